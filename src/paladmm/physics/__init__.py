@@ -1,0 +1,1 @@
+"""Measurement operators F, and the derivatives of the misfit ½‖F(x) − y‖²."""

@@ -1,0 +1,130 @@
+"""Checking a user's physics before it is trusted with a training run."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm._batches import inner_product, seeded_noise, squared_norm
+from paladmm._errors import InputError, first_line
+
+from ._base import Physics, as_physics
+
+_DIRECTIONS = 4
+
+
+def check_physics(physics: Any, x: Tensor, y: Tensor | None = None, rtol: float = 1e-2) -> float:
+    """Compare a physics' derivatives with finite differences, at a batch of typical signals x.
+
+    Raises InputError, saying what is wrong, or returns the gradient's relative error.
+
+    >>> check_physics(torch.sin, torch.linspace(0, 1, 16).view(2, 8)) < 1e-4
+    True
+    """
+    physics = as_physics(physics)
+    if x.ndim < 2:
+        raise InputError(f"x must be a batch, with the sample first; got shape {tuple(x.shape)}")
+    x = x.detach()
+    clean = _check_forward(physics, x)
+    if y is None:
+        y = clean + 0.1 * (clean.abs().mean() + 1e-3) * seeded_noise(clean, seed=0)
+    elif y.shape != clean.shape:
+        raise InputError(f"F(x) has shape {tuple(clean.shape)}, but y has {tuple(y.shape)}")
+    try:
+        gradient = physics.gradient(x, y)
+    except RuntimeError as error:
+        raise InputError(
+            f"the gradient could not be taken ({first_line(error)}); forward must use torch "
+            f"operations, without NumPy, detach() or in-place changes to what autograd needs"
+        ) from error
+    if gradient.shape != x.shape:
+        raise InputError(f"gradient has shape {tuple(gradient.shape)}, but x has {tuple(x.shape)}")
+    if not gradient.isfinite().all():
+        raise InputError("the gradient has NaN or infinite values (sqrt, abs or a division at 0?)")
+    gap = _check_gradient(physics, x, y, gradient, rtol)
+    _check_hessian(physics, x, y, rtol)
+    return gap
+
+
+@torch.no_grad()
+def _check_forward(physics: Physics, x: Tensor) -> Tensor:
+    argument = x.clone()
+    clean = physics(argument)
+    if not isinstance(clean, Tensor) or clean.shape[:1] != x.shape[:1]:
+        raise InputError("forward must return a tensor with one measurement for each sample of x")
+    if not torch.equal(argument, x):
+        raise InputError("forward changes its input in place")
+    if not clean.isfinite().all():
+        raise InputError("forward gives NaN or infinite values; is its time step stable?")
+    if _relative_gap(physics(x), clean) > 1e-5:
+        raise InputError("forward gives another result each time; it must add no noise")
+    if _relative_gap(physics(x[-1:]), clean[-1:]) > 1e-3:
+        raise InputError("a sample's result depends on the rest of the batch")
+    return clean
+
+
+def _relative_gap(found: Tensor, expected: Tensor) -> float:
+    return ((found - expected).norm() / expected.norm().clamp(min=1e-30)).item()
+
+
+def _in_double_precision(physics: Physics, x: Tensor) -> tuple[Physics, Tensor]:
+    """Both in float64 if the physics can work in it; otherwise as they are."""
+    try:
+        precise = copy.deepcopy(physics).double()
+        wide = x.to(torch.promote_types(x.dtype, torch.float64))
+        precise(wide)
+    except (RuntimeError, TypeError, InputError):
+        return physics, x
+    return precise, wide
+
+
+def _differences(function: Any, x: Tensor, direction: Tensor) -> list[Tensor]:
+    """Central differences at several step sizes, since the best one depends on F's precision."""
+    scale = x.abs().mean().item() or 1.0
+    steps = [scale * 10.0**-power for power in range(1, 7)]
+    return [(function(x + h * direction) - function(x - h * direction)) / (2 * h) for h in steps]
+
+
+@torch.no_grad()
+def _check_gradient(physics: Physics, x: Tensor, y: Tensor, gradient: Tensor, rtol: float) -> float:
+    precise, wide = _in_double_precision(physics, x)
+    directions = [seeded_noise(x, seed) for seed in range(1, _DIRECTIONS + 1)]
+    slopes = [
+        _differences(lambda point: squared_norm(precise(point) - y) / 2, wide, direction)
+        for direction in directions
+    ]
+    candidates = [torch.cat(at_step).double() for at_step in zip(*slopes, strict=True)]
+
+    def predicted(vector: Tensor) -> Tensor:
+        return torch.cat([inner_product(vector, direction) for direction in directions]).double()
+
+    def gap(vector: Tensor) -> float:
+        return min(_relative_gap(predicted(vector), expected) for expected in candidates)
+
+    if (error := gap(gradient)) <= rtol:
+        return error
+    claimed = predicted(gradient)
+    factor = (claimed @ candidates[2] / (candidates[2] @ candidates[2])).item()
+    if gradient.is_complex() and gap(gradient.conj()) <= rtol:
+        cause = "it is the complex conjugate of the right one"
+    elif factor and gap(gradient / factor) <= rtol:
+        cause = f"it is {factor:.3g} times the gradient of ½‖F(x) − y‖², summed over each sample"
+    else:
+        cause = "look for a detach(), a non-smooth step in forward, or a mistake in the adjoint"
+    raise InputError(f"the gradient is {error:.0%} off finite differences: {cause}")
+
+
+@torch.no_grad()
+def _check_hessian(physics: Physics, x: Tensor, y: Tensor, rtol: float) -> None:
+    direction = seeded_noise(x, seed=1)
+    try:
+        product = physics.hessian_product(x, y, direction)
+    except RuntimeError as error:
+        raise InputError(
+            f"forward cannot be differentiated twice ({first_line(error)}), which exact gradients "
+            f"and the estimate of L_s need; define hessian_product(x, y, direction)"
+        ) from error
+    candidates = _differences(lambda point: physics.gradient(point, y), x, direction)
+    if not (gap := min(_relative_gap(product, expected) for expected in candidates)) <= 3 * rtol:
+        raise InputError(f"hessian_product is {gap:.0%} off finite differences of the gradient")

@@ -1,0 +1,1 @@
+"""Fused float32 CPU kernels. The PyTorch forms one level up define what they compute."""

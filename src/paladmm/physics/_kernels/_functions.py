@@ -1,0 +1,44 @@
+"""exp and sincos on packs, as Taylor polynomials on a reduced range."""
+
+import math
+
+from ._runtime import inline
+from ._simd import (
+    Pack,
+    chain,
+    fraction_of_turn,
+    nearest_whole,
+    power_of_two,
+    value_of,
+    where_above,
+)
+
+_NEGLIGIBLE_EXPONENT = 60.0  # e^−60 counts as 0, which keeps products clear of denormals
+_LOG2_E = math.log2(math.e)
+_TAYLOR = tuple(math.log(2) ** k / math.factorial(k) for k in range(7))  # of 2^r
+
+
+@inline
+def exp_negative(x: Pack) -> Pack:
+    """e^−x for x ≥ 0."""
+    plain = value_of(x)
+    whole = nearest_whole(plain * -_LOG2_E)
+    r = plain * -_LOG2_E - whole
+    r2 = r * r
+    c0, c1, c2, c3, c4, c5, c6 = _TAYLOR
+    series = ((c0 + r * c1) + r2 * (c2 + r * c3)) + (r2 * r2) * ((c4 + r * c5) + r2 * c6)
+    value = where_above(plain, _NEGLIGIBLE_EXPONENT, 0.0, series * power_of_two(whole))
+    return chain(value, value * -1.0, x)
+
+
+@inline
+def cos_sin(angle: Pack) -> tuple[Pack, Pack]:
+    half = fraction_of_turn(value_of(angle)) * math.pi
+    q = half * half
+    sine_tail = -1 / 5040 + q * (1 / 362880 + q * (-1 / 39916800))
+    half_sine = half + half * q * (-1 / 6 + q * (1 / 120 + q * sine_tail))
+    cosine_tail = -1 / 720 + q * (1 / 40320 + q * (-1 / 3628800 + q * (1 / 479001600)))
+    half_cosine = 1.0 + q * (-1 / 2 + q * (1 / 24 + q * cosine_tail))
+    doubled = half_sine + half_sine
+    cosine, sine = 1.0 - doubled * half_sine, doubled * half_cosine
+    return chain(cosine, sine * -1.0, angle), chain(sine, cosine, angle)

@@ -1,0 +1,206 @@
+"""A SIMD number for Numba, with an optional tangent.
+
+A `Pack` is eight float32 lanes, which LLVM maps to whatever vector unit the CPU has. Loaded from a
+1-D array it is a plain number. Loaded from a 2-row array it is a dual number (value, tangent), so
+the code of a gradient, run on such an array, also yields the Hessian-vector product.
+
+Only contraction into fused multiply-adds is allowed: full fast-math would lose NaNs.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+LANES = 8
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+_CONTRACT = ("contract",)
+
+intrinsic: Any = extending.intrinsic  # its own annotations keep the typing-context argument
+
+Pack = Any  # how kernels annotate a value of `_PackType`
+
+
+class _PackType(types.Type):
+    def __init__(self, parts: int) -> None:
+        self.parts = parts
+        super().__init__(name=f"Pack{parts}")
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: _PackType) -> None:
+        super().__init__(manager, pack, ir.ArrayType(_FLOATS, pack.parts))
+
+
+def _split(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+    """The vectors of a pack. A scalar is repeated across the lanes."""
+    if isinstance(kind, _PackType):
+        return [builder.extract_value(value, part) for part in range(kind.parts)]
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+    return [builder.shuffle_vector(first, first, _INTEGERS([0] * LANES))]
+
+
+def _lanewise(kinds: tuple[Any, ...], parts: int, emit: Callable[..., list[Any]]) -> Any:
+    """An intrinsic whose result is `emit(builder, *vectors of each argument)`."""
+
+    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args, arguments, strict=True)
+        operands = [_split(context, builder, kind, value) for kind, value in pairs]
+        return cgutils.pack_array(builder, emit(builder, *operands))
+
+    return _PackType(parts)(*kinds), codegen
+
+
+def _emit_sum(builder: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    shared = [builder.fadd(a, b, flags=_CONTRACT) for a, b in zip(left, right, strict=False)]
+    return shared + left[len(shared) :] + right[len(shared) :]
+
+
+def _emit_difference(builder: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    return _emit_sum(builder, left, [builder.fneg(vector) for vector in right])
+
+
+def _emit_product(builder: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    def times(vectors: list[Any], factor: Any) -> list[Any]:
+        return [builder.fmul(vector, factor, flags=_CONTRACT) for vector in vectors]
+
+    tangent = _emit_sum(builder, times(left[1:], right[0]), times(right[1:], left[0]))
+    return times(left[:1], right[0]) + tangent
+
+
+def _define_operator(function: Callable[..., Any], emit: Callable[..., list[Any]]) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        parts = max(getattr(kind, "parts", 1) for kind in (left, right))
+        return _lanewise((left, right), parts, emit)
+
+    @overload(function, jit_options={"forceinline": True})
+    def _for_packs(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        # Numba compares this signature with the lambda's, annotations included.
+        if isinstance(left, _PackType) or isinstance(right, _PackType):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define_operator(operator.add, _emit_sum)
+_define_operator(operator.sub, _emit_difference)
+_define_operator(operator.mul, _emit_product)
+
+
+def _round(builder: Any, vector: Any) -> Any:
+    name = f"llvm.rint.v{LANES}f{32 if vector.type == _FLOATS else 64}"
+    signature = ir.FunctionType(vector.type, [vector.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [vector])
+
+
+@intrinsic
+def value_of(_: Any, x: Any) -> Any:
+    """x without its tangent."""
+    return _lanewise((x,), 1, lambda builder, x: x[:1])
+
+
+@intrinsic
+def chain(_: Any, value: Any, slope: Any, x: Any) -> Any:
+    """f(x) with its tangent, given the plain values of f and f′."""
+
+    def emit(builder: Any, value: Any, slope: Any, x: Any) -> list[Any]:
+        return value + _emit_product(builder, slope, x)[1:]
+
+    return _lanewise((value, slope, x), x.parts, emit)
+
+
+@intrinsic
+def where_above(_: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where x > limit. NaN lanes take `otherwise`."""
+
+    def emit(builder: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> list[Any]:
+        return [builder.select(builder.fcmp_ordered(">", x[0], limit[0]), then[0], otherwise[0])]
+
+    return _lanewise((x, limit, then, otherwise), 1, emit)
+
+
+@intrinsic
+def nearest_whole(_: Any, x: Any) -> Any:
+    return _lanewise((x,), 1, lambda builder, x: [_round(builder, x[0])])
+
+
+@intrinsic
+def power_of_two(_: Any, exponent: Any) -> Any:
+    """2^exponent for whole exponents in [−126, 127], built in the float's exponent bits."""
+
+    def emit(builder: Any, exponent: Any) -> list[Any]:
+        biased = builder.fadd(exponent[0], _FLOATS([2.0**23 + 127] * LANES))
+        shifted = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([23] * LANES))
+        return [builder.bitcast(shifted, _FLOATS)]
+
+    return _lanewise((exponent,), 1, emit)
+
+
+@intrinsic
+def fraction_of_turn(_: Any, angle: Any) -> Any:
+    """angle / 2π, less its nearest whole number. In float64, so large angles stay accurate."""
+
+    def emit(builder: Any, angle: Any) -> list[Any]:
+        per_radian = _DOUBLES([0.15915494309189535] * LANES)
+        turns = builder.fmul(builder.fpext(angle[0], _DOUBLES), per_radian)
+        return [builder.fptrunc(builder.fsub(turns, _round(builder, turns)), _FLOATS)]
+
+    return _lanewise((angle,), 1, emit)
+
+
+def _addresses(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> list[Any]:
+    """Where element `index` lies in each row of a contiguous array."""
+    fields = context.make_array(kind)(context, builder, array)
+    first = builder.gep(fields.data, [index])
+    if kind.ndim == 1:
+        return [first]
+    return [first, builder.gep(first, [builder.extract_value(fields.shape, 1)])]
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The pack that starts at `index`. Bounds are not checked."""
+
+    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        vectors = [
+            builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+            for address in _addresses(context, builder, array, *arguments)
+        ]
+        return cgutils.pack_array(builder, vectors)
+
+    return _PackType(array.ndim)(array, types.intp), codegen
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
+    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        addresses = _addresses(context, builder, array, *arguments[:2])
+        vectors = _split(context, builder, pack, arguments[2])
+        for address, vector in zip(addresses, [*vectors, _FLOATS(None)], strict=False):
+            builder.store(vector, builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, pack), codegen
+
+
+@intrinsic
+def copy_lane(_: Any, array: Any, target: Any, source: Any, factor: Any) -> Any:
+    """array[..., target] = factor · array[..., source], for one element."""
+
+    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        targets = _addresses(context, builder, array, arguments[0], arguments[1])
+        sources = _addresses(context, builder, array, arguments[0], arguments[2])
+        for to, origin in zip(targets, sources, strict=True):
+            builder.store(builder.fmul(builder.load(origin), arguments[3]), to)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, types.float32), codegen
