@@ -1,0 +1,1 @@
+"""Proximal operators and learned denoisers."""

@@ -1,0 +1,122 @@
+"""Sparsity in an orthogonal wavelet basis."""
+
+import functools
+
+import pywt
+import torch
+from torch import Tensor
+
+from paladmm._errors import InputError, require_count
+
+from ._base import Prior, soft_threshold
+
+_LARGEST_BLOCK = 8
+
+
+def _tap_indices(length: int, taps: int, device: torch.device) -> Tensor:
+    """Row k: the entries of a periodic, even-length signal under the filters' k-th position."""
+    starts = torch.arange(0, length, 2, device=device)[:, None] + taps // 2
+    return (starts - torch.arange(taps, device=device)) % length
+
+
+def _split(signal: Tensor, filters: Tensor, axis: int) -> list[Tensor]:
+    """The low and high band along one axis. An odd length repeats its last entry."""
+    signal = signal.movedim(axis, -1)
+    if signal.shape[-1] % 2:
+        signal = torch.cat([signal, signal[..., -1:]], -1)
+    windows = signal[..., _tap_indices(signal.shape[-1], len(filters), signal.device)]
+    return [band.movedim(-1, axis) for band in (windows @ filters).unbind(-1)]
+
+
+def _merge(low: Tensor, high: Tensor, filters: Tensor, axis: int, length: int) -> Tensor:
+    """The inverse of `_split`."""
+    windows = torch.stack([low.movedim(axis, -1), high.movedim(axis, -1)], -1) @ filters.T
+    even = length + length % 2
+    indices = _tap_indices(even, len(filters), low.device).flatten()
+    signal = low.new_zeros(*windows.shape[:-2], even).index_add(-1, indices, windows.flatten(-2))
+    return signal[..., :length].movedim(-1, axis)
+
+
+class Wavelet(Prior):
+    """R(z) = the ℓ1 norm of z's detail coefficients; the approximation band is left alone.
+
+    The transform is PyWavelets' in its "periodization" mode.
+
+    Args:
+        wavelet: any orthogonal PyWavelets wavelet.
+        levels: the depth of the decomposition.
+        dims: how many trailing axes to transform: 2 for images, 1 for signals.
+    """
+
+    def __init__(self, wavelet: str = "haar", levels: int = 2, dims: int = 2) -> None:
+        super().__init__()
+        if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
+            raise InputError(
+                f"wavelet must be an orthogonal PyWavelets wavelet, such as haar, db4, sym8 "
+                f"or coif2; got {wavelet!r}"
+            )
+        bank = pywt.Wavelet(wavelet)
+        self._filters = list(zip(bank.dec_lo, bank.dec_hi, strict=True))
+        self._levels = require_count("levels", levels)
+        self._axes = range(-require_count("dims", dims), 0)
+        self._alignment = 2**levels
+        if len(self._filters) == 2:  # longer filters wrap round the borders, so they see no tile
+            self._halo = self._alignment
+
+    def prox(self, v: Tensor, tau: Tensor) -> Tensor:
+        if v.ndim <= len(self._axes):
+            raise InputError(
+                f"a wavelet prior with dims={len(self._axes)} does not fit "
+                f"samples of shape {tuple(v.shape[1:])}"
+            )
+        side = self._alignment
+        in_blocks = len(self._filters) == 2 and len(self._axes) == 2 and side <= _LARGEST_BLOCK
+        if in_blocks and v.shape[-2] % side == 0 and v.shape[-1] % side == 0:
+            return self._shrink_blocks(v, torch.as_tensor(tau))
+        return self._shrink(v, tau, self._levels)
+
+    def penalty(self, z: Tensor) -> Tensor:
+        return self._details(z).abs().sum(1)
+
+    def _bands(self, signal: Tensor) -> list[Tensor]:
+        """One level: the approximation, then the details."""
+        bands, filters = [signal], signal.new_tensor(self._filters)
+        for axis in self._axes:
+            bands = [half for band in bands for half in _split(band, filters, axis)]
+        return bands
+
+    def _details(self, signal: Tensor) -> Tensor:
+        found = []
+        for _ in range(self._levels):
+            signal, *details = self._bands(signal)
+            found += [band.flatten(1) for band in details]
+        return torch.cat(found, 1)
+
+    def _shrink(self, signal: Tensor, tau: Tensor, levels: int) -> Tensor:
+        if levels == 0:
+            return signal
+        approximation, *details = self._bands(signal)
+        bands = [self._shrink(approximation, tau, levels - 1)]
+        bands += [soft_threshold(band, tau) for band in details]
+        filters = signal.new_tensor(self._filters)
+        for axis in reversed(self._axes):
+            pairs = zip(bands[::2], bands[1::2], strict=True)
+            bands = [_merge(low, high, filters, axis, signal.shape[axis]) for low, high in pairs]
+        return bands[0]
+
+    @functools.cached_property
+    def _block_basis(self) -> Tensor:
+        """The transform of one block as an orthogonal matrix, the approximation first."""
+        side = self._alignment
+        with torch.inference_mode(False):
+            impulses = torch.eye(side**2, dtype=torch.float64, device="cpu")
+            details = self._details(impulses.view(-1, side, side))
+            return torch.cat([torch.full_like(details[:, :1], 1 / side), details], 1)
+
+    def _shrink_blocks(self, v: Tensor, tau: Tensor) -> Tensor:
+        """Haar acts on separate blocks, where two matrix products beat the filter bank."""
+        side, basis = self._alignment, self._block_basis.to(v)
+        blocks = v.unflatten(-1, (-1, side)).unflatten(-3, (-1, side)).transpose(-3, -2)
+        is_detail = torch.arange(side**2, device=v.device) > 0
+        shrunk = soft_threshold(blocks.flatten(-2) @ basis, tau[..., None] * is_detail)
+        return (shrunk @ basis.T).view(blocks.shape).transpose(-3, -2).reshape(v.shape)

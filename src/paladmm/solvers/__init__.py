@@ -1,0 +1,1 @@
+"""The PA-LADMM iteration, its unrolled form, and the solvers it is compared with."""

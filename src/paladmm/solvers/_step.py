@@ -1,0 +1,55 @@
+"""The PA-LADMM update. Every solver and training pass goes through these equations."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from paladmm._batches import inner_product, squared_norm
+from paladmm.priors._base import Prox
+
+
+class State(NamedTuple):
+    x: Tensor
+    z: Tensor
+    u: Tensor
+
+    @classmethod
+    def at(cls, x0: Tensor) -> "State":
+        return cls(x0, x0, torch.zeros_like(x0))
+
+
+class Parameters(NamedTuple):
+    l_x: Tensor
+    l_z: Tensor
+    rho: Tensor
+    lam: Tensor
+
+
+def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
+    x, z, u = state
+    _, l_z, rho, lam = parameters
+    return prox(z + (rho * (x - z) + u) * (1 / l_z), lam / l_z)
+
+
+def update_x(state: State, gradient: Tensor, parameters: Parameters) -> Tensor:
+    x, z, u = state
+    return x + (parameters.rho * (z - x) - u - gradient) * (1 / (parameters.l_x + parameters.rho))
+
+
+def update_u(state: State, parameters: Parameters) -> Tensor:
+    return state.u + parameters.rho * (state.x - state.z)
+
+
+def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
+    """One iteration, given the gradient of ½‖F(x) − y‖² at `state.x`."""
+    state = state._replace(z=update_z(state, parameters, prox))
+    state = state._replace(x=update_x(state, gradient, parameters))
+    return state._replace(u=update_u(state, parameters))
+
+
+def lagrangian(state: State, misfit: Tensor, penalty: Tensor, parameters: Parameters) -> Tensor:
+    """The augmented Lagrangian of each sample."""
+    gap = state.x - state.z
+    coupling = parameters.rho.flatten() / 2 * squared_norm(gap) + inner_product(state.u, gap)
+    return misfit + parameters.lam.flatten() * penalty + coupling

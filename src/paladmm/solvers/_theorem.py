@@ -1,0 +1,85 @@
+"""Theorem 1's sufficient conditions for convergence, and the constant L_s behind them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm._batches import per_sample, seeded_noise, squared_norm
+from paladmm._errors import require_count, require_number
+from paladmm.physics._base import as_physics
+
+from ._schedule import Schedule
+
+_MARGIN = 1.001  # a schedule's float32 logarithms must not round below a bound
+
+
+@torch.no_grad()
+def estimate_lipschitz(physics: Any, x: Tensor, y: Tensor, iterations: int = 30) -> float:
+    """L_s, the Lipschitz constant of ∇‖F(x) − y‖², near the given samples.
+
+    The theorem's misfit has no factor ½, so this is twice the largest eigenvalue, in modulus, of
+    `hessian_product`. Power iteration approaches it from below. For a nonlinear F it is local:
+    pass points from all along the iteration's path.
+    """
+    physics = as_physics(physics)
+    direction = seeded_noise(x, seed=0)
+    norms = squared_norm(direction).sqrt()
+    for _ in range(require_count("iterations", iterations)):
+        direction = physics.hessian_product(x, y, direction / per_sample(norms, x))
+        norms = squared_norm(direction).sqrt().clamp(min=1e-30)
+    return 2 * norms.max().item()
+
+
+def _least_l_x(l_s: float) -> float:
+    return l_s + l_s**2 + 3
+
+
+def _least_rho(l_s: float, l_x: float) -> float:
+    return max(l_s + l_x + 2, 6 * (l_s**2 + l_x**2) / (l_s**2 + l_x), 3 * l_x**2)
+
+
+def _least_l_z(l_s: float, rho: float) -> float:
+    return rho + l_s + 6 * l_s**2 + 1
+
+
+def convergent_schedule(lipschitz: float, lam: float = 1.0, iterations: int = 30) -> Schedule:
+    """The smallest constant parameters that meet Theorem 1. Safe, and usually very slow.
+
+    >>> broken_conditions(convergent_schedule(2.0), 2.0)
+    []
+    """
+    l_x = _MARGIN * _least_l_x(require_number("lipschitz", lipschitz, at_least=0))
+    rho = _MARGIN * _least_rho(lipschitz, l_x * _MARGIN)
+    l_z = _MARGIN * _least_l_z(lipschitz, rho)
+    return Schedule(l_x, l_z, rho, lam, iterations=iterations)
+
+
+def broken_conditions(schedule: Schedule, lipschitz: float) -> list[str]:
+    """One line for each condition of Theorem 1 that the schedule breaks."""
+    require_number("lipschitz", lipschitz, at_least=0)
+    values = schedule.values()
+    bounds = {
+        "l_x": ("L_x ≥ L_s + L_s² + 3", [_least_l_x(lipschitz)] * schedule.iterations),
+        "l_z": ("L_z ≥ ρ + L_s + 6L_s² + 1", [_least_l_z(lipschitz, r) for r in values["rho"]]),
+        "rho": (
+            "ρ ≥ max(L_s + L_x + 2, 6(L_s² + L_x²)/(L_s² + L_x), 3L_x²)",
+            [_least_rho(lipschitz, l_x) for l_x in values["l_x"]],
+        ),
+    }
+    lines = []
+    for name, (condition, least) in bounds.items():
+        if failing := [k for k, bound in enumerate(least) if values[name][k] < bound]:
+            k = failing[0]
+            lines.append(
+                f"{condition} fails at {len(failing)} of {schedule.iterations} iterations "
+                f"(at k = {k}: {values[name][k]:.4g} < {least[k]:.4g})"
+            )
+    if any(len(set(column)) > 1 for column in values.values()):
+        lines.append("the parameters change from iteration to iteration")
+    return lines
+
+
+def stable_parameters(lipschitz: float) -> dict[str, float]:
+    """A practical choice from L_s: gradient steps under half the size at which they blow up."""
+    return {"l_x": lipschitz / 2, "l_z": lipschitz / 8, "rho": lipschitz / 16}
