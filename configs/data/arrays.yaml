@@ -1,0 +1,11 @@
+kind: arrays
+clean: null # .npy of signals x, the sample first
+measured: null # .npy of measurements y; without it they are simulated
+signal_shape: null # one x's shape; for measurements alone, where it is not y's
+snr_db: null
+train_snr_db: null # [lowest, highest] for training and validation, in place of snr_db
+val_fraction: 0.1
+test_fraction: 0.1
+batch_size: 32 # over all processes
+eval_batch_size: 128
+workers: 0

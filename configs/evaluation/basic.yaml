@@ -1,0 +1,9 @@
+metrics: [mse] # also psnr, ssim, lpips
+mse_per_entry: true # false: the squared error of a whole sample
+clamp: null # [lowest, highest], applied to estimates before scoring
+lpips_backbone: null # a file of AlexNet's weights
+baselines: # a name's value holds its options; null leaves it out
+  gd: {}
+  pa_ladmm: {}
+snr_sweep: []
+mismatch_keys: []

@@ -1,0 +1,4 @@
+_target_: paladmm.ResidualCNN
+iterations: ${solver.iterations}
+layers: 6
+width: 40

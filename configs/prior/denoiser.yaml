@@ -1,0 +1,4 @@
+_target_: paladmm.Denoiser
+denoiser:
+  _target_: deepinv.models.MedianFilter # anything callable as denoiser(v, sigma)
+trainable: false

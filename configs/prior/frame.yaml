@@ -1,0 +1,3 @@
+_target_: paladmm.ColourFrame
+iterations: ${solver.iterations}
+size: 4

@@ -1,0 +1,4 @@
+_target_: paladmm.Wavelet
+wavelet: haar
+levels: 2
+dims: 2 # 1 for signals

@@ -1,0 +1,67 @@
+"""Which files a call reads, and where each one's result goes."""
+
+import collections
+import os
+from pathlib import Path
+
+from paladmm._errors import InputError
+from paladmm.files._waveforms import WAVEFORM_SUFFIXES
+
+from ._media import IMAGE_SUFFIXES, Media
+
+
+def plan(inputs: list[str], out: str, media: Media) -> dict[Path, Path]:
+    """Each input file with its output. A folder with no usable file stands for itself."""
+    sources = list(dict.fromkeys(file for name in inputs for file in _files(Path(name), media)))
+    target = Path(out)
+    suffix = target.suffix.lower()
+    is_folder = target.is_dir() or out.endswith(("/", os.sep)) or not suffix
+    is_single = len(inputs) == 1 and not Path(inputs[0]).is_dir()
+    if not is_folder and is_single:
+        if suffix not in media.suffixes:
+            raise InputError(
+                f"cannot write {suffix} for this model; use {' '.join(media.suffixes)}, "
+                f"or end a folder's name with /"
+            )
+        return {sources[0]: target}
+    if target.is_file() or (not is_folder and suffix in (*IMAGE_SUFFIXES, *WAVEFORM_SUFFIXES)):
+        raise InputError(f"-o {out} is a file, where a folder is needed")
+
+    stems = collections.Counter(source.stem.casefold() for source in sources)
+    outputs, taken = {}, set()
+    for source in sources:
+        base = source.stem if stems[source.stem.casefold()] == 1 else source.name.replace(".", "_")
+        name, copy = base, 1
+        while name.casefold() in taken:
+            copy += 1
+            name = f"{base}_{copy}"
+        taken.add(name.casefold())
+        outputs[source] = target / (name + media.output_suffix(source))
+    return outputs
+
+
+def _files(path: Path, media: Media) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    usable = (
+        file
+        for file in path.iterdir()
+        if file.suffix.lower() in media.suffixes
+        and not (file.is_dir() or file.name.startswith(".") or file.name.endswith(".plot.png"))
+    )
+    return sorted(usable) or [path]
+
+
+def identity(path: Path) -> tuple[int, int]:
+    """The same for a file and every link to it."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def require_writable(target: Path, inputs: set[tuple[int, int]], force: bool) -> None:
+    if not target.exists():
+        return
+    if identity(target) in inputs:
+        raise InputError(f"the output {target} is an input, which is never overwritten")
+    if not force:
+        raise InputError(f"{target} exists; pass --force to replace it")

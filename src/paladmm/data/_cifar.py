@@ -1,0 +1,62 @@
+"""CIFAR-10's training images, through torchvision or from a local archive."""
+
+import pickletools
+import tarfile
+from http.client import HTTPException
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from paladmm._errors import InputError, first_line
+from paladmm.files._download import prompt_failure
+
+_PIXELS = 3 * 32 * 32
+
+
+def download_cifar10(folder: str) -> np.ndarray:
+    from torchvision.datasets import CIFAR10
+
+    try:
+        with prompt_failure():
+            return CIFAR10(folder, train=True, download=True).data
+    except (OSError, RuntimeError, HTTPException) as error:
+        raise InputError(
+            f"CIFAR-10 could not be downloaded ({first_line(error)}). Use local images with "
+            f"data.source=PATH: a CIFAR-10 archive, a .npy stack or a folder of pictures"
+        ) from error
+
+
+def read_cifar10(path: Path) -> np.ndarray:
+    """The Python or binary edition, as a tar archive or unpacked. Gives uint8 (N, 32, 32, 3)."""
+    batches = {}
+    try:
+        if path.is_dir():
+            for member in path.glob("data_batch_*"):
+                with member.open("rb") as file:
+                    batches[member.name] = _read_batch(member.name, file)
+        else:
+            with tarfile.open(path) as archive:
+                for entry in archive:
+                    name = Path(entry.name).name
+                    if name.startswith("data_batch_") and (stream := archive.extractfile(entry)):
+                        batches[name] = _read_batch(name, stream)
+    except Exception as error:
+        raise InputError(f"{path} is no readable CIFAR-10 archive: {first_line(error)}") from error
+    if not batches:
+        raise InputError(f"{path} holds no CIFAR-10 data_batch files")
+    rows = np.concatenate([batches[name] for name in sorted(batches)])
+    return rows.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
+
+
+def _read_batch(name: str, file: IO[bytes]) -> np.ndarray:
+    """The Python edition is a pickle. Its pixels are its longest string, so it need not be run."""
+    content = file.read()
+    if name.endswith(".bin"):
+        return np.frombuffer(content, np.uint8).reshape(-1, 1 + _PIXELS)[:, 1:]
+    strings = (
+        value for _, value, _ in pickletools.genops(content) if isinstance(value, str | bytes)
+    )
+    pixels = max(strings, key=len)
+    raw = pixels.encode("latin-1") if isinstance(pixels, str) else pixels
+    return np.frombuffer(raw, np.uint8).reshape(-1, _PIXELS)

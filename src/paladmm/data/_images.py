@@ -1,0 +1,141 @@
+"""Clean images from CIFAR-10, a .npy stack or a folder."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from paladmm._config import ImageData
+from paladmm._errors import InputError
+from paladmm.files._arrays import read_npy, require_finite
+from paladmm.files._images import PICTURE_SUFFIXES, read_image, to_unit_range
+from paladmm.physics._base import Physics
+
+from ._base import Signals, Split
+from ._cifar import download_cifar10, read_cifar10
+
+CIFAR10 = "cifar10"
+
+# The shipped models trained on CIFAR-10's first 2,000 images and are reported on the next 160.
+_CIFAR_TEST = range(2000, 2160)
+
+
+class _Folder:
+    """The pictures under a folder, in colour, each read when it is needed."""
+
+    def __init__(self, path: Path) -> None:
+        self._files = sorted(
+            file
+            for file in path.rglob("*")
+            if file.suffix.lower() in PICTURE_SUFFIXES and not file.name.startswith(".")
+        )
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        pixels = _cached_picture(self._files[index])
+        return np.broadcast_to(pixels, (*pixels.shape[:2], 3))
+
+    def name(self, index: int) -> str:
+        return str(self._files[index])
+
+
+@functools.lru_cache(maxsize=32)
+def _cached_picture(path: Path) -> np.ndarray:
+    try:
+        return read_image(path).pixels
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _open_source(source: str, download_to: str) -> tuple[Any, bool]:
+    """Indexable H×W×C images, and whether they are CIFAR-10."""
+    if source == CIFAR10:
+        return download_cifar10(download_to), True
+    path = Path(source)
+    if not path.exists():
+        raise InputError(f"the image source {path} does not exist")
+    if path.suffix.lower() == ".npy":
+        return _read_stack(path), False
+    if (path / "cifar-10-batches-py").is_dir():
+        path /= "cifar-10-batches-py"
+    if path.is_dir() and not any(path.glob("data_batch_*")):
+        return _Folder(path), False
+    return read_cifar10(path), True
+
+
+def _read_stack(path: Path) -> np.ndarray:
+    try:
+        stack = read_npy(path, limit=None)
+        if stack.ndim == 3:
+            stack = stack[..., None]
+        if stack.ndim != 4 or stack.shape[-1] not in (1, 3):
+            raise InputError(f"a stack must be N×H×W or N×H×W×(1 or 3), got shape {stack.shape}")
+        require_finite(stack, "image")
+        to_unit_range(stack[:1])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return stack
+
+
+class Images(Signals):
+    settings: ImageData
+
+    def __init__(self, physics: Physics, settings: ImageData, seed: int) -> None:
+        super().__init__(physics, settings, seed)
+        sizes = settings.train_size, settings.val_size, settings.test_size
+        self.sizes = dict(zip(Split, sizes, strict=True))
+        self._pools: dict[Split, tuple[Any, np.ndarray]] = {}
+        if settings.test_source is not None:
+            images, _ = _open_source(settings.test_source, settings.download_to)
+            self._require(settings.test_source, images, settings.test_size)
+            self._pools[Split.TEST] = images, np.arange(len(images))
+
+    def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
+        if split not in self._pools:
+            self._divide_source()
+        images, chosen = self._pools[split]
+        number, crop = chosen[index % len(chosen)], self.settings.crop
+        image = images[number]
+        if min(image.shape[:2]) < crop:
+            name = images.name(number) if isinstance(images, _Folder) else f"image {number}"
+            raise InputError(
+                f"{name} is {image.shape[1]}×{image.shape[0]}, smaller than data.crop={crop}"
+            )
+        top, left = (random.integers(side - crop + 1) for side in image.shape[:2])
+        image = image[top : top + crop, left : left + crop]
+        if self.settings.augment and split == Split.TRAIN:
+            image = np.rot90(image[:, :: random.choice([-1, 1])], int(random.integers(4)))
+        return np.ascontiguousarray(to_unit_range(image).transpose(2, 0, 1), np.float32)
+
+    def _divide_source(self) -> None:
+        """Give each split its own images. Done late: with a test source, it may never be needed."""
+        images, is_cifar = _open_source(self.settings.source, self.settings.download_to)
+        wanted = {split: size for split, size in self.sizes.items() if split not in self._pools}
+        self._require(self.settings.source, images, sum(wanted.values()), len(wanted))
+        free = np.arange(len(images))
+        if isinstance(images, _Folder) and len(images) < sum(wanted.values()):
+            # A photograph yields many crops, but all of them go to one split.
+            share = len(images) / sum(wanted.values())
+            wanted = {split: max(1, int(size * share)) for split, size in wanted.items()}
+            wanted[Split.TRAIN] = 0
+            wanted[Split.TRAIN] = len(images) - sum(wanted.values())
+        elif is_cifar and len(images) >= _CIFAR_TEST.start + sum(wanted.values()):
+            test = _CIFAR_TEST.start + np.arange(wanted.pop(Split.TEST, 0))
+            self._pools.setdefault(Split.TEST, (images, test))
+            free = np.setdiff1d(free, np.union1d(test, _CIFAR_TEST))
+            free = free[: max(_CIFAR_TEST.start, sum(wanted.values()))]
+        free = np.random.default_rng(self.seed).permutation(free)
+        for split in sorted(wanted, reverse=True):  # training last, so its size moves no other
+            self._pools[split], free = (images, free[: wanted[split]]), free[wanted[split] :]
+
+    @staticmethod
+    def _require(source: str, images: Any, samples: int, splits: int = 1) -> None:
+        needed = splits if isinstance(images, _Folder) else samples
+        if len(images) < needed:
+            raise InputError(
+                f"{source} has {len(images)} images, but {needed} are needed "
+                f"(see data.train_size, data.val_size and data.test_size)"
+            )

@@ -1,0 +1,114 @@
+"""Per-sample scores, and their means with 95% intervals."""
+
+import math
+from typing import Any
+
+import scipy.special
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.functional.image import structural_similarity_index_measure
+
+from paladmm._batches import mean_square, per_sample, squared_norm
+from paladmm._config import Evaluation
+
+from ._lpips import find_lpips
+
+Summary = dict[str, float | None]
+
+_SSIM_WINDOW = 7
+_LPIPS_LEAST_SIDE = 31
+_LEAST_ERROR = 1e-14  # keeps the PSNR of a perfect estimate finite
+
+
+def psnr(estimate: Tensor, truth: Tensor) -> Tensor:
+    return -10 * mean_square(estimate - truth).clamp(min=_LEAST_ERROR).log10()
+
+
+def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
+    """scikit-image's default SSIM: a 7×7 uniform window, with the borders dropped."""
+    # scikit-image divides variances by N − 1 and torchmetrics by N; scaling k₂ makes up for it.
+    k2 = 0.03 * math.sqrt(1 - 1 / _SSIM_WINDOW**2)
+    _, full = structural_similarity_index_measure(
+        estimate,
+        truth,
+        gaussian_kernel=False,
+        kernel_size=_SSIM_WINDOW,
+        data_range=1.0,
+        k2=k2,
+        return_full_image=True,
+    )
+    border = _SSIM_WINDOW // 2
+    return full[..., border:-border, border:-border].flatten(1).mean(1)
+
+
+def or_start(estimate: Tensor, x0: Tensor, diverged: Tensor) -> Tensor:
+    """A diverged sample stays in every mean, scored by the estimate it started from."""
+    return x0.where(per_sample(diverged, estimate), estimate)
+
+
+class Scorer:
+    """Not an nn.Module, so that the LPIPS backbone is part of no model's state."""
+
+    def __init__(self, settings: Evaluation) -> None:
+        self._settings = settings
+        self.names: list[str] = list(settings.metrics)
+        self._lpips = find_lpips(settings.lpips_backbone) if "lpips" in self.names else None
+
+    def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        error = self._clamp(estimate) - truth
+        return mean_square(error) if self._settings.mse_per_entry else squared_norm(error)
+
+    def __call__(self, estimate: Tensor, truth: Tensor | None) -> dict[str, Tensor]:
+        """Each metric that can be computed for these samples."""
+        if truth is None:
+            return {}
+        estimate = self._clamp(estimate)
+        side = min(truth.shape[2:]) if truth.ndim == 4 and not truth.is_complex() else 0
+        scores = {}
+        if "psnr" in self.names:
+            scores["psnr"] = psnr(estimate, truth)
+        if "ssim" in self.names and side >= _SSIM_WINDOW:
+            scores["ssim"] = ssim(estimate, truth)
+        if self._lpips is not None and side >= _LPIPS_LEAST_SIDE:
+            pair = [2 * image.expand(-1, 3, -1, -1) - 1 for image in (estimate, truth)]
+            scores["lpips"] = self._lpips.to(truth.device)(*pair).flatten()
+        if "mse" in self.names:
+            scores["mse"] = self.mse(estimate, truth)
+        return scores
+
+    def _clamp(self, estimate: Tensor) -> Tensor:
+        clamp = self._settings.clamp
+        return estimate if clamp is None or estimate.is_complex() else estimate.clamp(*clamp)
+
+
+class SampleMeans(Metric):
+    """The means of named per-sample scores over all batches and ranks, and the diverged count."""
+
+    full_state_update = False
+    moments: Tensor
+    diverged: Tensor
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__()
+        self._names = names
+        self.add_state("moments", torch.zeros(len(names), 3, dtype=torch.float64), "sum")
+        self.add_state("diverged", torch.tensor(0), "sum")
+
+    def update(self, scores: dict[str, Tensor], diverged: Tensor) -> None:
+        for name, values in scores.items():
+            powers = torch.arange(3, device=values.device)
+            sums = (values.detach().double()[:, None] ** powers).sum(0)
+            self.moments[self._names.index(name)] += sums
+        self.diverged += diverged.sum()
+
+    def compute(self) -> Any:
+        summary: Summary = {}
+        for name, (count, total, squares) in zip(self._names, self.moments.tolist(), strict=True):
+            summary[name] = total / count if count else None
+            summary[f"{name}_ci95"] = None
+            if count > 1:
+                variance = max(0.0, squares - total**2 / count) / (count - 1)
+                quantile = float(scipy.special.stdtrit(count - 1, 0.975))
+                summary[f"{name}_ci95"] = quantile * math.sqrt(variance / count)
+        return summary | {"diverged": int(self.diverged)}

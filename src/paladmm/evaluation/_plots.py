@@ -1,0 +1,68 @@
+"""Plots of numbers: convergence, schedules and sweeps."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from paladmm.solvers._schedule import Schedule
+
+from ._figures import new_figure
+from ._method import Outcome
+from ._sweeps import Sweep
+from ._tables import HEADINGS
+
+_SYMBOLS = {"l_x": "$L_x$", "l_z": "$L_z$", "rho": r"$\rho$", "lam": r"$\lambda$"}
+
+
+def _style(label: str, index: int) -> dict[str, Any]:
+    if label == "DU-PA-LADMM":
+        return {"label": label, "color": "black", "linewidth": 2.2}
+    return {"label": label, "color": f"C{index}", "linewidth": 1.4}
+
+
+def convergence_figure(outcomes: list[Outcome], against_solves: bool) -> Figure:
+    """Oracles and methods that do not iterate are level lines."""
+    figure, ((axis,),) = new_figure(1, 1, (8.5, 4.4))
+    for index, outcome in enumerate(outcomes):
+        method, curve = outcome.method, outcome.mse_curve
+        style = _style(method.label, index)
+        if method.is_oracle or not method.solves_per_iteration:
+            axis.axhline(curve[-1], linestyle=":" if method.is_oracle else "--", **style)
+        else:
+            axis.plot(outcome.solves_curve if against_solves else range(len(curve)), curve, **style)
+    axis.set(xlabel="PDE solves" if against_solves else "Iteration", ylabel="MSE", yscale="log")
+    axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axis.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", fontsize=9)
+    return figure
+
+
+def schedule_figure(schedule: Schedule) -> Figure:
+    figure, axes = new_figure(1, len(_SYMBOLS), (3, 2.8))
+    for axis, (name, values) in zip(axes[0], schedule.values().items(), strict=True):
+        axis.plot(values, marker=".")
+        axis.set(title=_SYMBOLS[name], xlabel="Iteration")
+        if max(values) > 10 * min(values):
+            axis.set_yscale("log")
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axis.grid(alpha=0.3)
+    return figure
+
+
+def sweep_figure(sweeps: Mapping[str, Sweep], metric: str) -> Figure:
+    """One panel for each sweep; its key labels the horizontal axis."""
+    figure, axes = new_figure(1, len(sweeps), (5.5, 4.4), sharey=True)
+    for axis, (name, points) in zip(axes[0], sweeps.items(), strict=True):
+        for index, label in enumerate(next(iter(points.values()))):
+            means, intervals = (
+                [results[label][key] or 0.0 for results in points.values()]
+                for key in (metric, f"{metric}_ci95")
+            )
+            axis.errorbar(list(points), means, intervals, marker=".", **_style(label, index))
+        axis.set(xlabel=name, xticks=list(points), yscale="log" if metric == "mse" else "linear")
+        axis.grid(alpha=0.3)
+    axes[0, 0].set_ylabel(HEADINGS[metric])
+    axes[0, 0].legend(fontsize=9)
+    return figure

@@ -1,0 +1,127 @@
+"""The checkpoint format. docs/checkpoints.md describes it."""
+
+import dataclasses
+import io
+import os
+import warnings
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm._bundled_files import shipped_models
+from paladmm._errors import InputError, first_line, suggest
+from paladmm._parts import build_model
+from paladmm.priors._base import Prior
+from paladmm.solvers._model import Domain, Model
+
+from ._atomic import write_atomically
+
+FORMAT = "paladmm"
+FORMAT_VERSION = 1
+
+
+def copy_weights(model: Model) -> dict[str, Tensor]:
+    return {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
+
+
+def pack(model: Model, config: Mapping[str, Any]) -> dict[str, Any]:
+    assert model._domain is not None
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "config": dict(config),
+        "domain": dataclasses.asdict(model._domain),
+        "state_dict": copy_weights(model),
+    }
+
+
+def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()  # torch's own writer hides a full disk behind an obscure error
+    torch.save(content, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def find_checkpoint(name_or_path: str | os.PathLike[str]) -> Path:
+    """A file, else a shipped model, else a run folder's best.ckpt."""
+    path, shipped = Path(name_or_path), shipped_models()
+    if path.is_file():
+        return path
+    if isinstance(name_or_path, str) and name_or_path in shipped:
+        return shipped[name_or_path]
+    if (path / "best.ckpt").is_file():
+        return path / "best.ckpt"
+    raise InputError(
+        f"{path} is no checkpoint file or shipped model; {suggest(path.stem, shipped)}"
+    )
+
+
+def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
+    path = find_checkpoint(name_or_path)
+    with path.open("rb") as file:
+        is_archive = file.read(2) == b"PK"
+    if not is_archive:
+        raise InputError(f"{path} is not a paladmm checkpoint")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None  # torch does not check its checksums
+    except (zipfile.BadZipFile, OSError, EOFError, NotImplementedError, ValueError):
+        intact = False
+    if not intact:
+        raise InputError(f"{path} is truncated or damaged")
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(f"{path} is not a paladmm checkpoint") from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} is not a paladmm checkpoint")
+    if (version := content.get("format_version")) != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has checkpoint format {version}, but this paladmm reads up to "
+            f"{FORMAT_VERSION}; upgrade paladmm"
+        )
+    for key in ("config", "domain", "state_dict"):
+        if not isinstance(content.get(key), dict):
+            raise InputError(f"{path} is damaged: it has no {key}")
+    return content
+
+
+def unpack(
+    content: Mapping[str, Any], physics: Any = None, prior: Prior | None = None, trust: bool = False
+) -> Model:
+    try:
+        with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
+            model = build_model(
+                content["config"], Domain(**content["domain"]), physics, prior, trust
+            )
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"cannot rebuild the checkpoint's model: {error!r}") from error
+    weights = dict(content["state_dict"])
+    if physics is not None:  # the caller's own object keeps its own state
+        weights = {key: value for key, value in weights.items() if not key.startswith("physics.")}
+        weights |= model.physics.state_dict(prefix="physics.")
+    try:
+        model.load_state_dict(weights)
+    except RuntimeError as error:
+        detail = first_line(RuntimeError(str(error).partition("\n")[2] or error))
+        raise InputError(f"the checkpoint's weights do not fit its model: {detail}") from error
+    return model.eval()
+
+
+def load(
+    name_or_path: str | os.PathLike[str],
+    *,
+    physics: Any = None,
+    prior: Prior | None = None,
+    trust: bool = False,
+) -> Model:
+    """Open a shipped model by name, or a checkpoint by path.
+
+    A checkpoint whose physics or prior is not built in names code. That code is only imported with
+    `trust=True`; passing the `physics` or `prior` object yourself avoids it.
+    """
+    return unpack(read_checkpoint(name_or_path), physics, prior, trust)

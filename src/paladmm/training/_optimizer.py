@@ -1,0 +1,73 @@
+"""Adam, with Muon's orthogonalised updates as an option for a CNN's hidden filters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm._config import Training
+from paladmm.solvers._model import Model
+
+_MOMENTUM = 0.9
+_WEIGHT_DECAY = 0.05
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Muon's published coefficients
+_WARM_UP = 0.01
+_COOL_DOWN = 0.6
+
+
+def _orthogonalise(update: Tensor) -> Tensor:
+    matrix = update.flatten(1) / (update.norm() + 1e-12)
+    a, b, c = _NEWTON_SCHULZ
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        matrix = a * matrix + (b * gram + c * gram @ gram) @ matrix
+    return matrix.view(update.shape)
+
+
+class AdamMuon(torch.optim.Adam):
+    """torch's own Muon takes no 4-D filters, and works in bfloat16, which most CPUs emulate."""
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        loss = closure() if closure else None
+        with torch.no_grad():
+            for group in self.param_groups:
+                for weight in group["params"] if group["muon"] else []:
+                    if weight.grad is not None:
+                        self._muon_step(weight, group["lr"])
+        super().step()
+        return loss
+
+    def _muon_step(self, weight: Any, lr: float) -> None:
+        state = self.state[weight]
+        state["step"] = state.get("step", torch.tensor(0.0)) + 1
+        momentum = state.setdefault("momentum", torch.zeros_like(weight))
+        momentum.lerp_(weight.grad, 1 - _MOMENTUM)
+        update = _orthogonalise(weight.grad.lerp(momentum, _MOMENTUM))
+        weight.mul_(1 - lr * _WEIGHT_DECAY).sub_(update, alpha=lr)
+        weight.grad = None  # so that Adam passes over it
+
+
+def build_optimizer(model: Model, settings: Training) -> AdamMuon:
+    filters: list[Tensor] = []
+    others: list[Tensor] = []
+    for name, weight in model.prior.named_parameters():
+        is_filter = settings.muon_lr and weight.ndim == 4 and not name.startswith("output.")
+        (filters if is_filter else others).append(weight)
+    groups = [
+        (list(model.schedule.parameters()), settings.lr, False),
+        (others, settings.prior_lr, False),
+        (filters, settings.muon_lr, True),
+    ]
+    return AdamMuon(
+        [
+            {"params": weights, "lr": lr, "peak_lr": lr, "muon": muon}
+            for weights, lr, muon in groups
+            if weights
+        ]
+    )
+
+
+def decay_factor(step: int, steps: int) -> float:
+    """A short linear rise, a plateau, then a linear fall towards 0."""
+    return min(1.0, (step + 1) / (_WARM_UP * steps), (steps - step) / (_COOL_DOWN * steps))
