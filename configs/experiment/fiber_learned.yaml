@@ -10,5 +10,5 @@ defaults:
 name: fiber_learned
 solver: {iterations: 30, l_x: 25.0, l_z: 10.0, rho: 8.0, lam: 1.0, noise_range: [0.05, 0.6]}
 data: {train_snr_db: [5.0, 25.0], train_size: 4096, val_size: 2048, batch_size: 64}
-training: {loss: mse_over_noise, lr: 5.0e-3, prior_lr: 3.0e-3}
-trainer: {max_epochs: 24}
+training: {loss: mse_over_noise, alpha: 0.01, lr: 3.0e-3, prior_lr: 3.0e-3}
+trainer: {max_epochs: 6}

@@ -74,7 +74,7 @@ def pa_ista_published(
 
 @torch.enable_grad()
 def pa_ista(context: Context, updates: int = 200, batch_size: int = 32, lr: float = 0.01) -> Method:
-    """Trained as the `fiber` model is: log10 parameters, a loss on every iterate, a falling rate."""
+    """Trained like the `fiber` model: log10 parameters, a loss on each iterate, a falling rate."""
     ista = Ista(context.model.schedule.iterations, 0.01, 0.01, logarithmic=True)
     method = _ista_method("PA-ISTA (true gradient)", ista, context.model.physics.gradient)
     optimizer = torch.optim.Adam(ista.parameters(), lr)

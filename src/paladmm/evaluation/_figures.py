@@ -61,7 +61,7 @@ def examples_figure(
 def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
     rows = min(_EXAMPLE_PICTURES, *map(len, panels.values()))
     side = 1.6 if len(panels) > 2 else 5.5
-    figure, axes = new_figure(rows, len(panels), (side, side + 0.45))
+    figure, axes = new_figure(rows, len(panels), (side, side + 0.7))
     for column, (label, images) in enumerate(panels.items()):
         axes[0, column].set_title(label, fontsize=10)
         stride = 1 + max(images.shape[-2:]) // _LONGEST_SIDE

@@ -71,10 +71,12 @@ class Physics(nn.Module):
 
 
 class _Adapter(Physics):
+    _OPTIONAL = ("gradient", "hessian_product", "initial_estimate", "noise_std", "estimate_noise")
+
     def __init__(self, operator: Any) -> None:
         super().__init__()
         self.operator = operator
-        for name in ("gradient", "hessian_product", "initial_estimate", "estimate_noise"):
+        for name in self._OPTIONAL:
             if hasattr(operator, name):
                 setattr(self, name, getattr(operator, name))
 
