@@ -1,4 +1,4 @@
-# Other arguments of Lightning's Trainer can be added, as in +trainer.max_time=00:01:00:00.
+# Other arguments of Lightning's Trainer can be added, as in +trainer.limit_train_batches=10.
 max_epochs: 20
 accelerator: cpu
 devices: 1

@@ -38,7 +38,8 @@ class Signals(LightningDataModule):
 
     def __init__(self, physics: Physics, settings: _config.Data, seed: int) -> None:
         super().__init__()
-        self.physics, self.settings, self.seed = physics, settings, seed
+        self.physics = copy.deepcopy(physics)  # stays on the CPU when the model's own moves
+        self.settings, self.seed = settings, seed
         self.sizes: dict[Split, int] = {}
         self.first_epoch = 0
 
@@ -131,7 +132,6 @@ class Signals(LightningDataModule):
         )
         detached = copy.copy(self)  # workers must not be sent the trainer
         detached.trainer = None
-        detached.physics = copy.deepcopy(self.physics).cpu()
         return DataLoader(
             _Shares(detached, split, rank, ranks),
             batch_size=None,

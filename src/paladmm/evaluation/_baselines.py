@@ -13,6 +13,7 @@ from paladmm._batches import squared_norm
 from paladmm._config import Evaluation
 from paladmm._errors import InputError, require_count, require_number, suggest
 from paladmm._parts import build_part
+from paladmm.data._base import Split
 from paladmm.physics._base import Physics
 from paladmm.priors._base import L1, Prior
 from paladmm.priors._wavelet import Wavelet
@@ -67,7 +68,7 @@ def gd(context: Context, step: float | None = None, iterations: int | None = Non
 
 @torch.no_grad()
 def _best_step(context: Context, iterations: int) -> float:
-    x, y, _, _ = context.data.sample(64)
+    x, y, _, _ = context.data.sample(256)
     problem = context.model._problem(y)
     unit = 2 / estimate_lipschitz(problem.physics, problem.x0, y)
     if x is None:
@@ -145,6 +146,8 @@ _BASELINES: dict[str, tuple[Callable[..., Method], str | None]] = {
 # These have nothing that was tuned for one SNR, so a sweep is fair to them.
 SWEPT = ("degraded", "wiener", "dbp_least_squares", "oracle_support", "oracle_modulus")
 
+_NEED_TRUTH = ("wiener", "pa_ista_published", "pa_ista", "oracle_support", "oracle_modulus")
+
 
 def _chosen(settings: Evaluation) -> dict[str, dict[str, Any]]:
     return {name: options for name, options in settings.baselines.items() if options is not None}
@@ -170,10 +173,11 @@ def check_baselines(settings: Evaluation, physics: Physics) -> None:
 
 def build_methods(context: Context, only: Collection[str] | None = None) -> list[Method]:
     """The baselines in the config's order, then the model, then the oracles."""
+    has_truth = context.data.batch(Split.TEST, [0]).x is not None
     methods = [
         _BASELINES[name][0](context, **options)
         for name, options in _chosen(context.config.evaluation).items()
-        if only is None or name in only
+        if (only is None or name in only) and (has_truth or name not in _NEED_TRUTH)
     ]
     ours = Method("DU-PA-LADMM", lambda problem, _: iterates(problem), SOLVES_PER_GRADIENT)
     return sorted([*methods, ours], key=lambda method: method.is_oracle)

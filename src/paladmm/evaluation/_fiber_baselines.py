@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from paladmm._batches import squared_norm
-from paladmm._errors import InputError
 from paladmm.priors._base import soft_threshold
 from paladmm.solvers._baselines import Ista, projected_descent
 from paladmm.solvers._divergence import diverged
@@ -46,8 +45,7 @@ def _training_errors(
     """For each batch in which nothing diverges, the mean squared error of every iterate."""
     stream = context.data.training_stream(batch_size, context.snr_db)
     for x, y, _, _ in itertools.islice(stream, updates):
-        if x is None:
-            raise InputError(f"{method.label} is trained on clean signals, and the data has none")
+        assert x is not None
         problem = context.model._problem(y)
         path = torch.stack(list(method.path(problem, None)))
         if not diverged(problem.physics, path[-1], problem.x0, y).any():
@@ -92,8 +90,7 @@ def _oracle(
 ) -> Method:
     """Least squares over the set that `project` maps onto, searched from the truth."""
     x, y, _, _ = next(context.data.training_stream(64, context.snr_db))
-    if x is None:
-        raise InputError(f"{label} needs clean signals, and the data has none")
+    assert x is not None
     step = 2 / estimate_lipschitz(context.model.physics, x, y)
 
     def path(problem: Problem, truth: Any) -> Iterator[Tensor]:

@@ -67,7 +67,7 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
         stride = 1 + max(images.shape[-2:]) // _LONGEST_SIDE
         for row, axis in enumerate(axes[:, column]):
             image = images[row, :, ::stride, ::stride].nan_to_num().clamp(0, 1).cpu()
-            axis.imshow(image.expand(3, -1, -1).permute(1, 2, 0))
+            axis.imshow(image.expand(3, -1, -1).permute(1, 2, 0).numpy())
             axis.set(xticks=[], yticks=[])
             if label in captions:
                 axis.set_xlabel(captions[label][row], fontsize=8)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from paladmm._errors import InputError
 from paladmm.priors._colour import dct_matrix
 
 
@@ -43,6 +44,10 @@ class Wiener:
         self._gains = torch.linalg.pinv(gram, hermitian=True) @ cross
 
     def __call__(self, y: Tensor) -> Tensor:
+        if y.shape[1] != self._gains.shape[-1]:
+            raise InputError(
+                "the Wiener filter cannot mix grey and colour training and test images"
+            )
         spectrum = torch.einsum("bihw,hwij->bjhw", self._regressors(y), self._gains)
         return (self._rows.T @ spectrum @ self._columns).to(y.dtype).contiguous()
 

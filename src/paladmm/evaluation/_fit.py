@@ -1,5 +1,6 @@
 """Whether a measurement is of the kind that a model was trained for."""
 
+import dataclasses
 from typing import NamedTuple
 
 import torch
@@ -8,11 +9,13 @@ from torch import Tensor
 from paladmm._batches import mean_square, squared_norm
 from paladmm.solvers._model import Model
 
-_TOO_NOISY = 1.3
+_TOO_NOISY = 1.1
+_DEVIATIONS = 2.0  # over √(real values): about three standard deviations of a noise estimate
 _TOO_QUIET = 0.6
 _TOO_WELL_FITTED = 0.25  # without an estimate of the noise; a solver fits part of it
 _TOO_LARGE = 2.0
 _TOO_SMALL = 0.1
+_TOO_DENSE = 1.2
 _ENOUGH_VALUES = 64  # with fewer, the noise cannot be judged
 
 
@@ -25,6 +28,18 @@ def describe_snr(snr_db: list[float] | None) -> str:
     if snr_db is None:
         return "an unknown SNR"
     return f"{snr_db[0]:g} dB" if snr_db[0] == snr_db[1] else f"{snr_db[0]:g} to {snr_db[1]:g} dB"
+
+
+def _density(x: Tensor) -> Tensor:
+    """Mean modulus over RMS: 1 for a constant signal, near 0 for a sparse one."""
+    return x.abs().flatten(1).mean(1) / mean_square(x).sqrt().clamp(min=1e-30)
+
+
+def calibrate(model: Model, y: Tensor) -> None:
+    """Note what a trained model's estimates look like for measurements that do fit it."""
+    assert model._domain is not None
+    density = _density(model.solve(y).x).nan_to_num().max().item()
+    model._domain = dataclasses.replace(model._domain, estimate_density=density)
 
 
 @torch.no_grad()
@@ -44,7 +59,11 @@ def assess_fit(model: Model, estimate: Tensor, y: Tensor) -> Fit:
         norms = dict.fromkeys(f"{sigma.mean() * root_count:.3g}" for sigma in (most, least))
         summary += f", against noise of {' to '.join(norms)} at {describe_snr(snr_db)}"
         if y[0].numel() >= _ENOUGH_VALUES:
-            faults |= _noise_faults(residual, physics.estimate_noise(y), least, most)
+            faults |= _noise_faults(y, residual, physics.estimate_noise(y), least, most)
+    if usual := model._domain.estimate_density:
+        # An ℓ1 prior can fit another PDE's data well, by giving up sparsity.
+        dense = "the estimate is far less sparse than usual: is it from another PDE?"
+        faults[dense] = _density(estimate) > _TOO_DENSE * usual
 
     concerns, unexplained = [], torch.ones(len(y), dtype=torch.bool)
     for fault, affected in faults.items():  # the first cause found for a capture is the one given
@@ -55,20 +74,21 @@ def assess_fit(model: Model, estimate: Tensor, y: Tensor) -> Fit:
 
 
 def _noise_faults(
-    residual: Tensor, noise: Tensor | None, least: Tensor, most: Tensor
+    y: Tensor, residual: Tensor, noise: Tensor | None, least: Tensor, most: Tensor
 ) -> dict[str, Tensor]:
+    slack = _TOO_NOISY + _DEVIATIONS / (y[0].numel() * (1 + y.is_complex())) ** 0.5
     too_large = "the misfit is too large: it has more noise, another scale or another PDE"
     too_quiet = "it has much less noise than the model was trained for"
     if noise is None:
         return {
-            too_large: residual > _TOO_NOISY * most,
+            too_large: residual > slack * most,
             too_quiet: residual < _TOO_WELL_FITTED * least,
         }
     return {
-        too_large: residual > _TOO_NOISY * most,
-        "it has more noise than the model was trained for": noise > _TOO_NOISY * most,
+        too_large: residual > slack * most,
+        "it has more noise than the model was trained for": noise > slack**2 * most,
         too_quiet: noise < _TOO_QUIET * least,
         "the misfit is well above its noise: is it from another PDE, or at another scale?": (
-            residual > _TOO_NOISY * noise
+            residual > slack * noise
         ),
     }

@@ -44,7 +44,7 @@ def schedule_figure(schedule: Schedule) -> Figure:
     for axis, (name, values) in zip(axes[0], schedule.values().items(), strict=True):
         axis.plot(values, marker=".")
         axis.set(title=_SYMBOLS[name], xlabel="Iteration")
-        if max(values) > 10 * min(values):
+        if max(values) > 100 * min(values):
             axis.set_yscale("log")
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
         axis.grid(alpha=0.3)

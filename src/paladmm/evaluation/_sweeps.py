@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import torch
+
 from paladmm._errors import InputError, require_number
 from paladmm._parts import call_with
 from paladmm.data._base import Split
@@ -60,4 +62,6 @@ def _perturbed(context: Context, key: str, percent: float) -> Physics:
     spec, nominal = context.config.physics, context.model.physics
     kind = type(getattr(nominal, "operator", nominal))
     changed = spec | {key: spec[key] * (1 + percent / 100)}
-    return as_physics(call_with("physics", kind, changed, trust=False))
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(context.config.seed)  # a physics with random state draws it as before
+        return as_physics(call_with("physics", kind, changed, trust=False))

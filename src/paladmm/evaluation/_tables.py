@@ -21,6 +21,8 @@ def format_score(name: str, value: float, interval: float | None = None) -> str:
     decimals = {"psnr": 2, "ssim": 3, "lpips": 4}.get(name)
     if decimals is None:  # three significant digits
         decimals = max(0, 2 - math.floor(math.log10(value))) if 0 < value < math.inf else 3
+        if interval and interval < math.inf:  # and at least one of the interval
+            decimals = max(decimals, -math.floor(math.log10(interval)))
     return f"{value:.{decimals}f}" + ("" if interval is None else f" ± {interval:.{decimals}f}")
 
 

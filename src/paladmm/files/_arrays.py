@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -51,11 +51,15 @@ def _npy_header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
     return shape, dtype
 
 
-def read_npy(path: Path, limit: int | None = MAX_VALUES) -> np.ndarray:
+def read_npy(
+    path: Path, limit: int | None = MAX_VALUES, check: Callable[[Shape], None] = lambda shape: None
+) -> np.ndarray:
+    """`limit` and `check` see the shape in the header, before any data is read."""
     with decoding(".npy"), path.open("rb") as file:
         shape, dtype = _npy_header(file)
         if dtype.kind not in "biufc":
             raise InputError(f"it holds {dtype} values, not numbers (objects are never unpickled)")
+        check(shape)
         require_size(shape, limit)
         if path.stat().st_size - file.tell() < math.prod(shape) * dtype.itemsize:
             raise InputError(f"truncated: the file is too short for its shape {shape}")

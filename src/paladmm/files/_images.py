@@ -10,7 +10,7 @@ from PIL import Image
 
 from paladmm._errors import InputError
 
-from ._arrays import decoding, read_npy, require_finite
+from ._arrays import Shape, decoding, read_npy, require_finite
 from ._atomic import atomic_file
 
 MAX_PIXELS = 64_000_000
@@ -39,7 +39,8 @@ def to_unit_range(samples: np.ndarray) -> np.ndarray:
     return samples.astype(np.float32) / np.float32(np.iinfo(samples.dtype).max)
 
 
-def _require_pixels(height: int, width: int) -> None:
+def _require_pixels(shape: Shape) -> None:
+    height, width = (*shape, 1, 1)[:2]
     if height * width > MAX_PIXELS:
         raise InputError(f"{width}×{height} is past the limit of {MAX_PIXELS // 10**6} megapixels")
 
@@ -54,10 +55,9 @@ def _upright(samples: np.ndarray, orientation: object) -> np.ndarray:
 
 def _picture(samples: np.ndarray, bits: int | None = None, profile: bytes | None = None) -> Picture:
     """From H×W, or H×W×C with C of 1 (grey), 2 (and alpha), 3 (colour) or 4 (and alpha)."""
+    values = np.atleast_3d(to_unit_range(samples))
     if samples.ndim not in (2, 3) or (samples.ndim == 3 and samples.shape[2] > 4):
         raise InputError(f"an image must be H×W or H×W×(1 to 4), got shape {samples.shape}")
-    _require_pixels(*samples.shape[:2])
-    values = np.atleast_3d(to_unit_range(samples))
     require_finite(values)
     bits = bits or (32 if samples.dtype.kind == "f" else 8 * samples.dtype.itemsize)
     if values.shape[2] % 2:
@@ -67,7 +67,7 @@ def _picture(samples: np.ndarray, bits: int | None = None, profile: bytes | None
 
 def read_image(path: Path) -> Picture:
     if path.suffix.lower() == ".npy":
-        return _picture(read_npy(path))
+        return _picture(read_npy(path, check=_require_pixels))
     with path.open("rb") as file:
         is_tiff = file.read(4) in _TIFF_MAGIC
     with decoding("image"):
@@ -82,7 +82,7 @@ def _read_with_pillow(path: Path) -> Picture:
     except Image.UnidentifiedImageError:
         raise InputError("it is not a PNG, JPEG, TIFF, BMP, WebP or .npy image") from None
     with image:
-        _require_pixels(image.height, image.width)
+        _require_pixels((image.height, image.width))
         if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":  # MPO: a camera's JPEG
             raise InputError("it is animated; save each frame as its own file")
         image.load()
@@ -98,7 +98,7 @@ def _read_with_pillow(path: Path) -> Picture:
 def _read_tiff(path: Path) -> Picture:
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
-        _require_pixels(page.imagelength, page.imagewidth)
+        _require_pixels((page.imagelength, page.imagewidth))
         if page.samplesperpixel > 5 or page.imagedepth > 1:
             raise InputError(f"it has shape {page.shape}, which is not one grey or colour image")
         if (pages := sum(not other.aspage().is_reduced for other in file.pages)) > 1:

@@ -30,15 +30,16 @@ class Wanted(NamedTuple):
     decimal: str | None = None
 
 
-def wrong_length(found: int, wanted: int) -> InputError:
-    return InputError(f"it has {found} samples, but the model takes {wanted}")
+def wrong_length(found: int, wanted: int, first_row: int = 0) -> InputError:
+    skipped = f" (what stands above row {first_row} was read as headings)" if first_row > 1 else ""
+    return InputError(f"it has {found} samples, but the model takes {wanted}{skipped}")
 
 
 def arrange(table: Table, wanted: Wanted) -> np.ndarray:
     """The captures, one a row."""
     (length,), (rows, columns) = wanted.shape, table.values.shape
     if length not in (rows, columns):
-        raise wrong_length(max(rows, columns), length)
+        raise wrong_length(max(rows, columns), length, table.first_row)
     if rows == columns > 1 and wanted.captures is None:
         raise InputError("the table is square; pass --captures rows or --captures columns")
     if rows != length or (rows == columns and wanted.captures == "rows"):
@@ -78,7 +79,9 @@ def _heading_role(heading: str) -> str | None:
 
 def _roles(table: Table, wanted: Wanted) -> list[str]:
     count = table.values.shape[1]
-    data = [i for i in range(count) if count == 1 or not _is_axis(table.values[:, i])]
+    # A real signal may itself be a ramp, so only a text file's first column is suspected.
+    suspects = 0 if count == 1 else count if wanted.is_complex else min(1, table.first_row)
+    data = [i for i in range(count) if i >= suspects or not _is_axis(table.values[:, i])]
 
     def assign(roles: list[str]) -> list[str]:
         chosen = dict(zip(data, roles, strict=True))

@@ -25,7 +25,9 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SAMPLED = 200
 _BRACKETED_PAIR = re.compile(r"\(\s*([-+]?\d*\.\d+[\w+-]*)\s*,\s*([-+]?\d*\.\d+[\w+-]*)\s*\)")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:e[-+]?\d+)?[ij])", re.I)
-_UNIT = re.compile(r"\s+[(\[][^\d()\[\]][^()\[\]]*[)\]]")
+_UNIT = re.compile(r"\s+[(\[](?!nan|inf)[^\W\d][^()\[\]]*[)\]]", re.I)
+_NO_VALUE = re.compile(r"n/?a|null|none|missing|\?|#(n/a|nv|value!|div/0!|ref!|num!)", re.I)
+_SPOILT = re.compile(r"[(<>~]?[-+]?\d+[.,]\d{3,}(e[-+]?\d+)?[^\d:/]{1,6}")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _LEADING_ZERO = re.compile(r"0\d")
 
@@ -34,6 +36,7 @@ class Table(NamedTuple):
     values: np.ndarray  # rows × numeric columns; complex only if a cell was written so
     positions: list[int]  # where those columns stand in the file, from 0
     headings: list[list[str]]  # the text above each of them, line by line
+    first_row: int = 0  # the line of a text file on which the numbers start; 0 for other files
 
 
 class _Row(NamedTuple):
@@ -74,7 +77,17 @@ def _decode(raw: bytes) -> str:
 
 
 def _number(cell: str, decimal: str | None) -> complex | float | None:
-    text = cell.strip("()[]'=\" ").lower()
+    """None for text. NaN for what stands in a number's place, so that its row is reported."""
+    text = cell.strip("[]'=\" ").lower()
+    if text.endswith(("i)", "j)")):  # round a real number, brackets may mean a minus sign
+        text = text.strip("() ")
+    number = _read_number(text, decimal)
+    if number is None and (_NO_VALUE.fullmatch(text) or _SPOILT.fullmatch(text)):
+        return cmath.nan
+    return number
+
+
+def _read_number(text: str, decimal: str | None) -> complex | float | None:
     if "," in text:
         comma_is_decimal = decimal == "comma" or (not decimal and text.rfind(",") > text.rfind("."))
         grouping = "." if comma_is_decimal else ","
@@ -93,8 +106,8 @@ def _number(cell: str, decimal: str | None) -> complex | float | None:
 
 
 def _parse(line: int, text: str, delimiter: str, decimal: str | None) -> _Row:
-    is_comment = text.lstrip().startswith(("#", "%", "//"))
-    text = text.lstrip("#%/ ") if is_comment else text.partition(" #")[0]
+    is_comment = text.lstrip().startswith(("#", "%", "//")) and not _NO_VALUE.match(text)
+    text = text.lstrip("#%/ ") if is_comment else text.partition(" # ")[0]
     text = _SPACED_IMAGINARY.sub(r"\1", _BRACKETED_PAIR.sub(r"\1+\2j", text))
     if delimiter == " ":
         text = " ".join(_UNIT.sub("", text).split())
@@ -118,7 +131,7 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
             sum(map(str.isdigit, cell))
             for row in parsed[delimiter]
             for i, cell in enumerate(row.cells)
-            if i not in row.numbers
+            if cmath.isnan(row.numbers.get(i, cmath.nan))
         )
 
     def data(delimiter: str) -> list[_Row]:
@@ -188,4 +201,4 @@ def _tabulate(rows: list[_Row]) -> Table:
                 f"row {row.line} has {len(row.numbers)} numbers where others have {len(positions)}"
             )
         values.append([row.numbers[position] for position in positions])
-    return Table(np.array(values), positions, headings)
+    return Table(np.array(values), positions, headings, rows[full[0]].line)

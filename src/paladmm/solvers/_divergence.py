@@ -18,13 +18,12 @@ def diverged(physics: Physics, x: Tensor, x0: Tensor, y: Tensor) -> Tensor:
     """Which samples are not finite, are vast, or fit y far worse than where they started.
 
     A good estimate can fit worse than x₀, which may hold y's noise; the slack allows for that.
+    A strong prior fits much worse than x₀, but it shrinks x, which a blow-up does not.
     """
     power = mean_square(y)
     start, end = mean_square(physics(x0) - y), mean_square(physics(x) - y)
-    limit = torch.minimum(
-        _WORSE_THAN_START * start + _RELATIVE_SLACK * power,
-        _WORSE_THAN_NOTHING * torch.maximum(start, power),
-    )
-    fits = end <= limit + _ABSOLUTE_SLACK
-    bounded = mean_square(x) <= _LARGEST_GROWTH * (1 + mean_square(x0) + power)
-    return ~(fits & bounded & end.isfinite())
+    size, first_size = mean_square(x), mean_square(x0)
+    near_start = end <= _WORSE_THAN_START * start + _RELATIVE_SLACK * power + _ABSOLUTE_SLACK
+    explains = end <= _WORSE_THAN_NOTHING * torch.maximum(start, power) + _ABSOLUTE_SLACK
+    bounded = size <= _LARGEST_GROWTH * (1 + first_size + power)
+    return ~((near_start | (size <= first_size)) & explains & bounded & end.isfinite())

@@ -32,6 +32,7 @@ class Domain:
     measurement_complex: bool
     measurement_rms: list[float]
     snr_db: list[float] | None
+    estimate_density: float | None = None  # the highest on validation data, once training is over
 
 
 class Model(nn.Module):

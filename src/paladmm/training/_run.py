@@ -15,6 +15,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from paladmm._config import Config
 from paladmm._errors import InputError, first_line
 from paladmm.data._base import Signals
+from paladmm.evaluation._fit import calibrate
 from paladmm.evaluation._report import Results, evaluate
 from paladmm.files._atomic import write_atomically, write_json
 from paladmm.files._folders import claim_folder, hold_folder, track_status
@@ -26,6 +27,8 @@ from ._reporting import Reporting, wandb_run, write_history
 from ._setup import FIXED_TRAINER_ARGUMENTS, prepare
 
 _log = logging.getLogger(__name__)
+
+_CALIBRATION_SAMPLES = 512
 
 
 def train(
@@ -64,17 +67,17 @@ def train(
         seconds = time.perf_counter() - started
         if not progress.history:
             raise InputError("training stopped before its first epoch ended")
-        # A crash may have come between the writing of last.ckpt and of these two.
+        model.cpu().eval().load_state_dict(progress.best_weights)
+        calibrate(model, data.sample(_CALIBRATION_SAMPLES).y)
         write_best(folder, module, progress)
-        write_history(folder, progress)
+        write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
         _log.info(
             f"Trained for {len(progress.history)} epochs ({seconds:.0f} s); "
             f"the best was epoch {progress.best_epoch + 1}"
         )
         _report_losses(progress)
 
-        model.load_state_dict(progress.best_weights)
-        results = evaluate(model.cpu().eval(), data, config, folder)
+        results = evaluate(model, data, config, folder)
         metrics = _final_metrics(progress, results)
         write_json(folder / "metrics.json", metrics)
         if run is not None:
@@ -109,7 +112,12 @@ def _fit(
         callbacks.append(RunProgressBar())
     trainer.callbacks += callbacks  # type: ignore[attr-defined]
     if trainer.max_epochs and not progress.out_of_patience(module.config.training.patience):
-        trainer.fit(module, datamodule=data)
+        try:
+            trainer.fit(module, datamodule=data)
+        except SystemExit as stop:  # Lightning turns Ctrl-C into a plain failure
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise stop.__context__ from None
+            raise
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         trainer.strategy.barrier()
         torch.distributed.destroy_process_group()  # the first rank evaluates alone

@@ -15,7 +15,7 @@ from ._simd import (
 
 _NEGLIGIBLE_EXPONENT = 60.0  # e^−60 counts as 0, which keeps products clear of denormals
 _LOG2_E = math.log2(math.e)
-_TAYLOR = tuple(math.log(2) ** k / math.factorial(k) for k in range(7))  # of 2^r
+_TAYLOR = tuple((-math.log(2)) ** k / math.factorial(k) for k in range(7))  # of 2^−r
 
 
 @inline
@@ -23,7 +23,7 @@ def exp_negative(x: Pack) -> Pack:
     """e^−x for x ≥ 0."""
     plain = value_of(x)
     whole = nearest_whole(plain * -_LOG2_E)
-    r = plain * -_LOG2_E - whole
+    r = plain * _LOG2_E + whole  # a product of its own, so that it is fused and not rounded
     r2 = r * r
     c0, c1, c2, c3, c4, c5, c6 = _TAYLOR
     series = ((c0 + r * c1) + r2 * (c2 + r * c3)) + (r2 * r2) * ((c4 + r * c5) + r2 * c6)
