@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: train eval test bench
+
+train: .venv/installed
+	$(BIN)/python train.py $(ARGS)
+
+eval: .venv/installed
+	$(BIN)/python eval.py $(or $(ARGS),ckpt=fiber)
+
+test: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 $(ARGS)
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv; the first time takes a few minutes."
+	$(BIN)/pip install -qq --no-input -e .
+	@touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv; the first time takes a few minutes."
+	$(BIN)/pip install -qq --no-input -e ".[$*]"
+	@touch $@ .venv/installed

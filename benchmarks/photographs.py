@@ -1,0 +1,51 @@
+"""`paladmm restore` on large pictures."""
+
+import contextlib
+import io
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import paladmm
+from paladmm.cli._main import main
+from paladmm.physics._base import simulate
+
+from .measuring import against, in_new_process, ms, peak_megabytes, table
+
+_SIZES = {"warm-up": (400, 400), "small": (949, 1265), "large": (3000, 4000)}
+
+
+def _write_measurements(folder: Path) -> None:
+    for name, size in _SIZES.items():
+        coarse = torch.rand(1, 3, size[0] // 8, size[1] // 8)
+        x = torch.nn.functional.interpolate(coarse, size, mode="bilinear")
+        y = simulate(paladmm.PeronaMalik(), x, 25.0, seed=0)
+        np.save(folder / f"{name}.npy", y[0].permute(1, 2, 0).numpy())
+
+
+def _restore(folder: Path, model: str) -> tuple[float, float, float]:
+    """The small picture goes before and after the large one, to even out the machine's drift."""
+    durations = []
+    for name in ("warm-up", "small", "large", "small"):
+        words = ["restore", f"{folder}/{name}.npy", "-m", model, "-o", f"{folder}/out/", "--force"]
+        start = time.perf_counter()
+        with contextlib.redirect_stdout(io.StringIO()):
+            if main(words):
+                raise RuntimeError(f"paladmm {' '.join(words)} failed")
+        durations.append(time.perf_counter() - start)
+    return (durations[1] + durations[3]) / 2, durations[2], peak_megabytes()
+
+
+def photographs() -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        _write_measurements(Path(folder))
+        for model in ("image_paper", "image_frame", "image_cnn"):
+            small, large, peak = in_new_process(_restore, Path(folder), model)
+            memory = f"{peak:.0f} MB{'' if peak < 4000 else ' MISSED'}"
+            rows.append([model, ms(small), ms(large), *against(large / small, 12, True), memory])
+    header = ["Model", "1.2 megapixels", "12 megapixels", "Ratio", "Target", "Peak (target: 4 GB)"]
+    table("Restoring a large picture", header, rows)

@@ -1,0 +1,69 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from .support import TINY_FIBER, run_main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+# The tests run side by side; those that are about threads ask for more.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+os.environ["WANDB_MODE"] = "offline"
+os.environ.pop("PALADMM_LPIPS_BACKBONE", None)
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("PALADMM_TEST_DATA", Path(__file__).parents[2] / "shared"))
+    if not (folder / "data").is_dir():
+        pytest.skip("needs the real test data (see docs/architecture.md)")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process; gives its exit code, stdout and stderr."""
+
+    def run(*words):
+        code = run_main(*words)
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """Runs a command that must be refused with one line, and gives that line."""
+
+    def run(*words):
+        code, _, errors = cli(*words)
+        assert code == 2
+        (line,) = errors.strip().splitlines()
+        return line
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def finished_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    assert run_main("train", *TINY_FIBER, f"out={folder}") == 0
+    return folder

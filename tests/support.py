@@ -1,0 +1,101 @@
+"""What several test files share."""
+
+import csv
+import json
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from paladmm.cli._main import main
+
+ROOT = Path(__file__).parents[1]
+
+NO_BASELINES = ["evaluation=basic", "evaluation.baselines.gd=null"]
+TINY_FIBER = [
+    *NO_BASELINES,
+    *("solver.iterations=4", "trainer.max_epochs=3", "logger=csv"),
+    *("data.train_size=21", "data.batch_size=10", "data.val_size=9", "data.test_size=8"),
+    "data.eval_batch_size=4",
+]
+
+
+def run_main(*words):
+    return main([str(word) for word in words])
+
+
+def run_python(*words, check=True, **options):
+    command = [sys.executable, *map(str, words)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def relative_error(found, expected):
+    return ((found - expected).norm() / expected.norm().clamp(min=1e-30)).item()
+
+
+def widen(tensor):
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+def sparse_signals(count, pulses=30):
+    x = torch.zeros(count, pulses, dtype=torch.complex64)
+    support = torch.rand(count, pulses).argsort(1)[:, :3]
+    return x.scatter(1, support, torch.exp(2j * torch.pi * torch.rand(count, 3)))
+
+
+def smooth_images(count, height=32, width=32, channels=3):
+    coarse = torch.rand(count, channels, 2 + height // 6, 2 + width // 6)
+    return torch.nn.functional.interpolate(coarse, (height, width), mode="bicubic").clamp(0, 1)
+
+
+def image_stack(count, side=32):
+    pixels = smooth_images(count, side, side).permute(0, 2, 3, 1).numpy()
+    return np.rint(255 * pixels).astype(np.uint8)
+
+
+def read_weights(path):
+    return torch.load(path, weights_only=True)["state_dict"]
+
+
+def same_weights(first, second, tolerance=0.0):
+    first, second = read_weights(first), read_weights(second)
+    return all((first[key] - second[key]).abs().max() <= tolerance for key in first)
+
+
+def read_history(folder):
+    with Path(folder, "metrics.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def read_status(folder):
+    return json.loads(Path(folder, "status.json").read_text())["status"]
+
+
+def wandb_records(folder):
+    """The logged rows and the exit code of the one offline wandb run in a folder."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    content, position, payload = path.read_bytes(), 7, b""
+    rows, exit_code = [], None
+    while position + 7 <= len(content):  # LevelDB's log format, after a 7-byte file header
+        if (left := -position % 32768) in range(1, 7):
+            position += left
+            continue
+        _, length, kind = struct.unpack_from("<IHB", content, position)
+        payload += content[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):  # a whole record, or the last part of one
+            record, payload = Record.FromString(payload), b""
+            if items := record.history.item:
+                rows.append(
+                    {i.key or "/".join(i.nested_key): json.loads(i.value_json) for i in items}
+                )
+            if record.HasField("exit"):
+                exit_code = record.exit.exit_code
+    return rows, exit_code

@@ -1,0 +1,115 @@
+import os
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import paladmm
+from paladmm import InputError
+from paladmm._bundled_files import shipped_models
+
+from .support import ROOT, read_history, relative_error
+
+FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
+
+
+def _edited(edit):
+    content = torch.load(shipped_models()["fiber"], weights_only=True)
+    edit(content)
+    torch.save(content, "edited.ckpt")
+    return "edited.ckpt"
+
+
+@pytest.mark.parametrize("name", ["l1", "shrinkage", "wavelet", "frame", "cnn"])
+def test_format_1_opens_and_gives_the_estimates_it_gave(name):
+    y, expected = torch.load(FORMAT_1 / "estimates.pt", weights_only=True)[name]
+    assert relative_error(paladmm.load(FORMAT_1 / f"{name}.ckpt").restore(y), expected) < 1e-4
+
+
+def test_a_format_1_run_resumes(cli):
+    Path("last.ckpt").write_bytes((FORMAT_1 / "l1.ckpt").read_bytes())
+    assert cli("train", "resume=.", "trainer.max_epochs=3")[0] == 0
+    assert [row["epoch"] for row in read_history(".")] == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize("name", shipped_models())
+def test_a_shipped_checkpoint_holds_only_its_model_and_no_path(name):
+    content = torch.load(shipped_models()[name], weights_only=True)
+    assert content["format_version"] == 1 and content["config"]["name"] == name
+    assert {key.split(".")[0] for key in content["state_dict"]} <= {"schedule", "prior"}
+    assert "/" not in repr(content["config"])
+
+
+def _flip_a_weight(path):
+    raw = bytearray(shipped_models()["fiber"].read_bytes())
+    raw[raw.index(paladmm.load("fiber").schedule.log_rho.detach().numpy().tobytes())] ^= 1
+    path.write_bytes(raw)
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [
+        (lambda path: path.write_bytes(shipped_models()["fiber"].read_bytes()[:2000]), "truncated"),
+        (_flip_a_weight, "damaged"),
+        (lambda path: path.write_bytes(b""), "not a paladmm checkpoint"),
+        (lambda path: path.write_bytes(pickle.dumps({})), "not a paladmm checkpoint"),
+        (lambda path: torch.save({"state_dict": {}}, path), "not a paladmm checkpoint"),
+        (lambda path: torch.save(torch.nn.Linear(1, 1), path), "not a paladmm checkpoint"),
+        (lambda path: _edited(lambda c: c.update(format_version=2)), "upgrade paladmm"),
+        (lambda path: _edited(lambda c: c.pop("domain")), "no domain"),
+        (lambda path: _edited(lambda c: c["config"].pop("solver")), "solver"),
+        (lambda path: _edited(lambda c: c["state_dict"].popitem()), "do not fit"),
+    ],
+)
+def test_a_bad_checkpoint_gets_one_line(refused, write, cause):
+    write(Path("edited.ckpt"))
+    assert cause in refused("eval", "ckpt=edited.ckpt")
+
+
+CALL = {"_target_": "os.mkdir", "path": "called"}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"physics": CALL},
+        {"prior": CALL},
+        {"physics": {"_target_": "paladmm.Fiber", "gamma": CALL}},
+        {"prior": {"_target_": "paladmm.Denoiser", "denoiser": CALL}},
+        {"physics": {"_target_": "paladmm.load", "name_or_path": "fiber", "trust": True}},
+    ],
+)
+def test_loading_calls_nothing_that_the_file_names(refused, change):
+    path = _edited(lambda content: content["config"].update(change))
+    with pytest.raises(InputError, match="trust=True"):
+        paladmm.load(path)
+    assert "--trust" in refused("eval", f"ckpt={path}")
+    assert "--trust" in refused("restore", "y.npy", "-m", path, "-o", "x.npy")
+    assert not os.path.exists("called")
+
+
+def test_baselines_and_interpolations_in_a_checkpoint_run_nothing(cli, refused):
+    def name_a_call(content):
+        content["config"]["evaluation"]["baselines"] = {"pa_ladmm": {"prior": CALL}}
+
+    assert "os.mkdir" in refused("eval", f"ckpt={_edited(name_a_call)}", "data.test_size=2")
+    assert not os.path.exists("called")
+
+    def interpolate(content):
+        content["config"]["name"] = "${oc.env:HOME}"
+        content["config"]["evaluation"]["baselines"] = {}
+
+    assert cli("eval", f"ckpt={_edited(interpolate)}", "data.test_size=2")[0] == 0
+    assert Path("runs/eval/${oc.env:HOME}").is_dir()
+
+
+def test_a_given_physics_replaces_the_one_that_the_file_names():
+    path, fiber = _edited(lambda c: c["config"].update(physics=CALL)), paladmm.Fiber(gamma=1)
+    assert paladmm.load(path, physics=fiber).physics is fiber
+
+
+def test_loading_leaves_the_global_generator_alone():
+    before = torch.get_rng_state()
+    paladmm.load("image_cnn")
+    assert torch.equal(torch.get_rng_state(), before)

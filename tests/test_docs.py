@@ -1,0 +1,96 @@
+"""Runs each page's Python and shell blocks in order, as a reader would."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from .support import ROOT, image_stack, run_main, sparse_signals
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.M | re.S)
+
+
+def _reduced(words):
+    """Settings that make a training or an evaluation take seconds, with no download."""
+    text = " ".join(words)
+    if words[0] not in ("train", "eval") or "burgers" in text or "resume=" in text:
+        return []
+    settings = ["data.train_size=4", "data.val_size=4", "data.test_size=4"]
+    if "image_" in text:
+        settings += ["data.source=stack.npy", "evaluation.metrics=[psnr,ssim,mse]"]
+        settings += ["evaluation.baselines.wiener.pairs=50"]
+    else:
+        settings += [
+            f"evaluation.baselines.{n}.updates=1" for n in ("pa_ista", "pa_ista_published")
+        ]
+    return settings + (["trainer.max_epochs=1", "logger=csv"] if words[0] == "train" else [])
+
+
+def _run_line(line):
+    program, *words = shlex.split(line, comments=True)
+    if program == "python" and words[0] in ("train.py", "eval.py"):
+        program, words[0] = "paladmm", words[0].removesuffix(".py")
+    if program == "make":  # CI itself is `make test`, so the targets are only resolved
+        subprocess.run(["make", "-n", *words], cwd=ROOT, check=True, capture_output=True)
+    elif program == "pip":  # test_install.py installs; this checks what the line points at
+        assert words[0] == "install" and (ROOT / words[1] / "pyproject.toml").is_file()
+    elif program == "python":
+        runpy.run_path(words[0], run_name="__main__")
+    elif "trainer=ddp" in words:  # Lightning starts the other rank from this command line
+        subprocess.run([sys.executable, "-m", program, *words, *_reduced(words)], check=True)
+    else:
+        assert program == "paladmm"
+        assert run_main(*words, *_reduced(words)) == 0, line
+
+
+def _follow(page, monkeypatch):
+    for folder in ("examples", "checkpoints"):
+        shutil.copytree(ROOT / folder, folder)
+    monkeypatch.syspath_prepend(Path.cwd())
+    np.save("stack.npy", image_stack(12))
+    np.save("amplitudes.npy", sparse_signals(2).numpy())
+    Image.fromarray(image_stack(1)[0]).save("photo.png")
+    assert run_main("simulate", "amplitudes.npy", "-m", "fiber", "-o", "captures/two.csv") == 0
+    namespace = {}
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            exec(code, namespace)
+        else:
+            for line in code.splitlines():
+                _run_line(line)
+
+
+TUTORIAL = ROOT / "docs" / "own-problem.md"
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=lambda p: p.name)
+def test_a_page_runs(page, monkeypatch):
+    _follow(page, monkeypatch)
+
+
+def test_the_tutorial_runs_and_its_solver_beats_both_baselines(monkeypatch, capsys):
+    _follow(TUTORIAL, monkeypatch)
+    results = json.loads(Path("runs/burgers/results.json").read_text())
+    ours = results.pop("DU-PA-LADMM")
+    assert set(results) == {"GD", "PA-LADMM"} and ours["diverged"] == 0
+    for rival in results.values():
+        assert rival["diverged"] == 0
+        assert ours["mse"] + ours["mse_ci95"] < rival["mse"] - rival["mse_ci95"]
+    output, errors = capsys.readouterr()
+    before, after = re.search(r"([\d.]+) dB measured, ([\d.]+) dB restored", output).groups()
+    assert float(after) > float(before) + 3 and "does not fit" not in errors
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

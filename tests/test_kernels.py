@@ -1,0 +1,189 @@
+"""The fused kernels against float64 autograd, and in the places where they have to run."""
+
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+import paladmm
+from paladmm import Fiber, InputError, PeronaMalik
+from paladmm.physics._kernels import _runtime
+from paladmm.physics._kernels._functions import cos_sin, exp_negative
+from paladmm.physics._kernels._simd import LANES, load, store
+
+from .support import relative_error, run_python, sparse_signals, widen
+
+BOTH = pytest.mark.parametrize(
+    "make",
+    [lambda: (Fiber(), sparse_signals(19)), lambda: (PeronaMalik(), torch.rand(19, 3, 9, 11))],
+    ids=["fiber", "perona_malik"],
+)
+
+
+def _strided(tensor):
+    return torch.stack([tensor, tensor], -1)[..., 0]
+
+
+def _assert_agreement(kind, arguments, x):
+    kernel, definition = kind(**arguments, backend="kernel"), kind(**arguments, backend="torch")
+    y = 0.5 * torch.randn_like(kernel(x))
+    inputs = [_strided(x), _strided(y).conj(), _strided(torch.randn_like(x))]
+    for count, method in enumerate(["forward", "gradient", "hessian_product"], 1):
+        expected = getattr(definition, method)(*map(widen, inputs[:count]))
+        assert relative_error(getattr(kernel, method)(*inputs[:count]), expected) < 1e-4, method
+
+
+@given(
+    shape=st.tuples(st.integers(1, 5), st.integers(1, 3), st.integers(1, 20), st.integers(1, 35)),
+    kappa=st.floats(0.3, 10),
+    duration=st.floats(0.01, 1.5),
+    step=st.floats(0.03, 0.25),
+    scheme=st.sampled_from(["central", "four_neighbour"]),
+)
+@example((32, 3, 32, 32), 1.0, 1.0, 0.05, "central")
+@example((1, 1, 1, 1), 1.0, 1.0, 0.05, "central")
+@example((2, 1, 16, 8), 0.02, 0.1, 0.05, "central")
+def test_perona_malik_agrees_with_autograd(shape, kappa, duration, step, scheme):
+    arguments = {"kappa": kappa, "duration": duration, "step": step, "scheme": scheme}
+    _assert_agreement(PeronaMalik, arguments, torch.rand(shape))
+
+
+@given(
+    batch=st.integers(1, 19),
+    points=st.integers(1, 300) | st.sampled_from([2, 4, 8, 16, 32, 64, 128, 256, 512]),
+    beta2=st.floats(-12, 12),
+    gamma=st.floats(-3, 3),
+    attenuation=st.floats(0, 2),
+    length=st.floats(0.005, 0.35),
+)
+def test_the_fiber_agrees_with_autograd(batch, points, beta2, gamma, attenuation, length):
+    arguments = {"beta2": beta2, "gamma": gamma, "attenuation": attenuation, "length": length}
+    arguments |= {"grid_points": points, "grid_start": 0, "first_pulse": 0}
+    pulses = 1 + points // 8
+    x = 0.5 * torch.randn(batch, pulses, dtype=torch.complex64)
+    _assert_agreement(Fiber, arguments | {"pulses": pulses}, x)
+
+
+@numba.njit
+def _tabulate(x, exp, cos, sin):
+    for i in range(0, len(x), LANES):
+        store(exp, i, exp_negative(load(x, i)))
+        cosine, sine = cos_sin(load(x, i))
+        store(cos, i, cosine)
+        store(sin, i, sine)
+
+
+def _functions(x):
+    outputs = np.empty((3, len(x)), np.float32)
+    _tabulate(x, *outputs)
+    return outputs
+
+
+def test_exp_is_accurate_from_zero_to_the_largest_float():
+    x = np.concatenate([np.linspace(0, 60, 80_000), np.geomspace(60.1, 3e38, 799), [np.inf]])
+    x = x.astype(np.float32)
+    np.testing.assert_allclose(_functions(x)[0], np.exp(-x.astype(float)), rtol=3e-6, atol=1e-26)
+
+
+def test_sincos_is_accurate_for_large_angles_and_bounded_for_any():
+    x = np.concatenate([np.linspace(-20, 20, 40_000), np.geomspace(1e-9, 1e9, 40_000)])
+    x = x.astype(np.float32)
+    _, cos, sin = _functions(x)
+    assert np.abs(cos + 1j * sin - np.exp(1j * x.astype(float))).max() < 1e-6
+    _, cos, sin = _functions(np.geomspace(1e9, 3e38, 800).astype(np.float32))
+    assert np.abs(np.hypot(cos, sin) - 1).max() < 1e-6
+
+
+@BOTH
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_nan_stays_within_its_sample(make, poison):
+    physics, x = make()
+    y, spoilt = 0.9 * physics(x), x.clone()
+    spoilt[4].view(-1)[7] = poison
+    others = torch.arange(len(x)) != 4
+    for call in (physics, lambda x: physics.gradient(x, y)):
+        assert call(spoilt)[4].isnan().any()
+        assert torch.equal(call(spoilt)[others], call(x)[others])
+
+
+@BOTH
+def test_an_empty_batch_gives_an_empty_result(make):
+    physics, x = make()
+    assert physics.gradient(x[:0], physics(x[:0])).shape == x[:0].shape
+
+
+@BOTH
+@pytest.mark.parametrize("openmp", [_runtime._openmp, None], ids=["openmp", "thread pool"])
+def test_python_threads_share_the_kernels(make, openmp, two_threads, monkeypatch):
+    monkeypatch.setattr(_runtime, "_openmp", openmp)
+    physics, x = make()
+    y = 0.9 * physics(x)
+    expected = physics.gradient(widen(x), widen(y))
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(lambda _: physics.gradient(x, y), range(30)))
+    assert max(relative_error(gradient, expected) for gradient in found) < 1e-4
+    assert torch.get_num_threads() == 2
+
+
+def test_work_is_split_by_torchs_thread_count(two_threads):
+    for threads, expected in ((2, [(0, 2), (2, 5)]), (1, [(0, 5)])):
+        torch.set_num_threads(threads)
+        shares = []
+        _runtime.run_in_parallel(lambda *share, shares=shares: shares.append(share), 5)
+        assert sorted(shares) == expected
+
+
+def test_an_interrupt_inside_a_share_reaches_the_caller(two_threads):
+    def interrupt(first, last):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        _runtime.run_in_parallel(interrupt, 2)
+
+
+@BOTH
+def test_dataloader_workers_run_the_kernels_after_the_parent_has(make, two_threads):
+    physics, x = make()
+    expected = physics(x)
+    loader = torch.utils.data.DataLoader(
+        [x, x], None, num_workers=2, collate_fn=physics, timeout=60
+    )
+    assert [relative_error(y, expected) < 1e-6 for y in loader] == [True, True]
+
+
+def test_forcing_the_kernel_refuses_what_it_does_not_cover():
+    with pytest.raises(InputError, match="backend=kernel"):
+        PeronaMalik(backend="kernel")(torch.rand(1, 1, 4, 4, dtype=torch.float64))
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    # Files stand where the cache folders would go, which stops root as well.
+    package = shutil.copytree(
+        Path(paladmm.__file__).parent, "paladmm", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    Path(package, "physics/_kernels/__pycache__").touch()
+    Path("blocked").touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], f"{tmp_path}/blocked/home")
+    script = (
+        "import torch, paladmm; print(paladmm.__file__);"
+        "print(paladmm.PeronaMalik(backend='kernel')(torch.ones(1, 1, 2, 2)).sum().item())"
+    )
+    place, total = run_python("-c", script, env=os.environ | homes).stdout.split()
+    assert Path(place).is_relative_to(tmp_path) and total == "4.0"
+
+
+def test_compiled_kernels_are_cached_on_disk():
+    PeronaMalik()(torch.ones(1, 1, 2, 2))
+    script = (
+        "import torch, paladmm; paladmm.PeronaMalik()(torch.ones(1, 1, 2, 2));"
+        "from paladmm.physics._kernels._perona_malik import _solve_planes as kernel;"
+        "print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))"
+    )
+    assert run_python("-c", script).stdout.split() == ["1", "0"]
