@@ -45,6 +45,7 @@ _TENFOLD = {
         "10× the solver steps": {"step": 0.005},
     },
     "fiber": {
+        "8× the grid points": {"grid_points": 2048},
         "10× the grid points": {"grid_points": 2560},
         "10× the iterations": {"longer": 10},
         "10× the solver steps": {"step": 0.001},

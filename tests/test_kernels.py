@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -133,15 +134,20 @@ def test_python_threads_share_the_kernels(make, openmp, two_threads, monkeypatch
 
 
 def test_work_is_split_by_torchs_thread_count(two_threads):
-    for threads, expected in ((2, [(0, 2), (2, 5)]), (1, [(0, 5)])):
+    for threads in (2, 1):
         torch.set_num_threads(threads)
-        shares = []
-        _runtime.run_in_parallel(lambda *share, shares=shares: shares.append(share), 5)
-        assert sorted(shares) == expected
+        callers, everyone = set(), threading.Barrier(threads, timeout=30)
+
+        def work(tickets, callers=callers, everyone=everyone):
+            callers.add(threading.get_ident())
+            everyone.wait()
+
+        _runtime.run_in_parallel(work, 5)
+        assert len(callers) == threads
 
 
 def test_an_interrupt_inside_a_share_reaches_the_caller(two_threads):
-    def interrupt(first, last):
+    def interrupt(tickets):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -56,7 +56,7 @@ class PeronaMalik(FusedPhysics):
             raise InputError(
                 f"step {step:g} is past the {scheme} scheme's stability limit of {limit:g}"
             )
-        self._halo = math.ceil(24 * math.sqrt(duration))
+        self._halo = math.ceil(12 * math.sqrt(duration))  # leaves seams of about 1e-5
 
     def forward(self, x: Tensor) -> Tensor:
         return self._run(x)

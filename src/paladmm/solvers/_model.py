@@ -18,7 +18,7 @@ from ._solve import Result, Status
 from ._tiling import run_in_tiles
 from ._unroll import Problem
 
-_DEFAULT_TILE = 320
+_DEFAULT_TILE = 208  # larger tiles fall out of the cache
 _VALUES_AT_ONCE = 2**18
 
 

@@ -26,19 +26,26 @@ class Parameters(NamedTuple):
     lam: Tensor
 
 
+# lerp and addcmul take half the passes over memory that plain arithmetic would.
+
+
 def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
+    """prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)"""
     x, z, u = state
     _, l_z, rho, lam = parameters
-    return prox(z + (rho * (x - z) + u) * (1 / l_z), lam / l_z)
+    return prox(z.lerp(x, (rho / l_z).to(x.dtype)).addcmul(u, 1 / l_z), lam / l_z)
 
 
 def update_x(state: State, gradient: Tensor, parameters: Parameters) -> Tensor:
+    """x + (ρ(z − x) − u − gradient) / (L_x + ρ)"""
     x, z, u = state
-    return x + (parameters.rho * (z - x) - u - gradient) * (1 / (parameters.l_x + parameters.rho))
+    rate = 1 / (parameters.l_x + parameters.rho)
+    return x.lerp(z, (parameters.rho * rate).to(x.dtype)).addcmul(u + gradient, -rate)
 
 
 def update_u(state: State, parameters: Parameters) -> Tensor:
-    return state.u + parameters.rho * (state.x - state.z)
+    """u + ρ(x − z)"""
+    return state.u.addcmul(state.x - state.z, parameters.rho)
 
 
 def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:

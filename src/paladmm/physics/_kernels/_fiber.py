@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._fft import SAMPLE, convolve, plan_convolution, read, times, times_conjugate, write
 from ._functions import cos_sin
-from ._runtime import kernel, routine, run_in_parallel, workspace
+from ._runtime import kernel, routine, run_in_parallel, take_ticket, workspace
 from ._simd import LANES
 
 
@@ -53,15 +53,17 @@ def _solve_groups(
     response: np.ndarray,
     strengths: np.ndarray,
     tape_step: int,
-    first: int,
-    last: int,
+    tickets: np.ndarray,
 ) -> None:
     length = inputs.shape[2]
     used, tape = length * SAMPLE, len(twiddles) * SAMPLE
     parts = work.reshape(len(inputs), -1)
     adjoint_response = np.conj(response)
-    for group in range(first, last):
-        low, high = group * LANES, min((group + 1) * LANES, len(out))
+    while True:
+        low = take_ticket(tickets) * LANES
+        if low >= len(out):
+            return
+        high = min(low + LANES, len(out))
         parts[:, :used] = 0.0
         for part in range(len(inputs)):
             _add_signals(parts[part], inputs[part, low:high], 1.0)
@@ -108,10 +110,10 @@ def split_step(
     strengths[[0, -1]] /= 2
     tape_step = 0 if y is None else length * SAMPLE
 
-    def solve(first: int, last: int) -> None:
+    def solve(tickets: np.ndarray) -> None:
         work = workspace(len(inputs), (len(twiddles) + length) * SAMPLE + steps * tape_step)
         _solve_groups(
-            inputs, measured, out, work, twiddles, response, strengths, tape_step, first, last
+            inputs, measured, out, work, twiddles, response, strengths, tape_step, tickets
         )
 
     run_in_parallel(solve, -(-len(out) // LANES))

@@ -1,8 +1,8 @@
 """Perona-Malik diffusion and its adjoint, one image plane at a time so that it stays in cache.
 
 A step is u += rate · D₂ φ(D₁ u), with differences D₁, D₂ and flux φ(d) = c(d) d. The forward pass
-tapes the symmetric 2×2 Jacobian of φ. The adjoint step has the same shape, with that Jacobian in
-place of φ, because the transpose of a difference is a difference under another border rule.
+tapes d and c. The adjoint step has the same shape, with φ's symmetric Jacobian in place of φ,
+because the transpose of a difference is a difference under another border rule.
 """
 
 from typing import NamedTuple
@@ -12,18 +12,23 @@ import torch
 from torch import Tensor
 
 from ._functions import exp_negative
-from ._runtime import inline, kernel, routine, run_in_parallel, workspace
+from ._runtime import inline, kernel, routine, run_in_parallel, take_ticket, workspace
 from ._simd import LANES, Pack, copy_lane, load, store
 
 
 class _Layout(NamedTuple):
-    """The workspace holds the image, two flux planes and the tape, each with a 1-pixel border."""
+    """The workspace holds the image, two flux planes and the tape.
+
+    A plane has a 1-pixel border and is swept as one flat run of `span` values, border columns
+    included. What that leaves in the border is replaced before anything reads it.
+    """
 
     height: int
     width: int
     stride: int
     plane: int
     origin: int
+    span: int
 
 
 @routine
@@ -36,23 +41,61 @@ def _fill_columns(work: np.ndarray, start: int, layout: _Layout, factor: float) 
 
 @routine
 def _fill_rows(work: np.ndarray, start: int, layout: _Layout, factor: float) -> None:
-    bottom = (layout.height - 1) * layout.stride
-    for i in range(start, start + layout.width, LANES):
-        store(work, i - layout.stride, load(work, i) * factor)
-        store(work, i + bottom + layout.stride, load(work, i + bottom) * factor)
+    """Both rows are filled outwards, so that a pack's spare lanes land outside the image."""
+    bottom = start + (layout.height - 1) * layout.stride
+    for done in range(0, layout.width, LANES):
+        top = start + layout.width - LANES - done
+        store(work, top - layout.stride, load(work, top) * factor)
+        store(work, bottom + done + layout.stride, load(work, bottom + done) * factor)
 
 
 @inline
-def _flux(dx: Pack, dy: Pack, sharpness: float, central: bool) -> tuple[Pack, ...]:
-    """φ(d), then the entries xx, xy and yy of its Jacobian."""
-    sx, sy = dx * sharpness, dy * sharpness
-    if central:
-        cx = cy = exp_negative(sx * dx + sy * dy)
-    else:
-        cx, cy = exp_negative(sx * dx), exp_negative(sy * dy)
-    fx, fy = cx * dx, cy * dy
-    coupling = fx * sy * (-2.0 if central else 0.0)
-    return fx, fy, cx - fx * (sx + sx), coupling, cy - fy * (sy + sy)
+def _differences(work: np.ndarray, i: int, stride: int, behind: int) -> tuple[Pack, Pack]:
+    dx = load(work, i + 1) - load(work, i - behind)
+    return dx, load(work, i + stride) - load(work, i - behind * stride)
+
+
+@routine
+def _flux(work: np.ndarray, layout: _Layout, central: bool, sharpness: float, tape: int) -> None:
+    """In two loops: one long dependency chain would leave the CPU waiting on exp."""
+    _, _, stride, plane, origin, span = layout
+    for pack in range(span // LANES):
+        at = tape + pack * LANES
+        dx, dy = _differences(work, origin + pack * LANES, stride, int(central))
+        store(work, at, dx)
+        store(work, at + span, dy)
+        if central:
+            store(work, at + 2 * span, (dx * dx + dy * dy) * sharpness)
+        else:
+            store(work, at + 2 * span, dx * dx * sharpness)
+            store(work, at + 3 * span, exp_negative(dy * dy * sharpness))
+    for pack in range(span // LANES):
+        at, i = tape + pack * LANES, origin + pack * LANES
+        c = exp_negative(load(work, at + 2 * span))
+        store(work, at + 2 * span, c)
+        store(work, i + plane, c * load(work, at))
+        if not central:  # each axis has its own c
+            c = load(work, at + 3 * span)
+        store(work, i + 2 * plane, c * load(work, at + span))
+
+
+@routine
+def _adjoint_flux(
+    work: np.ndarray, layout: _Layout, central: bool, sharpness: float, tape: int
+) -> None:
+    _, _, stride, plane, origin, span = layout
+    slope = sharpness + sharpness
+    for pack in range(span // LANES):
+        at, i = tape + pack * LANES, origin + pack * LANES
+        ax, ay = _differences(work, i, stride, int(central))
+        dx, dy, cx = load(work, at), load(work, at + span), load(work, at + 2 * span)
+        if central:
+            along_x = along_y = (dx * ax + dy * ay) * slope
+            cy = cx
+        else:
+            along_x, along_y, cy = dx * ax * slope, dy * ay * slope, load(work, at + 3 * span)
+        store(work, i + plane, cx * (ax - along_x * dx))
+        store(work, i + 2 * plane, cy * (ay - along_y * dy))
 
 
 @routine
@@ -65,38 +108,21 @@ def _step(
     tape: int,
     adjoint: bool,
 ) -> None:
-    height, width, stride, plane, origin = layout
-    mirror = -1.0 if central and adjoint else 1.0
+    _, _, stride, plane, origin, span = layout
+    behind, mirror = int(central), -1.0 if central and adjoint else 1.0
     _fill_columns(work, origin, layout, mirror)
     _fill_rows(work, origin, layout, mirror)
-    behind = 1 if central else 0
-    packs = (width + LANES - 1) // LANES
-    for row in range(height):
-        for pack in range(packs):
-            i = origin + row * stride + pack * LANES
-            dx = load(work, i + 1) - load(work, i - behind)
-            dy = load(work, i + stride) - load(work, i - behind * stride)
-            if adjoint:
-                xy = load(work, tape + LANES)
-                fx = load(work, tape) * dx + xy * dy
-                fy = load(work, tape + 2 * LANES) * dy + xy * dx
-            else:
-                fx, fy, xx, xy, yy = _flux(dx, dy, sharpness, central)
-                store(work, tape, xx)
-                store(work, tape + LANES, xy)
-                store(work, tape + 2 * LANES, yy)
-            store(work, i + plane, fx)
-            store(work, i + 2 * plane, fy)
-            tape += 3 * LANES
-
+    if adjoint:
+        _adjoint_flux(work, layout, central, sharpness, tape)
+    else:
+        _flux(work, layout, central, sharpness, tape)
     _fill_columns(work, origin + plane, layout, mirror * behind)
     _fill_rows(work, origin + 2 * plane, layout, mirror * behind)
-    for row in range(height):
-        for pack in range(packs):
-            i = origin + row * stride + pack * LANES
-            across = load(work, i + plane + behind) - load(work, i + plane - 1)
-            down = load(work, i + 2 * plane + behind * stride) - load(work, i + 2 * plane - stride)
-            store(work, i, load(work, i) + (across + down) * rate)
+    for pack in range(span // LANES):
+        i = origin + pack * LANES
+        across = load(work, i + plane + behind) - load(work, i + plane - 1)
+        down = load(work, i + 2 * plane + behind * stride) - load(work, i + 2 * plane - stride)
+        store(work, i, load(work, i) + (across + down) * rate)
 
 
 @kernel
@@ -105,20 +131,22 @@ def _solve_planes(
     measured: np.ndarray,
     out: np.ndarray,
     work: np.ndarray,
-    sizes: tuple[int, int, int, int, int],
+    sizes: tuple[int, ...],
     tape_step: int,
     central: bool,
     rate: float,
     sharpness: float,
     steps: int,
-    first: int,
-    last: int,
+    tickets: np.ndarray,
 ) -> None:
     layout = _Layout(*sizes)
-    height, width, stride, plane, origin = layout
+    height, width, stride, plane, origin, _ = layout
     parts = work.reshape(len(inputs), -1)
     parts[:, : 3 * plane] = 0.0
-    for index in range(first, last):
+    while True:
+        index = take_ticket(tickets)
+        if index >= len(out):
+            return
         for part in range(len(inputs)):
             for row in range(height):
                 line = parts[part, origin + row * stride :]
@@ -158,18 +186,18 @@ def diffuse(
     inputs = planes(x)[None] if direction is None else np.stack([planes(x), planes(direction)])
     out = np.empty_like(inputs[0])
     measured = out[:0] if y is None else planes(y)
-    padded = width + -width % LANES
-    stride = padded + LANES
-    plane = (height + 2) * stride + 2 * LANES
-    sizes = (height, width, stride, plane, stride + LANES)
-    tape = 3 * height * padded
+    stride = width + 2
+    origin, span = (-(-count // LANES) * LANES for count in (stride + LANES, height * stride))
+    plane = span + 2 * origin
+    sizes = (height, width, stride, plane, origin, span)
+    tape = (3 if central else 4) * span
     tape_step = 0 if y is None else tape  # with no adjoint to follow, steps share one slot
     scale = 0.25 if central else 1.0  # central differences are kept unhalved
     constants = (central, np.float32(step * scale), np.float32(scale / kappa**2), steps)
 
-    def solve(first: int, last: int) -> None:
+    def solve(tickets: np.ndarray) -> None:
         work = workspace(len(inputs), 3 * plane + tape + steps * tape_step)
-        _solve_planes(inputs, measured, out, work, sizes, tape_step, *constants, first, last)
+        _solve_planes(inputs, measured, out, work, sizes, tape_step, *constants, tickets)
 
     run_in_parallel(solve, len(out))
     return torch.from_numpy(out).reshape(x.shape)

@@ -10,6 +10,8 @@ import numba
 import numpy as np
 import torch
 
+from ._simd import intrinsic
+
 _CACHE_LINE = 64
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -58,29 +60,41 @@ _openmp = _find_openmp()
 _owner = os.getpid()
 
 
-def run_in_parallel(work: Callable[[int, int], None], count: int) -> None:
-    """Call `work(first, last)` on shares of range(count), one for each of torch's threads."""
-    threads = min(torch.get_num_threads(), count)
+@intrinsic
+def take_ticket(_: Any, tickets: Any) -> Any:
+    """The next item that no thread has taken: an atomic tickets[0]++."""
+
+    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        counter = context.make_array(tickets)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", counter, context.get_constant(numba.int64, 1), "monotonic")
+
+    return numba.int64(tickets), codegen
+
+
+def run_in_parallel(work: Callable[[np.ndarray], None], count: int) -> None:
+    """Call `work(tickets)` on torch's threads. It takes items until `count` are gone.
+
+    Handing items out one by one keeps a slow or late thread from holding up the others.
+    """
+    threads, tickets = min(torch.get_num_threads(), count), np.zeros(1, np.int64)
     if threads <= 1:
-        work(0, count)
+        work(tickets)
         return
-    shares = [(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
-    pending = iter(shares)
     failures: list[BaseException] = []
 
-    def take_shares(_: object = None) -> None:
+    def join_in(_: object = None) -> None:
         try:
-            for share in pending:
-                work(*share)
+            if tickets[0] < count:
+                work(tickets)
         except BaseException as failure:  # a C callback would swallow it, Ctrl-C included
             failures.append(failure)
 
     if _openmp is not None and os.getpid() == _owner:  # an OpenMP team does not survive fork
-        _openmp(_Callback(take_shares), None, torch.get_num_threads(), 0)
+        _openmp(_Callback(join_in), None, torch.get_num_threads(), 0)
     else:
         with ThreadPoolExecutor(threads - 1) as pool:
             for _ in range(threads - 1):
-                pool.submit(take_shares)
-            take_shares()
+                pool.submit(join_in)
+            join_in()
     if failures:
         raise failures[0]
