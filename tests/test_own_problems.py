@@ -1,6 +1,7 @@
 """Training on a user's own arrays and physics."""
 
 import json
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +89,11 @@ def test_own_physics_needs_trust_or_the_users_own_word(cli, refused):
     np.testing.assert_array_equal(np.load("a.npy"), np.load("b.npy"))
     with pytest.raises(paladmm.InputError, match="physics="):
         paladmm.load("run")
+    redrawn = runpy.run_path("moved.py")["Mixer"](1.0)
+    matrix = redrawn.matrix.clone()
+    with pytest.warns(RuntimeWarning, match="another 'matrix'"):
+        paladmm.load("run", physics=redrawn)
+    assert redrawn.matrix.equal(matrix)
 
 
 @pytest.mark.parametrize(

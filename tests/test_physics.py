@@ -110,10 +110,11 @@ def test_the_stability_limit_is_enforced_and_is_the_real_one(scheme, limit):
     with pytest.raises(InputError, match=f"limit of {limit:g}"):
         PeronaMalik(step=1.01 * limit, scheme=scheme)
     x = torch.rand(1, 1, 32, 32)
-    physics = PeronaMalik(1e6, duration=300 * limit, step=limit, scheme=scheme)
-    at_limit = physics(x).norm()
+    linear = 1e15  # a blow-up levels off near κ
+    physics = PeronaMalik(linear, duration=300 * limit, step=limit, scheme=scheme)
+    at_limit = physics(x).norm().item()
     physics.step = limit / 4
-    assert at_limit == pytest.approx(physics(x).norm(), rel=0.05)
+    assert at_limit == pytest.approx(physics(x).norm().item(), rel=0.05)
     physics.step = 1.1 * limit
     assert physics(x).norm() > 1e6 * at_limit
 

@@ -207,3 +207,11 @@ def test_wandb_goes_online_only_with_a_key(monkeypatch, tmp_path):
     assert wandb_mode("auto") == wandb_mode("online") == "offline"
     Path(".netrc").write_text("machine localhost:8080 login user password placeholder")
     assert (wandb_mode("auto"), wandb_mode("offline")) == ("online", "offline")
+
+
+def test_wandb_writes_into_the_run_after_the_working_folder_changed(cli, monkeypatch, tmp_path):
+    for place in (tmp_path / "first", tmp_path / "second"):
+        place.mkdir()
+        monkeypatch.chdir(place)
+        assert cli("train", *TINY_FIBER, "trainer.max_epochs=1", "logger=wandb", "out=out")[0] == 0
+        assert wandb_records("out")[1] == 0

@@ -15,6 +15,7 @@ from torch import Tensor
 from paladmm._bundled_files import shipped_models
 from paladmm._errors import InputError, first_line, suggest
 from paladmm._parts import build_model
+from paladmm.physics._base import Physics, as_physics
 from paladmm.priors._base import Prior
 from paladmm.solvers._model import Domain, Model
 
@@ -93,6 +94,7 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
 def unpack(
     content: Mapping[str, Any], physics: Any = None, prior: Prior | None = None, trust: bool = False
 ) -> Model:
+    """The model, with every saved weight loaded: into `physics` and `prior` too, if given."""
     try:
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
             model = build_model(
@@ -100,12 +102,8 @@ def unpack(
             )
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"cannot rebuild the checkpoint's model: {error!r}") from error
-    weights = dict(content["state_dict"])
-    if physics is not None:  # the caller's own object keeps its own state
-        weights = {key: value for key, value in weights.items() if not key.startswith("physics.")}
-        weights |= model.physics.state_dict(prefix="physics.")
     try:
-        model.load_state_dict(weights)
+        model.load_state_dict(content["state_dict"])
     except RuntimeError as error:
         detail = first_line(RuntimeError(str(error).partition("\n")[2] or error))
         raise InputError(f"the checkpoint's weights do not fit its model: {detail}") from error
@@ -122,6 +120,25 @@ def load(
     """Open a shipped model by name, or a checkpoint by path.
 
     A checkpoint whose physics or prior is not built in names code. That code is only imported with
-    `trust=True`; passing the `physics` or `prior` object yourself avoids it.
+    `trust=True`; passing the `physics` or `prior` object yourself avoids it. Your prior gets the
+    trained weights. Your physics is left as it is, with a warning if its tensors differ from the
+    saved ones.
     """
-    return unpack(read_checkpoint(name_or_path), physics, prior, trust)
+    content = read_checkpoint(name_or_path)
+    if physics is not None:
+        content["state_dict"] = _with_physics_state(content["state_dict"], as_physics(physics))
+    return unpack(content, physics, prior, trust)
+
+
+def _with_physics_state(weights: Mapping[str, Tensor], physics: Physics) -> dict[str, Tensor]:
+    own = physics.state_dict(prefix="physics.")
+    for key in sorted(own.keys() & weights.keys()):
+        ours, saved = own[key].cpu(), weights[key]
+        if ours.shape != saved.shape or not torch.allclose(ours.to(saved.dtype), saved):
+            warnings.warn(
+                f"the physics you passed has another {key.rpartition('.')[2]!r} than the model was "
+                f"trained with; the checkpoint's state_dict has that as {key!r}",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+    return {key: value for key, value in weights.items() if not key.startswith("physics.")} | own

@@ -47,7 +47,7 @@ def wandb_run(config: Config, folder: Path) -> Iterator[Any]:
     run = wandb.init(
         project=config.logger.project,
         name=f"{config.name}/{folder.name}",
-        dir=folder,
+        dir=folder.absolute(),  # wandb's service keeps the working folder it started in
         config=config.model_dump(),
         mode=wandb_mode(config.logger.mode),  # type: ignore[arg-type]
         settings=wandb.Settings(silent=True, console="off", disable_git=True),
