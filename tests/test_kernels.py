@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import Fiber, InputError, PeronaMalik
-from paladmm.physics._kernels import _runtime
+from paladmm.physics._kernels import _denormals, _runtime
 from paladmm.physics._kernels._functions import cos_sin, exp_negative
 from paladmm.physics._kernels._simd import LANES, load, store
 
@@ -112,6 +112,15 @@ def test_nan_stays_within_its_sample(make, poison):
     for call in (physics, lambda x: physics.gradient(x, y)):
         assert call(spoilt)[4].isnan().any()
         assert torch.equal(call(spoilt)[others], call(x)[others])
+
+
+@pytest.mark.skipif(not _denormals._IS_X86, reason="only x86 flushes")
+@BOTH
+def test_denormals_are_flushed_in_the_kernel_and_nowhere_else(make, two_threads):
+    physics, x = make()
+    tiny = 1e-40 * torch.ones_like(physics(x))
+    assert not getattr(physics, "propagate", physics)(tiny).any()
+    assert (torch.full([10**6], 1e-40) * 2).view(torch.int32).all()  # on each of torch's threads
 
 
 @BOTH

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._denormals import flush_denormals, restore_mode
 from ._fft import SAMPLE, convolve, plan_convolution, read, times, times_conjugate, write
 from ._functions import cos_sin
 from ._runtime import kernel, routine, run_in_parallel, take_ticket, workspace
@@ -59,10 +60,11 @@ def _solve_groups(
     used, tape = length * SAMPLE, len(twiddles) * SAMPLE
     parts = work.reshape(len(inputs), -1)
     adjoint_response = np.conj(response)
+    mode = flush_denormals()
     while True:
         low = take_ticket(tickets) * LANES
         if low >= len(out):
-            return
+            break
         high = min(low + LANES, len(out))
         parts[:, :used] = 0.0
         for part in range(len(inputs)):
@@ -84,6 +86,7 @@ def _solve_groups(
             for j in range(length):
                 at = j * SAMPLE + lane
                 out[low + lane, j] = complex(result[at], result[at + LANES])
+    restore_mode(mode)
 
 
 def split_step(

@@ -11,9 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._denormals import flush_denormals, restore_mode
 from ._functions import exp_negative
 from ._runtime import inline, kernel, routine, run_in_parallel, take_ticket, workspace
 from ._simd import LANES, Pack, copy_lane, load, store
+
+_WORTH_THREADS = 100_000  # pixel updates; fewer are done before a second thread has started
 
 
 class _Layout(NamedTuple):
@@ -143,10 +146,11 @@ def _solve_planes(
     height, width, stride, plane, origin, _ = layout
     parts = work.reshape(len(inputs), -1)
     parts[:, : 3 * plane] = 0.0
+    mode = flush_denormals()
     while True:
         index = take_ticket(tickets)
         if index >= len(out):
-            return
+            break
         for part in range(len(inputs)):
             for row in range(height):
                 line = parts[part, origin + row * stride :]
@@ -165,6 +169,7 @@ def _solve_planes(
             line = parts[len(inputs) - 1, origin + row * stride :]
             for column in range(width):
                 out[index, row, column] = line[column]
+    restore_mode(mode)
 
 
 def diffuse(
@@ -199,5 +204,5 @@ def diffuse(
         work = workspace(len(inputs), 3 * plane + tape + steps * tape_step)
         _solve_planes(inputs, measured, out, work, sizes, tape_step, *constants, tickets)
 
-    run_in_parallel(solve, len(out))
+    run_in_parallel(solve, len(out), brief=out.size * steps < _WORTH_THREADS)
     return torch.from_numpy(out).reshape(x.shape)

@@ -71,13 +71,13 @@ def take_ticket(_: Any, tickets: Any) -> Any:
     return numba.int64(tickets), codegen
 
 
-def run_in_parallel(work: Callable[[np.ndarray], None], count: int) -> None:
+def run_in_parallel(work: Callable[[np.ndarray], None], count: int, brief: bool = False) -> None:
     """Call `work(tickets)` on torch's threads. It takes items until `count` are gone.
 
     Handing items out one by one keeps a slow or late thread from holding up the others.
     """
     threads, tickets = min(torch.get_num_threads(), count), np.zeros(1, np.int64)
-    if threads <= 1:
+    if threads <= 1 or brief:
         work(tickets)
         return
     failures: list[BaseException] = []

@@ -1,0 +1,50 @@
+"""Flushing denormal numbers to zero while a kernel runs.
+
+Pulse tails and flat image regions produce them, and they slow Intel CPUs down several times.
+Elsewhere than on x86 these functions do nothing.
+"""
+
+import platform
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from ._simd import intrinsic
+
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_FLUSH_INPUTS_AND_RESULTS = 0x8040  # MXCSR's DAZ and FTZ bits
+_MODE = ir.IntType(32)
+
+
+def _exchange(builder: Any, instruction: str, mode: Any) -> Any:
+    """Run `stmxcsr` or `ldmxcsr` on a slot that holds `mode`, and give what it holds then."""
+    slot = cgutils.alloca_once_value(builder, mode)
+    if _IS_X86:
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        name = f"llvm.x86.sse.{instruction}"
+        function = cgutils.get_or_insert_function(builder.module, signature, name)
+        builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+    return builder.load(slot)
+
+
+@intrinsic
+def flush_denormals(_: Any) -> Any:
+    """Turn flushing on for this thread, and give the mode that it had."""
+
+    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        previous = _exchange(builder, "stmxcsr", _MODE(0))
+        _exchange(builder, "ldmxcsr", builder.or_(previous, _MODE(_FLUSH_INPUTS_AND_RESULTS)))
+        return previous
+
+    return types.int32(), codegen
+
+
+@intrinsic
+def restore_mode(_: Any, mode: Any) -> Any:
+    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        _exchange(builder, "ldmxcsr", arguments[0])
+        return context.get_dummy_value()
+
+    return types.none(types.int32), codegen
