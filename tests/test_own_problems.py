@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 
 import paladmm
 from paladmm.physics._base import simulate
@@ -125,3 +126,19 @@ def test_a_built_in_experiment_trains_on_measurements_alone(cli):
     results = json.loads(Path("run/results.json").read_text())
     assert "DBP" in results and not any("Oracle" in label for label in results)
     assert results["DU-PA-LADMM"]["residual_rms"] == pytest.approx(10**-0.75, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["copy (2)", "a,b", "a=b", "it's", "実験"])
+def test_any_folder_name_works_in_every_setting_that_takes_a_path(cli, name):
+    folder = Path("my project").rename(name)
+    Path("x.npy").rename(folder / "x.npy")
+    settings = [f"experiment={name}/own.yaml", f"physics._target_={name}/mixer.py:Mixer"]
+    code, output, _ = cli("train", "--cfg", *settings, f"data.clean={name}/x.npy", "data.snr_db=9")
+    config = yaml.safe_load(output)
+    assert code == 0 and config["data"]["clean"] == str(folder.absolute() / "x.npy")
+    assert config["physics"] == {"_target_": f"{folder.absolute()}/mixer.py:Mixer", "strength": 1}
+
+
+def test_an_experiment_in_a_code_page_is_refused_with_the_remedy(refused):
+    Path("own.yaml").write_text(f"# Zoë\n{EXPERIMENT}", encoding="cp1252")
+    assert "save it as UTF-8" in refused("train", "experiment=own.yaml")

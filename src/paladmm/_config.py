@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
+import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from ._errors import InputError, suggest
@@ -127,6 +128,9 @@ class Config(Section):
     trainer: Trainer
     logger: Logger
     evaluation: Evaluation
+
+    def as_yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)
 
 
 _SECTIONS: dict[str, type[Section]] = {

@@ -16,7 +16,7 @@ from paladmm._bundled_files import CONFIGS
 from paladmm._config import Config, parse_config
 from paladmm._errors import InputError, first_line, suggest
 
-from ._overrides import anchor_paths, parse_override, take_options, unknown_key
+from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
 
 _OWN_EXPERIMENT = "_own_file"
 
@@ -30,14 +30,16 @@ def expand_sweep(words: list[str]) -> list[list[str]]:
     """The words of each job that comma lists and range() in `words` stand for."""
     choices = []
     for word in words:
-        may_sweep = "," in word or "(" in word
+        key, _, value = word.partition("=")
+        own_file = key.lstrip("+") == "experiment" and is_one_path(value)
+        may_sweep = ("," in word or "(" in word) and not own_file
         if not (may_sweep and (override := parse_override(word)).is_sweep_override()):
             choices.append([word])
         elif not override.is_discrete_sweep():
             raise InputError(f"{word} has no list of values; use a,b,c or range(...)")
         else:
             key = override.get_key_element()
-            choices.append([f"{key}={value}" for value in override.sweep_string_iterator()])
+            choices.append([f"{key}={choice}" for choice in override.sweep_string_iterator()])
     return [list(job) for job in itertools.product(*choices)]
 
 
@@ -47,7 +49,7 @@ def compose_config(words: list[str]) -> Config:
     options, words = take_options(words, ["experiment"])
     experiment, groups = options.get("experiment", "fiber"), _groups()
     if experiment.lower().endswith((".yaml", ".yml")):
-        experiment = _register(Path(experiment))
+        experiment = _register(Path(experiment).expanduser())
         groups["experiment"].append(experiment)
     words = [f"experiment={experiment}", *words]
     for override in map(parse_override, words):
@@ -75,6 +77,10 @@ def _register(path: Path) -> str:
     try:
         with path.open("rb") as file:  # as bytes, so that YAML detects the encoding
             content: Any = OmegaConf.to_container(OmegaConf.load(file))  # type: ignore[arg-type]
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"{path} is not UTF-8 at byte {error.position}; save it as UTF-8"
+        ) from None
     except (yaml.YAMLError, OmegaConfBaseException) as error:
         raise InputError(f"{path} is not valid YAML: {error}") from None
     if type(content) is not dict:

@@ -4,6 +4,7 @@ A checkpoint's config never goes through OmegaConf, which would run the ${...} r
 """
 
 import copy
+import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -28,11 +29,17 @@ def take_options(words: list[str], names: Collection[str]) -> tuple[dict[str, st
         name, equals, value = word.partition("=")
         if equals and name.lstrip("+") in names:
             options[name.lstrip("+")] = _unquoted(value)
-        elif name.lstrip("+") in _PATH_KEYS and value != "null" and "," not in value:
+        elif name.lstrip("+") in (*_PATH_KEYS, *_TARGET_KEYS) and is_one_path(value):
             rest.append(f"{name}={quoted(_unquoted(value))}")
         else:
             rest.append(word)
     return options, rest
+
+
+def is_one_path(value: str) -> bool:
+    """A comma makes a list of paths, unless a file really has it in its name."""
+    file = value.rpartition(":")[0] if ".py:" in value else value
+    return value != "null" and ("," not in value or os.path.exists(os.path.expanduser(file)))
 
 
 def _unquoted(value: str) -> str:

@@ -7,8 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import yaml
-
 from paladmm._config import parse_config
 from paladmm._errors import InputError
 from paladmm.files._folders import claim_folder, read_status, write_status
@@ -34,7 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
         return _sweep(words, out)
     config = compose_config(words)
     if arguments.cfg:
-        print(yaml.safe_dump(config.model_dump(), sort_keys=False), end="")
+        print(config.as_yaml(), end="")
         return 0
     quieten_lightning()
     from paladmm.training._run import train

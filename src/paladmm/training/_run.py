@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
@@ -54,9 +53,7 @@ def train(
     with contextlib.ExitStack() as stack:
         stack.enter_context(hold_folder(folder))
         stack.enter_context(track_status(folder))
-        write_atomically(
-            folder / "config.yaml", yaml.safe_dump(config.model_dump(), sort_keys=False)
-        )
+        write_atomically(folder / "config.yaml", config.as_yaml())
         run = stack.enter_context(wandb_run(config, folder)) if config.logger.wandb else None
         path = model.physics._describe_path(trainer.strategy.root_device)
         _log.info(f"Training {config.name} in {folder} (PDE solver: {path})")
