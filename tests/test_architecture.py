@@ -12,7 +12,7 @@ MAY_IMPORT = {
     "physics": set(),
     "priors": set(),
     "solvers": {"physics", "priors"},
-    "files": {"priors", "solvers"},
+    "files": {"physics", "priors", "solvers"},
     "data": {"physics", "solvers", "files", "pytorch_lightning"},
     "evaluation": {"physics", "priors", "solvers", "files", "data"},
     "training": {"physics", "solvers", "files", "data", "evaluation", "pytorch_lightning", "wandb"},

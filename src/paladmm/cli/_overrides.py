@@ -30,7 +30,7 @@ def take_options(words: list[str], names: Collection[str]) -> tuple[dict[str, st
         if equals and name.lstrip("+") in names:
             options[name.lstrip("+")] = _unquoted(value)
         elif name.lstrip("+") in (*_PATH_KEYS, *_TARGET_KEYS) and is_one_path(value):
-            rest.append(f"{name}={quoted(_unquoted(value))}")
+            rest.append(word if _unquoted(value) != value else f"{name}={_quoted(value)}")
         else:
             rest.append(word)
     return options, rest
@@ -46,7 +46,7 @@ def _unquoted(value: str) -> str:
     return value[1:-1] if len(value) > 1 and value[0] == value[-1] in "'\"" else value
 
 
-def quoted(value: str) -> str:
+def _quoted(value: str) -> str:
     return "'" + value.replace("'", r"\'") + "'"
 
 
