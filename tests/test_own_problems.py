@@ -12,7 +12,7 @@ import yaml
 import paladmm
 from paladmm.physics._base import simulate
 
-from .support import read_history, sparse_signals
+from .support import image_stack, read_history, sparse_signals
 
 PHYSICS = """
 import torch
@@ -142,3 +142,23 @@ def test_any_folder_name_works_in_every_setting_that_takes_a_path(cli, name):
 def test_an_experiment_in_a_code_page_is_refused_with_the_remedy(refused):
     Path("own.yaml").write_text(f"# Zoë\n{EXPERIMENT}", encoding="cp1252")
     assert "save it as UTF-8" in refused("train", "experiment=own.yaml")
+
+
+@pytest.mark.parametrize(
+    ("training", "larger"),
+    [
+        ([OWN, "data.clean=x.npy", "data.snr_db=30"], "data.test_fraction=0.3"),
+        (
+            ["experiment=image_paper", "data.source=stack.npy", "evaluation=basic", "logger=csv"]
+            + ["data.train_size=8", "data.val_size=2", "data.test_size=2", "solver.iterations=2"],
+            "data.test_size=6",
+        ),
+    ],
+    ids=["arrays", "images"],
+)
+def test_eval_warns_when_a_new_split_tests_on_training_samples(cli, training, larger):
+    np.save("stack.npy", image_stack(16))
+    assert cli("train", *training, "trainer.max_epochs=1", "out=run")[0] == 0
+    for change, overlaps in (("data.snr_db=20", False), (larger, True), ("seed=1", True)):
+        code, _, errors = cli("eval", "ckpt=run", "--trust", change)
+        assert code == 0 and ("were used in training" in errors) == overlaps, change

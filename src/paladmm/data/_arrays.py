@@ -59,6 +59,9 @@ class Arrays(Signals):
         assert self._x is not None
         return self._x[self._rows[split][index]]
 
+    def origin(self, split: Split) -> tuple[str | None, set[int]]:
+        return self.settings.clean or self.settings.measured, set(self._rows[split].tolist())
+
     def batch(
         self,
         split: Split,

@@ -46,6 +46,10 @@ class Signals(LightningDataModule):
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
 
+    def origin(self, split: Split) -> tuple[str | None, set[int]]:
+        """The source of a split, and which of its items the split uses. None for synthetic data."""
+        return None, set()
+
     @torch.no_grad()
     def batch(
         self,

@@ -94,9 +94,7 @@ class Images(Signals):
             self._pools[Split.TEST] = images, np.arange(len(images))
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
-        if split not in self._pools:
-            self._divide_source()
-        images, chosen = self._pools[split]
+        images, chosen = self._pool(split)
         number, crop = chosen[index % len(chosen)], self.settings.crop
         image = images[number]
         if min(image.shape[:2]) < crop:
@@ -109,6 +107,16 @@ class Images(Signals):
         if self.settings.augment and split == Split.TRAIN:
             image = np.rot90(image[:, :: random.choice([-1, 1])], int(random.integers(4)))
         return np.ascontiguousarray(to_unit_range(image).transpose(2, 0, 1), np.float32)
+
+    def origin(self, split: Split) -> tuple[str | None, set[int]]:
+        own_source = self.settings.test_source if split == Split.TEST else None
+        used = self._pool(split)[1][: self.sizes[split]]
+        return own_source or self.settings.source, set(used.tolist())
+
+    def _pool(self, split: Split) -> tuple[Any, np.ndarray]:
+        if split not in self._pools:
+            self._divide_source()
+        return self._pools[split]
 
     def _divide_source(self) -> None:
         """Give each split its own images. Done late: with a test source, it may never be needed."""
