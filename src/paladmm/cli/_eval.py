@@ -62,7 +62,8 @@ def _warn_if_trained_on(data: Signals, trained: Config) -> None:
     if source is None or source not in trained_on:
         return
     with contextlib.suppress(InputError):  # the run's other files may be gone
-        earlier = build_data(trained, data.physics)
+        unchanged = (trained.data, trained.seed) == (data.settings, data.seed)
+        earlier = data if unchanged else build_data(trained, data.physics)
         for split, use in ((Split.TRAIN, "training"), (Split.VAL, "validation")):
             if seen := len(tested & earlier.origin(split)[1]):
                 _log.warning(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm._batches import mean_square, squared_norm
+from paladmm._batches import mean_square
 from paladmm.solvers._model import Model
 
 _TOO_NOISY = 1.1
@@ -48,7 +48,7 @@ def assess_fit(model: Model, estimate: Tensor, y: Tensor) -> Fit:
     physics, snr_db = model.physics, model._domain.snr_db
     explained = physics(estimate)
     root_count = y[0].numel() ** 0.5
-    residual = squared_norm(explained - y).sqrt() / root_count
+    residual = mean_square(explained - y).sqrt()
     summary = f"misfit {residual.mean() * root_count:.3g}"
 
     rms, (low, high) = mean_square(y).sqrt(), model._domain.measurement_rms

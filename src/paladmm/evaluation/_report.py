@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from paladmm._config import Config
 from paladmm.data._base import Batch, Signals, Split
-from paladmm.files._atomic import write_atomically, write_json
+from paladmm.files._atomic import write_atomically, write_csv, write_json
 from paladmm.solvers._model import Model
 
 from ._baselines import build_methods
@@ -18,7 +18,7 @@ from ._method import Context, Outcome, measure
 from ._metrics import Scorer
 from ._plots import convergence_figure, schedule_figure, sweep_figure
 from ._sweeps import Sweep, check_sweeps, sweep_mismatch, sweep_snr
-from ._tables import HEADINGS, Results, as_csv, as_latex, as_markdown, format_score
+from ._tables import HEADINGS, Results, as_latex, as_markdown, format_score
 
 _log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def evaluate(
     table = as_markdown(results, names)
     write_json(folder / "results.json", results)
     write_atomically(folder / "results.md", table)
-    write_atomically(folder / "results.csv", as_csv(results))
+    write_csv(folder / "results.csv", [{"method": label} | row for label, row in results.items()])
     write_atomically(folder / "results.tex", as_latex(results, names))
     _draw(model, outcomes, batches[0], scorer, folder / "figures")
     noise = "" if config.data.snr_db is None else f" at {config.data.snr_db:g} dB"

@@ -1,7 +1,5 @@
-"""The results table as Markdown, CSV and LaTeX."""
+"""The results table as Markdown and LaTeX."""
 
-import csv
-import io
 import math
 
 from ._metrics import Summary
@@ -53,11 +51,3 @@ def as_latex(results: Results, names: list[str]) -> str:
     head, *body = (" & ".join(row).replace("±", r"$\pm$") + r" \\" for row in _rows(results, names))
     opening = rf"\begin{{tabular}}{{l{'r' * (len(names) + 2)}}}"
     return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
-
-
-def as_csv(results: Results) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, ["method", *next(iter(results.values()))], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({"method": label} | summary for label, summary in results.items())
-    return text.getvalue()

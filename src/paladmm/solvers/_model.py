@@ -101,8 +101,7 @@ class Model(nn.Module):
 
     @torch.no_grad()
     def _problem(self, y: Tensor) -> Problem:
-        follows_noise = self.schedule._log_noise_range is not None
-        level = self.schedule._level(self.physics.estimate_noise(y)) if follows_noise else None
+        level = self.schedule._level(self.physics, y)
         x0 = starting_point(self.physics, self._domain, y)
         return Problem(self.physics, self.prior, self.schedule, y, x0, level)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from paladmm._errors import InputError, require_count, require_number
+from paladmm.physics._base import Physics
 
 from ._step import Parameters
 
@@ -67,8 +68,8 @@ class Schedule(nn.Module):
     def _logs(self) -> Tensor:
         return torch.stack([self.log_l_x, self.log_l_z, self.log_rho, self.log_lam], 1)
 
-    def _level(self, sigma: Tensor | None) -> Tensor | None:
-        if sigma is None or self._log_noise_range is None:
+    def _level(self, physics: Physics, y: Tensor) -> Tensor | None:
+        if self._log_noise_range is None or (sigma := physics.estimate_noise(y)) is None:
             return None
         low, high = self._log_noise_range
         return sigma.log10().clamp(low, high) - (low + high) / 2

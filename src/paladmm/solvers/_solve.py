@@ -88,7 +88,7 @@ def solve(
         x0 = physics.initial_estimate(y) if x0 is None else x0
         if (shape := physics(x0).shape) != y.shape:
             raise InputError(f"F(x0) has shape {tuple(shape)}, but y has {tuple(y.shape)}")
-        level = schedule._level(physics.estimate_noise(y))
+        level = schedule._level(physics, y)
     return run(Problem(physics, prior, schedule, y, x0, level), iterations, tolerance, history)
 
 

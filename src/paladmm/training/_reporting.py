@@ -1,8 +1,6 @@
 """What a run logs: a CSV, and a wandb run that is offline unless the user has set wandb up."""
 
 import contextlib
-import csv
-import io
 import netrc
 import os
 from collections.abc import Iterator
@@ -14,7 +12,7 @@ from pytorch_lightning import Callback, Trainer
 from paladmm._config import Config
 from paladmm.data._base import Signals
 from paladmm.evaluation._figures import examples_figure, render
-from paladmm.files._atomic import write_atomically
+from paladmm.files._atomic import write_csv
 
 from ._checkpointing import Progress
 
@@ -87,8 +85,4 @@ class Reporting(Callback):
 
 
 def write_history(folder: Path, progress: Progress) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(progress.history[-1]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(progress.history)
-    write_atomically(folder / "metrics.csv", text.getvalue())
+    write_csv(folder / "metrics.csv", progress.history)
