@@ -8,10 +8,13 @@ defaults:
   - evaluation: basic
   - trainer: cpu
   - logger: wandb
+  - callbacks: none
   - experiment: fiber
+  - override hydra/job_logging: none
 
 name: custom
 seed: 0
+objective: val/loss # the key of metrics.json that a sweeper such as Optuna optimises
 
 training:
   loss: mse        # or log_mse, mse_over_noise, measurement
@@ -22,3 +25,23 @@ training:
   decay: true      # warm the rates up, then lower them to 0
   clip: 1.0        # largest gradient norm, or null
   patience: null   # stop after this many epochs without a better validation loss
+
+logger: # the group turns on wandb, csv or tensorboard; metrics.csv is always written
+  wandb: false
+  csv: false
+  tensorboard: false
+  others: {} # any Lightning logger, as NAME: {_target_: ..., ...}
+  project: paladmm # this and the rest are wandb's
+  mode: auto # as wandb's own settings and your login have it; or online, offline, disabled
+  entity: null
+  group: null
+  name: null
+  tags: []
+
+callbacks: {} # any Lightning callback, as NAME: {_target_: ..., ...}
+
+hydra: # for -m
+  output_subdir: null # each job writes its own config.yaml
+  job:
+    name: paladmm
+    chdir: false

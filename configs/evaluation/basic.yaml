@@ -7,3 +7,6 @@ baselines: # a name's value holds its options; null leaves it out
   pa_ladmm: {}
 snr_sweep: []
 mismatch_keys: []
+sweeps: {} # NAME: {key: a setting of the physics, values: [...]}, for sweep=NAME
+figures: {} # NAME: {_target_: a function of paladmm.Examples}; "examples" replaces the usual one
+timed: false # add each method's seconds to the table

@@ -13,3 +13,6 @@ baselines:
   oracle_modulus: {}
 snr_sweep: [5.0, 10.0, 15.0, 20.0, 25.0]
 mismatch_keys: [beta2, gamma]
+sweeps: {}
+figures: {}
+timed: false

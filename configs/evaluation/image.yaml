@@ -13,3 +13,6 @@ baselines:
   wiener: {pairs: 4000}
 snr_sweep: [20.0, 25.0, 30.0, 35.0, 40.0]
 mismatch_keys: [kappa, duration]
+sweeps: {}
+figures: {}
+timed: false

@@ -1,5 +1,1 @@
-defaults:
-  - wandb
-  - _self_
-
-wandb: false
+csv: true

@@ -7,3 +7,5 @@ rho: auto
 lam: auto
 train_lam: true
 noise_range: null # [lowest σ, highest σ]: follow each sample's estimated noise level
+inertia: null # a starting β: add a trained β(x_k − x_{k−1}) to the x-update
+features: 0 # how many of the physics' solver_features the schedule follows

@@ -3,77 +3,135 @@
 The names in `__all__` are the public interface. Everything else in the package is private.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._errors import DivergenceError, InputError
+from . import _built_in
+from ._errors import DivergenceError, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from .files._checkpoint import load
+    from .data._arrays import ArrayDataModule
+    from .data._base import DataModule
+    from .data._batch import Split
+    from .evaluation._choosing import baseline
+    from .evaluation._figures import Examples
+    from .evaluation._method import Context, Method
+    from .experiments._calibrating import calibrate
+    from .experiments._evaluating import evaluate
+    from .experiments._training import train
+    from .files._checkpoint import load, save
     from .physics._base import Physics
     from .physics._check import check_physics
-    from .physics._fiber import Fiber
-    from .physics._perona_malik import PeronaMalik
     from .priors._base import L1, Prior
+    from .priors._bounds import Bounds
     from .priors._cnn import ResidualCNN
     from .priors._denoiser import Denoiser
     from .priors._frame import ColourFrame
     from .priors._shrinkage import RadialShrinkage
+    from .priors._total_variation import TotalVariation
+    from .priors._unet import RecurrentUNet
     from .priors._wavelet import Wavelet
+    from .problems.diffusion._data import ImageDataModule
+    from .problems.diffusion._photos import PhotoDataModule
+    from .problems.diffusion._physics import PeronaMalik
+    from .problems.fiber._data import SparseDataModule
+    from .problems.fiber._physics import Fiber
+    from .problems.link._constellation import Constellation
+    from .problems.link._data import SymbolDataModule
+    from .problems.link._physics import FiberLink
+    from .problems.scattering._data import ObjectDataModule
+    from .problems.scattering._physics import Scattering
+    from .solvers._calibration import Calibration
     from .solvers._model import Model
     from .solvers._schedule import Schedule
     from .solvers._solve import Result, Status, solve
     from .solvers._theorem import broken_conditions, convergent_schedule, estimate_lipschitz
+    from .training._module import UnrolledModule
+    from .training._run import Run
 
 __all__ = [
-    "L1",
+    "ArrayDataModule",
+    "Bounds",
+    "Calibration",
     "ColourFrame",
+    "Constellation",
+    "Context",
+    "DataModule",
     "Denoiser",
     "DivergenceError",
+    "Examples",
     "Fiber",
+    "FiberLink",
+    "FitWarning",
+    "ImageDataModule",
     "InputError",
+    "L1",
+    "Method",
     "Model",
+    "ObjectDataModule",
     "PeronaMalik",
+    "PhotoDataModule",
     "Physics",
     "Prior",
     "RadialShrinkage",
+    "RecurrentUNet",
     "ResidualCNN",
     "Result",
+    "Run",
+    "Scattering",
     "Schedule",
+    "SparseDataModule",
+    "Split",
     "Status",
+    "SymbolDataModule",
+    "TotalVariation",
+    "UnrolledModule",
     "Wavelet",
+    "baseline",
     "broken_conditions",
+    "calibrate",
     "check_physics",
     "convergent_schedule",
     "estimate_lipschitz",
+    "evaluate",
     "load",
+    "save",
     "solve",
+    "train",
 ]
 
-# Imported on first use, so that `paladmm --help` does not wait for torch.
+# Imported on first use, so that `paladmm --help` does not wait for torch, nor `load` for Lightning.
 _MODULES = {
-    "files._checkpoint": ["load"],
+    "data._base": ["DataModule"],
+    "data._batch": ["Split"],
+    "evaluation._choosing": ["baseline"],
+    "evaluation._figures": ["Examples"],
+    "evaluation._method": ["Context", "Method"],
+    "experiments._calibrating": ["calibrate"],
+    "experiments._evaluating": ["evaluate"],
+    "experiments._training": ["train"],
+    "files._checkpoint": ["load", "save"],
     "physics._base": ["Physics"],
     "physics._check": ["check_physics"],
-    "physics._fiber": ["Fiber"],
-    "physics._perona_malik": ["PeronaMalik"],
-    "priors._base": ["L1", "Prior"],
-    "priors._cnn": ["ResidualCNN"],
-    "priors._denoiser": ["Denoiser"],
-    "priors._frame": ["ColourFrame"],
-    "priors._shrinkage": ["RadialShrinkage"],
-    "priors._wavelet": ["Wavelet"],
+    "priors._base": ["Prior"],
+    "solvers._calibration": ["Calibration"],
     "solvers._model": ["Model"],
     "solvers._schedule": ["Schedule"],
     "solvers._solve": ["Result", "Status", "solve"],
     "solvers._theorem": ["broken_conditions", "convergent_schedule", "estimate_lipschitz"],
+    "training._module": ["UnrolledModule"],
+    "training._run": ["Run"],
 }
+_ENTRIES = [
+    *(f"{module}:{name}" for module, names in _MODULES.items() for name in names),
+    *_built_in.PARTS.values(),
+    *_built_in.DATA.values(),
+]
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    for entry in _ENTRIES:
+        if entry.endswith(f":{name}"):
+            return _built_in.resolve(entry)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,7 +1,67 @@
 """Per-sample arithmetic on batches whose first axis is the sample."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 import torch
 from torch import Tensor
+
+from ._errors import InputError
+
+
+def as_tensor(values: Any, name: str = "the input") -> Tensor:
+    """A tensor as it is, or a copy of an array with any strides and byte order."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array = np.asarray(values)
+        tensor = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from error
+    return tensor
+
+
+def in_precision(batch: Tensor, real: torch.dtype) -> Tensor:
+    return batch.to(real.to_complex() if batch.is_complex() else real)
+
+
+def widened(batch: Tensor) -> Tensor:
+    return in_precision(batch, torch.float64)
+
+
+def at_least_single(batch: Tensor) -> Tensor:
+    """Half precision, as autocast hands on, is too coarse for a PDE solver."""
+    return batch.float() if batch.dtype in (torch.float16, torch.bfloat16) else batch
+
+
+def no_autocast(batch: Tensor) -> torch.autocast:
+    kind = batch.device.type
+    return torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False)
+
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def takes_arrays(method: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Let a method take NumPy arrays for its tensors, and keep autocast away from it."""
+
+    def convert(value: Any) -> Any:
+        is_array = isinstance(value, np.ndarray | Tensor)
+        return at_least_single(as_tensor(value)) if is_array else value
+
+    @functools.wraps(method)
+    def converting(*given: Any, **named: Any) -> _R:
+        given, named = tuple(map(convert, given)), {k: convert(v) for k, v in named.items()}
+        first = next((value for value in given if isinstance(value, Tensor)), None)
+        if first is None or not torch._C._is_any_autocast_enabled():
+            return method(*given, **named)
+        with no_autocast(first):
+            return method(*given, **named)
+
+    return converting
 
 
 def squared_norm(batch: Tensor) -> Tensor:
@@ -12,6 +72,12 @@ def squared_norm(batch: Tensor) -> Tensor:
 
 def mean_square(batch: Tensor) -> Tensor:
     return squared_norm(batch) / batch.shape[1:].numel()
+
+
+def norm(batch: Tensor) -> Tensor:
+    """‖·‖ of each sample, even where its square would overflow or vanish."""
+    peak = batch.abs().flatten(1).amax(1).clamp(min=torch.finfo(batch.real.dtype).tiny)
+    return peak * squared_norm(batch / per_sample(peak, batch)).sqrt()
 
 
 def inner_product(first: Tensor, second: Tensor) -> Tensor:

@@ -10,8 +10,16 @@ class InputError(ValueError):
     """A file, setting or argument was refused. The message names the cause."""
 
 
+class NothingLearned(InputError):
+    """Training cannot make progress. The message names the cause."""
+
+
 class DivergenceError(RuntimeError):
     """A sample diverged, and did so again under the safe schedule."""
+
+
+class FitWarning(UserWarning):
+    """A measurement is not of the kind that the model was trained for."""
 
 
 def require_number(
@@ -27,9 +35,11 @@ def require_number(
     return number
 
 
-def require_count(name: str, value: object, at_least: int = 1) -> int:
+def require_count(name: str, value: object, at_least: int = 1, at_most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, got {value!r}")
+    if at_most is not None and int(value) > at_most:
+        raise InputError(f"{name} is {int(value):,}, past the limit of {at_most:,}")
     return int(value)
 
 

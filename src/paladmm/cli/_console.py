@@ -2,9 +2,6 @@
 
 import logging
 import sys
-import warnings
-
-_KNOWN_LIBRARY_NOISE = r"(pytorch_lightning|lightning_\w+|torchmetrics|hydra|wandb)(\.|$)"
 
 
 def set_up_console() -> None:
@@ -19,15 +16,6 @@ def set_up_console() -> None:
             stream.reconfigure(errors="backslashreplace")
     for name in ("tifffile", "imagecodecs", "matplotlib"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-
-
-def quieten_lightning() -> None:
-    """Lightning sets its loggers' levels on import, so this has to follow that."""
-    import pytorch_lightning  # noqa: F401
-
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module=_KNOWN_LIBRARY_NOISE)
 
 
 def describe(error: BaseException) -> str:

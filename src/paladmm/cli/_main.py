@@ -1,12 +1,14 @@
 """The entry point of every command, and its exit codes."""
 
 import importlib
-import importlib.metadata
+import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
 
 from paladmm._errors import DivergenceError, InputError
+from paladmm._stopping import prompt_stops
 
 from ._console import describe, set_up_console
 from ._parser import build_parser
@@ -16,21 +18,33 @@ REFUSED = 2
 
 def main(words: Sequence[str] | None = None) -> int:
     set_up_console()
-    # Unwinding, where the default would die on the spot, removes half-written files.
-    previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    # Idle OpenMP threads spin for milliseconds, which starves any other job on these cores. This
+    # bridges the gap between two operations and no more. It counts only before torch is imported.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+        os.environ.setdefault("KMP_BLOCKTIME", "0")
     try:
-        return _dispatch(words)
-    except (InputError, DivergenceError, OSError) as error:
+        with prompt_stops():
+            return _dispatch(_without_agent_dashes(sys.argv[1:] if words is None else words))
+    except (InputError, DivergenceError, OSError, MemoryError) as error:
         print(f"paladmm: error: {describe(error)}", file=sys.stderr)
         return REFUSED
     except KeyboardInterrupt:
         print("paladmm: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
-def _dispatch(words: Sequence[str] | None) -> int:
+def _without_agent_dashes(words: Sequence[str]) -> list[str]:
+    """`wandb agent` writes each setting as --KEY=VALUE, in Python's spelling."""
+    if list(words[:1]) not in (["train"], ["eval"]):
+        return list(words)
+    return [
+        re.sub(r"=None$", "=null", word[2:]) if re.match(r"--[+~]*[\w./]+=", word) else word
+        for word in words
+    ]
+
+
+def _dispatch(words: Sequence[str]) -> int:
     parser = build_parser()
     arguments, rest = parser.parse_known_args(words)
     # argparse takes one run of positionals; these are the ones that came after a flag.
@@ -40,7 +54,9 @@ def _dispatch(words: Sequence[str] | None) -> int:
     if positionals is not None:
         positionals += rest
     if arguments.version:
-        print(importlib.metadata.version("paladmm"))
+        from importlib.metadata import version
+
+        print(version("paladmm"))
     elif arguments.command is None:
         parser.print_help()
     else:

@@ -1,50 +1,95 @@
 """Batches whose every sample is a function of (seed, split, epoch, index)."""
 
 import copy
-import enum
+import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from pydantic import Field
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader
 
-from paladmm import _config
-from paladmm._batches import mean_square, per_sample
-from paladmm._errors import InputError, first_line
-from paladmm.physics._base import Physics
-from paladmm.solvers._model import Domain
+from paladmm import _limits
+from paladmm._batches import per_sample, widened
+from paladmm._errors import InputError, first_line, require_count
+from paladmm._schema import Range, Section, Size, validated
+from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._settings import works_in_double
+from paladmm.solvers._domain import Domain, domain_of
 
-_SHUFFLE_STREAM = 3  # follows the splits' numbers
+from ._batch import Batch, Split
+from ._loading import GlobalBatches, Shares, chunks
 
+BatchSize = Annotated[int, Field(ge=1, le=_limits.BATCH)]
+Generators = list[np.random.Generator]
 
-class Split(enum.IntEnum):
-    TRAIN = 0
-    VAL = 1
-    TEST = 2
-
-
-class Batch(NamedTuple):
-    x: Tensor | None  # None where the user has measurements alone
-    y: Tensor
-    sigma: Tensor | None  # None where the noise is not simulated
-    total: int  # samples in the batch over all ranks
+_SETTING_STREAM = 4
 
 
-class Signals(LightningDataModule):
-    """Simulates noisy measurements of the clean signals that a subclass provides."""
+class Settings(Section):
+    snr_db: float | None = None
+    train_snr_db: Range | None = None
+    batch_size: BatchSize = 32
+    eval_batch_size: BatchSize = 128
+    workers: Annotated[int, Field(ge=0, le=_limits.WORKERS)] = 0
 
-    def __init__(self, physics: Physics, settings: _config.Data, seed: int) -> None:
+
+class SizedSettings(Settings):
+    train_size: Size = 1024
+    val_size: Size = 128
+    test_size: Size = 128
+
+
+class DataModule(LightningDataModule):
+    """Simulates noisy measurements of the signals that a subclass draws in `clean`.
+
+    Its keyword arguments are the keys of the config's `data` group. A subclass adds keys of its own
+    by subclassing `Settings`, a pydantic model.
+    """
+
+    Settings: type[Any] = SizedSettings
+    probe_size = 512  # the most validation samples that a check or a tuning draws
+    in_own_units = True  # False where the signals are known to be of about unit size
+
+    def __init__(self, physics: Any, *, seed: int = 0, **settings: Any) -> None:
         super().__init__()
-        self.physics = copy.deepcopy(physics)  # stays on the CPU when the model's own moves
-        self.settings, self.seed = settings, seed
-        self.sizes: dict[Split, int] = {}
-        self.first_epoch = 0
+        self.physics = copy.deepcopy(as_physics(physics))  # stays on the CPU when the model moves
+        self.seed = require_count("seed", seed, at_least=0)
+        self.settings: Any = validated(self.Settings, settings, "data")
+        names = ("train_size", "val_size", "test_size")
+        self.sizes = {s: getattr(self.settings, n, 0) for s, n in zip(Split, names, strict=True)}
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
-        raise NotImplementedError
+        """One signal. All its randomness must come from `random`."""
+        raise NotImplementedError(f"{type(self).__name__} must define clean(split, index, random)")
+
+    def vary(self, split: Split, each: Generators, whole: np.random.Generator) -> Physics | None:
+        """A physics for one batch, drawn for `each` sample or the `whole` batch; or None."""
+        return None
+
+    def noiseless(self, physics: Physics, x: Tensor, each: Generators) -> tuple[Tensor, Tensor]:
+        """The signals as the solver should find them, and F of them, by any simulation."""
+        try:
+            clean = physics(widened(x) if works_in_double(physics) else x)
+        except RuntimeError as error:
+            try:
+                clean = physics(widened(x))
+            except RuntimeError:
+                raise InputError(
+                    f"the physics fails on signals of shape {tuple(x.shape[1:])}: "
+                    f"{first_line(error)}"
+                ) from error
+        return widened(x) if clean.real.dtype == torch.float64 else x, clean
+
+    def add_noise(
+        self, split: Split, x: Tensor, clean: Tensor, sigma: Tensor, each: Generators
+    ) -> Tensor:
+        noise = torch.stack([unit_noise(random, clean[0]) for random in each])
+        return clean + per_sample(sigma, clean) * noise
 
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
         """The source of a split, and which of its items the split uses. None for synthetic data."""
@@ -58,65 +103,70 @@ class Signals(LightningDataModule):
         epoch: int = 0,
         snr_db: float | None = None,
         physics: Physics | None = None,
+        leader: int | None = None,
     ) -> Batch:
-        """`snr_db` and `physics` replace the config's, and leave signals and noise draws alone."""
-        physics = physics or self.physics
-        generators = [np.random.default_rng([self.seed, split, epoch, i]) for i in indices]
-        pairs = zip(indices, generators, strict=True)
+        """`snr_db` and `physics` replace the config's, and leave signals and noise draws alone.
+
+        `leader` is the first index of the batch that these samples are a share of.
+        """
+        each = [np.random.default_rng([self.seed, split, epoch, i]) for i in indices]
+        pairs = zip(indices, each, strict=True)
         x = torch.from_numpy(np.stack([self.clean(split, i, random) for i, random in pairs]))
-        try:
-            clean = physics(x)
-        except RuntimeError as error:
-            raise InputError(
-                f"the physics fails on signals of shape {tuple(x.shape[1:])}: {first_line(error)}"
-            ) from error
+        key = [self.seed, split, epoch, indices[0] if leader is None else leader, _SETTING_STREAM]
+        varied = None if physics else self.vary(split, each, np.random.default_rng(key))
+        physics = physics or varied or self.physics
+        x, clean = self.noiseless(physics, x, each)
         if not clean.isfinite().all():
             raise InputError("the physics gives NaN or infinite values; is its time step stable?")
-        low, high = self.snr_range(split) if snr_db is None else (snr_db, snr_db)
-        snr = torch.tensor(
-            [random.uniform(low, high) for random in generators], dtype=torch.float32
-        )
-        sigma = physics.noise_std(clean, snr)
-        noise = torch.stack([_unit_noise(random, clean[0]) for random in generators])
-        return Batch(x, clean + per_sample(sigma, clean) * noise, sigma, len(x))
+        if self.settings.snr_db is None and physics.own_snr_db is not None:
+            snr = [physics.own_snr_db] * len(each)
+        else:
+            snr = [self.draw_snr(split, random) for random in each]
+        snr = snr if snr_db is None else [snr_db] * len(each)
+        sigma = physics.noise_std(clean, torch.tensor(snr, dtype=torch.float32))
+        return Batch(x, self.add_noise(split, x, clean, sigma, each), sigma, len(x), varied)
+
+    def draw_snr(self, split: Split, random: np.random.Generator) -> float:
+        return random.uniform(*self.snr_range(split))
+
+    def snr_range(self, split: Split) -> list[float]:
+        if split != Split.TEST and self.settings.train_snr_db:
+            return self.settings.train_snr_db
+        if self.settings.snr_db is None:
+            raise InputError("set data.snr_db, to simulate measurements of the clean signals")
+        return [self.settings.snr_db] * 2
 
     def batches(
         self, split: Split, snr_db: float | None = None, physics: Physics | None = None
     ) -> Iterator[Batch]:
         """A whole split, in order."""
-        for indices in _chunks(range(self.sizes[split]), self.settings.eval_batch_size):
+        for indices in chunks(range(self.sizes[split]), self.settings.eval_batch_size):
             yield self.batch(split, indices, snr_db=snr_db, physics=physics)
 
     def training_stream(self, size: int, snr_db: float | None = None) -> Iterator[Batch]:
-        """Training batches without end, with fresh noise on every pass."""
-        count = self.sizes[Split.TRAIN]
+        """Training batches at the nominal setting, without end, with fresh noise on every pass."""
+        count, nominal = self.sizes[Split.TRAIN], self._nominal()
         for epoch in range(2**31):
-            for indices in _chunks(range(count), size):
-                yield self.batch(Split.TRAIN, indices, epoch, snr_db)
-
-    def snr_range(self, split: Split) -> list[float]:
-        if split != Split.TEST and self.settings.train_snr_db:
-            return self.settings.train_snr_db
-        assert self.settings.snr_db is not None
-        return [self.settings.snr_db] * 2
+            for indices in chunks(range(count), size):
+                yield self.batch(Split.TRAIN, indices, epoch, snr_db, nominal)
 
     def sample(self, count: int) -> Batch:
-        """The first validation samples."""
-        return self.batch(Split.VAL, range(min(count, self.sizes[Split.VAL])))
+        """The first validation samples, at the nominal setting."""
+        count = min(count, self.probe_size, self.sizes[Split.VAL])
+        return self.batch(Split.VAL, range(count), physics=self._nominal())
+
+    def _nominal(self) -> Physics | None:
+        return None if type(self).vary is DataModule.vary else self.physics
 
     def domain(self) -> Domain:
-        x, y, _, _ = self.sample(256)
-        signal = self.physics.initial_estimate(y) if x is None else x
-        rms = mean_square(y).sqrt()
-        knows_snr = self.settings.snr_db is not None or self.settings.train_snr_db
-        return Domain(
-            signal_shape=list(signal.shape[1:]),
-            signal_complex=signal.is_complex(),
-            measurement_shape=list(y.shape[1:]),
-            measurement_complex=y.is_complex(),
-            measurement_rms=[rms.min().item(), rms.max().item()],
-            snr_db=self.snr_range(Split.TRAIN) if knows_snr else None,
-        )
+        x, y, *_ = self.sample(256)
+        physics, y = self.physics.for_solver(y)
+        domain = domain_of(physics, x, y, getattr(self.settings, "signal_shape", None))
+        if self.settings.snr_db is not None or self.settings.train_snr_db:
+            domain = dataclasses.replace(domain, snr_db=self.snr_range(Split.TRAIN))
+        if not self.in_own_units:
+            domain = dataclasses.replace(domain, units=None, start_gain=1.0)
+        return domain
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(Split.TRAIN, self.settings.batch_size)
@@ -131,72 +181,26 @@ class Signals(LightningDataModule):
         return self.test_dataloader()
 
     def _loader(self, split: Split, size: int) -> DataLoader:
-        rank, ranks = (
-            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        )
+        trainer = self.trainer
+        rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         detached = copy.copy(self)  # workers must not be sent the trainer
         detached.trainer = None
+        seed = self.seed if split == Split.TRAIN else None
         return DataLoader(
-            _Shares(detached, split, rank, ranks),
+            Shares(functools.partial(detached.batch, split), rank, ranks),
             batch_size=None,
-            sampler=_GlobalBatches(self.sizes[split], size, self, shuffle=split == Split.TRAIN),
+            sampler=GlobalBatches(self.sizes[split], size, seed, lambda: _epoch(trainer)),
             num_workers=self.settings.workers,
             generator=torch.Generator(),  # or each pass would draw from the global one
         )
 
 
-def _unit_noise(random: np.random.Generator, like: Tensor) -> Tensor:
+def _epoch(trainer: Any) -> int:
+    return trainer.fit_loop.epoch_progress.current.processed if trainer else 0
+
+
+def unit_noise(random: np.random.Generator, like: Tensor) -> Tensor:
     if not like.is_complex():
         return torch.from_numpy(random.standard_normal(like.shape, np.float32))
     parts = random.standard_normal((*like.shape, 2), np.float32)
     return torch.view_as_complex(torch.from_numpy(parts)) / 2**0.5
-
-
-def _chunks(indices: Sequence[int], size: int) -> list[Sequence[int]]:
-    return [indices[start : start + size] for start in range(0, len(indices), size)]
-
-
-class _GlobalBatches(Sampler):
-    """Yields (epoch, indices), the same on every rank."""
-
-    def __init__(self, count: int, size: int, data: Signals, shuffle: bool) -> None:
-        self._count, self._size, self._shuffle = count, size, shuffle
-        self._seed, self._first_epoch = data.seed, data.first_epoch
-        self._epochs_run = 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self._epochs_run = epoch
-
-    def __len__(self) -> int:
-        return -(-self._count // self._size)
-
-    def __iter__(self) -> Iterator[tuple[int, Sequence[int]]]:
-        epoch, order = 0, list(range(self._count))
-        if self._shuffle:
-            epoch = self._first_epoch + self._epochs_run
-            np.random.default_rng([self._seed, _SHUFFLE_STREAM, epoch]).shuffle(order)
-        return ((epoch, indices) for indices in _chunks(order, self._size))
-
-
-class _Shares(Dataset):
-    """One rank's share of a batch. It may be empty: padding would count a sample twice."""
-
-    def __init__(self, data: Signals, split: Split, rank: int, ranks: int) -> None:
-        self._data, self._split, self._share = data, split, slice(rank, None, ranks)
-
-    def __getitem__(self, key: tuple[int, Sequence[int]]) -> Batch:
-        epoch, indices = key
-        mine = indices[self._share]
-        x, y, sigma, _ = self._data.batch(self._split, mine or indices[:1], epoch)
-        whole = Batch(x, y, sigma, len(indices))
-        return select(whole, slice(len(mine)))
-
-
-def select(batch: Batch, samples: Tensor | slice) -> Batch:
-    x, y, sigma, total = batch
-    return Batch(
-        None if x is None else x[samples],
-        y[samples],
-        None if sigma is None else sigma[samples],
-        total,
-    )

@@ -1,21 +1,33 @@
 """The DataModule that a config asks for."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from typing import Any
 
-from paladmm._config import Config
+from paladmm._built_in import DATA, name_of, resolve
+from paladmm._errors import InputError, require_choice
+from paladmm._parts import TARGET, find_target, spec_of
+from paladmm._recorded import as_plain
 from paladmm.physics._base import Physics
 
-from ._arrays import Arrays
-from ._base import Signals
-from ._images import Images
-from ._sparse import SparseSignals
-
-_KINDS: dict[str, Callable[..., Signals]] = {
-    "sparse": SparseSignals,
-    "images": Images,
-    "arrays": Arrays,
-}
+from ._base import DataModule
 
 
-def build_data(config: Config, physics: Physics) -> Signals:
-    return _KINDS[config.data.kind](physics, config.data, config.seed)
+def build_data(spec: Mapping[str, Any], physics: Physics, seed: int, trust: bool) -> DataModule:
+    """`kind` is short for the `_target_` of a built-in one."""
+    public = {f"paladmm.{entry.partition(':')[2]}": entry for entry in DATA.values()}
+    if (target := spec.get(TARGET)) is None:
+        kind = resolve(DATA[require_choice("data.kind", spec.get("kind"), DATA)])
+    else:
+        kind = resolve(public[target]) if target in public else find_target("data", spec, trust)
+    if not (isinstance(kind, type) and issubclass(kind, DataModule)):
+        raise InputError(f"data.{TARGET} must name a subclass of paladmm.DataModule")
+    return kind(physics, seed=seed, **{k: v for k, v in spec.items() if k not in (TARGET, "kind")})
+
+
+def data_spec(data: DataModule) -> dict[str, Any]:
+    """The inverse of `build_data`. Arrays that were given in memory are left out."""
+    kind = name_of(type(data), DATA)
+    spec = {"kind": kind} if kind else {TARGET: spec_of(data)[TARGET]}
+    for key, value in data.settings:
+        spec[key] = None if hasattr(value, "shape") else as_plain(value)
+    return spec

@@ -1,15 +1,20 @@
-"""Figures of signals: waveforms, pictures, or anything else as curves."""
+"""Figures of signals that suit any problem: pictures, or anything else as curves."""
 
+import functools
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
+from paladmm._built_in import FIGURES, name_of, resolve
+from paladmm._parts import TARGET, find_target
 from paladmm.files._atomic import write_atomically
 from paladmm.physics._base import Physics
 
@@ -42,20 +47,44 @@ def save(figure: Figure, path: Path) -> None:
     write_atomically(path, _encode(figure))
 
 
-def examples_figure(
-    physics: Physics,
-    x: Tensor | None,
-    y: Tensor,
-    estimates: Mapping[str, Tensor],
-    captions: Captions | None = None,
-) -> Figure:
+@dataclass(frozen=True)
+class Examples:
+    """What a figure is drawn from: a batch, and each method's estimates and captions for it."""
+
+    physics: Physics
+    x: Tensor | None
+    y: Tensor
+    estimates: Mapping[str, Tensor]
+    captions: Captions = field(default_factory=dict)
+
+    def panels(self) -> dict[str, Tensor]:
+        truth = {} if self.x is None else {"Original": self.x}
+        shown = any(torch.equal(estimate, self.y) for estimate in self.estimates.values())
+        return truth | ({} if shown else {"Measured": self.y}) | dict(self.estimates)
+
+
+Draw = Callable[[Examples], Figure]
+
+
+def choose_figures(specs: Mapping[str, Any], physics: Physics, trust: bool) -> dict[str, Draw]:
+    """Those in `evaluation.figures`, and "examples" unless that is among them."""
+    names = (name_of(kind) for kind in type(physics).__mro__)
+    own = next((resolve(FIGURES[name]) for name in names if name in FIGURES), examples_figure)
+    figures = {"examples": own}
+    for name, spec in specs.items():
+        if spec is not None:
+            draw = find_target(f"evaluation.figures.{name}", spec, trust)
+            options = {key: value for key, value in spec.items() if key != TARGET}
+            figures[Path(name).name] = functools.partial(draw, **options)
+    return figures
+
+
+def examples_figure(examples: Examples) -> Figure:
     """The truth, the measurement and each estimate, for the first samples of a batch."""
-    truth = {} if x is None else {"Original": x}
-    measured = {} if "Degraded" in estimates else {"Measured": y}
-    panels = truth | measured | dict(estimates)
-    if y.ndim == 4 and y.shape[1] in (1, 3) and not y.is_complex():
-        return _pictures(panels, captions or {})
-    return _curves(physics, panels, captions or {})
+    panels = examples.panels()
+    if all(batch.ndim == 4 and not batch.is_complex() for batch in panels.values()):
+        return _pictures(panels, examples.captions)
+    return curves(panels, examples.captions)
 
 
 def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
@@ -67,6 +96,7 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
         stride = 1 + max(images.shape[-2:]) // _LONGEST_SIDE
         for row, axis in enumerate(axes[:, column]):
             image = images[row, :, ::stride, ::stride].nan_to_num().clamp(0, 1).cpu()
+            image = image if len(image) == 3 else image[:1]
             axis.imshow(image.expand(3, -1, -1).permute(1, 2, 0).numpy())
             axis.set(xticks=[], yticks=[])
             if label in captions:
@@ -74,15 +104,18 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
     return figure
 
 
-def _curves(physics: Any, panels: Mapping[str, Tensor], captions: Captions) -> Figure:
-    is_fiber, columns = physics._medium == "waveform", 1 if len(panels) < 4 else 2
-    figure, axes = new_figure(-(-len(panels) // columns), columns, (6, 1.9), sharey=is_fiber)
+def curves(
+    panels: Mapping[str, Tensor], captions: Captions, along: tuple[str, np.ndarray] | None = None
+) -> Figure:
+    """Each panel's first sample. Given a name and positions to go `along`, they share a scale."""
+    name, times = along or ("index", None)
+    columns = 1 if len(panels) < 4 else 2
+    figure, axes = new_figure(-(-len(panels) // columns), columns, (6, 1.9), sharey=bool(along))
     for axis in axes.flat[len(panels) :]:
         axis.set_axis_off()
     for axis, (label, signals) in zip(axes.flat, panels.items(), strict=False):
-        signal = physics.waveform(signals[:1]) if is_fiber and label != "Measured" else signals[0]
-        values = signal.flatten().numpy(force=True)
-        positions = physics._times if is_fiber else np.arange(len(values))
+        values = signals[0].flatten().numpy(force=True)
+        positions = np.arange(len(values)) if times is None else times
         axis.plot(positions, values.real, color="tab:blue", linewidth=1, label="real")
         if np.iscomplexobj(values):
             axis.plot(positions, values.imag, color="tab:red", linewidth=1, label="imaginary")
@@ -90,5 +123,5 @@ def _curves(physics: Any, panels: Mapping[str, Tensor], captions: Captions) -> F
                 axis.legend(fontsize=8, ncols=2)
         caption = f"  ({captions[label][0]})" if label in captions else ""
         axis.set_title(label + caption, fontsize=10)
-        axis.set_xlabel("t" if is_fiber else "index", labelpad=0)
+        axis.set_xlabel(name, labelpad=0)
     return figure

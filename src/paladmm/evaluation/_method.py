@@ -1,5 +1,6 @@
 """What is compared: a method, and its scores on a stream of batches."""
 
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -8,14 +9,16 @@ from torch import Tensor
 
 from paladmm._batches import mean_square
 from paladmm._config import Config
-from paladmm.data._base import Batch, Signals
+from paladmm.data._base import DataModule
+from paladmm.data._batch import Batch
 from paladmm.solvers._divergence import diverged
-from paladmm.solvers._model import Model
+from paladmm.solvers._model import Model, as_model_input, pose
 from paladmm.solvers._unroll import Problem
 
 from ._metrics import SampleMeans, Scorer, Summary, or_start
 
 SOLVES_PER_GRADIENT = 2  # the PDE, then its adjoint
+OURS = "DU-PA-LADMM"
 
 
 @dataclass(frozen=True)
@@ -23,19 +26,32 @@ class Context:
     """What a baseline is built from. `snr_db` replaces the data's own in a sweep."""
 
     model: Model
-    data: Signals
+    data: DataModule
     config: Config
     snr_db: float | None
+
+    def pose(self, y: Tensor) -> Problem:
+        """What a method's `path` would be given for these measurements."""
+        return pose(self.model, y)
 
 
 @dataclass(frozen=True)
 class Method:
-    """`path` yields each iteration's estimate. Only an oracle looks at its second argument, x."""
+    """One row of the results table.
+
+    Attributes:
+        path: called as `path(problem, truth)`, it gives each iteration's estimate, or just the
+            one. `problem` has `physics`, `y`, `x0` and `gradient(x)`. Only an oracle looks at
+            the truth.
+        solves_per_iteration: of the PDE; 0 if it does not iterate.
+        costs: values for the table's cost columns, where they do not follow from the above.
+    """
 
     label: str
     path: Callable[[Problem, Tensor | None], Iterable[Tensor]]
-    solves_per_iteration: int = 0  # 0: not iterative
+    solves_per_iteration: int = 0
     is_oracle: bool = False
+    costs: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,23 +65,31 @@ class Outcome:
 
 @torch.no_grad()
 def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scorer) -> Outcome:
-    means, errors = SampleMeans([*scorer.names, "residual_rms"]), []
+    means, errors, seconds, count = SampleMeans([*scorer.names, "residual_rms"]), [], 0.0, 0
     examples: list[Tensor] = []
-    for x, y, _, _ in batches:
-        problem = model._problem(y)
+    for batch in batches:
+        x = None if batch.x is None else as_model_input(model, batch.x)
+        started = time.perf_counter()
+        problem = pose(model, batch.y, batch.physics)
         path = [problem.x0, *method.path(problem, x)]
+        seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
         if method.solves_per_iteration:
-            lost = diverged(model.physics, path[-1], problem.x0, y)
+            lost = diverged(problem, path[-1])
         else:
             lost = ~path[-1].isfinite().flatten(1).all(1)
-        path = [or_start(estimate, problem.x0, lost) for estimate in path]
-        residual = mean_square(model.physics(path[-1]) - y).sqrt()
+        if lost.any():
+            path = [or_start(estimate, problem.x0, lost) for estimate in path]
+        residual = mean_square(problem.physics(path[-1]) - problem.y).sqrt()
         means.update(scorer(path[-1], x) | {"residual_rms": residual}, lost)
         if x is not None:
             errors.append(torch.stack([scorer.mse(estimate, x) for estimate in path], 1))
         examples = examples or [path[-1]]
-    start = model.physics._start_solves
+    start = model.physics.start_solves
     solves = [start + k * method.solves_per_iteration for k in range(len(path))]
-    summary = means.compute() | {"pde_solves": None if method.is_oracle else solves[-1]}
-    curve = torch.cat(errors).double().mean(0).tolist() if errors else []
+    costs = {name: solves[-1] * cost for name, cost in model.physics.solve_costs().items()}
+    costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
+    if scorer.settings.timed:
+        costs["seconds"] = seconds / count
+    summary = scorer.finish(means.compute()) | (dict.fromkeys(costs) if method.is_oracle else costs)
+    curve = torch.cat(errors).cpu().double().mean(0).tolist() if errors else []
     return Outcome(method, summary, curve, solves, examples[0])

@@ -11,8 +11,10 @@ from torchmetrics.functional.image import structural_similarity_index_measure
 
 from paladmm._batches import mean_square, per_sample, squared_norm
 from paladmm._config import Evaluation
+from paladmm.solvers._model import Model
 
 from ._lpips import find_lpips
+from ._score import find_score
 
 Summary = dict[str, float | None]
 
@@ -50,14 +52,15 @@ def or_start(estimate: Tensor, x0: Tensor, diverged: Tensor) -> Tensor:
 class Scorer:
     """Not an nn.Module, so that the LPIPS backbone is part of no model's state."""
 
-    def __init__(self, settings: Evaluation) -> None:
-        self._settings = settings
+    def __init__(self, settings: Evaluation, model: Model) -> None:
+        self.settings, self._model = settings, model
+        self._scores = {name: find_score(name) for name in settings.metrics}
         self.names: list[str] = list(settings.metrics)
         self._lpips = find_lpips(settings.lpips_backbone) if "lpips" in self.names else None
 
     def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
         error = self._clamp(estimate) - truth
-        return mean_square(error) if self._settings.mse_per_entry else squared_norm(error)
+        return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
 
     def __call__(self, estimate: Tensor, truth: Tensor | None) -> dict[str, Tensor]:
         """Each metric that can be computed for these samples."""
@@ -70,37 +73,62 @@ class Scorer:
             scores["psnr"] = psnr(estimate, truth)
         if "ssim" in self.names and side >= _SSIM_WINDOW:
             scores["ssim"] = ssim(estimate, truth)
-        if self._lpips is not None and side >= _LPIPS_LEAST_SIDE:
-            pair = [2 * image.expand(-1, 3, -1, -1) - 1 for image in (estimate, truth)]
+        if self._lpips is not None and side >= _LPIPS_LEAST_SIDE and truth.shape[1] in (1, 3):
+            pair = [2 * image.float().expand(-1, 3, -1, -1) - 1 for image in (estimate, truth)]
             scores["lpips"] = self._lpips.to(truth.device)(*pair).flatten()
+        for name, score in self._scores.items():
+            if score.per_sample is not None:
+                scores[name] = score.per_sample(self._model, estimate, truth)
         if "mse" in self.names:
             scores["mse"] = self.mse(estimate, truth)
         return scores
 
+    def finish(self, summary: Summary) -> Summary:
+        """Turn the means and intervals of scores that are functions of a mean into their own."""
+        for name, score in self._scores.items():
+            if score.of_mean is not None and (mean := summary[name]) is not None:
+                value, width = score.of_mean(mean), summary[f"{name}_ci95"]
+                end = None if width is None else score.of_mean(mean + width)
+                summary[name] = value
+                summary[f"{name}_ci95"] = None if None in (value, end) else abs(end - value)  # type: ignore[operator]
+        return summary
+
     def _clamp(self, estimate: Tensor) -> Tensor:
-        clamp = self._settings.clamp
+        clamp = self.settings.clamp
         return estimate if clamp is None or estimate.is_complex() else estimate.clamp(*clamp)
 
 
+def _gather(state: Tensor, group: Any = None) -> list[Tensor]:
+    """As objects, since NCCL takes no CPU tensor."""
+    states: list[Any] = [None] * torch.distributed.get_world_size(group)
+    torch.distributed.all_gather_object(states, state, group)
+    return states
+
+
 class SampleMeans(Metric):
-    """The means of named per-sample scores over all batches and ranks, and the diverged count."""
+    """The means of named per-sample scores over all batches and ranks, and the diverged count.
+
+    The sums are float64, which Apple's MPS lacks, so they stay on the CPU until ranks share them.
+    """
 
     full_state_update = False
     moments: Tensor
     diverged: Tensor
 
     def __init__(self, names: list[str]) -> None:
-        super().__init__()
+        super().__init__(dist_sync_fn=_gather)
         self._names = names
         self.add_state("moments", torch.zeros(len(names), 3, dtype=torch.float64), "sum")
         self.add_state("diverged", torch.tensor(0), "sum")
 
+    def _apply(self, *arguments: Any, **keywords: Any) -> Any:
+        return self
+
     def update(self, scores: dict[str, Tensor], diverged: Tensor) -> None:
         for name, values in scores.items():
-            powers = torch.arange(3, device=values.device)
-            sums = (values.detach().double()[:, None] ** powers).sum(0)
+            sums = (values.detach().cpu().double()[:, None] ** torch.arange(3)).sum(0)
             self.moments[self._names.index(name)] += sums
-        self.diverged += diverged.sum()
+        self.diverged += diverged.sum().cpu()
 
     def compute(self) -> Any:
         summary: Summary = {}

@@ -9,15 +9,15 @@ from matplotlib.ticker import MaxNLocator
 from paladmm.solvers._schedule import Schedule
 
 from ._figures import new_figure
-from ._method import Outcome
+from ._method import OURS, Outcome
+from ._score import find_score
 from ._sweeps import Sweep
-from ._tables import HEADINGS
 
 _SYMBOLS = {"l_x": "$L_x$", "l_z": "$L_z$", "rho": r"$\rho$", "lam": r"$\lambda$"}
 
 
 def _style(label: str, index: int) -> dict[str, Any]:
-    if label == "DU-PA-LADMM":
+    if label == OURS:
         return {"label": label, "color": "black", "linewidth": 2.2}
     return {"label": label, "color": f"C{index}", "linewidth": 1.4}
 
@@ -40,11 +40,11 @@ def convergence_figure(outcomes: list[Outcome], against_solves: bool) -> Figure:
 
 
 def schedule_figure(schedule: Schedule) -> Figure:
-    figure, axes = new_figure(1, len(_SYMBOLS), (3, 2.8))
+    figure, axes = new_figure(1, len(schedule.values()), (3, 2.8))
     for axis, (name, values) in zip(axes[0], schedule.values().items(), strict=True):
         axis.plot(values, marker=".")
-        axis.set(title=_SYMBOLS[name], xlabel="Iteration")
-        if max(values) > 100 * min(values):
+        axis.set(title=_SYMBOLS.get(name, name), xlabel="Iteration")
+        if max(values) > 100 * min(values) > 0:
             axis.set_yscale("log")
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
         axis.grid(alpha=0.3)
@@ -53,6 +53,7 @@ def schedule_figure(schedule: Schedule) -> Figure:
 
 def sweep_figure(sweeps: Mapping[str, Sweep], metric: str) -> Figure:
     """One panel for each sweep; its key labels the horizontal axis."""
+    scale = "log" if find_score(metric).logarithmic else "linear"
     figure, axes = new_figure(1, len(sweeps), (5.5, 4.4), sharey=True)
     for axis, (name, points) in zip(axes[0], sweeps.items(), strict=True):
         for index, label in enumerate(next(iter(points.values()))):
@@ -61,8 +62,8 @@ def sweep_figure(sweeps: Mapping[str, Sweep], metric: str) -> Figure:
                 for key in (metric, f"{metric}_ci95")
             )
             axis.errorbar(list(points), means, intervals, marker=".", **_style(label, index))
-        axis.set(xlabel=name, xticks=list(points), yscale="log" if metric == "mse" else "linear")
+        axis.set(xlabel=name, xticks=list(points), yscale=scale)
         axis.grid(alpha=0.3)
-    axes[0, 0].set_ylabel(HEADINGS[metric])
+    axes[0, 0].set_ylabel(find_score(metric).heading)
     axes[0, 0].legend(fontsize=9)
     return figure

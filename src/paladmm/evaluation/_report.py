@@ -1,84 +1,92 @@
 """Comparing a model with its baselines on the test set, and writing up the outcome."""
 
 import logging
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
 from paladmm._config import Config
-from paladmm.data._base import Batch, Signals, Split
+from paladmm.data._base import DataModule
+from paladmm.data._batch import Batch, Split
 from paladmm.files._atomic import write_atomically, write_csv, write_json
-from paladmm.solvers._model import Model
+from paladmm.solvers._model import Model, as_model_input
 
-from ._baselines import build_methods
-from ._figures import examples_figure, save
+from ._choosing import build_methods, choose_baselines
+from ._figures import Examples, choose_figures, save
 from ._method import Context, Outcome, measure
 from ._metrics import Scorer
 from ._plots import convergence_figure, schedule_figure, sweep_figure
-from ._sweeps import Sweep, check_sweeps, sweep_mismatch, sweep_snr
-from ._tables import HEADINGS, Results, as_latex, as_markdown, format_score
+from ._sweeps import Sweep, choose_sweeps, run_sweep
+from ._tables import Results, as_latex, as_markdown, format_score, heading
 
 _log = logging.getLogger(__name__)
 
 
-def evaluate(
-    model: Model, data: Signals, config: Config, folder: Path, sweeps: Sequence[str] = ()
-) -> Results:
-    context, scorer = Context(model, data, config, config.data.snr_db), Scorer(config.evaluation)
-    if getattr(config.data, "measured", None):  # given measurements have the noise they have
-        context = Context(model, data, config, None)
-    check_sweeps(context, list(sweeps))
-    batches = list(data.batches(Split.TEST))
-    methods = tqdm(build_methods(context), "evaluating", unit="method", leave=False, disable=None)
-    outcomes = [measure(method, model, batches, scorer) for method in methods]
-    results = {outcome.method.label: outcome.summary for outcome in outcomes}
-
-    names = scorer.names if batches[0].x is not None else ["residual_rms"]
-    table = as_markdown(results, names)
-    write_json(folder / "results.json", results)
-    write_atomically(folder / "results.md", table)
-    write_csv(folder / "results.csv", [{"method": label} | row for label, row in results.items()])
-    write_atomically(folder / "results.tex", as_latex(results, names))
-    _draw(model, outcomes, batches[0], scorer, folder / "figures")
-    noise = "" if config.data.snr_db is None else f" at {config.data.snr_db:g} dB"
-    _log.info(f"\n{data.sizes[Split.TEST]} test samples{noise}, mean ± 95% interval\n\n{table}")
-    if any(summary["diverged"] for summary in results.values()):
-        _log.info("A diverged sample stays in the mean, scored by its starting estimate.")
-
-    if "snr" in sweeps:
-        _report_sweep("snr", {"SNR (dB)": sweep_snr(context, scorer)}, names[0], folder)
-    if "mismatch" in sweeps:
-        found = sweep_mismatch(context, scorer).items()
-        _report_sweep("mismatch", {f"{key} off by (%)": s for key, s in found}, names[0], folder)
-    _log.info(f"Results: {folder / 'results.json'}\nFigures: {folder / 'figures'}")
-    return results
+class Report(NamedTuple):
+    results: Results
+    sweeps: dict[str, dict[str, Sweep]]
 
 
-def _draw(
-    model: Model, outcomes: list[Outcome], first: Batch, scorer: Scorer, folder: Path
-) -> None:
-    save(schedule_figure(model.schedule), folder / "schedules.png")
-    if first.x is not None:
-        save(convergence_figure(outcomes, against_solves=False), folder / "mse_by_iteration.png")
-        save(convergence_figure(outcomes, against_solves=True), folder / "mse_by_pde_solves.png")
-    estimates = {o.method.label: o.examples for o in outcomes if not o.method.is_oracle}
-    captions = {
-        label: _captions(scorer(estimate, first.x))
-        for label, estimate in estimates.items()
-        if first.x is not None
-    }
-    save(
-        examples_figure(model.physics, first.x, first.y, estimates, captions),
-        folder / "examples.png",
-    )
+class Comparison:
+    """Checks all that it can when it is made, so that a mistake shows before any work."""
+
+    def __init__(
+        self, model: Model, data: DataModule, config: Config, trust: bool, sweep: str = "none"
+    ) -> None:
+        given = getattr(data.settings, "measured", None) is not None  # with the noise they have
+        self._context = Context(model, data, config, None if given else data.settings.snr_db)
+        self._choices = choose_baselines(config.evaluation, model.physics, trust)
+        self._figures = choose_figures(config.evaluation.figures, model.physics, trust)
+        self._scorer = Scorer(config.evaluation, model)
+        self._sweeps = choose_sweeps(self._context, sweep)
+
+    def report(self, folder: Path) -> Report:
+        context, scorer = self._context, self._scorer
+        batches = list(context.data.batches(Split.TEST))
+        methods = build_methods(context, self._choices)
+        shown = tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
+        outcomes = [measure(method, context.model, batches, scorer) for method in shown]
+        results = {outcome.method.label: outcome.summary for outcome in outcomes}
+
+        names = scorer.names if batches[0].x is not None else ["residual_rms"]
+        table = as_markdown(results, names)
+        write_json(folder / "results.json", results)
+        write_atomically(folder / "results.md", table)
+        write_csv(folder / "results.csv", [{"method": m} | row for m, row in results.items()])
+        write_atomically(folder / "results.tex", as_latex(results, names))
+        self._draw(outcomes, batches[0], folder / "figures")
+        snr_db, count = context.data.settings.snr_db, context.data.sizes[Split.TEST]
+        noise = "" if snr_db is None else f" at {snr_db:g} dB"
+        _log.info(f"\n{count} test samples{noise}, mean ± 95% interval\n\n{table}")
+        if any(summary["diverged"] for summary in results.values()):
+            _log.info("A diverged sample stays in the mean, scored by its starting estimate.")
+
+        sweeps = {name: run_sweep(name, context, self._choices, scorer) for name in self._sweeps}
+        for name, panels in sweeps.items():
+            _report_sweep(name, panels, names[0], folder)
+        _log.info(f"Results: {folder / 'results.json'}\nFigures: {folder / 'figures'}")
+        return Report(results, sweeps)
+
+    def _draw(self, outcomes: list[Outcome], first: Batch, folder: Path) -> None:
+        model = self._context.model
+        save(schedule_figure(model.schedule), folder / "schedules.png")
+        estimates = {o.method.label: o.examples for o in outcomes if not o.method.is_oracle}
+        captions = {}
+        if first.x is not None:
+            save(convergence_figure(outcomes, False), folder / "mse_by_iteration.png")
+            save(convergence_figure(outcomes, True), folder / "mse_by_pde_solves.png")
+            truth = as_model_input(model, first.x)
+            captions = {k: _captions(self._scorer(v, truth)) for k, v in estimates.items()}
+        examples = Examples(first.physics or model.physics, first.x, first.y, estimates, captions)
+        for name, draw in self._figures.items():
+            save(draw(examples), folder / f"{name}.png")
 
 
 def _captions(scores: dict[str, Any]) -> list[str]:
-    shown = [name for name in scores if name != "mse" or "psnr" not in scores]
+    shown = [name for name in scores if name in ("psnr", "ssim", "lpips")] or list(scores)[:1]
     columns = [
-        [f"{HEADINGS[name]} {format_score(name, value)}" for value in scores[name].tolist()]
+        [f"{heading(name)} {format_score(name, value)}" for value in scores[name].tolist()]
         for name in shown
     ]
     return ["\n".join(parts) for parts in zip(*columns, strict=True)]

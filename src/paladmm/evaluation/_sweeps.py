@@ -1,15 +1,15 @@
 """How the results hold when the noise, or the PDE, is not what the model expects."""
 
+import copy
 import dataclasses
 
-import torch
-
 from paladmm._errors import InputError, require_number
-from paladmm._parts import call_with
-from paladmm.data._base import Split
-from paladmm.physics._base import Physics, as_physics
+from paladmm.data._batch import Split
+from paladmm.physics._base import Physics
+from paladmm.physics._settings import settings_of, with_settings
+from paladmm.solvers._model import with_physics
 
-from ._baselines import SWEPT, build_methods
+from ._choosing import Choice, build_methods
 from ._method import Context, Method, measure
 from ._metrics import Scorer
 from ._tables import Results
@@ -24,44 +24,64 @@ def _score(context: Context, methods: list[Method], scorer: Scorer, physics: Phy
     return {m.label: measure(m, context.model, batches, scorer).summary for m in methods}
 
 
-def sweep_snr(context: Context, scorer: Scorer) -> Sweep:
-    """Fitted baselines are fitted again at each SNR. The model is never told it."""
-    points = {}
-    for snr_db in context.config.evaluation.snr_sweep:
-        at_snr = dataclasses.replace(context, snr_db=snr_db)
-        points[snr_db] = _score(at_snr, build_methods(at_snr, SWEPT), scorer, context.model.physics)
-    return points
-
-
-def sweep_mismatch(context: Context, scorer: Scorer) -> dict[str, Sweep]:
-    """The measurements come from a PDE with one parameter off; every method assumes the nominal."""
-    methods = [method for method in build_methods(context, SWEPT) if not method.is_oracle]
-    return {
-        key: {
-            percent: _score(context, methods, scorer, _perturbed(context, key, percent))
-            for percent in _MISMATCH_PERCENT
+def run_sweep(
+    name: str, context: Context, choices: list[Choice], scorer: Scorer
+) -> dict[str, Sweep]:
+    """Each panel of a sweep, under the label of its horizontal axis."""
+    settings, physics = context.config.evaluation, context.model.physics
+    fair = [choice for choice in choices if choice.traits.swept]
+    if name == "snr":  # Fitted baselines are fitted again at each SNR. The model is never told it.
+        contexts = {snr: dataclasses.replace(context, snr_db=snr) for snr in settings.snr_sweep}
+        return {
+            "SNR (dB)": {
+                snr: _score(at, build_methods(at, fair), scorer, physics)
+                for snr, at in contexts.items()
+            }
         }
-        for key in context.config.evaluation.mismatch_keys
+    if name == "mismatch":  # The data's PDE has one parameter off; methods assume the nominal.
+        methods = [method for method in build_methods(context, fair) if not method.is_oracle]
+        return {
+            f"{key} off by (%)": {
+                percent: _score(context, methods, scorer, _perturbed(physics, key, percent))
+                for percent in _MISMATCH_PERCENT
+            }
+            for key in settings.mismatch_keys
+        }
+    sweep = settings.sweeps[name]  # Every method is told the setting, and is tuned for it anew.
+    contexts = {value: _at_setting(context, sweep.key, value) for value in sweep.values}
+    return {
+        sweep.key: {
+            value: _score(at, build_methods(at, choices), scorer, at.model.physics)
+            for value, at in contexts.items()
+        }
     }
 
 
-def check_sweeps(context: Context, sweeps: list[str]) -> None:
+def choose_sweeps(context: Context, wanted: str) -> list[str]:
     settings = context.config.evaluation
-    if "snr" in sweeps and not settings.snr_sweep:
+    known = {"snr": settings.snr_sweep, "mismatch": settings.mismatch_keys} | settings.sweeps
+    if wanted not in ("none", *known, "all"):
+        raise InputError(f"sweep must be one of none, {', '.join(known)}, all; got {wanted!r}")
+    offered = [name for name in known if known[name]] or ["snr"]
+    names = {"none": [], "all": offered}.get(wanted, [wanted])
+    if "snr" in names and not settings.snr_sweep:
         raise InputError("sweep=snr needs values, such as evaluation.snr_sweep=[10,20,30]")
-    if "mismatch" in sweeps:
-        if not settings.mismatch_keys:
-            raise InputError("sweep=mismatch needs evaluation.mismatch_keys=[KEY,...]")
-        for key in settings.mismatch_keys:
-            require_number(f"physics.{key}, a mismatch key,", context.config.physics.get(key))
-    if sweeps:  # data that cannot be simulated says so now
+    if "mismatch" in names and not settings.mismatch_keys:
+        raise InputError("sweep=mismatch needs evaluation.mismatch_keys=[KEY,...]")
+    keys = [settings.sweeps[name].key for name in names if name in settings.sweeps]
+    for key in keys + settings.mismatch_keys * ("mismatch" in names):
+        require_number(f"physics.{key}, a swept key,", settings_of(context.model.physics).get(key))
+    if names:  # data that cannot be simulated says so now
         context.data.batch(Split.TEST, [0], physics=context.model.physics)
+    return names
 
 
-def _perturbed(context: Context, key: str, percent: float) -> Physics:
-    spec, nominal = context.config.physics, context.model.physics
-    kind = type(getattr(nominal, "operator", nominal))
-    changed = spec | {key: spec[key] * (1 + percent / 100)}
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(context.config.seed)  # a physics with random state draws it as before
-        return as_physics(call_with("physics", kind, changed, trust=False))
+def _perturbed(physics: Physics, key: str, percent: float) -> Physics:
+    return with_settings(physics, {key: settings_of(physics)[key] * (1 + percent / 100)})
+
+
+def _at_setting(context: Context, key: str, value: float) -> Context:
+    model = with_physics(context.model, with_settings(context.model.physics, {key: value}))
+    data = copy.copy(context.data)
+    data.physics = model.physics
+    return dataclasses.replace(context, model=model, data=data)

@@ -10,12 +10,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
+from paladmm._stopping import if_aborted
+
 
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[IO[bytes]]:
     partial = path.with_name(f".{secrets.token_hex(6)}.partial")
     try:
-        with partial.open("x+b") as file:
+        with if_aborted(partial.unlink), partial.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -36,8 +38,8 @@ def write_json(path: Path, content: object) -> None:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[-1]), lineterminator="\n")
+    text, columns = io.StringIO(), list(dict.fromkeys(key for row in rows[::-1] for key in row))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_atomically(path, text.getvalue())

@@ -1,7 +1,9 @@
 """The checkpoint format. docs/checkpoints.md describes it."""
 
+import copy
 import dataclasses
 import io
+import math
 import os
 import warnings
 import zipfile
@@ -12,32 +14,62 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from paladmm import _limits
+from paladmm._built_in import name_of
 from paladmm._bundled_files import shipped_models
-from paladmm._errors import InputError, first_line, suggest
-from paladmm._parts import build_model
-from paladmm.physics._base import Physics, as_physics
+from paladmm._errors import InputError, first_line, require_count, suggest
+from paladmm._parts import build_model, spec_of
+from paladmm._recorded import arguments_of, as_plain
+from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.priors._base import Prior
-from paladmm.solvers._model import Domain, Model
+from paladmm.solvers._domain import Domain
+from paladmm.solvers._model import Model
+from paladmm.solvers._receiver import Receiver
 
 from ._atomic import write_atomically
 
 FORMAT = "paladmm"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# For a model that no config described.
+_PLAIN_RUN: dict[str, Any] = {
+    "name": "custom",
+    "seed": 0,
+    "data": {"kind": "arrays", "clean": None, "measured": None, "snr_db": None},
+    "training": {"loss": "mse", "alpha": 0.0, "lr": 0.01, "prior_lr": 0.01}
+    | {"muon_lr": None, "decay": True, "clip": 1.0},
+}
 
 
 def copy_weights(model: Model) -> dict[str, Tensor]:
     return {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
 
 
-def pack(model: Model, config: Mapping[str, Any]) -> dict[str, Any]:
-    assert model._domain is not None
+def config_of(model: Model) -> dict[str, Any]:
+    """The config that rebuilds the model as it is now."""
+    operator = operator_of(model.physics)
+    if model.config is None:
+        solver = as_plain(arguments_of(model.schedule)) | {"differentiation": "exact"}
+        parts = {"physics": spec_of(operator), "prior": spec_of(model.prior), "solver": solver}
+        return copy.deepcopy(_PLAIN_RUN) | parts
+    config = copy.deepcopy(model.config)
+    return config | ({"physics": spec_of(operator)} if name_of(type(operator)) else {})
+
+
+def pack(model: Model) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "config": dict(config),
-        "domain": dataclasses.asdict(model._domain),
+        "config": config_of(model),
+        "domain": {} if model.domain is None else dataclasses.asdict(model.domain),
+        "receiver": model.receiver._asdict(),
         "state_dict": copy_weights(model),
     }
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a checkpoint that `load` and the commands open. It replaces `path` atomically."""
+    write_checkpoint(Path(path), pack(model))
 
 
 def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
@@ -80,7 +112,7 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path} is not a paladmm checkpoint") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} is not a paladmm checkpoint")
-    if (version := content.get("format_version")) != FORMAT_VERSION:
+    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has checkpoint format {version}, but this paladmm reads up to "
             f"{FORMAT_VERSION}; upgrade paladmm"
@@ -91,15 +123,23 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
     return content
 
 
+def domain_in(content: Mapping[str, Any]) -> Domain | None:
+    if not content["domain"]:
+        return None
+    domain = Domain(**content["domain"])
+    for shape in (domain.signal_shape, domain.measurement_shape):
+        require_count("the size of a sample", math.prod(shape), at_most=_limits.VALUES)
+    return domain
+
+
 def unpack(
     content: Mapping[str, Any], physics: Any = None, prior: Prior | None = None, trust: bool = False
 ) -> Model:
     """The model, with every saved weight loaded: into `physics` and `prior` too, if given."""
     try:
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
-            model = build_model(
-                content["config"], Domain(**content["domain"]), physics, prior, trust
-            )
+            model = build_model(content["config"], domain_in(content), physics, prior, trust)
+        model.receiver = Receiver(**content.get("receiver", {}))
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"cannot rebuild the checkpoint's model: {error!r}") from error
     try:
@@ -127,7 +167,12 @@ def load(
     content = read_checkpoint(name_or_path)
     if physics is not None:
         content["state_dict"] = _with_physics_state(content["state_dict"], as_physics(physics))
-    return unpack(content, physics, prior, trust)
+    model = unpack(content, physics, prior, trust)
+    assert model.config is not None
+    for section, part in (("physics", physics), ("prior", prior)):
+        if part is not None:
+            model.config[section] = spec_of(part)
+    return model
 
 
 def _with_physics_state(weights: Mapping[str, Tensor], physics: Physics) -> dict[str, Tensor]:

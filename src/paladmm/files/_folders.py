@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from paladmm._errors import InputError, first_line
+from paladmm._stopping import if_aborted
 
 from ._atomic import write_json
 
@@ -66,7 +67,8 @@ def read_status(folder: Path) -> str | None:
 def track_status(folder: Path) -> Iterator[None]:
     write_status(folder, "running")
     try:
-        yield
+        with if_aborted(lambda: write_status(folder, "interrupted")):
+            yield
     except BaseException as error:
         with contextlib.suppress(OSError):  # a full disk may be the very cause
             if isinstance(error, Exception):

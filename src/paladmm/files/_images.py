@@ -16,6 +16,7 @@ from ._atomic import atomic_file
 MAX_PIXELS = 64_000_000
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
 
+_USUAL_CHANNELS = 4
 _ORIENTATION_TAG = 274
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -37,6 +38,14 @@ def to_unit_range(samples: np.ndarray) -> np.ndarray:
     if samples.dtype.kind == "i" and samples.dtype.itemsize > 2:
         raise InputError(f"{samples.dtype} has no white level; save uint8, uint16 or floats")
     return samples.astype(np.float32) / np.float32(np.iinfo(samples.dtype).max)
+
+
+def require_channels_last(shape: Shape) -> None:
+    if len(shape) == 3 and shape[0] <= _USUAL_CHANNELS < min(shape[1:]):
+        raise InputError(
+            f"shape {tuple(shape)} looks channels-first, but files hold pictures as H×W×C; "
+            f"save np.moveaxis(picture, -3, -1)"
+        )
 
 
 def _require_pixels(shape: Shape) -> None:

@@ -45,10 +45,14 @@ class _Row(NamedTuple):
     numbers: dict[int, complex | float]
 
 
-def read_table(path: Path, decimal: str | None = None) -> Table:
+def read_text(path: Path) -> str:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"it is past the limit of {MAX_TEXT_BYTES // 10**6} MB for text")
-    text = _decode(path.read_bytes())
+    return _decode(path.read_bytes())
+
+
+def read_table(path: Path, decimal: str | None = None) -> Table:
+    text = read_text(path)
     lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
     delimiter = _find_delimiter(lines[-_LINES_SAMPLED:], decimal)
     rows = [row for n, line in lines if any((row := _parse(n, line, delimiter, decimal)).cells)]

@@ -6,8 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from paladmm._batches import mean_square, per_sample, seeded_noise, squared_norm
+from paladmm._batches import (
+    mean_square,
+    norm,
+    per_sample,
+    seeded_noise,
+    squared_norm,
+    takes_arrays,
+)
 from paladmm._errors import InputError
+from paladmm._recorded import Recorded
 
 
 def autograd_derivative(
@@ -24,10 +32,21 @@ def autograd_derivative(
         return torch.autograd.grad(gradient, x, direction.detach().clone())[0]
 
 
-class Physics(nn.Module):
+def differenced_hessian(physics: "Physics", x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
+    """`hessian_product` from two gradients, for a solver that cannot be differentiated twice."""
+    length, size = norm(direction), norm(x)
+    heading = direction / per_sample(length.where(length > 0, 1), x)
+    step = torch.finfo(size.dtype).eps ** (1 / 3) * size.where(size > 0, norm(y))
+    step = per_sample(step.where(step > 0, 1), x)
+    change = physics.gradient(x + step * heading, y) - physics.gradient(x - step * heading, y)
+    return change / (2 * step) * per_sample(length, x)
+
+
+class Physics(Recorded):
     """A measurement process y = F(x) + noise. A new PDE defines `forward` and nothing else.
 
-    `forward` takes a batch, treats each sample on its own and is differentiable by autograd.
+    `forward` takes a batch, treats each sample on its own and is differentiable by autograd. The
+    other members are optional, and are all that the built-in problems use.
 
     >>> class Square(Physics):
     ...     def forward(self, x):
@@ -36,25 +55,40 @@ class Physics(nn.Module):
     tensor([[6.]])
     """
 
-    _medium = "array"  # which family of files and figures fits the measurements
-    _halo: int | None = None  # pixels of context that a tile needs; None forbids tiling
-    _start_solves = 0  # PDE solves that `initial_estimate` costs
+    file_kind = "array"  # or "image": samples are C×H×W, and files are pictures
+    tile_halo: int | None = None  # entries of x that a tile needs around it; None forbids tiling
+    tile_axes = 2  # how many trailing axes are cut into tiles
+    tile_size = 208  # of a tile's side; larger ones fall out of the cache
+    tile_periodic = False  # whether F wraps round at the ends
+    start_solves = 0  # PDE solves that `initial_estimate` costs
+    own_snr_db: float | None = None  # where the physics itself sets the noise
+    angle_settings: tuple[str, ...] = ()  # those that `calibrate` searches round the whole circle
+    measurement_suffixes: tuple[str, ...] = ()  # of the files that `read_measurement` takes
+
+    __call__ = takes_arrays(nn.Module.__call__)
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
+    @takes_arrays
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         """The gradient of ½‖F(x) − y‖² for each sample. The result carries no graph."""
         return autograd_derivative(self, x, y)
 
+    @takes_arrays
     def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
         """The derivative of `gradient` at x along `direction`."""
-        return autograd_derivative(self, x, y, direction)
+        try:
+            return autograd_derivative(self, x, y, direction)
+        except (RuntimeError, TypeError):  # an external solver, or an adjoint of first order
+            return differenced_hessian(self, x, y, direction)
 
+    @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
         """x₀, where the iteration starts."""
         return y
 
+    @takes_arrays
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
         """Each sample's noise level at an SNR, here relative to its own mean square."""
         return (mean_square(clean) * 10 ** (-snr_db / 10)).sqrt()
@@ -63,20 +97,45 @@ class Physics(nn.Module):
         """Each sample's noise level judged from y alone, or None if there is no way to."""
         return None
 
-    def _check_measurement(self, y: Tensor) -> None:
+    def noise_concerns(self, y: Tensor) -> dict[str, Tensor]:
+        """Ways in which the noise is not white, each with a mask of the samples that it affects."""
+        return {}
+
+    def solver_features(self, y: Tensor) -> Tensor | None:
+        """(B, n) numbers of about unit size, on the setting and on y, for a solver to follow."""
+        return None
+
+    def check_measurement(self, y: Tensor) -> None:
         """Raise InputError if y cannot be an output of this physics."""
 
-    def _describe_path(self, device: torch.device) -> str:
+    def for_solver(self, y: Tensor) -> "tuple[Physics, Tensor]":
+        """The problem as a `Model` iterates on it: reweighted, or with room for warm starts."""
+        return self, y
+
+    def read_measurement(self, path: Any) -> "tuple[Physics, Tensor]":
+        """For `measurement_suffixes`: the setting that a file describes, and its batch y."""
+        raise NotImplementedError(f"{type(self).__name__} has no files of its own")
+
+    def write_measurement(self, path: Any, y: Tensor) -> None:
+        """The inverse of `read_measurement`."""
+        raise NotImplementedError(f"{type(self).__name__} has no files of its own")
+
+    def solve_costs(self) -> dict[str, float]:
+        """Further columns for the results table: what one PDE solve costs, under a heading."""
+        return {}
+
+    def describe_solver(self, device: torch.device) -> str:
         return "PyTorch"
 
 
 class _Adapter(Physics):
     _OPTIONAL = ("gradient", "hessian_product", "initial_estimate", "noise_std", "estimate_noise")
+    _ATTRIBUTES = ("file_kind", "tile_halo", "tile_axes", "tile_size", "tile_periodic")
 
     def __init__(self, operator: Any) -> None:
         super().__init__()
         self.operator = operator
-        for name in self._OPTIONAL:
+        for name in (*self._OPTIONAL, *self._ATTRIBUTES):
             if hasattr(operator, name):
                 setattr(self, name, getattr(operator, name))
 
@@ -93,6 +152,11 @@ def as_physics(operator: Any) -> Physics:
     if not (hasattr(operator, "forward") or callable(operator)):
         raise InputError(f"a physics needs a forward(x) method; {type(operator).__name__} has none")
     return _Adapter(operator)
+
+
+def operator_of(physics: Physics) -> Any:
+    """What the user gave."""
+    return physics.operator if isinstance(physics, _Adapter) else physics
 
 
 class _Misfit(torch.autograd.Function):

@@ -6,29 +6,46 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm._batches import inner_product, seeded_noise, squared_norm
+from paladmm._batches import (
+    as_tensor,
+    in_precision,
+    inner_product,
+    seeded_noise,
+    squared_norm,
+    takes_arrays,
+    widened,
+)
 from paladmm._errors import InputError, first_line
 
 from ._base import Physics, as_physics
+from ._settings import to_double, works_in_double
 
 _DIRECTIONS = 4
 
 
-def check_physics(physics: Any, x: Tensor, y: Tensor | None = None, rtol: float = 1e-2) -> float:
+@takes_arrays
+def check_physics(
+    physics: Any, x: Tensor, y: Tensor | None = None, rtol: float = 1e-2, *, hessian: bool = True
+) -> float:
     """Compare a physics' derivatives with finite differences, at a batch of typical signals x.
 
-    Raises InputError, saying what is wrong, or returns the gradient's relative error.
+    Raises InputError, saying what is wrong, or returns the gradient's relative error. With
+    `hessian=False` it leaves out `hessian_product`, which only exact gradients rely on.
 
     >>> check_physics(torch.sin, torch.linspace(0, 1, 16).view(2, 8)) < 1e-4
     True
     """
-    physics = as_physics(physics)
-    if x.ndim < 2:
-        raise InputError(f"x must be a batch, with the sample first; got shape {tuple(x.shape)}")
-    x = x.detach()
+    physics, x = as_physics(physics), as_tensor(x, "x").detach()
+    if x.ndim < 2 or not (x.is_floating_point() or x.is_complex()):
+        raise InputError(
+            f"x must be a batch of floats, with the sample first; "
+            f"got {x.dtype} of shape {tuple(x.shape)}"
+        )
+    if works_in_double(physics):
+        x, y = widened(x), None if y is None else widened(y)
     clean = _check_forward(physics, x)
     if y is None:
-        y = clean + 0.1 * (clean.abs().mean() + 1e-3) * seeded_noise(clean, seed=0)
+        y = clean + 0.1 * (clean.abs().mean().item() or 1e-3) * seeded_noise(clean, seed=0)
     elif y.shape != clean.shape:
         raise InputError(f"F(x) has shape {tuple(clean.shape)}, but y has {tuple(y.shape)}")
     try:
@@ -43,7 +60,8 @@ def check_physics(physics: Any, x: Tensor, y: Tensor | None = None, rtol: float 
     if not gradient.isfinite().all():
         raise InputError("the gradient has NaN or infinite values (sqrt, abs or a division at 0?)")
     gap = _check_gradient(physics, x, y, gradient, rtol)
-    _check_hessian(physics, x, y, rtol)
+    if hessian:
+        _check_hessian(physics, x, y, rtol)
     return gap
 
 
@@ -65,14 +83,15 @@ def _check_forward(physics: Physics, x: Tensor) -> Tensor:
 
 
 def _relative_gap(found: Tensor, expected: Tensor) -> float:
-    return ((found - expected).norm() / expected.norm().clamp(min=1e-30)).item()
+    found, expected = widened(found.cpu()), widened(expected.cpu())
+    return ((found - expected).norm() / expected.norm().clamp(min=1e-150)).item()
 
 
 def _in_double_precision(physics: Physics, x: Tensor) -> tuple[Physics, Tensor]:
     """Both in float64 if the physics can work in it; otherwise as they are."""
     try:
-        precise = copy.deepcopy(physics).double()
-        wide = x.to(torch.promote_types(x.dtype, torch.float64))
+        precise = as_physics(to_double(copy.deepcopy(physics)))
+        wide = widened(x)
         precise(wide)
     except (RuntimeError, TypeError, InputError):
         return physics, x
@@ -91,13 +110,13 @@ def _check_gradient(physics: Physics, x: Tensor, y: Tensor, gradient: Tensor, rt
     precise, wide = _in_double_precision(physics, x)
     directions = [seeded_noise(x, seed) for seed in range(1, _DIRECTIONS + 1)]
     slopes = [
-        _differences(lambda point: squared_norm(precise(point) - y) / 2, wide, direction)
+        _differences(lambda point: squared_norm(widened(precise(point) - y)) / 2, wide, direction)
         for direction in directions
     ]
     candidates = [torch.cat(at_step).double() for at_step in zip(*slopes, strict=True)]
 
     def predicted(vector: Tensor) -> Tensor:
-        return torch.cat([inner_product(vector, direction) for direction in directions]).double()
+        return torch.cat([inner_product(widened(vector), d) for d in directions])
 
     def gap(vector: Tensor) -> float:
         return min(_relative_gap(predicted(vector), expected) for expected in candidates)
@@ -118,13 +137,13 @@ def _check_gradient(physics: Physics, x: Tensor, y: Tensor, gradient: Tensor, rt
 @torch.no_grad()
 def _check_hessian(physics: Physics, x: Tensor, y: Tensor, rtol: float) -> None:
     direction = seeded_noise(x, seed=1)
-    try:
-        product = physics.hessian_product(x, y, direction)
-    except RuntimeError as error:
-        raise InputError(
-            f"forward cannot be differentiated twice ({first_line(error)}), which exact gradients "
-            f"and the estimate of L_s need; define hessian_product(x, y, direction)"
-        ) from error
-    candidates = _differences(lambda point: physics.gradient(point, y), x, direction)
+    product = physics.hessian_product(x, y, direction)
+    # Only small steps stay on one side of a kink, and those need the precision.
+    precise, wide = _in_double_precision(physics, x)
+    target = in_precision(y, wide.real.dtype)
+    candidates = _differences(lambda point: precise.gradient(point, target), wide, direction)
     if not (gap := min(_relative_gap(product, expected) for expected in candidates)) <= 3 * rtol:
-        raise InputError(f"hessian_product is {gap:.0%} off finite differences of the gradient")
+        inherited = getattr(physics.hessian_product, "__func__", None) is Physics.hessian_product
+        culprit = "the second derivative of forward" if inherited else "hessian_product"
+        advice = "; train with solver=replay, which needs none" if inherited else ""
+        raise InputError(f"{culprit} is {gap:.0%} off finite differences of the gradient{advice}")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from paladmm import _limits
 from paladmm._errors import InputError, require_choice
 
 from ._base import Physics, autograd_derivative
@@ -13,17 +14,22 @@ from ._base import Physics, autograd_derivative
 
 def count_steps(total: float, longest: float) -> int:
     """The fewest equal steps, none longer than `longest`, that add up to `total`."""
+    if total / longest > _limits.STEPS:
+        raise InputError(
+            f"step {longest:g} makes {total / longest:.3g} steps, "
+            f"past the limit of {_limits.STEPS:,}"
+        )
     return max(1, math.ceil(total / longest - 1e-9))
 
 
 class FusedPhysics(Physics):
-    _kernel_dtype: torch.dtype
+    kernel_dtype: torch.dtype
 
     def __init__(self, backend: str) -> None:
         super().__init__()
         self.backend = require_choice("backend", backend, ("auto", "kernel", "torch"))
 
-    def _dispatch(
+    def dispatch(
         self,
         definition: Callable[[Tensor], Tensor],
         kernel: Callable[[Tensor, Tensor | None, Tensor | None], Tensor],
@@ -36,21 +42,21 @@ class FusedPhysics(Physics):
         if any(tensor.shape != x.shape for tensor in given):  # kernels do not check bounds
             shapes = " and ".join(str(tuple(tensor.shape)) for tensor in given)
             raise InputError(f"F(x) and y must have the same shape, got {shapes}")
-        covered = all(t.device.type == "cpu" and t.dtype == self._kernel_dtype for t in given)
+        covered = all(t.device.type == "cpu" and t.dtype == self.kernel_dtype for t in given)
         if self.backend == "kernel" and not covered:
             raise InputError(
-                f"backend=kernel needs {self._kernel_dtype} on the CPU, "
+                f"backend=kernel needs {self.kernel_dtype} on the CPU, "
                 f"got {x.dtype} on {x.device}; use backend=auto"
             )
-        if covered and self.backend != "torch" and not (y is None and _is_differentiated(x)):
+        if covered and self.backend != "torch" and not (y is None and is_differentiated(x)):
             return kernel(x, y, direction)
         return definition(x) if y is None else autograd_derivative(definition, x, y, direction)
 
-    def _describe_path(self, device: torch.device) -> str:
+    def describe_solver(self, device: torch.device) -> str:
         return "fused CPU kernel" if self.backend != "torch" and device.type == "cpu" else "PyTorch"
 
 
-def _is_differentiated(x: Tensor) -> bool:
+def is_differentiated(x: Tensor) -> bool:
     """Whether reverse mode, forward mode or a torch.func transform is following x."""
     return (
         (x.requires_grad and torch.is_grad_enabled())

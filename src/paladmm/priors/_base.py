@@ -1,24 +1,36 @@
 """What a solver needs from a prior."""
 
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from paladmm._batches import takes_arrays
+from paladmm._recorded import Recorded
 
 Prox = Callable[[Tensor, Tensor], Tensor]
 
-_TINY = 1e-12
+_TINY = 1e-18  # its square is still a normal float32
 
 
-class Prior(nn.Module):
+class Clues(NamedTuple):
+    """What a prior may know of the batch that it works on."""
+
+    level: Tensor | None = None  # each sample's noise level (see `Schedule`)
+    features: Tensor | None = None  # the physics' `solver_features`
+    unit: float = 1.0  # the size of the training signals' largest entries
+
+
+class Prior(Recorded):
     """Knowledge about x, as a proximal operator. A new prior defines `prox`.
 
     Any parameters it holds are trained with the schedule.
     """
 
-    _halo: int | None = None  # pixels of context that a tile needs; None forbids tiling
-    _alignment = 1  # a tile's corner must lie on a multiple of this
+    tile_halo: int | None = None  # entries that a tile needs around it; None forbids tiling
+    tile_alignment = 1  # a tile's corner must lie on a multiple of this
 
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
         """argmin_z τR(z) + ½‖z − v‖², or a denoiser in its place. τ broadcasts against v."""
@@ -28,9 +40,13 @@ class Prior(nn.Module):
         """R(z) for each sample, or None if `prox` stems from no known R."""
         return None
 
-    def _at(self, iteration: int, level: Tensor | None) -> Prox:
-        """The operator for one iteration, given each sample's noise level (see `Schedule`)."""
-        return self.prox
+    def prox_sequence(self, clues: Clues) -> Iterator[Prox]:
+        """The operator of each iteration of one solve, without end. Each is called once."""
+        return itertools.repeat(self.prox)
+
+    def feasible(self, x: Tensor) -> Tensor:
+        """The nearest point that meets the prior's hard constraints."""
+        return x
 
 
 def modulus(v: Tensor) -> Tensor:
@@ -59,7 +75,8 @@ class _RealSoftThreshold(torch.autograd.Function):
 def soft_threshold(v: Tensor, tau: Tensor | float) -> Tensor:
     """Shorten each real or complex entry by τ, down to 0."""
     if v.is_complex():
-        return v * (1 - tau / modulus(v)).relu()
+        radius = modulus(v)
+        return v * ((radius - tau).relu() / radius)
     return _RealSoftThreshold.apply(v, torch.as_tensor(tau, dtype=v.dtype, device=v.device))
 
 
@@ -70,10 +87,12 @@ class L1(Prior):
     tensor([[2., 0.]])
     """
 
-    _halo = 0
+    tile_halo = 0
 
+    @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
         return soft_threshold(v, tau)
 
+    @takes_arrays
     def penalty(self, z: Tensor) -> Tensor:
         return z.abs().flatten(1).sum(1)

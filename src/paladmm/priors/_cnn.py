@@ -4,11 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
+from paladmm import _limits
 from paladmm._batches import per_sample
 from paladmm._errors import require_count
 
-from ._colour import dct_matrix, require_images
-from ._learned import LearnedPrior
+from ._colour import band_by_band, dct_matrix, require_images
+from ._learned import LearnedPrior, require_weights
 
 _TYPICAL_NOISE = 0.03  # brings the network's inputs and outputs near unit scale
 
@@ -21,9 +22,10 @@ class ResidualCNN(LearnedPrior):
 
     def __init__(self, iterations: int, layers: int = 6, width: int = 40) -> None:
         super().__init__(iterations)
-        hidden = require_count("layers", layers, at_least=2) - 1
-        self._halo = 2 * layers
-        inputs = [6] + [require_count("width", width)] * (hidden - 1)
+        hidden = require_count("layers", layers, 2, _limits.LAYERS) - 1
+        self.tile_halo = 2 * layers
+        inputs = [6] + [require_count("width", width, 1, _limits.CHANNELS)] * (hidden - 1)
+        require_weights(hidden * width * (9 * width + iterations))
         self.hidden = nn.ModuleList(nn.Conv2d(n, width, 3, padding=1, bias=False) for n in inputs)
         self.output = nn.Conv2d(width, 3, 3, padding=1, bias=False)
         nn.init.zeros_(self.output.weight)
@@ -33,6 +35,8 @@ class ResidualCNN(LearnedPrior):
 
     def forward(self, v: Tensor, tau: Tensor, iteration: int, level: Tensor) -> Tensor:
         require_images("CNN", v)
+        if v.shape[1] not in (1, 3):
+            return band_by_band(self, v, tau, iteration, level)
         opponents = self.get_buffer("_opponents")
         mixing = opponents if v.shape[1] == 3 else torch.eye(3, 1).to(opponents)
         image = (mixing @ (v - 0.5).flatten(2)).unflatten(2, v.shape[2:])

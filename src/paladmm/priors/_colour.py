@@ -1,5 +1,7 @@
 """The cosine basis, which across red, green and blue separates brightness from colour."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,8 +16,13 @@ def dct_matrix(size: int) -> Tensor:
 
 
 def require_images(name: str, v: Tensor) -> None:
-    if v.ndim != 4 or v.shape[1] not in (1, 3) or v.is_complex():
+    if v.ndim != 4 or v.is_complex():
         raise InputError(
-            f"the {name} prior needs real images of shape (B, 1 or 3, H, W), "
+            f"the {name} prior needs real images of shape (B, C, H, W), "
             f"got {v.dtype} of shape {tuple(v.shape)}"
         )
+
+
+def band_by_band(denoise: Callable[..., Tensor], v: Tensor, *arguments: object) -> Tensor:
+    """Channels that are not red, green and blue are each a grey picture."""
+    return torch.cat([denoise(band, *arguments) for band in v.split(1, 1)], 1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from paladmm._batches import takes_arrays
 from paladmm._errors import InputError
 
 from ._base import Prior
@@ -32,6 +33,7 @@ class Denoiser(Prior):
         nn.Module.train(self, mode and self._trainable)
         return self
 
+    @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
         sigma = torch.as_tensor(tau).sqrt()
         return self.denoiser(v, sigma.flatten() if sigma.ndim else sigma)

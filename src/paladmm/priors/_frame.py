@@ -7,8 +7,10 @@ from torch.nn.functional import conv2d, conv_transpose2d, pad
 from paladmm._errors import require_count
 
 from ._base import soft_threshold
-from ._colour import dct_matrix, require_images
+from ._colour import band_by_band, dct_matrix, require_images
 from ._learned import LearnedPrior
+
+_LARGEST_PATCH = 32
 
 
 class ColourFrame(LearnedPrior):
@@ -20,8 +22,8 @@ class ColourFrame(LearnedPrior):
 
     def __init__(self, iterations: int, size: int = 4) -> None:
         super().__init__(iterations)
-        self._size = require_count("size", size, at_least=2)
-        self._halo = 2 * size
+        self._size = require_count("size", size, 2, _LARGEST_PATCH)
+        self.tile_halo = 2 * size
         self.log_factors = nn.Parameter(torch.zeros(iterations, 3, size**2 - 1))
         for name, channels in (("_grey_filters", 1), ("_colour_filters", 3)):
             bases = dct_matrix(channels), dct_matrix(size), dct_matrix(size)
@@ -30,6 +32,8 @@ class ColourFrame(LearnedPrior):
 
     def forward(self, v: Tensor, tau: Tensor, iteration: int, level: Tensor) -> Tensor:
         require_images("frame", v)
+        if v.shape[1] not in (1, 3):
+            return band_by_band(self, v, tau, iteration, level)
         channels, border = v.shape[1], self._size - 1
         filters = self.get_buffer("_colour_filters" if channels == 3 else "_grey_filters")
         thresholds = tau * 10 ** self.log_factors[iteration, :channels].view(-1, 1, 1)

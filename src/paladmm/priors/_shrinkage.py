@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from paladmm import _limits
 from paladmm._batches import per_sample
 from paladmm._errors import require_count, require_number
 
@@ -17,11 +18,11 @@ class RadialShrinkage(LearnedPrior):
     moves linearly with the noise level. It starts at 0, as soft thresholding.
     """
 
-    _halo = 0
+    tile_halo = 0
 
     def __init__(self, iterations: int, knots: int = 17, reach: float = 2.0) -> None:
         super().__init__(iterations)
-        segments = require_count("knots", knots, at_least=2) - 1
+        segments = require_count("knots", knots, 2, _limits.CHANNELS) - 1
         self._spacing = require_number("reach", reach, above=0) / segments
         self.offsets = nn.Parameter(torch.zeros(iterations, segments))
         self.noise_slopes = nn.Parameter(torch.zeros(iterations, segments))

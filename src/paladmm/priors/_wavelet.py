@@ -2,15 +2,19 @@
 
 import functools
 
+import numpy as np
 import pywt
 import torch
 from torch import Tensor
 
+from paladmm._batches import takes_arrays
 from paladmm._errors import InputError, require_count
 
 from ._base import Prior, soft_threshold
 
 _LARGEST_BLOCK = 8
+_DEEPEST = 30
+_MOST_AXES = 8
 
 
 def _tap_indices(length: int, taps: int, device: torch.device) -> Tensor:
@@ -37,6 +41,12 @@ def _merge(low: Tensor, high: Tensor, filters: Tensor, axis: int, length: int) -
     return signal[..., :length].movedim(-1, axis)
 
 
+def _is_orthogonal(bank: pywt.Wavelet) -> bool:
+    """PyWavelets calls dmey orthogonal, but that is a cut-off approximation."""
+    overlaps = np.correlate(bank.dec_lo, bank.dec_lo, "full")[len(bank.dec_lo) - 1 :: 2]
+    return bank.orthogonal and np.allclose(overlaps, np.arange(len(overlaps)) == 0, atol=1e-8)
+
+
 class Wavelet(Prior):
     """R(z) = the ℓ1 norm of z's detail coefficients; the approximation band is left alone.
 
@@ -50,31 +60,35 @@ class Wavelet(Prior):
 
     def __init__(self, wavelet: str = "haar", levels: int = 2, dims: int = 2) -> None:
         super().__init__()
-        if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
+        if wavelet not in pywt.wavelist(kind="discrete") or not _is_orthogonal(
+            pywt.Wavelet(wavelet)
+        ):
             raise InputError(
                 f"wavelet must be an orthogonal PyWavelets wavelet, such as haar, db4, sym8 "
                 f"or coif2; got {wavelet!r}"
             )
         bank = pywt.Wavelet(wavelet)
         self._filters = list(zip(bank.dec_lo, bank.dec_hi, strict=True))
-        self._levels = require_count("levels", levels)
-        self._axes = range(-require_count("dims", dims), 0)
-        self._alignment = 2**levels
+        self._levels = require_count("levels", levels, at_most=_DEEPEST)
+        self._axes = range(-require_count("dims", dims, at_most=_MOST_AXES), 0)
+        self.tile_alignment = 2**levels
         if len(self._filters) == 2:  # longer filters wrap round the borders, so they see no tile
-            self._halo = self._alignment
+            self.tile_halo = self.tile_alignment
 
+    @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
         if v.ndim <= len(self._axes):
             raise InputError(
                 f"a wavelet prior with dims={len(self._axes)} does not fit "
                 f"samples of shape {tuple(v.shape[1:])}"
             )
-        side = self._alignment
+        side = self.tile_alignment
         in_blocks = len(self._filters) == 2 and len(self._axes) == 2 and side <= _LARGEST_BLOCK
         if in_blocks and v.shape[-2] % side == 0 and v.shape[-1] % side == 0:
             return self._shrink_blocks(v, torch.as_tensor(tau))
         return self._shrink(v, tau, self._levels)
 
+    @takes_arrays
     def penalty(self, z: Tensor) -> Tensor:
         return self._details(z).abs().sum(1)
 
@@ -107,7 +121,7 @@ class Wavelet(Prior):
     @functools.cached_property
     def _block_basis(self) -> Tensor:
         """The transform of one block as an orthogonal matrix, the approximation first."""
-        side = self._alignment
+        side = self.tile_alignment
         with torch.inference_mode(False):
             impulses = torch.eye(side**2, dtype=torch.float64, device="cpu")
             details = self._details(impulses.view(-1, side, side))
@@ -115,7 +129,7 @@ class Wavelet(Prior):
 
     def _shrink_blocks(self, v: Tensor, tau: Tensor) -> Tensor:
         """Haar acts on separate blocks, where two matrix products beat the filter bank."""
-        side, basis = self._alignment, self._block_basis.to(v)
+        side, basis = self.tile_alignment, self._block_basis.to(v)
         blocks = v.unflatten(-1, (-1, side)).unflatten(-3, (-1, side)).transpose(-3, -2)
         is_detail = torch.arange(side**2, device=v.device) > 0
         shrunk = soft_threshold(blocks.flatten(-2) @ basis, tau[..., None] * is_detail)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor, nn
 
+from paladmm._batches import inner_product, per_sample
 from paladmm.priors._base import Prox
 
 from ._step import Parameters, State, update_u, update_x, update_z
@@ -62,3 +63,15 @@ class Ista(nn.Module):
         for step, threshold in 10**self.weights if self._logarithmic else self.weights.abs():
             x = prox(x - step * gradient(x.detach()), threshold)
             yield x
+
+
+def fista(
+    gradient: Gradient, prox: Callable[[Tensor], Tensor], x: Tensor, step: float, iterations: int
+) -> Iterator[Tensor]:
+    """Accelerated proximal gradient descent. A sample whose step turns back loses its momentum."""
+    ahead, age = x, x.real.new_zeros(len(x))
+    for _ in range(iterations):
+        previous, x = x, prox(ahead - step * gradient(ahead))
+        age = (age + 1) * (inner_product(ahead - x, x - previous) <= 0)
+        ahead = x + per_sample(age / (age + 3), x) * (x - previous)
+        yield x

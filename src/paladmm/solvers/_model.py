@@ -1,42 +1,40 @@
 """DU-PA-LADMM: a physics, a prior and a schedule, ready to restore."""
 
+import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from paladmm._errors import DivergenceError, InputError, require_count
+from paladmm._batches import as_tensor, in_precision, no_autocast
+from paladmm._errors import DivergenceError, FitWarning, InputError, require_count
 from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._settings import to_double, works_in_double
 from paladmm.priors._base import Prior
 
+from ._domain import Domain, starting_point, units_of
+from ._fit import Fit, assess_fit
+from ._receiver import Receiver
 from ._safe import run_safely
 from ._schedule import Schedule
 from ._solve import Result, Status
 from ._tiling import run_in_tiles
-from ._unroll import Problem
+from ._unroll import Problem, gather_clues
 
-_DEFAULT_TILE = 208  # larger tiles fall out of the cache
 _VALUES_AT_ONCE = 2**18
-
-
-@dataclass(frozen=True)
-class Domain:
-    """What a model was trained on. Shapes are of one sample; ranges are [lowest, highest]."""
-
-    signal_shape: list[int]
-    signal_complex: bool
-    measurement_shape: list[int]
-    measurement_complex: bool
-    measurement_rms: list[float]
-    snr_db: list[float] | None
-    estimate_density: float | None = None  # the highest on validation data, once training is over
+_AUTOMATIC = 0  # as `tile`: the size that suits the physics and the prior
 
 
 class Model(nn.Module):
-    """An unrolled solver. `paladmm.load` gives a trained one."""
+    """An unrolled solver. `paladmm.load` gives a trained one.
+
+    Attributes:
+        receiver: a gain, phase and delay that are undone before solving; `calibrate` fits them.
+        domain: what it was trained on, or None.
+        config: the settings of the run that trained it, or None.
+    """
 
     def __init__(self, physics: Any, prior: Prior, schedule: Schedule) -> None:
         super().__init__()
@@ -45,65 +43,108 @@ class Model(nn.Module):
         self.physics = as_physics(physics)
         self.prior = prior
         self.schedule = schedule
-        self._domain: Domain | None = None
+        self.receiver = Receiver()
+        self.domain: Domain | None = None
+        self.config: dict[str, Any] | None = None
+        if works_in_double(self.physics):
+            to_double(prior)
+            to_double(schedule)
 
     def forward(self, y: Tensor) -> Tensor:
         return self.restore(y)
 
-    def restore(self, y: Tensor, *, tile: int | None = _DEFAULT_TILE) -> Tensor:
+    def restore(self, y: Tensor, *, tile: int | None = _AUTOMATIC) -> Tensor:
         """Estimate x for a batch of measurements.
 
         A sample that diverges is solved again with a safe schedule, with a RuntimeWarning. If that
-        fails too, this raises DivergenceError. Large images go in tiles of about `tile` pixels a
-        side; None solves them whole.
+        fails too, this raises DivergenceError. Data that does not fit the model gets a FitWarning.
+        Large samples go in tiles, of about `tile` entries a side if given; None solves them whole.
         """
         result = self.solve(y, tile=tile)
         for message in vouch_for(result):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
+        if self.domain is not None:
+            for concern in judge(self, result.x, as_tensor(y)).concerns:
+                warnings.warn(concern, FitWarning, stacklevel=2)
         return result.x
 
-    def solve(self, y: Tensor, *, tile: int | None = _DEFAULT_TILE) -> Result:
+    def solve(self, y: Tensor, *, tile: int | None = _AUTOMATIC) -> Result:
         """Like `restore`, but reports each sample's `Status` instead of warning or raising."""
-        return self._solve(y, tile)
+        return solve_batch(self, y, tile)
 
-    @torch.no_grad()
-    def _solve(
-        self,
-        y: Tensor,
-        tile: int | None = _DEFAULT_TILE,
-        on_progress: Callable[[float], None] = lambda fraction: None,
-    ) -> Result:
-        y = torch.as_tensor(y)
-        self._check(y)
-        if tile is not None:
-            require_count("tile", tile)
-        own = self.schedule.log_l_x
-        cast = y.to(own.device, own.dtype.to_complex() if y.is_complex() else own.dtype)
+
+@torch.no_grad()
+def solve_batch(
+    model: Model,
+    y: Tensor,
+    tile: int | None = _AUTOMATIC,
+    on_progress: Callable[[float], None] = lambda fraction: None,
+) -> Result:
+    y = as_tensor(y, "y")
+    _check(model, y)
+    if tile is not None:
+        require_count("tile", tile, at_least=0)
+    with no_autocast(model.schedule.log_l_x):
         parts = [
-            run_in_tiles(run_safely, self._problem(chunk), tile, on_progress)
-            for chunk in cast.split(max(1, _VALUES_AT_ONCE // y.shape[1:].numel()))
+            run_in_tiles(run_safely, pose(model, chunk), tile, on_progress)
+            for chunk in y.split(max(1, _VALUES_AT_ONCE // y.shape[1:].numel()))
         ]
-        x, status, counts = (
-            torch.cat([getattr(part, field) for part in parts]).to(y.device)
-            for field in ("x", "status", "iterations")
+    x, status, counts = (
+        (torch.cat(found) if len(found) > 1 else found[0]).to(y.device)
+        for found in zip(*((part.x, part.status, part.iterations) for part in parts), strict=True)
+    )
+    return Result(x.to(torch.promote_types(x.dtype, y.real.dtype)), status, counts)
+
+
+def _check(model: Model, y: Tensor) -> None:
+    model.physics.check_measurement(y)
+    if y.ndim < 2 or not y.numel() or not (y.is_floating_point() or y.is_complex()):
+        raise InputError(
+            f"y must be a batch of float or complex samples, "
+            f"got {y.dtype} of shape {tuple(y.shape)}"
         )
-        return Result(x.to(torch.promote_types(x.dtype, y.real.dtype)), status, counts)
-
-    def _check(self, y: Tensor) -> None:
-        self.physics._check_measurement(y)
-        if y.ndim < 2 or not y.numel() or not (y.is_floating_point() or y.is_complex()):
+    if broken := _samples(~y.isfinite().flatten(1).all(1)):
+        raise InputError(f"the measurement has NaN or infinite values in {broken}")
+    if y.ndim == 4 and model.domain is not None and len(model.domain.measurement_shape) == 3:
+        trained = model.domain.measurement_shape[0]
+        counts = {1, 3, 4, trained} if model.physics.file_kind == "image" else {trained}
+        if y.shape[1] not in counts and y.shape[3] in counts:
             raise InputError(
-                f"y must be a batch of float or complex samples, "
-                f"got {y.dtype} of shape {tuple(y.shape)}"
+                f"y has shape {tuple(y.shape)}, which looks channels-last, but the model takes "
+                f"(B, C, H, W); pass y.permute(0, 3, 1, 2)"
             )
-        if broken := _samples(~y.isfinite().flatten(1).all(1)):
-            raise InputError(f"the measurement has NaN or infinite values in {broken}")
 
-    @torch.no_grad()
-    def _problem(self, y: Tensor) -> Problem:
-        level = self.schedule._level(self.physics, y)
-        x0 = starting_point(self.physics, self._domain, y)
-        return Problem(self.physics, self.prior, self.schedule, y, x0, level)
+
+def as_model_input(model: Model, batch: Tensor) -> Tensor:
+    own = model.schedule.log_l_x
+    return in_precision(batch.to(own.device), own.dtype)
+
+
+@torch.no_grad()
+def pose(model: Model, y: Tensor, physics: Physics | None = None) -> Problem:
+    """The problem that a model iterates on. `physics` replaces its own for this batch."""
+    physics, y = (physics or model.physics).for_solver(
+        model.receiver.undo(as_model_input(model, y))
+    )
+    units = units_of(model.domain)
+    clues = gather_clues(physics, model.schedule, y, 1.0 if units is None else units.x)
+    x0 = starting_point(physics, model.domain, y)
+    return Problem(physics, model.prior, model.schedule, y, x0, clues, units)
+
+
+def judge(model: Model, estimate: Tensor, y: Tensor) -> Fit:
+    assert model.domain is not None
+    estimate, y = as_model_input(model, estimate), as_model_input(model, y)
+    with no_autocast(y):
+        return assess_fit(model.physics, model.domain, estimate, model.receiver.undo(y))
+
+
+def with_physics(model: Model, physics: Physics) -> Model:
+    """The same prior and schedule, not copies of them, on another physics."""
+    other = Model(physics, model.prior, model.schedule).train(model.training)
+    other.receiver, other.domain = model.receiver, model.domain
+    other.config = copy.deepcopy(model.config)
+    return other
 
 
 def vouch_for(result: Result) -> list[str]:
@@ -115,16 +156,6 @@ def vouch_for(result: Result) -> list[str]:
         )
     rescued = _samples(result.status == Status.RESCUED)
     return [f"{rescued} diverged and got a safe, less accurate schedule instead"] if rescued else []
-
-
-def starting_point(physics: Physics, domain: Domain | None, y: Tensor) -> Tensor:
-    """The physics' initial estimate, or zeros where that is y and y cannot stand for x."""
-    x0 = physics.initial_estimate(y)
-    if x0 is not y or domain is None:
-        return x0
-    if domain.signal_shape != domain.measurement_shape:
-        x0 = y.new_zeros(len(y), *domain.signal_shape)
-    return x0.to(y.dtype.to_complex()) if domain.signal_complex else x0.real
 
 
 def _samples(chosen: Tensor) -> str:

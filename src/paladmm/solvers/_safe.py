@@ -5,6 +5,7 @@ import statistics
 
 from torch import Tensor
 
+from paladmm import _limits
 from paladmm.priors._base import Prior
 
 from ._schedule import Schedule
@@ -32,16 +33,17 @@ def run_safely(problem: Problem) -> Result:
 
 def _rescue(sample: Problem) -> Result | None:
     lipschitz = estimate_lipschitz(sample.physics, sample.x0, sample.y)
-    if not math.isfinite(lipschitz):
+    if not 0 < lipschitz < math.inf:
         return None
     schedule = Schedule(
         **stable_parameters(_CAUTION * lipschitz),  # type: ignore[arg-type]
         lam=statistics.median(sample.schedule.values()["lam"]),
-        iterations=4 * sample.schedule.iterations,
+        iterations=min(4 * sample.schedule.iterations, _limits.ITERATIONS),
     )
+    sample = sample._replace(clues=sample.clues._replace(level=None))
     # A learned prior can itself be what blows up.
     for prior in (sample.prior, _NoPrior()):
-        again = run(sample._replace(prior=prior, schedule=schedule, level=None))
+        again = run(sample._replace(prior=prior, schedule=schedule))
         if again.status.item() != Status.DIVERGED:
             return again
     return None

@@ -6,31 +6,39 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from paladmm import _limits
 from paladmm._errors import InputError, require_count, require_number
-from paladmm.physics._base import Physics
+from paladmm._recorded import Recorded
+from paladmm.priors._base import Clues
 
 from ._step import Parameters
 
 Values = float | Sequence[float]
 
+_LOGARITHMIC = Parameters._fields[:4]
+_MODEST_DECADES = 4
 
-def _log10_values(name: str, values: Values, iterations: int) -> Tensor:
+
+def _listed(name: str, values: Values, iterations: int, above: float | None) -> list[float]:
     listed = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(listed, Sequence) or isinstance(listed, str):
         listed = [listed] * iterations  # type: ignore[list-item]
     if len(listed) != iterations:
         raise InputError(f"{name} has {len(listed)} values for {iterations} iterations")
-    return torch.tensor([math.log10(require_number(name, value, above=0)) for value in listed])
+    return [require_number(name, value, above=above) for value in listed]
 
 
-class Schedule(nn.Module):
+class Schedule(Recorded):
     """L_x, L_z, ρ and λ for each iteration, stored and trained as log10.
 
     Each is one number, or one an iteration. Past its end a schedule repeats its last iteration.
 
     With `noise_range` = (lowest σ, highest σ) the schedule follows the noise. A sample's noise
     level is log10 of its σ, as the physics estimates it and clamped to that range, over the range's
-    geometric mean. Each log10 parameter gains a trained multiple of the level.
+    geometric mean. Each log10 parameter gains a trained multiple of the level. With `features` = n
+    it likewise follows the n numbers of the physics' `solver_features`.
+
+    With `inertia` = β, the x-update gains β(x_k − x_{k−1}), and β is trained too.
 
     >>> [round(value, 3) for value in Schedule(125, 7, [1, 2], iterations=2).values()["rho"]]
     [1.0, 2.0]
@@ -46,38 +54,73 @@ class Schedule(nn.Module):
         iterations: int = 30,
         train_lam: bool = False,
         noise_range: Sequence[float] | None = None,
+        inertia: Values | None = None,
+        features: int = 0,
     ) -> None:
         super().__init__()
-        self.iterations = require_count("iterations", iterations)
-        self.log_l_x = nn.Parameter(_log10_values("l_x", l_x, iterations))
-        self.log_l_z = nn.Parameter(_log10_values("l_z", l_z, iterations))
-        self.log_rho = nn.Parameter(_log10_values("rho", rho, iterations))
-        self.log_lam = nn.Parameter(_log10_values("lam", lam, iterations), train_lam)
+        self.iterations = require_count("iterations", iterations, at_most=_limits.ITERATIONS)
+        logs = [
+            [math.log10(value) for value in _listed(name, values, iterations, above=0)]
+            for name, values in zip(_LOGARITHMIC, (l_x, l_z, rho, lam), strict=True)
+        ]
+        self.log_l_x, self.log_l_z, self.log_rho = (nn.Parameter(torch.tensor(v)) for v in logs[:3])
+        self.log_lam = nn.Parameter(torch.tensor(logs[3]), train_lam)
+        self._decades = round(logs[0][0]) if abs(logs[0][0]) > _MODEST_DECADES else 0
         self._log_noise_range = None
         if noise_range is not None:
             bounds = [require_number("noise_range", bound, above=0) for bound in noise_range]
             if len(bounds) != 2 or bounds[0] >= bounds[1]:
                 raise InputError(f"noise_range must be [lowest σ, highest σ], got {bounds}")
             self._log_noise_range = (math.log10(bounds[0]), math.log10(bounds[1]))
-            self.noise_slopes = nn.Parameter(torch.zeros(iterations, len(Parameters._fields)))
+            self.noise_slopes = nn.Parameter(torch.zeros(iterations, len(_LOGARITHMIC)))
+        self.inertia: nn.Parameter | None = None
+        if inertia is not None:
+            self.inertia = nn.Parameter(torch.tensor(_listed("inertia", inertia, iterations, None)))
+        self.features = require_count("features", features, 0, _limits.CHANNELS)
+        if features:
+            self.feature_slopes = nn.Parameter(torch.zeros(iterations, len(_LOGARITHMIC), features))
 
     def values(self) -> dict[str, list[float]]:
         """Each parameter at each iteration (at the middle noise level, if it follows the noise)."""
-        return dict(zip(Parameters._fields, (10 ** self._logs()).T.tolist(), strict=True))
+        found = dict(zip(_LOGARITHMIC, (10 ** self._logs()).T.tolist(), strict=True))
+        return found if self.inertia is None else found | {"inertia": self.inertia.tolist()}
 
     def _logs(self) -> Tensor:
         return torch.stack([self.log_l_x, self.log_l_z, self.log_rho, self.log_lam], 1)
 
-    def _level(self, physics: Physics, y: Tensor) -> Tensor | None:
-        if self._log_noise_range is None or (sigma := physics.estimate_noise(y)) is None:
-            return None
-        low, high = self._log_noise_range
-        return sigma.log10().clamp(low, high) - (low + high) / 2
 
-    def _parameters_for(self, x: Tensor, level: Tensor | None) -> list[Parameters]:
-        """Each iteration's parameters, shaped to broadcast against the batch x."""
-        logs = self._logs().to(x.device, x.real.dtype)
-        if level is not None:
-            logs = logs[..., None] + self.noise_slopes[..., None] * level
-            logs = logs.view(*logs.shape, *[1] * (x.ndim - 1))
-        return [Parameters(*row.unbind()) for row in (10**logs).unbind()]
+def follows_noise(schedule: Schedule) -> bool:
+    return schedule._log_noise_range is not None
+
+
+def noise_level(schedule: Schedule, sigma: Tensor) -> Tensor:
+    assert schedule._log_noise_range is not None
+    low, high = schedule._log_noise_range
+    return sigma.log10().clamp(low, high) - (low + high) / 2
+
+
+def common_scale(schedule: Schedule) -> float:
+    """What `parameters_for` has divided by, and the gradient must be divided by too.
+
+    Scaling the gradient and all four parameters alike leaves x as it is. It keeps them within
+    float32, whatever the units.
+    """
+    return 10.0**schedule._decades
+
+
+def parameters_for(schedule: Schedule, x: Tensor, clues: Clues) -> list[Parameters]:
+    """Each iteration's parameters, shaped to broadcast against the batch x."""
+    logs = schedule._logs().to(x.device, x.real.dtype) - schedule._decades
+    shifts = []
+    if clues.level is not None and follows_noise(schedule):
+        shifts.append(schedule.noise_slopes[..., None] * clues.level)
+    if clues.features is not None and schedule.features:
+        shifts.append(schedule.feature_slopes.to(logs) @ clues.features.T)
+    if shifts:
+        logs = sum(shifts, logs[..., None])
+        logs = logs.view(*logs.shape, *[1] * (x.ndim - 1))
+    rows = [Parameters(*row.unbind()) for row in (10**logs).unbind()]
+    if schedule.inertia is None:
+        return rows
+    pairs = zip(rows, schedule.inertia.to(logs).unbind(), strict=True)
+    return [row._replace(inertia=inertia) for row, inertia in pairs]

@@ -7,15 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm._batches import per_sample, squared_norm
+from paladmm import _limits
+from paladmm._batches import as_tensor, norm, per_sample, takes_arrays, widened
 from paladmm._errors import InputError, require_count, require_number
 from paladmm.physics._base import as_physics, misfit
+from paladmm.physics._settings import works_in_double
 from paladmm.priors._base import Prior
 
 from ._divergence import diverged
-from ._schedule import Schedule
+from ._schedule import Schedule, common_scale, parameters_for
 from ._step import Parameters, State, lagrangian, step
-from ._unroll import Problem
+from ._unroll import Problem, gather_clues
 
 
 class Status(enum.IntEnum):
@@ -46,6 +48,7 @@ class Result:
     history: History | None = None
 
 
+@takes_arrays
 def solve(
     physics: Any,
     prior: Prior,
@@ -79,17 +82,19 @@ def solve(
     >>> result.x.abs().round(decimals=3), Status(result.status.item()).name
     (tensor([[2., 0.]]), 'CONVERGED')
     """
-    physics = as_physics(physics)
+    physics, y = as_physics(physics), as_tensor(y, "y")
+    if works_in_double(physics):
+        y, x0 = widened(y), None if x0 is None else widened(x0)
     if iterations is not None:
-        require_count("iterations", iterations)
+        require_count("iterations", iterations, at_most=_limits.SOLVE_ITERATIONS)
     if tolerance is not None:
         require_number("tolerance", tolerance, above=0)
     with torch.no_grad():
         x0 = physics.initial_estimate(y) if x0 is None else x0
         if (shape := physics(x0).shape) != y.shape:
             raise InputError(f"F(x0) has shape {tuple(shape)}, but y has {tuple(y.shape)}")
-        level = schedule._level(physics, y)
-    return run(Problem(physics, prior, schedule, y, x0, level), iterations, tolerance, history)
+        clues = gather_clues(physics, schedule, y)
+    return run(Problem(physics, prior, schedule, y, x0, clues), iterations, tolerance, history)
 
 
 @torch.no_grad()
@@ -99,42 +104,51 @@ def run(
     tolerance: float | None = None,
     history: bool = False,
 ) -> Result:
-    table = problem.schedule._parameters_for(problem.x0, problem.level)
+    table = parameters_for(problem.schedule, problem.x0, problem.clues)
+    operators, scale = problem.prior.prox_sequence(problem.clues), common_scale(problem.schedule)
     state = State.at(problem.x0)
     active = torch.ones(len(state.x), dtype=torch.bool, device=state.x.device)
     converged, counts = ~active, torch.zeros_like(active, dtype=torch.int64)
     records = []
     for k in range(iterations or len(table)):
         parameters, previous = table[min(k, len(table) - 1)], state
-        prox = problem.prior._at(k, problem.level)
-        state = step(state, problem.gradient(state.x), parameters, prox)
+        gradient = problem.gradient(state.x)
+        state = step(
+            state, gradient if scale == 1 else gradient / scale, parameters, next(operators)
+        )
         counts += active
         if tolerance is not None:
             moving = per_sample(active, state.x)
             state = State(
                 *(new.where(moving, old) for new, old in zip(state, previous, strict=True))
             )
-            change = torch.stack(_changes(state, previous)).amax(0)
-            converged |= change <= tolerance * squared_norm(state.x).sqrt()
+            change = torch.stack(_changes(state, previous, 1.0)).amax(0)
+            converged |= change <= tolerance * norm(state.x)
             active = ~converged & change.isfinite()
         if history:
-            records.append((*_objectives(problem, state, parameters), *_changes(state, previous)))
+            changes = _changes(state, previous, scale)
+            records.append((*_objectives(problem, state, parameters, scale), *changes))
         if tolerance is not None and not active.any():
             break
     status = torch.where(converged, int(Status.CONVERGED), int(Status.COMPLETED))
-    status[diverged(problem.physics, state.x, problem.x0, problem.y)] = Status.DIVERGED
+    status[diverged(problem, state.x)] = Status.DIVERGED
     columns: list[Any] = [
         None if column[0] is None else torch.stack(column) for column in zip(*records, strict=True)
     ]
-    return Result(state.x, status, counts, History(*columns) if history else None)
+    return Result(
+        problem.prior.feasible(state.x), status, counts, History(*columns) if history else None
+    )
 
 
-def _changes(state: State, previous: State) -> list[Tensor]:
-    return [squared_norm(new - old).sqrt() for new, old in zip(state, previous, strict=True)]
+def _changes(state: State, previous: State, scale: float) -> list[Tensor]:
+    x, z, u = (norm(new - old) for new, old in zip(state[:3], previous[:3], strict=True))
+    return [x, z, scale * u]
 
 
 def _objectives(
-    problem: Problem, state: State, parameters: Parameters
+    problem: Problem, state: State, parameters: Parameters, scale: float
 ) -> tuple[Tensor, Tensor | None]:
     fit, penalty = misfit(problem.physics, state.x, problem.y), problem.prior.penalty(state.z)
-    return fit, None if penalty is None else lagrangian(state, fit, penalty, parameters)
+    if penalty is None:
+        return fit, None
+    return fit, scale * lagrangian(state, fit / scale, penalty, parameters)

@@ -13,10 +13,11 @@ class State(NamedTuple):
     x: Tensor
     z: Tensor
     u: Tensor
+    earlier_x: Tensor
 
     @classmethod
     def at(cls, x0: Tensor) -> "State":
-        return cls(x0, x0, torch.zeros_like(x0))
+        return cls(x0, x0, torch.zeros_like(x0), x0)
 
 
 class Parameters(NamedTuple):
@@ -24,6 +25,7 @@ class Parameters(NamedTuple):
     l_z: Tensor
     rho: Tensor
     lam: Tensor
+    inertia: Tensor | None = None
 
 
 # lerp and addcmul take half the passes over memory that plain arithmetic would.
@@ -31,14 +33,14 @@ class Parameters(NamedTuple):
 
 def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
     """prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)"""
-    x, z, u = state
-    _, l_z, rho, lam = parameters
+    x, z, u, _ = state
+    _, l_z, rho, lam, _ = parameters
     return prox(z.lerp(x, (rho / l_z).to(x.dtype)).addcmul(u, 1 / l_z), lam / l_z)
 
 
 def update_x(state: State, gradient: Tensor, parameters: Parameters) -> Tensor:
     """x + (ρ(z − x) − u − gradient) / (L_x + ρ)"""
-    x, z, u = state
+    x, z, u, _ = state
     rate = 1 / (parameters.l_x + parameters.rho)
     return x.lerp(z, (parameters.rho * rate).to(x.dtype)).addcmul(u + gradient, -rate)
 
@@ -51,7 +53,10 @@ def update_u(state: State, parameters: Parameters) -> Tensor:
 def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
     """One iteration, given the gradient of ½‖F(x) − y‖² at `state.x`."""
     state = state._replace(z=update_z(state, parameters, prox))
-    state = state._replace(x=update_x(state, gradient, parameters))
+    x = update_x(state, gradient, parameters)
+    if parameters.inertia is not None:
+        x = x.addcmul(state.x - state.earlier_x, parameters.inertia)
+    state = state._replace(x=x, earlier_x=state.x)
     return state._replace(u=update_u(state, parameters))
 
 

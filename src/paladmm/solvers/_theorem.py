@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm._batches import per_sample, seeded_noise, squared_norm
+from paladmm import _limits
+from paladmm._batches import norm, per_sample, seeded_noise, takes_arrays
 from paladmm._errors import require_count, require_number
 from paladmm.physics._base import as_physics
 
@@ -15,6 +16,7 @@ _MARGIN = 1.001  # a schedule's float32 logarithms must not round below a bound
 
 
 @torch.no_grad()
+@takes_arrays
 def estimate_lipschitz(physics: Any, x: Tensor, y: Tensor, iterations: int = 30) -> float:
     """L_s, the Lipschitz constant of ∇‖F(x) − y‖², near the given samples.
 
@@ -24,10 +26,10 @@ def estimate_lipschitz(physics: Any, x: Tensor, y: Tensor, iterations: int = 30)
     """
     physics = as_physics(physics)
     direction = seeded_noise(x, seed=0)
-    norms = squared_norm(direction).sqrt()
-    for _ in range(require_count("iterations", iterations)):
+    norms = norm(direction)
+    for _ in range(require_count("iterations", iterations, at_most=_limits.ITERATIONS)):
         direction = physics.hessian_product(x, y, direction / per_sample(norms, x))
-        norms = squared_norm(direction).sqrt().clamp(min=1e-30)
+        norms = norm(direction).clamp(min=torch.finfo(norms.dtype).tiny)
     return 2 * norms.max().item()
 
 
@@ -77,6 +79,8 @@ def broken_conditions(schedule: Schedule, lipschitz: float) -> list[str]:
             )
     if any(len(set(column)) > 1 for column in values.values()):
         lines.append("the parameters change from iteration to iteration")
+    if any(values.get("inertia", [])):
+        lines.append("the theorem does not cover inertia")
     return lines
 
 

@@ -6,11 +6,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from paladmm._errors import InputError
 from paladmm.physics._base import Physics
-from paladmm.priors._base import Prior
+from paladmm.priors._base import Clues, Prior
 
-from ._schedule import Schedule
+from ._schedule import Schedule, common_scale, follows_noise, noise_level, parameters_for
 from ._step import State, step
+
+
+class Units(NamedTuple):
+    """The size of the largest entries of the training data."""
+
+    x: float = 1.0
+    y: float = 1.0
 
 
 class Problem(NamedTuple):
@@ -21,45 +29,58 @@ class Problem(NamedTuple):
     schedule: Schedule
     y: Tensor
     x0: Tensor
-    level: Tensor | None = None
+    clues: Clues = Clues()
+    units: Units | None = None
 
     def subset(self, samples: Tensor | slice) -> "Problem":
-        level = None if self.level is None else self.level[samples]
-        return self._replace(y=self.y[samples], x0=self.x0[samples], level=level)
+        level, features = (None if clue is None else clue[samples] for clue in self.clues[:2])
+        physics, y = self.physics.for_solver(self.y[samples])
+        clues = self.clues._replace(level=level, features=features)
+        return self._replace(physics=physics, y=y, x0=self.x0[samples], clues=clues)
 
     def gradient(self, x: Tensor) -> Tensor:
+        """The gradient of ½‖F(x) − y‖²."""
         return self.physics.gradient(x, self.y)
+
+
+def gather_clues(physics: Physics, schedule: Schedule, y: Tensor, unit: float = 1.0) -> Clues:
+    level = features = None
+    if follows_noise(schedule) and (sigma := physics.estimate_noise(y)) is not None:
+        level = noise_level(schedule, sigma)
+    if schedule.features:
+        features = physics.solver_features(y)
+        if (found := 0 if features is None else features.shape[1]) != schedule.features:
+            raise InputError(
+                f"the solver follows {schedule.features} features of its physics (solver.features),"
+                f" but this physics' solver_features gives {found}"
+            )
+    return Clues(level, features, unit)
 
 
 def iterates(
     problem: Problem, gradient: Callable[[Tensor], Tensor] | None = None
 ) -> Iterator[Tensor]:
     """x₁ … x_K."""
-    gradient = gradient or problem.gradient
-    state = State.at(problem.x0)
-    for k, parameters in enumerate(problem.schedule._parameters_for(problem.x0, problem.level)):
-        state = step(state, gradient(state.x), parameters, problem.prior._at(k, problem.level))
+    gradient, scale = gradient or problem.gradient, common_scale(problem.schedule)
+    state, operators = State.at(problem.x0), problem.prior.prox_sequence(problem.clues)
+    for parameters in parameters_for(problem.schedule, problem.x0, problem.clues):
+        slope = gradient(state.x)
+        state = step(state, slope if scale == 1 else slope / scale, parameters, next(operators))
         yield state.x
 
 
-def store(problem: Problem) -> list[Tensor]:
-    """The PDE gradient at x₀ … x_{K−1}, with no graph."""
-    gradients = []
+def replay(problem: Problem) -> list[Tensor]:
+    """x₁ … x_K with a graph in which the PDE gradients are constants.
 
-    def record(x: Tensor) -> Tensor:
-        gradients.append(problem.gradient(x))
-        return gradients[-1]
+    The paper's Algorithm 1 stores them in one pass and replays the iteration in a second. Both
+    passes visit the same iterates, so one is enough.
+    """
 
-    with torch.no_grad():
-        for _ in iterates(problem, record):
-            pass
-    return gradients
+    def constant(x: Tensor) -> Tensor:
+        with torch.no_grad():
+            return problem.gradient(x.detach())
 
-
-def store_and_replay(problem: Problem) -> list[Tensor]:
-    """x₁ … x_K with a graph in which the PDE gradients are constants (Algorithm 1)."""
-    stored = iter(store(problem))
-    return list(iterates(problem, lambda _: next(stored)))
+    return list(iterates(problem, constant))
 
 
 class _LinkedGradient(torch.autograd.Function):
@@ -82,7 +103,4 @@ def exact(problem: Problem) -> list[Tensor]:
     return list(iterates(problem, lambda x: _LinkedGradient.apply(problem, x)))
 
 
-DIFFERENTIATIONS: dict[str, Callable[[Problem], list[Tensor]]] = {
-    "replay": store_and_replay,
-    "exact": exact,
-}
+DIFFERENTIATIONS: dict[str, Callable[[Problem], list[Tensor]]] = {"replay": replay, "exact": exact}

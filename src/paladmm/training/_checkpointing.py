@@ -1,14 +1,21 @@
-"""Best and last checkpoints, early stopping, and the state that a resumed run needs."""
+"""A run's best.ckpt and last.ckpt, its history, and resuming from them."""
 
+import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Trainer, __version__
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
 from paladmm.evaluation._metrics import Summary
+from paladmm.files._atomic import write_csv
 from paladmm.files._checkpoint import copy_weights, pack, write_checkpoint
+from paladmm.solvers._model import Model
+
+from ._module import epoch_row
 
 
 @dataclass
@@ -18,45 +25,105 @@ class Progress:
     history: list[Summary] = field(default_factory=list)  # one row an epoch
     best_epoch: int = -1
     best_weights: dict[str, Tensor] = field(default_factory=dict)
-    optimizer: dict[str, Any] | None = None
+    wandb_id: str | None = None
+    stopped_by_callback: bool = False
+
+    @classmethod
+    def saved_in(cls, last: dict[str, Any]) -> "Progress":
+        return cls(**{key: value for key, value in last["progress"].items() if key != "optimizer"})
 
     def record(self, row: Summary, weights: dict[str, Tensor]) -> bool:
         """Add an epoch, and say whether it is the best so far."""
         self.history.append(row)
-        improved = self.best_epoch < 0 or _loss(row) < _loss(self.history[self.best_epoch])
-        if improved:
+        if (loss := row.get("val/loss")) is None:
+            return False
+        best = self.history[self.best_epoch]["val/loss"] if self.best_epoch >= 0 else None
+        if improved := best is None or not loss >= best:
             self.best_epoch, self.best_weights = len(self.history) - 1, weights
         return improved
 
     def out_of_patience(self, patience: int | None) -> bool:
-        return patience is not None and len(self.history) - 1 - self.best_epoch >= patience
+        since = sum(row.get("val/loss") is not None for row in self.history[self.best_epoch + 1 :])
+        return patience is not None and since >= patience
 
 
-def _loss(row: Summary) -> float:
-    loss = row["val/loss"]
-    return float("inf") if loss is None or loss != loss else loss
+def write_best(folder: Path, model: Model, progress: Progress) -> None:
+    write_checkpoint(folder / "best.ckpt", pack(model) | {"state_dict": progress.best_weights})
 
 
-def write_best(folder: Path, module: Any, progress: Progress) -> None:
-    content = pack(module.model, module.config.model_dump())
-    write_checkpoint(folder / "best.ckpt", content | {"state_dict": progress.best_weights})
+def write_history(folder: Path, progress: Progress) -> None:
+    write_csv(folder / "metrics.csv", progress.history)
 
 
-class Checkpointing(Callback):
-    def __init__(self, folder: Path, progress: Progress) -> None:
-        self._folder, self._progress = folder, progress
+class RunCheckpoints(Checkpoint):
+    """Lightning's ModelCheckpoint and EarlyStopping keep the best weights in one file and their
+    score in another, so a kill between the two writes would resume to another result."""
+
+    def __init__(self, folder: Path, progress: Progress, patience: int | None) -> None:
+        self._folder, self._progress, self._patience = folder, progress, patience
+        self._saving_last = False
+
+    def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **keywords: Any) -> None:
+        """Lightning would end without validating the weights that it ends with."""
+        if 0 < trainer.max_steps <= trainer.global_step:
+            trainer.should_stop = True
+        if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
+            trainer.check_val_every_n_epoch = 1
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         progress = self._progress
-        row = {"epoch": module.epoch} | module.latest
-        for name, values in module.model.schedule.values().items():
-            row |= {f"schedule/{name}/{k}": value for k, value in enumerate(values)}
+        row = {"epoch": trainer.current_epoch} | epoch_row(module)
         improved = progress.record(row, copy_weights(module.model))
-        progress.optimizer = trainer.optimizers[0].state_dict()
-        if progress.out_of_patience(module.config.training.patience):
+        stoppers = trainer.early_stopping_callbacks
+        progress.stopped_by_callback = any(stopper.stopped_epoch for stopper in stoppers)
+        if progress.out_of_patience(self._patience):
             trainer.should_stop = True
+        self._saving_last = True
+        trainer.save_checkpoint(self._folder / "last.ckpt", weights_only=False)
+        self._saving_last = False
         if trainer.is_global_zero:
-            content = pack(module.model, module.config.model_dump())
-            write_checkpoint(self._folder / "last.ckpt", content | {"progress": vars(progress)})
             if improved:
-                write_best(self._folder, module, progress)
+                write_best(self._folder, module.model, progress)
+            write_history(self._folder, progress)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, content: dict[str, Any]) -> None:
+        if self._saving_last:
+            content["progress"] = vars(self._progress)
+
+
+class RunCheckpointIO(TorchCheckpointIO):
+    """Writes beside the target and renames, and hands the Trainer a checked last.ckpt."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.resumed: dict[str, Any] = {}
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        # SLURM's signal comes in the middle of a step. A requeued job goes on from last.ckpt.
+        if not Path(path).name.startswith("hpc_ckpt_"):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            write_checkpoint(Path(path), checkpoint)
+
+    def load_checkpoint(self, path: Any, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+        return self.resumed
+
+
+def for_resuming(last: dict[str, Any], trainer: Trainer, steps_an_epoch: int) -> dict[str, Any]:
+    """A last.ckpt of any format as Lightning takes it, at the start of its next epoch."""
+    content, epochs = dict(last), len(last["progress"]["history"])
+    if last["format_version"] == 1:
+        content |= {
+            "global_step": epochs * steps_an_epoch,
+            "optimizer_states": [last["progress"]["optimizer"]],
+            "lr_schedulers": [],
+        }
+    steps, loop = content["global_step"], copy.deepcopy(trainer.fit_loop.state_dict())
+    for counters in loop["epoch_progress"].values():
+        counters |= dict.fromkeys(counters, epochs)
+    loop["epoch_loop.state_dict"]["_batches_that_stepped"] = steps
+    taken = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"]["total"]
+    taken |= dict.fromkeys(taken, steps)
+    # max_time counts from each start.
+    callbacks = {key: state for key, state in last.get("callbacks", {}).items() if key != "Timer"}
+    lightning = {"loops": {"fit_loop": loop}, "pytorch-lightning_version": __version__}
+    return content | lightning | {"epoch": epochs, "callbacks": callbacks}

@@ -1,32 +1,46 @@
 """Training losses, one value a sample."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from paladmm._batches import mean_square, squared_norm
-from paladmm.data._base import Batch
-from paladmm.physics._base import Physics, misfit
+from paladmm._errors import InputError
+from paladmm.data._batch import Batch
+from paladmm.physics._base import misfit
+from paladmm.solvers._unroll import Problem, Units
 
 
 def sample_losses(
-    name: str, physics: Physics, iterates: list[Tensor], batch: Batch, alpha: float = 0.0
+    name: str, problem: Problem, iterates: list[Tensor], batch: Batch, alpha: float = 0.0
 ) -> Tensor:
     """The last iterate's loss, plus α times those of the earlier ones."""
     counted = iterates if alpha else iterates[-1:]
-    losses = _losses(name, physics, torch.stack(counted), batch)
+    losses = _losses(name, problem, torch.stack(counted), batch)
     return losses[-1] + alpha * losses[:-1].sum(0)
 
 
-def _losses(name: str, physics: Physics, estimates: Tensor, batch: Batch) -> Tensor:
+def _losses(name: str, problem: Problem, estimates: Tensor, batch: Batch) -> Tensor:
     """For estimates of shape (iterates, samples, ...)."""
     shape = estimates.shape[:2]
     if name == "measurement":
-        return misfit(physics, estimates.flatten(0, 1), torch.cat([batch.y] * shape[0])).view(shape)
-    assert batch.x is not None
+        return torch.stack([misfit(problem.physics, x, problem.y) for x in estimates])
+    if batch.x is None:
+        raise InputError(f"the loss {name} needs clean signals; without them use measurement")
     errors = (estimates - batch.x).flatten(0, 1)
     if name == "log_mse":
-        return (mean_square(errors) + 1e-12).log().view(shape)
+        unit = (problem.units or Units()).x
+        return ((mean_square(errors / unit) + 1e-12).log() + 2 * math.log(unit)).view(shape)
     if name == "mse_over_noise":
-        assert batch.sigma is not None
-        return squared_norm(errors).view(shape) / batch.sigma.square()
+        if batch.sigma is None:
+            raise InputError("the loss mse_over_noise needs batches of (x, y, sigma)")
+        sigma = batch.sigma.where(batch.sigma > 0, torch.inf)  # a noiseless sample has no weight
+        return squared_norm(errors).view(shape) / sigma.square()
     return squared_norm(errors).view(shape)
+
+
+def loss_unit(name: str, units: Units | None) -> float:
+    """The optimizer sees the loss over this, so that its ε and the clipping ignore the units."""
+    x, y = units or Units()
+    return {"mse": x**2, "measurement": y**2, "mse_over_noise": (x / y) ** 2}.get(name, 1.0)

@@ -52,17 +52,17 @@ def build_optimizer(model: Model, settings: Training) -> AdamMuon:
     filters: list[Tensor] = []
     others: list[Tensor] = []
     for name, weight in model.prior.named_parameters():
-        is_filter = settings.muon_lr and weight.ndim == 4 and not name.startswith("output.")
+        is_filter = settings.muon_lr and weight.ndim == 4 and "output" not in name.split(".")
         (filters if is_filter else others).append(weight)
     groups = [
-        (list(model.schedule.parameters()), settings.lr, False),
-        (others, settings.prior_lr, False),
-        (filters, settings.muon_lr, True),
+        (list(model.schedule.parameters()), settings.lr, "schedule"),
+        (others, settings.prior_lr, "prior"),
+        (filters, settings.muon_lr, "filters"),
     ]
     return AdamMuon(
         [
-            {"params": weights, "lr": lr, "peak_lr": lr, "muon": muon}
-            for weights, lr, muon in groups
+            {"params": weights, "lr": lr, "peak_lr": lr, "muon": name == "filters", "name": name}
+            for weights, lr, name in groups
             if weights
         ]
     )
@@ -71,3 +71,21 @@ def build_optimizer(model: Model, settings: Training) -> AdamMuon:
 def decay_factor(step: int, steps: int) -> float:
     """A short linear rise, a plateau, then a linear fall towards 0."""
     return min(1.0, (step + 1) / (_WARM_UP * steps), (steps - step) / (_COOL_DOWN * steps))
+
+
+class StepDecay(torch.optim.lr_scheduler.LRScheduler):
+    """Follows `factor()` and saves no state, so a resumed run that is made longer stretches it."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, factor: Callable[[], float]) -> None:
+        self._factor = factor
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[Any]:
+        return [group["peak_lr"] * self._factor() for group in self.optimizer.param_groups]
+
+    def refresh(self) -> None:
+        for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+            group["lr"] = lr
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}

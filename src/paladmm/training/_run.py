@@ -1,126 +1,152 @@
 """One training run, from a config to its results."""
 
 import contextlib
+import dataclasses
 import logging
-import os
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from paladmm._config import Config
-from paladmm._errors import InputError, first_line
-from paladmm.data._base import Signals
-from paladmm.evaluation._fit import calibrate
-from paladmm.evaluation._report import Results, evaluate
+from paladmm._errors import NothingLearned
+from paladmm.data._base import DataModule
+from paladmm.data._batch import Split
+from paladmm.evaluation._figures import choose_figures
+from paladmm.evaluation._method import OURS
+from paladmm.evaluation._report import Comparison
+from paladmm.evaluation._tables import Results
 from paladmm.files._atomic import write_atomically, write_json
+from paladmm.files._checkpoint import domain_in, read_checkpoint
 from paladmm.files._folders import claim_folder, hold_folder, track_status
+from paladmm.solvers._fit import with_density
+from paladmm.solvers._model import Model
 
-from ._checkpointing import Checkpointing, Progress, write_best
-from ._module import UnrolledModule
-from ._progress_bar import RunProgressBar
-from ._reporting import Reporting, wandb_run, write_history
-from ._setup import FIXED_TRAINER_ARGUMENTS, prepare
+from ._callbacks import ExamplePanels
+from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history
+from ._loggers import log_images, open_loggers, shows_images
+from ._module import UnrolledModule, epoch_row, options_in
+from ._requeue import folder_of_job, mark_job
+from ._setup import prepare
+from ._trainer import build_trainer, fit, is_first_rank
 
 _log = logging.getLogger(__name__)
 
-_CALIBRATION_SAMPLES = 512
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A finished training.
+
+    Attributes:
+        model: the best one, as in best.ckpt.
+        metrics: what metrics.json holds, such as "val/loss" and "test/mse".
+        results: what results.json holds: each method's scores.
+        history: the rows of metrics.csv.
+        folder: None where nothing was written: for `fast_dev_run`, and on DDP's other ranks.
+    """
+
+    model: Model
+    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    results: Results = dataclasses.field(default_factory=dict)
+    history: list[dict[str, Any]] = dataclasses.field(default_factory=list, repr=False)
+    folder: Path | None = None
 
 
 def train(
-    config: Config, out: Path | None, last: dict[str, Any] | None = None
-) -> dict[str, Any] | None:
+    given: Config, out: Path | None, last: dict[str, Any] | None = None, trust: bool = True
+) -> Run:
     """Train, then evaluate the best model. `last` is the content of `out`'s last.ckpt, to resume.
 
-    Returns what metrics.json holds, or None on the other ranks of a distributed run.
+    `trust` is for the code that the config names; its physics and prior are already vouched for.
     """
-    config, model, data = prepare(config)
-    module = UnrolledModule(model, config)
-    progress = Progress() if last is None else Progress(**last["progress"])
+    parent, folder = Path("runs") / given.name, out if last is not None else None
+    if last is None and (folder := folder_of_job(given, out, parent)):
+        last = read_checkpoint(folder / "last.ckpt") if (folder / "last.ckpt").exists() else None
+    config, model, data = prepare(given, trust)
     if last is not None:
-        model.load_state_dict(last["state_dict"])
-        module.first_epoch = data.first_epoch = len(progress.history)
-        module.optimizer_state = progress.optimizer
-    trainer = _build_trainer(config, config.trainer.max_epochs - module.first_epoch)
-    if not _is_first_rank(trainer):
-        _fit(trainer, module, data, progress, [Checkpointing(Path(), progress)])
-        return None
+        model.domain = domain_in(last)
+    comparison = Comparison(model, data, config, trust)
+    module = UnrolledModule(model, **options_in(config.model_dump()))
+    progress = Progress() if last is None else Progress.saved_in(last)
 
-    folder = out if last is not None and out else claim_folder(out, Path("runs") / config.name)
+    def run_trainer(trainer: Trainer) -> None:
+        if last is not None:
+            batches = -(-data.sizes[Split.TRAIN] // data.settings.batch_size)
+            trainer.strategy.checkpoint_io.resumed = for_resuming(last, trainer, batches)  # type: ignore[attr-defined]
+        if not _is_over(trainer, progress, config, last):
+            fit(trainer, module, data, folder / "last.ckpt" if folder and last else None)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        keeper: list[Callback] = [RunCheckpoints(Path(scratch), progress, config.training.patience)]
+        trainer = build_trainer(config, Path(scratch), [], keeper, trust)
+        if trainer.fast_dev_run or not is_first_rank(trainer):  # type: ignore[attr-defined]
+            run_trainer(trainer)
+            if trainer.is_global_zero:
+                _log.info("fast_dev_run passed. The model is untrained, and nothing was saved.")
+            return Run(model, epoch_row(module) if trainer.is_global_zero else {})
+
+    folder = folder or claim_folder(out, parent)
     with contextlib.ExitStack() as stack:
         stack.enter_context(hold_folder(folder))
         stack.enter_context(track_status(folder))
+        mark_job(folder, given)
         write_atomically(folder / "config.yaml", config.as_yaml())
-        run = stack.enter_context(wandb_run(config, folder)) if config.logger.wandb else None
-        path = model.physics._describe_path(trainer.strategy.root_device)
+        path = model.physics.describe_solver(trainer.strategy.root_device)
         _log.info(f"Training {config.name} in {folder} (PDE solver: {path})")
+        if progress.history:
+            _log.info(f"Going on after epoch {len(progress.history)}")
+        loggers = stack.enter_context(open_loggers(config, folder, progress))
+        draw = choose_figures(config.evaluation.figures, model.physics, trust)["examples"]
+        keeper = [RunCheckpoints(folder, progress, config.training.patience)]
+        trainer = build_trainer(
+            config, folder, loggers, [ExamplePanels(data, draw), *keeper], trust
+        )
 
         started = time.perf_counter()
-        callbacks = [Checkpointing(folder, progress), Reporting(folder, progress, data, run)]
-        _fit(trainer, module, data, progress, callbacks)
-        seconds = time.perf_counter() - started
-        if not progress.history:
-            raise InputError("training stopped before its first epoch ended")
-        model.cpu().eval().load_state_dict(progress.best_weights)
-        calibrate(model, data.sample(_CALIBRATION_SAMPLES).y)
-        write_best(folder, module, progress)
-        write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
-        _log.info(
-            f"Trained for {len(progress.history)} epochs ({seconds:.0f} s); "
-            f"the best was epoch {progress.best_epoch + 1}"
-        )
-        _report_losses(progress)
-
-        results = evaluate(model, data, config, folder)
+        run_trainer(trainer)
+        _keep_best(folder, model, data, progress, time.perf_counter() - started)
+        results = comparison.report(folder).results
         metrics = _final_metrics(progress, results)
         write_json(folder / "metrics.json", metrics)
-        if run is not None:
-            _log_results(run, folder, metrics)
+        _log_results(loggers, folder, metrics, trainer.global_step)
         _log.info(f"Checkpoints: {folder / 'best.ckpt'}, {folder / 'last.ckpt'}")
-    return metrics
+    return Run(model, metrics, results, progress.history, folder)
 
 
-def _build_trainer(config: Config, epochs: int) -> Trainer:
-    arguments = config.trainer.model_dump() | FIXED_TRAINER_ARGUMENTS
-    arguments["max_epochs"] = max(0, epochs)
-    try:
-        return Trainer(**arguments)
-    except (MisconfigurationException, ValueError) as error:
-        raise InputError(f"trainer: {first_line(error)}") from error
+def _is_over(trainer: Trainer, progress: Progress, config: Config, last: Any) -> bool:
+    stoppers = bool(trainer.early_stopping_callbacks)
+    return last is not None and (
+        len(progress.history) >= config.trainer.max_epochs
+        or 0 < trainer.max_steps <= last.get("global_step", 0)
+        or progress.out_of_patience(config.training.patience)
+        or (progress.stopped_by_callback and stoppers)
+    )
 
 
-def _is_first_rank(trainer: Trainer) -> bool:
-    """Before fitting, Lightning's own launcher has told its processes only through these."""
-    by_launcher = any(os.environ.get(name, "0") != "0" for name in ("LOCAL_RANK", "NODE_RANK"))
-    return trainer.world_size == 1 or (trainer.global_rank == 0 and not by_launcher)
-
-
-def _fit(
-    trainer: Trainer,
-    module: UnrolledModule,
-    data: Signals,
-    progress: Progress,
-    callbacks: list[Callback],
+def _keep_best(
+    folder: Path, model: Model, data: DataModule, progress: Progress, seconds: float
 ) -> None:
-    if module.config.trainer.enable_progress_bar:
-        callbacks.append(RunProgressBar())
-    trainer.callbacks += callbacks  # type: ignore[attr-defined]
-    if trainer.max_epochs and not progress.out_of_patience(module.config.training.patience):
-        try:
-            trainer.fit(module, datamodule=data)
-        except SystemExit as stop:  # Lightning turns Ctrl-C into a plain failure
-            if isinstance(stop.__context__, KeyboardInterrupt):
-                raise stop.__context__ from None
-            raise
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        trainer.strategy.barrier()
-        torch.distributed.destroy_process_group()  # the first rank evaluates alone
-
-
-def _report_losses(progress: Progress) -> None:
+    if progress.best_epoch < 0:
+        raise NothingLearned("training stopped before its first validation")
+    if progress.history[progress.best_epoch]["val/diverged"] == data.sizes[Split.VAL]:
+        raise NothingLearned(
+            "nothing was learned: every validation sample diverged, even in the best epoch; "
+            "lower training.lr, or start from a larger solver.l_x"
+        )
+    assert model.domain is not None
+    model.cpu().eval().load_state_dict(progress.best_weights)
+    domain = dataclasses.replace(model.domain, double=model.schedule.log_l_x.dtype == torch.float64)
+    model.domain = with_density(domain, model.solve(data.sample(data.probe_size).y).x)
+    write_best(folder, model, progress)
+    write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
+    _log.info(
+        f"Trained for {len(progress.history)} epochs ({seconds:.0f} s); "
+        f"the best was epoch {progress.best_epoch + 1}"
+    )
     lost, skipped = (
         sum(row[key] or 0 for row in progress.history)
         for key in ("train/diverged", "train/skipped_steps")
@@ -134,13 +160,14 @@ def _final_metrics(progress: Progress, results: Results) -> dict[str, Any]:
     return (
         {"epochs": len(progress.history), "best_epoch": progress.best_epoch}
         | {key: value for key, value in best.items() if key.startswith("val/")}
-        | {f"test/{key}": value for key, value in results["DU-PA-LADMM"].items()}
+        | {f"test/{key}": value for key, value in results[OURS].items()}
     )
 
 
-def _log_results(run: Any, folder: Path, metrics: dict[str, Any]) -> None:
-    import wandb
-
-    figures = {f"test/{path.stem}": wandb.Image(str(path)) for path in folder.glob("figures/*.png")}
+def _log_results(loggers: list[Any], folder: Path, metrics: dict[str, Any], step: int) -> None:
+    if any(map(shows_images, loggers)):
+        paths = sorted(folder.glob("figures/*.png"))
+        log_images(loggers, {f"test/{path.stem}": Image.open(path) for path in paths}, step)
     scores = {k: v for k, v in metrics.items() if k.startswith("test/") and v is not None}
-    run.log(scores | figures, step=metrics["epochs"])
+    for logger in loggers:
+        logger.log_metrics(scores, step)

@@ -1,66 +1,42 @@
 """From a config to a model and its data, refusing what cannot work before any training starts."""
 
-import inspect
-from typing import Any
+import logging
+import math
 
 import torch
-from pytorch_lightning import Trainer
+from torch import Tensor
 
-from paladmm._batches import mean_square
+from paladmm._batches import in_precision, norm
+from paladmm._built_in import name_of
 from paladmm._config import Config
-from paladmm._errors import InputError, first_line, suggest
+from paladmm._errors import InputError, first_line
 from paladmm._parts import build_model, build_part, build_physics
-from paladmm.data._base import Batch, Signals
+from paladmm.data._base import DataModule
+from paladmm.data._batch import Batch
 from paladmm.data._factory import build_data
-from paladmm.evaluation._baselines import check_baselines
+from paladmm.evaluation._choosing import choose_baselines
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
-from paladmm.physics._fiber import Fiber
-from paladmm.physics._perona_malik import PeronaMalik
-from paladmm.solvers._model import Model, starting_point
+from paladmm.solvers._domain import Domain, starting_point
+from paladmm.solvers._model import Model, pose
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
 from paladmm.solvers._unroll import iterates
 
-# Checkpoints, logs and resuming rest on these, so they are not the user's to change.
-FIXED_TRAINER_ARGUMENTS: dict[str, Any] = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "use_distributed_sampler": False,
-    "num_sanity_val_steps": 0,
-    "check_val_every_n_epoch": 1,
-    "val_check_interval": 1.0,
-    "limit_val_batches": 1.0,
-    "fast_dev_run": False,
-    "gradient_clip_val": None,
-    "precision": "32-true",
-}
+from ._loggers import check_loggers
+
+_log = logging.getLogger(__name__)
 
 _PROBE_SAMPLES = 32
 
 
-def _check_config(config: Config) -> Physics:
-    """The checks that need no data."""
-    allowed = set(inspect.signature(Trainer).parameters) - {"callbacks", *FIXED_TRAINER_ARGUMENTS}
-    for key in config.trainer.model_extra or {}:
-        if key in FIXED_TRAINER_ARGUMENTS:
-            raise InputError(f"trainer.{key} cannot be set: paladmm manages it")
-        if key not in allowed:
-            raise InputError(f"unknown key trainer.{key}; {suggest(key, allowed)}")
-    if any(word in config.trainer.strategy for word in ("spawn", "fork", "notebook")):
-        raise InputError(f"trainer.strategy={config.trainer.strategy} is not supported; use ddp")
-    physics = build_physics(config.physics, trust=True)
-    build_part("prior", config.prior, trust=True)
-    check_baselines(config.evaluation, physics)
-    return physics
-
-
-def prepare(config: Config) -> tuple[Config, Model, Signals]:
+def prepare(config: Config, trust: bool = True) -> tuple[Config, Model, DataModule]:
     """Also gives the config back with every `auto` replaced by a number."""
     torch.manual_seed(config.seed)
-    physics = _check_config(config)
-    data = build_data(config, physics)
+    physics = build_physics(config.physics, trust=True)
+    build_part("prior", config.prior, trust=True)
+    choose_baselines(config.evaluation, physics, trust)
+    check_loggers(config, trust)
+    data = build_data(config.data, physics, config.seed, trust)
     probe, domain = data.sample(_PROBE_SAMPLES), data.domain()
     if probe.x is None and config.training.loss != "measurement":
         raise InputError("without data.clean there is no truth: set training.loss=measurement")
@@ -68,20 +44,21 @@ def prepare(config: Config) -> tuple[Config, Model, Signals]:
         raise InputError("training.loss=mse_over_noise needs simulated noise, not data.measured")
     if config.solver.noise_range and physics.estimate_noise(probe.y) is None:
         raise InputError("solver.noise_range needs a physics that has estimate_noise(y)")
-    physics._check_measurement(probe.y)
-    x0 = starting_point(physics, domain, probe.y)
-    _check_shapes(physics, x0, probe)
-    if type(physics) not in (Fiber, PeronaMalik):
-        check_physics(physics, (x0 + 0.1 if probe.x is None else probe.x)[:2], probe.y[:2])
+    physics.check_measurement(probe.y)
+    posed, y = physics.for_solver(probe.y)
+    x0 = starting_point(posed, domain, y)
+    _check_shapes(posed, x0, probe)
+    if name_of(type(physics)) is None:
+        _check_derivatives(config, posed, domain, x0, probe._replace(y=y))
 
-    config = _resolve_start(config, physics, x0, probe)
+    config = _resolve_start(config, posed, x0, probe._replace(y=y))
     model = build_model(config.model_dump(), domain, physics, None, trust=True)
     with torch.no_grad():  # a prior that does not fit the signals says so now
-        next(iterates(model._problem(probe.y[:2])))
+        list(iterates(pose(model, probe.y[:1])))
     return config, model, data
 
 
-def _check_shapes(physics: Physics, x0: torch.Tensor, probe: Batch) -> None:
+def _check_shapes(physics: Physics, x0: Tensor, probe: Batch) -> None:
     try:
         shape = physics(x0).shape
     except RuntimeError as error:
@@ -97,14 +74,36 @@ def _check_shapes(physics: Physics, x0: torch.Tensor, probe: Batch) -> None:
         )
 
 
-def _resolve_start(config: Config, physics: Physics, x0: torch.Tensor, probe: Batch) -> Config:
+def _check_derivatives(
+    config: Config, physics: Physics, domain: Domain, x0: Tensor, probe: Batch
+) -> None:
+    unit = domain.units[0] if domain.units else 1.0
+    typical = x0 + 0.1 * unit if probe.x is None else probe.x
+    chosen = norm(typical).argsort(descending=True)[:2]  # a blank signal may sit on a kink
+    exact = config.solver.differentiation == "exact"
+    check_physics(physics, typical[chosen], probe.y[chosen], hessian=exact)
+    if domain.random_start:
+        _log.warning(
+            "paladmm: warning: the misfit has no gradient at zero, so the solver starts from a "
+            "fixed random signal; an initial_estimate(y) of your own will do better"
+        )
+    elif not physics.gradient(x0, probe.y).any() and norm(physics(x0) - probe.y).any():
+        raise InputError(
+            "the misfit has no gradient where the solver starts, so it could never move; "
+            "let the physics' initial_estimate(y) give another start"
+        )
+
+
+def _resolve_start(config: Config, physics: Physics, x0: Tensor, probe: Batch) -> Config:
     if not (open_keys := [key for key, value in config.solver if value == "auto"]):
         return config
-    points = [x0] if probe.x is None else [x0, probe.x]
-    lipschitz = max(estimate_lipschitz(physics, x, probe.y) for x in points)
-    if not 1e-20 < lipschitz < float("inf"):
+    points = [x0] if probe.x is None else [x0, in_precision(probe.x, x0.real.dtype)]
+    curvatures = (estimate_lipschitz(physics, x, probe.y) for x in points)
+    lipschitz = max((value for value in curvatures if value == value), default=math.nan)
+    if not 1e-37 < lipschitz < math.inf:
         raise InputError(f"L_s came out as {lipschitz:g}; set solver.{open_keys[0]} to a number")
-    pull = mean_square(physics.gradient(x0, probe.y)).mean().sqrt().item()
-    found = stable_parameters(lipschitz) | {"lam": max(0.1 * pull, 1e-12)}
+    pull = norm(physics.gradient(x0, probe.y).flatten()[None]).item() / x0.numel() ** 0.5
+    pull = pull or 1e-3 * lipschitz * (x0.abs().max().item() or 1.0)  # the start may fit already
+    found = stable_parameters(lipschitz) | {"lam": 0.1 * pull}
     solver = config.solver.model_copy(update={key: found[key] for key in open_keys})
     return config.model_copy(update={"solver": solver})

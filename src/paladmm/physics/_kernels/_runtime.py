@@ -10,6 +10,9 @@ import numba
 import numpy as np
 import torch
 
+from paladmm import _limits
+from paladmm._errors import InputError
+
 from ._simd import intrinsic
 
 _CACHE_LINE = 64
@@ -35,6 +38,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def workspace(parts: int, size: int) -> np.ndarray:
     """Aligned scratch memory: 1-D for plain numbers, two rows for dual ones."""
     size += -size % 1024 + 144  # keeps a value and its tangent in different cache sets
+    if (needed := 4 * parts * size) > _limits.WORKSPACE_BYTES:
+        raise InputError(
+            f"a gradient of this size and number of steps needs {needed / 2**30:.0f} GB, "
+            f"past the limit of {_limits.WORKSPACE_BYTES // 2**30} GB"
+        )
     raw = np.empty(parts * size + _CACHE_LINE, np.float32)
     start = -raw.ctypes.data % _CACHE_LINE // raw.itemsize
     aligned = raw[start : start + parts * size]

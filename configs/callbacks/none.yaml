@@ -1,0 +1,1 @@
+{} # every run writes best.ckpt and last.ckpt without any

@@ -1,0 +1,14 @@
+metrics: [ser, ber, q2, gmi]
+mse_per_entry: true
+clamp: null
+lpips_backbone: null
+baselines:
+  dispersion: {}
+  dbp_same_cost: {}
+  dbp_fine: {steps: 96, oversampling: 4}
+snr_sweep: []
+mismatch_keys: [beta2, gamma]
+sweeps:
+  power: {key: power_dbm, values: [12.0, 13.0, 14.0, 15.0, 16.0, 17.0, 18.0]}
+figures: {}
+timed: false

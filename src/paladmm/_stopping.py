@@ -1,0 +1,76 @@
+"""Ending promptly on Ctrl-C and SIGTERM, even from inside a long native call."""
+
+import contextlib
+import functools
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+_GRACE_SECONDS = 5.0
+_STOPS = (signal.SIGINT, signal.SIGTERM)
+
+_clean_ups: list[Callable[[], object]] = []
+
+
+@contextlib.contextmanager
+def if_aborted(clean_up: Callable[[], object]) -> Iterator[None]:
+    """`clean_up` is called if the process is ended inside the block without unwinding."""
+    _clean_ups.append(clean_up)
+    try:
+        yield
+    finally:
+        _clean_ups.remove(clean_up)
+
+
+def unwind(number: int, frame: object) -> None:
+    """A signal handler. Unwinding, where the default dies on the spot, removes partial files."""
+    signal.signal(number, lambda *_: None)  # a second one must not cut the unwinding short
+    sys.exit(128 + number)
+
+
+def _watch(alarm: socket.socket) -> None:
+    with alarm:
+        while (heard := alarm.recv(1)) and heard[0] not in _STOPS:
+            pass
+    if heard:
+        time.sleep(_GRACE_SECONDS)
+        for clean_up in _clean_ups[::-1]:
+            with contextlib.suppress(OSError):
+                clean_up()
+        os._exit(128 + heard[0])
+
+
+@contextlib.contextmanager
+def prompt_stops() -> Iterator[None]:
+    """Python handles a signal only between its own instructions, so a thread keeps watch too."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    _watch_this_process_only()
+    alarm, bell = socket.socketpair()
+    bell.setblocking(False)
+    threading.Thread(target=_watch, args=[alarm], daemon=True).start()
+    earlier_handler = signal.signal(signal.SIGTERM, unwind)
+    earlier_bell = signal.set_wakeup_fd(bell.fileno(), warn_on_full_buffer=False)
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(earlier_bell)
+        signal.signal(signal.SIGTERM, earlier_handler)
+        bell.close()
+
+
+def _leave_the_watch() -> None:
+    """A forked worker is ended by SIGTERM as a matter of course, which must not ring our bell."""
+    with contextlib.suppress(ValueError):
+        signal.set_wakeup_fd(-1)
+
+
+@functools.cache
+def _watch_this_process_only() -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_leave_the_watch)

@@ -1,0 +1,106 @@
+"""From `evaluation.baselines` to the methods that are compared."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from paladmm import _limits
+from paladmm._built_in import BASELINES, resolve
+from paladmm._config import Evaluation
+from paladmm._errors import InputError, require_count, require_number, suggest
+from paladmm._parts import TARGET, find_target
+from paladmm.data._batch import Split
+from paladmm.physics._base import Physics
+from paladmm.solvers._unroll import iterates
+
+from ._method import OURS, SOLVES_PER_GRADIENT, Context, Method
+
+_Builder = TypeVar("_Builder", bound=Callable[..., Method])
+
+
+class _Traits(NamedTuple):
+    suits: Callable[[Physics], bool] = lambda physics: True
+    made_for: str = ""
+    needs_truth: bool = False
+    swept: bool = False
+
+
+def baseline(
+    suits: Callable[[Physics], bool] = lambda physics: True,
+    made_for: str = "",
+    *,
+    needs_truth: bool = False,
+    swept: bool = False,
+) -> Callable[[_Builder], _Builder]:
+    """Say more of a function that builds a baseline. Using it is optional.
+
+    Args:
+        suits, made_for: a test of the physics, and a word for those that pass it.
+        needs_truth: it is left out where there are no clean signals.
+        swept: nothing in it was tuned for one SNR, so the SNR and mismatch sweeps include it.
+    """
+
+    def mark(builder: Any) -> Any:
+        builder.traits = _Traits(suits, made_for, needs_truth, swept)
+        return builder
+
+    return mark
+
+
+class Choice(NamedTuple):
+    builder: Callable[..., Method]
+    options: dict[str, Any]
+    traits: _Traits
+
+
+def choose_baselines(settings: Evaluation, physics: Physics, trust: bool) -> list[Choice]:
+    """Also checks their options, so that a mistake shows before any training."""
+    choices = []
+    for name, spec in settings.baselines.items():
+        if spec is None:
+            continue
+        key, options = f"evaluation.baselines.{name}", {k: spec[k] for k in spec if k != TARGET}
+        if TARGET not in spec and name not in BASELINES:
+            raise InputError(f"unknown key {key}; {suggest(name, BASELINES)}")
+        builder = find_target(key, spec, trust) if TARGET in spec else resolve(BASELINES[name])
+        traits = getattr(builder, "traits", _Traits())
+        if not traits.suits(physics):
+            raise InputError(f"{key} is for {traits.made_for}, which this physics does not measure")
+        _check_options(key, builder, options, built_in=TARGET not in spec)
+        choices.append(Choice(builder, options, traits))
+    return choices
+
+
+def _check_options(key: str, builder: Any, options: dict[str, Any], built_in: bool) -> None:
+    known = dict(list(inspect.signature(builder).parameters.items())[1:])
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
+    for option, value in options.items():
+        if option not in known and not takes_any:
+            raise InputError(f"unknown key {key}.{option}; {suggest(option, known)}")
+        if built_in and known[option].annotation in (int, int | None):
+            most = (
+                _limits.ITERATIONS if option in ("iterations", "inner", "steps") else _limits.BATCH
+            )
+            require_count(f"{key}.{option}", value, int(option != "updates"), most)
+        elif built_in and option != "prior":
+            require_number(f"{key}.{option}", value, above=0)
+
+
+def build_methods(context: Context, choices: list[Choice]) -> list[Method]:
+    """The baselines in the config's order, then the model, then the oracles."""
+    needs_truth = any(choice.traits.needs_truth for choice in choices)
+    has_truth = needs_truth and context.data.batch(Split.TEST, [0]).x is not None
+    methods = []
+    for builder, options, traits in choices:
+        if has_truth or not traits.needs_truth:
+            methods.append(builder(context, **options))
+            if not isinstance(methods[-1], Method):
+                raise InputError(f"the baseline {builder.__name__} must return a paladmm.Method")
+
+    def ours(problem: Any, _: Any) -> Any:
+        return map(problem.prior.feasible, iterates(problem))
+
+    methods.append(Method(OURS, ours, SOLVES_PER_GRADIENT))
+    if len({method.label for method in methods}) < len(methods):
+        raise InputError("two baselines have the same label")
+    return sorted(methods, key=lambda method: method.is_oracle)

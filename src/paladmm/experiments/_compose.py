@@ -1,0 +1,98 @@
+"""A run's config, composed by Hydra from the config groups and the command line."""
+
+import contextlib
+import hashlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from paladmm._built_in import DEFAULT_EXPERIMENT
+from paladmm._bundled_files import CONFIGS
+from paladmm._config import Config, parse_config
+from paladmm._errors import InputError, first_line, suggest
+
+from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
+
+
+def config_groups() -> dict[str, list[str]]:
+    folders = (folder for folder in CONFIGS.iterdir() if folder.is_dir())
+    return {folder.name: [path.stem for path in folder.glob("*.yaml")] for folder in folders}
+
+
+def experiment_name(experiment: str) -> str:
+    """What Hydra knows an experiment by, be it built in or the user's file."""
+    if experiment.lower().endswith((".yaml", ".yml")):
+        return _register(Path(experiment).expanduser())
+    if experiment not in (known := config_groups()["experiment"]):
+        raise InputError(f"unknown experiment {experiment!r}; {suggest(experiment, known)}")
+    return experiment
+
+
+def compose_config(words: list[str]) -> Config:
+    options, words = take_options(words, ["experiment"])
+    experiment, groups = options.get("experiment", DEFAULT_EXPERIMENT), config_groups()
+    overrides = [parse_override(word) for word in words]
+    if not is_one_path(experiment) or any(override.is_sweep_override() for override in overrides):
+        raise InputError("a list of values makes a sweep; add -m to run one")
+    for override in overrides:
+        if (key := override.key_or_group).startswith("hydra"):
+            raise InputError(f"{key} is for sweeps (-m); name a run's folder with out=DIR")
+        chosen = override.value() if key in groups and not override.is_delete() else []
+        for option in map(str, chosen if isinstance(chosen, list) else [chosen]):
+            if option not in groups[key]:
+                raise InputError(f"unknown {key} {option!r}; {suggest(option, groups[key])}")
+    words = [f"experiment={experiment_name(experiment)}", *words]
+    try:
+        return parse_config(anchor_paths(_as_plain(words), Path()))
+    except (HydraException, OmegaConfBaseException) as error:
+        if missing := re.match(r"Could not override '([^']+)'", str(error)):
+            presets = [word for word in words if word.partition("=")[0] in groups]
+            raise unknown_key(_as_plain(presets), missing[1], [*groups, "out", "resume"]) from None
+        raise InputError(first_line(error.__cause__ or error)) from None
+
+
+@contextlib.contextmanager
+def own_hydra() -> Iterator[None]:
+    """Hydra is one global object, which a program that calls us may be using."""
+    theirs, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    try:
+        yield
+    finally:
+        GlobalHydra.instance().hydra = theirs
+
+
+def composed(words: list[str], with_hydra: bool = False) -> Any:
+    with own_hydra(), initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return compose("train", words, return_hydra_config=with_hydra)
+
+
+def _as_plain(words: list[str]) -> Any:
+    return OmegaConf.to_container(composed(words), resolve=True)
+
+
+def _register(path: Path) -> str:
+    """Offer the user's file to Hydra as an experiment. Its paths are relative to itself."""
+    try:
+        with path.open("rb") as file:  # as bytes, so that YAML detects the encoding
+            content: Any = OmegaConf.to_container(OmegaConf.load(file))  # type: ignore[arg-type]
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"{path} is not UTF-8 at byte {error.position}; save it as UTF-8"
+        ) from None
+    except (yaml.YAMLError, OmegaConfBaseException) as error:
+        raise InputError(f"{path} is not valid YAML: {error}") from None
+    if type(content) is not dict:
+        raise InputError(f"{path} must hold config keys, such as physics: and data:")
+    node = anchor_paths({"name": path.stem} | content, path.parent)
+    name = "file_" + hashlib.sha256(bytes(path.absolute())).hexdigest()[:8]
+    ConfigStore.instance().store(name, node, group="experiment", package="_global_")
+    return name

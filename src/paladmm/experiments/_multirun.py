@@ -1,0 +1,138 @@
+"""Sweeps, by Hydra's multirun: its sweeper picks the jobs, and its launcher runs them."""
+
+import json
+import logging
+import math
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import hydra
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from paladmm._built_in import DEFAULT_EXPERIMENT
+from paladmm._bundled_files import CONFIGS
+from paladmm._errors import InputError, first_line
+from paladmm.files._folders import claim_folder, read_status, write_status
+
+from ._compose import compose_config, composed, experiment_name, own_hydra
+from ._overrides import is_one_path, parse_override, quoted_path, take_options
+
+_log = logging.getLogger(__name__)
+
+
+def multirun(words: list[str], out: str | None) -> int:
+    """Gives the exit status: 1 if any job failed."""
+    options, words = take_options(words, ["experiment", "hydra.sweep.dir"])
+    listed = options.get("experiment", DEFAULT_EXPERIMENT)
+    given = [listed] if is_one_path(listed) else listed.split(",")
+    experiments = {experiment_name(name): name for name in given}
+    words = [f"experiment={','.join(experiments)}", *words]
+    try:
+        _check_jobs(words, experiments)
+        out = out or options.get("hydra.sweep.dir")
+        folder = claim_folder(Path(out).expanduser() if out else None, Path("runs") / "sweeps")
+        _launch([*words, f"hydra.sweep.dir={quoted_path(folder.absolute())}"], experiments)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(first_line(error.__cause__ or error)) from None
+    jobs = sorted((path.parent for path in folder.rglob("status.json")), key=_in_number_order)
+    failed = [str(job.relative_to(folder)) for job in jobs if read_status(job) != "finished"]
+    _log.info(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished in {folder}")
+    if failed:
+        _log.error(f"Failed jobs: {', '.join(failed)}")
+    return 1 if failed else 0
+
+
+def _in_number_order(folder: Path) -> tuple[int, str]:
+    return len(folder.name), folder.name
+
+
+def _own_words(job: list[str], experiments: dict[str, str]) -> list[str]:
+    """A job as the command takes it: an experiment's file under its path again."""
+    named = {f"experiment={name}": f"experiment={given}" for name, given in experiments.items()}
+    return [named.get(word, word) for word in job if not word.lstrip("+~").startswith("hydra")]
+
+
+def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
+    """Every job of a grid, before the first starts. Other sweepers choose jobs as they go."""
+    fixed = [word for word in words if word.lstrip("+~").startswith("hydra")]
+    sweeper = composed([f"experiment={next(iter(experiments))}", *fixed], True).hydra.sweeper
+    if not sweeper["_target_"].endswith(BasicSweeper.__name__):
+        return
+    swept = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
+    overrides = [parse_override(word) for word in (*swept, *words) if word not in fixed]
+    for override in overrides:
+        if override.is_sweep_override() and not override.is_discrete_sweep():
+            raise InputError(
+                f"{override.input_line} has no list of values; use a,b,c, range(...), "
+                f"or hydra/sweeper=optuna"
+            )
+    (grid,) = BasicSweeper.split_arguments(overrides, None)
+    jobs = [_own_words(job, experiments) for job in grid]
+    configs = [compose_config(job) for job in jobs]
+    if any(config.trainer.num_nodes > 1 for config in configs) and not any(
+        "slurm" in w for w in fixed
+    ):
+        raise InputError(
+            "a sweep cannot span nodes, as each node would start it; "
+            "submit each job, or use hydra/launcher=submitit_slurm"
+        )
+    from paladmm.training._setup import prepare
+    from paladmm.training._trainer import build_trainer
+
+    from ._quiet import as_a_command
+
+    for job, config in zip(jobs, configs, strict=True):
+        try:
+            with as_a_command():
+                prepare(config)
+                if not fixed:  # another launcher's machines may have other devices
+                    build_trainer(config, Path(), [], [], trust=True)
+        except InputError as error:
+            raise InputError(f"the job with {' '.join(job)} cannot run: {error}") from error
+
+
+def _launch(words: list[str], experiments: dict[str, str]) -> None:
+    def job(config: Any) -> float:
+        running = HydraConfig.get()
+        own = _own_words(list(running.overrides.task), experiments)
+        return _run_job(own, Path(running.runtime.output_dir), config.objective)
+
+    # Hydra's one public way into a multirun reads sys.argv, and otherwise exits on an error.
+    with (
+        own_hydra(),
+        mock.patch.object(sys, "argv", ["paladmm", "--multirun", *words]),
+        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+    ):
+        hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+
+
+def _run_job(words: list[str], folder: Path, objective: str) -> float:
+    """Each job gets a process, so that a crash ends that job alone and DDP can relaunch it.
+
+    A failed job gives the sweeper the worst of values.
+    """
+    command = [sys.executable, "-m", "paladmm", "train", *words, f"out={folder}"]
+    with subprocess.Popen(command) as process:
+        try:
+            code = process.wait()
+        except BaseException:
+            process.send_signal(signal.SIGTERM)
+            process.wait()
+            raise
+    if code == 0 and (folder / "metrics.json").exists():
+        metrics = json.loads((folder / "metrics.json").read_bytes())
+        if metrics.get(objective) is None:
+            raise InputError(f"objective={objective} is none of {', '.join(metrics)}")
+        return metrics[objective]
+    if code and read_status(folder) != "failed":  # it was killed, or refused before it began
+        write_status(folder, "failed", error=f"the job exited with code {code}")
+    direction = str(HydraConfig.get().sweeper.get("direction", "minimize"))
+    return -math.inf if direction.endswith("maximize") else math.inf

@@ -1,0 +1,154 @@
+"""Hydra's KEY=VALUE grammar, applied to plain dictionaries.
+
+A checkpoint's config never goes through OmegaConf, which would run the ${...} resolvers in it.
+"""
+
+import copy
+import json
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from paladmm._built_in import DOWNLOADED_SOURCES
+from paladmm._errors import InputError, first_line, suggest
+
+_PATH_KEYS = (
+    *("data.source", "data.test_source", "data.clean", "data.measured"),
+    "evaluation.lpips_backbone",
+)
+_TARGET = "_target_"
+_PLAIN_KEY = re.compile(r"[+~]*[\w./@-]+")
+
+
+def take_options(words: list[str], names: Collection[str]) -> tuple[dict[str, str], list[str]]:
+    """Split off the command's own NAME=VALUE words. They skip the grammar, so any path works."""
+    options, rest = {}, []
+    for word in words:
+        name, equals, value = word.partition("=")
+        if equals and name.lstrip("+") in names:
+            options[name.lstrip("+")] = _unquoted(value)
+        elif (name.lstrip("+") in _PATH_KEYS or name.endswith(_TARGET)) and is_one_path(value):
+            rest.append(word if _unquoted(value) != value else f"{name}={_quoted(value)}")
+        else:
+            rest.append(word)
+    return options, rest
+
+
+def is_one_path(value: str) -> bool:
+    """A comma makes a list of paths, unless a file really has it in its name."""
+    file = value.rpartition(":")[0] if ".py:" in value else value
+    return value != "null" and ("," not in value or os.path.exists(os.path.expanduser(file)))
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1] if len(value) > 1 and value[0] == value[-1] in "'\"" else value
+
+
+def _quoted(value: str) -> str:
+    return QuotedString(value, Quote.single).with_quotes()
+
+
+def quoted_path(path: Path) -> str:
+    return _quoted(str(path).replace("${", "\\${"))
+
+
+def as_words(
+    overrides: Mapping[str, Any] | Sequence[str] | None, groups: Collection[str]
+) -> list[str]:
+    """Python's overrides in the command line's grammar. A key needs no + to be new."""
+    if not isinstance(overrides, Mapping):
+        return [overrides] if isinstance(overrides, str) else list(overrides or ())
+    words = []
+    for key, value in overrides.items():
+        if not isinstance(key, str) or not _PLAIN_KEY.fullmatch(key):
+            raise InputError(f"{key!r} is no config key")
+        if isinstance(value, Mapping) and key in (*groups, "training"):
+            words += as_words({f"{key}.{k}": item for k, item in value.items()}, groups)
+        elif key in groups:
+            words.append(f"{key}={_in_grammar(key, value).replace(chr(39), '')}")
+        else:
+            words.append(f"{'' if key[0] in '+~' else '++'}{key}={_in_grammar(key, value)}")
+    return words
+
+
+def _in_grammar(key: str, value: Any) -> str:
+    if getattr(value, "ndim", 0) > 1:
+        raise InputError(f"{key} takes a .npy file; for arrays in memory use ArrayDataModule")
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str | os.PathLike):
+        return _quoted(os.fspath(value))
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{k}:{_in_grammar(key, v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(_in_grammar(key, item) for item in value) + "]"
+    if value is None or isinstance(value, bool | int | float):
+        return json.dumps(value).replace("Infinity", "inf")
+    raise InputError(f"{key} must be a plain value, got a {type(value).__name__}")
+
+
+def parse_override(word: str) -> Override:
+    try:
+        return OverridesParser.create().parse_overrides([word])[0]
+    except HydraException as error:
+        raise InputError(f"cannot read {word!r} as KEY=VALUE: {first_line(error)}") from None
+
+
+def unknown_key(config: Mapping[str, Any], key: str, also: Collection[str] = ()) -> InputError:
+    section: Any = config
+    parts = key.split(".")
+    while len(parts) > 1 and isinstance(section.get(parts[0]), Mapping):
+        section = section[parts.pop(0)]
+    known = [*section, *(also if section is config else ())]
+    return InputError(f"unknown key {key}; {suggest(parts[0], known)}")
+
+
+def apply_overrides(
+    config: Mapping[str, Any], words: list[str], options: Collection[str]
+) -> dict[str, Any]:
+    changed = copy.deepcopy(dict(config))
+    for override in map(parse_override, words):
+        key = override.key_or_group
+        if override.is_sweep_override():
+            raise InputError(f"{override.input_line} is a sweep, which only a new training can run")
+        *parents, name = key.split(".")
+        section: Any = changed
+        adds = override.is_add() or override.is_force_add()
+        for parent in parents:
+            if adds and isinstance(section, dict) and section is not changed:
+                section[parent] = section.get(parent) or {}
+            section = section.get(parent) if isinstance(section, dict) else None
+        if not isinstance(section, dict) or not (name in section or adds):
+            raise unknown_key(changed, key, options)
+        if override.is_delete():
+            del section[name]
+        else:
+            section[name] = override.value()
+    return changed
+
+
+def anchor_paths(config: dict[str, Any], base: Path) -> dict[str, Any]:
+    """Make file names absolute, so that a checkpoint finds them from any folder."""
+
+    def anchored(value: str) -> str:
+        return value if value.startswith("${") else str(base.absolute() / Path(value).expanduser())
+
+    def anchor_targets(node: Any) -> None:
+        if isinstance(node, dict):
+            if isinstance(target := node.get(_TARGET), str) and ".py:" in target:
+                node[_TARGET] = anchored(target)
+            for child in node.values():
+                anchor_targets(child)
+
+    anchor_targets(config)
+    for group, name in (key.split(".") for key in _PATH_KEYS):
+        section = config.get(group)
+        value = section.get(name) if isinstance(section, dict) else None
+        if isinstance(value, str) and value not in DOWNLOADED_SOURCES:
+            config[group][name] = anchored(value)
+    return config

@@ -1,0 +1,62 @@
+"""A new run or a resumed one, from the command line's words or Python's overrides."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from paladmm._built_in import DEFAULT_EXPERIMENT
+from paladmm._config import parse_config
+from paladmm._errors import InputError
+from paladmm.files._checkpoint import read_checkpoint, unpack
+from paladmm.training import _run
+from paladmm.training._run import Run
+
+from ._compose import compose_config, config_groups
+from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
+from ._quiet import as_a_command
+
+_FREE_ON_RESUME = ("trainer.", "logger.", "callbacks.", "data.workers", "training.patience")
+
+
+def train(
+    experiment: str | os.PathLike[str] = DEFAULT_EXPERIMENT,
+    overrides: Mapping[str, Any] | Sequence[str] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    resume: str | os.PathLike[str] | None = None,
+    trust: bool = False,
+) -> Run:
+    """What `paladmm train` does: train, evaluate the best model, and write the run's folder.
+
+    Args:
+        experiment: a built-in one's name, or a YAML file.
+        overrides: such as {"solver.iterations": 10, "logger": "csv"}, or the command's words.
+        out: an empty or new folder; by default runs/NAME/TIME.
+        resume: a run's folder, to continue it. Its own config then stands in for `experiment`.
+        trust: let the resumed checkpoint import the code that it names.
+    """
+    words = as_words(overrides, config_groups())
+    if resume is not None and out is not None:
+        raise InputError("resume continues one run in its own folder: drop -m, --cfg and out=")
+    with as_a_command():
+        if resume is not None:
+            return _resume(Path(resume).expanduser(), words, trust)
+        config = compose_config([f"experiment={os.fspath(experiment)}", *words])
+        return _run.train(config, None if out is None else Path(out).expanduser())
+
+
+def _resume(path: Path, words: list[str], trust: bool) -> Run:
+    for override in map(parse_override, words):
+        if not override.key_or_group.startswith(_FREE_ON_RESUME):
+            raise InputError(f"{override.key_or_group} cannot change when a run is resumed")
+    path = path / "last.ckpt" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"there is no {path} to resume from")
+    last = read_checkpoint(path)
+    if "progress" not in last:
+        raise InputError(f"{path} holds no training state; resume from a run's last.ckpt")
+    unpack(last, trust=trust)  # refuses code that the user has not trusted
+    saved = parse_config(last["config"]).model_dump()
+    config = parse_config(anchor_paths(apply_overrides(saved, words, ["resume"]), Path()))
+    return _run.train(config, path.parent, last, trust)

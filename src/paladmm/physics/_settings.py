@@ -1,0 +1,86 @@
+"""Reading a physics' settings and precision, and making copies with others."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from paladmm._batches import widened
+from paladmm._errors import InputError, suggest
+from paladmm._recorded import arguments_of
+
+from ._base import Physics, as_physics, operator_of
+
+
+def settings_of(physics: Physics) -> dict[str, Any]:
+    """The arguments of a physics, then the other numbers and tensors that it holds."""
+    operator = operator_of(physics)
+    held = dict(getattr(operator, "__dict__", {}))
+    if isinstance(operator, nn.Module):
+        held |= operator.state_dict()
+    numbers = {k: v for k, v in held.items() if type(v) is float or isinstance(v, Tensor)}
+    return {k: v for k, v in numbers.items() if k.isidentifier() and k[0] != "_"} | (
+        {} if inspect.isroutine(operator) else arguments_of(operator)
+    )
+
+
+def with_settings(physics: Physics, changes: Mapping[str, Any]) -> Physics:
+    """A copy with other values. It is built anew, as a constructor may derive more from them."""
+    operator, known = operator_of(physics), settings_of(physics)
+    for name in changes:
+        if name not in known:
+            raise InputError(f"the physics has no setting {name}; {suggest(name, known)}")
+    arguments = arguments_of(operator)
+    attributes = {name: value for name, value in changes.items() if name not in arguments}
+    if len(attributes) == len(changes) or not _can_rebuild(operator, arguments):
+        changed, attributes = copy.deepcopy(operator), dict(changes)
+    else:
+        changed = _rebuilt(operator, arguments, changes)
+    for name, value in attributes.items():
+        if isinstance(held := getattr(changed, name), Tensor):
+            held.data = torch.as_tensor(value).to(held).reshape(held.shape)
+        else:
+            setattr(changed, name, value)
+    return as_physics(changed).requires_grad_(False).eval()
+
+
+def _can_rebuild(operator: Any, arguments: dict[str, Any]) -> bool:
+    try:
+        inspect.signature(type(operator).__init__).bind(operator, **arguments)
+    except TypeError:
+        return False
+    return True
+
+
+def _rebuilt(operator: Any, arguments: dict[str, Any], changes: Mapping[str, Any]) -> Any:
+    def build(values: Mapping[str, Any]) -> Any:
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            torch.default_generator.manual_seed(0)
+            return type(operator)(**{k: values.get(k, v) for k, v in arguments.items()})
+
+    changed = build(changes)
+    if isinstance(operator, nn.Module) and (state := operator.state_dict()):
+        # A tensor that the change does not reach was drawn at random or loaded: it stays.
+        same, new = build({}).state_dict(), changed.state_dict()
+        kept = {k: v for k, v in state.items() if k in new and torch.equal(same[k], new[k])}
+        changed.load_state_dict(kept, strict=False)
+        if works_in_double(operator):
+            to_double(changed)
+    return changed
+
+
+def works_in_double(operator: Any) -> bool:
+    """Whether a physics holds float64 tensors, with which float32 signals would not mix."""
+    modules = operator.modules() if isinstance(operator, nn.Module) else []
+    held = (
+        v for m in modules for v in (*vars(m).values(), *m.parameters(False), *m.buffers(False))
+    )
+    return any(isinstance(v, Tensor) and v.dtype in (torch.float64, torch.complex128) for v in held)
+
+
+def to_double(module: nn.Module) -> nn.Module:
+    """`module.double()`, which leaves complex tensors alone, and those too."""
+    return module._apply(lambda t: widened(t) if t.is_floating_point() or t.is_complex() else t)

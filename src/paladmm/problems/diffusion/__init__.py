@@ -1,0 +1,1 @@
+"""Pictures blurred by Perona-Malik diffusion."""

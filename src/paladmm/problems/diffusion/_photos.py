@@ -1,0 +1,153 @@
+"""Photographs under many settings of the diffusion, and many kinds of noise."""
+
+import dataclasses
+import io
+import math
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from paladmm._errors import InputError
+from paladmm._schema import Count, PositiveRange, Range, Size
+from paladmm.data._base import BatchSize, Generators
+from paladmm.data._batch import EachSample, Split
+from paladmm.files._images import to_unit_range
+from paladmm.physics._base import Physics
+from paladmm.solvers._domain import Domain
+
+from ._data import ImageDataModule, ImageSettings
+from ._physics import PeronaMalik
+
+Noise = Literal["white", "shared", "signal", "rounded", "jpeg"]
+
+_SHARES: dict[Noise, float] = {
+    "white": 0.42,
+    "shared": 0.12,
+    "signal": 0.12,
+    "rounded": 0.12,
+    "jpeg": 0.22,
+}
+_GREY_SHARE = 0.08
+_SHRUNK_SHARE = 0.15  # halved pictures are sharper, and have the colour detail that JPEG drops
+_FOUR_NEIGHBOUR_SHARE = 0.12
+_TEST_QUALITY = 85
+
+
+def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    """A tenth lands on each end, where a model has no neighbours to lean on."""
+    position = min(1.0, max(0.0, random.uniform(-0.12, 1.12)))
+    return math.exp(math.log(low) + position * math.log(high / low))
+
+
+def _as_bytes(image: np.ndarray) -> np.ndarray:
+    return np.rint(255 * image.clip(0, 1)).astype(np.uint8)
+
+
+def through_jpeg(image: np.ndarray, quality: int, subsampling: int = 2) -> np.ndarray:
+    """C×H×W floats, as they come back from a JPEG file."""
+    file, pixels = io.BytesIO(), _as_bytes(image).transpose(1, 2, 0)
+    Image.fromarray(pixels.squeeze(2) if len(image) == 1 else pixels).save(
+        file, "JPEG", quality=quality, subsampling=subsampling
+    )
+    return to_unit_range(np.atleast_3d(np.asarray(Image.open(file)))).transpose(2, 0, 1)
+
+
+def corrupt(
+    clean: np.ndarray, sigma: float, kind: Noise, random: np.random.Generator, quality: int | None
+) -> np.ndarray:
+    """One C×H×W picture with noise of deviation σ. Without a `quality` the details vary."""
+    noise = random.standard_normal(clean.shape, np.float32)
+    varied = quality is None
+    is_grey = bool((clean == clean[:1]).all())
+    if is_grey or kind == "shared" or (varied and kind == "jpeg" and random.random() < 0.25):
+        own = 0.0 if is_grey or not varied or random.random() < 0.6 else random.uniform(0, 1)
+        noise = own * noise + math.sqrt(1 - own**2) * random.standard_normal(clean.shape[1:])
+    if kind == "signal" or (varied and kind == "jpeg" and random.random() < 0.25):
+        variance = clean.clip(0) + (random.uniform(0, 0.2) if varied else 0) + 1e-4
+        noise = noise * np.sqrt(variance / variance.mean())
+    noisy = (clean + sigma * noise).astype(np.float32)
+    if kind == "jpeg":
+        subsampling = int(random.choice([2, 2, 2, 1, 0])) if varied else 2
+        return through_jpeg(noisy, quality or int(random.integers(70, 98)), subsampling)
+    if kind == "rounded" or (varied and kind != "white" and random.random() < 0.4):
+        return to_unit_range(_as_bytes(noisy))
+    return noisy
+
+
+class PhotoDataModule(ImageDataModule):
+    """Training and validation crops each get their own T, κ and noise.
+
+    Test pictures are whole, at the physics' own setting, with the kind of noise in `test_noise`.
+    """
+
+    class Settings(ImageSettings):
+        source: str = "data/bsds500"
+        crop: Count = 64
+        augment: bool = True
+        durations: PositiveRange = [0.2, 4.0]
+        kappas: PositiveRange = [0.1, 2.0]
+        train_snr_db: Range | None = [10.0, 50.0]
+        test_noise: Noise = "white"
+        train_size: Size = 8000
+        test_size: Size = 68
+        batch_size: BatchSize = 8
+        eval_batch_size: BatchSize = 1
+
+    probe_size = 64
+
+    def __init__(self, physics: PeronaMalik, *, seed: int = 0, **settings: Any) -> None:
+        super().__init__(physics, seed=seed, **settings)
+        if not isinstance(physics, PeronaMalik):
+            raise InputError("data=photos varies T and κ, so it needs physics=perona_malik")
+
+    def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
+        images, chosen = self._pool(split)
+        image = images[chosen[index % len(chosen)]]
+        if split == Split.TEST:
+            return np.ascontiguousarray(to_unit_range(image).transpose(2, 0, 1))
+        side = 2 * self.settings.crop
+        if random.random() < _SHRUNK_SHARE and min(image.shape[:2]) >= side:
+            top, left = (random.integers(length - side + 1) for length in image.shape[:2])
+            large = to_unit_range(image[top : top + side, left : left + side])
+            crop = large.reshape(side // 2, 2, side // 2, 2, -1).mean((1, 3)).transpose(2, 0, 1)
+        else:
+            crop = super().clean(split, index, random)
+        if random.random() < _GREY_SHARE:
+            crop = np.broadcast_to(crop.mean(0), crop.shape)
+        return np.array(crop, np.float32, order="C")
+
+    def vary(self, split: Split, each: Generators, whole: np.random.Generator) -> Physics | None:
+        return None if split == Split.TEST else EachSample([self._setting(r) for r in each])
+
+    def _setting(self, random: np.random.Generator) -> PeronaMalik:
+        return PeronaMalik(
+            kappa=_log_uniform(random, *self.settings.kappas),
+            duration=_log_uniform(random, *self.settings.durations),
+            step=self.physics.step,
+            scheme="four_neighbour" if random.random() < _FOUR_NEIGHBOUR_SHARE else "central",
+            backend=self.physics.backend,
+        )
+
+    def draw_snr(self, split: Split, random: np.random.Generator) -> float:
+        """Half are drawn near `snr_db`, where the model is used most."""
+        low, high = self.snr_range(split)
+        near = min(high, max(low, random.normal(self.settings.snr_db, 4)))
+        return near if random.random() < 0.5 else random.uniform(low, high)
+
+    def add_noise(
+        self, split: Split, x: Tensor, clean: Tensor, sigma: Tensor, each: Generators
+    ) -> Tensor:
+        noisy = []
+        for picture, deviation, random in zip(clean.numpy(), sigma.tolist(), each, strict=True):
+            if split == Split.TEST:
+                kind, quality = self.settings.test_noise, _TEST_QUALITY
+            else:
+                kind, quality = random.choice(list(_SHARES), p=list(_SHARES.values())), None
+            noisy.append(corrupt(picture, deviation, kind, random, quality))
+        return torch.from_numpy(np.stack(noisy))
+
+    def domain(self) -> Domain:
+        return dataclasses.replace(super().domain(), white_noise=False)

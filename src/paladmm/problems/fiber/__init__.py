@@ -1,0 +1,1 @@
+"""Sparse pulses through an optical fiber, in the paper's normalised units."""

@@ -1,0 +1,1 @@
+"""QAM over a fiber link, in physical units."""

@@ -1,0 +1,86 @@
+"""Random symbols, sent through a much finer simulation than the solver's own."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from paladmm import _limits
+from paladmm._errors import InputError
+from paladmm._schema import Count, Range, Size
+from paladmm.data._base import BatchSize, DataModule, Generators, SizedSettings, unit_noise
+from paladmm.data._batch import Split
+from paladmm.physics._base import Physics
+from paladmm.physics._settings import with_settings
+
+from ._constellation import points_and_probabilities
+from ._physics import FiberLink, send_with_amplifier_noise
+
+_NOISE_FIGURE_SPREAD = 1.5  # dB
+
+
+class SymbolDataModule(DataModule):
+    """Periodic blocks of symbols. Without an `snr_db` the noise is the amplifiers'.
+
+    Each training batch draws its launch power from `power_offsets`, in dB about the link's own.
+    """
+
+    class Settings(SizedSettings):
+        order: int = 16
+        points: list[Any] | None = None
+        probabilities: list[float] | None = None
+        symbols: Annotated[int, Field(ge=1, le=_limits.GRID_POINTS)] = 1024
+        fine_steps: Count = 120
+        fine_oversampling: Count = 6
+        power_offsets: Range = [-1.5, 2.0]
+        val_size: Size = 64
+        test_size: Size = 512
+        batch_size: BatchSize = 8
+        eval_batch_size: BatchSize = 32
+
+    in_own_units = False
+    probe_size = 32
+
+    def __init__(self, physics: FiberLink, *, seed: int = 0, **settings: Any) -> None:
+        super().__init__(physics, seed=seed, **settings)
+        if not isinstance(physics, FiberLink):
+            raise InputError("data=symbols draws QAM symbols, so it needs physics=link")
+        given = self.settings
+        self._points, self._odds = points_and_probabilities(
+            given.order, given.points, given.probabilities
+        )
+
+    def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
+        shape = self.physics.polarisations, self.settings.symbols
+        return random.choice(self._points, shape, p=self._odds).astype(np.complex64)
+
+    def vary(self, split: Split, each: Generators, whole: np.random.Generator) -> Physics | None:
+        if split != Split.TRAIN:
+            return None
+        power = self.physics.power_dbm + whole.uniform(*self.settings.power_offsets)
+        figure = max(0.0, self.physics.noise_figure + _NOISE_FIGURE_SPREAD * whole.uniform(-1, 1))
+        return with_settings(self.physics, {"power_dbm": power, "noise_figure": figure})
+
+    def noiseless(self, physics: Physics, x: Tensor, each: Generators) -> tuple[Tensor, Tensor]:
+        """The noise of every amplifier but the last travels with the signal, so it is added here."""
+        finer = {"steps": self.settings.fine_steps, "oversampling": self.settings.fine_oversampling}
+        link = with_settings(physics, finer)
+        assert isinstance(link, FiberLink)
+        if not self._has_noise_on_the_way():
+            return x, link(x)
+
+        def noise(like: Tensor) -> Tensor:
+            return torch.stack([unit_noise(random, like[0]) for random in each])
+
+        return x, send_with_amplifier_noise(link, x, noise)
+
+    def add_noise(
+        self, split: Split, x: Tensor, clean: Tensor, sigma: Tensor, each: Generators
+    ) -> Tensor:
+        last_share = self.physics.spans**-0.5 if self._has_noise_on_the_way() else 1
+        return super().add_noise(split, x, clean, sigma * last_share, each)
+
+    def _has_noise_on_the_way(self) -> bool:
+        return self.physics.spans > 1 and self.settings.snr_db is None

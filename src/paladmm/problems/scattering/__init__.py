@@ -1,0 +1,1 @@
+"""Microwave imaging: permittivity from scattered fields."""

@@ -1,0 +1,90 @@
+"""The linear operators of one rig on one grid."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _green
+
+_NEGLIGIBLE_POWER = 1e-12  # at the edge of what float32 resolves
+
+
+class Rig(NamedTuple):
+    """As tuples, so that it can key a cache. Lengths are in metres, frequencies in hertz."""
+
+    sources: tuple[tuple[float, float], ...]
+    receivers: tuple[tuple[float, float], ...]
+    frequencies: tuple[float, ...]
+    size: float
+    pixels: int
+
+
+def _period(pixels: int) -> int:
+    """The FFT's size: a multiple of 4 with no prime factor above 5."""
+    period = 2 * pixels - 1
+    while period % 4 or 30 ** period.bit_length() % period:
+        period += 1
+    return period
+
+
+def _factored(coupling: np.ndarray, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """The receivers' matrix as a product of two thin ones: an object radiates only few modes."""
+    with torch.inference_mode(False):
+        matrix = torch.from_numpy(coupling).flatten(1)
+        heard = torch.eye(len(matrix), dtype=matrix.dtype)
+        if dtype == torch.complex64:
+            powers, vectors = torch.linalg.eigh(matrix @ matrix.mH)
+            heard = vectors[:, powers > _NEGLIGIBLE_POWER * powers[-1]]
+            matrix = heard.mH @ matrix
+        return [factor.to(device, dtype).contiguous() for factor in (heard, matrix)]
+
+
+class Operators:
+    """Shapes: B samples, F frequencies, S sources, R receivers, N×N cells."""
+
+    def __init__(self, rig: Rig, device: torch.device, dtype: torch.dtype) -> None:
+        spacing, waves = rig.size / rig.pixels, _green.wavenumbers(np.array(rig.frequencies))
+        to_sources, to_receivers = (
+            _green.distances(np.array(points), rig.size, rig.pixels) for points in rig[:2]
+        )
+
+        def stacked(each: Any) -> Tensor:
+            with torch.inference_mode(False):
+                return torch.stack([torch.from_numpy(each(k)).to(device, dtype) for k in waves])
+
+        period = _period(rig.pixels)
+        self.spectrum = stacked(lambda k: _green.kernel_spectrum(k, spacing, rig.pixels, period))
+        self.incident = stacked(lambda k: _green.line_source(k, to_sources))  # (F, S, N, N)
+        self._receiving = [
+            _factored(
+                _green.cell_strength(k, spacing) * _green.line_source(k, to_receivers),
+                device,
+                dtype,
+            )
+            for k in waves
+        ]
+
+    def radiate(self, currents: Tensor) -> Tensor:
+        """(B, F, S, N, N) currents χu, to their (B, F, S, R) fields at the receivers."""
+        pairs = zip(currents.flatten(3).unbind(1), self._receiving, strict=True)
+        return torch.stack([rows @ modes.T @ heard.T for rows, (heard, modes) in pairs], 1)
+
+    def send_back(self, fields: Tensor) -> Tensor:
+        """The transpose of `radiate`, without conjugation: the receivers as sources."""
+        pairs = zip(fields.unbind(1), self._receiving, strict=True)
+        sent = torch.stack([rows @ heard @ modes for rows, (heard, modes) in pairs], 1)
+        return sent.unflatten(3, self.incident.shape[-2:])
+
+    @functools.cached_property
+    def responses(self) -> np.ndarray:
+        from ._kernel import plan_responses  # Numba is slow to import
+
+        return plan_responses(self.spectrum.numpy())
+
+
+@functools.lru_cache(maxsize=16)
+def operators_of(rig: Rig, device: torch.device, dtype: torch.dtype) -> Operators:
+    return Operators(rig, device, dtype)

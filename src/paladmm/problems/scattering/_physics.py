@@ -1,0 +1,319 @@
+"""Microwaves scattered by a cylindrical object, in TM polarisation."""
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm import _limits
+from paladmm._batches import mean_square, takes_arrays
+from paladmm._errors import FitWarning, InputError, require_choice, require_count, require_number
+from paladmm.physics._base import Physics
+from paladmm.physics._settings import with_settings
+
+from . import _files, _green, _krylov, _rigs
+from ._operators import Operators, Rig, operators_of
+
+_CELLS_A_WAVELENGTH = 8  # in free space; half as many are the least inside an object
+_SOLVER_TOLERANCES = {"field": 1e-2, "adjoint": 5e-2, "change": 5e-2, "adjoint change": 5e-2}
+_FORWARD_WEIGHT = 0.05
+_POWER_ITERATIONS = 8
+
+
+def _points(name: str, given: Any, size: float) -> tuple[tuple[float, float], ...]:
+    points = np.array(given, np.float64)
+    if points.ndim != 2 or points.shape[1] != 2 or not len(points) or not np.isfinite(points).all():
+        raise InputError(f"{name} must be a list of (x, y) in metres, got shape {points.shape}")
+    if (inside := np.abs(points).max(1) <= size / 2).any():
+        raise InputError(
+            f"{name}[{inside.argmax()}] lies inside the {size:g} m square that is imaged"
+        )
+    return tuple((x, y) for x, y in points.tolist())
+
+
+class Scattering(Physics):
+    """∇²u + k²εu = −δ(r − source) in the plane, as the Lippmann-Schwinger equation u = u₀ + Gχu.
+
+    x, of shape (B, pixels, pixels), is the relative permittivity ε = 1 + χ on a square at the
+    origin. Rows go along y and columns along x. It is real, or complex with Im ε > 0 for loss, as
+    time goes as exp(−iωt). F(x), of shape (B, frequencies, sources, receivers), is the scattered
+    field u − u₀ for line sources u₀ = (i/4)H₀⁽¹⁾(kr), and 0 for a pair that is not measured.
+
+    Args:
+        sources, receivers: positions (x, y) in metres. By default the Institut Fresnel's of 2005.
+        frequencies: in hertz.
+        measured: which pairs exist, as booleans of shape (sources, receivers), or with the
+            frequencies in front. By default all, or the default rig's.
+        size, pixels: the square's side in metres, and its cells along a side.
+        tolerance, max_iterations: of BiCGSTAB. A solve that ends above it gives a RuntimeWarning.
+        backend: "auto", or "kernel" or "torch" to force a path.
+    """
+
+    measurement_suffixes = _files.SUFFIXES
+
+    def __init__(
+        self,
+        sources: Sequence[Sequence[float]] | None = None,
+        receivers: Sequence[Sequence[float]] | None = None,
+        frequencies: Sequence[float] = (2e9, 4e9, 6e9),
+        measured: Any = None,
+        size: float = 0.15,
+        pixels: int = 64,
+        tolerance: float = 1e-4,
+        max_iterations: int = 500,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.size = require_number("size", size, above=0)
+        self.pixels = require_count("pixels", pixels, 2, math.isqrt(_limits.GRID_POINTS))
+        self.tolerance = require_number("tolerance", tolerance, above=0)
+        self.max_iterations = require_count("max_iterations", max_iterations, 1, _limits.STEPS)
+        self.backend = require_choice("backend", backend, ("auto", "kernel", "torch"))
+        if (sources is None) != (receivers is None):
+            raise InputError("give both sources and receivers, or neither")
+        if sources is None:
+            sources, receivers, usual = _rigs.fresnel_2005(8)
+            measured = usual if measured is None else measured
+        listed = np.atleast_1d(frequencies).tolist()
+        hertz = tuple(require_number("each frequency", value, above=0) for value in listed)
+        if not hertz:
+            raise InputError("frequencies is empty")
+        points = _points("sources", sources, size), _points("receivers", receivers, size)
+        self._rig = Rig(*points, hertz, self.size, pixels)
+        self.sources, self.receivers, self.frequencies = (np.array(part) for part in self._rig[:3])
+        shape = (len(hertz), len(self.sources), len(self.receivers))
+        require_count(
+            "the rig's size", shape[0] * sum(shape[1:]) * pixels**2, 1, 5 * _limits.VALUES
+        )
+        try:
+            self.measured = np.broadcast_to(
+                np.array(True if measured is None else measured, bool), shape
+            )
+        except ValueError:
+            raise InputError(f"measured must have shape {shape[1:]} or {shape}") from None
+        if not self.measured.any():
+            raise InputError("no pair of a source and a receiver is measured")
+        if max(hertz) > (highest := self.highest_frequency):
+            raise InputError(
+                f"the grid is too coarse for {max(hertz) / 1e9:g} GHz: a wavelength needs "
+                f"{_CELLS_A_WAVELENGTH} cells, so set pixels to at least "
+                f"{math.ceil(pixels * max(hertz) / highest)}"
+            )
+        self._weights = self.measured.astype(np.float32)  # of each value in F(x)
+        self._warm: dict[str, Tensor] | None = None  # only a solver's own copy keeps its fields
+        self._taped: dict[int, tuple[Tensor, Tensor]] = {}  # each x in a graph, and its field
+
+    @property
+    def highest_frequency(self) -> float:
+        """That the grid can carry."""
+        return _green.SPEED_OF_LIGHT * self.pixels / self.size / _CELLS_A_WAVELENGTH
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _Scatter.apply(self, x)
+
+    @takes_arrays
+    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        self.check_measurement(y)
+        field = self._total_field(x.detach())
+        if self._warm is not None and x.requires_grad:
+            self._taped[x.data_ptr()] = x.detach(), field
+        return self._pull_back(x.detach(), field, self._record(x.detach(), field) - y)
+
+    @takes_arrays
+    def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
+        x, operators = x.detach(), self._operators(x)
+        step = direction[:, None, None]
+        if x.data_ptr() in self._taped:
+            return self._rough_hessian_product(*self._taped.pop(x.data_ptr()), step)
+        field = self._total_field(x)
+        stirred = self._solve(x, _krylov.couple(operators.spectrum, step * field), "change")
+        change = self._record(x, stirred) + self._weighted(operators.radiate(step * field))
+        adjoint = self._adjoint_field(x, self._record(x, field) - y)
+        echo = operators.send_back(self._weighted(change).conj())
+        echo = echo + _krylov.couple(operators.spectrum, step * adjoint)
+        product = stirred * adjoint + field * self._solve(x, echo, "adjoint change")
+        return _like(product.sum((1, 2)).conj(), x)
+
+    def _rough_hessian_product(self, x: Tensor, field: Tensor, step: Tensor) -> Tensor:
+        """For training: Gauss-Newton with the stored field, and free space on the way out.
+
+        It needs no solve, where the true product needs four.
+        """
+        operators = self._operators(x)
+        change = self._weighted(self._weighted(operators.radiate(step * field)))
+        return _like((field * operators.send_back(change.conj())).sum((1, 2)).conj(), x)
+
+    @takes_arrays
+    def initial_estimate(self, y: Tensor) -> Tensor:
+        """Empty space, with real ε. To find losses too, give `solve` a complex x0."""
+        return y.real.new_ones(len(y), self.pixels, self.pixels)
+
+    @takes_arrays
+    def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
+        """The SNR is relative to the mean square of the measured pairs."""
+        return (mean_square(clean) / self.measured.mean().item() * 10 ** (-snr_db / 10)).sqrt()
+
+    def check_measurement(self, y: Tensor) -> None:
+        if y.shape[1:] != self.measured.shape or not y.is_complex():
+            raise InputError(
+                f"scattered fields must be complex with shape (B, frequencies, sources, receivers)"
+                f" = (B, {str(self.measured.shape)[1:]}, got {y.dtype} of shape {tuple(y.shape)}"
+            )
+
+    def for_solver(self, y: Tensor) -> tuple["Scattering", Tensor]:
+        """Weighted so that one schedule suits any rig, with loose, warm-started inner solves.
+
+        Every source sees the object's coarsest features in the forward direction, so that counts
+        less, as do the higher frequencies. The Born operator then gets a norm of 1.
+        """
+        posed = copy.copy(self)
+        posed._warm, posed._taped = {}, {}
+        if self._warm is not None:
+            return posed, y
+        if (balanced := self.__dict__.get("_balanced")) is None:
+            balanced = self.__dict__["_balanced"] = self._balanced_weights()
+        posed._weights = balanced
+        return posed, posed._weighted(y)
+
+    def _balanced_weights(self) -> np.ndarray:
+        operators = self._operators(torch.zeros(()))
+        waves = _green.wavenumbers(self.frequencies)[:, None, None]
+        incoming = abs(_green.line_source(waves, np.hypot(*self.sources.T)[:, None]))
+        to_source, to_receiver = (
+            p / np.hypot(*p.T)[:, None] for p in (self.sources, self.receivers)
+        )
+        deflection = np.sqrt((1 + to_source @ to_receiver.T).clip(0) / 2)  # sin of half the angle
+        emphasis = np.sqrt((_FORWARD_WEIGHT + deflection) / waves)
+        weights = torch.from_numpy(self.measured * emphasis / incoming).float()
+        probe, size = torch.ones(1, 1, 1, self.pixels, self.pixels), 1.0
+        for _ in range(_POWER_ITERATIONS):
+            heard = weights**2 * operators.radiate(operators.incident * probe / probe.norm())
+            probe = (operators.incident * operators.send_back(heard.conj())).real.sum((1, 2), True)
+            size = probe.norm().item()
+        return weights.numpy() / np.float32(size**0.5)
+
+    def read_measurement(self, path: Path) -> tuple["Scattering", Tensor]:
+        """Of the file's frequencies, those nearest to this physics' own are used."""
+        scan = _files.read_scan(Path(path))
+        usable = np.flatnonzero(scan.frequencies <= self.highest_frequency)
+        if not len(usable):
+            raise InputError(
+                f"its lowest frequency, {scan.frequencies.min() / 1e9:g} GHz, is above the "
+                f"{self.highest_frequency / 1e9:.3g} GHz that the grid can carry"
+            )
+        gaps = abs(np.log(scan.frequencies[usable] / self.frequencies[:, None]))
+        chosen = np.unique(usable[gaps.argmin(1)])
+        if gaps.min(1).max() > math.log(1.3):
+            have, want = (
+                ", ".join(f"{f / 1e9:g}" for f in v)
+                for v in (scan.frequencies[chosen], self.frequencies)
+            )
+            warnings.warn(
+                f"it is solved at {have} GHz, but the model is set for {want}", FitWarning, 2
+            )
+        fields = scan.fields[:, chosen]
+        measured = np.isfinite(fields).all(0)
+        rig = {"sources": scan.sources, "receivers": scan.receivers, "measured": measured}
+        physics = with_settings(self, rig | {"frequencies": scan.frequencies[chosen]})
+        assert isinstance(physics, Scattering)
+        return physics, torch.from_numpy(np.where(measured, fields, 0).astype(np.complex64))
+
+    def write_measurement(self, path: Path, y: Tensor) -> None:
+        fields = np.where(self.measured, y.numpy(force=True), np.nan)
+        _files.write_scan(
+            Path(path), _files.Scan(self.sources, self.receivers, self.frequencies, fields)
+        )
+
+    def describe_solver(self, device: torch.device) -> str:
+        return "fused CPU kernel" if self.backend != "torch" and device.type == "cpu" else "PyTorch"
+
+    def _operators(self, like: Tensor) -> Operators:
+        return operators_of(self._rig, like.device, like.real.dtype.to_complex())
+
+    def _weighted(self, fields: Tensor) -> Tensor:
+        return fields * torch.tensor(self._weights).to(fields.device)
+
+    def _record(self, x: Tensor, field: Tensor) -> Tensor:
+        return self._weighted(self._operators(x).radiate((x - 1)[:, None, None] * field))
+
+    def _total_field(self, x: Tensor) -> Tensor:
+        if x.shape[1:] != (self.pixels, self.pixels) or not (
+            x.is_floating_point() or x.is_complex()
+        ):
+            raise InputError(
+                f"permittivities must be floats of shape (B, {self.pixels}, {self.pixels}), "
+                f"got {x.dtype} of shape {tuple(x.shape)}"
+            )
+        densest = (2 * self.highest_frequency / self.frequencies.max()) ** 2
+        if self._warm is None and len(x) and (largest := x.abs().max().item()) > densest:
+            raise InputError(
+                f"the grid is too coarse for ε = {largest:.3g} at {self.frequencies.max() / 1e9:g} "
+                f"GHz: set pixels to at least {math.ceil(self.pixels * (largest / densest) ** 0.5)}"
+            )
+        incident = self._operators(x).incident
+        return self._solve(x, incident.expand(len(x), *incident.shape), "field")
+
+    def _adjoint_field(self, x: Tensor, residual: Tensor) -> Tensor:
+        """The conjugate of the adjoint state. G is symmetric, so it obeys the field's equation."""
+        return self._solve(
+            x, self._operators(x).send_back(self._weighted(residual).conj()), "adjoint"
+        )
+
+    def _pull_back(self, x: Tensor, field: Tensor, residual: Tensor) -> Tensor:
+        return _like((field * self._adjoint_field(x, residual)).sum((1, 2)).conj(), x)
+
+    def _solve(self, x: Tensor, b: Tensor, role: str) -> Tensor:
+        """u with u − Gχu = b. A solver's copy starts the total field from its last one."""
+        operators, start, tolerance = self._operators(x), b, self.tolerance
+        if self._warm is not None:
+            tolerance = max(tolerance, _SOLVER_TOLERANCES[role])
+            if role == "field" and (earlier := self._warm.get(role)) is not None:
+                start = earlier if earlier.shape == b.shape else b
+        covered = b.device.type == "cpu" and b.dtype == torch.complex64
+        if self.backend == "kernel" and not covered:
+            raise InputError(
+                f"backend=kernel needs float32 on the CPU, got {x.dtype} on {x.device}"
+            )
+        arguments = x - 1, b, start, tolerance, self.max_iterations
+        if covered and self.backend != "torch":
+            from ._kernel import solve
+
+            field, residuals = solve(operators.responses, *arguments)
+        else:
+            field, residuals = _krylov.solve(operators.spectrum, *arguments)
+        if (residuals > 1.001 * tolerance).any():
+            warnings.warn(
+                f"the scattering solver did not converge in {self.max_iterations} iterations; "
+                f"raise max_iterations, or check that the permittivity is not too high",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        if self._warm is not None and role == "field" and residuals.isfinite().all():
+            self._warm[role] = field
+        return field
+
+
+def _like(gradient: Tensor, x: Tensor) -> Tensor:
+    return gradient.resolve_conj() if x.is_complex() else gradient.real.contiguous()
+
+
+class _Scatter(torch.autograd.Function):
+    """Autograd through F uses the adjoint state too, not the Krylov iterations."""
+
+    @staticmethod
+    def forward(ctx: Any, physics: Scattering, x: Tensor) -> Tensor:
+        field = physics._total_field(x)
+        ctx.physics = physics
+        ctx.save_for_backward(x, field)
+        return physics._record(x, field)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.physics._pull_back(*ctx.saved_tensors, upstream)

@@ -1,0 +1,23 @@
+"""The Institut Fresnel's two rigs. Antennas stand on circles, counted from the x axis."""
+
+import numpy as np
+
+Layout = tuple[np.ndarray, np.ndarray, np.ndarray]  # sources, receivers, which pairs are measured
+
+RADII = {2001: (0.72, 0.76), 2005: (1.67, 1.67)}  # of the sources and the receivers, in metres
+RECEIVERS = {2001: 72, 2005: 360}
+
+
+def circle(count: int, radius: float) -> np.ndarray:
+    angles = 2 * np.pi * np.arange(count) / count
+    return radius * np.stack([np.cos(angles), np.sin(angles)], 1)
+
+
+def layout(sources: int, receivers: int, radii: tuple[float, float]) -> Layout:
+    """No receiver comes nearer than 60° to the source."""
+    apart = (np.arange(receivers) / receivers - np.arange(sources)[:, None] / sources) % 1 * 360
+    return circle(sources, radii[0]), circle(receivers, radii[1]), abs(apart - 180) < 120.001
+
+
+def fresnel_2005(sources: int) -> Layout:
+    return layout(sources, RECEIVERS[2005], RADII[2005])

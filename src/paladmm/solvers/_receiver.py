@@ -1,0 +1,31 @@
+"""What a receiver adds to any physics: a gain, a phase and a delay."""
+
+import cmath
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Receiver(NamedTuple):
+    """It records gain · exp(i · phase) · F(x), `delay` samples late along the last axis.
+
+    The delay is circular, and may be a fraction.
+    """
+
+    gain: float = 1.0
+    phase: float = 0.0
+    delay: float = 0.0
+
+    def record(self, signal: Tensor) -> Tensor:
+        if self == Receiver():
+            return signal
+        if self.delay:
+            cycles = torch.fft.fftfreq(signal.shape[-1], dtype=signal.real.dtype)
+            ramp = torch.exp(-2j * torch.pi * self.delay * cycles).to(signal.device)
+            shifted = torch.fft.ifft(torch.fft.fft(signal) * ramp)
+            signal = shifted if signal.is_complex() else shifted.real
+        return signal * (cmath.rect(self.gain, self.phase) if signal.is_complex() else self.gain)
+
+    def undo(self, recorded: Tensor) -> Tensor:
+        return Receiver(1 / self.gain, -self.phase, -self.delay).record(recorded)

@@ -1,0 +1,36 @@
+"""Finding the folder of a SLURM job that has been requeued."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from paladmm._config import Config
+from paladmm.files._atomic import write_atomically
+from paladmm.files._folders import read_status
+
+_MARK = ".slurm_job"
+
+
+def _job(config: Config) -> str | None:
+    """One job may train several configs, one after another."""
+    if (job := os.environ.get("SLURM_JOB_ID")) is None:
+        return None
+    return f"{job} {hashlib.sha256(config.as_yaml().encode()).hexdigest()}"
+
+
+def mark_job(folder: Path, config: Config) -> None:
+    if job := _job(config):
+        write_atomically(folder / _MARK, job)
+
+
+def folder_of_job(config: Config, out: Path | None, parent: Path) -> Path | None:
+    """Where this very job was training this config before it was started again."""
+    if (job := _job(config)) is None:
+        return None
+    restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    marks = [out / _MARK] if out else sorted(parent.glob(f"*/{_MARK}"), reverse=True)
+    for mark in marks:
+        if mark.is_file() and mark.read_text() == job:
+            if restarted or read_status(mark.parent) in ("running", "interrupted"):
+                return mark.parent
+    return None
