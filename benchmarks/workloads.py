@@ -10,6 +10,7 @@ import paladmm
 from paladmm._batches import squared_norm
 from paladmm.physics._base import simulate
 from paladmm.solvers._divergence import diverged
+from paladmm.solvers._model import pose
 from paladmm.solvers._unroll import DIFFERENTIATIONS
 
 Call = Callable[[], object]
@@ -55,9 +56,9 @@ def training_step(kind: str, method: str = "replay", longer: int = 1, **options:
     optimizer = torch.optim.Adam(model.parameters(), 1e-4)
 
     def step() -> None:
-        posed = model._problem(y)
+        posed = pose(model, y)
         estimate = DIFFERENTIATIONS[method](posed)[-1]
-        diverged(physics, estimate, posed.x0, y)
+        diverged(posed, estimate)
         optimizer.zero_grad()
         squared_norm(estimate - x).mean().backward()
         optimizer.step()

@@ -5,7 +5,7 @@ probabilities: ${oc.select:prior.probabilities,null}
 symbols: 1024 # in a block, for each polarisation
 fine_steps: 120 # of the simulation that makes the data, in a span
 fine_oversampling: 6
-power_offsets: [-1.5, 2.0] # dB about physics.power_dbm, for training
+power_offsets: [-1.5, 0.5] # dB about physics.power_dbm, for training
 snr_db: null # null: the amplifiers' noise
 train_snr_db: null
 train_size: 640 # blocks, drawn afresh every epoch

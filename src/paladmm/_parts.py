@@ -14,9 +14,9 @@ from torch import nn
 
 from ._built_in import PARTS, name_of, resolve
 from ._errors import InputError, first_line, suggest
-from ._recorded import arguments_of, as_plain
+from ._recorded import ATTRIBUTES, arguments_of, as_plain
 from .physics._base import Physics, as_physics
-from .physics._settings import to_double
+from .physics._settings import set_attributes, to_double
 from .solvers._domain import Domain
 from .solvers._model import Model
 from .solvers._schedule import Schedule
@@ -57,7 +57,7 @@ def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) 
         if isinstance(value, Mapping) and TARGET in value
         else value
         for key, value in spec.items()
-        if key not in (TARGET, UNSAVED)
+        if key not in (TARGET, UNSAVED, ATTRIBUTES)
     }
     signature = inspect.signature(factory)
     try:
@@ -67,9 +67,12 @@ def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) 
         hint = f"; {suggest(unknown[0], signature.parameters)}" if unknown else ""
         raise InputError(f"{section}: {error}{hint}") from error
     try:
-        return factory(**arguments)
+        part = factory(**arguments)
     except InputError as error:
         raise InputError(f"{section}: {error}") from error
+    if spec.get(ATTRIBUTES) and name_of(type(part)) is None:
+        set_attributes(part, spec[ATTRIBUTES])
+    return part
 
 
 def spec_of(part: Any) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from torch import nn
 
+ATTRIBUTES = "_attributes_"  # in a spec: values that are set once the part is built
+
 
 class Recorded(nn.Module):
     _given: tuple[tuple[Any, ...], dict[str, Any]]

@@ -1,7 +1,10 @@
 """What `restore` and `simulate` share: a model, and a loop that one bad file does not stop."""
 
 import argparse
+import contextlib
+import json
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,15 +12,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from tqdm import tqdm
 
-from paladmm._errors import DivergenceError, InputError
+from paladmm._errors import DivergenceError, FitWarning, InputError
 from paladmm._parts import call_with, import_target
 from paladmm.files._checkpoint import find_checkpoint, read_checkpoint, unpack
-from paladmm.solvers._model import Model
+from paladmm.solvers._model import Model, with_changes, with_physics
 
 from ._console import describe
 from ._destinations import identity, plan, require_writable
 from ._main import REFUSED
-from ._media import ImageFiles, Media, WaveformFiles
+from ._media import Media
 
 
 class Processed(NamedTuple):
@@ -26,30 +29,43 @@ class Processed(NamedTuple):
     warnings: list[str]
 
 
-# Called with a file's batch, its place in the call, and a function that takes the fraction done.
-Process = Callable[[Tensor, int, Callable[[float], None]], Processed]
-Plot = Callable[[Path, Tensor, Tensor], None]
+# Called with the model for a file, its batch, its place in the call, and a function that takes the
+# fraction done.
+Process = Callable[[Model, Tensor, int, Callable[[float], None]], Processed]
+Plot = Callable[[Path, Model, Tensor, Tensor], None]
 
 
-def open_model(arguments: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
+def open_model(arguments: argparse.Namespace) -> Model:
     content, physics = read_checkpoint(arguments.model), None
     if arguments.physics:
         spec = content["config"].get("physics", {})
         physics = call_with("physics", import_target(arguments.physics), spec, arguments.trust)
-    return unpack(content, physics, trust=arguments.trust), content["config"]
+    model = unpack(content, physics, trust=arguments.trust)
+    if not (changes := dict(map(_setting, arguments.set))):
+        return model
+    return with_changes(model, changes)
 
 
-def choose_media(
-    model: Model, config: dict[str, Any], arguments: argparse.Namespace, writes_measurements: bool
-) -> Media:
-    if model.physics._medium == "image" or config["data"]["kind"] == "images":
-        return ImageFiles(writes_measurements)
-    assert model._domain is not None
-    return WaveformFiles(writes_measurements, model._domain, arguments)
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    try:
+        parsed = json.loads(value) if equals else None
+    except ValueError:
+        parsed = value
+    if not equals or not value:
+        raise InputError(f"--set takes NAME=VALUE, got {text!r}")
+    with contextlib.suppress(ValueError, TypeError):
+        parsed = float(parsed) if isinstance(parsed, str) else parsed  # JSON lacks .5 and 2.
+    return name.removeprefix("physics."), parsed
 
 
 def process_files(
-    arguments: argparse.Namespace, media: Media, process: Process, plot: Plot | None = None
+    arguments: argparse.Namespace,
+    model: Model,
+    media: Media,
+    process: Process,
+    plot: Plot | None = None,
+    encode: Callable[[Tensor], Tensor] = lambda result: result,
 ) -> int:
     outputs = plan(arguments.inputs, arguments.out, media)
     protected = [*outputs, find_checkpoint(arguments.model)]
@@ -62,18 +78,22 @@ def process_files(
     )
 
     def handle(index: int, source: Path, target: Path) -> None:
-        _require_readable(source, media)
+        require_readable(source, media)
         figure = target.with_suffix(".plot.png")
         for path in [target, figure] if plot else [target]:
             require_writable(path, inputs, arguments.force)
-        batch, write = media.load(source)
-        result, summary, warnings = process(batch, index, lambda done: advance(index + done))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            warnings.simplefilter("always", FitWarning)
+            batch, write, physics = media.load(source, target)
+            own = model if physics is None else with_physics(model, physics)
+            result, summary, notes = process(own, batch, index, lambda done: advance(index + done))
         target.parent.mkdir(parents=True, exist_ok=True)
-        warnings = warnings + write(target, result)
+        notes = [str(warning.message) for warning in caught] + notes + write(encode(result))
         if plot:
-            plot(figure, batch, result)
+            plot(figure, own, batch, result)
         bar.write(f"{source} -> {target}: {summary}")
-        for warning in warnings:
+        for warning in dict.fromkeys(notes):
             bar.write(f"paladmm: warning: {source}: {warning}", sys.stderr)
 
     def advance(position: float) -> None:
@@ -93,9 +113,9 @@ def process_files(
     return REFUSED if failures else 0
 
 
-def _require_readable(source: Path, media: Media) -> None:
+def require_readable(source: Path, media: Media) -> None:
     if source.is_dir():
-        raise InputError(f"the folder has no {' '.join(media.suffixes)} files")
+        raise InputError(f"the folder has no {' '.join(media.readable)} files")
     if not source.exists():
         raise InputError("there is no such file")
     if source.stat().st_size == 0:

@@ -12,15 +12,15 @@ from ._media import IMAGE_SUFFIXES, Media
 
 def plan(inputs: list[str], out: str, media: Media) -> dict[Path, Path]:
     """Each input file with its output. A folder with no usable file stands for itself."""
-    sources = list(dict.fromkeys(file for name in inputs for file in _files(Path(name), media)))
+    sources = list(dict.fromkeys(file for name in inputs for file in files_in(Path(name), media)))
     target = Path(out)
     suffix = target.suffix.lower()
     is_folder = target.is_dir() or out.endswith(("/", os.sep)) or not suffix
     is_single = len(inputs) == 1 and not Path(inputs[0]).is_dir()
     if not is_folder and is_single:
-        if suffix not in media.suffixes:
+        if suffix not in media.writable:
             raise InputError(
-                f"cannot write {suffix} for this model; use {' '.join(media.suffixes)}, "
+                f"cannot write {suffix} for this model; use {' '.join(media.writable)}, "
                 f"or end a folder's name with /"
             )
         return {sources[0]: target}
@@ -40,14 +40,15 @@ def plan(inputs: list[str], out: str, media: Media) -> dict[Path, Path]:
     return outputs
 
 
-def _files(path: Path, media: Media) -> list[Path]:
+def files_in(path: Path, media: Media) -> list[Path]:
     if not path.is_dir():
         return [path]
     usable = (
         file
         for file in path.iterdir()
-        if file.suffix.lower() in media.suffixes
+        if file.suffix.lower() in media.readable
         and not (file.is_dir() or file.name.startswith(".") or file.name.endswith(".plot.png"))
+        and not (file.suffix == ".sigmf-data" and file.with_suffix(".sigmf-meta").exists())
     )
     return sorted(usable) or [path]
 

@@ -1,19 +1,32 @@
-"""Files as a model's tensors: one adapter for images, one for waveforms and other arrays."""
+"""Files as a model's tensors: images, waveforms and other arrays, or a physics' own files."""
 
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from paladmm._errors import InputError, require_choice
-from paladmm.files._images import PICTURE_SUFFIXES, read_image, stored_bits, write_image
+from paladmm.files._images import (
+    PICTURE_SUFFIXES,
+    holds_anything,
+    read_image,
+    require_room,
+    stored_bits,
+    write_image,
+)
 from paladmm.files._layout import ROLES, Wanted
-from paladmm.files._waveforms import WAVEFORM_SUFFIXES, read_waveforms, write_waveforms
-from paladmm.solvers._model import Domain
+from paladmm.files._waveforms import (
+    READABLE_SUFFIXES,
+    WAVEFORM_SUFFIXES,
+    read_waveforms,
+    write_waveforms,
+)
+from paladmm.physics._base import Physics
+from paladmm.solvers._model import Model
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
 
@@ -22,27 +35,59 @@ class Loaded(NamedTuple):
     """A file's content, and how to write a result with what it carried. That returns warnings."""
 
     batch: Tensor
-    write: Callable[[Path, Tensor], list[str]]
+    write: Callable[[Tensor], list[str]]
+    physics: Physics | None = None  # where the file describes its own setting
 
 
-class ImageFiles:
-    suffixes = IMAGE_SUFFIXES
-
-    def __init__(self, writes_measurements: bool) -> None:
-        self._writes_measurements = writes_measurements
+class Media(Protocol):
+    readable: tuple[str, ...]
+    writable: tuple[str, ...]
 
     def output_suffix(self, path: Path) -> str:
         """For a folder of outputs: a format that loses nothing."""
+
+    def load(self, path: Path, target: Path) -> Loaded: ...
+
+
+def choose_media(model: Model, arguments: argparse.Namespace, reads_signals: bool) -> Media:
+    """A command that `reads_signals` writes measurements, and the other way round."""
+    kind = (model.config or {}).get("data", {}).get("kind")
+    if model.physics.file_kind == "image" or kind == "images":
+        return ImageFiles(model, reads_signals)
+    if model.domain is None:
+        raise InputError("the model was never trained, so the shape of its samples is not known")
+    files = OwnFiles if model.physics.measurement_suffixes else WaveformFiles
+    return files(model, reads_signals, arguments)
+
+
+class ImageFiles:
+    readable: tuple[str, ...] = IMAGE_SUFFIXES
+    writable: tuple[str, ...] = IMAGE_SUFFIXES
+
+    def __init__(self, model: Model, reads_signals: bool) -> None:
+        self._writes_measurements = reads_signals
+        self._bands = model.domain.measurement_shape[0] if model.domain else None
+
+    def output_suffix(self, path: Path) -> str:
         suffix = path.suffix.lower()
         return suffix if suffix in (".npy", ".tif", ".tiff") else ".png"
 
-    def load(self, path: Path) -> Loaded:
-        if path.suffix.lower() in WAVEFORM_SUFFIXES and path.suffix.lower() not in self.suffixes:
-            raise InputError(f"this model takes images ({' '.join(self.suffixes)}), not waveforms")
-        picture = read_image(path)
+    def load(self, path: Path, target: Path) -> Loaded:
+        if path.suffix.lower() in set(READABLE_SUFFIXES) - set(self.readable):
+            raise InputError(f"this model takes images ({' '.join(self.readable)}), not waveforms")
+        picture = read_image(path, self._bands)
+        pixels = picture.pixels
+        # An array does not say what its channels are, but a PNG can hold a fourth only as alpha.
+        only_as_alpha = path.suffix.lower() == ".npy" and not holds_anything(target.suffix)
+        if only_as_alpha and pixels.shape[-1] in {2, 4} - {self._bands}:
+            picture = picture._replace(
+                pixels=(pixels := pixels[..., :-1]), alpha=picture.pixels[..., -1:]
+            )
+        require_room(target.suffix, picture)
 
-        def write(target: Path, result: Tensor) -> list[str]:
-            output = picture._replace(pixels=np.moveaxis(result[0].numpy(), 0, 2))
+        def write(result: Tensor) -> list[str]:
+            planes = np.moveaxis(result.float().numpy(), 1, -1)
+            output = picture._replace(pixels=planes if picture.stack else planes[0])
             if not self._writes_measurements:
                 write_image(target, output)
                 return []
@@ -52,45 +97,74 @@ class ImageFiles:
                 return [f"{clipped:.1%} of the values were clipped; .tif and .npy keep them all"]
             return []
 
-        planes = np.ascontiguousarray(np.moveaxis(picture.pixels, 2, 0))
-        picture = picture._replace(pixels=picture.pixels[:0].copy())  # one copy in memory is enough
-        return Loaded(torch.from_numpy(planes)[None], write)
+        planes = np.ascontiguousarray(np.moveaxis(pixels.reshape(-1, *pixels.shape[-3:]), -1, 1))
+        picture = picture._replace(pixels=pixels[:0].copy())  # one copy in memory is enough
+        return Loaded(torch.from_numpy(planes), write)
 
 
 class WaveformFiles:
-    suffixes = WAVEFORM_SUFFIXES
+    readable: tuple[str, ...] = READABLE_SUFFIXES
+    writable: tuple[str, ...] = WAVEFORM_SUFFIXES
 
-    def __init__(
-        self, writes_measurements: bool, domain: Domain, arguments: argparse.Namespace
-    ) -> None:
+    def __init__(self, model: Model, reads_signals: bool, arguments: argparse.Namespace) -> None:
+        domain, physics = model.domain, model.physics
+        assert domain is not None
         columns = arguments.columns and [
             require_choice("each entry of --columns", role.strip().lower(), ROLES)
             for role in arguments.columns.split(",")
         ]
-        self._name = "y" if writes_measurements else "x"
+        self._name = "bits" if getattr(arguments, "bits", False) else "y" if reads_signals else "x"
         self._wanted = Wanted(
-            tuple(domain.signal_shape if writes_measurements else domain.measurement_shape),
-            domain.signal_complex if writes_measurements else domain.measurement_complex,
-            real_will_do=writes_measurements,
+            tuple(domain.signal_shape if reads_signals else domain.measurement_shape),
+            domain.signal_complex if reads_signals else domain.measurement_complex,
+            real_will_do=reads_signals,
             variable=arguments.variable,
             columns=columns,
             captures=arguments.captures,
             decimal=arguments.decimal,
+            raw=arguments.raw,
+            any_length=physics.tile_halo is not None and physics.tile_axes == 1,
         )
 
     def output_suffix(self, path: Path) -> str:
         return ".npy"
 
-    def load(self, path: Path) -> Loaded:
-        if path.suffix.lower() in PICTURE_SUFFIXES:
+    def load(self, path: Path, target: Path) -> Loaded:
+        if path.suffix.lower() in PICTURE_SUFFIXES and not self._wanted.raw:
             raise InputError(
                 "it is an image, but this model takes waveforms (see `paladmm models`)"
             )
-        return Loaded(torch.from_numpy(read_waveforms(path, self._wanted)), self._write)
+        captures = torch.from_numpy(read_waveforms(path, self._wanted))
+        return Loaded(captures, lambda result: self._write(target, result))
 
     def _write(self, target: Path, result: Tensor) -> list[str]:
-        write_waveforms(target, result.numpy(force=True), self._name)
+        in_turns = self._wanted.any_length and result.ndim == 3
+        write_waveforms(target, result.numpy(force=True), self._name, in_turns)
         return []
 
 
-Media = ImageFiles | WaveformFiles
+class OwnFiles(WaveformFiles):
+    """Measurements are in the physics' own formats, and signals are arrays."""
+
+    def __init__(self, model: Model, reads_signals: bool, arguments: argparse.Namespace) -> None:
+        super().__init__(model, reads_signals, arguments)
+        self._physics, self._reads_signals = model.physics, reads_signals
+        arrays, own = (".npy", ".npz", ".mat"), self._physics.measurement_suffixes
+        self.readable, self.writable = (arrays, own) if reads_signals else (own, arrays)
+
+    def output_suffix(self, path: Path) -> str:
+        return self.writable[0]
+
+    def load(self, path: Path, target: Path) -> Loaded:
+        if self._reads_signals:
+            return super().load(path, target)
+        if path.suffix.lower() not in self.readable:
+            raise InputError(f"this model takes measurements as {' '.join(self.readable)}")
+        physics, y = self._physics.read_measurement(path)
+        return Loaded(y, lambda result: self._write(target, result), physics)
+
+    def _write(self, target: Path, result: Tensor) -> list[str]:
+        if not self._reads_signals:
+            return super()._write(target, result)
+        self._physics.write_measurement(target, result)
+        return []

@@ -7,28 +7,36 @@ from paladmm._errors import InputError
 
 _TRAIN = """\
 settings are Hydra overrides:
-  experiment=NAME    fiber (default), fiber_paper, fiber_learned, image_paper,
-                     image_frame, image_cnn, or your own FILE.yaml
+  experiment=NAME    a shipped model's name (see `paladmm models`), or your own FILE.yaml
   out=DIR            an empty or new folder (default: runs/NAME/TIME)
   resume=DIR         continue the run in DIR from its last.ckpt
-  GROUP=OPTION       such as prior=frame, solver=exact, trainer=ddp, logger=csv
+  GROUP=OPTION       such as prior=frame, solver=exact, trainer=ddp, logger=csv,
+                     logger=[wandb,tensorboard], callbacks=early_stopping
   KEY=VALUE          such as solver.iterations=10; --cfg shows every key
+with -m, Hydra's own keys too, such as hydra/launcher=joblib or hydra/sweeper=optuna
 """
 
 _EVAL = """\
 settings:
   ckpt=NAME_OR_PATH  a shipped model, a checkpoint, or a run's folder
   out=DIR            (default: runs/eval/NAME/TIME)
-  sweep=WHAT         also vary the snr, a mismatch in the PDE, or all
+  sweep=WHAT         also vary the snr, a mismatch in the PDE, one of evaluation.sweeps, or all
   trust=true         the same as --trust
   KEY=VALUE          a data, physics or evaluation key, such as data.test_size=10000
 """
 
 _FORMATS = """\
-images:    .png .jpg .tif .bmp .webp .npy (H x W or H x W x C), up to 64 megapixels
-waveforms: .npy .npz .mat .cf32 (raw complex64) .csv .tsv .txt, one capture or many
+images:    .png .jpg .tif .bmp .webp .npy (H x W x C), TIFF stacks, up to 64 megapixels
+waveforms: .npy .npz .mat .sigmf-meta .cf32 (raw complex64) .csv .tsv .txt, one capture or many
+A physics may have formats of its own; its page in the manual names them.
 
 Exit status: 0 if every file was written, 2 if any was refused.
+"""
+
+_CALIBRATE = """\
+--fit names arguments of the physics, or the receiver's gain, phase (radians) and delay (samples).
+The search starts from the model's values, or those of --set. Without --clean it needs
+measurements that hold more values than their signals do.
 """
 
 
@@ -57,14 +65,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     restore = add("restore", "estimate the signal behind each measurement", _FORMATS)
     simulate = add("simulate", "make a noisy measurement of each clean signal", _FORMATS)
+    calibrate = add("calibrate", "fit settings of the physics to measurements", _CALIBRATE)
     for command in (restore, simulate):
-        _add_file_arguments(command)
+        _add_file_arguments(command, "a file (its suffix sets the format) or a folder")
+    _add_file_arguments(calibrate, "the new checkpoint; a .json and a .plot.png go beside it")
+    calibrate.add_argument("--fit", required=True, metavar="NAME,...", help="the settings to fit")
+    calibrate.add_argument(
+        "--clean", nargs="+", metavar="FILE", help="the signals behind the inputs, in their order"
+    )
+    restore.add_argument("--bits", action="store_true", help="write hard decisions, as bits")
     restore.add_argument("--plot", action="store_true", help="save before and after, as *.plot.png")
     simulate.add_argument(
         "--snr-db", type=float, metavar="S", help="default: the model's; inf for no noise"
     )
     simulate.add_argument("--seed", type=int, default=0, metavar="N", help="of the noise (0)")
-    for command in (train, evaluate, restore, simulate):
+    for command in (train, evaluate, restore, simulate, calibrate):
         command.add_argument(
             "--trust", action="store_true", help="let a checkpoint import the code that it names"
         )
@@ -72,15 +87,33 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_file_arguments(command: argparse.ArgumentParser) -> None:
+def _add_file_arguments(command: argparse.ArgumentParser, out: str) -> None:
     add = command.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="files, or folders of them")
     add("-m", "--model", required=True, help="a shipped model's name, or a checkpoint")
-    add("-o", "--out", required=True, help="a file (its suffix sets the format) or a folder")
+    add("-o", "--out", required=True, help=out)
     add("--force", action="store_true", help="replace existing outputs, though never an input")
     add("--physics", metavar="FILE.py:CLASS", help="use this class for the checkpoint's physics")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="another setting of the physics; may be repeated",
+    )
     add = command.add_argument_group("for files that can be read in more than one way").add_argument
-    add("--variable", metavar="NAME", help="the array to take from a .mat or .npz file")
+    add(
+        "--variable",
+        metavar="NAME",
+        help="the array to take from a .mat or .npz file: y, capture.y, data{2}, or I,Q",
+    )
+    add(
+        "--raw",
+        metavar="TYPE",
+        nargs="?",
+        const="cf32_le",
+        help="read raw samples of a SigMF type: cf32_le, ci16_le, cu8, ...",
+    )
     add(
         "--columns",
         metavar="ROLES",

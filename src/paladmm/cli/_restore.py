@@ -6,26 +6,41 @@ from pathlib import Path
 
 from torch import Tensor
 
-from paladmm.evaluation._fit import assess_fit
-from paladmm.solvers._model import vouch_for
+from paladmm._errors import InputError
+from paladmm.solvers._model import Model, judge, solve_batch, vouch_for
 
-from ._batch import Processed, choose_media, open_model, process_files
+from ._batch import Processed, open_model, process_files
+from ._media import choose_media
+
+
+def _restore(
+    model: Model, y: Tensor, index: int, on_progress: Callable[[float], None]
+) -> Processed:
+    result = solve_batch(model, y, on_progress=on_progress)
+    rescues = vouch_for(result)
+    if model.domain is None:
+        return Processed(result.x, "restored", [*rescues, "the model was never trained"])
+    fit = judge(model, result.x, y)
+    return Processed(result.x, fit.summary, rescues + fit.concerns)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model, config = open_model(arguments)
+    model = open_model(arguments)
+    if arguments.bits and not hasattr(model.prior, "bits"):
+        raise InputError("--bits needs a model whose prior has bits(x), as a constellation does")
 
-    def restore(y: Tensor, index: int, on_progress: Callable[[float], None]) -> Processed:
-        result = model._solve(y, on_progress=on_progress)
-        rescues = vouch_for(result)
-        fit = assess_fit(model, result.x, y)
-        concerns = [f"the data does not fit the model: {concern}" for concern in fit.concerns]
-        return Processed(result.x, fit.summary, rescues + concerns)
+    def plot(path: Path, model: Model, y: Tensor, estimate: Tensor) -> None:
+        from paladmm.evaluation._figures import Examples, choose_figures, save
 
-    def plot(path: Path, y: Tensor, estimate: Tensor) -> None:
-        from paladmm.evaluation._figures import examples_figure, save
+        specs = (model.config or {}).get("evaluation", {}).get("figures", {})
+        own = {"examples": specs.get("examples")} if arguments.trust else {}
+        draw = choose_figures(own, model.physics, arguments.trust)["examples"]
+        save(draw(Examples(model.physics, None, y, {"Restored": estimate})), path)
 
-        save(examples_figure(model.physics, None, y, {"Restored": estimate}), path)
+    def encode(estimate: Tensor) -> Tensor:
+        return model.prior.bits(estimate) if arguments.bits else estimate  # type: ignore[operator]
 
-    media = choose_media(model, config, arguments, writes_measurements=False)
-    return process_files(arguments, media, restore, plot if arguments.plot else None)
+    media = choose_media(model, arguments, reads_signals=False)
+    return process_files(
+        arguments, model, media, _restore, plot if arguments.plot else None, encode
+    )

@@ -8,26 +8,32 @@ from torch import Tensor
 
 from paladmm._errors import InputError, require_number
 from paladmm.physics._base import simulate
+from paladmm.solvers._model import Model, as_model_input
 
-from ._batch import Processed, choose_media, open_model, process_files
+from ._batch import Processed, open_model, process_files
+from ._media import choose_media
 
 
 def run(arguments: argparse.Namespace) -> int:
     if not 0 <= arguments.seed < 2**31:
         raise InputError(f"--seed must be from 0 to {2**31 - 1}, got {arguments.seed}")
-    model, config = open_model(arguments)
-    snr_db = config["data"]["snr_db"] if arguments.snr_db is None else arguments.snr_db
+    model = open_model(arguments)
+    recorded = (model.config or {}).get("data", {}).get("snr_db")
+    known = (arguments.snr_db, recorded, model.physics.own_snr_db)
+    snr_db = next((value for value in known if value is not None), None)
     if snr_db is None:
         raise InputError("the model does not record an SNR; pass --snr-db")
     if snr_db != math.inf:
         require_number("--snr-db", snr_db, above=-100)
 
-    def measure(x: Tensor, index: int, on_progress: Callable[[float], None]) -> Processed:
+    def measure(
+        model: Model, x: Tensor, index: int, on_progress: Callable[[float], None]
+    ) -> Processed:
         seed = arguments.seed + index  # each file gets its own noise
-        y = simulate(model.physics, x, snr_db, seed)
+        y = model.receiver.record(simulate(model.physics, as_model_input(model, x), snr_db, seed))
         if not y.isfinite().all():
             raise InputError("the physics gives NaN or infinite values for it; check its scale")
-        return Processed(y, f"SNR {snr_db:g} dB, seed {seed}", [])
+        return Processed(y, f"SNR {snr_db:.4g} dB, seed {seed}", [])
 
-    media = choose_media(model, config, arguments, writes_measurements=True)
-    return process_files(arguments, media, measure)
+    media = choose_media(model, arguments, reads_signals=True)
+    return process_files(arguments, model, media, measure)

@@ -12,7 +12,7 @@ from paladmm._batches import as_tensor
 from paladmm._errors import InputError
 from paladmm._schema import Count
 from paladmm.files._arrays import read_npy, require_finite
-from paladmm.files._images import require_channels_last, to_unit_range
+from paladmm.files._picture import require_channels_last, to_unit_range
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import works_in_double
 

@@ -4,14 +4,13 @@ import functools
 import logging
 import os
 import warnings
-from http.client import HTTPException
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 from paladmm._errors import InputError, first_line
-from paladmm.files._download import prompt_failure
+from paladmm.files._download import download
 
 BACKBONE_VARIABLE = "PALADMM_LPIPS_BACKBONE"
 
@@ -19,7 +18,7 @@ _log = logging.getLogger(__name__)
 
 
 def find_lpips(backbone: str | None) -> nn.Module | None:
-    """The metric, or None if no file is named and torchvision cannot supply the weights."""
+    """The metric, or None if no file is named and the weights cannot be downloaded."""
     return _build(backbone or os.environ.get(BACKBONE_VARIABLE) or None)
 
 
@@ -57,12 +56,14 @@ def _from_file(path: Path) -> dict[str, Tensor]:
 def _from_torchvision() -> dict[str, Tensor] | None:
     from torchvision.models import AlexNet_Weights
 
+    url = AlexNet_Weights.IMAGENET1K_V1.url
+    cached = Path(torch.hub.get_dir(), "checkpoints", url.rpartition("/")[2])
     try:
-        with prompt_failure():
-            return dict(AlexNet_Weights.IMAGENET1K_V1.get_state_dict(weights_only=True))
-    except (OSError, RuntimeError, HTTPException) as error:
+        download(url, cached, "sha256", cached.stem.rpartition("-")[2])  # as torchvision names it
+        return _from_file(cached)
+    except OSError as error:
         _log.warning(
-            f"LPIPS is unavailable: torchvision could not get AlexNet ({first_line(error)}). Name "
+            f"LPIPS is unavailable: AlexNet could not be downloaded ({first_line(error)}). Name "
             f"its weights file with evaluation.lpips_backbone=FILE or {BACKBONE_VARIABLE}."
         )
         return None

@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from paladmm.solvers._calibration import Calibration
 from paladmm.solvers._schedule import Schedule
 
 from ._figures import new_figure
@@ -66,4 +67,21 @@ def sweep_figure(sweeps: Mapping[str, Sweep], metric: str) -> Figure:
         axis.grid(alpha=0.3)
     axes[0, 0].set_ylabel(find_score(metric).heading)
     axes[0, 0].legend(fontsize=9)
+    return figure
+
+
+def calibration_figure(calibration: Calibration) -> Figure:
+    """The misfit along each setting, with the fitted value and its interval."""
+    numbers = calibration.numbers()
+    figure, (axes,) = new_figure(1, len(numbers), (3.8, 3.2))
+    for axis, (label, (value, interval)) in zip(axes, numbers.items(), strict=True):
+        axis.plot(*calibration.profiles[label], marker=".", color="black")
+        axis.axhline(calibration.misfit_before, linestyle=":", color="tab:red", label="before")
+        if interval is not None:
+            axis.axvspan(*interval, alpha=0.3, label="95% interval")
+        axis.set(title=f"{label}: not determined" if value is None else f"{label} = {value:.4g}")
+        axis.xaxis.set_major_locator(MaxNLocator(4))
+        axis.grid(alpha=0.3)
+    axes[0].set_ylabel("RMS misfit")
+    axes[0].legend(fontsize=8)
     return figure

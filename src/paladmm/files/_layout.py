@@ -1,5 +1,6 @@
 """Finding the captures in a table: which way they run, and which columns are which."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -12,10 +13,18 @@ from ._text import Table
 ROLES = ("re", "im", "complex", "skip")
 
 _HEADING_WORDS = {
-    "im": {"im", "imag", "imaginary", "q", "quadrature", "imaginärteil", "imaginaire"},
-    "re": {"re", "real", "i", "inphase", "realteil", "réel", "réelle"},
+    "im": {"im", "imag", "imaginary", "q", "quadrature", "imaginärteil", "imaginaire"}
+    | {f"{mode}q" for mode in "xyhv"}
+    | {f"q{mode}" for mode in "xyhv"},
+    "re": {"re", "real", "i", "inphase", "realteil", "réel", "réelle"}
+    | {f"{mode}i" for mode in "xyhv"}
+    | {f"i{mode}" for mode in "xyhv"},
     "polar": {"mag", "magnitude", "abs", "modulus", "phase", "angle", "arg", "betrag"},
 }
+_AXIS_HEADING = re.compile(
+    r"[\W_]*(t|time|timestamp|times|zeit|temps|seconds?|index|unnamed: 0)([\s_]*[(\[/]?\s*[a-zμ]?s[)\]]?)?\W*",
+    re.I,
+)
 
 
 class Wanted(NamedTuple):
@@ -28,18 +37,44 @@ class Wanted(NamedTuple):
     columns: list[str] | None = None
     captures: str | None = None
     decimal: str | None = None
+    raw: str | None = None
+    any_length: bool = False  # along the last axis
 
 
-def wrong_length(found: int, wanted: int, first_row: int = 0) -> InputError:
-    skipped = f" (what stands above row {first_row} was read as headings)" if first_row > 1 else ""
-    return InputError(f"it has {found} samples, but the model takes {wanted}{skipped}")
+def wrong_length(found: int, wanted: int, table: Table | None = None) -> InputError:
+    count = f"it has {found} samples, but the model takes {wanted}"
+    if table is not None and table.doubts and 0 < wanted - found <= len(table.doubts):
+        return InputError(f"{table.doubts[0]}, so {count}")
+    if table is not None and table.first_row > 1:
+        count += f" (what stands above row {table.first_row} was read as headings)"
+    return InputError(count)
+
+
+def _without_numbering(table: Table, length: int | None) -> Table:
+    """Drops pandas' column numbers and its index, where they are what spoils the length."""
+    values, positions = table.values, table.positions
+    if not table.first_row:
+        return table
+    if len(values) > 1 and np.array_equal(values[0], np.arange(values.shape[1])):
+        is_plain = values.shape[1] > 1 and (values[1:].real % 1).any() and not table.headings
+        if len(values) - 1 == length or (is_plain and len(values) != length):
+            values = values[1:]
+    if length != len(values) and values.shape[1] - 1 == length and not values[:, 0].imag.any():
+        if np.array_equal(values[:, 0] - values[0, 0], np.arange(len(values))) and values[0, 0] in (
+            0,
+            1,
+        ):
+            values, positions = values[:, 1:], positions[1:]
+    return table._replace(values=values, positions=positions)
 
 
 def arrange(table: Table, wanted: Wanted) -> np.ndarray:
-    """The captures, one a row."""
-    (length,), (rows, columns) = wanted.shape, table.values.shape
+    """The series in a table, one a row."""
+    table = _without_numbering(table, None if wanted.any_length else wanted.shape[-1])
+    rows, columns = table.values.shape
+    length = max(rows, columns) if wanted.any_length else wanted.shape[-1]
     if length not in (rows, columns):
-        raise wrong_length(max(rows, columns), length, table.first_row)
+        raise wrong_length(max(rows, columns), length, table)
     if rows == columns > 1 and wanted.captures is None:
         raise InputError("the table is square; pass --captures rows or --captures columns")
     if rows != length or (rows == columns and wanted.captures == "rows"):
@@ -57,17 +92,25 @@ def _given_roles(table: Table, roles: list[str]) -> list[str]:
     """The user may count every column of the file, or only those with numbers."""
     if len(roles) == len(table.positions):
         return roles
-    if len(roles) == table.positions[-1] + 1:
+    if len(roles) > table.positions[-1] and set(roles[table.positions[-1] + 1 :]) <= {"skip"}:
         return [roles[position] for position in table.positions]
     raise InputError(f"--columns names {len(roles)} columns, but it has {len(table.positions)}")
 
 
-def _is_axis(column: np.ndarray) -> bool:
-    """A time or index column: real, and rising in equal steps up to its printed precision."""
+def _is_axis(column: np.ndarray, is_first: bool, may_be_a_ramp: bool) -> bool:
+    """A time or index column: real, and never turning back, however coarsely it was rounded."""
     if len(column) < 8 or column.imag.any():
         return False
-    ramp = np.linspace(column.real[0], column.real[-1], len(column))
-    return bool(np.abs(column.real - ramp).max() < 0.51 * abs(ramp[1] - ramp[0]))
+    times, steps = column.real, np.diff(column.real)
+    if not steps.any():  # rounded to one value; but a quadrature of zeros is signal
+        return is_first and times[0] != 0
+    if steps.min() < 0 < steps.max():
+        return False
+    if not may_be_a_ramp:
+        return True
+    # A signal that is monotonic too, such as a front, strays further than rounding explains.
+    strays = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
+    return bool(strays <= 1.01 * np.abs(steps).max() or strays < 0.02 * np.ptp(times))
 
 
 def _heading_role(heading: str) -> str | None:
@@ -81,7 +124,14 @@ def _roles(table: Table, wanted: Wanted) -> list[str]:
     count = table.values.shape[1]
     # A real signal may itself be a ramp, so only a text file's first column is suspected.
     suspects = 0 if count == 1 else count if wanted.is_complex else min(1, table.first_row)
-    data = [i for i in range(count) if i >= suspects or not _is_axis(table.values[:, i])]
+    data = [
+        i
+        for i in range(count)
+        if not (i < suspects and _is_axis(table.values[:, i], i == 0, not wanted.is_complex))
+        and not any(_AXIS_HEADING.fullmatch(line[i]) for line in table.headings)
+    ]
+    if not data:
+        raise InputError("it has a time column and no signal; name its columns with --columns")
 
     def assign(roles: list[str]) -> list[str]:
         chosen = dict(zip(data, roles, strict=True))
@@ -98,11 +148,12 @@ def _roles(table: Table, wanted: Wanted) -> list[str]:
                 f"the columns ({', '.join(line)}) seem to be polar; save real and imaginary "
                 f"parts, or pass --columns if that is what they are"
             )
-    if len(data) == 2:
-        return assign(["re", "im"])
+    if len(data) == 2 or (wanted.any_length and len(data) == 2 * math.prod(wanted.shape[:-1])):
+        return assign(["re", "im"] * (len(data) // 2))
     if len(data) == 1 and wanted.real_will_do:
         return assign(["re"])
-    example = ",".join(assign([("re", "im")[k % 2] for k in range(len(data))]))
+    odd_one = ["skip"] * (len(data) % 2) if len(data) > 1 else ["re"]
+    example = ",".join(assign(odd_one + ["re", "im"] * (len(data) // 2)))
     if len(data) == 1:
         raise InputError(f"it has no imaginary part; if that is meant, pass --columns {example}")
     raise InputError(

@@ -4,8 +4,10 @@ import cmath
 import codecs
 import collections
 import csv
+import itertools
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +32,21 @@ _NO_VALUE = re.compile(r"n/?a|null|none|missing|\?|#(n/a|nv|value!|div/0!|ref!|n
 _SPOILT = re.compile(r"[(<>~]?[-+]?\d+[.,]\d{3,}(e[-+]?\d+)?[^\d:/]{1,6}")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _LEADING_ZERO = re.compile(r"0\d")
+_R_POSITION = re.compile(r"\s*\[\d+\] ")
+# Julia's and Mathematica's spellings, and what Python writes for them.
+_DIALECTS = [
+    (re.compile(pattern), plain)
+    for pattern, plain in (
+        (r"(?<=[\d.])`+[\d.]*", ""),
+        (r"(?<=[\d.])\*\^(?=[-+]?\d)", "e"),
+        (r"(?<=\.\d)(\d*)f(?=-?\d)", r"\1e"),
+        (r"(?<=[\d.])(im\b|\s*\*\s*(I|im)\b)", "j"),
+        (r"([\d.] +[-+] +\d*\.\d*(?:e[-+]?\d+)?) +I\b", r"\1j"),
+        (r"Complex\[([^,\]]+),\s*([^,\]]+)\]", r"\1+\2j"),
+        (r"^\s*Complex(F\d\d|\{Float\d\d\})\[", "["),
+    )
+]
+_HAS_DIALECT = re.compile(r"[`^fmI\[]")
 
 
 class Table(NamedTuple):
@@ -37,6 +54,7 @@ class Table(NamedTuple):
     positions: list[int]  # where those columns stand in the file, from 0
     headings: list[list[str]]  # the text above each of them, line by line
     first_row: int = 0  # the line of a text file on which the numbers start; 0 for other files
+    doubts: tuple[str, ...] = ()  # cells that were passed over, and may explain a wrong length
 
 
 class _Row(NamedTuple):
@@ -54,11 +72,31 @@ def read_text(path: Path) -> str:
 def read_table(path: Path, decimal: str | None = None) -> Table:
     text = read_text(path)
     lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
+    lines = _unwrapped([(n, _in_plain_spelling(line)) for n, line in lines])
     delimiter = _find_delimiter(lines[-_LINES_SAMPLED:], decimal)
     rows = [row for n, line in lines if any((row := _parse(n, line, delimiter, decimal)).cells)]
     if decimal is None:
         _refuse_unclear_commas(rows)
     return _tabulate(rows)
+
+
+def _in_plain_spelling(line: str) -> str:
+    if _HAS_DIALECT.search(line):
+        for pattern, plain in _DIALECTS:
+            line = pattern.sub(plain, line)
+    return line
+
+
+def _unwrapped(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """A vector that R or Mathematica wrapped at the screen's edge, as one value a line."""
+    if lines and all(_R_POSITION.match(line) for _, line in lines):
+        joined = ((n, _SPACED_IMAGINARY.sub(r"\1", line)) for n, line in lines)
+        return [(n, cell) for n, line in joined for cell in line.split()[1:]]
+    text = " ".join(line for _, line in lines).strip() if lines and "{" in lines[0][1][:3] else ""
+    if text.endswith("}"):
+        rows = re.findall(r"\{([^{}]*)\}", text)
+        return [(lines[0][0], _in_plain_spelling(row)) for row in rows]
+    return lines
 
 
 def _decode(raw: bytes) -> str:
@@ -75,7 +113,9 @@ def _decode(raw: bytes) -> str:
         text = raw.decode("latin-1")  # numbers read the same in every legacy code page
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError("it is binary, not text; raw complex64 needs the suffix .cf32")
+        raise InputError(
+            "it is binary, not text; for raw samples pass --raw cf32_le, or their type"
+        )
     text = unicodedata.normalize("NFKC", text)
     return text.translate({0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None})
 
@@ -188,6 +228,8 @@ def _tabulate(rows: list[_Row]) -> Table:
     def has_text(row: _Row) -> bool:
         return any(cell and i not in row.numbers for i, cell in enumerate(row.cells))
 
+    if _has_column_numbers(rows):
+        rows = [rows[0]._replace(numbers={}), *rows[1:]]
     full = [index for index, row in enumerate(rows) if row.numbers.keys() >= set(positions)]
     start = max((index + 1 for index in range(full[0]) if has_text(rows[index])), default=0)
     headings = [cells(row) for row in rows[:start]]
@@ -200,9 +242,57 @@ def _tabulate(rows: list[_Row]) -> Table:
             if number is None or not cmath.isfinite(number):
                 fault = f"{cell!r} is not a finite number" if cell else "the cell is missing"
                 raise InputError(f"row {row.line}, column {position + 1}: {fault}")
-        if len(row.numbers) > len(positions):
+        if len(row.numbers) > len(positions) and not _are_settings(row, positions):
             raise InputError(
                 f"row {row.line} has {len(row.numbers)} numbers where others have {len(positions)}"
             )
         values.append([row.numbers[position] for position in positions])
-    return Table(np.array(values), positions, headings, rows[full[0]].line)
+    doubts = _doubts(rows, positions, start, full[-1])
+    return Table(np.array(values), positions, headings, rows[full[0]].line, doubts)
+
+
+def _has_column_numbers(rows: list[_Row]) -> bool:
+    """pandas heads its index with nothing, and unnamed columns with numbers."""
+    first, below = rows[0], [row.numbers.get(0) for row in rows[1:]]
+    if first.line < 0 or first.cells[0] or not first.numbers or not below:
+        return False
+    names = [cell for cell in first.cells if cell]
+    is_counted = names == [str(number) for number in range(len(names))]
+    return is_counted or (below == list(range(len(below))) and all(first.cells[1:]))
+
+
+def _are_settings(row: _Row, positions: list[int]) -> bool:
+    """Whether each number outside the data's columns follows a label, as an oscilloscope's do."""
+    labelled = False
+    for position, cell in enumerate(row.cells):
+        if position in positions:
+            labelled = False
+        elif cell and cmath.isnan(row.numbers.get(position, cmath.nan)):
+            labelled = labelled or position not in row.numbers
+        elif cell and not labelled:
+            return False
+    return True
+
+
+def _doubts(rows: list[_Row], positions: list[int], start: int, last: int) -> tuple[str, ...]:
+    """Text next to the numbers, and gaps among them: the likeliest to be a bad sample first."""
+
+    def text_in(row: _Row, places: Iterable[int]) -> list[str]:
+        return [
+            f"row {row.line}, column {i + 1}: {row.cells[i][:30]!r} is not a number"
+            for i in places
+            if i < len(row.cells) and i not in row.numbers and row.line > 0
+        ]
+
+    above, below, first = rows[max(0, start - 1) : start], rows[last + 1 : last + 2], rows[start]
+    partial = [row for row in above if row.numbers.keys() & set(positions)]
+    found = [doubt for row in partial + below for doubt in text_in(row, positions)]
+    if len(positions) > last + 1 - start:  # the samples run along the rows
+        found += text_in(
+            first, [i for i, cell in enumerate(first.cells) if cell or i < positions[-1]][1:]
+        )
+    lines = [abs(row.line) for row in rows[start : last + 1]]
+    gaps = [line + 1 for line, after in itertools.pairwise(lines) if after > line + 1]
+    found += [f"row {gap} is empty" for gap in gaps if len(gaps) < len(lines) // 2]
+    found += [doubt for row in above if len(positions) == 1 for doubt in text_in(row, positions)]
+    return tuple(found + (text_in(first, [0]) if len(positions) > last + 1 - start else []))

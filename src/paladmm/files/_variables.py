@@ -152,18 +152,22 @@ def _holds_references(item: Any) -> bool:
 
 
 def read_variable(path: Path, wanted: str | None) -> np.ndarray:
-    """The named array; two names, as I,Q, for its real and imaginary parts; or the only one."""
+    """The named array; or the only one. Real arrays named as I,Q are parts; others are stacked."""
     with open_variables(path) as variables:
         names = [name.strip() for name in wanted.split(",")] if wanted else _obvious(variables)
         parts = [_named(variables, name) for name in names]
     if len(parts) == 1:
         return parts[0]
-    if len(parts) > 2 or any(map(np.iscomplexobj, parts)):
-        raise InputError("--variable takes one name, or those of a real and an imaginary part")
-    real, imaginary = (np.atleast_1d(part.squeeze()) for part in parts)
-    if real.shape != imaginary.shape:
-        raise InputError(f"{names[0]} has shape {real.shape}, but {names[1]} has {imaginary.shape}")
-    return real + 1j * imaginary
+    parts = [np.atleast_1d(part.squeeze()) for part in parts]
+    if len({part.shape for part in parts}) > 1:
+        raise InputError(f"{', '.join(names)} differ in shape: {[part.shape for part in parts]}")
+    if not any(map(np.iscomplexobj, parts)):
+        if len(parts) % 2:
+            raise InputError("--variable takes complex arrays, or real and imaginary parts in turn")
+        parts = [
+            real + 1j * imaginary for real, imaginary in zip(parts[::2], parts[1::2], strict=True)
+        ]
+    return parts[0] if len(parts) == 1 else np.stack(parts)
 
 
 def _listing(variables: Mapping[str, Variable]) -> str:

@@ -8,32 +8,36 @@ import numpy as np
 
 from paladmm._errors import InputError
 
-from ._arrays import read_mat, read_npy, read_npz, require_finite, require_size
+from ._arrays import read_npy, require_finite
 from ._atomic import atomic_file
 from ._layout import Wanted, arrange, wrong_length
+from ._samples import SIGMF_SUFFIXES, read_raw, read_sigmf
 from ._text import Table, read_table
+from ._variables import read_variable, write_variables
 
 RAW_SUFFIXES = (".cf32", ".fc32", ".c64", ".cfile", ".iq", ".bin", ".raw")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 WAVEFORM_SUFFIXES = (".npy", ".npz", ".mat", *RAW_SUFFIXES, *TEXT_SUFFIXES)
+READABLE_SUFFIXES = (*WAVEFORM_SUFFIXES, *SIGMF_SUFFIXES)
 
 
 def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
     """An array of shape (captures, *wanted.shape), as complex64 or float32."""
     suffix = path.suffix.lower()
-    if suffix in TEXT_SUFFIXES:
+    if wanted.raw or suffix in RAW_SUFFIXES:
+        captures = _from_stream(read_raw(path, wanted.raw or "cf32_le"), wanted)
+    elif suffix in SIGMF_SUFFIXES:
+        captures = _from_stream(read_sigmf(path), wanted)
+    elif suffix in TEXT_SUFFIXES:
         captures = _from_table(read_table(path, wanted.decimal), wanted)
-    elif suffix in RAW_SUFFIXES:
-        captures = _read_raw(path, wanted.shape)
     elif suffix == ".npy":
         captures = _from_array(read_npy(path), wanted)
     elif suffix in (".npz", ".mat"):
-        read = read_npz if suffix == ".npz" else read_mat
-        captures = _from_array(read(path, wanted.variable), wanted)
+        captures = _from_array(read_variable(path, wanted.variable), wanted)
     else:
         raise InputError(
-            f"this model takes waveforms ({' '.join(WAVEFORM_SUFFIXES)}), "
-            f"not {suffix or 'files without a suffix'}"
+            f"this model takes waveforms ({' '.join(READABLE_SUFFIXES)}), not "
+            f"{suffix or 'files without a suffix'}; for raw samples pass --raw cf32_le, or their type"
         )
     if np.iscomplexobj(captures) and not wanted.is_complex:
         raise InputError("it holds complex values, but the model takes real ones")
@@ -44,22 +48,40 @@ def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
     return captures
 
 
-def _read_raw(path: Path, shape: tuple[int, ...]) -> np.ndarray:
-    count, remainder = divmod(path.stat().st_size, np.dtype("<c8").itemsize)
-    if remainder:
-        raise InputError("truncated: its size is no whole number of complex64 samples")
-    require_size((count,))
-    if count % math.prod(shape):
-        raise wrong_length(count, math.prod(shape))
-    samples = np.fromfile(path, "<c8")
+def _from_stream(samples: np.ndarray, wanted: Wanted) -> np.ndarray:
+    """One capture after another. Channels, where there are several, take turns."""
     require_finite(samples, "sample")
-    return samples.reshape(-1, *shape)
+    if wanted.any_length:
+        channels = math.prod(wanted.shape[:-1])
+        if samples.size % channels or samples.shape[1:] not in ((), (channels,)):
+            raise InputError(f"the model takes {channels} channels whose samples take turns")
+        return samples.reshape(-1, channels).T.reshape(1, *wanted.shape[:-1], -1)
+    if samples.ndim == 2 and wanted.is_complex and np.isrealobj(samples) and samples.shape[1] == 2:
+        samples = samples @ [1, 1j]
+    if wanted.is_complex and np.isrealobj(samples) and not wanted.real_will_do:
+        raise InputError("its samples are real, but the model takes complex ones")
+    if (
+        samples.ndim == 2
+        and samples.shape[1:] == wanted.shape[:-1]
+        and len(samples) % wanted.shape[-1] == 0
+    ):
+        return samples.reshape(-1, *wanted.shape[::-1]).transpose(0, 2, 1)
+    if len(samples) % math.prod(wanted.shape):
+        raise wrong_length(len(samples), math.prod(wanted.shape))
+    return samples.T.reshape(-1, *wanted.shape)
 
 
 def _from_table(table: Table, wanted: Wanted) -> np.ndarray:
     if len(wanted.shape) == 1:
         return arrange(table, wanted)
-    return _from_array(table.values, wanted)
+    if not (wanted.any_length and len(wanted.shape) == 2):
+        return _from_array(table.values, wanted)
+    series = arrange(table, wanted)
+    if len(series) != wanted.shape[0]:
+        raise InputError(
+            f"it holds {len(series)} series, but the model takes {wanted.shape[0]} channels"
+        )
+    return series[None]
 
 
 def _from_array(array: np.ndarray, wanted: Wanted) -> np.ndarray:
@@ -68,35 +90,42 @@ def _from_array(array: np.ndarray, wanted: Wanted) -> np.ndarray:
     require_finite(array[0] if is_row else array, "column" if is_row else "row")
     if array.ndim == 3 and array.shape[2] == 2 and wanted.is_complex and np.isrealobj(array):
         array = array[..., 0] + 1j * array[..., 1]
-    if len(wanted.shape) == 1 and array.ndim <= 2:
+    if wanted.any_length and array.ndim == len(wanted.shape) + 1 == 3:
+        for captures in (array, array.transpose(0, 2, 1)):
+            if captures.shape[1] == wanted.shape[0] and np.iscomplexobj(array) == wanted.is_complex:
+                return captures
+    if (len(wanted.shape) == 1 or wanted.any_length) and array.ndim <= 2:
         values = array.reshape(len(array), -1)
         values = values if np.iscomplexobj(values) else values.astype(np.float64)
-        return arrange(Table(values, list(range(values.shape[1])), []), wanted)
+        return _from_table(Table(values, list(range(values.shape[1])), []), wanted)
     if wanted.shape not in (array.shape, array.shape[1:]):
         is_image = array.ndim == 3 and array.shape[2] in (1, 3, 4) and np.isrealobj(array)
+        shape = (*wanted.shape[:-1], "any length") if wanted.any_length else wanted.shape
         raise InputError(
             f"it has shape {array.shape}{', like an image' * is_image}, "
-            f"but the model takes waveforms of shape {wanted.shape}"
+            f"but the model takes waveforms of shape {shape}"
         )
     return array.reshape(-1, *wanted.shape)
 
 
-def write_waveforms(path: Path, captures: np.ndarray, name: str) -> None:
-    """A single capture loses its leading axis. `name` is the variable's in .npz and .mat."""
+def write_waveforms(path: Path, captures: np.ndarray, name: str, in_turns: bool = False) -> None:
+    """A single capture loses its leading axis. `name` is the variable's in .npz and .mat.
+
+    With `in_turns`, a capture's first axis is its channels: columns of text, interleaved if raw.
+    """
     suffix, array = path.suffix.lower(), captures[0] if len(captures) == 1 else captures
+    if suffix in (".npz", ".mat"):
+        write_variables(path, {name: array})
+        return
     with atomic_file(path) as file:
         if suffix == ".npy":
             np.save(file, array)
-        elif suffix == ".npz":
-            np.savez(file, **{name: array})  # type: ignore[arg-type]
-        elif suffix == ".mat":
-            import scipy.io
-
-            scipy.io.savemat(file, {name: array}, oned_as="column")
         elif suffix in RAW_SUFFIXES:
-            file.write(array.astype("<c8").tobytes())
+            stream = captures.swapaxes(1, -1) if in_turns else array
+            file.write(stream.astype(np.uint8 if name == "bits" else "<c8").tobytes())
         else:
-            file.write(_as_text(captures, "," if suffix == ".csv" else "\t").encode())
+            series = array if in_turns and len(captures) == 1 else captures
+            file.write(_as_text(series, "," if suffix == ".csv" else "\t").encode())
 
 
 def _as_text(captures: np.ndarray, delimiter: str) -> str:
@@ -108,7 +137,6 @@ def _as_text(captures: np.ndarray, delimiter: str) -> str:
     endings = [f"_{k + 1}" for k in range(len(captures))] if len(captures) > 1 else [""]
     header = delimiter.join(part + ending for ending in endings for part in parts)
     text = io.StringIO()
-    np.savetxt(
-        text, columns.view(columns.real.dtype), "%.8e", delimiter, header=header, comments=""
-    )
+    style = "%d" if columns.dtype.kind == "u" else "%.8e"
+    np.savetxt(text, columns.view(columns.real.dtype), style, delimiter, header=header, comments="")
     return text.getvalue()

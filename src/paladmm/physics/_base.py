@@ -60,6 +60,7 @@ class Physics(Recorded):
     tile_axes = 2  # how many trailing axes are cut into tiles
     tile_size = 208  # of a tile's side; larger ones fall out of the cache
     tile_periodic = False  # whether F wraps round at the ends
+    separate_channels = False  # whether F treats each channel of a picture alike, on its own
     start_solves = 0  # PDE solves that `initial_estimate` costs
     own_snr_db: float | None = None  # where the physics itself sets the noise
     angle_settings: tuple[str, ...] = ()  # those that `calibrate` searches round the whole circle

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from paladmm._batches import widened
+from paladmm._built_in import name_of
 from paladmm._errors import InputError, suggest
 from paladmm._recorded import arguments_of
 
@@ -22,7 +23,8 @@ def settings_of(physics: Physics) -> dict[str, Any]:
     if isinstance(operator, nn.Module):
         held |= operator.state_dict()
     numbers = {k: v for k, v in held.items() if type(v) is float or isinstance(v, Tensor)}
-    return {k: v for k, v in numbers.items() if k.isidentifier() and k[0] != "_"} | (
+    public = {k: v for k, v in numbers.items() if k.isidentifier() and k[0] != "_"}
+    return ({} if name_of(type(operator)) else public) | (
         {} if inspect.isroutine(operator) else arguments_of(operator)
     )
 
@@ -39,12 +41,16 @@ def with_settings(physics: Physics, changes: Mapping[str, Any]) -> Physics:
         changed, attributes = copy.deepcopy(operator), dict(changes)
     else:
         changed = _rebuilt(operator, arguments, changes)
-    for name, value in attributes.items():
-        if isinstance(held := getattr(changed, name), Tensor):
+    set_attributes(changed, attributes)
+    return as_physics(changed).requires_grad_(False).eval()
+
+
+def set_attributes(operator: Any, values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        if isinstance(held := getattr(operator, name), Tensor):
             held.data = torch.as_tensor(value).to(held).reshape(held.shape)
         else:
-            setattr(changed, name, value)
-    return as_physics(changed).requires_grad_(False).eval()
+            setattr(operator, name, value)
 
 
 def _can_rebuild(operator: Any, arguments: dict[str, Any]) -> bool:
@@ -55,13 +61,17 @@ def _can_rebuild(operator: Any, arguments: dict[str, Any]) -> bool:
     return True
 
 
+def _as_given(value: Any, earlier: Any) -> Any:
+    return torch.as_tensor(value).to(earlier) if isinstance(earlier, Tensor) else value
+
+
 def _rebuilt(operator: Any, arguments: dict[str, Any], changes: Mapping[str, Any]) -> Any:
     def build(values: Mapping[str, Any]) -> Any:
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             torch.default_generator.manual_seed(0)
             return type(operator)(**{k: values.get(k, v) for k, v in arguments.items()})
 
-    changed = build(changes)
+    changed = build({k: _as_given(v, arguments.get(k)) for k, v in changes.items()})
     if isinstance(operator, nn.Module) and (state := operator.state_dict()):
         # A tensor that the change does not reach was drawn at random or loaded: it stays.
         same, new = build({}).state_dict(), changed.state_dict()

@@ -20,7 +20,13 @@ class Clues(NamedTuple):
 
     level: Tensor | None = None  # each sample's noise level (see `Schedule`)
     features: Tensor | None = None  # the physics' `solver_features`
+    excess: Tensor | None = None  # each sample's noise over the most that was trained for, or 1
     unit: float = 1.0  # the size of the training signals' largest entries
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Clues":
+        """For another arrangement of the samples."""
+        level, features, excess = (None if clue is None else change(clue) for clue in self[:3])
+        return Clues(level, features, excess, self.unit)
 
 
 class Prior(Recorded):

@@ -20,6 +20,8 @@ class ResidualCNN(LearnedPrior):
     It works in brightness and colour channels, so that a grey image is one without colour.
     """
 
+    scale_free = True
+
     def __init__(self, iterations: int, layers: int = 6, width: int = 40) -> None:
         super().__init__(iterations)
         hidden = require_count("layers", layers, 2, _limits.LAYERS) - 1

@@ -20,6 +20,8 @@ class ColourFrame(LearnedPrior):
     image uses the brightness bands.
     """
 
+    scale_free = True
+
     def __init__(self, iterations: int, size: int = 4) -> None:
         super().__init__(iterations)
         self._size = require_count("size", size, 2, _LARGEST_PATCH)

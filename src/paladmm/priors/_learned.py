@@ -3,11 +3,12 @@
 import functools
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor
 
 from paladmm import _limits
-from paladmm._batches import takes_arrays
+from paladmm._batches import per_sample, takes_arrays
 from paladmm._errors import require_count
 
 from ._base import Clues, Prior, Prox
@@ -23,6 +24,8 @@ class LearnedPrior(Prior):
     It sees signals in units of the training data's size.
     """
 
+    scale_free = False  # whether a dimmed signal is a likely one too: too much noise is dimmed away
+
     def __init__(self, iterations: int) -> None:
         super().__init__()
         self._iterations = require_count("iterations", iterations, at_most=_limits.ITERATIONS)
@@ -37,6 +40,8 @@ class LearnedPrior(Prior):
 
     def _denoise(self, iteration: int, clues: Clues, v: Tensor, tau: Tensor) -> Tensor:
         level = v.real.new_zeros(1) if clues.level is None else clues.level
-        if clues.unit == 1:
+        if clues.excess is not None and self.scale_free:
+            unit: Any = clues.unit * per_sample(clues.excess, v)
+        elif (unit := clues.unit) == 1:
             return self(v, tau, iteration, level)
-        return clues.unit * self(v / clues.unit, tau / clues.unit, iteration, level)
+        return unit * self(v / unit, tau / clues.unit, iteration, level)

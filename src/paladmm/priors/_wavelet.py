@@ -9,6 +9,7 @@ from torch import Tensor
 
 from paladmm._batches import takes_arrays
 from paladmm._errors import InputError, require_count
+from paladmm._loops import worth_fusing
 
 from ._base import Prior, soft_threshold
 
@@ -85,7 +86,13 @@ class Wavelet(Prior):
         side = self.tile_alignment
         in_blocks = len(self._filters) == 2 and len(self._axes) == 2 and side <= _LARGEST_BLOCK
         if in_blocks and v.shape[-2] % side == 0 and v.shape[-1] % side == 0:
-            return self._shrink_blocks(v, torch.as_tensor(tau))
+            tau = torch.as_tensor(tau)
+            by_sample = tau.shape == (len(v), *[1] * (v.ndim - 1))
+            if worth_fusing(v) and (tau.numel() == 1 or by_sample):
+                from ._fused_haar import FusedHaar  # Numba is slow to import
+
+                return FusedHaar.apply(v, tau, self._levels)
+            return self._shrink_blocks(v, tau)
         return self._shrink(v, tau, self._levels)
 
     @takes_arrays

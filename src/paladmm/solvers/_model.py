@@ -1,29 +1,33 @@
 """DU-PA-LADMM: a physics, a prior and a schedule, ready to restore."""
 
 import copy
+import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from paladmm._batches import as_tensor, in_precision, no_autocast
-from paladmm._errors import DivergenceError, FitWarning, InputError, require_count
-from paladmm.physics._base import Physics, as_physics
-from paladmm.physics._settings import to_double, works_in_double
+from paladmm._built_in import name_of
+from paladmm._errors import DivergenceError, FitWarning, InputError, require_count, require_number
+from paladmm._recorded import ATTRIBUTES, arguments_of, as_plain
+from paladmm.physics._base import Physics, as_physics, operator_of
+from paladmm.physics._settings import settings_of, to_double, with_settings, works_in_double
 from paladmm.priors._base import Prior
 
 from ._domain import Domain, starting_point, units_of
 from ._fit import Fit, assess_fit
 from ._receiver import Receiver
 from ._safe import run_safely
-from ._schedule import Schedule
+from ._schedule import Schedule, follows_noise
 from ._solve import Result, Status
 from ._tiling import run_in_tiles
 from ._unroll import Problem, gather_clues
 
 _VALUES_AT_ONCE = 2**18
+_CAUTIOUS_SHARE = 0.6
 _AUTOMATIC = 0  # as `tile`: the size that suits the physics and the prior
 
 
@@ -79,24 +83,57 @@ def solve_batch(
     y: Tensor,
     tile: int | None = _AUTOMATIC,
     on_progress: Callable[[float], None] = lambda fraction: None,
+    solver: Callable[[Problem], Result] = run_safely,
 ) -> Result:
     y = as_tensor(y, "y")
-    _check(model, y)
+    check_input(model, y)
     if tile is not None:
         require_count("tile", tile, at_least=0)
     with no_autocast(model.schedule.log_l_x):
         parts = [
-            run_in_tiles(run_safely, pose(model, chunk), tile, on_progress)
+            _solve_chunk(model, chunk, lambda posed: run_in_tiles(solver, posed, tile, on_progress))
             for chunk in y.split(max(1, _VALUES_AT_ONCE // y.shape[1:].numel()))
         ]
-    x, status, counts = (
-        (torch.cat(found) if len(found) > 1 else found[0]).to(y.device)
-        for found in zip(*((part.x, part.status, part.iterations) for part in parts), strict=True)
+    result = _joined(parts, y.device)
+    return dataclasses.replace(
+        result, x=result.x.to(torch.promote_types(result.x.dtype, y.real.dtype))
     )
-    return Result(x.to(torch.promote_types(x.dtype, y.real.dtype)), status, counts)
 
 
-def _check(model: Model, y: Tensor) -> None:
+def _solve_chunk(model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
+    if model.physics.separate_channels and y.shape[1] == 3 and _takes_grey(model):
+        is_grey = (y[:, 1:] == y[:, :1]).flatten(1).all(1)
+        if is_grey.all():  # a grey picture saved as RGB
+            result = _solve_chunk(model, y[:, :1], solver)
+            return dataclasses.replace(result, x=result.x.repeat(1, 3, 1, 1))
+        if is_grey.any():
+            parts = [_solve_chunk(model, sample, solver) for sample in y.split(1)]
+            return _joined(parts, y.device)
+    result = solver(problem := pose(model, y))
+    if model.domain is not None and model.domain.white_noise and follows_noise(model.schedule):
+        # A solver that leans on white noise can overshoot without it. Part of its way is safe.
+        for affected in problem.physics.noise_concerns(problem.y).values():
+            if affected.any():
+                result.x[affected] = problem.x0[affected].lerp(result.x[affected], _CAUTIOUS_SHARE)
+    return result
+
+
+def _takes_grey(model: Model) -> bool:
+    """A user's own prior may count on three channels."""
+    return all(
+        name_of(type(part)) not in (None, "Denoiser")
+        for part in model.prior.modules()
+        if isinstance(part, Prior)
+    )
+
+
+def _joined(parts: list[Result], device: torch.device) -> Result:
+    fields = zip(*((part.x, part.status, part.iterations) for part in parts), strict=True)
+    x, status, counts = ((torch.cat(f) if len(f) > 1 else f[0]).to(device) for f in fields)
+    return Result(x, status, counts)
+
+
+def check_input(model: Model, y: Tensor) -> None:
     model.physics.check_measurement(y)
     if y.ndim < 2 or not y.numel() or not (y.is_floating_point() or y.is_complex()):
         raise InputError(
@@ -145,6 +182,34 @@ def with_physics(model: Model, physics: Physics) -> Model:
     other.receiver, other.domain = model.receiver, model.domain
     other.config = copy.deepcopy(model.config)
     return other
+
+
+def with_changes(model: Model, changes: Mapping[str, Any]) -> Model:
+    """With other settings of the physics, or of the receiver: see `receiver_setting`."""
+    own = {name: field for name in changes if (field := receiver_setting(model, name))}
+    rest = {name: value for name, value in changes.items() if name not in own}
+    other = with_physics(model, with_settings(model.physics, rest) if rest else model.physics)
+    numbers = {field: require_number(name, changes[name]) for name, field in own.items()}
+    other.receiver = model.receiver._replace(**numbers)
+    if not other.receiver.gain:
+        raise InputError("the receiver's gain must not be 0")
+    if other.config is not None:
+        spec = other.config["physics"]
+        arguments = arguments_of(operator_of(other.physics))
+        spec |= {name: as_plain(rest[name]) for name in rest if name in spec or name in arguments}
+        held = (
+            name for name in rest if name not in spec and name not in other.physics.state_dict()
+        )
+        if attributes := {name: as_plain(rest[name]) for name in held}:
+            spec[ATTRIBUTES] = spec.get(ATTRIBUTES, {}) | attributes
+    return other
+
+
+def receiver_setting(model: Model, name: str) -> str | None:
+    """`receiver.gain`, or just `gain` where the physics has none; likewise phase and delay."""
+    field = name.removeprefix("receiver.")
+    is_own = field in Receiver._fields and (field != name or name not in settings_of(model.physics))
+    return field if is_own else None
 
 
 def vouch_for(result: Result) -> list[str]:

@@ -93,10 +93,11 @@ def follows_noise(schedule: Schedule) -> bool:
     return schedule._log_noise_range is not None
 
 
-def noise_level(schedule: Schedule, sigma: Tensor) -> Tensor:
+def noise_level(schedule: Schedule, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """The level, and how many times σ is above the range."""
     assert schedule._log_noise_range is not None
     low, high = schedule._log_noise_range
-    return sigma.log10().clamp(low, high) - (low + high) / 2
+    return sigma.log10().clamp(low, high) - (low + high) / 2, (sigma / 10**high).clamp(min=1)
 
 
 def common_scale(schedule: Schedule) -> float:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from paladmm._batches import inner_product, squared_norm
+from paladmm._loops import worth_fusing
 from paladmm.priors._base import Prox
 
 
@@ -52,6 +53,19 @@ def update_u(state: State, parameters: Parameters) -> Tensor:
 
 def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
     """One iteration, given the gradient of ½‖F(x) − y‖² at `state.x`."""
+    if (
+        parameters.inertia is None
+        and worth_fusing(state.x)
+        and parameters.rho.dtype == state.x.dtype
+    ):
+        from ._fused_step import fused_step  # Numba is slow to import
+
+        return fused_step(state, gradient, parameters, prox)
+    return plain_step(state, gradient, parameters, prox)
+
+
+def plain_step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
+    """The definition, to which tests hold the fused form."""
     state = state._replace(z=update_z(state, parameters, prox))
     x = update_x(state, gradient, parameters)
     if parameters.inertia is not None:

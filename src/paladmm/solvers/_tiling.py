@@ -57,8 +57,7 @@ def _can_tile(problem: Problem) -> bool:
 def _tiles(problem: Problem, windows: list[tuple[_Span, ...]], sizes: torch.Size) -> Problem:
     """Windows of one shape, as one batch."""
     y, x0 = (torch.cat([_cut(part, w, sizes) for w in windows]) for part in (problem.y, problem.x0))
-    level, features = (c if c is None else torch.cat([c] * len(windows)) for c in problem.clues[:2])
-    clues = problem.clues._replace(level=level, features=features)
+    clues = problem.clues.mapped(lambda clue: torch.cat([clue] * len(windows)))
     return problem._replace(y=y, x0=x0, clues=clues)
 
 

@@ -33,9 +33,8 @@ class Problem(NamedTuple):
     units: Units | None = None
 
     def subset(self, samples: Tensor | slice) -> "Problem":
-        level, features = (None if clue is None else clue[samples] for clue in self.clues[:2])
         physics, y = self.physics.for_solver(self.y[samples])
-        clues = self.clues._replace(level=level, features=features)
+        clues = self.clues.mapped(lambda clue: clue[samples])
         return self._replace(physics=physics, y=y, x0=self.x0[samples], clues=clues)
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -44,9 +43,9 @@ class Problem(NamedTuple):
 
 
 def gather_clues(physics: Physics, schedule: Schedule, y: Tensor, unit: float = 1.0) -> Clues:
-    level = features = None
+    level = features = excess = None
     if follows_noise(schedule) and (sigma := physics.estimate_noise(y)) is not None:
-        level = noise_level(schedule, sigma)
+        level, excess = noise_level(schedule, sigma)
     if schedule.features:
         features = physics.solver_features(y)
         if (found := 0 if features is None else features.shape[1]) != schedule.features:
@@ -54,7 +53,7 @@ def gather_clues(physics: Physics, schedule: Schedule, y: Tensor, unit: float = 
                 f"the solver follows {schedule.features} features of its physics (solver.features),"
                 f" but this physics' solver_features gives {found}"
             )
-    return Clues(level, features, unit)
+    return Clues(level, features, excess, unit)
 
 
 def iterates(

@@ -1,6 +1,7 @@
 """The LightningModule around DU-PA-LADMM."""
 
 import collections
+import logging
 import math
 import os
 from collections.abc import Sequence
@@ -28,6 +29,8 @@ from paladmm.solvers._unroll import DIFFERENTIATIONS
 
 from ._losses import loss_unit, sample_losses
 from ._optimizer import StepDecay, build_optimizer, decay_factor
+
+_log = logging.getLogger(__name__)
 
 _MODEL = "model."
 _FUTILE_STEPS = 5  # skipped from the start, after which the epoch under way is the last
@@ -87,6 +90,7 @@ class UnrolledModule(LightningModule):
         self._latest: Summary = {}  # of the epoch under way, in full precision
         self._skips: collections.Counter[str] = collections.Counter()  # in this epoch, by cause
         self._lost_all = self._has_learned = False
+        self._skips_in_a_row = 0
         self._planned_steps = math.inf
 
     def forward(self, y: Tensor) -> Tensor:
@@ -171,16 +175,24 @@ class UnrolledModule(LightningModule):
         # Gradients are already averaged over the ranks here, so all of them decide alike.
         norm = torch.nn.utils.clip_grad_norm_(self._weights(), self._training.clip or torch.inf)
         if norm.isfinite() and norm > 0:
-            self._has_learned = True
+            self._has_learned, self._skips_in_a_row = True, 0
         else:
             optimizer.zero_grad(set_to_none=True)
             cause = "diverged" if self._lost_all else "zero" if norm == 0 else "not finite"
             self._skips[cause] += 1
+            self._skips_in_a_row += 1
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if not self._has_learned and self.global_step >= _FUTILE_STEPS:
-            if self.trainer.is_last_batch or self.global_step >= 10 * _FUTILE_STEPS:
-                self._refuse_futility()
+        enough = _FUTILE_STEPS * (1 if self.trainer.is_last_batch else 10)
+        if not self._has_learned and self._skips_in_a_row >= enough:
+            self._refuse_futility()
+        if self._skips_in_a_row == 4 * _FUTILE_STEPS and self._has_learned:
+            self.trainer.should_stop = True
+            cause = _SKIP_CAUSES[self._skips.most_common(1)[0][0]]
+            _log.warning(
+                f"paladmm: warning: training stops early, as its last {self._skips_in_a_row} steps "
+                f"were skipped; lower lr. In them, {cause}"
+            )
 
     def on_train_end(self) -> None:
         if not self._has_learned and self._skips:

@@ -1,15 +1,15 @@
 """CIFAR-10's training images, through torchvision or from a local archive."""
 
+import contextlib
 import pickletools
 import tarfile
-from http.client import HTTPException
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from paladmm._errors import InputError, first_line
-from paladmm.files._download import prompt_failure
+from paladmm.files._download import download
 
 _PIXELS = 3 * 32 * 32
 
@@ -17,10 +17,12 @@ _PIXELS = 3 * 32 * 32
 def download_cifar10(folder: str) -> np.ndarray:
     from torchvision.datasets import CIFAR10
 
+    with contextlib.suppress(RuntimeError):  # not there yet, or damaged
+        return CIFAR10(folder, train=True).data
     try:
-        with prompt_failure():
-            return CIFAR10(folder, train=True, download=True).data
-    except (OSError, RuntimeError, HTTPException) as error:
+        download(CIFAR10.url, Path(folder, CIFAR10.filename), "md5", CIFAR10.tgz_md5)
+        return CIFAR10(folder, train=True, download=True).data  # finds the archive, and unpacks it
+    except (OSError, RuntimeError) as error:
         raise InputError(
             f"CIFAR-10 could not be downloaded ({first_line(error)}). Use local images with "
             f"data.source=PATH: a CIFAR-10 archive, a .npy stack or a folder of pictures"

@@ -10,7 +10,8 @@ from paladmm._schema import Count, Size
 from paladmm.data._base import BatchSize, DataModule, SizedSettings
 from paladmm.data._batch import Split
 from paladmm.files._arrays import read_npy, require_finite
-from paladmm.files._images import PICTURE_SUFFIXES, read_image, require_channels_last, to_unit_range
+from paladmm.files._images import PICTURE_SUFFIXES, read_image
+from paladmm.files._picture import require_channels_last, to_unit_range
 
 from ._cifar import download_cifar10, read_cifar10
 
@@ -42,6 +43,8 @@ class _Folder:
                 pixels = read_image(self._files[index]).pixels
             except InputError as error:
                 raise InputError(f"{self._files[index]}: {error}") from error
+            if pixels.ndim > 3:
+                raise InputError(f"{self._files[index]} is a stack; train on it as a .npy file")
             if pixels.nbytes <= self._room:
                 self._kept[index], self._room = pixels, self._room - pixels.nbytes
         return np.broadcast_to(pixels, (*pixels.shape[:2], 3)) if pixels.shape[2] == 1 else pixels

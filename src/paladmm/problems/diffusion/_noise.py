@@ -8,6 +8,9 @@ from torch import Tensor
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 _TYPICAL = 0.02
 _FLOOR = 3e-4  # below what 8 bits can hold
+_ROUNDING_ALONE = 2.6e-3  # the most chroma that 8 bits and JPEG's upsampling leave on their own
+_FAR_MORE = 10.0  # under white noise of 40 dB, texture alone stays below this
+_UNEVEN_MARGIN = 1.1
 _VALUES = 2**20  # that a median is taken over; more change nothing
 
 
@@ -53,9 +56,45 @@ def features(y: Tensor) -> Tensor:
     return ((torch.stack(_bands(y), 1) + _FLOOR) / _TYPICAL).log10()
 
 
+def _in_the_dip(y: Tensor) -> Tensor:
+    """Brightness in a narrow band round a quarter of the sampling rate, which diffusion empties."""
+    luma = y.sum(1) / 3**0.5
+    for axis in (-2, -1):
+        luma = luma.unfold(axis, 13, 1 + int((luma[0].numel() / _VALUES) ** 0.5) * 2)[..., ::2]
+        luma = luma @ luma.new_tensor([1, -6, 15, -20, 15, -6, 1]) / 924**0.5
+    return _deviation(luma)
+
+
+def _is_uneven(y: Tensor, bands: _Bands) -> Tensor:
+    """Whether the colour has less noise than the brightness, so that it is no guide."""
+    if y.shape[1] != 3 or min(y.shape[-2:]) < 16:
+        return torch.zeros_like(bands.fine_luma, dtype=torch.bool)
+    levels = 255 * y[..., ::7, ::7]
+    is_bytes = (levels - levels.round()).abs().flatten(1).amax(1) < 1e-3
+    is_subsampled = is_bytes & (bands.fine_chroma < _ROUNDING_ALONE)
+    is_subsampled &= bands.middle_luma > 3 * bands.fine_chroma
+    return (is_subsampled | (_in_the_dip(y) > _FAR_MORE * bands.fine_chroma)) & ~_is_grey(y)
+
+
+def _is_grey(y: Tensor) -> Tensor:
+    return (y[:, 1:] == y[:, :1]).flatten(1).all(1)
+
+
 def estimate(y: Tensor) -> Tensor | None:
-    return None
+    """From the finest detail, and in colour from its chroma, where pictures have least."""
+    if min(y.shape[-2:]) < 4:
+        return None
+    luma, chroma = _luma_and_chroma(_detail(y, 1))
+    if y.shape[1] != 3:
+        return luma / 3**0.5
+    bands = _bands(y)
+    chroma = chroma.where(~_is_grey(y), luma / 3**0.5)
+    return chroma.where(~_is_uneven(y, bands), _UNEVEN_MARGIN * bands.middle_luma)
 
 
 def concerns(y: Tensor) -> dict[str, Tensor]:
-    return {}
+    cause = (
+        "its noise is not white: its colour has less than its brightness, as in a JPEG or where "
+        "the channels share their noise, so it was restored with caution (the photo model suits it)"
+    )
+    return {cause: _is_uneven(y, _bands(y))}

@@ -14,7 +14,7 @@ from paladmm._errors import InputError
 from paladmm._schema import Count, PositiveRange, Range, Size
 from paladmm.data._base import BatchSize, Generators
 from paladmm.data._batch import EachSample, Split
-from paladmm.files._images import to_unit_range
+from paladmm.files._picture import to_unit_range
 from paladmm.physics._base import Physics
 from paladmm.solvers._domain import Domain
 

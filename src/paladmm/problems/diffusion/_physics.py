@@ -39,6 +39,7 @@ class PeronaMalik(FusedPhysics):
     """
 
     file_kind = "image"
+    separate_channels = True
     kernel_dtype = torch.float32
 
     def __init__(

@@ -18,7 +18,7 @@ from paladmm.physics._settings import with_settings
 from ._constellation import points_and_probabilities
 from ._physics import FiberLink, send_with_amplifier_noise
 
-_NOISE_FIGURE_SPREAD = 1.5  # dB
+_NOISE_FIGURE_SPREAD = 1.0  # dB
 
 
 class SymbolDataModule(DataModule):
@@ -34,7 +34,7 @@ class SymbolDataModule(DataModule):
         symbols: Annotated[int, Field(ge=1, le=_limits.GRID_POINTS)] = 1024
         fine_steps: Count = 120
         fine_oversampling: Count = 6
-        power_offsets: Range = [-1.5, 2.0]
+        power_offsets: Range = [-1.5, 0.5]
         val_size: Size = 64
         test_size: Size = 512
         batch_size: BatchSize = 8

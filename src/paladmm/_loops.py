@@ -1,0 +1,31 @@
+"""Compiling plain loops with Numba, for the fused forms of the step and of priors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_WORTH_FUSING = 2**15  # values; below that, PyTorch's own operations cost as little
+
+
+def worth_fusing(batch: Tensor) -> bool:
+    is_plain = type(batch) is Tensor and not torch._C._functorch.is_functorch_wrapped_tensor(batch)
+    is_covered = batch.device.type == "cpu" and batch.dtype == torch.float32
+    return is_plain and is_covered and batch.numel() >= _WORTH_FUSING
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Sums may be reordered, so that they vectorise; NaNs are kept."""
+    import numba
+
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(**options)(function)
+
+
+def as_rows(batch: Tensor, rows: int) -> np.ndarray:
+    return batch.detach().contiguous().numpy().reshape(rows, -1)

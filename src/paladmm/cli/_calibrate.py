@@ -1,0 +1,51 @@
+"""`paladmm calibrate`."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from paladmm._errors import InputError
+from paladmm.experiments._calibrating import calibrate, companions
+from paladmm.files._checkpoint import find_checkpoint
+from paladmm.solvers._model import Model, with_physics
+
+from ._batch import open_model, require_readable
+from ._destinations import files_in, identity, require_writable
+from ._media import choose_media
+
+
+def _read(
+    model: Model, arguments: argparse.Namespace, names: list[str], signals: bool
+) -> tuple[Model, Tensor, list[Path]]:
+    media = choose_media(model, arguments, reads_signals=signals)
+    paths, loaded = [file for name in names for file in files_in(Path(name), media)], []
+    for path in paths:
+        try:
+            require_readable(path, media)
+            loaded.append(media.load(path, Path("unused.npy")))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        if loaded[-1].batch.shape[1:] != loaded[0].batch.shape[1:]:
+            raise InputError(f"{path} has another size than {paths[0]}; calibrate on one size")
+    model = model if loaded[0].physics is None else with_physics(model, loaded[0].physics)
+    return model, torch.cat([file.batch for file in loaded]), paths
+
+
+def run(arguments: argparse.Namespace) -> int:
+    model, y, paths = _read(open_model(arguments), arguments, arguments.inputs, signals=False)
+    x, out = None, Path(arguments.out)
+    if arguments.clean:
+        _, x, more = _read(model, arguments, arguments.clean, signals=True)
+        paths += more
+    if out.is_dir():
+        raise InputError(
+            f"-o {out} is a folder; name the new checkpoint, such as {out}/fitted.ckpt"
+        )
+    inputs = {identity(path) for path in [*paths, find_checkpoint(arguments.model)]}
+    for target in (out, *companions(out)):
+        require_writable(target, inputs, arguments.force)
+    print(calibrate(model, y, x, fit=arguments.fit, out=out))
+    print(f"Model: {out}\nPlot: {companions(out)[1]}")
+    return 0
