@@ -4,11 +4,26 @@ import sys
 
 import torch
 
-from .kernels import batches, compiled, gradients
+from .commands import commands
+from .kernels import batches, compiled, gradients, lengths
+from .link import link
 from .photographs import photographs
+from .scattering import scattering
 from .steps import growth, steps
 
-SECTIONS = {f.__name__: f for f in (gradients, compiled, batches, steps, growth, photographs)}
+_EVERY = (
+    gradients,
+    lengths,
+    compiled,
+    batches,
+    steps,
+    growth,
+    photographs,
+    scattering,
+    link,
+    commands,
+)
+SECTIONS = {section.__name__: section for section in _EVERY}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

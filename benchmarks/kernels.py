@@ -10,12 +10,22 @@ HEADER = ["What", "Ours", "Theirs", "Ratio", "Target"]
 
 def gradients() -> None:
     rows = []
-    for kind, target in (("image", 25), ("fiber", 6)):
+    for kind, target in (("image", 30), ("fiber", 6)):
         ours, theirs = seconds(workloads.gradient(kind), workloads.gradient(kind, backend="torch"))
         rows.append([f"{kind} gradient", ms(ours), ms(theirs), *against(theirs / ours, target)])
         ours, theirs = seconds(workloads.forward(kind), workloads.forward(kind, backend="torch"))
         rows.append([f"{kind} forward", ms(ours), ms(theirs), f"{theirs / ours:.3g}×", ""])
     table("Kernels against the PyTorch form, batch 32", HEADER, rows)
+
+
+def lengths() -> None:
+    points = (2048, 2187, 2250, 2400, 2500, 2560)
+    base, *others = seconds(*(workloads.gradient("fiber", grid_points=n) for n in points))
+    pairs = zip(points[1:], others, strict=True)
+    rows = [
+        [f"{n} points", ms(time), ms(base), *against(time / base, 1.6, True)] for n, time in pairs
+    ]
+    table("A fiber gradient, against 2,048 points", HEADER, rows)
 
 
 def compiled() -> None:

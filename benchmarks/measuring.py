@@ -49,6 +49,10 @@ def against(ratio: float, target: float, at_most: bool = False) -> list[str]:
     return [f"{ratio:.3g}×", f"{'≤' if at_most else '≥'} {target:g}×{'' if met else ' MISSED'}"]
 
 
+def within(megabytes: float, limit: int) -> str:
+    return f"{megabytes:.0f} MB (under {limit}{'' if megabytes < limit else ': MISSED'})"
+
+
 def table(title: str, header: list[str], rows: Iterable[list[str]]) -> None:
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:

@@ -13,7 +13,8 @@ import paladmm
 from paladmm.cli._main import main
 from paladmm.physics._base import simulate
 
-from .measuring import against, in_new_process, ms, peak_megabytes, table
+from .kernels import HEADER
+from .measuring import against, in_new_process, ms, peak_megabytes, table, within
 
 _SIZES = {"warm-up": (400, 400), "small": (949, 1265), "large": (3000, 4000)}
 
@@ -40,12 +41,21 @@ def _restore(folder: Path, model: str) -> tuple[float, float, float]:
 
 
 def photographs() -> None:
-    rows = []
+    rows, times = [], {}
     with tempfile.TemporaryDirectory() as folder:
         _write_measurements(Path(folder))
-        for model in ("image_paper", "image_frame", "image_cnn"):
-            small, large, peak = in_new_process(_restore, Path(folder), model)
-            memory = f"{peak:.0f} MB{'' if peak < 4000 else ' MISSED'}"
-            rows.append([model, ms(small), ms(large), *against(large / small, 12, True), memory])
-    header = ["Model", "1.2 megapixels", "12 megapixels", "Ratio", "Target", "Peak (target: 4 GB)"]
+        for model in ("image_paper", "image_frame", "image_cnn", "photo"):
+            small, times[model], peak = in_new_process(_restore, Path(folder), model)
+            growth, limit = (
+                against(times[model] / small, 12, True),
+                2000 if model == "photo" else 4000,
+            )
+            rows.append([model, ms(small), ms(times[model]), *growth, within(peak, limit)])
+    header = ["Model", "1.2 megapixels", "12 megapixels", "Ratio", "Target", "Peak memory"]
     table("Restoring a large picture", header, rows)
+    speed = against(times["image_cnn"] / times["photo"], 2.5)
+    table(
+        "At 12 megapixels",
+        HEADER,
+        [["photo, against image_cnn", ms(times["photo"]), ms(times["image_cnn"]), *speed]],
+    )

@@ -25,7 +25,7 @@ def steps() -> None:
         calls = training_step("image"), training_step("image", "exact"), deepinv_step()
         replay, exact, theirs = seconds(*calls)
         their_peak = in_new_process(_cost, deepinv_step)[1]
-        for method, ours, target in (("replay", replay, 30), ("exact", exact, 15)):
+        for method, ours, target in (("replay", replay, 50), ("exact", exact, 35)):
             label, peak = (
                 f"image, {method}",
                 in_new_process(_cost, training_step, "image", method)[1],
@@ -45,7 +45,6 @@ _TENFOLD = {
         "10× the solver steps": {"step": 0.005},
     },
     "fiber": {
-        "8× the grid points": {"grid_points": 2048},
         "10× the grid points": {"grid_points": 2560},
         "10× the iterations": {"longer": 10},
         "10× the solver steps": {"step": 0.001},

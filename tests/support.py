@@ -53,6 +53,18 @@ def smooth_images(count, height=32, width=32, channels=3):
     return torch.nn.functional.interpolate(coarse, (height, width), mode="bicubic").clamp(0, 1)
 
 
+def qam_symbols(count, length, polarisations=2):
+    levels = 2 * torch.randint(4, (count, polarisations, length, 2)) - 3
+    return torch.view_as_complex(levels / 10**0.5)
+
+
+def disc(pixels, radius, x=0.0, y=0.0):
+    """The share of each cell that a disc covers, on a square from −1 to 1."""
+    centres = (torch.arange(8 * pixels) + 0.5) / (4 * pixels) - 1
+    inside = (centres - x).hypot(centres[:, None] - y) < radius
+    return torch.nn.functional.avg_pool2d(inside.float()[None], 8)
+
+
 def image_stack(count, side=32):
     pixels = smooth_images(count, side, side).permute(0, 2, 3, 1).numpy()
     return np.rint(255 * pixels).astype(np.uint8)
@@ -76,13 +88,10 @@ def read_status(folder):
     return json.loads(Path(folder, "status.json").read_text())["status"]
 
 
-def wandb_records(folder):
-    """The logged rows and the exit code of the one offline wandb run in a folder."""
+def _wandb_log(path):
     from wandb.proto.wandb_internal_pb2 import Record
 
-    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
     content, position, payload = path.read_bytes(), 7, b""
-    rows, exit_code = [], None
     while position + 7 <= len(content):  # LevelDB's log format, after a 7-byte file header
         if (left := -position % 32768) in range(1, 7):
             position += left
@@ -91,11 +100,22 @@ def wandb_records(folder):
         payload += content[position + 7 : position + 7 + length]
         position += 7 + length
         if kind in (1, 4):  # a whole record, or the last part of one
-            record, payload = Record.FromString(payload), b""
-            if items := record.history.item:
-                rows.append(
-                    {i.key or "/".join(i.nested_key): json.loads(i.value_json) for i in items}
-                )
-            if record.HasField("exit"):
-                exit_code = record.exit.exit_code
+            yield Record.FromString(payload)
+            payload = b""
+
+
+def wandb_runs(folder):
+    paths = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    return [next(r.run for r in _wandb_log(path) if r.HasField("run")) for path in paths]
+
+
+def wandb_records(folder):
+    """The logged rows and the exit code of the one offline wandb run in a folder."""
+    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    rows, exit_code = [], None
+    for record in _wandb_log(path):
+        if items := record.history.item:
+            rows.append({i.key or "/".join(i.nested_key): json.loads(i.value_json) for i in items})
+        if record.HasField("exit"):
+            exit_code = record.exit.exit_code
     return rows, exit_code

@@ -1,4 +1,6 @@
 import ast
+import collections
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -8,20 +10,36 @@ import paladmm
 
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
+CORE = {"physics", "priors", "solvers", "files"}
 MAY_IMPORT = {
     "physics": set(),
     "priors": set(),
     "solvers": {"physics", "priors"},
-    "files": {"physics", "priors", "solvers"},
-    "data": {"physics", "solvers", "files", "pytorch_lightning"},
-    "evaluation": {"physics", "priors", "solvers", "files", "data"},
-    "training": {"physics", "solvers", "files", "data", "evaluation", "pytorch_lightning", "wandb"},
+    "files": CORE,
+    "data": CORE | {"pytorch_lightning"},
+    "evaluation": CORE | {"data"},
+    "problems": CORE | {"data", "evaluation"},
+    "training": CORE | {"data", "evaluation", "pytorch_lightning", "wandb"},
+    "experiments": CORE
+    | {"data", "evaluation", "training", "pytorch_lightning", "hydra", "omegaconf"},
+    "cli": CORE | {"evaluation", "experiments"},
 }
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+PROBLEM_WORDS = re.compile(r"fiber|perona|diffusion|scatter|fresnel|constellation|cifar", re.I)
+
+
+def _tree(path):
+    return ast.parse(path.read_text(encoding="utf-8"))
+
+
+def _room(path):
+    parts = path.relative_to(PACKAGE).parent.parts
+    return parts[:2] if parts[:1] == ("problems",) else parts[:1]
 
 
 def _imports(path):
     package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in ast.walk(_tree(path)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -32,8 +50,50 @@ def _imports(path):
 def test_imports_point_one_way(layer):
     names = (name for path in (PACKAGE / layer).rglob("*.py") for name in _imports(path))
     used = {name.removeprefix("paladmm.").split(".")[0] for name in names}
-    assert used & {*MAY_IMPORT, "cli", *FRAMEWORKS} <= MAY_IMPORT[layer] | {layer}
+    assert used & {*MAY_IMPORT, *FRAMEWORKS} <= MAY_IMPORT[layer] | {layer}
 
 
 def test_every_public_name_resolves():
     assert [getattr(paladmm, name).__name__ for name in paladmm.__all__] == paladmm.__all__
+
+
+def test_no_problem_imports_another():
+    for path in (PACKAGE / "problems").rglob("*.py"):
+        rooms = {
+            name.split(".")[2] for name in _imports(path) if name.startswith("paladmm.problems.")
+        }
+        assert rooms <= {path.parent.name}, path
+
+
+def _names_and_strings(tree):
+    """Of the code itself: a docstring may well give an example."""
+    prose = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    for node in ast.walk(tree):
+        for field in ("id", "attr", "name", "module", "value"):
+            if id(node) not in prose and isinstance(text := getattr(node, field, None), str):
+                yield text
+
+
+def test_only_the_table_and_the_public_list_name_a_problem():
+    outside = [path for path in SOURCES if _room(path)[:1] != ("problems",)]
+    naming = [
+        path for path in outside if any(map(PROBLEM_WORDS.search, _names_and_strings(_tree(path))))
+    ]
+    assert naming == [PACKAGE / "__init__.py", PACKAGE / "_built_in.py"]
+
+
+def test_no_package_reaches_into_anothers_underscore_members():
+    defined, used = collections.defaultdict(set), collections.defaultdict(set)
+    for path in SOURCES:
+        for node in ast.walk(_tree(path)):
+            if isinstance(node, ast.FunctionDef):
+                defined[node.name].add(_room(path))
+            elif isinstance(node, ast.Attribute):
+                is_own = isinstance(node.ctx, ast.Store) and getattr(node.value, "id", "") == "self"
+                (defined if is_own else used)[node.attr].add(_room(path))
+            elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("paladmm."):
+                assert not any(alias.name.startswith("_") for alias in node.names), path
+    private = [name for name in used if re.match("_[^_]", name) and name in defined]
+    assert {
+        name: used[name] - defined[name] for name in private if used[name] - defined[name]
+    } == {}

@@ -14,11 +14,10 @@ import torch
 from PIL import Image
 from torchvision.datasets import CIFAR10
 
-from paladmm import InputError
+from paladmm import InputError, Split
 from paladmm._parts import build_physics
-from paladmm.cli._compose import compose_config
-from paladmm.data._base import Split
 from paladmm.data._factory import build_data
+from paladmm.experiments._compose import compose_config
 
 from .support import image_stack
 
@@ -27,7 +26,7 @@ SMALL_SPLITS = ["data.train_size=6", "data.val_size=3", "data.test_size=3"]
 
 def _data(*words):
     config = compose_config(list(words))
-    return build_data(config, build_physics(config.physics, trust=False))
+    return build_data(config.data, build_physics(config.physics, False), config.seed, trust=False)
 
 
 def _images(*words):

@@ -81,10 +81,14 @@ def test_the_tutorial_runs_and_its_solver_beats_both_baselines(monkeypatch, caps
     _follow(TUTORIAL, monkeypatch)
     results = json.loads(Path("runs/burgers/results.json").read_text())
     ours = results.pop("DU-PA-LADMM")
-    assert set(results) == {"GD", "PA-LADMM"} and ours["diverged"] == 0
+    assert set(results) == {"GD", "PA-LADMM", "Reversed flow"} and ours["diverged"] == 0
     for rival in results.values():
         assert rival["diverged"] == 0
         assert ours["mse"] + ours["mse_ci95"] < rival["mse"] - rival["mse_ci95"]
+    assert json.loads(Path("fitted.json").read_text())["values"]["viscosity"] == pytest.approx(
+        0.08, rel=0.1
+    )
+    assert Path("runs/burgers/figures/space_time.png").is_file()
     output, errors = capsys.readouterr()
     before, after = re.search(r"([\d.]+) dB measured, ([\d.]+) dB restored", output).groups()
     assert float(after) > float(before) + 3 and "does not fit" not in errors

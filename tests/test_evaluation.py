@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import json
 from pathlib import Path
 
@@ -12,17 +13,20 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torchvision.models import AlexNet_Weights, alexnet
 
 import paladmm
-from paladmm import InputError
-from paladmm.cli._compose import compose_config
-from paladmm.data._base import Split
-from paladmm.evaluation import _lpips
-from paladmm.evaluation._baselines import build_methods
-from paladmm.evaluation._filters import Wiener, bilateral
+from paladmm import InputError, Split
+from paladmm.evaluation import _choosing, _lpips
 from paladmm.evaluation._method import Context, Method, measure
 from paladmm.evaluation._metrics import SampleMeans, Scorer, psnr, ssim
+from paladmm.experiments._compose import compose_config
+from paladmm.problems.diffusion._filters import Wiener, bilateral
 from paladmm.training._setup import prepare
 
 from .support import image_stack, relative_error, smooth_images
+
+
+def build_methods(context):
+    choices = _choosing.choose_baselines(context.config.evaluation, context.model.physics, False)
+    return _choosing.build_methods(context, choices)
 
 
 def _results(folder="out", name="results"):
@@ -57,12 +61,15 @@ def test_lpips_from_cache_key_or_variable_agrees_with_the_package(empty_torch_ca
 
     empty_torch_cache.parent.mkdir(parents=True)
     torch.save(alexnet().half().state_dict(), empty_torch_cache)  # stands in for the download
+    digest = hashlib.sha256(empty_torch_cache.read_bytes()).hexdigest()
+    empty_torch_cache = empty_torch_cache.rename(empty_torch_cache.with_stem(f"a-{digest[:8]}"))
+    monkeypatch.setattr(AlexNet_Weights.IMAGENET1K_V1.value, "url", empty_torch_cache.as_uri())
     truth, estimate = smooth_images(2), smooth_images(2)
     expected = lpips.LPIPS(verbose=False)(estimate, truth, normalize=True).flatten()
 
     def score(*words):
         _lpips._build.cache_clear()
-        return Scorer(compose_config(["experiment=image_paper", *words]).evaluation)(
+        return Scorer(compose_config(["experiment=image_paper", *words]).evaluation, None)(
             estimate, truth
         )
 
@@ -101,7 +108,9 @@ def test_means_and_intervals_agree_with_scipy():
 
 
 def test_complex_mse_is_a_samples_squared_modulus():
-    error = Scorer(compose_config([]).evaluation).mse(torch.tensor([[3j, 4]]), torch.zeros(1, 2))
+    error = Scorer(compose_config([]).evaluation, None).mse(
+        torch.tensor([[3j, 4]]), torch.zeros(1, 2)
+    )
     assert error.tolist() == [25]
 
 
@@ -131,7 +140,10 @@ def test_a_diverged_sample_is_counted_and_stays_in_the_mean(context):
     batch = context.data.batch(Split.TEST, range(4))
     spoilt = batch.x.clone()
     spoilt[1] = torch.nan
-    method, scorer = Method("", lambda *_: [spoilt], 2), Scorer(context.config.evaluation)
+    method, scorer = (
+        Method("", lambda *_: [spoilt], 2),
+        Scorer(context.config.evaluation, context.model),
+    )
     summary = measure(method, context.model, [batch], scorer).summary
     start = context.model.physics.initial_estimate(batch.y)
     assert summary["diverged"] == 1
@@ -149,9 +161,9 @@ def test_reported_pde_solves_are_the_ones_that_are_run(context, monkeypatch):
     methods = [method for method in build_methods(context) if not method.is_oracle]
     monkeypatch.setattr(physics, "_run", counted)
     for method in methods:
-        scorer = Scorer(context.config.evaluation)
+        scorer = Scorer(context.config.evaluation, context.model)
         reported = measure(method, context.model, [batch], scorer).summary["pde_solves"]
-        problem = context.model._problem(batch.y)
+        problem = context.pose(batch.y)
         costs.clear()
         list(method.path(problem, None))
         # DBP + least squares repeats the start's back-propagation instead of using x₀.
@@ -159,7 +171,7 @@ def test_reported_pde_solves_are_the_ones_that_are_run(context, monkeypatch):
 
 
 def test_the_oracles_reach_scipys_least_squares_optimum(context):
-    x, y, _, _ = context.data.batch(Split.TEST, [3])
+    x, y, *_ = context.data.batch(Split.TEST, [3])
     support, fiber = x[0] != 0, paladmm.Fiber()
     sent = x[0, support].numpy().astype(complex)
 
@@ -179,7 +191,7 @@ def test_the_oracles_reach_scipys_least_squares_optimum(context):
     ]
     oracles = [method for method in build_methods(context) if method.is_oracle]
     for oracle, best in zip(oracles, expected, strict=True):
-        *_, found = oracle.path(context.model._problem(y), x)
+        *_, found = oracle.path(context.pose(y), x)
         assert relative_error(found, best) < 1e-3
 
 

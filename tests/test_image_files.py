@@ -10,8 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
+import paladmm
 from paladmm import InputError
-from paladmm.files._images import Picture, read_image, write_image
+from paladmm.files._images import read_image, write_image
+from paladmm.files._picture import Picture
 
 from .support import image_stack
 
@@ -110,7 +112,7 @@ def test_writing_and_reading_loses_nothing(kind, height, width, channels, has_al
     picture = Picture(values[..., 1:], values[..., :1] if has_alpha else None, bits)
     write_image(Path("round" + suffix), picture)
     again = read_image(Path("round" + suffix))
-    assert again.bits == bits
+    assert again.bits == bits and (again.alpha is not None) == (has_alpha and suffix != ".npy")
     np.testing.assert_array_equal(_planes(again), _planes(picture))
 
 
@@ -139,9 +141,68 @@ def test_a_huge_image_is_refused_from_its_header(side):
             read_image(Path(name))
 
 
-def test_stacks_are_refused_rather_than_cut_to_one_frame():
+def test_animations_are_refused_rather_than_cut_to_one_frame():
     frames = [Image.fromarray(RGB), Image.fromarray(RGB[::-1])]
-    for name in ("stack.tif", "stack.png", "stack.webp"):
+    for name in ("stack.png", "stack.webp"):
         frames[0].save(name, save_all=True, append_images=frames[1:])
         with pytest.raises(InputError, match="its own file"):
             read_image(Path(name))
+
+
+STACKS = {
+    "pages": ((5, 9, 12), {"photometric": "minisblack", "metadata": None}),
+    "colour pages": ((2, 9, 12, 3), {"photometric": "rgb"}),
+    "imagej": ((2, 3, 2, 9, 12), {"imagej": True, "metadata": {"axes": "TZCYX", "spacing": 0.5}}),
+    "ome": ((4, 2, 9, 12), {"ome": True, "metadata": {"axes": "ZCYX"}}),
+    "bands": ((9, 12, 7), {"photometric": "minisblack", "planarconfig": "contig"}),
+    "four bands": ((9, 12, 4), {"photometric": "minisblack", "planarconfig": "contig"}),
+    "planar bands": ((6, 9, 12), {"photometric": "minisblack", "planarconfig": "separate"}),
+    "infrared": ((9, 12, 4), {"photometric": "rgb", "extrasamples": ["unspecified"]}),
+}
+
+
+@pytest.mark.parametrize("name", STACKS)
+def test_each_plane_of_a_tiff_is_restored_and_written_back_in_its_layout(cli, name):
+    shape, options = STACKS[name]
+    samples = np.random.default_rng(0).integers(20000, 24000, shape, np.uint16)
+    tifffile.imwrite("in.tif", samples, **options)
+    assert cli("restore", "in.tif", "-m", "image_paper", "-o", "out.tif")[0] == 0
+    with tifffile.TiffFile("in.tif") as before, tifffile.TiffFile("out.tif") as after:
+        layouts = [
+            (f.series[0].shape, f.series[0].axes, f.is_imagej, f.is_ome) for f in (before, after)
+        ]
+        assert layouts[0] == layouts[1]
+        assert (after.imagej_metadata or {}).get("spacing") == (before.imagej_metadata or {}).get(
+            "spacing"
+        )
+        found = after.asarray()
+    planes = np.moveaxis(samples, -1, -3) if shape[-1] != 12 else samples
+    y = planes.reshape(-1, 1, 9, 12) / np.float32(65535)
+    expected = paladmm.load("image_paper").solve(y).x.numpy().reshape(planes.shape)
+    expected = np.moveaxis(expected, -3, -1) if shape[-1] != 12 else expected
+    np.testing.assert_allclose(found / 65535, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("way", ["flagged", "unflagged", "pyramid"])
+def test_the_full_picture_is_taken_and_not_its_thumbnail(way):
+    with tifffile.TiffWriter("two.tif") as file:
+        if way == "pyramid":
+            file.write(RGB, subifds=1)
+        file.write(RGB[::4, ::4], subfiletype=int(way != "unflagged"), photometric="rgb")
+        if way != "pyramid":
+            file.write(RGB)
+    np.testing.assert_allclose(read_image(Path("two.tif")).pixels, RGB / 255, atol=1e-6)
+
+
+def test_what_a_format_cannot_hold_is_refused_by_name(refused):
+    tifffile.imwrite("stack.tif", np.zeros((5, 9, 12), np.uint8), photometric="minisblack")
+    np.save("wide.npy", np.zeros((1, 66000), np.float32))
+    np.save("first.npy", np.zeros((3, 9, 12), np.float32))
+    np.save("planes.npy", np.zeros((10, 40, 40), np.float32))
+    for name, out, cause in [
+        ("stack.tif", "x.png", "cannot hold a stack"),
+        ("wide.npy", "x.jpg", "JPEG's limit of 65,500"),
+        ("first.npy", "x.npy", "channels-first"),
+        ("planes.npy", "x.npy", "looks like 10 planes"),
+    ]:
+        assert cause in refused("restore", name, "-m", "image_paper", "-o", out)

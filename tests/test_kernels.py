@@ -58,7 +58,8 @@ def test_perona_malik_agrees_with_autograd(shape, kappa, duration, step, scheme)
 
 @given(
     batch=st.integers(1, 19),
-    points=st.integers(1, 300) | st.sampled_from([2, 4, 8, 16, 32, 64, 128, 256, 512]),
+    points=st.integers(1, 300)
+    | st.sampled_from([2, 3, 4, 5, 8, 15, 30, 32, 45, 100, 256, 360, 512]),
     beta2=st.floats(-12, 12),
     gamma=st.floats(-3, 3),
     attenuation=st.floats(0, 2),
@@ -183,7 +184,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     package = shutil.copytree(
         Path(paladmm.__file__).parent, "paladmm", ignore=shutil.ignore_patterns("__pycache__")
     )
-    Path(package, "physics/_kernels/__pycache__").touch()
+    Path(package, "problems/diffusion/__pycache__").touch()
     Path("blocked").touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], f"{tmp_path}/blocked/home")
     script = (
@@ -198,7 +199,7 @@ def test_compiled_kernels_are_cached_on_disk():
     PeronaMalik()(torch.ones(1, 1, 2, 2))
     script = (
         "import torch, paladmm; paladmm.PeronaMalik()(torch.ones(1, 1, 2, 2));"
-        "from paladmm.physics._kernels._perona_malik import _solve_planes as kernel;"
+        "from paladmm.problems.diffusion._kernel import _solve_planes as kernel;"
         "print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))"
     )
     assert run_python("-c", script).stdout.split() == ["1", "0"]

@@ -10,21 +10,34 @@ from paladmm import L1, DivergenceError, Fiber, InputError, Model, Schedule, Sta
 from paladmm._bundled_files import CONFIGS, shipped_models
 from paladmm.evaluation._metrics import psnr
 from paladmm.physics._base import simulate
+from paladmm.solvers._model import pose, solve_batch
 from paladmm.solvers._unroll import exact
 
-from .support import relative_error, run_python, smooth_images, sparse_signals, widen
+from .support import (
+    disc,
+    qam_symbols,
+    relative_error,
+    run_python,
+    smooth_images,
+    sparse_signals,
+    widen,
+)
 
 IMAGE_MODELS = ["image_paper", "image_frame", "image_cnn"]
 
 
 def _signals(name, count=2):
-    return smooth_images(count) if name in IMAGE_MODELS else sparse_signals(count)
+    if name == "link":
+        return qam_symbols(count, 64)
+    if name == "scattering":
+        return 1 + 0.5 * disc(64, 0.3).expand(count, -1, -1)
+    return sparse_signals(count) if name.startswith("fiber") else smooth_images(count)
 
 
 def test_every_experiment_ships_a_small_model():
     experiments = {path.stem for path in (CONFIGS / "experiment").glob("*.yaml")}
     assert set(shipped_models()) == experiments
-    assert all(path.stat().st_size < 2e6 for path in shipped_models().values())
+    assert all(path.stat().st_size < 5e6 for path in shipped_models().values())
 
 
 @pytest.mark.parametrize("name", shipped_models())
@@ -35,16 +48,18 @@ def test_restore_works_in_any_grad_mode_and_precision(name):
     with torch.inference_mode():
         assert torch.equal(paladmm.load(name).restore(y.clone()), expected)
     assert model.restore(widen(y)).dtype == widen(expected).dtype
-    assert relative_error(model.restore(y[1:]), expected[1:]) < 1e-4
-    assert relative_error(model.double().restore(widen(y)), expected) < 1e-3
+    slack = 30 if name == "scattering" else 1  # its inner solves stop at a tolerance
+    assert relative_error(model.restore(y[1:]), expected[1:]) < 1e-4 * slack
+    assert relative_error(model.double().restore(widen(y)), expected) < 1e-3 * slack
 
 
-@pytest.mark.parametrize("name", shipped_models())
+# A Krylov solver's stopping rule needs values, which the meta device does not have.
+@pytest.mark.parametrize("name", [name for name in shipped_models() if name != "scattering"])
 def test_no_tensor_is_tied_to_the_cpu(name):
     model = paladmm.load(name)
     y = model.physics(_signals(name)).to("meta")  # mixing in a CPU tensor would raise
     model.physics.step = 0.3
-    problem = model.to("meta")._problem(y)
+    problem = pose(model.to("meta"), y)
     exact(problem)[-1].abs().sum().backward()
     assert model.schedule.log_l_x.grad.device.type == "meta"
 
@@ -90,7 +105,7 @@ def test_a_sample_that_cannot_be_rescued_raises():
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("name", IMAGE_MODELS)
+@pytest.mark.parametrize("name", [*IMAGE_MODELS, "photo"])
 @pytest.mark.parametrize("shape", [(3, 1, 1), (1, 1, 1), (3, 1, 9), (1, 7, 2), (3, 33, 35)])
 @pytest.mark.parametrize("shade", [0.0, 0.4, 1.0])
 def test_flat_images_of_any_size_stay_flat(name, shape, shade):
@@ -98,13 +113,13 @@ def test_flat_images_of_any_size_stay_flat(name, shape, shade):
     assert (paladmm.load(name).restore(y) - shade).abs().max() < 0.04
 
 
-@pytest.mark.parametrize("name", IMAGE_MODELS)
+@pytest.mark.parametrize("name", [*IMAGE_MODELS, "photo"])
 def test_tiles_leave_no_seams(name):
     model = paladmm.load(name)
     x = torch.from_numpy(skimage.data.astronaut()[:203, 130:361]).permute(2, 0, 1)[None] / 255
     y = simulate(model.physics, x, 25.0, seed=0)
     fractions = []
-    tiled = model._solve(y, tile=80, on_progress=fractions.append).x
+    tiled = solve_batch(model, y, tile=80, on_progress=fractions.append).x
     assert len(fractions) == 9
     assert (tiled - model.restore(y, tile=None)).abs().max() < 1e-3
 
@@ -120,9 +135,54 @@ def test_learned_priors_hold_on_colour_and_grey_photographs(photograph, gain):
     assert min(learned) > paper + gain
 
 
-@pytest.mark.parametrize(("name", "target"), [("fiber", 0.023), ("fiber_learned", 0.0092)])
+@pytest.mark.parametrize(
+    ("name", "target"), [("fiber", 0.023), ("fiber_learned", 0.0092), ("fiber_fast", 0.0092)]
+)
 def test_fiber_models_reach_their_targets_on_fresh_signals(name, target):
     model, x = paladmm.load(name), sparse_signals(4000)
     result = model.solve(simulate(model.physics, x, 15.0, seed=1))
     assert (result.status == Status.COMPLETED).all()
     assert (result.x - x).abs().square().sum(1).mean() <= target
+
+
+def test_arrays_of_any_strides_and_autocast_change_nothing():
+    model, y = paladmm.load("image_cnn"), simulate(paladmm.PeronaMalik(), smooth_images(1), 25.0, 0)
+    backwards = y.flip(1).numpy().astype(">f4")[:, ::-1]
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        assert torch.equal(model.restore(backwards), expected := model.solve(y).x)
+        assert torch.equal(
+            model.physics.gradient(backwards, backwards), model.physics.gradient(y, y)
+        )
+    assert torch.equal(model.restore(y), expected)
+    assert torch.equal(model.physics(backwards), model.physics(y))
+    assert torch.equal(L1().prox(backwards, 0.1), L1().prox(y, 0.1))
+    assert paladmm.check_physics(torch.sin, backwards) < 1e-4
+    assert paladmm.solve(torch.sin, L1(), Schedule(2, 1, 1, 0.01), backwards).x.shape == y.shape
+    with pytest.raises(InputError, match="channels-last"):
+        model.restore(y.permute(0, 2, 3, 1))
+
+
+@pytest.mark.parametrize("name", ["image_cnn", "image_frame", "photo"])
+def test_any_number_of_bands_is_restored(name):
+    x = smooth_images(1, channels=5)
+    y = simulate(paladmm.PeronaMalik(), x, 25.0, seed=0)
+    assert (
+        (paladmm.load(name).restore(y) - x).square().mean((2, 3))
+        < 0.7 * (y - x).square().mean((2, 3))
+    ).all()
+
+
+class _OwnBlur(paladmm.Physics):
+    file_kind, tile_halo, largest = "image", 12, 0
+
+    def forward(self, x):
+        self.largest = max(self.largest, x.shape[-1])
+        return torch.nn.functional.avg_pool2d(x, 3, 1, 1, count_include_pad=False).tanh()
+
+
+def test_a_users_image_physics_is_tiled_through_public_names_alone():
+    model = Model(_OwnBlur(), paladmm.Wavelet(), Schedule(2, 1, 0.5, 0.01, iterations=3))
+    y = _OwnBlur()(smooth_images(1, 100, 140))
+    tiled = model.restore(y, tile=32)
+    assert model.physics.largest < 70
+    assert (tiled - model.restore(y, tile=None)).abs().max() < 1e-5

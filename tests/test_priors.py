@@ -1,14 +1,29 @@
+import itertools
+
 import numpy as np
 import pytest
 import pywt
 import scipy.fft
+import scipy.optimize
+import skimage.restoration
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
 import paladmm
-from paladmm import L1, ColourFrame, Denoiser, InputError, RadialShrinkage, ResidualCNN, Wavelet
+from paladmm import (
+    L1,
+    ColourFrame,
+    Denoiser,
+    InputError,
+    RadialShrinkage,
+    ResidualCNN,
+    Wavelet,
+    _loops,
+)
 from paladmm.physics._base import simulate
+from paladmm.priors._base import Clues
+from paladmm.solvers._step import Parameters, State, step
 
 from .support import relative_error, smooth_images
 
@@ -93,9 +108,13 @@ def test_the_cnn_starts_as_the_identity_and_is_told_iteration_and_noise():
     assert torch.equal(prior.prox(v, tau), v)
     for weight in prior.parameters():
         torch.nn.init.normal_(weight, std=0.1)
-    first = prior._at(0, None)(v, tau)
-    assert not torch.allclose(first, prior._at(1, None)(v, tau))
-    assert not torch.allclose(first, prior._at(0, torch.tensor([0.3]))(v, tau))
+
+    def at(iteration, level=None):
+        return next(itertools.islice(prior.prox_sequence(Clues(level)), iteration, None))
+
+    first = at(0)(v, tau)
+    assert not torch.allclose(first, at(1)(v, tau))
+    assert not torch.allclose(first, at(0, torch.tensor([0.3]))(v, tau))
 
 
 @pytest.mark.parametrize("prior", [ColourFrame(1), ResidualCNN(1)])
@@ -115,3 +134,54 @@ def test_a_deepinv_denoiser_serves_as_the_prior():
         for denoiser in (TVDenoiser(n_it_max=30), lambda v, sigma: v)
     )
     assert relative_error(found, x) < 0.8 * min(relative_error(y, x), relative_error(without, x))
+
+
+def test_a_wavelet_that_is_only_nearly_orthogonal_is_refused():
+    with pytest.raises(InputError, match="orthogonal"):
+        Wavelet("dmey")
+
+
+@pytest.mark.parametrize("shape", [(40,), (12, 15)])
+def test_total_variation_agrees_with_scikit_image(shape):
+    v = torch.rand(1, *shape, dtype=torch.float64)
+    expected = skimage.restoration.denoise_tv_chambolle(v[0].numpy(), 0.1, 1e-12, 20000)
+    prior, tau = paladmm.TotalVariation(len(shape)), torch.tensor(0.1)
+    np.testing.assert_allclose(prior.prox(v, tau)[0], expected, atol=2e-3)
+    *_, warm = (prox(v, tau) for prox in itertools.islice(prior.prox_sequence(Clues()), 30))
+    np.testing.assert_allclose(warm[0], expected, atol=2e-3)
+
+
+def test_bounds_combine_with_another_prior_to_the_constrained_minimum():
+    matrix, y = torch.randn(12, 8, dtype=torch.float64) / 4, torch.randn(1, 12, dtype=torch.float64)
+    prior, schedule = paladmm.Bounds(0, 0.4, L1()), paladmm.Schedule(4, 1, 1, 0.05, iterations=1)
+    x0 = y.new_zeros(1, 8)
+    found = paladmm.solve(lambda x: x @ matrix.T, prior, schedule, y, x0=x0, iterations=3000).x[0]
+    expected = scipy.optimize.minimize(
+        lambda x: ((matrix.numpy() @ x - y[0].numpy()) ** 2).sum() / 2 + 0.05 * x.sum(),
+        np.zeros(8),
+        bounds=[(0, 0.4)] * 8,
+        tol=1e-12,
+    ).x
+    assert found.min() == 0 and found.max() == 0.4
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("by_sample", [False, True])
+@pytest.mark.parametrize("levels", [1, 2, 3])
+def test_the_fused_step_and_haar_prior_agree_with_their_definitions(by_sample, levels, monkeypatch):
+    inputs = [torch.randn(3, 2, 8, 24, requires_grad=True) for _ in range(4)]
+    weights = (0.5 + torch.rand(4, *(3, 1, 1, 1) * by_sample)).requires_grad_()
+    upstream, outcomes = torch.randn(3, 3, 2, 8, 24), []
+    for least in (1, 10**9):
+        monkeypatch.setattr(_loops, "_WORTH_FUSING", least)
+        state = step(
+            State(*inputs[:3], inputs[0]),
+            inputs[3],
+            Parameters(*weights),
+            Wavelet(levels=levels).prox,
+        )
+        assert ("Fused" in type(state.z.grad_fn).__name__) == (least == 1)
+        slopes = torch.autograd.grad((torch.stack(state[:3]) * upstream).sum(), [*inputs, weights])
+        outcomes.append([*state[:3], *slopes])
+    for fused, plain in zip(*outcomes, strict=True):
+        assert (fused - plain).norm() < 1e-4 * plain.norm()

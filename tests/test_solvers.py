@@ -8,7 +8,7 @@ from paladmm import L1, Fiber, InputError, PeronaMalik, Schedule, Status, Wavele
 from paladmm.physics._base import as_physics, simulate
 from paladmm.solvers._baselines import Ista, admm
 from paladmm.solvers._step import Parameters
-from paladmm.solvers._unroll import Problem, exact, iterates, store_and_replay
+from paladmm.solvers._unroll import Problem, exact, iterates, replay
 
 from .support import relative_error, smooth_images, sparse_signals, widen
 
@@ -165,9 +165,9 @@ def _pose(make):
 
 
 @EVERY_PROBLEM
-def test_replay_gives_the_iterates_of_the_store_pass_and_of_the_plain_solver(make):
+def test_replay_gives_the_iterates_of_a_store_pass_and_of_the_plain_solver(make):
     problem, _ = _pose(make)
-    replayed = store_and_replay(problem)
+    replayed = replay(problem)
     assert replayed[-1].requires_grad
     assert all(map(torch.equal, replayed, iterates(problem)))
     assert torch.equal(replayed[-1], solve(*problem[:4]).x)
@@ -189,10 +189,10 @@ def test_exact_gradients_agree_with_double_backward_and_replays_do_not(make):
 
     expected = schedule_gradient(iterates(precise, through_autograd))
     assert relative_error(schedule_gradient(exact(problem)), expected) < 1e-3
-    assert relative_error(schedule_gradient(store_and_replay(problem)), expected) > 1e-2
+    assert relative_error(schedule_gradient(replay(problem)), expected) > 1e-2
 
 
-@pytest.mark.parametrize("unroll", [store_and_replay, exact])
+@pytest.mark.parametrize("unroll", [replay, exact])
 def test_the_training_graph_does_not_grow_with_the_solvers_steps(unroll):
     def values_kept(step):
         problem, _ = _pose(_images)
@@ -207,3 +207,15 @@ def test_the_training_graph_does_not_grow_with_the_solvers_steps(unroll):
         return len(seen), sum(sizes)
 
     assert values_kept(0.5) == values_kept(0.05)
+
+
+def test_inertia_is_the_heavy_ball_term_and_zero_changes_nothing():
+    y = torch.randn(2, 5)
+
+    def path(inertia):
+        schedule = Schedule(3, 2, 1, 0.1, iterations=2, inertia=inertia)
+        return list(iterates(Problem(as_physics(torch.sin), L1(), schedule, y, y)))
+
+    (first, second), (_, pushed) = path(None), path(0.5)
+    assert torch.equal(path(0.0)[1], second)
+    assert torch.allclose(pushed, second + 0.5 * (first - y), atol=1e-6)

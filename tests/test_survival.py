@@ -1,5 +1,6 @@
 """Real runs that are killed, starved of disk, resumed, distributed and swept."""
 
+import contextlib
 import json
 import os
 import resource
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 
 import paladmm
 from paladmm.files._atomic import atomic_file
@@ -156,18 +158,119 @@ def test_two_processes_train_as_one_does(finished_run):
     for ours, alone in zip(read_history(folder), read_history(finished_run), strict=True):
         for key in ("train/loss", "val/mse", "val/mse_ci95"):
             assert float(ours[key]) == pytest.approx(float(alone[key]), rel=1e-4)
-    assert len(wandb_records(folder)[0]) == 4
+    assert sum("val/loss" in row for row in wandb_records(folder)[0]) == 3
     assert done.stdout.count("Training fiber") == 1
     assert all(line.startswith("fiber:") for line in done.stderr.splitlines() if line)
 
 
 def test_a_non_finite_gradient_on_one_rank_is_skipped_on_all():
     words = [*TINY_FIBER, "trainer=ddp", f"prior._target_='{PARTS}:NanOnSecondRank'"]
-    run_python("-m", "paladmm", "train", *words, "data.train_size=20", "out=out", env=LOOPBACK)
-    assert [row["train/skipped_steps"] for row in read_history("out")] == ["2"] * 3
+    words += ["data.train_size=20", "out=out"]
+    done = run_python("-m", "paladmm", "train", *words, env=LOOPBACK, check=False)
+    assert done.returncode == 2 and "nothing was learned" in done.stderr
+    assert [row["train/skipped_steps"] for row in read_history("out")] == ["2"] * 2
     assert torch.allclose(
         10 ** read_weights("out/last.ckpt")["schedule.log_l_x"], torch.tensor(15.0)
     )
+
+
+@contextlib.contextmanager
+def _running(*words, **options):
+    """A run that has finished its first epoch."""
+    command = [sys.executable, ROOT / "train.py", *words]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as run:
+        try:
+            while not list(Path().rglob("last.ckpt")):
+                assert run.poll() is None, run.stderr.read()
+                time.sleep(0.01)
+            yield run
+        finally:
+            run.kill()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the second rank through /proc")
+def test_sigterm_to_the_second_rank_ends_the_run():
+    words = [*TINY_FIBER, "trainer=ddp", "trainer.max_epochs=9999", "out=out"]
+    with _running(*words, env=LOOPBACK) as run:
+        children = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
+        (second,) = (
+            int(pid) for pid in children if b"train.py" in Path(f"/proc/{pid}/cmdline").read_bytes()
+        )
+        os.kill(second, signal.SIGTERM)
+        run.communicate(timeout=30)
+    assert run.returncode != 0 and read_status("out") == "interrupted"
+
+
+def test_a_requeued_slurm_job_goes_on_in_its_own_folder_and_touches_no_other(
+    uninterrupted, finished_run, cli, monkeypatch
+):
+    Path("scontrol").write_text('#!/bin/sh\necho "$@" > asked.part && mv asked.part asked\n')
+    Path("scontrol").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}")
+    slurm = {
+        "JOB_ID": "71",
+        "JOB_NAME": "job",
+        "NTASKS": "1",
+        "NTASKS_PER_NODE": "1",
+        "NNODES": "1",
+    }
+    for name, value in (slurm | {"PROCID": "0", "LOCALID": "0", "NODEID": "0"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    with _running(*LONG_RUN) as run:
+        run.send_signal(signal.SIGUSR1)
+        while not Path("asked").exists():
+            assert run.poll() is None, run.stderr.read()
+            time.sleep(0.01)
+        run.terminate()
+        run.communicate(timeout=30)
+    (folder,) = Path("runs").glob("*/*")
+    assert Path("asked").read_text() == "requeue 71\n" and len(read_history(folder)) < 60
+    assert not list(Path().rglob("hpc_ckpt*"))
+
+    shutil.copy(folder / "last.ckpt", "hpc_ckpt_1.ckpt")  # as another program may leave one
+    monkeypatch.setenv("SLURM_JOB_ID", "72")
+    assert cli("train", *TINY_FIBER, "out=other")[0] == 0
+    _assert_same_run("other", finished_run)
+    monkeypatch.setenv("SLURM_JOB_ID", "71")
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    code, output, _ = cli("train", *LONG_RUN)
+    assert code == 0 and "Going on after" in output and list(Path("runs").glob("*/*")) == [folder]
+    _assert_same_run(folder, uninterrupted)
+
+
+def test_a_signal_ends_a_command_that_is_deep_in_native_code():
+    script = (
+        "import hashlib, os, pathlib, threading, paladmm._stopping as stopping\n"
+        "from paladmm.files._atomic import atomic_file\n"
+        "stopping._GRACE_SECONDS = 0.2\n"
+        "with stopping.prompt_stops(), atomic_file(pathlib.Path('half')):\n"
+        "    threading.Timer(0.2, os.kill, [os.getpid(), 15]).start()\n"
+        "    hashlib.pbkdf2_hmac('sha512', b'a', b'b', 2**31 - 1)"  # many minutes in one call
+    )
+    assert run_python("-c", script, check=False).returncode == 143 and not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    "plugin",
+    [
+        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "seed=0,1"],
+        ["hydra/launcher=submitit_local", "seed=0,1"],
+        ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "training.lr=interval(0.01,0.1)"],
+    ],
+    ids=["joblib", "submitit", "optuna"],
+)
+def test_hydras_plugins_run_a_sweep(finished_run, plugin):
+    done = run_python(ROOT / "train.py", "-m", *TINY_FIBER, *plugin, "out=a sweep")
+    assert "2 of 2 jobs finished" in done.stdout
+    losses = [json.loads(Path(f"a sweep/{k}/metrics.json").read_text())["val/loss"] for k in (0, 1)]
+    if "optuna" in plugin[0]:
+        best = yaml.safe_load(Path("a sweep/optimization_results.yaml").read_text())["best_value"]
+        assert best == min(losses) < max(losses)
+    else:
+        assert (
+            same_weights("a sweep/0/last.ckpt", finished_run / "last.ckpt")
+            and len(set(losses)) == 2
+        )
 
 
 def test_a_sweep_gives_each_job_a_folder_and_a_wandb_run_and_marks_failures(cli):

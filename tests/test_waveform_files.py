@@ -1,10 +1,14 @@
 import io
+import json
+import re
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
+import sigmf
 
 from paladmm import InputError
 from paladmm.files._layout import Wanted
@@ -54,6 +58,31 @@ TEXTS = {
     "matlab row": "Capture 3\n" + _lines("{re:.5f}{im:+.5f}I", ","),
     "matlab display": _lines("  {re:.5f} + {im:.5f}i").replace("+ -", "- "),
     "complex with decimal comma": _lines("{re:.5f}{im:+.5f}i").replace(".", ","),
+    "settings beside": "\n".join(
+        f"{note},{row}"
+        for note, row in zip(
+            ['"Record Length",16,"Points"', "Interval,3e-1,s", "Source,CH1,", *[",,"] * 13],
+            _lines("{t:.1f},{re:.5f},{im:.5f}").split("\n"),
+            strict=True,
+        )
+    ),
+    "coarse time": _lines("{t:.0f},{re:.5f},{im:.5f}"),
+    "time rounded away": _lines("1.70e9,{re:.5f},{im:.5f}"),
+    "time last": _lines("{re:.5f},{im:.5f},{t:.0e}"),
+    "julia": _lines("{re:.5f} + {im:.5f}im").replace("+ -", "- "),
+    "julia single": "ComplexF32["
+    + _lines("{re:.5f}f0 + {im:.5f}f0im", ", ").replace("+ -", "- ")
+    + "]",
+    "r csv": '"","x"\n' + _lines('"{k}",{re:.5f}{im:+.5f}i'),
+    "r console": "\n".join(
+        f"[{k + 1}] " + " ".join(f"{y.real:.5f}{y.imag:+.5f}i" for y in Y[k : k + 5])
+        for k in range(0, 16, 5)
+    ),
+    "mathematica csv": _lines('"{re:.5f} + {im:.5f}*I"').replace("+ -", "- "),
+    "mathematica list": "{"
+    + _lines("{re:.5f}`*^0 + {im:.5f} I", ",\n ").replace("+ -", "- ")
+    + "}",
+    "mathematica full form": _lines("Complex[{re:.5f}, {im:.5f}]"),
     "savetxt": _saved(Y, header="taken at 15 dB"),
     "savetxt row": _saved(Y[None]),
     "savetxt columns": _saved(np.c_[Y.imag, Y.real], header="im re"),
@@ -95,8 +124,11 @@ def _with_row(number, text):
         (_with_row(2, "0.1,0.1234 mV"), "row 2, column 2: '0.1234 mV'"),
         (_with_row(6, "0.1,0.2,0.3"), "row 6 has 3 numbers"),
         (_with_row(6, "1e99,0.1"), "too large"),
-        (_with_row(6, ""), "15 samples, but the model takes 16"),
-        (_with_row(2, "0.1,oops"), "15 samples.*above row 3 was read as headings"),
+        (_with_row(6, ""), "row 6 is empty, so it has 15 samples, but the model takes 16"),
+        (_with_row(2, "0.1,oops"), "row 2, column 2: 'oops'"),
+        (_with_row(17, "oops,oops"), "row 17, column 1: 'oops'"),
+        (_lines("{re:.5f}{im:+.5f}i", ",").replace(f"{Y[4].real:.5f}", "?x", 1), "row 1, column 5"),
+        (_lines("{t:.0f},{re:.5f}"), "no imaginary part.*--columns skip,re"),
         ("re,im\n", "no numbers"),
         ("magnitude,phase\n" + PLAIN, "polar"),
         (_lines("{t:.1f},{re:.5f}"), "no imaginary part.*--columns skip,re"),
@@ -188,3 +220,109 @@ def test_a_real_ramp_is_a_capture_unless_it_is_a_text_files_first_column():
     wanted = Wanted((LENGTH,), is_complex=False)
     np.testing.assert_allclose(read_waveforms(Path("y.npy"), wanted), table.T, atol=1e-6)
     np.testing.assert_allclose(read_waveforms(Path("y.txt"), wanted), table.T[1:], atol=1e-6)
+
+
+FRAMES = {
+    "parts": pd.DataFrame(np.c_[Y.real, Y.imag]),
+    "named": pd.DataFrame({"Q": Y.imag, "I": Y.real}),
+    "complex": pd.DataFrame(Y),
+    "series": pd.Series(Y),
+    "wide": pd.DataFrame(Y[None]),
+    "wide parts": pd.DataFrame([Y.real, Y.imag]),
+    "times": pd.DataFrame(np.c_[Y.real, Y.imag], 0.3 * np.arange(LENGTH)),
+    "dates": pd.DataFrame(
+        np.c_[Y.real, Y.imag], pd.date_range("2020-01-01", periods=LENGTH, freq="ms")
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FRAMES)
+@pytest.mark.parametrize(
+    "options", [{}, {"index": False}, {"header": False}, {"sep": ";"}, {"quoting": 1}], ids=str
+)
+def test_whatever_pandas_writes_is_read(name, options):
+    FRAMES[name].to_csv("y.csv", **options)
+    np.testing.assert_allclose(_read("y.csv"), Y[None], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "{t:.1f},{re:.5f}",
+        "{re},{im},{im}",
+        "x,{k},{re},{im},{im},{re},",
+        "{re},{im},{im},{re},{re}",
+    ],
+)
+def test_a_hint_works_when_it_is_followed(pattern):
+    Path("y.csv").write_text(_lines(pattern))
+    with pytest.raises(InputError) as refusal:
+        _read("y.csv")
+    hint = re.search(r"--columns (\S+)", str(refusal.value))[1]
+    assert _read("y.csv", columns=hint.split(",")).shape[1] == LENGTH
+
+
+def _save_nested_v73(name):
+    with h5py.File(name, "w", userblock_size=512) as file:
+
+        def add(key, data, kind):
+            file[key] = data
+            file[key].attrs["MATLAB_class"] = np.bytes_(kind)
+            return file[key]
+
+        file.create_group("capture").attrs["MATLAB_class"] = np.bytes_("struct")
+        add("capture/I", Y.real[None], "single")
+        add("capture/Q", Y.imag[None], "single")
+        add("capture/note", np.array([[104], [105]], "u2"), "char")
+        add("capture/none", np.zeros(2, "u8"), "double").attrs["MATLAB_empty"] = 1
+        add("when", np.ones((6, 1), "u4"), "datetime").attrs["MATLAB_object_decode"] = 3
+        stored = [y[None].astype("c16").view([("real", "f8"), ("imag", "f8")]) for y in CAPTURES]
+        cells = [[add(f"#refs#/{k}", y, "double").ref] for k, y in enumerate(stored)]
+        add("runs", np.array(cells, h5py.ref_dtype), "cell")
+
+
+def _save_nested_v5(name):
+    runs = np.empty((1, 3), object)
+    runs[0] = list(CAPTURES)
+    capture = {"I": Y.real, "Q": Y.imag, "note": "hi", "none": np.zeros((0, 0))}
+    scipy.io.savemat(name, {"capture": capture, "runs": runs, "title": "text", "empty": []})
+
+
+@pytest.mark.parametrize("save", [_save_nested_v5, _save_nested_v73])
+def test_matlab_structs_cells_and_separate_parts_are_read(save):
+    save("y.mat")
+    np.testing.assert_array_equal(_read("y.mat", variable="capture.I,capture.Q")[0], Y)
+    np.testing.assert_array_equal(_read("y.mat", variable="runs{2}")[0], CAPTURES[1])
+    np.testing.assert_array_equal(_read("y.mat", variable="runs"), CAPTURES)
+    with pytest.raises(InputError, match=r"capture\.I") as refusal:
+        _read("y.mat")
+    assert not re.search("note|none|when|title", str(refusal.value))
+
+
+@pytest.mark.parametrize("number", ["f32", "f64", "i32", "i16", "i8", "u32", "u16", "u8"])
+@pytest.mark.parametrize("order", ["<", ">"])
+def test_every_sigmf_sample_type_is_read_as_a_recording_and_raw(number, order):
+    bits, parts = int(number[1:]), np.c_[Y.real, Y.imag].astype(float).clip(-0.99, 0.99)
+    stored = parts if number[0] == "f" else np.rint((parts + (number[0] == "u")) * 2 ** (bits - 1))
+    stored.astype(f"{order}{number[0]}{bits // 8}").tofile("y.sigmf-data")
+    kind = f"c{number}" + ("" if bits == 8 else {"<": "_le", ">": "_be"}[order])
+    meta = {"global": {"core:datatype": kind, "core:version": "1.2.0"}, "annotations": []}
+    Path("y.sigmf-meta").write_text(json.dumps(meta | {"captures": [{"core:sample_start": 0}]}))
+    sigmf.sigmffile.fromfile("y.sigmf-meta").archive("packed.sigmf")
+    Path("y.xyz").write_bytes(Path("y.sigmf-data").read_bytes())
+    for found in (
+        *map(_read, ["y.sigmf-meta", "y.sigmf-data", "packed.sigmf"]),
+        _read("y.xyz", raw=kind),
+    ):
+        np.testing.assert_allclose(found[0], parts @ [1, 1j], atol=1e-6 + 2.0 ** (1 - bits))
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".mat", ".csv", ".cf32"])
+def test_two_polarisations_of_any_length_are_one_capture(suffix):
+    wanted = Wanted((2, 2048), True, any_length=True)
+    write_waveforms(Path("y" + suffix), CAPTURES[None, :2], "y", in_turns=True)
+    np.testing.assert_array_equal(read_waveforms(Path("y" + suffix), wanted), CAPTURES[None, :2])
+    np.save("columns.npy", CAPTURES[:2].T)
+    np.savetxt("named.txt", np.c_[CAPTURES[:2].real.T, CAPTURES[:2].imag.T], header="XI YI XQ YQ")
+    for name in ("columns.npy", "named.txt"):
+        np.testing.assert_array_equal(read_waveforms(Path(name), wanted), CAPTURES[None, :2])

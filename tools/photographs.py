@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 import torch
+from paladmm.evaluation._filters import Wiener
 
 import paladmm
 from paladmm.evaluation._figures import new_figure, save
-from paladmm.evaluation._filters import Wiener
 from paladmm.evaluation._metrics import psnr
 from paladmm.physics._base import simulate
 

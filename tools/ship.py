@@ -3,12 +3,17 @@
 import sys
 from pathlib import Path
 
+from paladmm.experiments._compose import compose_config
 from paladmm.files._checkpoint import read_checkpoint, write_checkpoint
 
 content = read_checkpoint(sys.argv[1])
 config = content["config"]
-# Local files mean nothing elsewhere; the default source has the same CIFAR-10 images.
-if config["data"]["kind"] == "images":
-    config["data"] |= {"source": "cifar10", "test_source": None}
-config["evaluation"]["lpips_backbone"] = None
+# Local files mean nothing elsewhere, and how the run was logged and tested is not the model's.
+published = compose_config([f"experiment={config['name']}"]).model_dump()
+config |= {key: published[key] for key in ("evaluation", "logger")}
+config["data"] = published["data"] | config["data"]
+if "source" in config["data"]:
+    config["data"] |= {"source": Path(published["data"]["source"]).name, "test_source": None}
+else:  # simulated test samples move no other split
+    config["data"]["test_size"] = published["data"]["test_size"]
 write_checkpoint(Path(__file__).parents[1] / "checkpoints" / f"{config['name']}.ckpt", content)

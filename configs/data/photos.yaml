@@ -1,5 +1,5 @@
 kind: photos
-source: data/bsds500 # a folder of photographs
+source: bsds500 # a folder of photographs
 test_source: null # test pictures from elsewhere; they are scored whole
 download_to: data
 crop: 64
@@ -8,10 +8,11 @@ durations: [0.2, 4.0] # each training crop draws its T, κ, SNR and kind of nois
 kappas: [0.1, 2.0]
 train_snr_db: [10.0, 50.0]
 snr_db: 25.0
+plain_share: 0.5 # of the training crops: white noise near snr_db, half of them at the physics' own setting
 test_noise: white # or shared, signal, rounded, jpeg
 train_size: 8000
 val_size: 400
-test_size: 68
+test_size: 8
 batch_size: 8 # over all processes
 eval_batch_size: 1
 workers: 0

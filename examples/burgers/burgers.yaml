@@ -8,3 +8,6 @@ data: {clean: clean.npy, snr_db: 20.0, batch_size: 50}
 solver: {iterations: 8}
 training: {lr: 5.0e-2}
 trainer: {max_epochs: 5}
+evaluation:
+  baselines: {reversed_flow: {_target_: "extras.py:reversed_flow"}}
+  figures: {space_time: {_target_: "extras.py:space_time"}}

@@ -95,7 +95,7 @@ def _read_with_pillow(path: Path) -> Picture:
 def _require_sides(kind: str, sides: tuple[int, ...]) -> None:
     if max(sides) > (longest := _LONGEST_SIDES.get(kind, max(sides))):
         raise InputError(
-            f"a side of {max(sides):,} pixels is past {kind}'s limit of {longest:,}; use .png or .tif"
+            f"a side of {max(sides):,} pixels is past {kind}'s limit of {longest:,}; use PNG"
         )
 
 

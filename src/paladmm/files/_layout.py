@@ -22,7 +22,8 @@ _HEADING_WORDS = {
     "polar": {"mag", "magnitude", "abs", "modulus", "phase", "angle", "arg", "betrag"},
 }
 _AXIS_HEADING = re.compile(
-    r"[\W_]*(t|time|timestamp|times|zeit|temps|seconds?|index|unnamed: 0)([\s_]*[(\[/]?\s*[a-zμ]?s[)\]]?)?\W*",
+    r"[\W_]*(t|time|timestamp|times|zeit|temps|seconds?|index|unnamed: 0)"
+    r"([\s_]*[(\[/]?\s*[a-zμ]?s[)\]]?)?\W*",
     re.I,
 )
 
@@ -59,12 +60,9 @@ def _without_numbering(table: Table, length: int | None) -> Table:
         is_plain = values.shape[1] > 1 and (values[1:].real % 1).any() and not table.headings
         if len(values) - 1 == length or (is_plain and len(values) != length):
             values = values[1:]
-    if length != len(values) and values.shape[1] - 1 == length and not values[:, 0].imag.any():
-        if np.array_equal(values[:, 0] - values[0, 0], np.arange(len(values))) and values[0, 0] in (
-            0,
-            1,
-        ):
-            values, positions = values[:, 1:], positions[1:]
+    is_index = any(np.array_equal(values[:, 0], first + np.arange(len(values))) for first in (0, 1))
+    if is_index and length != len(values) and values.shape[1] - 1 == length:
+        values, positions = values[:, 1:], positions[1:]
     return table._replace(values=values, positions=positions)
 
 

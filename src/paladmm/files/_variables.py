@@ -75,7 +75,7 @@ def _in_archive(archive: zipfile.ZipFile) -> Found:
 
 
 def _in_v5(path: Path) -> Found:
-    """One variable at a time, as SciPy stumbles over a whole file that has a string or an object."""
+    """One variable at a time, as SciPy stumbles over a file that has a string or an object."""
     import scipy.io
 
     with path.open("rb") as file:

@@ -37,7 +37,7 @@ def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
     else:
         raise InputError(
             f"this model takes waveforms ({' '.join(READABLE_SUFFIXES)}), not "
-            f"{suffix or 'files without a suffix'}; for raw samples pass --raw cf32_le, or their type"
+            f"{suffix or 'files without a suffix'}; raw samples need --raw TYPE, as in cf32_le"
         )
     if np.iscomplexobj(captures) and not wanted.is_complex:
         raise InputError("it holds complex values, but the model takes real ones")

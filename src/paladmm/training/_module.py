@@ -1,6 +1,7 @@
 """The LightningModule around DU-PA-LADMM."""
 
 import collections
+import inspect
 import logging
 import math
 import os
@@ -287,15 +288,14 @@ class UnrolledModule(LightningModule):
 
         Lightning's own method would import whatever the file's hyperparameters name.
         """
-        if options.pop("weights_only", None) is False or not options.pop("strict", True) in (
-            True,
-            None,
-        ):
-            raise InputError("a paladmm checkpoint is always loaded whole, and as weights only")
+        for lightnings in ("weights_only", "strict"):  # it is always loaded whole, and as weights
+            options.pop(lightnings, None)
         content = read_checkpoint(checkpoint_path)
         model = load(checkpoint_path, physics=physics, prior=prior, trust=trust)
+        saved = content.get("hyper_parameters") or options_in(content["config"])
+        known = inspect.signature(UnrolledModule).parameters
         module = cls(
-            model, **(content.get("hyper_parameters") or options_in(content["config"])) | options
+            model, **{key: value for key, value in saved.items() if key in known} | options
         )
         module.load_state_dict(content.get("module_state", {}), strict=False)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module

@@ -30,7 +30,7 @@ def folder_of_job(config: Config, out: Path | None, parent: Path) -> Path | None
     restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     marks = [out / _MARK] if out else sorted(parent.glob(f"*/{_MARK}"), reverse=True)
     for mark in marks:
-        if mark.is_file() and mark.read_text() == job:
-            if restarted or read_status(mark.parent) in ("running", "interrupted"):
-                return mark.parent
+        is_ours = mark.is_file() and mark.read_text() == job
+        if is_ours and (restarted or read_status(mark.parent) in ("running", "interrupted")):
+            return mark.parent
     return None

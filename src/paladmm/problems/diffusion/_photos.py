@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from paladmm._errors import InputError
-from paladmm._schema import Count, PositiveRange, Range, Size
+from paladmm._schema import Count, Fraction, PositiveRange, Range, Size
 from paladmm.data._base import BatchSize, Generators
 from paladmm.data._batch import EachSample, Split
 from paladmm.files._picture import to_unit_range
@@ -34,6 +34,7 @@ _GREY_SHARE = 0.08
 _SHRUNK_SHARE = 0.15  # halved pictures are sharper, and have the colour detail that JPEG drops
 _FOUR_NEIGHBOUR_SHARE = 0.12
 _TEST_QUALITY = 85
+_PLAIN_STREAM = 5
 
 
 def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
@@ -80,19 +81,21 @@ def corrupt(
 class PhotoDataModule(ImageDataModule):
     """Training and validation crops each get their own T, κ and noise.
 
-    Test pictures are whole, at the physics' own setting, with the kind of noise in `test_noise`.
+    A `plain_share` of the training crops has white noise, and half of those the physics' own
+    setting. Test pictures are whole, at that setting, with the kind of noise in `test_noise`.
     """
 
     class Settings(ImageSettings):
-        source: str = "data/bsds500"
+        source: str = "bsds500"
         crop: Count = 64
         augment: bool = True
         durations: PositiveRange = [0.2, 4.0]
         kappas: PositiveRange = [0.1, 2.0]
         train_snr_db: Range | None = [10.0, 50.0]
+        plain_share: Fraction = 0.5
         test_noise: Noise = "white"
         train_size: Size = 8000
-        test_size: Size = 68
+        test_size: Size = 8
         batch_size: BatchSize = 8
         eval_batch_size: BatchSize = 1
 
@@ -103,12 +106,21 @@ class PhotoDataModule(ImageDataModule):
         if not isinstance(physics, PeronaMalik):
             raise InputError("data=photos varies T and κ, so it needs physics=perona_malik")
 
+    def _plainness(self, random: np.random.Generator) -> float:
+        """From 0 to 1 for the plain samples, and above 1 for the others. It draws nothing."""
+        key = random.bit_generator.seed_seq.entropy  # type: ignore[attr-defined]
+        if key[1] != Split.TRAIN or not self.settings.plain_share:
+            return math.inf
+        return np.random.default_rng([*key, _PLAIN_STREAM]).random() / self.settings.plain_share
+
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
         images, chosen = self._pool(split)
         image = images[chosen[index % len(chosen)]]
         if split == Split.TEST:
             return np.ascontiguousarray(to_unit_range(image).transpose(2, 0, 1))
         side = 2 * self.settings.crop
+        if self._plainness(random) < 1:
+            return super().clean(split, index, random)
         if random.random() < _SHRUNK_SHARE and min(image.shape[:2]) >= side:
             top, left = (random.integers(length - side + 1) for length in image.shape[:2])
             large = to_unit_range(image[top : top + side, left : left + side])
@@ -123,19 +135,27 @@ class PhotoDataModule(ImageDataModule):
         return None if split == Split.TEST else EachSample([self._setting(r) for r in each])
 
     def _setting(self, random: np.random.Generator) -> PeronaMalik:
+        if (plainness := self._plainness(random)) < 0.5:
+            assert isinstance(self.physics, PeronaMalik)
+            return self.physics
+        is_classical = random.random() < _FOUR_NEIGHBOUR_SHARE and plainness >= 1
         return PeronaMalik(
             kappa=_log_uniform(random, *self.settings.kappas),
             duration=_log_uniform(random, *self.settings.durations),
             step=self.physics.step,
-            scheme="four_neighbour" if random.random() < _FOUR_NEIGHBOUR_SHARE else "central",
+            scheme="four_neighbour" if is_classical else "central",
             backend=self.physics.backend,
         )
 
     def draw_snr(self, split: Split, random: np.random.Generator) -> float:
-        """Half are drawn near `snr_db`, where the model is used most."""
+        """The plain samples and half of the others are near `snr_db`, where it is used most."""
         low, high = self.snr_range(split)
         near = min(high, max(low, random.normal(self.settings.snr_db, 4)))
-        return near if random.random() < 0.5 else random.uniform(low, high)
+        return (
+            near
+            if random.random() < 0.5 or self._plainness(random) < 1
+            else random.uniform(low, high)
+        )
 
     def add_noise(
         self, split: Split, x: Tensor, clean: Tensor, sigma: Tensor, each: Generators
@@ -144,6 +164,8 @@ class PhotoDataModule(ImageDataModule):
         for picture, deviation, random in zip(clean.numpy(), sigma.tolist(), each, strict=True):
             if split == Split.TEST:
                 kind, quality = self.settings.test_noise, _TEST_QUALITY
+            elif self._plainness(random) < 1:
+                kind, quality = "white", None
             else:
                 kind, quality = random.choice(list(_SHARES), p=list(_SHARES.values())), None
             noisy.append(corrupt(picture, deviation, kind, random, quality))

@@ -34,7 +34,7 @@ def _resampled(field: Tensor, points: int) -> Tensor:
 
 
 class FiberLink(SplitStepPhysics):
-    """∂A/∂z = −(α/2)A − i(β₂/2) ∂²A/∂t² + i(8/9)γ‖A‖²A: the Manakov equation, in OptiCommPy's signs.
+    """∂A/∂z = −(α/2)A − i(β₂/2) ∂²A/∂t² + i(8/9)γ‖A‖²A: Manakov's equation, in OptiCommPy's signs.
 
     x, of shape (B, polarisations, N), holds symbols of unit mean energy. They are sent as
     root-raised-cosine pulses. F(x), of shape (B, polarisations, 2N), is the field in √W after the

@@ -43,7 +43,7 @@ class ObjectDataModule(DataModule):
         eval_batch_size: BatchSize = 2
 
     in_own_units = False
-    probe_size = 4
+    probe_size = 24
 
     def __init__(self, physics: Scattering, *, seed: int = 0, **settings: Any) -> None:
         super().__init__(physics, seed=seed, **settings)

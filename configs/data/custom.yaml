@@ -1,0 +1,9 @@
+_target_: null # my_file.py:MyDataModule, a subclass of paladmm.DataModule; other keys are its own
+snr_db: null
+train_snr_db: null
+train_size: 1024
+val_size: 128
+test_size: 128
+batch_size: 32 # over all processes
+eval_batch_size: 128
+workers: 0

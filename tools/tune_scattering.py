@@ -1,0 +1,44 @@
+"""Search each scattering baseline's options on simulated validation objects, and print the best."""
+
+import itertools
+
+import torch
+
+import paladmm
+from paladmm._batches import norm
+from paladmm._config import parse_config
+from paladmm.evaluation._baselines import pa_ladmm
+from paladmm.experiments._compose import compose_config
+from paladmm.problems.scattering._baselines import born, csi, fista_tv
+
+OBJECTS = 6
+CONFIG = parse_config(compose_config(["experiment=scattering"]).model_dump())
+TV = CONFIG.evaluation.baselines["pa_ladmm"]["prior"]
+GRIDS = {
+    born: {"lam": [0.003, 0.01, 0.03, 0.1], "iterations": [10, 30]},
+    csi: {"iterations": [100, 300]},
+    fista_tv: {"step": [0.9], "lam": [0.001, 0.003, 0.008], "iterations": [150]},
+    pa_ladmm: {
+        "l_x": [0.5],
+        "l_z": [0.15],
+        "rho": [0.15],
+        "lam": [0.001, 0.003, 0.008],
+        "iterations": [300],
+        "prior": [TV],
+    },
+}
+
+model = paladmm.Model(paladmm.Scattering(), paladmm.L1(), paladmm.Schedule(1, 1, 1))
+data = paladmm.ObjectDataModule(model.physics)
+context = paladmm.Context(model, data, CONFIG, None)
+x, y, *_ = data.batch(paladmm.Split.VAL, range(OBJECTS))
+
+for builder, grid in GRIDS.items():
+    for values in itertools.product(*grid.values()):
+        options = dict(zip(grid, values, strict=True))
+        with torch.no_grad():
+            path = builder(context, **options).path(context.pose(y), None)
+            errors = torch.stack([(norm(found - x) / norm(x - 1)).mean() for found in path])
+        options.pop("prior", None)
+        along = [f"{error:.3f}" for error in errors[24::25]]
+        print(builder.__name__, options, f"{errors[-1]:.3f}", "every 25th:", *along, flush=True)
