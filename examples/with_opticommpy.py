@@ -26,11 +26,9 @@ def settings(**values: object) -> parameters:
 
 def transmit(symbols: int, power_dbm: float) -> tuple[torch.Tensor, torch.Tensor]:
     """The symbols that were sent, and the received field at two samples a symbol."""
-    pulses = {"pulseRollOff": 0.1, "nFilterTaps": 1025, "SpS": SAMPLES, "Rs": RATE}
+    pulses = {"pulseRollOff": 0.1, "nFilterTaps": 1024, "SpS": SAMPLES, "Rs": RATE}
     signal = {"M": 16, "nBits": 4 * symbols, "nChannels": 1, "nPolModes": 2}
-    # A small swing keeps the modulator linear, as the model takes it to be.
-    launch = {"powerPerChannel": power_dbm, "mzmScale": 0.1}
-    field, sent, _ = simpleWDMTx(settings(**pulses, **signal, **launch))
+    field, sent, _ = simpleWDMTx(settings(**pulses, **signal, powerPerChannel=power_dbm))
     dispersion = 21.7e-24 * 2 * np.pi * CARRIER**2 / 299_792.458  # D, from β₂
     fiber = {"Ltotal": 230, "Lspan": 230, "alpha": 0.2, "D": dispersion, "gamma": 1.3, "NF": 5}
     field = manakovSSF(field, settings(Fs=SAMPLES * RATE, **fiber))
@@ -53,11 +51,16 @@ def back_propagate(y: torch.Tensor, sent: torch.Tensor, power_dbm: float) -> flo
     return min(rates)
 
 
-symbols = int(sys.argv[1]) if sys.argv[1:] and sys.argv[1].isdigit() else 2**14
-sent, y = transmit(symbols, 15.0)
-print(f"Back-propagation at 15 dBm: symbol error rate {back_propagate(y, sent, 15.0):.2e}")
+def receive(power_dbm: float) -> tuple[paladmm.Model, torch.Tensor, torch.Tensor]:
+    """A capture, and a model with its delay and phase, which 1,024 pilot symbols give."""
+    sent, y = transmit(int(sys.argv[1]) if sys.argv[1:] else 2**14, power_dbm)
+    model = paladmm.load("link", physics=paladmm.FiberLink(power_dbm=power_dbm))
+    return paladmm.calibrate(model, y, sent[..., :1024], fit=["delay", "phase"]).model, sent, y
 
-sent, y = transmit(symbols, 16.0)
-fitted = paladmm.calibrate("link", y, sent[..., :1024], fit=["phase"])  # from pilots
-estimate = fitted.model.restore(y)
-print(f"DU-PA-LADMM at 16 dBm: symbol error rate {error_rate(estimate, sent):.2e}")
+
+model, sent, y = receive(15.0)
+rate = back_propagate(model.receiver.undo(y), sent, 15.0)
+print(f"Back-propagation at 15 dBm: symbol error rate {rate:.2e}")
+
+model, sent, y = receive(15.5)
+print(f"DU-PA-LADMM at 15.5 dBm: symbol error rate {error_rate(model.restore(y), sent):.2e}")

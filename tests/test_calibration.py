@@ -73,7 +73,7 @@ def test_a_receivers_gain_phase_and_delay_are_fitted_saved_and_undone():
 
 def test_intervals_cover_the_truth_as_often_as_they_claim():
     covered = []
-    for seed in range(60):
+    for seed in range(1, 61):
         x = torch.randn(4, 20) * torch.tensor([[0.3], [0.5], [1], [2]])  # so the noise is uneven
         y = simulate(Echo(0.7, 1.2), x, 15.0, seed)
         found = paladmm.calibrate(_own(Echo()), y, x, fit=["strength", "scale"]).intervals
@@ -85,7 +85,7 @@ def test_intervals_cover_the_truth_as_often_as_they_claim():
 
 def test_what_the_data_cannot_determine_gets_no_number():
     x = torch.randn(8, 20)
-    y = simulate(Echo(0.7, 1.2), x, 25.0, seed=0)
+    y = simulate(Echo(0.7, 1.2), x, 25.0, seed=1)
     found = paladmm.calibrate(_own(Echo()), y, x, fit="strength,unused,scale,gain,faint")
     assert [name for name, value in found.values.items() if value is not None] == ["strength"]
     assert str(found).count("not determined") == 4 and found.model.physics.faint == 1

@@ -70,7 +70,7 @@ def test_an_image_is_restored_with_its_alpha(cli, measured):
     assert (code, errors) == (0, "")
     truth, before, after = (read_image(Path(name)) for name in ("x.png", measured, "out.png"))
     np.testing.assert_allclose(after.alpha, truth.alpha, atol=1e-6)
-    assert np.std(after.pixels - truth.pixels) < 0.8 * np.std(before.pixels - truth.pixels)
+    assert np.std(after.pixels - truth.pixels) < 0.8 * np.std(before.pixels[..., :3] - truth.pixels)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (5, 7), (5, 7, 1), (5, 7, 3)])
@@ -114,7 +114,7 @@ def test_refusals_name_their_cause(refused, capture):
         "it is an image": ["picture.png", *FIBER, "-o", "x.npy"],
         "like an image": ["picture.npy", *FIBER, "-o", "x.npy"],
         "row 42": ["hole.npy", *FIBER, "-o", "x.npy"],
-        "fiber model": ["y.npy", "-m", "image_cnn", "-o", "x.npy"],
+        "complex values, not an image": ["y.npy", "-m", "image_cnn", "-o", "x.npy"],
         "alpha": ["picture.png", "-m", "image_paper", "-o", "x.jpg"],
         "cannot write .png": ["y.npy", *FIBER, "-o", "x.png"],
         "folder is needed": ["y.npy", "hole.npy", *FIBER, "-o", "x.npy"],

@@ -119,8 +119,8 @@ def test_the_cnn_starts_as_the_identity_and_is_told_iteration_and_noise():
 
 @pytest.mark.parametrize("prior", [ColourFrame(1), ResidualCNN(1)])
 def test_image_priors_refuse_other_signals(prior):
-    with pytest.raises(InputError, match="1 or 3"):
-        prior.prox(torch.rand(1, 2, 4, 4), torch.tensor(0.1))
+    with pytest.raises(InputError, match="needs real images"):
+        prior.prox(torch.rand(1, 4, 4), torch.tensor(0.1))
 
 
 def test_a_deepinv_denoiser_serves_as_the_prior():
@@ -180,7 +180,7 @@ def test_the_fused_step_and_haar_prior_agree_with_their_definitions(by_sample, l
             Parameters(*weights),
             Wavelet(levels=levels).prox,
         )
-        assert ("Fused" in type(state.z.grad_fn).__name__) == (least == 1)
+        assert ("Advance" in type(state.x.grad_fn).__name__) == (least == 1)
         slopes = torch.autograd.grad((torch.stack(state[:3]) * upstream).sum(), [*inputs, weights])
         outcomes.append([*state[:3], *slopes])
     for fused, plain in zip(*outcomes, strict=True):

@@ -106,7 +106,7 @@ def test_what_the_grid_cannot_carry_is_refused():
 
 def _write_fresnel(path, sources, receivers, radii, x):
     """As the institute would: its sign of time, and antennas with a gain of their own."""
-    rig, frequencies = layout(sources, receivers, radii), [2e9, 3e9, 4e9, 6e9]
+    rig, frequencies = layout(sources, receivers, radii), [2e9, 3e9, 4e9, 8e9]
     scattered = Scattering(*rig[:2], frequencies, rig[2], pixels=x.shape[-1])(x)[0].numpy()
     with open(path, "w") as file:
         for s, r in zip(*np.nonzero(rig[2]), strict=True):

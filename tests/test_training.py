@@ -147,10 +147,10 @@ def test_validate_test_and_predict_work_in_inference_mode(backend):
     trainer = _trainer()
     trainer.validate(module, data, verbose=False)
     assert 0 < trainer.callback_metrics["val/mse"] < 1
-    trainer.test(module, data, verbose=False)
+    (tested,) = trainer.test(module, data, verbose=False)
     predicted = torch.cat(trainer.predict(module, data))
     error = (predicted - data.batch(Split.TEST, range(8)).x).abs().square().mean()
-    assert trainer.callback_metrics["test/mse"] == pytest.approx(error.item(), rel=1e-4)
+    assert tested["test/mse"] == pytest.approx(error.item(), rel=1e-4)
 
 
 def _fit_on(batch, *words):

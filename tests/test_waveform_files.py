@@ -224,7 +224,7 @@ def test_a_real_ramp_is_a_capture_unless_it_is_a_text_files_first_column():
 
 FRAMES = {
     "parts": pd.DataFrame(np.c_[Y.real, Y.imag]),
-    "named": pd.DataFrame({"Q": Y.imag, "I": Y.real}),
+    "named": pd.DataFrame({"I": Y.real, "Q": Y.imag}),
     "complex": pd.DataFrame(Y),
     "series": pd.Series(Y),
     "wide": pd.DataFrame(Y[None]),

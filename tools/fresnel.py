@@ -56,7 +56,7 @@ best = min(range(len(path)), key=lambda k: errors(path[k][0]).min())
 print(f"Untrained: {errors(path[best][0]).min():.3f}, {best + 1} gradients, {path[best][1]:.2f} s")
 
 drawing = 1 + DRAWINGS[errors(ours).argmin()][None]
-for gigahertz in (3, 5, 7, 8):
+for gigahertz in (3, 5, 6, 7):
     unused, field = paladmm.Scattering(frequencies=[1e9 * gigahertz]).read_measurement(foam)
     misfits = [
         ((unused(x) - field).norm() / field.norm()).item()

@@ -23,9 +23,11 @@ for setting, noise in CASES:
     physics = paladmm.PeronaMalik(**setting)
     data = paladmm.PhotoDataModule(physics, test_source=FOLDER, test_size=COUNT, test_noise=noise)
     models = [paladmm.load(name, physics=physics) for name in ("image_cnn", PHOTO)]
+    models = models if noise == "white" else models[1:]
     scores = [
-        torch.cat([psnr(found.clamp(0, 1), x) for found in (y, *(m.solve(y).x for m in models))])
+        torch.cat([psnr(found.clamp(0, 1), x) for found in (y, *(m.solve(y, tile=None).x for m in models))])
         for x, y, *_ in data.batches(paladmm.Split.TEST)
     ]
-    means = " | ".join(f"{score:.2f}" for score in torch.stack(scores).mean(0))
+    measured, *others, ours = (f"{score:.2f}" for score in torch.stack(scores).mean(0))
+    means = f"{measured} | {''.join(others)} | {ours}"
     print(f"| κ = {physics.kappa:g}, T = {physics.duration:g} | {noise} | {means} |", flush=True)

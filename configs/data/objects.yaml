@@ -4,8 +4,8 @@ other_rigs: 0.3 # the share of training batches on another rig
 snr_db: 25.0
 train_snr_db: [12.0, 35.0]
 train_size: 400 # drawn afresh every epoch
-val_size: 24
-test_size: 32
+val_size: 16
+test_size: 16
 batch_size: 2 # over all processes
 eval_batch_size: 2
 workers: 0

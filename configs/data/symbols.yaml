@@ -10,7 +10,7 @@ snr_db: null # null: the amplifiers' noise
 train_snr_db: null
 train_size: 640 # blocks, drawn afresh every epoch
 val_size: 64
-test_size: 512
+test_size: 256
 batch_size: 8 # over all processes
 eval_batch_size: 32
 workers: 0

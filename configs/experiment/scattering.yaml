@@ -13,6 +13,6 @@ prior:
   lower: 1.0
   prior:
     {_target_: paladmm.RecurrentUNet, iterations: "${solver.iterations}", channels: 1,
-     shared: true, fine: 32, coarse: 48, depth: 3, detail: 0.2, centre: 1.0}
-training: {loss: log_mse, alpha: 0.02, lr: 5.0e-3, prior_lr: 1.5e-3, muon_lr: 1.0e-2}
-trainer: {max_epochs: 12}
+     shared: true, fine: 32, coarse: 48, depth: 3, detail: 0.3, centre: 1.0}
+training: {loss: log_mse, alpha: 0.05, lr: 8.0e-3, prior_lr: 3.0e-3, muon_lr: 1.6e-2}
+trainer: {max_epochs: 8}

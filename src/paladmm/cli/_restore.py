@@ -27,7 +27,7 @@ def _restore(
 def run(arguments: argparse.Namespace) -> int:
     model = open_model(arguments)
     if arguments.bits and not hasattr(model.prior, "bits"):
-        raise InputError("--bits needs a model whose prior has bits(x), as a constellation does")
+        raise InputError("--bits needs a model whose prior has bits(x) to decide by")
 
     def plot(path: Path, model: Model, y: Tensor, estimate: Tensor) -> None:
         from paladmm.evaluation._figures import Examples, choose_figures, save

@@ -9,8 +9,7 @@ from paladmm._built_in import DEFAULT_EXPERIMENT
 from paladmm._config import parse_config
 from paladmm._errors import InputError
 from paladmm.files._checkpoint import read_checkpoint, unpack
-from paladmm.training import _run
-from paladmm.training._run import Run
+from paladmm.training._run import Run, run_training
 
 from ._compose import compose_config, config_groups
 from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
@@ -43,7 +42,7 @@ def train(
         if resume is not None:
             return _resume(Path(resume).expanduser(), words, trust)
         config = compose_config([f"experiment={os.fspath(experiment)}", *words])
-        return _run.train(config, None if out is None else Path(out).expanduser())
+        return run_training(config, None if out is None else Path(out).expanduser())
 
 
 def _resume(path: Path, words: list[str], trust: bool) -> Run:
@@ -59,4 +58,4 @@ def _resume(path: Path, words: list[str], trust: bool) -> Run:
     unpack(last, trust=trust)  # refuses code that the user has not trusted
     saved = parse_config(last["config"]).model_dump()
     config = parse_config(anchor_paths(apply_overrides(saved, words, ["resume"]), Path()))
-    return _run.train(config, path.parent, last, trust)
+    return run_training(config, path.parent, last, trust)

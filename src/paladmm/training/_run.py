@@ -56,7 +56,7 @@ class Run:
     folder: Path | None = None
 
 
-def train(
+def run_training(
     given: Config, out: Path | None, last: dict[str, Any] | None = None, trust: bool = True
 ) -> Run:
     """Train, then evaluate the best model. `last` is the content of `out`'s last.ckpt, to resume.

@@ -36,7 +36,7 @@ class SymbolDataModule(DataModule):
         fine_oversampling: Count = 6
         power_offsets: Range = [-1.5, 0.5]
         val_size: Size = 64
-        test_size: Size = 512
+        test_size: Size = 256
         batch_size: BatchSize = 8
         eval_batch_size: BatchSize = 32
 

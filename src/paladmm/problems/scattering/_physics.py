@@ -61,7 +61,7 @@ class Scattering(Physics):
         self,
         sources: Sequence[Sequence[float]] | None = None,
         receivers: Sequence[Sequence[float]] | None = None,
-        frequencies: Sequence[float] = (2e9, 4e9, 6e9),
+        frequencies: Sequence[float] = (2e9, 4e9, 8e9),
         measured: Any = None,
         size: float = 0.15,
         pixels: int = 64,
