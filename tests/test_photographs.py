@@ -97,3 +97,9 @@ def test_each_training_crop_has_its_own_setting_and_keeps_it_in_any_batch(tmp_pa
     assert (min(durations), max(durations)) == pytest.approx((0.2, 4)) and len(set(durations)) > 50
     assert torch.equal(batch.y[7:8], alone.y)
     assert ((batch.physics(batch.x) - batch.y).flatten(1).std(1) < 1.3 * batch.sigma + 0.03).all()
+
+
+def test_a_setting_outside_the_trained_range_gets_a_warning():
+    model = paladmm.load("photo", physics=PeronaMalik(duration=8))
+    with pytest.warns(FitWarning, match="duration is 8, outside the 0.2 to 4"):
+        model.restore(simulate(model.physics, _picture("chelsea"), 25.0, seed=0))

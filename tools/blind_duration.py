@@ -36,5 +36,5 @@ for duration in (0.3, 1.0, 2.0, 4.0):
     found = [estimate_duration(batch.y[0].numpy()) for batch in data.batches(paladmm.Split.TEST)]
     errors = abs(np.array(found) / duration - 1)
     print(
-        f"T = {duration:g}: median error {np.median(errors):.0%}, within 10%: {(errors < 0.1).mean():.0%}"
+        f"T = {duration:g}: median {np.median(errors):.0%}, within 10%: {(errors < 0.1).mean():.0%}"
     )

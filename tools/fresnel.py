@@ -62,9 +62,7 @@ for gigahertz in (3, 5, 6, 7):
         ((unused(x) - field).norm() / field.norm()).item()
         for x in (ours, drawing, 1 + DRAWINGS[60:61])
     ]
-    print(
-        f"{gigahertz} GHz: ours, the drawing shifted, and as drawn: {[round(m, 3) for m in misfits]}"
-    )
+    print(f"{gigahertz} GHz: ours, the drawing shifted, as drawn: {[round(m, 3) for m in misfits]}")
 
 physics_2001, y_2001 = MODEL.physics.read_measurement(FOLDER / "dielTM_dec8f.txt")
 cylinder = with_physics(MODEL, physics_2001).restore(y_2001)[0]

@@ -25,7 +25,12 @@ for setting, noise in CASES:
     models = [paladmm.load(name, physics=physics) for name in ("image_cnn", PHOTO)]
     models = models if noise == "white" else models[1:]
     scores = [
-        torch.cat([psnr(found.clamp(0, 1), x) for found in (y, *(m.solve(y, tile=None).x for m in models))])
+        torch.cat(
+            [
+                psnr(found.clamp(0, 1), x)
+                for found in (y, *(m.solve(y, tile=None).x for m in models))
+            ]
+        )
         for x, y, *_ in data.batches(paladmm.Split.TEST)
     ]
     measured, *others, ours = (f"{score:.2f}" for score in torch.stack(scores).mean(0))

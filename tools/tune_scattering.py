@@ -15,17 +15,11 @@ OBJECTS = 6
 CONFIG = parse_config(compose_config(["experiment=scattering"]).model_dump())
 TV = CONFIG.evaluation.baselines["pa_ladmm"]["prior"]
 GRIDS = {
-    born: {"lam": [0.003, 0.01, 0.03, 0.1], "iterations": [10, 30]},
-    csi: {"iterations": [100, 300]},
-    fista_tv: {"step": [0.9], "lam": [0.001, 0.003, 0.008], "iterations": [150]},
-    pa_ladmm: {
-        "l_x": [0.5],
-        "l_z": [0.15],
-        "rho": [0.15],
-        "lam": [0.001, 0.003, 0.008],
-        "iterations": [300],
-        "prior": [TV],
-    },
+    born: {"lam": [0.002, 0.01, 0.03], "iterations": [20]},
+    csi: {"iterations": [300, 600]},
+    fista_tv: {"step": [0.6], "lam": [0.003, 0.007], "iterations": [75]},
+    pa_ladmm: {"l_x": [0.9], "l_z": [0.3], "rho": [0.3], "lam": [0.002, 0.005], "iterations": [200]}
+    | {"prior": [TV]},
 }
 
 model = paladmm.Model(paladmm.Scattering(), paladmm.L1(), paladmm.Schedule(1, 1, 1))

@@ -20,7 +20,11 @@ def compiled(function: Callable[..., Any]) -> Any:
     """Sums may be reordered, so that they vectorise; NaNs are kept."""
     import numba
 
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"reassoc", "contract"},
+        "error_model": "numpy",
+    }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable

@@ -77,7 +77,7 @@ def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) 
 
 def spec_of(part: Any) -> dict[str, Any]:
     """The inverse of `build_part`, as far as there is one."""
-    kind = part if inspect.isroutine(part) else type(part)
+    kind: Any = part if inspect.isroutine(part) else type(part)
     if (name := name_of(kind)) is not None:
         target = f"paladmm.{name}"
     elif kind.__module__ in _FILE_MODULES:
@@ -93,7 +93,7 @@ def spec_of(part: Any) -> dict[str, Any]:
         try:
             spec[key] = spec_of(value) if isinstance(value, nn.Module) else as_plain(value)
             # A list cannot stand in for a tensor, except to a built-in part.
-            if name is None and (getattr(value, "ndim", 0) or isinstance(value, complex)):
+            if name is None and (getattr(value, "ndim", 0) > 0 or isinstance(value, complex)):
                 del spec[key]
                 unsaved.append(key)
         except TypeError:

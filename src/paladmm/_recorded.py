@@ -20,7 +20,7 @@ class Recorded(nn.Module):
     def __init_subclass__(cls) -> None:
         # `inspect` and `help` would otherwise show the catch-all arguments of `__new__`.
         own = list(inspect.signature(cls.__init__).parameters.values())[1:]
-        cls.__signature__ = inspect.Signature(own)  # type: ignore[assignment]
+        cls.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
 
 
 def arguments_of(part: Any) -> dict[str, Any]:

@@ -57,7 +57,8 @@ class DataModule(LightningDataModule):
 
     def __init__(self, physics: Any, *, seed: int = 0, **settings: Any) -> None:
         super().__init__()
-        self.physics = copy.deepcopy(as_physics(physics))  # stays on the CPU when the model moves
+        # Its own copy stays on the CPU when the model moves.
+        self.physics: Any = copy.deepcopy(as_physics(physics))
         self.seed = require_count("seed", seed, at_least=0)
         self.settings: Any = validated(self.Settings, settings, "data")
         names = ("train_size", "val_size", "test_size")
@@ -127,7 +128,8 @@ class DataModule(LightningDataModule):
         return Batch(x, self.add_noise(split, x, clean, sigma, each), sigma, len(x), varied)
 
     def draw_snr(self, split: Split, random: np.random.Generator) -> float:
-        return random.uniform(*self.snr_range(split))
+        low, high = self.snr_range(split)
+        return random.uniform(low, high)
 
     def snr_range(self, split: Split) -> list[float]:
         if split != Split.TEST and self.settings.train_snr_db:

@@ -27,7 +27,7 @@ def build_data(spec: Mapping[str, Any], physics: Physics, seed: int, trust: bool
 def data_spec(data: DataModule) -> dict[str, Any]:
     """The inverse of `build_data`. Arrays that were given in memory are left out."""
     kind = name_of(type(data), DATA)
-    spec = {"kind": kind} if kind else {TARGET: spec_of(data)[TARGET]}
+    spec: dict[str, Any] = {"kind": kind} if kind else {TARGET: spec_of(data)[TARGET]}
     for key, value in data.settings:
         spec[key] = None if hasattr(value, "shape") else as_plain(value)
     return spec

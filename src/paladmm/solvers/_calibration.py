@@ -47,7 +47,7 @@ class Calibration:
 
     def numbers(self) -> dict[str, tuple[float | None, tuple[float, float] | None]]:
         """Each value with its interval, a list's entries each on their own."""
-        found = {}
+        found: dict[str, Any] = {}
         for name, value in self.values.items():
             if isinstance(value, list):
                 pairs = enumerate(zip(value, self.intervals[name], strict=True))
@@ -92,7 +92,7 @@ def fit_settings(model: Model, y: Tensor, x: Tensor | None, names: list[str]) ->
         entries = (None, None) if k in notes else (value, (value - width, value + width))
         for table, entry in zip((values, intervals), entries, strict=True):
             table[unknown.name] = (
-                entry if unknown.index is None else [*table.get(unknown.name, []), entry]
+                entry if unknown.entry is None else [*table.get(unknown.name, []), entry]
             )
     profiles = {
         u.label: _profile(misfits, point, k, widths[k], count) for k, u in enumerate(unknowns)

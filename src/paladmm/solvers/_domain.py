@@ -30,6 +30,7 @@ class Domain:
     double: bool = False  # whether it works in float64
     random_start: bool = False  # where the misfit has no gradient at zero
     start_gain: float = 1.0  # turns y into x's units, where y is the start
+    settings: dict[str, list[float]] | None = None  # of the physics, where training varied them
     white_noise: bool = True  # whether it has seen no other kind
 
 

@@ -58,6 +58,10 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
     rms, (low, high) = mean_square(y).sqrt(), domain.measurement_rms
     scale = f"its scale is not the training data's (RMS {low:.2g} to {high:.2g})"
     faults = {scale: (rms > _TOO_LARGE * high) | (rms < _TOO_SMALL * low)}
+    for name, (first, last) in (domain.settings or {}).items():
+        if not first <= (value := getattr(physics, name, first)) <= last:
+            outside = f"{name} is {value:g}, outside the {first:g} to {last:g} trained for"
+            faults = {outside: torch.ones_like(rms, dtype=torch.bool)} | faults
     if domain.white_noise:
         faults |= physics.noise_concerns(y)
     if snr_db is not None:

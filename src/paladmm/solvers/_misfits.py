@@ -24,14 +24,14 @@ class Unknown(NamedTuple):
     """One real number to fit."""
 
     name: str
-    index: int | None  # within a setting that is a list
+    entry: int | None  # within a setting that is a list
     start: float
     reach: float  # how far the search looks; 0 where the start gives no hint of its size
     is_shift: bool  # an angle or a delay: 0 is a value like any other
 
     @property
     def label(self) -> str:
-        return self.name if self.index is None else f"{self.name}[{self.index}]"
+        return self.name if self.entry is None else f"{self.name}[{self.entry}]"
 
 
 def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
@@ -101,7 +101,7 @@ class Misfits:
     def at(self, point: np.ndarray) -> Model:
         changes: dict[str, Any] = {}
         for unknown, value in zip(self.unknowns, point.tolist(), strict=True):
-            is_list = unknown.index is not None
+            is_list = unknown.entry is not None
             changes[unknown.name] = [*changes.get(unknown.name, []), value] if is_list else value
         return with_changes(self.model, changes)
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -85,8 +85,8 @@ def run_in_tiles(
         group = windows[done : done + at_once]
         part = solver(_tiles(problem, group, sizes))
         for spans, solved in zip(group, part.x.split(len(x)), strict=True):
-            target = [slice(span.target.start, span.target.stop) for span in spans]
-            kept = [slice(to.start - read.start, to.stop - read.start) for read, to in spans]
+            target: Any = [slice(span.target.start, span.target.stop) for span in spans]
+            kept: Any = [slice(to.start - read.start, to.stop - read.start) for read, to in spans]
             x[(..., *target)] = solved[(..., *kept)]
         statuses += part.status.split(len(x))
         counts += part.iterations.split(len(x))

@@ -49,7 +49,11 @@ class PromptTermination(Callback):
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, stop)
 
-    on_train_start = on_sanity_check_start = on_fit_start  # Lightning's goes in after the first
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.on_fit_start(trainer, module)  # Lightning has put its own handler in since then
+
+    def on_sanity_check_start(self, trainer: Trainer, module: Any) -> None:
+        self.on_fit_start(trainer, module)
 
 
 class ExamplePanels(Callback):

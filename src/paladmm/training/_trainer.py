@@ -88,7 +88,7 @@ def build_trainer(
     if config.trainer.enable_progress_bar and not has_bar:
         callbacks.append(RunProgressBar(config.name, config.evaluation.metrics[0]))
     defaults = {"enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
-    arguments = defaults | config.trainer.model_dump()
+    arguments: dict[str, Any] = defaults | config.trainer.model_dump()
     arguments |= {
         "enable_progress_bar": has_bar,
         "default_root_dir": folder,  # where Lightning looks for a SLURM job's weights

@@ -172,4 +172,5 @@ class PhotoDataModule(ImageDataModule):
         return torch.from_numpy(np.stack(noisy))
 
     def domain(self) -> Domain:
-        return dataclasses.replace(super().domain(), white_noise=False)
+        varied = {"duration": self.settings.durations, "kappa": self.settings.kappas}
+        return dataclasses.replace(super().domain(), white_noise=False, settings=varied)

@@ -41,7 +41,7 @@ def _back_propagation(
     def path(problem: Problem, _: Tensor | None) -> list[Tensor]:
         return [gain * receiver.initial_estimate(problem.y)]
 
-    linear = {"pde_solves": 0, "FFTs a symbol": 2}  # one filter does it all
+    linear = {"pde_solves": 0, "FFTs a symbol": 2.0}  # one filter does it all
     return Method(label, path, costs=receiver.solve_costs() if any(shares) else linear)
 
 

@@ -1,5 +1,6 @@
 """Random symbols, sent through a much finer simulation than the solver's own."""
 
+import dataclasses
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from paladmm.data._base import BatchSize, DataModule, Generators, SizedSettings,
 from paladmm.data._batch import Split
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
+from paladmm.solvers._domain import Domain
 
 from ._constellation import points_and_probabilities
 from ._physics import FiberLink, send_with_amplifier_noise
@@ -81,6 +83,10 @@ class SymbolDataModule(DataModule):
     ) -> Tensor:
         last_share = self.physics.spans**-0.5 if self._has_noise_on_the_way() else 1
         return super().add_noise(split, x, clean, sigma * last_share, each)
+
+    def domain(self) -> Domain:
+        powers = [self.physics.power_dbm + offset for offset in self.settings.power_offsets]
+        return dataclasses.replace(super().domain(), settings={"power_dbm": powers})
 
     def _has_noise_on_the_way(self) -> bool:
         return self.physics.spans > 1 and self.settings.snr_db is None

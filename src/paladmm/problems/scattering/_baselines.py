@@ -1,7 +1,6 @@
 """The field's usual methods. tools/tune_scattering.py finds their options on validation data."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,7 +28,8 @@ class _Linear:
     """A posed problem's weighted linear maps, between currents χu and fields."""
 
     def __init__(self, problem: Problem) -> None:
-        self._physics: Any = problem.physics
+        assert isinstance(problem.physics, Scattering)
+        self._physics = problem.physics
         self._operators = self._physics._operators(problem.x0)
         self.incident = self._operators.incident
 

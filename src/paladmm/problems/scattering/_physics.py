@@ -59,8 +59,8 @@ class Scattering(Physics):
 
     def __init__(
         self,
-        sources: Sequence[Sequence[float]] | None = None,
-        receivers: Sequence[Sequence[float]] | None = None,
+        sources: Any = None,
+        receivers: Any = None,
         frequencies: Sequence[float] = (2e9, 4e9, 8e9),
         measured: Any = None,
         size: float = 0.15,
