@@ -8,11 +8,11 @@ defaults:
   - override /evaluation: scattering
 
 name: scattering
-solver: {iterations: 12, l_x: 0.6, l_z: 0.4, rho: 0.4, lam: 1.0, train_lam: false, inertia: 0.5}
+solver: {iterations: 24, l_x: 0.6, l_z: 0.4, rho: 0.4, lam: 1.0, train_lam: false, inertia: 0.5}
 prior:
   lower: 1.0
   prior:
     {_target_: paladmm.RecurrentUNet, iterations: "${solver.iterations}", channels: 1,
      shared: true, fine: 32, coarse: 48, depth: 3, detail: 0.3, centre: 1.0}
-training: {loss: log_mse, alpha: 0.05, lr: 8.0e-3, prior_lr: 3.0e-3, muon_lr: 1.6e-2}
-trainer: {max_epochs: 8}
+training: {loss: log_mse, alpha: 0.02, lr: 8.0e-3, prior_lr: 3.0e-3, muon_lr: 1.6e-2}
+trainer: {max_epochs: 12}
