@@ -5,6 +5,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+import torch
 
 import paladmm
 
@@ -93,7 +94,8 @@ def test_no_package_reaches_into_anothers_underscore_members():
                 (defined if is_own else used)[node.attr].add(_room(path))
             elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("paladmm."):
                 assert not any(alias.name.startswith("_") for alias in node.names), path
-    private = [name for name in used if re.match("_[^_]", name) and name in defined]
+    ours = defined.keys() - dir(torch.nn.Module)
+    private = [name for name in used if re.match("_[^_]", name) and name in ours]
     assert {
         name: used[name] - defined[name] for name in private if used[name] - defined[name]
     } == {}

@@ -143,7 +143,7 @@ def test_a_simulated_measurement_is_restored(cli, suffix):
 
 
 def test_files_that_cannot_be_used_are_refused_by_name(refused):
-    _write_fresnel("FoamTE.exp", 8, 360, (1.67, 1.67), 1 + disc(32, 0.2))
+    _write_fresnel("FoamTE.exp", 8, 360, (1.67, 1.67), 1 + disc(48, 0.2))
     text = Path("FoamTE.exp").read_text()
     Path("headed.exp").write_text("# Polarization : TE (H //)\n" + text)
     Path("cut.exp").write_text("".join(text.splitlines(True)[:3000]))

@@ -8,11 +8,12 @@ defaults:
   - override /evaluation: scattering
 
 name: scattering
-solver: {iterations: 24, l_x: 0.6, l_z: 0.4, rho: 0.4, lam: 1.0, train_lam: false, inertia: 0.5}
+solver: {iterations: 30, l_x: 0.6, l_z: 0.4, rho: 0.4, lam: 1.0, train_lam: false, inertia: 0.5}
 prior:
   lower: 1.0
   prior:
     {_target_: paladmm.RecurrentUNet, iterations: "${solver.iterations}", channels: 1,
-     shared: true, fine: 32, coarse: 48, depth: 3, detail: 0.3, centre: 1.0}
-training: {loss: log_mse, alpha: 0.02, lr: 8.0e-3, prior_lr: 3.0e-3, muon_lr: 1.6e-2}
-trainer: {max_epochs: 12}
+     every: 2, shared: true, fine: 32, coarse: 48, depth: 3, detail: 0.15, centre: 1.0}
+training: {loss: log_mse, alpha: 0.01, lr: 1.2e-2, prior_lr: 2.5e-3, muon_lr: 2.0e-2}
+data: {born_epochs: 10}
+trainer: {max_epochs: 15}

@@ -21,7 +21,7 @@ from . import _files, _green, _krylov, _rigs
 from ._operators import Operators, Rig, operators_of
 
 _CELLS_A_WAVELENGTH = 8  # in free space; half as many are the least inside an object
-_SOLVER_TOLERANCES = {"field": 1e-2, "adjoint": 5e-2, "change": 5e-2, "adjoint change": 5e-2}
+_SOLVER_TOLERANCES = {"field": 1e-2, "adjoint": 5e-2, "change": 5e-2, "training": 0.15}
 _FORWARD_WEIGHT = 0.05
 _POWER_ITERATIONS = 8
 
@@ -92,9 +92,8 @@ class Scattering(Physics):
             "the rig's size", shape[0] * sum(shape[1:]) * pixels**2, 1, 5 * _limits.VALUES
         )
         try:
-            self.measured = np.broadcast_to(
-                np.array(True if measured is None else measured, bool), shape
-            )
+            pairs = np.asarray(True if measured is None else measured).astype(bool)
+            self.measured = np.broadcast_to(pairs, shape)
         except ValueError:
             raise InputError(f"measured must have shape {shape[1:]} or {shape}") from None
         if not self.measured.any():
@@ -129,25 +128,18 @@ class Scattering(Physics):
     def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
         x, operators = x.detach(), self._operators(x)
         step = direction[:, None, None]
-        if x.data_ptr() in self._taped:
-            return self._rough_hessian_product(*self._taped.pop(x.data_ptr()), step)
-        field = self._total_field(x)
-        stirred = self._solve(x, _krylov.couple(operators.spectrum, step * field), "change")
-        change = self._record(x, stirred) + self._weighted(operators.radiate(step * field))
-        adjoint = self._adjoint_field(x, self._record(x, field) - y)
+        taped = self._taped.pop(x.data_ptr(), None)
+        field = self._total_field(x) if taped is None else taped[1]
+        role = "change" if taped is None else "training"
+        stirred = self._stirred(x, step * field, role)
+        change = self._weighted(operators.radiate((x - 1)[:, None, None] * stirred + step * field))
         echo = operators.send_back(self._weighted(change).conj())
+        if taped is not None:  # in training, Gauss-Newton: two solves in place of four
+            return _like((field * self._solve(x, echo, role)).sum((1, 2)).conj(), x)
+        adjoint = self._adjoint_field(x, self._record(x, field) - y)
         echo = echo + _krylov.couple(operators.spectrum, step * adjoint)
-        product = stirred * adjoint + field * self._solve(x, echo, "adjoint change")
+        product = stirred * adjoint + field * self._solve(x, echo, role)
         return _like(product.sum((1, 2)).conj(), x)
-
-    def _rough_hessian_product(self, x: Tensor, field: Tensor, step: Tensor) -> Tensor:
-        """For training: Gauss-Newton with the stored field, and free space on the way out.
-
-        It needs no solve, where the true product needs four.
-        """
-        operators = self._operators(x)
-        change = self._weighted(self._weighted(operators.radiate(step * field)))
-        return _like((field * operators.send_back(change.conj())).sum((1, 2)).conj(), x)
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
@@ -259,6 +251,10 @@ class Scattering(Physics):
         incident = self._operators(x).incident
         return self._solve(x, incident.expand(len(x), *incident.shape), "field")
 
+    def _stirred(self, x: Tensor, currents: Tensor, role: str) -> Tensor:
+        """The field that extra currents make inside the object."""
+        return self._solve(x, _krylov.couple(self._operators(x).spectrum, currents), role)
+
     def _adjoint_field(self, x: Tensor, residual: Tensor) -> Tensor:
         """The conjugate of the adjoint state. G is symmetric, so it obeys the field's equation."""
         return self._solve(
@@ -297,6 +293,16 @@ class Scattering(Physics):
         if self._warm is not None and role == "field" and residuals.isfinite().all():
             self._warm[role] = field
         return field
+
+
+class BornScattering(Scattering):
+    """Each wave is scattered once. Wrong for real objects, but it needs no inner solve."""
+
+    def _solve(self, x: Tensor, b: Tensor, role: str) -> Tensor:
+        return b
+
+    def _stirred(self, x: Tensor, currents: Tensor, role: str) -> Tensor:
+        return torch.zeros_like(currents)
 
 
 def _like(gradient: Tensor, x: Tensor) -> Tensor:
