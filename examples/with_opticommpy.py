@@ -9,6 +9,7 @@ import numpy as np
 import scipy.signal
 import torch
 from optic.models.channels import manakovSSF
+from optic.models.devices import edfa
 from optic.models.tx import simpleWDMTx
 from optic.utils import parameters
 
@@ -30,8 +31,10 @@ def transmit(symbols: int, power_dbm: float) -> tuple[torch.Tensor, torch.Tensor
     signal = {"M": 16, "nBits": 4 * symbols, "nChannels": 1, "nPolModes": 2}
     field, sent, _ = simpleWDMTx(settings(**pulses, **signal, powerPerChannel=power_dbm))
     dispersion = 21.7e-24 * 2 * np.pi * CARRIER**2 / 299_792.458  # D, from β₂
-    fiber = {"Ltotal": 230, "Lspan": 230, "alpha": 0.2, "D": dispersion, "gamma": 1.3, "NF": 5}
-    field = manakovSSF(field, settings(Fs=SAMPLES * RATE, **fiber))
+    fiber = {"Ltotal": 230, "Lspan": 230, "alpha": 0.2, "D": dispersion, "gamma": 1.3}
+    # With a seed, manakovSSF's own amplifier gives both polarisations the same noise.
+    field = manakovSSF(field, settings(Fs=SAMPLES * RATE, amp=None, **fiber))
+    field = edfa(field, settings(Fs=SAMPLES * RATE, G=230 * 0.2, NF=5))
     received = scipy.signal.resample(field, 2 * symbols)
     return tuple(torch.tensor(part.T[None]).cfloat() for part in (sent[..., 0], received))
 

@@ -1,10 +1,9 @@
 kind: objects
 calibration_error: 0.1 # the most; each measurement draws its own
 other_rigs: 0.3 # the share of training batches on another rig
-born_epochs: 0 # the first epochs train under the Born approximation, which costs far less
 snr_db: 25.0
 train_snr_db: [12.0, 35.0]
-train_size: 300 # drawn afresh every epoch
+train_size: 200 # drawn afresh every epoch
 val_size: 16
 test_size: 16
 batch_size: 2 # over all processes

@@ -14,6 +14,5 @@ prior:
   prior:
     {_target_: paladmm.RecurrentUNet, iterations: "${solver.iterations}", channels: 1,
      every: 2, shared: true, fine: 32, coarse: 48, depth: 3, detail: 0.15, centre: 1.0}
-training: {loss: log_mse, alpha: 0.01, lr: 1.2e-2, prior_lr: 2.5e-3, muon_lr: 2.0e-2}
-data: {born_epochs: 10}
-trainer: {max_epochs: 15}
+training: {loss: log_mse, alpha: 0.01, lr: 8.0e-3, prior_lr: 2.5e-3, muon_lr: 2.0e-2}
+trainer: {max_epochs: 10}

@@ -1,25 +1,23 @@
 """Simulated objects, measured on a finer grid than the solver's, by an imperfect rig."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from pydantic import NonNegativeInt
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from paladmm._errors import InputError
 from paladmm._schema import Fraction, Range, Size
 from paladmm.data._base import BatchSize, DataModule, Generators, SizedSettings
-from paladmm.data._batch import Batch, Split
+from paladmm.data._batch import Split
 from paladmm.physics._base import Physics
-from paladmm.physics._settings import settings_of, with_settings
+from paladmm.physics._settings import with_settings
 
 from . import _rigs
 from ._objects import austria, random_object
-from ._physics import BornScattering, Scattering
+from ._physics import Scattering
 
 _DRAWN = 3  # points a side in each of the solver's cells
 _RIPPLES = 7  # harmonics of a gain's variation round the receivers
@@ -31,7 +29,6 @@ class ObjectDataModule(DataModule):
     They are simulated on 1.5 times as many cells a side. Each measurement draws the size of its
     calibration errors up to `calibration_error`: complex gains for each frequency, each source, and
     slowly round the receivers. `other_rigs` is the share of training batches on another rig.
-    The first `born_epochs` train under the Born approximation, which costs far less.
     """
 
     class Settings(SizedSettings):
@@ -39,7 +36,6 @@ class ObjectDataModule(DataModule):
         train_snr_db: Range | None = [12.0, 35.0]
         calibration_error: Fraction = 0.1
         other_rigs: Fraction = 0.3
-        born_epochs: NonNegativeInt = 0
         train_size: Size = 256
         val_size: Size = 16
         test_size: Size = 16
@@ -57,23 +53,6 @@ class ObjectDataModule(DataModule):
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
         drawn = _DRAWN * self.physics.pixels
         return austria(drawn) if (split, index) == (Split.TEST, 0) else random_object(random, drawn)
-
-    def batch(
-        self,
-        split: Split,
-        indices: Sequence[int],
-        epoch: int = 0,
-        snr_db: float | None = None,
-        physics: Physics | None = None,
-        leader: int | None = None,
-    ) -> Batch:
-        if physics or split != Split.TRAIN or epoch >= self.settings.born_epochs:
-            return super().batch(split, indices, epoch, snr_db, physics, leader)
-        return super().batch(split, indices, epoch, snr_db, self._born)._replace(physics=self._born)
-
-    @functools.cached_property
-    def _born(self) -> Physics:
-        return BornScattering(**settings_of(self.physics))
 
     def vary(self, split: Split, each: Generators, whole: np.random.Generator) -> Physics | None:
         if split != Split.TRAIN or whole.random() >= self.settings.other_rigs:

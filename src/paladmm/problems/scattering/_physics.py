@@ -131,7 +131,7 @@ class Scattering(Physics):
         taped = self._taped.pop(x.data_ptr(), None)
         field = self._total_field(x) if taped is None else taped[1]
         role = "change" if taped is None else "training"
-        stirred = self._stirred(x, step * field, role)
+        stirred = self._solve(x, _krylov.couple(operators.spectrum, step * field), role)
         change = self._weighted(operators.radiate((x - 1)[:, None, None] * stirred + step * field))
         echo = operators.send_back(self._weighted(change).conj())
         if taped is not None:  # in training, Gauss-Newton: two solves in place of four
@@ -251,10 +251,6 @@ class Scattering(Physics):
         incident = self._operators(x).incident
         return self._solve(x, incident.expand(len(x), *incident.shape), "field")
 
-    def _stirred(self, x: Tensor, currents: Tensor, role: str) -> Tensor:
-        """The field that extra currents make inside the object."""
-        return self._solve(x, _krylov.couple(self._operators(x).spectrum, currents), role)
-
     def _adjoint_field(self, x: Tensor, residual: Tensor) -> Tensor:
         """The conjugate of the adjoint state. G is symmetric, so it obeys the field's equation."""
         return self._solve(
@@ -293,16 +289,6 @@ class Scattering(Physics):
         if self._warm is not None and role == "field" and residuals.isfinite().all():
             self._warm[role] = field
         return field
-
-
-class BornScattering(Scattering):
-    """Each wave is scattered once. Wrong for real objects, but it needs no inner solve."""
-
-    def _solve(self, x: Tensor, b: Tensor, role: str) -> Tensor:
-        return b
-
-    def _stirred(self, x: Tensor, currents: Tensor, role: str) -> Tensor:
-        return torch.zeros_like(currents)
 
 
 def _like(gradient: Tensor, x: Tensor) -> Tensor:
