@@ -245,6 +245,12 @@ def test_whatever_pandas_writes_is_read(name, options):
     np.testing.assert_allclose(_read("y.csv"), Y[None], atol=1e-6)
 
 
+def test_a_title_may_stand_above_pandas_column_numbers():
+    table = pd.DataFrame(np.stack([Y.real, Y.imag], 1)).to_csv()
+    Path("y.csv").write_text("Bench capture\nOperator,B\n" + table)
+    np.testing.assert_allclose(_read("y.csv"), Y[None], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "pattern",
     [

@@ -228,9 +228,13 @@ def _tabulate(rows: list[_Row]) -> Table:
     def has_text(row: _Row) -> bool:
         return any(cell and i not in row.numbers for i, cell in enumerate(row.cells))
 
-    if _has_column_numbers(rows):
-        rows = [rows[0]._replace(numbers={}), *rows[1:]]
-    full = [index for index, row in enumerate(rows) if row.numbers.keys() >= set(positions)]
+    def full_rows() -> list[int]:
+        return [index for index, row in enumerate(rows) if row.numbers.keys() >= set(positions)]
+
+    for top in {0, max(0, full_rows()[0] - 1)}:  # a title may stand above them
+        if _has_column_numbers(rows[top:]):
+            rows = [*rows[:top], rows[top]._replace(numbers={}), *rows[top + 1 :]]
+    full = full_rows()
     start = max((index + 1 for index in range(full[0]) if has_text(rows[index])), default=0)
     headings = [cells(row) for row in rows[:start]]
     values = []
