@@ -181,8 +181,10 @@ def test_the_real_targets_are_recovered(cli, shared):
     ]
     drawn = min(drawings, key=lambda drawing: relative_error(found - 1, drawing))
     assert relative_error(found - 1, drawn) <= 0.17
-    unused, y = Scattering(frequencies=[5e9]).read_measurement(foam)
-    assert relative_error(unused(found), y) < relative_error(unused(1 + drawn), y)
+    as_drawn = 1 + drawings[shifts.index((0, 0))]
+    for hertz in (3e9, 5e9, 7e9):
+        unused, y = Scattering(frequencies=[hertz]).read_measurement(foam)
+        assert relative_error(unused(found), y) < relative_error(unused(as_drawn), y)
 
     found = torch.from_numpy(np.load("out/dielTM_dec8f.npy"))[None]
     core, surroundings = (disc(64, radius / 75, 1 / 75, 26 / 75) for radius in (10, 22))
