@@ -1,5 +1,7 @@
 """The fiber link: one forward solve, and a long capture."""
 
+import contextlib
+import io
 import tempfile
 import time
 from pathlib import Path
@@ -45,8 +47,9 @@ def _restore(folder: Path) -> tuple[float, float]:
 
     for name in ("short", "long"):
         started = time.perf_counter()
-        if main(["restore", f"{folder}/{name}.npy", "-m", "link", "-o", f"{folder}/out/"]):
-            raise RuntimeError("paladmm restore failed")
+        with contextlib.redirect_stdout(io.StringIO()):
+            if main(["restore", f"{folder}/{name}.npy", "-m", "link", "-o", f"{folder}/out/"]):
+                raise RuntimeError("paladmm restore failed")
     return time.perf_counter() - started, peak_megabytes()
 
 

@@ -31,7 +31,8 @@ def _ours(tolerance: float) -> Any:
     return lambda: physics.gradient(x, y)
 
 
-def _deepinv(tolerance: float, solver: str) -> Any:
+def _deepinv(tolerance: float) -> Any:
+    """With its default solver, LSQR. In 0.5.0 its BiCGStab raises a TypeError."""
     from deepinv.physics import Scattering
 
     ours, x = _problem()
@@ -42,7 +43,7 @@ def _deepinv(tolerance: float, solver: str) -> Any:
         config = Scattering.SolverConfig(**settings)
         return Scattering(64, *antennas, wavenumber, config, 0.15, dtype=torch.complex64)
 
-    physics, contrast = build(tol=tolerance, solver=solver), (x - 1)[None].cfloat()
+    physics, contrast = build(tol=tolerance), (x - 1)[None].cfloat()
     y = build(tol=1e-6).A(0.8 * contrast)
 
     def gradient() -> torch.Tensor:
@@ -72,11 +73,8 @@ def _cost(**size: int) -> tuple[float, float]:
 
 
 def scattering() -> None:
-    reference, solvers = _deepinv(1e-6, "lsqr")(), ("lsqr", "BiCGStab")
-    calls = [_loosest(lambda tolerance, s=s: _deepinv(tolerance, s), reference) for s in solvers]
-    ours, *theirs = seconds(_loosest(_ours, _ours(1e-6)()), *calls)
-    pairs = zip(solvers, theirs, strict=True)
-    rows = [[f"deepinv with {name}", ms(ours), ms(t), *against(t / ours, 10)] for name, t in pairs]
+    ours, theirs = seconds(*(_loosest(make, make(1e-6)()) for make in (_ours, _deepinv)), rounds=3)
+    rows = [["against deepinv", ms(ours), ms(theirs), *against(theirs / ours, 10)]]
     table("A scattering gradient at equal accuracy: 8 sources, 4 GHz, 64×64", HEADER, rows)
 
     (time, memory), rows = in_new_process(_cost), []

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.special
 import torch
 from hypothesis import given, settings
@@ -40,6 +41,13 @@ def test_it_agrees_with_opticommpy(spans, polarisations):
     expected = torch.from_numpy(manakovSSF(both, theirs).T[:polarisations])
     link = FiberLink(length=80, spans=spans, steps=200, oversampling=6, **shared)
     assert relative_error(link.propagate(field.cfloat())[0], expected) < 1e-3
+
+
+def test_a_long_field_is_carried_in_blocks_as_it_would_be_whole():
+    link, launched = FiberLink(oversampling=4), FiberLink(beta2=0, gamma=0)(qam_symbols(1, 1024))
+    field = torch.from_numpy(scipy.signal.resample(launched.numpy(), 4096, axis=2))
+    repeated = link.propagate(field.repeat(1, 1, 40))
+    assert relative_error(repeated, link.propagate(field).repeat(1, 1, 40)) < 2e-3
 
 
 def test_a_linear_link_keeps_its_power_and_its_symbols_and_has_the_amplifiers_noise():

@@ -18,6 +18,7 @@ from ._steps import Layout, link_steps, nonlinear_phase
 
 _SAMPLES = 2  # of y, for each symbol
 _LONGEST_WHOLE = 2**15  # symbols; a longer signal is propagated in blocks, in flat memory
+_WIDEST_IN_BLOCKS = 8  # samples a symbol; a wider band can spread past the blocks' overlap
 _BLOCKS_AT_ONCE = 16
 _FINEST_OVERSAMPLING = 64
 
@@ -149,8 +150,11 @@ class FiberLink(SplitStepPhysics):
         """Carry any field in √W, at `oversampling` samples a symbol, through the fiber and its
         amplifiers. There is no pulse shaping, filter or noise."""
         self._check_symbols(field)
-        steps = link_steps(self._layout, field.shape[-1], "carry")
-        return self._amplitude * self.split_step(steps, self._rotated(field) / self._amplitude)
+        field = self._rotated(field) / self._amplitude
+        symbols, rest = divmod(field.shape[-1], self.oversampling)
+        if rest or self.oversampling > _WIDEST_IN_BLOCKS:
+            return self._amplitude * self._carry(field)
+        return self._amplitude * self._in_blocks(self._carry, field, symbols)
 
     @takes_arrays
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
@@ -206,6 +210,9 @@ class FiberLink(SplitStepPhysics):
     def _send(self, x: Tensor) -> Tensor:
         steps = link_steps(self._layout, self.oversampling * x.shape[-1], "send")
         return _resampled(self.split_step(steps, self._spread(x)), _SAMPLES * x.shape[-1])
+
+    def _carry(self, field: Tensor) -> Tensor:
+        return self.split_step(link_steps(self._layout, field.shape[-1], "carry"), field)
 
     def _back_propagate(self, y: Tensor) -> Tensor:
         points = self.oversampling * y.shape[-1] // _SAMPLES
