@@ -64,7 +64,7 @@ def _loosest(make: Any, reference: torch.Tensor) -> Any:
 def _cost(**size: int) -> tuple[float, float]:
     """Seconds, and the megabytes above those of a warm process."""
     torch.set_num_threads(1)  # the smallest case has work for one thread only
-    small, x = _problem(16, 1)
+    small, x = _problem(32, 1)
     small.gradient(x, small(x))
     before = peak_megabytes()
     physics, x = _problem(**size)
