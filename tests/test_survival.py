@@ -180,7 +180,7 @@ def _running(*words, **options):
     command = [sys.executable, ROOT / "train.py", *words]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as run:
         try:
-            while not list(Path().rglob("last.ckpt")):
+            while not any(p.with_name("metrics.csv").exists() for p in Path().rglob("last.ckpt")):
                 assert run.poll() is None, run.stderr.read()
                 time.sleep(0.01)
             yield run
