@@ -16,19 +16,19 @@ def worth_fusing(batch: Tensor) -> bool:
     return is_plain and is_covered and batch.numel() >= _WORTH_FUSING
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Sums may be reordered, so that they vectorise; NaNs are kept."""
+def entry_point(function: Callable[..., Any], **options: Any) -> Any:
+    """Compiled to release the GIL, and cached on disk if any folder is writable."""
     import numba
 
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"reassoc", "contract"},
-        "error_model": "numpy",
-    }
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, cache=True, error_model="numpy", **options)(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Sums may be reordered, so that they vectorise; NaNs are kept."""
+    return entry_point(function, fastmath={"reassoc", "contract"})
 
 
 def as_rows(batch: Tensor, rows: int) -> np.ndarray:

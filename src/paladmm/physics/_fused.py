@@ -22,6 +22,14 @@ def count_steps(total: float, longest: float) -> int:
     return max(1, math.ceil(total / longest - 1e-9))
 
 
+def fast_length(least: int) -> int:
+    """The next size that suits the kernels' FFT: a multiple of 4 with no prime factor above 5."""
+    size = least + -least % 4
+    while 30 ** size.bit_length() % size:
+        size += 4
+    return size
+
+
 class FusedPhysics(Physics):
     kernel_dtype: torch.dtype
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from paladmm._batches import as_tensor, in_precision, no_autocast
+from paladmm._batches import as_tensor, in_precision, is_grey, no_autocast
 from paladmm._built_in import name_of
 from paladmm._errors import DivergenceError, FitWarning, InputError, require_count, require_number
 from paladmm._recorded import ATTRIBUTES, arguments_of, as_plain
@@ -102,11 +102,11 @@ def solve_batch(
 
 def _solve_chunk(model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
     if model.physics.separate_channels and y.shape[1] == 3 and _takes_grey(model):
-        is_grey = (y[:, 1:] == y[:, :1]).flatten(1).all(1)
-        if is_grey.all():  # a grey picture saved as RGB
+        grey = is_grey(y)
+        if grey.all():  # a grey picture saved as RGB
             result = _solve_chunk(model, y[:, :1], solver)
             return dataclasses.replace(result, x=result.x.repeat(1, 3, 1, 1))
-        if is_grey.any():
+        if grey.any():
             parts = [_solve_chunk(model, sample, solver) for sample in y.split(1)]
             return _joined(parts, y.device)
     result = solver(problem := pose(model, y))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from paladmm.physics._fused import fast_length
+
 from ._runtime import inline, routine
 from ._simd import LANES, Pack, load, store
 
@@ -279,14 +281,6 @@ def _radices(size: int) -> list[int] | None:
     if size == 1 and found and found[-1] == 4:
         return found
     return [*found, size] if size <= 2 else None
-
-
-def fast_length(least: int) -> int:
-    """The next multiple of 4 with no prime factor above 5."""
-    size = least + -least % 4
-    while _radices(size) is None:
-        size += 4
-    return size
 
 
 @functools.lru_cache(maxsize=16)

@@ -27,14 +27,6 @@ def routine(function: Callable[..., Any]) -> Any:
     return numba.njit(error_model="numpy")(function)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """An entry point: it releases the GIL, and is cached on disk if any folder is writable."""
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy")(function)
-
-
 def workspace(parts: int, size: int) -> np.ndarray:
     """Aligned scratch memory: 1-D for plain numbers, two rows for dual ones."""
     size += -size % 1024 + 144  # keeps a value and its tangent in different cache sets

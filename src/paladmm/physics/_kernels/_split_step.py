@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm._loops import entry_point
+
 from ._denormals import flush_denormals, restore_mode
 from ._fft import (
     SAMPLE,
@@ -24,7 +26,7 @@ from ._fft import (
     write,
 )
 from ._functions import cos_sin
-from ._runtime import inline, kernel, routine, run_in_parallel, take_ticket, workspace
+from ._runtime import inline, routine, run_in_parallel, take_ticket, workspace
 from ._simd import LANES, Pack
 
 _STAGGER = 5 * SAMPLE  # keeps the two polarisations in different cache sets
@@ -120,7 +122,7 @@ def _filter(
         convolve(work, start, steps.twiddles, steps.radices, steps.responses[which, steps.order[k]])
 
 
-@kernel
+@entry_point
 def _solve_groups(
     inputs: np.ndarray,
     measured: np.ndarray,

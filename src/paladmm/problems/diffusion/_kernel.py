@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm._loops import entry_point
 from paladmm.physics._kernels._denormals import flush_denormals, restore_mode
 from paladmm.physics._kernels._functions import exp_negative
 from paladmm.physics._kernels._runtime import (
     inline,
-    kernel,
     routine,
     run_in_parallel,
     take_ticket,
@@ -135,7 +135,7 @@ def _step(
         store(work, i, load(work, i) + (across + down) * rate)
 
 
-@kernel
+@entry_point
 def _solve_planes(
     inputs: np.ndarray,
     measured: np.ndarray,

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from paladmm._batches import is_grey
+
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 _TYPICAL = 0.02
 _FLOOR = 3e-4  # below what 8 bits can hold
@@ -46,10 +48,10 @@ def _luma_and_chroma(detail: Tensor) -> tuple[Tensor, Tensor]:
     return _deviation((red + green + blue) / 3**0.5), _deviation(chroma)
 
 
-def _bands(y: Tensor) -> _Bands:
+def _bands(y: Tensor, fine: tuple[Tensor, Tensor] | None = None) -> _Bands:
     if min(y.shape[-2:]) < 5:
         return _Bands(*y.new_zeros(4, len(y)))
-    return _Bands(*_luma_and_chroma(_detail(y, 1)), *_luma_and_chroma(_detail(y, 2)))
+    return _Bands(*(fine or _luma_and_chroma(_detail(y, 1))), *_luma_and_chroma(_detail(y, 2)))
 
 
 def features(y: Tensor) -> Tensor:
@@ -73,11 +75,7 @@ def _is_uneven(y: Tensor, bands: _Bands) -> Tensor:
     is_bytes = (levels - levels.round()).abs().flatten(1).amax(1) < 1e-3
     is_subsampled = is_bytes & (bands.fine_chroma < _ROUNDING_ALONE)
     is_subsampled &= bands.middle_luma > 3 * bands.fine_chroma
-    return (is_subsampled | (_in_the_dip(y) > _FAR_MORE * bands.fine_chroma)) & ~_is_grey(y)
-
-
-def _is_grey(y: Tensor) -> Tensor:
-    return (y[:, 1:] == y[:, :1]).flatten(1).all(1)
+    return (is_subsampled | (_in_the_dip(y) > _FAR_MORE * bands.fine_chroma)) & ~is_grey(y)
 
 
 def estimate(y: Tensor) -> Tensor | None:
@@ -87,8 +85,8 @@ def estimate(y: Tensor) -> Tensor | None:
     luma, chroma = _luma_and_chroma(_detail(y, 1))
     if y.shape[1] != 3:
         return luma / 3**0.5
-    bands = _bands(y)
-    chroma = chroma.where(~_is_grey(y), luma / 3**0.5)
+    bands = _bands(y, (luma, chroma))
+    chroma = chroma.where(~is_grey(y), luma / 3**0.5)
     return chroma.where(~_is_uneven(y, bands), _UNEVEN_MARGIN * bands.middle_luma)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm._loops import entry_point
 from paladmm.physics._kernels._denormals import flush_denormals, restore_mode
 from paladmm.physics._kernels._fft import (
     SAMPLE,
@@ -25,7 +26,6 @@ from paladmm.physics._kernels._fft import (
 )
 from paladmm.physics._kernels._runtime import (
     inline,
-    kernel,
     routine,
     run_in_parallel,
     take_ticket,
@@ -127,7 +127,7 @@ def _load(work: np.ndarray, start: int, fields: np.ndarray, scales: np.ndarray) 
             work[at + LANES + lane] = fields[lane, cell].imag * scales[lane]
 
 
-@kernel
+@entry_point
 def _solve_groups(
     contrasts: np.ndarray,
     given: np.ndarray,

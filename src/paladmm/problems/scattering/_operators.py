@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm.physics._fused import fast_length
+
 from . import _green
 
 _NEGLIGIBLE_POWER = 1e-12  # at the edge of what float32 resolves
@@ -20,14 +22,6 @@ class Rig(NamedTuple):
     frequencies: tuple[float, ...]
     size: float
     pixels: int
-
-
-def _period(pixels: int) -> int:
-    """The FFT's size: a multiple of 4 with no prime factor above 5."""
-    period = 2 * pixels - 1
-    while period % 4 or 30 ** period.bit_length() % period:
-        period += 1
-    return period
 
 
 def _factored(coupling: np.ndarray, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
@@ -55,7 +49,7 @@ class Operators:
             with torch.inference_mode(False):
                 return torch.stack([torch.from_numpy(each(k)).to(device, dtype) for k in waves])
 
-        period = _period(rig.pixels)
+        period = fast_length(2 * rig.pixels - 1)
         self.spectrum = stacked(lambda k: _green.kernel_spectrum(k, spacing, rig.pixels, period))
         self.incident = stacked(lambda k: _green.line_source(k, to_sources))  # (F, S, N, N)
         self._receiving = [

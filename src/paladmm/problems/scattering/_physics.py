@@ -1,6 +1,7 @@
 """Microwaves scattered by a cylindrical object, in TM polarisation."""
 
 import copy
+import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -13,8 +14,8 @@ from torch import Tensor
 
 from paladmm import _limits
 from paladmm._batches import mean_square, takes_arrays
-from paladmm._errors import FitWarning, InputError, require_choice, require_count, require_number
-from paladmm.physics._base import Physics
+from paladmm._errors import FitWarning, InputError, require_count, require_number
+from paladmm.physics._fused import FusedPhysics
 from paladmm.physics._settings import with_settings
 
 from . import _files, _green, _krylov, _rigs
@@ -37,7 +38,7 @@ def _points(name: str, given: Any, size: float) -> tuple[tuple[float, float], ..
     return tuple((x, y) for x, y in points.tolist())
 
 
-class Scattering(Physics):
+class Scattering(FusedPhysics):
     """∇²u + k²εu = −δ(r − source) in the plane, as the Lippmann-Schwinger equation u = u₀ + Gχu.
 
     x, of shape (B, pixels, pixels), is the relative permittivity ε = 1 + χ on a square at the
@@ -56,6 +57,7 @@ class Scattering(Physics):
     """
 
     measurement_suffixes = _files.SUFFIXES
+    kernel_dtype = torch.complex64
 
     def __init__(
         self,
@@ -69,12 +71,11 @@ class Scattering(Physics):
         max_iterations: int = 500,
         backend: str = "auto",
     ) -> None:
-        super().__init__()
+        super().__init__(backend)
         self.size = require_number("size", size, above=0)
         self.pixels = require_count("pixels", pixels, 2, math.isqrt(_limits.GRID_POINTS))
         self.tolerance = require_number("tolerance", tolerance, above=0)
         self.max_iterations = require_count("max_iterations", max_iterations, 1, _limits.STEPS)
-        self.backend = require_choice("backend", backend, ("auto", "kernel", "torch"))
         if (sources is None) != (receivers is None):
             raise InputError("give both sources and receivers, or neither")
         if sources is None:
@@ -168,11 +169,10 @@ class Scattering(Physics):
         posed._warm, posed._taped = {}, {}
         if self._warm is not None:
             return posed, y
-        if (balanced := self.__dict__.get("_balanced")) is None:
-            balanced = self.__dict__["_balanced"] = self._balanced_weights()
-        posed._weights = balanced
+        posed._weights = self._balanced_weights
         return posed, posed._weighted(y)
 
+    @functools.cached_property
     def _balanced_weights(self) -> np.ndarray:
         operators = self._operators(torch.zeros(()))
         waves = _green.wavenumbers(self.frequencies)[:, None, None]
@@ -222,9 +222,6 @@ class Scattering(Physics):
             Path(path), _files.Scan(self.sources, self.receivers, self.frequencies, fields)
         )
 
-    def describe_solver(self, device: torch.device) -> str:
-        return "fused CPU kernel" if self.backend != "torch" and device.type == "cpu" else "PyTorch"
-
     def _operators(self, like: Tensor) -> Operators:
         return operators_of(self._rig, like.device, like.real.dtype.to_complex())
 
@@ -267,7 +264,7 @@ class Scattering(Physics):
             tolerance = max(tolerance, _SOLVER_TOLERANCES[role])
             if role == "field" and (earlier := self._warm.get(role)) is not None:
                 start = earlier if earlier.shape == b.shape else b
-        covered = b.device.type == "cpu" and b.dtype == torch.complex64
+        covered = b.device.type == "cpu" and b.dtype == self.kernel_dtype
         if self.backend == "kernel" and not covered:
             raise InputError(
                 f"backend=kernel needs float32 on the CPU, got {x.dtype} on {x.device}"
