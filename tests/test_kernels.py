@@ -1,8 +1,8 @@
 """The fused kernels against float64 autograd, and in the places where they have to run."""
 
+import ctypes
 import os
 import shutil
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import Fiber, InputError, PeronaMalik
-from paladmm.physics._kernels import _denormals, _runtime
+from paladmm.physics._kernels import _denormals, _threads
 from paladmm.physics._kernels._functions import cos_sin, exp_negative
 from paladmm.physics._kernels._simd import LANES, load, store
 
@@ -131,9 +131,9 @@ def test_an_empty_batch_gives_an_empty_result(make):
 
 
 @BOTH
-@pytest.mark.parametrize("openmp", [_runtime._openmp, None], ids=["openmp", "thread pool"])
+@pytest.mark.parametrize("openmp", [_threads._openmp, 0], ids=["openmp", "thread pool"])
 def test_python_threads_share_the_kernels(make, openmp, two_threads, monkeypatch):
-    monkeypatch.setattr(_runtime, "_openmp", openmp)
+    monkeypatch.setattr(_threads, "_openmp", openmp)
     physics, x = make()
     y = 0.9 * physics(x)
     expected = physics.gradient(widen(x), widen(y))
@@ -143,25 +143,35 @@ def test_python_threads_share_the_kernels(make, openmp, two_threads, monkeypatch
     assert torch.get_num_threads() == 2
 
 
-def test_work_is_split_by_torchs_thread_count(two_threads):
-    for threads in (2, 1):
+_sleep = ctypes.CDLL(None).usleep
+_sleep.argtypes = [ctypes.c_uint]
+
+
+@numba.njit
+def _meet(work, tickets, places, size):
+    """Each thread notes its scratch memory, and stays until all have come or 10 s are over."""
+    places[_threads.take_ticket(tickets)] = work.ctypes.data
+    for _ in range(1000):
+        if not places.all():
+            _sleep(10_000)
+    work[0] = np.ones(size).sum()
+
+
+@numba.njit(nogil=True)
+def _launch(team, job):
+    return _threads.on_each_thread(_meet, team, job)
+
+
+@pytest.mark.parametrize("openmp", [_threads._openmp, 0], ids=["openmp", "thread pool"])
+def test_each_of_torchs_threads_has_its_own_memory_and_may_fail(openmp, two_threads, monkeypatch):
+    monkeypatch.setattr(_threads, "_openmp", openmp)
+    for threads, items, expected in ((2, 5, 2), (2, 1, 1), (1, 5, 1)):
         torch.set_num_threads(threads)
-        callers, everyone = set(), threading.Barrier(threads, timeout=30)
-
-        def work(tickets, callers=callers, everyone=everyone):
-            callers.add(threading.get_ident())
-            everyone.wait()
-
-        _runtime.run_in_parallel(work, 5)
-        assert len(callers) == threads
-
-
-def test_an_interrupt_inside_a_share_reaches_the_caller(two_threads):
-    def interrupt(tickets):
-        raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        _runtime.run_in_parallel(interrupt, 2)
+        places = np.array([0] * expected + [1], np.uint64)
+        _threads.run_in_parallel(_launch, (places, 1), most_threads=items, scratch=8)
+        assert len(set(places)) == expected + 1 and places.all() and places[-1] == 1
+        with pytest.raises(MemoryError):
+            _threads.run_in_parallel(_launch, (places, 2**55), most_threads=items, scratch=8)
 
 
 @BOTH
@@ -199,7 +209,15 @@ def test_compiled_kernels_are_cached_on_disk():
     PeronaMalik()(torch.ones(1, 1, 2, 2))
     script = (
         "import torch, paladmm; paladmm.PeronaMalik()(torch.ones(1, 1, 2, 2));"
-        "from paladmm.problems.diffusion._kernel import _solve_planes as kernel;"
+        "from paladmm.problems.diffusion._kernel import _launch as kernel;"
         "print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))"
     )
     assert run_python("-c", script).stdout.split() == ["1", "0"]
+
+
+def test_a_subclass_with_its_own_waveform_keeps_it():
+    class WithPilot(Fiber):
+        def waveform(self, x):
+            return super().waveform(x) + 0.2
+
+    _assert_agreement(WithPilot, {}, sparse_signals(3))

@@ -1,4 +1,5 @@
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -19,11 +20,11 @@ from paladmm import (
     RadialShrinkage,
     ResidualCNN,
     Wavelet,
-    _loops,
 )
 from paladmm.physics._base import simulate
 from paladmm.priors._base import Clues
-from paladmm.solvers._step import Parameters, State, step
+from paladmm.solvers import _fused_step
+from paladmm.solvers._step import Parameters, State, plain_step, step
 
 from .support import relative_error, smooth_images
 
@@ -166,22 +167,39 @@ def test_bounds_combine_with_another_prior_to_the_constrained_minimum():
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("by_sample", [False, True])
-@pytest.mark.parametrize("levels", [1, 2, 3])
-def test_the_fused_step_and_haar_prior_agree_with_their_definitions(by_sample, levels, monkeypatch):
-    inputs = [torch.randn(3, 2, 8, 24, requires_grad=True) for _ in range(4)]
+def _step_and_slopes(stepper, inputs, weights, prox, upstream):
+    state = stepper(State(*inputs[:3], inputs[0]), inputs[3], Parameters(*weights), prox)
+    leaves = [leaf for leaf in (*inputs, weights) if leaf.requires_grad]
+    return *state[:3], *torch.autograd.grad((torch.stack(state[:3]) * upstream).sum(), leaves)
+
+
+@given(
+    levels=st.integers(1, 3),
+    blocks=st.tuples(st.integers(1, 40), st.integers(0, 9)),
+    by_sample=st.booleans(),
+    linked=st.booleans(),
+)
+def test_the_fused_step_agrees_with_its_definition(levels, blocks, by_sample, linked):
+    shape = (3, 2, blocks[0] << levels, 8 + (blocks[1] << levels))
+    inputs = [torch.randn(shape[::-1]).permute(3, 2, 1, 0) for _ in range(4)]
+    for leaf in inputs[: 3 + linked]:
+        leaf.requires_grad_()
     weights = (0.5 + torch.rand(4, *(3, 1, 1, 1) * by_sample)).requires_grad_()
-    upstream, outcomes = torch.randn(3, 3, 2, 8, 24), []
-    for least in (1, 10**9):
-        monkeypatch.setattr(_loops, "_WORTH_FUSING", least)
-        state = step(
-            State(*inputs[:3], inputs[0]),
-            inputs[3],
-            Parameters(*weights),
-            Wavelet(levels=levels).prox,
-        )
-        assert ("Advance" in type(state.x.grad_fn).__name__) == (least == 1)
-        slopes = torch.autograd.grad((torch.stack(state[:3]) * upstream).sum(), [*inputs, weights])
-        outcomes.append([*state[:3], *slopes])
-    for fused, plain in zip(*outcomes, strict=True):
+    given = inputs, weights, Wavelet(levels=levels).prox, torch.randn(3, *shape)
+    with mock.patch.object(_fused_step, "_WORTH_FUSING", 1):
+        found = _step_and_slopes(step, *given)
+    assert "FusedStep" in type(found[0].grad_fn).__name__
+    for fused, plain in zip(found, _step_and_slopes(plain_step, *given), strict=True):
         assert (fused - plain).norm() < 1e-4 * plain.norm()
+
+
+def test_the_fused_step_keeps_nan_and_leaves_a_subclass_its_own_prox():
+    class Nonnegative(Wavelet):
+        def prox(self, v, tau):
+            return super().prox(v, tau).relu()
+
+    x, weights = torch.randn(16, 3, 32, 32), Parameters(*torch.ones(4))
+    assert step(State.at(x), x, weights, Nonnegative().prox).z.min() == 0
+    x[3, 1, 5, 5] = torch.nan
+    spoilt = step(State.at(x), x, weights, Wavelet().prox).z.isnan()
+    assert spoilt[3, 1, 4:8, 4:8].all() and spoilt.sum() == 16

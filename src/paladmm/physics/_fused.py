@@ -50,15 +50,18 @@ class FusedPhysics(Physics):
         if any(tensor.shape != x.shape for tensor in given):  # kernels do not check bounds
             shapes = " and ".join(str(tuple(tensor.shape)) for tensor in given)
             raise InputError(f"F(x) and y must have the same shape, got {shapes}")
-        covered = all(t.device.type == "cpu" and t.dtype == self.kernel_dtype for t in given)
-        if self.backend == "kernel" and not covered:
+        if self.kernel_takes(*given) and not (y is None and is_differentiated(x)):
+            return kernel(x, y, direction)
+        if self.backend == "kernel" and not self.kernel_takes(*given):
             raise InputError(
                 f"backend=kernel needs {self.kernel_dtype} on the CPU, "
                 f"got {x.dtype} on {x.device}; use backend=auto"
             )
-        if covered and self.backend != "torch" and not (y is None and is_differentiated(x)):
-            return kernel(x, y, direction)
         return definition(x) if y is None else autograd_derivative(definition, x, y, direction)
+
+    def kernel_takes(self, *tensors: Tensor) -> bool:
+        covered = all(tensor.is_cpu and tensor.dtype == self.kernel_dtype for tensor in tensors)
+        return covered and self.backend != "torch"
 
     def describe_solver(self, device: torch.device) -> str:
         return "fused CPU kernel" if self.backend != "torch" and device.type == "cpu" else "PyTorch"

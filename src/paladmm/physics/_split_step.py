@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,19 @@ class Steps:
         from ._kernels._split_step import plan_steps  # Numba is slow to import
 
         return plan_steps(self.transfers, self.order, self.kerr, self.receiver)
+
+
+class Pulses(NamedTuple):
+    """Real shapes whose weighted sum is the field, as the kernel takes them."""
+
+    shapes: np.ndarray  # float32, (pulses, points)
+    extents: np.ndarray  # (pulses, 2): the range outside which each is zero
+
+    @classmethod
+    def of(cls, shapes: np.ndarray) -> "Pulses":
+        filled = shapes != 0
+        ends = filled.argmax(1), filled.shape[1] - filled[:, ::-1].argmax(1)
+        return cls(np.ascontiguousarray(shapes, np.float32), np.stack(ends, 1).astype(np.int64))
 
 
 @functools.lru_cache(maxsize=32)

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from paladmm._batches import takes_arrays
 from paladmm._errors import InputError, require_count
-from paladmm._loops import worth_fusing
 
-from ._base import Prior, soft_threshold
+from ._base import Prior, Prox, soft_threshold
 
 _LARGEST_BLOCK = 8
 _DEEPEST = 30
@@ -83,21 +82,18 @@ class Wavelet(Prior):
                 f"a wavelet prior with dims={len(self._axes)} does not fit "
                 f"samples of shape {tuple(v.shape[1:])}"
             )
-        side = self.tile_alignment
-        in_blocks = len(self._filters) == 2 and len(self._axes) == 2 and side <= _LARGEST_BLOCK
-        if in_blocks and v.shape[-2] % side == 0 and v.shape[-1] % side == 0:
-            tau = torch.as_tensor(tau)
-            by_sample = tau.shape == (len(v), *[1] * (v.ndim - 1))
-            if worth_fusing(v) and (tau.numel() == 1 or by_sample):
-                from ._fused_haar import FusedHaar  # Numba is slow to import
-
-                return FusedHaar.apply(v, tau, self._levels)
-            return self._shrink_blocks(v, tau)
+        if self._acts_on_blocks(v):
+            return self._shrink_blocks(v, torch.as_tensor(tau))
         return self._shrink(v, tau, self._levels)
 
     @takes_arrays
     def penalty(self, z: Tensor) -> Tensor:
         return self._details(z).abs().sum(1)
+
+    def _acts_on_blocks(self, v: Tensor) -> bool:
+        side = self.tile_alignment
+        is_haar = len(self._filters) == 2 and len(self._axes) == 2 and side <= _LARGEST_BLOCK
+        return is_haar and v.ndim > 2 and v.shape[-2] % side == 0 and v.shape[-1] % side == 0
 
     def _bands(self, signal: Tensor) -> list[Tensor]:
         """One level: the approximation, then the details."""
@@ -141,3 +137,11 @@ class Wavelet(Prior):
         is_detail = torch.arange(side**2, device=v.device) > 0
         shrunk = soft_threshold(blocks.flatten(-2) @ basis, tau[..., None] * is_detail)
         return (shrunk @ basis.T).view(blocks.shape).transpose(-3, -2).reshape(v.shape)
+
+
+def haar_levels(prox: Prox, v: Tensor) -> int:
+    """Its depth, if `prox` is the Haar prox of pictures and v holds whole blocks; or else 0."""
+    if getattr(prox, "__func__", None) is not Wavelet.prox:
+        return 0
+    prior: Wavelet = prox.__self__  # type: ignore[attr-defined]
+    return prior._levels if prior._acts_on_blocks(v) else 0

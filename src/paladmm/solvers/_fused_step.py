@@ -1,7 +1,4 @@
-"""The equations of `_step.py` in one pass over memory each, with hand-written gradients.
-
-Coefficients come as (rows, n): one row for all samples, or one for each.
-"""
+"""The step with the Haar prior as one operation of autograd, for float32 pictures on the CPU."""
 
 from typing import Any
 
@@ -10,126 +7,60 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from paladmm._loops import as_rows, compiled
 from paladmm.priors._base import Prox
+from paladmm.priors._wavelet import haar_levels
 
-from ._step import Parameters, State
-
-Rows = np.ndarray
-
-
-@compiled
-def _mix(x: Rows, z: Rows, u: Rows, weights: Rows, v: Rows) -> None:
-    for row in range(len(x)):
-        l_z, rho = weights[row, 1], weights[row, 2]
-        pull, push = rho / l_z, np.float32(1) / l_z
-        for i in range(x.shape[1]):
-            v[row, i] = z[row, i] + pull * (x[row, i] - z[row, i]) + push * u[row, i]
+_WORTH_FUSING = 2**15  # values; below that, PyTorch's own operations cost as little
+_NARROWEST = 8  # one pack
 
 
-@compiled
-def _mix_back(x: Rows, z: Rows, u: Rows, weights: Rows, dv: Rows, out: Rows, slopes: Rows) -> None:
-    for row in range(len(x)):
-        l_z, rho = weights[row, 1], weights[row, 2]
-        pull, push = rho / l_z, np.float32(1) / l_z
-        by_pull = by_push = np.float32(0)
-        dx, dz, du = out[0, row], out[1, row], out[2, row]
-        for i in range(x.shape[1]):
-            dx[i], dz[i], du[i] = (
-                pull * dv[row, i],
-                dv[row, i] - pull * dv[row, i],
-                push * dv[row, i],
-            )
-        for i in range(x.shape[1]):
-            by_pull += dv[row, i] * (x[row, i] - z[row, i])
-            by_push += dv[row, i] * u[row, i]
-        slopes[row, 1], slopes[row, 2] = -(by_pull * pull + by_push * push) * push, by_pull * push
-
-
-@compiled
-def _advance(x: Rows, z: Rows, u: Rows, g: Rows, weights: Rows, new_x: Rows, new_u: Rows) -> None:
-    for row in range(len(x)):
-        rho = weights[row, 2]
-        rate = np.float32(1) / (weights[row, 0] + rho)
-        for i in range(x.shape[1]):
-            new_x[row, i] = x[row, i] + rate * (
-                rho * (z[row, i] - x[row, i]) - u[row, i] - g[row, i]
-            )
-        for i in range(x.shape[1]):
-            new_u[row, i] = u[row, i] + rho * (new_x[row, i] - z[row, i])
-
-
-@compiled
-def _advance_back(
-    x: Rows, z: Rows, new_x: Rows, weights: Rows, d_x: Rows, d_u: Rows, out: Rows, slopes: Rows
-) -> None:
-    for row in range(len(x)):
-        l_x, rho = weights[row, 0], weights[row, 2]
-        rate = np.float32(1) / (l_x + rho)
-        by_l_x = by_rho = np.float32(0)
-        dx, dz, du, dg = out[0, row], out[1, row], out[2, row], out[3, row]
-        for i in range(x.shape[1]):
-            dg[i] = -rate * (d_x[row, i] + rho * d_u[row, i])
-        for i in range(x.shape[1]):
-            du[i] = d_u[row, i] + dg[i]
-            dx[i], dz[i] = -l_x * dg[i], -rho * (d_u[row, i] + dg[i])
-        for i in range(x.shape[1]):
-            by_l_x += dg[i] * (new_x[row, i] - x[row, i])
-            by_rho += du[i] * (new_x[row, i] - z[row, i])
-        slopes[row, 0], slopes[row, 2] = by_l_x, by_rho
-
-
-def _call(loop: Any, inputs: tuple[Tensor, ...], weights: Tensor, *rest: Any) -> None:
-    rows = [as_rows(part, len(weights)) if isinstance(part, Tensor) else part for part in rest]
-    loop(*(as_rows(part, len(weights)) for part in inputs), weights.detach().numpy(), *rows)
-
-
-def _gradients(loop: Any, count: int, saved: tuple[Tensor, ...], *upstream: Tensor) -> Any:
-    *inputs, weights = saved
-    out, slopes = inputs[0].new_empty(count, *inputs[0].shape), torch.zeros_like(weights)
-    _call(
-        loop,
-        tuple(inputs),
-        weights,
-        *upstream,
-        out.numpy().reshape(count, len(weights), -1),
-        slopes,
+def fused_levels(arrays: tuple[Tensor, ...], weights: tuple[Tensor, ...], prox: Prox) -> int:
+    """The Haar prior's depth if the kernel, which checks no bounds, covers this step; or else 0."""
+    x = arrays[0]
+    if x.numel() < _WORTH_FUSING or not (levels := haar_levels(prox, x)):
+        return 0
+    covered = (
+        x.shape[-1] >= _NARROWEST
+        and all(map(_is_plain, arrays + weights))
+        and all(array.shape == x.shape for array in arrays)
+        and {weight.shape for weight in weights} in ({()}, {(len(x), *[1] * (x.ndim - 1))})
     )
-    return *out.unbind(), slopes
+    return levels if covered else 0
 
 
-class _Mix(torch.autograd.Function):
+def _is_plain(tensor: Tensor) -> bool:
+    is_wrapped = type(tensor) is not Tensor or torch._C._functorch.is_functorch_wrapped_tensor(
+        tensor
+    )
+    return tensor.is_cpu and tensor.dtype == torch.float32 and not is_wrapped
+
+
+def _flat(*tensors: Tensor) -> tuple[np.ndarray, ...]:
+    return tuple(tensor.numpy(force=True).ravel() for tensor in tensors)
+
+
+class FusedStep(torch.autograd.Function):
+    """From x, z, u, the gradient and rows of (L_x, L_z, ρ, λ) to the next x, z and u."""
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor, z: Tensor, u: Tensor, weights: Tensor) -> Tensor:
-        ctx.save_for_backward(x, z, u, weights)
-        _call(_mix, (x, z, u), weights, v := x.new_empty(x.shape))
-        return v
+    def forward(
+        ctx: Any, x: Tensor, z: Tensor, u: Tensor, g: Tensor, weights: Tensor, levels: int
+    ) -> Any:
+        from ._haar_kernel import iterate  # Numba is slow to import
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> Any:
-        return _gradients(_mix_back, 3, ctx.saved_tensors, upstream)
-
-
-class _Advance(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, z: Tensor, u: Tensor, g: Tensor, weights: Tensor) -> Any:
-        new_x, new_u = x.new_empty(x.shape), x.new_empty(x.shape)
-        _call(_advance, (x, z, u, g), weights, new_x, new_u)
-        ctx.save_for_backward(x, z, new_x, weights)
-        return new_x, new_u
+        new_x, new_z, new_u = (x.new_empty(x.shape) for _ in range(3))
+        ctx.settings = weights.numpy(force=True), x.shape[-1], levels
+        ctx.save_for_backward(x, z, u, new_x, new_z)
+        iterate(_flat(x, z, u, g, new_x, new_z, new_u), *ctx.settings)
+        return new_x, new_z, new_u
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        return _gradients(_advance_back, 4, ctx.saved_tensors, *upstream)
+        from ._haar_kernel import pull_back
 
-
-def fused_step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
-    """`step`, without inertia, for real float32 on the CPU."""
-    weights = torch.stack(parameters[:3], -1).view(-1, 3)
-    z = prox(_Mix.apply(*state[:3], weights), parameters.lam / parameters.l_z)
-    # The loops check no bounds, and a user's prox may give anything that broadcasts.
-    z, gradient = (part.to(state.x).expand_as(state.x) for part in (z, gradient))
-    x, u = _Advance.apply(state.x, z, state.u, gradient, weights)
-    return State(x, z, u, state.x)
+        like, is_linked = upstream[0], ctx.needs_input_grad[3]
+        by_state = [like.new_empty(like.shape) for _ in range(3)]
+        by_g = like.new_empty(like.shape if is_linked else 0)
+        slopes = pull_back(_flat(*ctx.saved_tensors, *upstream, *by_state, by_g), *ctx.settings)
+        return *by_state, by_g if is_linked else None, torch.from_numpy(slopes), None

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from paladmm._batches import inner_product, squared_norm
-from paladmm._loops import worth_fusing
 from paladmm.priors._base import Prox
+
+from ._fused_step import FusedStep, fused_levels
 
 
 class State(NamedTuple):
@@ -53,14 +54,10 @@ def update_u(state: State, parameters: Parameters) -> Tensor:
 
 def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
     """One iteration, given the gradient of ½‖F(x) − y‖² at `state.x`."""
-    if (
-        parameters.inertia is None
-        and worth_fusing(state.x)
-        and parameters.rho.dtype == state.x.dtype
-    ):
-        from ._fused_step import fused_step  # Numba is slow to import
-
-        return fused_step(state, gradient, parameters, prox)
+    arrays, weights = (*state[:3], gradient), parameters[:4]
+    if parameters.inertia is None and (levels := fused_levels(arrays, weights, prox)):
+        x, z, u = FusedStep.apply(*arrays, torch.stack(weights, -1).view(-1, 4), levels)
+        return State(x, z, u, state.x)
     return plain_step(state, gradient, parameters, prox)
 
 

@@ -1,17 +1,16 @@
 """Flushing denormal numbers to zero while a kernel runs.
 
 Pulse tails and flat image regions produce them, and they slow Intel CPUs down several times.
-Elsewhere than on x86 these functions do nothing.
+Elsewhere than on x86 this does nothing.
 """
 
+import contextlib
 import platform
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-
-from ._simd import intrinsic
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_INPUTS_AND_RESULTS = 0x8040  # MXCSR's DAZ and FTZ bits
@@ -29,22 +28,10 @@ def _exchange(builder: Any, instruction: str, mode: Any) -> Any:
     return builder.load(slot)
 
 
-@intrinsic
-def flush_denormals(_: Any) -> Any:
-    """Turn flushing on for this thread, and give the mode that it had."""
-
-    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        previous = _exchange(builder, "stmxcsr", _MODE(0))
-        _exchange(builder, "ldmxcsr", builder.or_(previous, _MODE(_FLUSH_INPUTS_AND_RESULTS)))
-        return previous
-
-    return types.int32(), codegen
-
-
-@intrinsic
-def restore_mode(_: Any, mode: Any) -> Any:
-    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        _exchange(builder, "ldmxcsr", arguments[0])
-        return context.get_dummy_value()
-
-    return types.none(types.int32), codegen
+@contextlib.contextmanager
+def flushing_denormals(builder: Any) -> Iterator[None]:
+    """The code that is emitted within runs with flushing on, for its own thread."""
+    previous = _exchange(builder, "stmxcsr", _MODE(0))
+    _exchange(builder, "ldmxcsr", builder.or_(previous, _MODE(_FLUSH_INPUTS_AND_RESULTS)))
+    yield
+    _exchange(builder, "ldmxcsr", previous)

@@ -129,6 +129,29 @@ def where_above(_: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def any_above(_: Any, x: Any, limit: Any) -> Any:
+    """Whether x > limit in some lane. NaN lanes do not count."""
+
+    def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        pairs = zip((x, limit), arguments, strict=True)
+        above = builder.fcmp_ordered(">", *(_split(context, builder, *pair)[0] for pair in pairs))
+        return cgutils.is_not_null(builder, builder.bitcast(above, ir.IntType(LANES)))
+
+    return types.boolean(x, limit), codegen
+
+
+@intrinsic
+def swap_lanes(_: Any, x: Any, distance: Any) -> Any:
+    """Lane i takes the value of lane i XOR `distance`, which is a constant."""
+    if not isinstance(distance, types.IntegerLiteral):
+        return None
+    order = _INTEGERS([lane ^ distance.literal_value for lane in range(LANES)])
+    return _lanewise(
+        (x, distance), 1, lambda builder, x, _: [builder.shuffle_vector(x[0], x[0], order)]
+    )
+
+
+@intrinsic
 def nearest_whole(_: Any, x: Any) -> Any:
     return _lanewise((x,), 1, lambda builder, x: [_round(builder, x[0])])
 

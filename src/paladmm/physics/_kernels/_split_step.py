@@ -2,32 +2,33 @@
 
 With P the power over all polarisations and V = U·exp(i g P), an adjoint A pulls back to
 (A + 2 g Σ Im(A V̄) V)·exp(−i g P), so V is all that the tape needs. The workspace holds each
-polarisation's field, `pitch` apart, and then the tape.
+polarisation's field, `pitch` apart, then any pulses' amplitudes, and then the tape.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm._loops import entry_point
+from paladmm.physics._split_step import Pulses
 
-from ._denormals import flush_denormals, restore_mode
 from ._fft import (
     SAMPLE,
     Complex,
     convolve,
     plan_response,
     plan_transform,
+    plus,
     read,
     times,
     times_conjugate,
     write,
 )
 from ._functions import cos_sin
-from ._runtime import inline, routine, run_in_parallel, take_ticket, workspace
+from ._runtime import entry_point, inline, routine
 from ._simd import LANES, Pack
+from ._threads import Team, on_each_thread, run_in_parallel, take_ticket
 
 _STAGGER = 5 * SAMPLE  # keeps the two polarisations in different cache sets
 
@@ -108,6 +109,39 @@ def _add_signals(lanes: np.ndarray, pitch: int, signals: np.ndarray, factor: flo
 
 
 @routine
+def _take_signals(lanes: np.ndarray, pitch: int, signals: np.ndarray) -> None:
+    for mode in range(signals.shape[1]):
+        for j in range(signals.shape[2]):
+            at = mode * pitch + j * SAMPLE
+            for lane in range(len(signals)):
+                signals[lane, mode, j] = complex(lanes[at + lane], lanes[at + LANES + lane])
+
+
+@routine
+def _add_pulses(work: np.ndarray, amplitudes: int, shapes: np.ndarray, extents: np.ndarray) -> None:
+    for pulse in range(len(shapes)):
+        shape, (real, imaginary) = shapes[pulse], read(work, amplitudes + pulse * SAMPLE)
+        for j in range(extents[pulse, 0], extents[pulse, 1]):
+            scaled = real * shape[j], imaginary * shape[j]
+            write(work, j * SAMPLE, plus(read(work, j * SAMPLE), scaled))
+
+
+@routine
+def _onto_pulses(
+    work: np.ndarray, amplitudes: int, shapes: np.ndarray, extents: np.ndarray
+) -> None:
+    """The adjoint of `_add_pulses`."""
+    for pulse in range(len(shapes)):
+        shape, at = shapes[pulse], amplitudes + pulse * SAMPLE
+        write(work, at, (0.0, 0.0))
+        total = read(work, at)
+        for j in range(extents[pulse, 0], extents[pulse, 1]):
+            real, imaginary = read(work, j * SAMPLE)
+            total = plus(total, (real * shape[j], imaginary * shape[j]))
+        write(work, at, total)
+
+
+@routine
 def _filter(
     work: np.ndarray,
     parts: np.ndarray,
@@ -122,29 +156,33 @@ def _filter(
         convolve(work, start, steps.twiddles, steps.radices, steps.responses[which, steps.order[k]])
 
 
-@entry_point
+@routine
 def _solve_groups(
+    work: np.ndarray,
+    tickets: np.ndarray,
     inputs: np.ndarray,
     measured: np.ndarray,
     out: np.ndarray,
-    work: np.ndarray,
     plan: tuple[np.ndarray, ...],
+    shapes: np.ndarray,
+    extents: np.ndarray,
     pitch: int,
     tape_step: int,
-    tickets: np.ndarray,
 ) -> None:
-    steps, (modes, length) = CompiledSteps(*plan), inputs.shape[2:]
-    sizes, tape, second = (modes, length, pitch), modes * pitch, (modes - 1) * pitch
+    steps, modes, (pulses, length) = CompiledSteps(*plan), inputs.shape[2], shapes.shape
+    sizes, second = (modes, length, pitch), (modes - 1) * pitch
+    given = modes * pitch if pulses else 0  # where x goes, and where its gradient is found
+    tape = modes * pitch + pulses * SAMPLE
     parts = work.reshape(len(inputs), -1)
-    mode = flush_denormals()
     while True:
         low = take_ticket(tickets) * LANES
         if low >= len(out):
             break
         high = min(low + LANES, len(out))
-        parts[:, :tape] = 0.0
         for part in range(len(inputs)):
-            _add_signals(parts[part], pitch, inputs[part, low:high], 1.0)
+            parts[part, :tape] = 0.0
+            _add_signals(parts[part, given:], pitch, inputs[part, low:high], 1.0)
+        _add_pulses(work, given, shapes, extents)
         for k in range(len(steps.kerr)):
             _kerr(work, length, second, steps.kerr[k], tape + k * tape_step)
             if k < len(steps.order):
@@ -155,35 +193,40 @@ def _solve_groups(
                 if k < len(steps.order):
                     _filter(work, parts, sizes, steps, 1, k)
                 _kerr_adjoint(work, length, second, steps.kerr[k], tape + k * tape_step)
-        result = parts[len(inputs) - 1]
-        for polarisation in range(modes):
-            for j in range(length):
-                at = polarisation * pitch + j * SAMPLE
-                for lane in range(high - low):
-                    value = complex(result[at + lane], result[at + LANES + lane])
-                    out[low + lane, polarisation, j] = value
-    restore_mode(mode)
+            _onto_pulses(work, given, shapes, extents)
+        _take_signals(parts[len(inputs) - 1, given if len(measured) else 0 :], pitch, out[low:high])
+
+
+@entry_point
+def _launch(team: Team, job: Any) -> int:
+    return on_each_thread(_solve_groups, team, job)
 
 
 def split_step(
-    steps: CompiledSteps, field: Tensor, y: Tensor | None, direction: Tensor | None
+    steps: CompiledSteps,
+    x: Tensor,
+    y: Tensor | None,
+    direction: Tensor | None,
+    pulses: Pulses | None = None,
 ) -> Tensor:
     """The output field; given y, the misfit's gradient; given a direction too, its Hessian times
-    that. Each is (B, 1 or 2, points)."""
+    that. A field is (B, 1 or 2, points). With `pulses`, x is their amplitudes, (B, 1, pulses)."""
 
     def rows(signals: Tensor) -> np.ndarray:
         return np.ascontiguousarray(signals.numpy(force=True))
 
-    inputs = rows(field)[None] if direction is None else np.stack([rows(field), rows(direction)])
-    out = np.empty_like(inputs[0])
+    inputs = rows(x)[None] if direction is None else np.stack([rows(x), rows(direction)])
+    shapes, extents = pulses or (np.empty((0, x.shape[2]), np.float32), np.empty((0, 2), np.int64))
+    (count, modes, _), length = x.shape, shapes.shape[1]
+    out = np.empty((count, modes, length) if y is None else x.shape, np.complex64)
     measured = out[:0] if y is None else rows(y)
-    modes, length = field.shape[1:]
     pitch, slot = len(steps.twiddles) * SAMPLE + _STAGGER, modes * length * SAMPLE
     tape_step = 0 if y is None else slot
-
-    def solve(tickets: np.ndarray) -> None:
-        work = workspace(len(inputs), modes * pitch + slot + len(steps.kerr) * tape_step)
-        _solve_groups(inputs, measured, out, work, tuple(steps), pitch, tape_step, tickets)
-
-    run_in_parallel(solve, -(-len(out) // LANES))
+    run_in_parallel(
+        _launch,
+        (inputs, measured, out, tuple(steps), shapes, extents, pitch, tape_step),
+        most_threads=-(-count // LANES),
+        scratch=modes * pitch + len(shapes) * SAMPLE + slot + len(steps.kerr) * tape_step,
+        parts=len(inputs),
+    )
     return torch.from_numpy(out)

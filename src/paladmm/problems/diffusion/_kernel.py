@@ -5,23 +5,16 @@ tapes d and c. The adjoint step has the same shape, with φ's symmetric Jacobian
 because the transpose of a difference is a difference under another border rule.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm._loops import entry_point
-from paladmm.physics._kernels._denormals import flush_denormals, restore_mode
-from paladmm.physics._kernels._functions import exp_negative
-from paladmm.physics._kernels._runtime import (
-    inline,
-    routine,
-    run_in_parallel,
-    take_ticket,
-    workspace,
-)
-from paladmm.physics._kernels._simd import LANES, Pack, copy_lane, load, store
+from paladmm.physics._kernels._functions import exp_negative, exp_negative_up_to_one
+from paladmm.physics._kernels._runtime import entry_point, inline, routine
+from paladmm.physics._kernels._simd import LANES, Pack, any_above, copy_lane, load, store
+from paladmm.physics._kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
 
 _WORTH_THREADS = 100_000  # pixel updates; fewer are done before a second thread has started
 
@@ -90,6 +83,25 @@ def _flux(work: np.ndarray, layout: _Layout, central: bool, sharpness: float, ta
 
 
 @routine
+def _gentle_flux(work: np.ndarray, layout: _Layout, sharpness: float, tape: int) -> bool:
+    """`_flux` of the central scheme. It is valid, and says so, if no edge is steeper than κ."""
+    _, _, stride, plane, origin, span = layout
+    steep = False
+    for pack in range(span // LANES):
+        at, i = tape + pack * LANES, origin + pack * LANES
+        dx, dy = _differences(work, i, stride, 1)
+        exponent = (dx * dx + dy * dy) * sharpness
+        steep |= any_above(exponent, 1.0)
+        c = exp_negative_up_to_one(exponent)
+        store(work, at, dx)
+        store(work, at + span, dy)
+        store(work, at + 2 * span, c)
+        store(work, i + plane, c * dx)
+        store(work, i + 2 * plane, c * dy)
+    return not steep
+
+
+@routine
 def _adjoint_flux(
     work: np.ndarray, layout: _Layout, central: bool, sharpness: float, tape: int
 ) -> None:
@@ -117,14 +129,17 @@ def _step(
     sharpness: float,
     tape: int,
     adjoint: bool,
-) -> None:
+    gentle: bool,
+) -> bool:
+    """It gives whether `_gentle_flux` is worth trying in the next step too."""
     _, _, stride, plane, origin, span = layout
     behind, mirror = int(central), -1.0 if central and adjoint else 1.0
     _fill_columns(work, origin, layout, mirror)
     _fill_rows(work, origin, layout, mirror)
     if adjoint:
         _adjoint_flux(work, layout, central, sharpness, tape)
-    else:
+    elif not (gentle and _gentle_flux(work, layout, sharpness, tape)):
+        gentle = False
         _flux(work, layout, central, sharpness, tape)
     _fill_columns(work, origin + plane, layout, mirror * behind)
     _fill_rows(work, origin + 2 * plane, layout, mirror * behind)
@@ -133,50 +148,69 @@ def _step(
         across = load(work, i + plane + behind) - load(work, i + plane - 1)
         down = load(work, i + 2 * plane + behind * stride) - load(work, i + 2 * plane - stride)
         store(work, i, load(work, i) + (across + down) * rate)
+    return gentle
 
 
-@entry_point
+@routine
+def _add_image(work: np.ndarray, layout: _Layout, image: np.ndarray, sign: float) -> None:
+    packed = layout.width // LANES * LANES
+    for row in range(layout.height):
+        line, at = image[row], layout.origin + row * layout.stride
+        for column in range(0, packed, LANES):
+            store(work, at + column, load(work, at + column) + load(line, column) * sign)
+        for column in range(packed, layout.width):
+            work[at + column] += line[column] * sign
+
+
+@routine
+def _take_image(work: np.ndarray, layout: _Layout, image: np.ndarray) -> None:
+    packed = layout.width // LANES * LANES
+    for row in range(layout.height):
+        line, at = image[row], layout.origin + row * layout.stride
+        for column in range(0, packed, LANES):
+            store(line, column, load(work, at + column))
+        for column in range(packed, layout.width):
+            line[column] = work[at + column]
+
+
+@routine
 def _solve_planes(
-    inputs: np.ndarray,
+    work: np.ndarray,
+    tickets: np.ndarray,
+    inputs: tuple[np.ndarray, ...],
     measured: np.ndarray,
     out: np.ndarray,
-    work: np.ndarray,
     sizes: tuple[int, ...],
     tape_step: int,
     central: bool,
     rate: float,
     sharpness: float,
     steps: int,
-    tickets: np.ndarray,
 ) -> None:
     layout = _Layout(*sizes)
-    height, width, stride, plane, origin, _ = layout
-    parts = work.reshape(len(inputs), -1)
-    parts[:, : 3 * plane] = 0.0
-    mode = flush_denormals()
+    plane, parts = layout.plane, work.reshape(len(inputs), -1)
     while True:
         index = take_ticket(tickets)
         if index >= len(out):
             break
         for part in range(len(inputs)):
-            for row in range(height):
-                line = parts[part, origin + row * stride :]
-                for column in range(width):
-                    line[column] = inputs[part, index, row, column]
+            parts[part, : 3 * plane] = 0.0  # so that the last plane has no say in what is steep
+            _add_image(parts[part], layout, inputs[part][index], 1.0)
+        gentle = central
         for step in range(steps):
-            _step(work, layout, central, rate, sharpness, 3 * plane + step * tape_step, False)
+            tape = 3 * plane + step * tape_step
+            gentle = _step(work, layout, central, rate, sharpness, tape, False, gentle)
         if len(measured):
-            for row in range(height):
-                line = parts[0, origin + row * stride :]
-                for column in range(width):
-                    line[column] -= measured[index, row, column]
+            _add_image(parts[0], layout, measured[index], -1.0)
             for step in range(steps - 1, -1, -1):
-                _step(work, layout, central, rate, sharpness, 3 * plane + step * tape_step, True)
-        for row in range(height):
-            line = parts[len(inputs) - 1, origin + row * stride :]
-            for column in range(width):
-                out[index, row, column] = line[column]
-    restore_mode(mode)
+                tape = 3 * plane + step * tape_step
+                _step(work, layout, central, rate, sharpness, tape, True, False)
+        _take_image(parts[-1], layout, out[index])
+
+
+@entry_point
+def _launch(team: Team, job: Any) -> int:
+    return on_each_thread(_solve_planes, team, job)
 
 
 def diffuse(
@@ -195,7 +229,7 @@ def diffuse(
     def planes(images: Tensor) -> np.ndarray:
         return np.ascontiguousarray(images.numpy(force=True)).reshape(-1, height, width)
 
-    inputs = planes(x)[None] if direction is None else np.stack([planes(x), planes(direction)])
+    inputs = (planes(x),) if direction is None else (planes(x), planes(direction))
     out = np.empty_like(inputs[0])
     measured = out[:0] if y is None else planes(y)
     stride = width + 2
@@ -206,10 +240,11 @@ def diffuse(
     tape_step = 0 if y is None else tape  # with no adjoint to follow, steps share one slot
     scale = 0.25 if central else 1.0  # central differences are kept unhalved
     constants = (central, np.float32(step * scale), np.float32(scale / kappa**2), steps)
-
-    def solve(tickets: np.ndarray) -> None:
-        work = workspace(len(inputs), 3 * plane + tape + steps * tape_step)
-        _solve_planes(inputs, measured, out, work, sizes, tape_step, *constants, tickets)
-
-    run_in_parallel(solve, len(out), brief=out.size * steps < _WORTH_THREADS)
+    run_in_parallel(
+        _launch,
+        (inputs, measured, out, sizes, tape_step, *constants),
+        most_threads=1 if out.size * steps < _WORTH_THREADS else len(out),
+        scratch=3 * plane + tape + steps * tape_step,
+        parts=len(inputs),
+    )
     return torch.from_numpy(out).reshape(x.shape)

@@ -7,8 +7,8 @@ from torch import Tensor
 from paladmm import _limits
 from paladmm._batches import mean_square, takes_arrays
 from paladmm._errors import InputError, require_count, require_number
-from paladmm.physics._fused import count_steps
-from paladmm.physics._split_step import SplitStepPhysics, equal_steps
+from paladmm.physics._fused import count_steps, is_differentiated
+from paladmm.physics._split_step import Pulses, SplitStepPhysics, Steps, equal_steps
 
 _NEGLIGIBLE_TAIL = 1e-15  # squares of smaller values approach float32's slow denormals
 
@@ -68,6 +68,7 @@ class Fiber(SplitStepPhysics):
         width = require_number("pulse_width", pulse_width, above=0)
         shapes = np.exp(-(((self._times - self._centres[:, None]) / width) ** 2) / 2)
         self._shapes = np.where(shapes < _NEGLIGIBLE_TAIL, 0, shapes)
+        self._pulses = Pulses.of(self._shapes)
         self._cast_shapes: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     @takes_arrays
@@ -87,14 +88,20 @@ class Fiber(SplitStepPhysics):
         return self._run(field, backwards=backwards)
 
     def forward(self, x: Tensor) -> Tensor:
+        if not is_differentiated(x) and self._kernel_shapes_pulses(x):
+            return self._from_amplitudes(x)
         return self._run(self.waveform(x))
 
     @takes_arrays
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        if self._kernel_shapes_pulses(x, y):
+            return self._from_amplitudes(x, y)
         return self._onto_pulses(self._field_gradient(x, y), x)
 
     @takes_arrays
     def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
+        if self._kernel_shapes_pulses(x, y, direction):
+            return self._from_amplitudes(x, y, direction)
         return self._onto_pulses(self._run(self.waveform(x), y, self.waveform(direction)), x)
 
     @takes_arrays
@@ -148,9 +155,30 @@ class Fiber(SplitStepPhysics):
         direction: Tensor | None = None,
         backwards: bool = False,
     ) -> Tensor:
+        fields = (None if part is None else part[:, None] for part in (y, direction))
+        return self.split_step(self._steps(backwards), field[:, None], *fields)[:, 0]
+
+    def _steps(self, backwards: bool = False) -> Steps:
         count = count_steps(self.length, self.step)
         step = (-self.length if backwards else self.length) / count
         grid = len(self._times), self._grid_step
-        steps = equal_steps(*grid, self.beta2, self.gamma, self.attenuation, step, count)
-        fields = (None if part is None else part[:, None] for part in (y, direction))
-        return self.split_step(steps, field[:, None], *fields)[:, 0]
+        return equal_steps(*grid, self.beta2, self.gamma, self.attenuation, step, count)
+
+    def _kernel_shapes_pulses(self, *tensors: Tensor) -> bool:
+        """For x, y and a direction. The longer way converts or refuses whatever is unusual."""
+        pulses, points = self._shapes.shape
+        expected = ((*tensors[0].shape[:1], width) for width in (pulses, points, pulses))
+        return (
+            getattr(self.waveform, "__func__", None) is Fiber.waveform
+            and self.kernel_takes(*tensors)
+            and all(part.shape == shape for part, shape in zip(tensors, expected, strict=False))
+        )
+
+    def _from_amplitudes(
+        self, x: Tensor, y: Tensor | None = None, direction: Tensor | None = None
+    ) -> Tensor:
+        """Waking torch's threads for two small matrix products can cost more than the solve."""
+        from paladmm.physics._kernels._split_step import split_step  # Numba is slow to import
+
+        y, direction = (None if part is None else part[:, None] for part in (y, direction))
+        return split_step(self._steps().compiled, x[:, None], y, direction, self._pulses)[:, 0]

@@ -4,12 +4,12 @@ The convolution transforms only the rows that are not padding, and takes one col
 that it stays in cache. The workspace holds six fields, one pack, the padded rows and a column.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm._loops import entry_point
-from paladmm.physics._kernels._denormals import flush_denormals, restore_mode
 from paladmm.physics._kernels._fft import (
     SAMPLE,
     Complex,
@@ -24,14 +24,9 @@ from paladmm.physics._kernels._fft import (
     transform,
     write,
 )
-from paladmm.physics._kernels._runtime import (
-    inline,
-    routine,
-    run_in_parallel,
-    take_ticket,
-    workspace,
-)
+from paladmm.physics._kernels._runtime import entry_point, inline, routine
 from paladmm.physics._kernels._simd import LANES
+from paladmm.physics._kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
 
 _STAGGER = 3 * SAMPLE  # keeps neighbouring fields and rows in different cache sets
 
@@ -127,8 +122,10 @@ def _load(work: np.ndarray, start: int, fields: np.ndarray, scales: np.ndarray) 
             work[at + LANES + lane] = fields[lane, cell].imag * scales[lane]
 
 
-@entry_point
+@routine
 def _solve_groups(
+    work: np.ndarray,
+    tickets: np.ndarray,
     contrasts: np.ndarray,
     given: np.ndarray,
     sizes: np.ndarray,
@@ -139,14 +136,11 @@ def _solve_groups(
     radices: np.ndarray,
     tolerance: float,
     limit: int,
-    work: np.ndarray,
-    tickets: np.ndarray,
 ) -> None:
     samples, frequencies, sources, cells = fields.shape
     groups, pitch = -(-sources // LANES), cells * SAMPLE + _STAGGER
     u, r, shadow, p, v, t = 0, pitch, 2 * pitch, 3 * pitch, 4 * pitch, 5 * pitch
     slot, rows = 6 * pitch, 6 * pitch + SAMPLE
-    mode = flush_denormals()
     while True:
         ticket = take_ticket(tickets)
         if ticket >= samples * frequencies * groups:
@@ -191,7 +185,11 @@ def _solve_groups(
                 fields[sample, f, low + lane, cell] = (
                     complex(work[at], work[at + LANES]) * size[lane]
                 )
-    restore_mode(mode)
+
+
+@entry_point
+def _launch(team: Team, job: Any) -> int:
+    return on_each_thread(_solve_groups, team, job)
 
 
 def plan_responses(spectra: np.ndarray) -> np.ndarray:
@@ -212,11 +210,11 @@ def solve(
     sizes = sizes.where(sizes > 0, 1).numpy()
     residuals = np.empty_like(sizes)
     rows = (pixels + 1) * (len(plan.twiddles) * SAMPLE + _STAGGER)
-
-    def work_on(tickets: np.ndarray) -> None:
-        work = workspace(1, 6 * (pixels**2 * SAMPLE + _STAGGER) + SAMPLE + rows)
-        arrays = contrasts, given, sizes, fields, residuals, responses, plan.twiddles, plan.radices
-        _solve_groups(*arrays, tolerance, limit, work, tickets)
-
-    run_in_parallel(work_on, sizes[..., ::LANES].size)
+    arrays = contrasts, given, sizes, fields, residuals, responses, plan.twiddles, plan.radices
+    run_in_parallel(
+        _launch,
+        (*arrays, tolerance, limit),
+        most_threads=sizes[..., ::LANES].size,
+        scratch=6 * (pixels**2 * SAMPLE + _STAGGER) + SAMPLE + rows,
+    )
     return torch.from_numpy(fields).view(b.shape), torch.from_numpy(residuals)
