@@ -1,5 +1,7 @@
 """The entry point of every command, and its exit codes."""
 
+import atexit
+import gc
 import importlib
 import os
 import re
@@ -16,13 +18,21 @@ from ._parser import build_parser
 REFUSED = 2
 
 
-def main(words: Sequence[str] | None = None) -> int:
-    set_up_console()
+def _tune_process() -> None:
     # Idle OpenMP threads spin for milliseconds, which starves any other job on these cores. This
     # bridges the gap between two operations and no more. It counts only before torch is imported.
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "2000")
         os.environ.setdefault("KMP_BLOCKTIME", "0")
+    # The libraries make a million lasting objects. Searching those for garbage would take a
+    # quarter of the time that importing does, and as long again at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    set_up_console()
+    _tune_process()
     try:
         with prompt_stops():
             return _dispatch(_without_agent_dashes(sys.argv[1:] if words is None else words))
