@@ -82,7 +82,7 @@ def pa_ista_published(
 
 @baseline(_is_fiber, "waveforms", needs_truth=True)
 @torch.enable_grad()
-def pa_ista(context: Context, updates: int = 200, batch_size: int = 32, lr: float = 0.01) -> Method:
+def pa_ista(context: Context, updates: int = 100, batch_size: int = 32, lr: float = 0.03) -> Method:
     """Trained like the `fiber` model: log10 parameters, a loss on each iterate, a falling rate."""
     ista = Ista(context.model.schedule.iterations, 0.01, 0.01, logarithmic=True)
     method = _ista_method("PA-ISTA (true gradient)", ista, context.model.physics.gradient)
