@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Compiling every module ahead would take longer than the rest of the install.
+PIP_FLAGS := -qq --no-input --no-compile
 
 .PHONY: train eval test bench
 
@@ -23,10 +25,10 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv; the first time takes a few minutes."
-	$(BIN)/pip install -qq --no-input -e .
+	$(BIN)/pip install $(PIP_FLAGS) -e .
 	@touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv; the first time takes a few minutes."
-	$(BIN)/pip install -qq --no-input -e ".[$*]"
+	$(BIN)/pip install $(PIP_FLAGS) -e ".[$*]"
 	@touch $@ .venv/installed

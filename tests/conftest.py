@@ -1,9 +1,13 @@
+import gc
+import io
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import settings
+from PIL import Image
 
 from .support import TINY_FIBER, run_main
 
@@ -17,10 +21,27 @@ os.environ["WANDB_MODE"] = "offline"
 os.environ.pop("PALADMM_LPIPS_BACKBONE", None)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all the libraries
+
+
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="module")
+def blank_figures():
+    """For files with many tiny runs, whose figures would take longer than all else.
+
+    The figures are still built, but not rendered.
+    """
+    from paladmm.evaluation import _figures
+
+    Image.new("RGB", (1, 1)).save(blank := io.BytesIO(), "png")
+    with mock.patch.object(_figures, "_encode", lambda figure: blank.getvalue()):
+        yield
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ from paladmm.evaluation import _choosing, _lpips
 from paladmm.evaluation._method import Context, Method, measure
 from paladmm.evaluation._metrics import SampleMeans, Scorer, psnr, ssim
 from paladmm.experiments._compose import compose_config
+from paladmm.physics._kernels import _split_step
 from paladmm.problems.diffusion._filters import Wiener, bilateral
 from paladmm.training._setup import prepare
 
@@ -151,15 +152,14 @@ def test_a_diverged_sample_is_counted_and_stays_in_the_mean(context):
 
 
 def test_reported_pde_solves_are_the_ones_that_are_run(context, monkeypatch):
-    batch, physics = context.data.batch(Split.TEST, [0]), context.model.physics
-    run, costs = physics._run, []
+    batch, run, costs = context.data.batch(Split.TEST, [0]), _split_step.split_step, []
 
-    def counted(field, y=None, **options):
+    def counted(steps, x, y, *others):
         costs.append(1 if y is None else 2)
-        return run(field, y, **options)
+        return run(steps, x, y, *others)
 
     methods = [method for method in build_methods(context) if not method.is_oracle]
-    monkeypatch.setattr(physics, "_run", counted)
+    monkeypatch.setattr(_split_step, "split_step", counted)
     for method in methods:
         scorer = Scorer(context.config.evaluation, context.model)
         reported = measure(method, context.model, [batch], scorer).summary["pde_solves"]

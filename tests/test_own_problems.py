@@ -14,6 +14,8 @@ from paladmm.physics._base import simulate
 
 from .support import image_stack, read_history, sparse_signals
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 PHYSICS = """
 import torch
 

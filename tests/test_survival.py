@@ -34,8 +34,10 @@ from .support import (
     wandb_records,
 )
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 PARTS = ROOT / "tests" / "faulty_parts.py"
-LONG_RUN = [*TINY_FIBER, "trainer.max_epochs=60", f"prior._target_='{PARTS}:Noisy'"]
+LONG_RUN = [*TINY_FIBER, "trainer.max_epochs=30", f"prior._target_='{PARTS}:Noisy'"]
 LOOPBACK = os.environ | {
     "MASTER_ADDR": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -79,7 +81,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(uninterrupted, cli, number, c
         run.send_signal(number)
         _, errors = run.communicate(timeout=120)
     assert (run.returncode, read_status("out")) == (code, status) and "Traceback" not in errors
-    assert len(read_history("out")) < 60
+    assert len(read_history("out")) < 30
     for name in ("last.ckpt", "best.ckpt"):
         assert paladmm.load(Path("out", name), trust=True).schedule.iterations == 4
     assert cli("train", "resume=out")[0] == 2  # its prior is the user's code
@@ -224,7 +226,7 @@ def test_a_requeued_slurm_job_goes_on_in_its_own_folder_and_touches_no_other(
         run.terminate()
         run.communicate(timeout=30)
     (folder,) = Path("runs").glob("*/*")
-    assert Path("asked").read_text() == "requeue 71\n" and len(read_history(folder)) < 60
+    assert Path("asked").read_text() == "requeue 71\n" and len(read_history(folder)) < 30
     assert not list(Path().rglob("hpc_ckpt*"))
 
     shutil.copy(folder / "last.ckpt", "hpc_ckpt_1.ckpt")  # as another program may leave one

@@ -29,6 +29,8 @@ from .support import (
     widen,
 )
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def _module(*words):
     config, model, data = prepare(compose_config([*TINY_FIBER, *words]))

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import paladmm
 from paladmm.evaluation._tables import format_score
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 OPERATORS = """
 import numpy as np, torch, paladmm
 

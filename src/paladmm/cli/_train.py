@@ -15,14 +15,18 @@ def run(arguments: argparse.Namespace) -> int:
         from paladmm.experiments._multirun import multirun
 
         return multirun(words, options.get("out"))
-    if "resume" not in options:  # a mistake in the settings shows before Lightning is imported
-        config = compose_config(words)
-        if arguments.cfg:
-            print(config.as_yaml(), end="")
-            return 0
-    from paladmm.experiments._training import train
+    if "resume" in options:
+        from paladmm.experiments._training import train
 
-    train(
-        overrides=words, out=options.get("out"), resume=options.get("resume"), trust=arguments.trust
-    )
+        train(
+            overrides=words, out=options.get("out"), resume=options["resume"], trust=arguments.trust
+        )
+        return 0
+    config = compose_config(words)  # a mistake shows before Lightning is imported
+    if arguments.cfg:
+        print(config.as_yaml(), end="")
+        return 0
+    from paladmm.experiments._training import start
+
+    start(config, options.get("out"))
     return 0

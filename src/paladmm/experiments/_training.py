@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from paladmm._built_in import DEFAULT_EXPERIMENT
-from paladmm._config import parse_config
+from paladmm._config import Config, parse_config
 from paladmm._errors import InputError
 from paladmm.files._checkpoint import read_checkpoint, unpack
 from paladmm.training._run import Run, run_training
@@ -41,7 +41,11 @@ def train(
     with as_a_command():
         if resume is not None:
             return _resume(Path(resume).expanduser(), words, trust)
-        config = compose_config([f"experiment={os.fspath(experiment)}", *words])
+        return start(compose_config([f"experiment={os.fspath(experiment)}", *words]), out)
+
+
+def start(config: Config, out: str | os.PathLike[str] | None) -> Run:
+    with as_a_command():
         return run_training(config, None if out is None else Path(out).expanduser())
 
 
