@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import paladmm
 from paladmm import Fiber, InputError, PeronaMalik
 from paladmm.physics._kernels import _denormals, _threads
-from paladmm.physics._kernels._functions import cos_sin, exp_negative
+from paladmm.physics._kernels._functions import cos_sin, exp_negative, exp_negative_up_to_one
 from paladmm.physics._kernels._simd import LANES, load, store
 
 from .support import relative_error, run_python, sparse_signals, widen
@@ -74,16 +74,17 @@ def test_the_fiber_agrees_with_autograd(batch, points, beta2, gamma, attenuation
 
 
 @numba.njit
-def _tabulate(x, exp, cos, sin):
+def _tabulate(x, exp, cos, sin, short_exp):
     for i in range(0, len(x), LANES):
         store(exp, i, exp_negative(load(x, i)))
+        store(short_exp, i, exp_negative_up_to_one(load(x, i)))
         cosine, sine = cos_sin(load(x, i))
         store(cos, i, cosine)
         store(sin, i, sine)
 
 
 def _functions(x):
-    outputs = np.empty((3, len(x)), np.float32)
+    outputs = np.empty((4, len(x)), np.float32)
     _tabulate(x, *outputs)
     return outputs
 
@@ -94,12 +95,17 @@ def test_exp_is_accurate_from_zero_to_the_largest_float():
     np.testing.assert_allclose(_functions(x)[0], np.exp(-x.astype(float)), rtol=3e-6, atol=1e-26)
 
 
+def test_the_short_exp_is_accurate_up_to_one():
+    x = np.linspace(0, 1, 80_000, dtype=np.float32)
+    np.testing.assert_allclose(_functions(x)[3], np.exp(-x.astype(float)), rtol=5e-7)
+
+
 def test_sincos_is_accurate_for_large_angles_and_bounded_for_any():
     x = np.concatenate([np.linspace(-20, 20, 40_000), np.geomspace(1e-9, 1e9, 40_000)])
     x = x.astype(np.float32)
-    _, cos, sin = _functions(x)
+    _, cos, sin, _ = _functions(x)
     assert np.abs(cos + 1j * sin - np.exp(1j * x.astype(float))).max() < 1e-6
-    _, cos, sin = _functions(np.geomspace(1e9, 3e38, 800).astype(np.float32))
+    _, cos, sin, _ = _functions(np.geomspace(1e9, 3e38, 800).astype(np.float32))
     assert np.abs(np.hypot(cos, sin) - 1).max() < 1e-6
 
 
@@ -113,6 +119,15 @@ def test_nan_stays_within_its_sample(make, poison):
     for call in (physics, lambda x: physics.gradient(x, y)):
         assert call(spoilt)[4].isnan().any()
         assert torch.equal(call(spoilt)[others], call(x)[others])
+
+
+@BOTH
+def test_a_sample_that_needs_the_long_series_changes_no_other(make):
+    physics, x = make()
+    y, strong = 0.9 * physics(x), x.clone()
+    strong[::2] *= 8
+    assert torch.equal(physics.gradient(strong, y)[1::2], physics.gradient(x, y)[1::2])
+    assert relative_error(physics(strong), physics(widen(strong))) < 1e-3
 
 
 @pytest.mark.skipif(not _denormals._IS_X86, reason="only x86 flushes")

@@ -52,6 +52,13 @@ def _transform(work: np.ndarray, start: int, count: int, levels: int, inverse: b
 
 
 @inline
+def _to_be_shrunk(
+    x: np.ndarray, z: np.ndarray, u: np.ndarray, i: int, pull: float, push: float
+) -> Pack:
+    return load(z, i) + (load(x, i) - load(z, i)) * pull + load(u, i) * push
+
+
+@inline
 def _is_detail(row: int, levels: int) -> Pack:
     return 1.0 - load(_IS_MEAN, levels * LANES) * (row == 0)
 
@@ -90,7 +97,7 @@ def _forward(
             corner, _ = _corner(sample, first + block, sizes)
             for row in range(1 << levels):
                 i, at = corner + row * width, row * _LINE + block * LANES
-                store(work, at, load(z, i) + (load(x, i) - load(z, i)) * pull + load(u, i) * push)
+                store(work, at, _to_be_shrunk(x, z, u, i, pull, push))
         _transform(work, 0, count, levels, False)
         for row in range(1 << levels):
             tau = _is_detail(row, levels) * (lam / l_z)
@@ -135,7 +142,7 @@ def _backward(
             store(work, _COUNTED + block * LANES, counted)
             for row in range(1 << levels):
                 i, at = corner + row * width, row * _LINE + block * LANES
-                store(work, at, load(z, i) + (load(x, i) - load(z, i)) * pull + load(u, i) * push)
+                store(work, at, _to_be_shrunk(x, z, u, i, pull, push))
                 dg = (load(by_new_x, i) + load(by_new_u, i) * rho) * -rate
                 du = load(by_new_u, i) + dg
                 store(work, _SECOND + at, load(by_new_z, i) - du * rho)
