@@ -5,13 +5,16 @@ from typing import Any
 
 import numba
 
+# Only kernels call these, and a wrapper for Python takes longer to compile than most of them.
+_INTERNAL: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
 
 def inline(function: Callable[..., Any]) -> Any:
-    return numba.njit(forceinline=True, error_model="numpy")(function)
+    return numba.njit(forceinline=True, **_INTERNAL)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    return numba.njit(error_model="numpy")(function)
+    return numba.njit(**_INTERNAL)(function)
 
 
 def entry_point(function: Callable[..., Any]) -> Any:
