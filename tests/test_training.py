@@ -61,6 +61,8 @@ def test_eval_of_the_checkpoint_repeats_the_runs_results(finished_run, cli):
     assert code == 0 and "fused CPU kernel" in output
     assert Path("a b=é/results.json").read_text() == (finished_run / "results.json").read_text()
     assert "solver: PyTorch" in cli("eval", f"ckpt={finished_run}", "physics.backend=torch")[1]
+    summed = cli("eval", f"ckpt={finished_run}", "evaluation.mse_per_entry=false")[1]
+    assert "MSE per entry" in output and "MSE per sample" in summed
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,9 @@ class Comparison:
         self._draw(outcomes, batches[0], folder / "figures")
         snr_db, count = context.data.settings.snr_db, context.data.sizes[Split.TEST]
         noise = "" if snr_db is None else f" at {snr_db:g} dB"
-        _log.info(f"\n{count} test samples{noise}, mean ± 95% interval\n\n{table}")
+        share = "entry" if scorer.settings.mse_per_entry else "sample"
+        unit = f"; MSE per {share}" if "mse" in names else ""
+        _log.info(f"\n{count} test samples{noise}, mean ± 95% interval{unit}\n\n{table}")
         if any(summary["diverged"] for summary in results.values()):
             _log.info("A diverged sample stays in the mean, scored by its starting estimate.")
 
