@@ -34,7 +34,7 @@ def commands() -> None:
         [*_PALADMM, "train"],
         [*_PALADMM, "restore", "y.npy", "-m", "fiber", "-o", "x.npy"],
     )
-    _timed(restore)  # compiles the kernel
+    _timed(train, restore)  # a new install first compiles its kernels and modules
     alone, output = _timed(train)
     training = float(re.findall(r"epochs \((\d+) s\)", output)[0])
     together, _ = _timed(train, train)
