@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 import torch
-from paladmm.evaluation._filters import Wiener
 
 import paladmm
 from paladmm.evaluation._figures import new_figure, save
 from paladmm.evaluation._metrics import psnr
 from paladmm.physics._base import simulate
+from paladmm.problems.diffusion._filters import Wiener
 
 MODELS = {name: paladmm.load(name) for name in ("image_paper", "image_frame", "image_cnn")}
 PHYSICS = MODELS["image_paper"].physics
