@@ -6,13 +6,12 @@ import torch
 
 import paladmm
 from paladmm._batches import norm
-from paladmm._config import parse_config
 from paladmm.evaluation._baselines import pa_ladmm
 from paladmm.experiments._compose import compose_config
 from paladmm.problems.scattering._baselines import born, csi, fista_tv
 
 OBJECTS = 6
-CONFIG = parse_config(compose_config(["experiment=scattering"]).model_dump())
+CONFIG = compose_config(["experiment=scattering"])
 TV = CONFIG.evaluation.baselines["pa_ladmm"]["prior"]
 GRIDS = {
     born: {"lam": [0.002, 0.01, 0.03], "iterations": [20]},

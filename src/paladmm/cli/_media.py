@@ -70,7 +70,7 @@ class ImageFiles:
 
     def output_suffix(self, path: Path) -> str:
         suffix = path.suffix.lower()
-        return suffix if suffix in (".npy", ".tif", ".tiff") else ".png"
+        return suffix if holds_anything(suffix) else ".png"
 
     def load(self, path: Path, target: Path) -> Loaded:
         if path.suffix.lower() in set(READABLE_SUFFIXES) - set(self.readable):

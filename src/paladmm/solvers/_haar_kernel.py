@@ -52,6 +52,12 @@ def _transform(work: np.ndarray, start: int, count: int, levels: int, inverse: b
 
 
 @inline
+def _rates(l_x: float, l_z: float, rho: float) -> tuple[Any, Any, Any]:
+    """The weights of x − z and of u in the z-update, and the x-update's step, all in float32."""
+    return rho / l_z, np.float32(1) / l_z, np.float32(1) / (l_x + rho)
+
+
+@inline
 def _to_be_shrunk(
     x: np.ndarray, z: np.ndarray, u: np.ndarray, i: int, pull: float, push: float
 ) -> Pack:
@@ -92,7 +98,7 @@ def _forward(
             break
         sample, first, count = _locate(item, sizes)
         l_x, l_z, rho, lam = weights[sample]
-        pull, push, rate = rho / l_z, np.float32(1) / l_z, np.float32(1) / (l_x + rho)
+        pull, push, rate = _rates(l_x, l_z, rho)
         for block in range(count):
             corner, _ = _corner(sample, first + block, sizes)
             for row in range(1 << levels):
@@ -134,7 +140,7 @@ def _backward(
             break
         sample, first, count = _locate(item, sizes)
         l_x, l_z, rho, lam = weights[sample]
-        pull, push, rate = rho / l_z, np.float32(1) / l_z, np.float32(1) / (l_x + rho)
+        pull, push, rate = _rates(l_x, l_z, rho)
         by_l_x = by_rho = by_tau = by_pull = by_push = load(_LANE_NUMBERS, 0) * 0.0
         for block in range(count):
             corner, overlap = _corner(sample, first + block, sizes)

@@ -264,13 +264,13 @@ class Scattering(FusedPhysics):
             tolerance = max(tolerance, _SOLVER_TOLERANCES[role])
             if role == "field" and (earlier := self._warm.get(role)) is not None:
                 start = earlier if earlier.shape == b.shape else b
-        covered = b.device.type == "cpu" and b.dtype == self.kernel_dtype
+        covered = self.kernel_takes(b)
         if self.backend == "kernel" and not covered:
             raise InputError(
                 f"backend=kernel needs float32 on the CPU, got {x.dtype} on {x.device}"
             )
         arguments = x - 1, b, start, tolerance, self.max_iterations
-        if covered and self.backend != "torch":
+        if covered:
             from ._kernel import solve
 
             field, residuals = solve(operators.responses, *arguments)
