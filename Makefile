@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Compiling every module ahead would take longer than the rest of the install.
-PIP_FLAGS := -qq --no-input --no-compile
+# Compiling every module ahead is slow, so it is left to the first import, unless that cannot cache.
+PIP_FLAGS := -qq --no-input $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 
 .PHONY: train eval test bench
 
