@@ -204,30 +204,43 @@ def test_forcing_the_kernel_refuses_what_it_does_not_cover():
         PeronaMalik(backend="kernel")(torch.rand(1, 1, 4, 4, dtype=torch.float64))
 
 
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    # Files stand where the cache folders would go, which stops root as well.
-    package = shutil.copytree(
+def _copy_of_the_package():
+    return shutil.copytree(
         Path(paladmm.__file__).parent, "paladmm", ignore=shutil.ignore_patterns("__pycache__")
     )
-    Path(package, "problems/diffusion/__pycache__").touch()
+
+
+def test_kernels_are_cached_and_give_the_same_bits_where_they_cannot_be(tmp_path):
+    x = sparse_signals(9)
+    y = 0.9 * Fiber()(x)
+    torch.save((x, y, Fiber().gradient(x, y)), "case.pt")
+    script = (
+        "import torch, paladmm; x, y, expected = torch.load('case.pt');"
+        "same = paladmm.Fiber(backend='kernel').gradient(x, y).equal(expected);"
+        "from paladmm.physics._kernels._split_step import _launch; stats = _launch.stats;"
+        "print(same, len(stats.cache_hits), len(stats.cache_misses), paladmm.__file__)"
+    )
+    assert run_python("-c", script).stdout.split()[:3] == ["True", "1", "0"]
+
+    # Files stand where the cache folders would go, which stops root as well.
+    Path(_copy_of_the_package(), "physics/_kernels/__pycache__").touch()
     Path("blocked").touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], f"{tmp_path}/blocked/home")
-    script = (
-        "import torch, paladmm; print(paladmm.__file__);"
-        "print(paladmm.PeronaMalik(backend='kernel')(torch.ones(1, 1, 2, 2)).sum().item())"
-    )
-    place, total = run_python("-c", script, env=os.environ | homes).stdout.split()
-    assert Path(place).is_relative_to(tmp_path) and total == "4.0"
+    *report, place = run_python("-c", script, env=os.environ | homes).stdout.split(maxsplit=3)
+    assert report == ["True", "0", "1"] and Path(place).is_relative_to(tmp_path)
 
 
-def test_compiled_kernels_are_cached_on_disk():
-    PeronaMalik()(torch.ones(1, 1, 2, 2))
-    script = (
-        "import torch, paladmm; paladmm.PeronaMalik()(torch.ones(1, 1, 2, 2));"
-        "from paladmm.problems.diffusion._kernel import _launch as kernel;"
-        "print(len(kernel.stats.cache_hits), len(kernel.stats.cache_misses))"
+def test_a_cached_kernel_follows_a_change_in_the_code_that_kernels_share():
+    shared = Path(_copy_of_the_package(), "physics/_kernels/_version.py")
+    Path("kernel.py").write_text(
+        "from paladmm.physics._kernels import _runtime, _version\n"
+        "@_runtime.entry_point\n"
+        "def launch(): return _version.NUMBER\n"
+        "print(launch(), len(launch.stats.cache_hits))"
     )
-    assert run_python("-c", script).stdout.split() == ["1", "0"]
+    for number, expected in ((1, "1 0"), (1, "1 1"), (22, "22 0")):
+        shared.write_text(f"NUMBER = {number}")
+        assert run_python("kernel.py").stdout.strip() == expected
 
 
 def test_a_subclass_with_its_own_waveform_keeps_it():

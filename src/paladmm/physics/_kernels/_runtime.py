@@ -1,6 +1,8 @@
 """Compiling kernels."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -19,6 +21,9 @@ def routine(function: Callable[..., Any]) -> Any:
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compiled to release the GIL, and cached on disk if any folder is writable."""
+    # Numba watches the entry point's own file alone, and names the cache after the function.
+    shared = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    function.__qualname__ += f"_{zlib.crc32(shared):08x}"
     try:
         return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
     except RuntimeError:

@@ -4,24 +4,27 @@ A `Pack` is eight float32 lanes, which LLVM maps to whatever vector unit the CPU
 1-D array it is a plain number. Loaded from a 2-row array it is a dual number (value, tangent), so
 the code of a gradient, run on such an array, also yields the Hessian-vector product.
 
-Only contraction into fused multiply-adds is allowed: full fast-math would lose NaNs.
+A product that is added to something becomes a fused multiply-add, by the rule in `_add`. LLVM gets
+no fast-math flag: it would fuse differently in each copy that it compiles, so that a kernel from
+the cache would round differently from a fresh one.
 """
 
+import functools
+import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_cast, models, overload, register_model
 
 LANES = 8
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
-_CONTRACT = ("contract",)
 
 intrinsic: Any = extending.intrinsic  # its own annotations keep the typing-context argument
 
@@ -30,26 +33,69 @@ Pack = Any  # how kernels annotate a value of `_PackType`
 
 class _PackType(types.Type):
     def __init__(self, parts: int) -> None:
-        self.parts = parts
+        self.parts = self.vectors = parts
         super().__init__(name=f"Pack{parts}")
 
 
+class _ProductType(_PackType):
+    """A pack that is held as its two factors until it is used."""
+
+    def __init__(self, left: int, right: int) -> None:
+        super().__init__(max(left, right))
+        self.left, self.vectors, self.name = left, left + right, f"Product{left}by{right}"
+
+    def unify(self, _: Any, other: Any) -> _PackType | None:
+        alike = isinstance(other, _PackType) and other.parts == self.parts
+        return _PackType(self.parts) if alike else None
+
+
 @register_model(_PackType)
+@register_model(_ProductType)
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pack: _PackType) -> None:
-        super().__init__(manager, pack, ir.ArrayType(_FLOATS, pack.parts))
+        super().__init__(manager, pack, ir.ArrayType(_FLOATS, pack.vectors))
+
+
+def _call(builder: Any, operation: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    name = f"llvm.{operation}.v{LANES}f{32 if kind == _FLOATS else 64}"
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
+
+
+def _emit_product(builder: Any, left: Any, right: Any, addend: Sequence[Any] = ()) -> list[Any]:
+    """left · right + addend, each a value with or without a tangent."""
+    result = dict(enumerate(addend))
+    for i, j in itertools.product(range(len(left)), range(len(right))):
+        if i + j in result:
+            result[i + j] = _call(builder, "fmuladd", left[i], right[j], result[i + j])
+        elif i + j < 2:
+            result[i + j] = builder.fmul(left[i], right[j])
+    return list(result.values())
+
+
+def _factors(builder: Any, kind: _ProductType, value: Any) -> tuple[list[Any], list[Any]]:
+    vectors = cgutils.unpack_tuple(builder, value)
+    return vectors[: kind.left], vectors[kind.left :]
 
 
 def _split(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
     """The vectors of a pack. A scalar is repeated across the lanes."""
+    if isinstance(kind, _ProductType):
+        return _emit_product(builder, *_factors(builder, kind, value))
     if isinstance(kind, _PackType):
-        return [builder.extract_value(value, part) for part in range(kind.parts)]
+        return cgutils.unpack_tuple(builder, value)
     scalar = context.cast(builder, value, kind, types.float32)
     first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
     return [builder.shuffle_vector(first, first, _INTEGERS([0] * LANES))]
 
 
-def _lanewise(kinds: tuple[Any, ...], parts: int, emit: Callable[..., list[Any]]) -> Any:
+@lower_cast(_ProductType, _PackType)
+def _multiply_out(context: Any, builder: Any, kind: _ProductType, _: Any, value: Any) -> Any:
+    return cgutils.pack_array(builder, _split(context, builder, kind, value))
+
+
+def _lanewise(kinds: tuple[Any, ...], result: _PackType, emit: Callable[..., list[Any]]) -> Any:
     """An intrinsic whose result is `emit(builder, *vectors of each argument)`."""
 
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -57,31 +103,44 @@ def _lanewise(kinds: tuple[Any, ...], parts: int, emit: Callable[..., list[Any]]
         operands = [_split(context, builder, kind, value) for kind, value in pairs]
         return cgutils.pack_array(builder, emit(builder, *operands))
 
-    return _PackType(parts)(*kinds), codegen
+    return result(*kinds), codegen
 
 
-def _emit_sum(builder: Any, left: list[Any], right: list[Any]) -> list[Any]:
-    shared = [builder.fadd(a, b, flags=_CONTRACT) for a, b in zip(left, right, strict=False)]
-    return shared + left[len(shared) :] + right[len(shared) :]
+def _parts(kind: Any) -> int:
+    return kind.parts if isinstance(kind, _PackType) else 1
 
 
-def _emit_difference(builder: Any, left: list[Any], right: list[Any]) -> list[Any]:
-    return _emit_sum(builder, left, [builder.fneg(vector) for vector in right])
+def _add(left: Any, right: Any, subtract: bool) -> Any:
+    """left ± right. Of two products, the left is rounded and the right is fused."""
+
+    def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        def signed(vectors: list[Any]) -> list[Any]:
+            return [builder.fneg(vector) for vector in vectors] if subtract else vectors
+
+        first = _split(context, builder, left, values[0])
+        second = signed(_split(context, builder, right, values[1]))
+        if isinstance(right, _ProductType):
+            factor, other = _factors(builder, right, values[1])
+            total = _emit_product(builder, signed(factor), other, first)
+        elif isinstance(left, _ProductType):
+            total = _emit_product(builder, *_factors(builder, left, values[0]), second)
+        else:
+            shared = [builder.fadd(a, b) for a, b in zip(first, second, strict=False)]
+            total = shared + first[len(shared) :] + second[len(shared) :]
+        return cgutils.pack_array(builder, total)
+
+    return _PackType(max(_parts(left), _parts(right)))(left, right), codegen
 
 
-def _emit_product(builder: Any, left: list[Any], right: list[Any]) -> list[Any]:
-    def times(vectors: list[Any], factor: Any) -> list[Any]:
-        return [builder.fmul(vector, factor, flags=_CONTRACT) for vector in vectors]
-
-    tangent = _emit_sum(builder, times(left[1:], right[0]), times(right[1:], left[0]))
-    return times(left[:1], right[0]) + tangent
+def _multiply(left: Any, right: Any) -> Any:
+    product = _ProductType(_parts(left), _parts(right))
+    return _lanewise((left, right), product, lambda _, left, right: left + right)
 
 
-def _define_operator(function: Callable[..., Any], emit: Callable[..., list[Any]]) -> None:
+def _define_operator(function: Callable[..., Any], define: Callable[[Any, Any], Any]) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        parts = max(getattr(kind, "parts", 1) for kind in (left, right))
-        return _lanewise((left, right), parts, emit)
+        return define(left, right)
 
     @overload(function, jit_options={"forceinline": True})
     def _for_packs(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
@@ -91,21 +150,17 @@ def _define_operator(function: Callable[..., Any], emit: Callable[..., list[Any]
         return None
 
 
-_define_operator(operator.add, _emit_sum)
-_define_operator(operator.sub, _emit_difference)
-_define_operator(operator.mul, _emit_product)
+_define_operator(operator.add, functools.partial(_add, subtract=False))
+_define_operator(operator.sub, functools.partial(_add, subtract=True))
+_define_operator(operator.mul, _multiply)
 
-
-def _round(builder: Any, vector: Any) -> Any:
-    name = f"llvm.rint.v{LANES}f{32 if vector.type == _FLOATS else 64}"
-    signature = ir.FunctionType(vector.type, [vector.type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [vector])
+_PLAIN = _PackType(1)
 
 
 @intrinsic
 def value_of(_: Any, x: Any) -> Any:
     """x without its tangent."""
-    return _lanewise((x,), 1, lambda builder, x: x[:1])
+    return _lanewise((x,), _PLAIN, lambda builder, x: x[:1])
 
 
 @intrinsic
@@ -115,7 +170,7 @@ def chain(_: Any, value: Any, slope: Any, x: Any) -> Any:
     def emit(builder: Any, value: Any, slope: Any, x: Any) -> list[Any]:
         return value + _emit_product(builder, slope, x)[1:]
 
-    return _lanewise((value, slope, x), x.parts, emit)
+    return _lanewise((value, slope, x), _PackType(x.parts), emit)
 
 
 @intrinsic
@@ -125,7 +180,7 @@ def where_above(_: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
     def emit(builder: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> list[Any]:
         return [builder.select(builder.fcmp_ordered(">", x[0], limit[0]), then[0], otherwise[0])]
 
-    return _lanewise((x, limit, then, otherwise), 1, emit)
+    return _lanewise((x, limit, then, otherwise), _PLAIN, emit)
 
 
 @intrinsic
@@ -147,13 +202,13 @@ def swap_lanes(_: Any, x: Any, distance: Any) -> Any:
         return None
     order = _INTEGERS([lane ^ distance.literal_value for lane in range(LANES)])
     return _lanewise(
-        (x, distance), 1, lambda builder, x, _: [builder.shuffle_vector(x[0], x[0], order)]
+        (x, distance), _PLAIN, lambda builder, x, _: [builder.shuffle_vector(x[0], x[0], order)]
     )
 
 
 @intrinsic
 def nearest_whole(_: Any, x: Any) -> Any:
-    return _lanewise((x,), 1, lambda builder, x: [_round(builder, x[0])])
+    return _lanewise((x,), _PLAIN, lambda builder, x: [_call(builder, "rint", x[0])])
 
 
 @intrinsic
@@ -165,7 +220,7 @@ def power_of_two(_: Any, exponent: Any) -> Any:
         shifted = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([23] * LANES))
         return [builder.bitcast(shifted, _FLOATS)]
 
-    return _lanewise((exponent,), 1, emit)
+    return _lanewise((exponent,), _PLAIN, emit)
 
 
 @intrinsic
@@ -175,9 +230,9 @@ def fraction_of_turn(_: Any, angle: Any) -> Any:
     def emit(builder: Any, angle: Any) -> list[Any]:
         per_radian = _DOUBLES([0.15915494309189535] * LANES)
         turns = builder.fmul(builder.fpext(angle[0], _DOUBLES), per_radian)
-        return [builder.fptrunc(builder.fsub(turns, _round(builder, turns)), _FLOATS)]
+        return [builder.fptrunc(builder.fsub(turns, _call(builder, "rint", turns)), _FLOATS)]
 
-    return _lanewise((angle,), 1, emit)
+    return _lanewise((angle,), _PLAIN, emit)
 
 
 def _addresses(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> list[Any]:
