@@ -1,9 +1,6 @@
 """The fiber link: one forward solve, and a long capture."""
 
-import contextlib
-import io
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +12,17 @@ from paladmm.physics._base import simulate
 from paladmm.problems.link._physics import _resampled
 
 from .kernels import HEADER
-from .measuring import against, in_new_process, ms, peak_megabytes, seconds, table, within
+from .measuring import (
+    against,
+    first_accurate,
+    in_new_process,
+    ms,
+    peak_megabytes,
+    restoring_seconds,
+    seconds,
+    table,
+    within,
+)
 
 _ACCURACY = 1e-2  # of the output field
 _OVERSAMPLING, _CARRIER = 4, 193.1e12
@@ -43,29 +50,20 @@ def _ours(field: torch.Tensor, steps: int) -> Any:
 
 
 def _restore(folder: Path) -> tuple[float, float]:
-    from paladmm.cli._main import main
-
-    for name in ("short", "long"):
-        started = time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()):
-            if main(["restore", f"{folder}/{name}.npy", "-m", "link", "-o", f"{folder}/out/"]):
-                raise RuntimeError("paladmm restore failed")
-    return time.perf_counter() - started, peak_megabytes()
+    restoring_seconds(folder, "short", "link")  # compiles the kernel
+    return restoring_seconds(folder, "long", "link"), peak_megabytes()
 
 
 def link() -> None:
     launched = paladmm.FiberLink(beta2=0, gamma=0)(_symbols(2**16))
     field = _resampled(launched, _OVERSAMPLING * 2**16)
     reference = _ours(field, 600)()
-
-    def coarsest(calls: Any) -> Any:
-        return next(c for c in calls if (c() - reference).norm() <= _ACCURACY * reference.norm())
-
-    ours, theirs = seconds(
-        coarsest(_ours(field, steps) for steps in (16, 20, 24, 32, 48, 64)),
-        coarsest(_opticommpy(field, phase) for phase in (0.3, 0.15, 0.1, 0.05, 0.02, 0.01, 0.005)),
-        rounds=3,
+    ladders = (
+        (_ours(field, steps) for steps in (16, 20, 24, 32, 48, 64)),
+        (_opticommpy(field, phase) for phase in (0.3, 0.15, 0.1, 0.05, 0.02, 0.01, 0.005)),
     )
+    coarsest = (first_accurate(calls, reference, _ACCURACY) for calls in ladders)
+    ours, theirs = seconds(*coarsest, rounds=3)
     row = ["65,536 symbols, against manakovSSF", ms(ours), ms(theirs), *against(theirs / ours, 5)]
     table("A link's forward solve at equal accuracy", HEADER, [row])
 

@@ -1,5 +1,7 @@
 """Timing, peak memory and tables."""
 
+import contextlib
+import io
 import resource
 import statistics
 import sys
@@ -7,7 +9,10 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
+
+from paladmm.cli._main import main
 
 _ROUNDS = 5
 _SECONDS_A_ROUND = 0.25
@@ -25,6 +30,24 @@ def seconds(*calls: Callable[[], object], rounds: int = _ROUNDS) -> list[float]:
                 call()
                 times.append(time.perf_counter() - start)
     return [statistics.median(times) for times in samples]
+
+
+def restoring_seconds(folder: Path, name: str, model: str) -> float:
+    """Of `paladmm restore` on one array, in this process."""
+    words = ["restore", f"{folder}/{name}.npy", "-m", model, "-o", f"{folder}/out/", "--force"]
+    start = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        if main(words):
+            raise RuntimeError(f"paladmm {' '.join(words)} failed")
+    return time.perf_counter() - start
+
+
+def first_accurate(calls: Iterable[Any], reference: Any, accuracy: float) -> Any:
+    """The first call whose result has at most that relative error."""
+    for call in calls:
+        if (call() - reference).norm() <= accuracy * reference.norm():
+            return call
+    raise RuntimeError("no setting reaches the accuracy")
 
 
 def peak_megabytes() -> float:

@@ -1,20 +1,16 @@
 """`paladmm restore` on large pictures."""
 
-import contextlib
-import io
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import paladmm
-from paladmm.cli._main import main
 from paladmm.physics._base import simulate
 
 from .kernels import HEADER
-from .measuring import against, in_new_process, ms, peak_megabytes, table, within
+from .measuring import against, in_new_process, ms, peak_megabytes, restoring_seconds, table, within
 
 _SIZES = {"warm-up": (400, 400), "small": (949, 1265), "large": (3000, 4000)}
 
@@ -29,14 +25,8 @@ def _write_measurements(folder: Path) -> None:
 
 def _restore(folder: Path, model: str) -> tuple[float, float, float]:
     """The small picture goes before and after the large one, to even out the machine's drift."""
-    durations = []
-    for name in ("warm-up", "small", "large", "small"):
-        words = ["restore", f"{folder}/{name}.npy", "-m", model, "-o", f"{folder}/out/", "--force"]
-        start = time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()):
-            if main(words):
-                raise RuntimeError(f"paladmm {' '.join(words)} failed")
-        durations.append(time.perf_counter() - start)
+    names = ("warm-up", "small", "large", "small")
+    durations = [restoring_seconds(folder, name, model) for name in names]
     return (durations[1] + durations[3]) / 2, durations[2], peak_megabytes()
 
 

@@ -9,7 +9,7 @@ import paladmm
 from paladmm.problems.scattering._rigs import layout
 
 from .kernels import HEADER
-from .measuring import against, in_new_process, ms, peak_megabytes, seconds, table
+from .measuring import against, first_accurate, in_new_process, ms, peak_megabytes, seconds, table
 
 _TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
 _ACCURACY = 2e-3  # of the gradient, against each library's own at a tight tolerance
@@ -53,12 +53,8 @@ def _deepinv(tolerance: float) -> Any:
     return gradient
 
 
-def _loosest(make: Any, reference: torch.Tensor) -> Any:
-    """The call at the loosest tolerance that is accurate enough."""
-    for call in map(make, _TOLERANCES):
-        if (call() - reference).norm() <= _ACCURACY * reference.norm():
-            return call
-    raise RuntimeError("no tolerance reaches the accuracy")
+def _loosest(make: Any) -> Any:
+    return first_accurate(map(make, _TOLERANCES), make(1e-6)(), _ACCURACY)
 
 
 def _cost(**size: int) -> tuple[float, float]:
@@ -73,7 +69,7 @@ def _cost(**size: int) -> tuple[float, float]:
 
 
 def scattering() -> None:
-    ours, theirs = seconds(*(_loosest(make, make(1e-6)()) for make in (_ours, _deepinv)), rounds=3)
+    ours, theirs = seconds(_loosest(_ours), _loosest(_deepinv), rounds=3)
     rows = [["against deepinv", ms(ours), ms(theirs), *against(theirs / ours, 10)]]
     table("A scattering gradient at equal accuracy: 8 sources, 4 GHz, 64×64", HEADER, rows)
 
