@@ -51,6 +51,20 @@ def uninterrupted(tmp_path_factory):
     return folder
 
 
+@contextlib.contextmanager
+def _running(*words, **options):
+    """A run that has finished its first epoch."""
+    command = [sys.executable, ROOT / "train.py", *words]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as run:
+        try:
+            while not any(p.with_name("metrics.csv").exists() for p in Path().rglob("last.ckpt")):
+                assert run.poll() is None, run.stderr.read()
+                time.sleep(0.01)
+            yield run
+        finally:
+            run.kill()
+
+
 def _assert_same_run(folder, expected):
     for name in ("last.ckpt", "best.ckpt"):
         assert same_weights(Path(folder, name), Path(expected, name))
@@ -67,17 +81,10 @@ def _assert_same_run(folder, expected):
     ],
 )
 def test_a_stopped_run_resumes_to_the_same_weights(uninterrupted, cli, number, code, status):
-    command = [sys.executable, ROOT / "train.py", *LONG_RUN, "out=out"]
-
     def hear_ctrl_c():  # a shell's background jobs inherit it as ignored
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c
-    ) as run:
-        while not Path("out/metrics.csv").exists():
-            assert run.poll() is None, run.stderr.read()
-            time.sleep(0.01)
+    with _running(*LONG_RUN, "out=out", preexec_fn=hear_ctrl_c) as run:
         run.send_signal(number)
         _, errors = run.communicate(timeout=120)
     assert (run.returncode, read_status("out")) == (code, status) and "Traceback" not in errors
@@ -174,20 +181,6 @@ def test_a_non_finite_gradient_on_one_rank_is_skipped_on_all():
     assert torch.allclose(
         10 ** read_weights("out/last.ckpt")["schedule.log_l_x"], torch.tensor(15.0)
     )
-
-
-@contextlib.contextmanager
-def _running(*words, **options):
-    """A run that has finished its first epoch."""
-    command = [sys.executable, ROOT / "train.py", *words]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as run:
-        try:
-            while not any(p.with_name("metrics.csv").exists() for p in Path().rglob("last.ckpt")):
-                assert run.poll() is None, run.stderr.read()
-                time.sleep(0.01)
-            yield run
-        finally:
-            run.kill()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the second rank through /proc")
