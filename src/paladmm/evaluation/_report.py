@@ -37,7 +37,7 @@ class Comparison:
         given = getattr(data.settings, "measured", None) is not None  # with the noise they have
         self._context = Context(model, data, config, None if given else data.settings.snr_db)
         self._choices = choose_baselines(config.evaluation, model.physics, trust)
-        self._figures = choose_figures(config.evaluation.figures, model.physics, trust)
+        self.figures = choose_figures(config.evaluation.figures, model.physics, trust)
         self._scorer = Scorer(config.evaluation, model)
         self._sweeps = choose_sweeps(self._context, sweep)
 
@@ -81,7 +81,7 @@ class Comparison:
             truth = as_model_input(model, first.x)
             captions = {k: _captions(self._scorer(v, truth)) for k, v in estimates.items()}
         examples = Examples(first.physics or model.physics, first.x, first.y, estimates, captions)
-        for name, draw in self._figures.items():
+        for name, draw in self.figures.items():
             save(draw(examples), folder / f"{name}.png")
 
 

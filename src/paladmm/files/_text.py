@@ -69,8 +69,7 @@ def read_text(path: Path) -> str:
     return _decode(path.read_bytes())
 
 
-def read_table(path: Path, decimal: str | None = None) -> Table:
-    text = read_text(path)
+def parse_table(text: str, decimal: str | None = None) -> Table:
     lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
     lines = _unwrapped([(n, _in_plain_spelling(line)) for n, line in lines])
     delimiter = _find_delimiter(lines[-_LINES_SAMPLED:], decimal)

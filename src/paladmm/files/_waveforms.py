@@ -12,7 +12,7 @@ from ._arrays import read_npy, require_finite
 from ._atomic import atomic_file
 from ._layout import Wanted, arrange, wrong_length
 from ._samples import SIGMF_SUFFIXES, read_raw, read_sigmf
-from ._text import Table, read_table
+from ._text import Table, parse_table, read_text
 from ._variables import read_variable, write_variables
 
 RAW_SUFFIXES = (".cf32", ".fc32", ".c64", ".cfile", ".iq", ".bin", ".raw")
@@ -29,7 +29,7 @@ def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
     elif suffix in SIGMF_SUFFIXES:
         captures = _from_stream(read_sigmf(path), wanted)
     elif suffix in TEXT_SUFFIXES:
-        captures = _from_table(read_table(path, wanted.decimal), wanted)
+        captures = _from_table(parse_table(read_text(path), wanted.decimal), wanted)
     elif suffix == ".npy":
         captures = _from_array(read_npy(path), wanted)
     elif suffix in (".npz", ".mat"):

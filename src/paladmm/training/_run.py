@@ -16,7 +16,6 @@ from paladmm._config import Config
 from paladmm._errors import NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
-from paladmm.evaluation._figures import choose_figures
 from paladmm.evaluation._method import OURS
 from paladmm.evaluation._report import Comparison
 from paladmm.evaluation._tables import Results
@@ -100,7 +99,7 @@ def run_training(
         if progress.history:
             _log.info(f"Going on after epoch {len(progress.history)}")
         loggers = stack.enter_context(open_loggers(config, folder, progress))
-        draw = choose_figures(config.evaluation.figures, model.physics, trust)["examples"]
+        draw = comparison.figures["examples"]
         keeper = [RunCheckpoints(folder, progress, config.training.patience)]
         trainer = build_trainer(
             config, folder, loggers, [ExamplePanels(data, draw), *keeper], trust

@@ -30,7 +30,7 @@ def _back_propagation(
     link: Any = context.model.physics
     x, y, *_ = context.data.sample(_TUNING_BLOCKS)
     y, candidates = context.pose(y).y, []
-    for share in shares if x is not None else shares[-2:][:1]:
+    for share in shares if x is not None else [min(shares, key=lambda share: abs(share - 1))]:
         receiver, _ = with_settings(link, solver | {"gamma": share * link.gamma}).for_solver(y)
         found = receiver.initial_estimate(y)
         sent = found if x is None else x.to(found)

@@ -9,7 +9,7 @@ import numpy as np
 
 from paladmm._errors import InputError
 from paladmm.files._atomic import write_atomically
-from paladmm.files._text import read_table, read_text
+from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import open_variables, write_variables
 
 from . import _green, _rigs
@@ -54,11 +54,11 @@ def _read_own(path: Path) -> Scan:
 
 
 def _read_fresnel(path: Path) -> Scan:
-    if _TE_IN_NAME.search(path.stem) or _TE_IN_HEADER.search(read_text(path)[:4000]):
+    if _TE_IN_NAME.search(path.stem) or _TE_IN_HEADER.search((text := read_text(path))[:4000]):
         raise InputError(
             "it is in TE polarisation; only TM, with E along the cylinder, is modelled"
         )
-    rows = read_table(path).values
+    rows = parse_table(text).values
     if rows.shape[1] != 7 or np.iscomplexobj(rows):
         raise InputError(f"it has {rows.shape[1]} columns, but a Fresnel file has 7: {_COLUMNS}")
     if (rows[:, :2] % 1).any() or rows[:, :3].min() <= 0 or rows[:, :2].max() > 360:
