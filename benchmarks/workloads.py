@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 import paladmm
-from paladmm._batches import squared_norm
+from paladmm.base._batches import squared_norm
+from paladmm.models._model import pose
 from paladmm.physics._base import simulate
 from paladmm.solvers._divergence import diverged
-from paladmm.solvers._model import pose
 from paladmm.solvers._unroll import DIFFERENTIATIONS
 
 Call = Callable[[], object]

@@ -11,10 +11,10 @@ from pathlib import Path
 import torch
 
 import paladmm
-from paladmm._parts import build_part
 from paladmm.evaluation._figures import save
+from paladmm.models._model import pose, with_physics
+from paladmm.models._parts import build_part
 from paladmm.problems.scattering._figures import permittivities
-from paladmm.solvers._model import pose, with_physics
 from paladmm.solvers._unroll import iterates
 
 FOLDER, MODEL = Path(sys.argv[1]), paladmm.load("scattering")

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from paladmm.experiments._compose import compose_config
-from paladmm.files._checkpoint import read_checkpoint, write_checkpoint
+from paladmm.models._checkpoint import read_checkpoint, write_checkpoint
 
 content = read_checkpoint(sys.argv[1])
 config = content["config"]

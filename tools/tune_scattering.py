@@ -5,7 +5,7 @@ import itertools
 import torch
 
 import paladmm
-from paladmm._batches import norm
+from paladmm.base._batches import norm
 from paladmm.evaluation._baselines import pa_ladmm
 from paladmm.experiments._compose import compose_config
 from paladmm.problems.scattering._baselines import born, csi, fista_tv

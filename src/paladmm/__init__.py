@@ -5,10 +5,11 @@ The names in `__all__` are the public interface. Everything else in the package 
 
 from typing import TYPE_CHECKING, Any
 
-from . import _built_in
-from ._errors import DivergenceError, FitWarning, InputError
+from .base import _built_in
+from .base._errors import DivergenceError, FitWarning, InputError
 
 if TYPE_CHECKING:
+    from .calibration._fitting import Calibration
     from .data._arrays import ArrayDataModule
     from .data._base import DataModule
     from .data._batch import Split
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
     from .experiments._calibrating import calibrate
     from .experiments._evaluating import evaluate
     from .experiments._training import train
-    from .files._checkpoint import load, save
+    from .models._checkpoint import load, save
+    from .models._model import Model
     from .physics._base import Physics
     from .physics._check import check_physics
     from .priors._base import L1, Prior
@@ -40,8 +42,6 @@ if TYPE_CHECKING:
     from .problems.link._physics import FiberLink
     from .problems.scattering._data import ObjectDataModule
     from .problems.scattering._physics import Scattering
-    from .solvers._calibration import Calibration
-    from .solvers._model import Model
     from .solvers._schedule import Schedule
     from .solvers._solve import Result, Status, solve
     from .solvers._theorem import broken_conditions, convergent_schedule, estimate_lipschitz
@@ -109,12 +109,12 @@ _MODULES = {
     "experiments._calibrating": ["calibrate"],
     "experiments._evaluating": ["evaluate"],
     "experiments._training": ["train"],
-    "files._checkpoint": ["load", "save"],
+    "models._checkpoint": ["load", "save"],
     "physics._base": ["Physics"],
     "physics._check": ["check_physics"],
     "priors._base": ["Prior"],
-    "solvers._calibration": ["Calibration"],
-    "solvers._model": ["Model"],
+    "calibration._fitting": ["Calibration"],
+    "models._model": ["Model"],
     "solvers._schedule": ["Schedule"],
     "solvers._solve": ["Result", "Status", "solve"],
     "solvers._theorem": ["broken_conditions", "convergent_schedule", "estimate_lipschitz"],

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from tqdm import tqdm
 
-from paladmm._errors import DivergenceError, FitWarning, InputError
-from paladmm._parts import call_with, import_target
-from paladmm.files._checkpoint import find_checkpoint, read_checkpoint, unpack
-from paladmm.solvers._model import Model, with_changes, with_physics
+from paladmm.base._errors import DivergenceError, FitWarning, InputError
+from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
+from paladmm.models._model import Model, with_changes, with_physics
+from paladmm.models._parts import call_with, import_target
 
 from ._console import describe
 from ._destinations import identity, plan, require_writable

@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.experiments._calibrating import calibrate, companions
-from paladmm.files._checkpoint import find_checkpoint
-from paladmm.solvers._model import Model, with_physics
+from paladmm.models._checkpoint import find_checkpoint
+from paladmm.models._model import Model, with_physics
 
 from ._batch import open_model, require_readable
 from ._destinations import files_in, identity, require_writable

@@ -4,7 +4,7 @@ import collections
 import os
 from pathlib import Path
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.files._waveforms import WAVEFORM_SUFFIXES
 
 from ._media import IMAGE_SUFFIXES, Media

@@ -2,7 +2,7 @@
 
 import argparse
 
-from paladmm._errors import InputError, require_choice
+from paladmm.base._errors import InputError, require_choice
 from paladmm.experiments._evaluating import OPTIONS, evaluate
 from paladmm.experiments._overrides import take_options
 

@@ -9,8 +9,8 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from paladmm._errors import DivergenceError, InputError
-from paladmm._stopping import prompt_stops
+from paladmm.base._errors import DivergenceError, InputError
+from paladmm.base._stopping import prompt_stops
 
 from ._console import describe, set_up_console
 from ._parser import build_parser

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm._errors import InputError, require_choice
+from paladmm.base._errors import InputError, require_choice
 from paladmm.files._images import (
     PICTURE_SUFFIXES,
     holds_anything,
@@ -25,8 +25,8 @@ from paladmm.files._waveforms import (
     read_waveforms,
     write_waveforms,
 )
+from paladmm.models._model import Model
 from paladmm.physics._base import Physics
-from paladmm.solvers._model import Model
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
 

@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
-from paladmm._bundled_files import shipped_models
-from paladmm._parts import TARGET
-from paladmm.files._checkpoint import read_checkpoint
-from paladmm.solvers._fit import describe_snr
+from paladmm.files._bundled import shipped_models
+from paladmm.models._checkpoint import read_checkpoint
+from paladmm.models._judging import describe_snr
+from paladmm.models._parts import TARGET
 
 
 def _describe(spec: dict[str, Any]) -> str:

@@ -3,7 +3,7 @@
 import argparse
 from typing import NoReturn
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 _TRAIN = """\
 settings are Hydra overrides:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from paladmm._errors import InputError
-from paladmm.solvers._model import Model, judge, solve_batch, vouch_for
+from paladmm.base._errors import InputError
+from paladmm.models._model import Model, judge, solve_batch, vouch_for
 
 from ._batch import Processed, open_model, process_files
 from ._media import choose_media

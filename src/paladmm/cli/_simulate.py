@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from paladmm._errors import InputError, require_number
+from paladmm.base._errors import InputError, require_number
+from paladmm.models._model import Model, as_model_input
 from paladmm.physics._base import simulate
-from paladmm.solvers._model import Model, as_model_input
 
 from ._batch import Processed, open_model, process_files
 from ._media import choose_media

@@ -2,7 +2,7 @@
 
 import argparse
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.experiments._compose import compose_config
 from paladmm.experiments._overrides import take_options
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from pydantic import Field
 
-from paladmm._batches import as_tensor
-from paladmm._errors import InputError
-from paladmm._schema import Count
+from paladmm.base._batches import as_tensor
+from paladmm.base._errors import InputError
+from paladmm.base._schema import Count
 from paladmm.files._arrays import read_npy, require_finite
 from paladmm.files._picture import require_channels_last, to_unit_range
 from paladmm.physics._base import Physics

@@ -13,13 +13,13 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from paladmm import _limits
-from paladmm._batches import per_sample, widened
-from paladmm._errors import InputError, first_line, require_count
-from paladmm._schema import Range, Section, Size, validated
+from paladmm.base import _limits
+from paladmm.base._batches import per_sample, widened
+from paladmm.base._errors import InputError, first_line, require_count
+from paladmm.base._schema import Range, Section, Size, validated
+from paladmm.models._domain import Domain, domain_of
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._settings import works_in_double
-from paladmm.solvers._domain import Domain, domain_of
 
 from ._batch import Batch, Split
 from ._loading import GlobalBatches, Shares, chunks

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 
 

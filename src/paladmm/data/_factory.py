@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from paladmm._built_in import DATA, name_of, resolve
-from paladmm._errors import InputError, require_choice
-from paladmm._parts import TARGET, find_target, spec_of
-from paladmm._recorded import as_plain
+from paladmm.base._built_in import DATA, name_of, resolve
+from paladmm.base._errors import InputError, require_choice
+from paladmm.base._recorded import as_plain
+from paladmm.models._parts import TARGET, find_target, spec_of
 from paladmm.physics._base import Physics
 
 from ._base import DataModule

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm._batches import squared_norm
-from paladmm._parts import build_part
+from paladmm.base._batches import squared_norm
+from paladmm.models._parts import build_part
 from paladmm.priors._base import L1, Prior
-from paladmm.solvers._baselines import admm, gradient_descent
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._step import Parameters
 from paladmm.solvers._theorem import estimate_lipschitz
 from paladmm.solvers._unroll import Problem, iterates
 
 from ._method import SOLVES_PER_GRADIENT, Context, Method
+from ._rivals import admm, gradient_descent
 
 
 def gd(context: Context, step: float | None = None, iterations: int | None = None) -> Method:

@@ -4,12 +4,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from paladmm import _limits
-from paladmm._built_in import BASELINES, resolve
-from paladmm._config import Evaluation
-from paladmm._errors import InputError, require_count, require_number, suggest
-from paladmm._parts import TARGET, find_target
+from paladmm.base import _limits
+from paladmm.base._built_in import BASELINES, resolve
+from paladmm.base._errors import InputError, require_count, require_number, suggest
 from paladmm.data._batch import Split
+from paladmm.models._config import Evaluation
+from paladmm.models._parts import TARGET, find_target
 from paladmm.physics._base import Physics
 from paladmm.solvers._unroll import iterates
 

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
-from paladmm._built_in import FIGURES, name_of, resolve
-from paladmm._parts import TARGET, find_target
+from paladmm.base._built_in import FIGURES, name_of, resolve
 from paladmm.files._atomic import write_atomically
+from paladmm.models._parts import TARGET, find_target
 from paladmm.physics._base import Physics
 
 Captions = Mapping[str, list[str]]

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from paladmm._errors import InputError, first_line
+from paladmm.base._errors import InputError, first_line
 from paladmm.files._download import download
 
 BACKBONE_VARIABLE = "PALADMM_LPIPS_BACKBONE"

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from paladmm._batches import mean_square
-from paladmm._config import Config
+from paladmm.base._batches import mean_square
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch
+from paladmm.models._config import Config
+from paladmm.models._model import Model, as_model_input, pose
 from paladmm.solvers._divergence import diverged
-from paladmm.solvers._model import Model, as_model_input, pose
 from paladmm.solvers._unroll import Problem
 
 from ._metrics import SampleMeans, Scorer, Summary, or_start

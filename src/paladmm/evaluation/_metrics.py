@@ -9,9 +9,9 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.functional.image import structural_similarity_index_measure
 
-from paladmm._batches import mean_square, per_sample, squared_norm
-from paladmm._config import Evaluation
-from paladmm.solvers._model import Model
+from paladmm.base._batches import mean_square, per_sample, squared_norm
+from paladmm.models._config import Evaluation
+from paladmm.models._model import Model
 
 from ._lpips import find_lpips
 from ._score import find_score

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from paladmm.solvers._calibration import Calibration
+from paladmm.calibration._fitting import Calibration
 from paladmm.solvers._schedule import Schedule
 
 from ._figures import new_figure

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from paladmm._config import Config
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split
 from paladmm.files._atomic import write_atomically, write_csv, write_json
-from paladmm.solvers._model import Model, as_model_input
+from paladmm.models._config import Config
+from paladmm.models._model import Model, as_model_input
 
 from ._choosing import build_methods, choose_baselines
 from ._figures import Examples, choose_figures, save

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from paladmm._built_in import SCORES, resolve
-from paladmm._errors import require_choice
-from paladmm.solvers._model import Model
+from paladmm.base._built_in import SCORES, resolve
+from paladmm.base._errors import require_choice
+from paladmm.models._model import Model
 
 
 class Score(NamedTuple):

@@ -3,11 +3,11 @@
 import copy
 import dataclasses
 
-from paladmm._errors import InputError, require_number
+from paladmm.base._errors import InputError, require_number
 from paladmm.data._batch import Split
+from paladmm.models._model import with_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import settings_of, with_settings
-from paladmm.solvers._model import with_physics
 
 from ._choosing import Choice, build_methods
 from ._method import Context, Method, measure

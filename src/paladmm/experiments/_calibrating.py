@@ -6,11 +6,11 @@ from pathlib import Path
 
 from torch import Tensor
 
-from paladmm._batches import as_tensor
+from paladmm.base._batches import as_tensor
+from paladmm.calibration._fitting import Calibration, fit_settings
 from paladmm.files._atomic import write_json
-from paladmm.files._checkpoint import load, save
-from paladmm.solvers._calibration import Calibration, fit_settings
-from paladmm.solvers._model import Model
+from paladmm.models._checkpoint import load, save
+from paladmm.models._model import Model
 
 
 def companions(out: Path) -> tuple[Path, Path]:

@@ -15,10 +15,10 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from paladmm._built_in import DEFAULT_EXPERIMENT
-from paladmm._bundled_files import CONFIGS
-from paladmm._config import Config, parse_config
-from paladmm._errors import InputError, first_line, suggest
+from paladmm.base._built_in import DEFAULT_EXPERIMENT
+from paladmm.base._errors import InputError, first_line, suggest
+from paladmm.files._bundled import CONFIGS
+from paladmm.models._config import Config, parse_config
 
 from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
 

@@ -9,16 +9,16 @@ from typing import Any
 
 import torch
 
-from paladmm._config import Config, parse_config
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.data._factory import build_data
 from paladmm.evaluation._method import OURS
 from paladmm.evaluation._report import Comparison
 from paladmm.evaluation._tables import Results
-from paladmm.files._checkpoint import read_checkpoint, unpack
 from paladmm.files._folders import claim_folder
+from paladmm.models._checkpoint import read_checkpoint, unpack
+from paladmm.models._config import Config, parse_config
 
 from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
 from ._quiet import as_a_command

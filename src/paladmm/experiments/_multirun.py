@@ -17,9 +17,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from paladmm._built_in import DEFAULT_EXPERIMENT
-from paladmm._bundled_files import CONFIGS
-from paladmm._errors import InputError, first_line
+from paladmm.base._built_in import DEFAULT_EXPERIMENT
+from paladmm.base._errors import InputError, first_line
+from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status, write_status
 
 from ._compose import compose_config, composed, experiment_name, own_hydra

@@ -15,8 +15,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from paladmm._built_in import DOWNLOADED_SOURCES
-from paladmm._errors import InputError, first_line, suggest
+from paladmm.base._built_in import DOWNLOADED_SOURCES
+from paladmm.base._errors import InputError, first_line, suggest
 
 _PATH_KEYS = (
     *("data.source", "data.test_source", "data.clean", "data.measured"),

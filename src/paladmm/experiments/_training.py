@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from paladmm._built_in import DEFAULT_EXPERIMENT
-from paladmm._config import Config, parse_config
-from paladmm._errors import InputError
-from paladmm.files._checkpoint import read_checkpoint, unpack
+from paladmm.base._built_in import DEFAULT_EXPERIMENT
+from paladmm.base._errors import InputError
+from paladmm.models._checkpoint import read_checkpoint, unpack
+from paladmm.models._config import Config, parse_config
 from paladmm.training._run import Run, run_training
 
 from ._compose import compose_config, config_groups

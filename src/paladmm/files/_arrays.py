@@ -9,8 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from paladmm import _limits
-from paladmm._errors import InputError, first_line
+from paladmm.base import _limits
+from paladmm.base._errors import InputError, first_line
 
 Shape = tuple[int, ...]
 

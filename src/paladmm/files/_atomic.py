@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
-from paladmm._stopping import if_aborted
+from paladmm.base._stopping import if_aborted
 
 
 @contextlib.contextmanager

@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from paladmm._errors import InputError, first_line
-from paladmm._stopping import if_aborted
+from paladmm.base._errors import InputError, first_line
+from paladmm.base._stopping import if_aborted
 
 from ._atomic import write_json
 

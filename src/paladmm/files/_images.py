@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 from PIL import Image
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 from ._arrays import Shape, decoding, read_npy
 from ._atomic import atomic_file

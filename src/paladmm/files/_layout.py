@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 from ._text import Table
 

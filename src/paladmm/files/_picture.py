@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 from ._arrays import Shape, require_finite
 

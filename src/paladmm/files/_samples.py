@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 from ._arrays import decoding, require_size
 

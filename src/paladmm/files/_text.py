@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 MAX_TEXT_BYTES = 200_000_000
 

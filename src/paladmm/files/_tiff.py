@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 from ._arrays import require_size
 from ._picture import Picture, Stack, as_picture, require_pixels, to_unit_range, upright

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 from ._arrays import Shape, decoding, npy_header, require_size
 from ._atomic import atomic_file

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 from ._arrays import read_npy, require_finite
 from ._atomic import atomic_file

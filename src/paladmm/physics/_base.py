@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from paladmm._batches import (
+from paladmm.base._batches import (
     mean_square,
     norm,
     per_sample,
@@ -14,8 +14,8 @@ from paladmm._batches import (
     squared_norm,
     takes_arrays,
 )
-from paladmm._errors import InputError
-from paladmm._recorded import Recorded
+from paladmm.base._errors import InputError
+from paladmm.base._recorded import Recorded
 
 
 def autograd_derivative(

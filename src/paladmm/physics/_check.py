@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm._batches import (
+from paladmm.base._batches import (
     as_tensor,
     in_precision,
     inner_product,
@@ -15,7 +15,7 @@ from paladmm._batches import (
     takes_arrays,
     widened,
 )
-from paladmm._errors import InputError, first_line
+from paladmm.base._errors import InputError, first_line
 
 from ._base import Physics, as_physics
 from ._settings import to_double, works_in_double

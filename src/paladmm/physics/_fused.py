@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._errors import InputError, require_choice
+from paladmm.base import _limits
+from paladmm.base._errors import InputError, require_choice
 
 from ._base import Physics, autograd_derivative
 
@@ -20,14 +20,6 @@ def count_steps(total: float, longest: float) -> int:
             f"past the limit of {_limits.STEPS:,}"
         )
     return max(1, math.ceil(total / longest - 1e-9))
-
-
-def fast_length(least: int) -> int:
-    """The next size that suits the kernels' FFT: a multiple of 4 with no prime factor above 5."""
-    size = least + -least % 4
-    while 30 ** size.bit_length() % size:
-        size += 4
-    return size
 
 
 class FusedPhysics(Physics):

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from paladmm._batches import widened
-from paladmm._built_in import name_of
-from paladmm._errors import InputError, suggest
-from paladmm._recorded import arguments_of
+from paladmm.base._batches import widened
+from paladmm.base._built_in import name_of
+from paladmm.base._errors import InputError, suggest
+from paladmm.base._recorded import arguments_of
 
 from ._base import Physics, as_physics, operator_of
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm._batches import takes_arrays
-from paladmm._recorded import Recorded
+from paladmm.base._batches import takes_arrays
+from paladmm.base._recorded import Recorded
 
 Prox = Callable[[Tensor, Tensor], Tensor]
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError, require_number
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_number
 
 from ._base import Clues, Prior, Prox
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
-from paladmm import _limits
-from paladmm._batches import per_sample
-from paladmm._errors import require_count
+from paladmm.base import _limits
+from paladmm.base._batches import per_sample
+from paladmm.base._errors import require_count
 
 from ._colour import band_by_band, dct_matrix, require_images
 from ._learned import LearnedPrior, require_weights

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 
 
 def dct_matrix(size: int) -> Tensor:

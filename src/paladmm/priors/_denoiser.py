@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError
 
 from ._base import Prior
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv_transpose2d, pad
 
-from paladmm._errors import require_count
+from paladmm.base._errors import require_count
 
 from ._base import soft_threshold
 from ._colour import band_by_band, dct_matrix, require_images

@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._batches import per_sample, takes_arrays
-from paladmm._errors import require_count
+from paladmm.base import _limits
+from paladmm.base._batches import per_sample, takes_arrays
+from paladmm.base._errors import require_count
 
 from ._base import Clues, Prior, Prox
 

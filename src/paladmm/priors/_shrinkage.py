@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from paladmm import _limits
-from paladmm._batches import per_sample
-from paladmm._errors import require_count, require_number
+from paladmm.base import _limits
+from paladmm.base._batches import per_sample
+from paladmm.base._errors import require_count, require_number
 
 from ._base import modulus
 from ._learned import LearnedPrior

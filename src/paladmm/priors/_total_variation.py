@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from paladmm import _limits
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError, require_count
+from paladmm.base import _limits
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_count
 
 from ._base import Clues, Prior, Prox
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle, silu
 
-from paladmm import _limits
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError, require_count, require_number
+from paladmm.base import _limits
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_count, require_number
 
 from ._base import Clues, Prior, Prox
 from ._colour import dct_matrix, require_images

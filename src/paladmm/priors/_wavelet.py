@@ -7,8 +7,8 @@ import pywt
 import torch
 from torch import Tensor
 
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError, require_count
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_count
 
 from ._base import Prior, Prox, soft_threshold
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from paladmm._batches import mean_square
+from paladmm.base._batches import mean_square
 
 from ._unroll import Problem
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from paladmm.physics._kernels._runtime import entry_point, inline, routine
-from paladmm.physics._kernels._simd import LANES, Pack, load, store, swap_lanes, where_above
-from paladmm.physics._kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
+from paladmm.kernels._runtime import entry_point, inline, routine
+from paladmm.kernels._simd import LANES, Pack, load, store, swap_lanes, where_above
+from paladmm.kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
 
 Arrays = tuple[np.ndarray, ...]
 Sizes = tuple[int, int, int, int]  # a row's width, levels, and the blocks and items of a sample

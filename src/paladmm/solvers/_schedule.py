@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from paladmm import _limits
-from paladmm._errors import InputError, require_count, require_number
-from paladmm._recorded import Recorded
+from paladmm.base import _limits
+from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.base._recorded import Recorded
 from paladmm.priors._base import Clues
 
 from ._step import Parameters

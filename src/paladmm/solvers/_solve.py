@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._batches import as_tensor, norm, per_sample, takes_arrays, widened
-from paladmm._errors import InputError, require_count, require_number
+from paladmm.base import _limits
+from paladmm.base._batches import as_tensor, norm, per_sample, takes_arrays, widened
+from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.physics._base import as_physics, misfit
 from paladmm.physics._settings import works_in_double
 from paladmm.priors._base import Prior

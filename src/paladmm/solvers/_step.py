@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm._batches import inner_product, squared_norm
+from paladmm.base._batches import inner_product, squared_norm
 from paladmm.priors._base import Prox
 
 from ._fused_step import FusedStep, fused_levels

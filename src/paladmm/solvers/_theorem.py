@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._batches import norm, per_sample, seeded_noise, takes_arrays
-from paladmm._errors import require_count, require_number
+from paladmm.base import _limits
+from paladmm.base._batches import norm, per_sample, seeded_noise, takes_arrays
+from paladmm.base._errors import require_count, require_number
 from paladmm.physics._base import as_physics
 
 from ._schedule import Schedule

@@ -9,7 +9,7 @@ import torch
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
-from paladmm._stopping import unwind
+from paladmm.base._stopping import unwind
 from paladmm.data._base import DataModule
 from paladmm.evaluation._figures import Draw, Examples, render
 from paladmm.evaluation._method import OURS

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from paladmm.evaluation._metrics import Summary
 from paladmm.files._atomic import write_csv
-from paladmm.files._checkpoint import copy_weights, pack, write_checkpoint
-from paladmm.solvers._model import Model
+from paladmm.models._checkpoint import copy_weights, pack, write_checkpoint
+from paladmm.models._model import Model
 
 from ._module import epoch_row
 

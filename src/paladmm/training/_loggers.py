@@ -13,9 +13,9 @@ from typing import Any
 from PIL import Image
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
-from paladmm._config import Config
-from paladmm._errors import InputError, first_line
-from paladmm._parts import build_part, find_target
+from paladmm.base._errors import InputError, first_line
+from paladmm.models._config import Config
+from paladmm.models._parts import build_part, find_target
 
 from ._checkpointing import Progress
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from paladmm._batches import mean_square, squared_norm
-from paladmm._errors import InputError
+from paladmm.base._batches import mean_square, squared_norm
+from paladmm.base._errors import InputError
 from paladmm.data._batch import Batch
 from paladmm.physics._base import misfit
 from paladmm.solvers._unroll import Problem, Units

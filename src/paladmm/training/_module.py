@@ -12,19 +12,19 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from paladmm._batches import no_autocast
-from paladmm._config import Evaluation, Training
-from paladmm._errors import InputError, NothingLearned, require_choice
-from paladmm._schema import validated
+from paladmm.base._batches import no_autocast
+from paladmm.base._errors import InputError, NothingLearned, require_choice
+from paladmm.base._schema import validated
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, as_batch, select
 from paladmm.data._factory import data_spec
 from paladmm.evaluation._metrics import SampleMeans, Scorer, Summary, or_start
-from paladmm.files._checkpoint import domain_in, load, pack, read_checkpoint
+from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint
+from paladmm.models._config import Evaluation, Training
+from paladmm.models._domain import domain_of, units_of
+from paladmm.models._model import Model, as_model_input, pose
 from paladmm.physics._settings import to_double
 from paladmm.solvers._divergence import diverged
-from paladmm.solvers._domain import domain_of, units_of
-from paladmm.solvers._model import Model, as_model_input, pose
 from paladmm.solvers._solve import Status, run
 from paladmm.solvers._unroll import DIFFERENTIATIONS
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm._config import Training
-from paladmm.solvers._model import Model
+from paladmm.models._config import Training
+from paladmm.models._model import Model
 
 _MOMENTUM = 0.9
 _WEIGHT_DECAY = 0.05

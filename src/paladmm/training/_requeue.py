@@ -4,9 +4,9 @@ import hashlib
 import os
 from pathlib import Path
 
-from paladmm._config import Config
 from paladmm.files._atomic import write_atomically
 from paladmm.files._folders import read_status
+from paladmm.models._config import Config
 
 _MARK = ".slurm_job"
 

@@ -12,18 +12,18 @@ import torch
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
 
-from paladmm._config import Config
-from paladmm._errors import NothingLearned
+from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.evaluation._method import OURS
 from paladmm.evaluation._report import Comparison
 from paladmm.evaluation._tables import Results
 from paladmm.files._atomic import write_atomically, write_json
-from paladmm.files._checkpoint import domain_in, read_checkpoint
 from paladmm.files._folders import claim_folder, hold_folder, track_status
-from paladmm.solvers._fit import with_density
-from paladmm.solvers._model import Model
+from paladmm.models._checkpoint import domain_in, read_checkpoint
+from paladmm.models._config import Config
+from paladmm.models._judging import with_density
+from paladmm.models._model import Model
 
 from ._callbacks import ExamplePanels
 from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history

@@ -6,19 +6,19 @@ import math
 import torch
 from torch import Tensor
 
-from paladmm._batches import in_precision, norm
-from paladmm._built_in import name_of
-from paladmm._config import Config
-from paladmm._errors import InputError, first_line
-from paladmm._parts import build_model, build_part, build_physics
+from paladmm.base._batches import in_precision, norm
+from paladmm.base._built_in import name_of
+from paladmm.base._errors import InputError, first_line
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch
 from paladmm.data._factory import build_data
 from paladmm.evaluation._choosing import choose_baselines
+from paladmm.models._config import Config
+from paladmm.models._domain import Domain, starting_point
+from paladmm.models._model import Model, pose
+from paladmm.models._parts import build_model, build_part, build_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
-from paladmm.solvers._domain import Domain, starting_point
-from paladmm.solvers._model import Model, pose
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
 from paladmm.solvers._unroll import iterates
 

@@ -12,9 +12,9 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from paladmm._config import Config
-from paladmm._errors import InputError, first_line, suggest
-from paladmm._parts import TARGET, build_part
+from paladmm.base._errors import InputError, first_line, suggest
+from paladmm.models._config import Config
+from paladmm.models._parts import TARGET, build_part
 
 from ._callbacks import EpochSeeds, PromptTermination, RunProgressBar
 from ._checkpointing import RunCheckpointIO

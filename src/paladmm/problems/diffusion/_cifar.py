@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from paladmm._errors import InputError, first_line
+from paladmm.base._errors import InputError, first_line
 from paladmm.files._download import download
 
 _PIXELS = 3 * 32 * 32

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from paladmm._errors import InputError
-from paladmm._schema import Count, Size
+from paladmm.base._errors import InputError
+from paladmm.base._schema import Count, Size
 from paladmm.data._base import BatchSize, DataModule, SizedSettings
 from paladmm.data._batch import Split
 from paladmm.files._arrays import read_npy, require_finite

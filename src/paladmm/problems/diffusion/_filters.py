@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.priors._colour import dct_matrix
 
 

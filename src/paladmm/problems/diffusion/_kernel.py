@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.physics._kernels._functions import exp_negative, exp_negative_up_to_one
-from paladmm.physics._kernels._runtime import entry_point, inline, routine
-from paladmm.physics._kernels._simd import LANES, Pack, any_above, copy_lane, load, store
-from paladmm.physics._kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
+from paladmm.kernels._functions import exp_negative, exp_negative_up_to_one
+from paladmm.kernels._runtime import entry_point, inline, routine
+from paladmm.kernels._simd import LANES, Pack, any_above, copy_lane, load, store
+from paladmm.kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
 
 _WORTH_THREADS = 100_000  # pixel updates; fewer are done before a second thread has started
 

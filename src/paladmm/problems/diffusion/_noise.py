@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm._batches import is_grey
+from paladmm.base._batches import is_grey
 
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 _TYPICAL = 0.02

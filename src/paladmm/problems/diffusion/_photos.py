@@ -10,13 +10,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from paladmm._errors import InputError
-from paladmm._schema import Count, Fraction, PositiveRange, Range, Size
+from paladmm.base._errors import InputError
+from paladmm.base._schema import Count, Fraction, PositiveRange, Range, Size
 from paladmm.data._base import BatchSize, Generators
 from paladmm.data._batch import EachSample, Split
 from paladmm.files._picture import to_unit_range
+from paladmm.models._domain import Domain
 from paladmm.physics._base import Physics
-from paladmm.solvers._domain import Domain
 
 from ._data import ImageDataModule, ImageSettings
 from ._physics import PeronaMalik

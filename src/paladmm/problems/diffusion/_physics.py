@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError, require_choice, require_number
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_choice, require_number
 from paladmm.physics._fused import FusedPhysics, count_steps
 
 from . import _noise

@@ -4,11 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._batches import mean_square, takes_arrays
-from paladmm._errors import InputError, require_count, require_number
+from paladmm.base import _limits
+from paladmm.base._batches import mean_square, takes_arrays
+from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.physics._fused import count_steps, is_differentiated
-from paladmm.physics._split_step import Pulses, SplitStepPhysics, Steps, equal_steps
+from paladmm.problems.split_step._method import SplitStepPhysics, Steps, equal_steps
+from paladmm.problems.split_step._pulses import Pulses
 
 _NEGLIGIBLE_TAIL = 1e-15  # squares of smaller values approach float32's slow denormals
 
@@ -178,7 +179,7 @@ class Fiber(SplitStepPhysics):
         self, x: Tensor, y: Tensor | None = None, direction: Tensor | None = None
     ) -> Tensor:
         """Waking torch's threads for two small matrix products can cost more than the solve."""
-        from paladmm.physics._kernels._split_step import split_step  # Numba is slow to import
+        from paladmm.problems.split_step._kernel import split_step  # Numba is slow to import
 
         y, direction = (None if part is None else part[:, None] for part in (y, direction))
         return split_step(self._steps().compiled, x[:, None], y, direction, self._pulses)[:, 0]

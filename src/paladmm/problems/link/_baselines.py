@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm._batches import mean_square
+from paladmm.base._batches import mean_square
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import SOLVES_PER_GRADIENT, Context, Method
 from paladmm.physics._base import Physics

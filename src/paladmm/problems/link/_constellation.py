@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError, require_count
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_count
 from paladmm.priors._base import Prior
 
 _MOST_POINTS = 4096

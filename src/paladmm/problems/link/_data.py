@@ -8,14 +8,14 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._errors import InputError
-from paladmm._schema import Count, Range, Size
+from paladmm.base import _limits
+from paladmm.base._errors import InputError
+from paladmm.base._schema import Count, Range, Size
 from paladmm.data._base import BatchSize, DataModule, Generators, SizedSettings, unit_noise
 from paladmm.data._batch import Split
+from paladmm.models._domain import Domain
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
-from paladmm.solvers._domain import Domain
 
 from ._constellation import points_and_probabilities
 from ._physics import FiberLink, send_with_amplifier_noise

@@ -9,10 +9,10 @@ import scipy.constants
 import torch
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._batches import takes_arrays
-from paladmm._errors import InputError, require_count, require_number
-from paladmm.physics._split_step import SplitStepPhysics
+from paladmm.base import _limits
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.problems.split_step._method import SplitStepPhysics
 
 from ._steps import Layout, link_steps, nonlinear_phase
 

@@ -6,9 +6,9 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.evaluation._score import Score
-from paladmm.solvers._model import Model
+from paladmm.models._model import Model
 
 from ._constellation import Constellation
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paladmm.physics._split_step import Steps
+from paladmm.problems.split_step._method import Steps
 
 _MANAKOV = 8 / 9
 # Steps lengthen as the power to this exponent falls. At 1 they would have equal nonlinear phase,

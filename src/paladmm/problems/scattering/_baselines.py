@@ -7,11 +7,11 @@ from torch import Tensor
 
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import SOLVES_PER_GRADIENT, Context, Method
+from paladmm.evaluation._rivals import fista
 from paladmm.physics._base import Physics
 from paladmm.priors._base import Clues
 from paladmm.priors._bounds import Bounds
 from paladmm.priors._total_variation import TotalVariation
-from paladmm.solvers._baselines import fista
 from paladmm.solvers._unroll import Problem
 
 from ._krylov import couple

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from paladmm._errors import InputError
-from paladmm._schema import Fraction, Range, Size
+from paladmm.base._errors import InputError
+from paladmm.base._schema import Fraction, Range, Size
 from paladmm.data._base import BatchSize, DataModule, Generators, SizedSettings
 from paladmm.data._batch import Split
 from paladmm.physics._base import Physics

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paladmm._errors import InputError
+from paladmm.base._errors import InputError
 from paladmm.files._atomic import write_atomically
 from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import open_variables, write_variables

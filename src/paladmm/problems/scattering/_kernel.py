@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.physics._kernels._fft import (
+from paladmm.kernels._fft import (
     SAMPLE,
     Complex,
     convolve,
@@ -24,9 +24,9 @@ from paladmm.physics._kernels._fft import (
     transform,
     write,
 )
-from paladmm.physics._kernels._runtime import entry_point, inline, routine
-from paladmm.physics._kernels._simd import LANES
-from paladmm.physics._kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
+from paladmm.kernels._runtime import entry_point, inline, routine
+from paladmm.kernels._simd import LANES
+from paladmm.kernels._threads import Team, on_each_thread, run_in_parallel, take_ticket
 
 _STAGGER = 3 * SAMPLE  # keeps neighbouring fields and rows in different cache sets
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.physics._fused import fast_length
+from paladmm.kernels._lengths import fast_length
 
 from . import _green
 

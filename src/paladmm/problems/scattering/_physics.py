@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm import _limits
-from paladmm._batches import mean_square, takes_arrays
-from paladmm._errors import FitWarning, InputError, require_count, require_number
+from paladmm.base import _limits
+from paladmm.base._batches import mean_square, takes_arrays
+from paladmm.base._errors import FitWarning, InputError, require_count, require_number
 from paladmm.physics._fused import FusedPhysics
 from paladmm.physics._settings import with_settings
 

@@ -1,6 +1,6 @@
 """The error of a permittivity, relative to the object's own contrast."""
 
-from paladmm._batches import norm
+from paladmm.base._batches import norm
 from paladmm.evaluation._score import Score
 
 CONTRAST_ERROR = Score(

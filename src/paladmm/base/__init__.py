@@ -1,0 +1,1 @@
+"""Errors, limits, per-sample arithmetic, recorded arguments and stopping."""

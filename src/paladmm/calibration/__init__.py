@@ -1,0 +1,1 @@
+"""Fitting a physics' settings to measurements."""

@@ -1,0 +1,128 @@
+"""The residual as a function of a model's settings, which calibration minimises."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base._errors import InputError, suggest
+from paladmm.models._model import Model, as_model_input, receiver_setting, solve_batch, with_changes
+from paladmm.models._receiver import Receiver
+from paladmm.physics._settings import settings_of
+from paladmm.solvers._solve import run
+
+_MOST_VALUES = 2**20  # of y that are used; more would only cost time
+_MOST_UNKNOWNS = 24
+_SEARCHED = 0.5  # of a setting's starting value, to either side
+_SEARCHED_DELAY = 8.0
+
+
+class Unknown(NamedTuple):
+    """One real number to fit."""
+
+    name: str
+    entry: int | None  # within a setting that is a list
+    start: float
+    reach: float  # how far the search looks; 0 where the start gives no hint of its size
+    is_shift: bool  # an angle or a delay: 0 is a value like any other
+
+    @property
+    def label(self) -> str:
+        return self.name if self.entry is None else f"{self.name}[{self.entry}]"
+
+
+def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
+    settings, unknowns = settings_of(model.physics), []
+    if not names or len(set(names)) < len(names):
+        raise InputError("name each setting to fit once")
+    for name in names:
+        field = receiver_setting(model, name)
+        if field is None and name not in settings:
+            known = [*settings, *Receiver._fields]
+            raise InputError(f"the physics has no setting {name!r}; {suggest(name, known)}")
+        given = settings[name] if field is None else getattr(model.receiver, field)
+        value = np.asarray(given.tolist() if hasattr(given, "tolist") else given)
+        if (
+            value.dtype.kind not in "if"
+            or value.ndim > 1
+            or (field == "phase" and not y.is_complex())
+        ):
+            raise InputError(f"{name} cannot be fitted: it is {given!r}, or means nothing here")
+        is_angle = field == "phase" or name in model.physics.angle_settings
+        for index, start in enumerate(value.astype(float).ravel().tolist()):
+            reach = _SEARCHED_DELAY if field == "delay" else _SEARCHED * abs(start)
+            reach = math.pi if is_angle else reach
+            unknowns.append(
+                Unknown(
+                    name, index if value.ndim else None, start, reach, is_angle or field == "delay"
+                )
+            )
+    if len(unknowns) > _MOST_UNKNOWNS:
+        raise InputError(f"{len(unknowns)} numbers are past the limit of {_MOST_UNKNOWNS} to fit")
+    return unknowns
+
+
+class Misfits:
+    """Without x, each setting's own estimate stands in for it."""
+
+    def __init__(self, model: Model, unknowns: list[Unknown], y: Tensor, x: Tensor | None) -> None:
+        self.model, self.unknowns = model, unknowns
+        self.y, self.x = as_model_input(model, y), None if x is None else as_model_input(model, x)
+        self._kept: tuple[Any, ...] = (...,)
+        if self.x is not None and len(self.x) != len(y):
+            raise InputError(f"there are {len(self.x)} signals for {len(y)} measurements")
+        if model.physics.tile_halo is not None:
+            self._cut_to_a_window()
+        count = max(1, _MOST_VALUES // self.y[0].numel())
+        self.y, self.x = self.y[:count], None if self.x is None else self.x[:count]
+
+    def _cut_to_a_window(self) -> None:
+        """Of a large sample, or one whose x is only partly known. The cut edges do not count."""
+        physics, axes = self.model.physics, self.model.physics.tile_axes
+        sizes = physics.initial_estimate(self.y[:1]).shape[-axes:]
+        side = int((_MOST_VALUES / self.y[0].numel() * sizes.numel()) ** (1 / axes))
+        for axis, size in zip(range(-axes, 0), sizes, strict=True):
+            ratio, known = (
+                self.y.shape[axis] // size,
+                size if self.x is None else self.x.shape[axis],
+            )
+            if known > size or (known < size and axes > 1):
+                raise InputError(f"x has {known} entries along an axis where y tells of {size}")
+            length = min(known, side)
+            self.y = self.y.narrow(axis, 0, ratio * length)
+            self.x = None if self.x is None else self.x.narrow(axis, 0, length)
+            is_cut = length < size or physics.tile_periodic  # a real capture does not wrap round
+            edge = min(physics.tile_halo or 0, length // 4) * ratio * is_cut
+            self._kept += (slice(edge, ratio * length - edge),)
+
+    def at(self, point: np.ndarray) -> Model:
+        changes: dict[str, Any] = {}
+        for unknown, value in zip(self.unknowns, point.tolist(), strict=True):
+            is_list = unknown.entry is not None
+            changes[unknown.name] = [*changes.get(unknown.name, []), value] if is_list else value
+        return with_changes(self.model, changes)
+
+    @torch.no_grad()
+    def explained(self, point: np.ndarray, y: Tensor) -> Tensor:
+        model = self.at(point)
+        x = solve_batch(model, y, solver=run).x if self.x is None else self.x
+        found = model.receiver.record(model.physics(x))
+        if found.shape != y.shape:
+            raise InputError(f"F(x) has shape {tuple(found.shape)}, but y has {tuple(y.shape)}")
+        return found
+
+    def residuals(self, point: np.ndarray, y: Tensor | None = None) -> np.ndarray:
+        """(samples, real values). Infinite where the physics refuses the point."""
+        y = self.y if y is None else y
+        try:
+            gap = (self.explained(point, y) - y)[self._kept]
+        except InputError:
+            gap = torch.full_like(y[self._kept], math.inf)
+        gap = torch.view_as_real(gap) if gap.is_complex() else gap
+        return gap.flatten(1).cpu().double().nan_to_num(math.inf, math.inf, math.inf).numpy()
+
+    def cost(self, point: np.ndarray) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.square(self.residuals(point)).sum())

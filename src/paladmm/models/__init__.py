@@ -1,0 +1,1 @@
+"""A solver made safe to use: what it was trained on, tiling, rescue, judging, checkpoints."""

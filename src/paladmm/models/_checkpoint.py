@@ -1,0 +1,189 @@
+"""The checkpoint format. docs/checkpoints.md describes it."""
+
+import copy
+import dataclasses
+import io
+import math
+import os
+import warnings
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm.base import _limits
+from paladmm.base._built_in import name_of
+from paladmm.base._errors import InputError, first_line, require_count, suggest
+from paladmm.base._recorded import arguments_of, as_plain
+from paladmm.files._atomic import write_atomically
+from paladmm.files._bundled import shipped_models
+from paladmm.physics._base import Physics, as_physics, operator_of
+from paladmm.priors._base import Prior
+
+from ._domain import Domain
+from ._model import Model
+from ._parts import build_model, spec_of
+from ._receiver import Receiver
+
+FORMAT = "paladmm"
+FORMAT_VERSION = 2
+
+# For a model that no config described.
+_PLAIN_RUN: dict[str, Any] = {
+    "name": "custom",
+    "seed": 0,
+    "data": {"kind": "arrays", "clean": None, "measured": None, "snr_db": None},
+    "training": {"loss": "mse", "alpha": 0.0, "lr": 0.01, "prior_lr": 0.01}
+    | {"muon_lr": None, "decay": True, "clip": 1.0},
+}
+
+
+def copy_weights(model: Model) -> dict[str, Tensor]:
+    return {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
+
+
+def config_of(model: Model) -> dict[str, Any]:
+    """The config that rebuilds the model as it is now."""
+    operator = operator_of(model.physics)
+    if model.config is None:
+        solver = as_plain(arguments_of(model.schedule)) | {"differentiation": "exact"}
+        parts = {"physics": spec_of(operator), "prior": spec_of(model.prior), "solver": solver}
+        return copy.deepcopy(_PLAIN_RUN) | parts
+    config = copy.deepcopy(model.config)
+    return config | ({"physics": spec_of(operator)} if name_of(type(operator)) else {})
+
+
+def pack(model: Model) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "config": config_of(model),
+        "domain": {} if model.domain is None else dataclasses.asdict(model.domain),
+        "receiver": model.receiver._asdict(),
+        "state_dict": copy_weights(model),
+    }
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a checkpoint that `load` and the commands open. It replaces `path` atomically."""
+    write_checkpoint(Path(path), pack(model))
+
+
+def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()  # torch's own writer hides a full disk behind an obscure error
+    torch.save(content, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def find_checkpoint(name_or_path: str | os.PathLike[str]) -> Path:
+    """A file, else a shipped model, else a run folder's best.ckpt."""
+    path, shipped = Path(name_or_path), shipped_models()
+    if path.is_file():
+        return path
+    if isinstance(name_or_path, str) and name_or_path in shipped:
+        return shipped[name_or_path]
+    if (path / "best.ckpt").is_file():
+        return path / "best.ckpt"
+    raise InputError(
+        f"{path} is no checkpoint file or shipped model; {suggest(path.stem, shipped)}"
+    )
+
+
+def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
+    path = find_checkpoint(name_or_path)
+    with path.open("rb") as file:
+        is_archive = file.read(2) == b"PK"
+    if not is_archive:
+        raise InputError(f"{path} is not a paladmm checkpoint")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None  # torch does not check its checksums
+    except (zipfile.BadZipFile, OSError, EOFError, NotImplementedError, ValueError):
+        intact = False
+    if not intact:
+        raise InputError(f"{path} is truncated or damaged")
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(f"{path} is not a paladmm checkpoint") from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} is not a paladmm checkpoint")
+    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path} has checkpoint format {version}, but this paladmm reads up to "
+            f"{FORMAT_VERSION}; upgrade paladmm"
+        )
+    for key in ("config", "domain", "state_dict"):
+        if not isinstance(content.get(key), dict):
+            raise InputError(f"{path} is damaged: it has no {key}")
+    return content
+
+
+def domain_in(content: Mapping[str, Any]) -> Domain | None:
+    if not content["domain"]:
+        return None
+    domain = Domain(**content["domain"])
+    for shape in (domain.signal_shape, domain.measurement_shape):
+        require_count("the size of a sample", math.prod(shape), at_most=_limits.VALUES)
+    return domain
+
+
+def unpack(
+    content: Mapping[str, Any], physics: Any = None, prior: Prior | None = None, trust: bool = False
+) -> Model:
+    """The model, with every saved weight loaded: into `physics` and `prior` too, if given."""
+    try:
+        with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
+            model = build_model(content["config"], domain_in(content), physics, prior, trust)
+        model.receiver = Receiver(**content.get("receiver", {}))
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"cannot rebuild the checkpoint's model: {error!r}") from error
+    try:
+        model.load_state_dict(content["state_dict"])
+    except RuntimeError as error:
+        detail = first_line(RuntimeError(str(error).partition("\n")[2] or error))
+        raise InputError(f"the checkpoint's weights do not fit its model: {detail}") from error
+    return model.eval()
+
+
+def load(
+    name_or_path: str | os.PathLike[str],
+    *,
+    physics: Any = None,
+    prior: Prior | None = None,
+    trust: bool = False,
+) -> Model:
+    """Open a shipped model by name, or a checkpoint by path.
+
+    A checkpoint whose physics or prior is not built in names code. That code is only imported with
+    `trust=True`; passing the `physics` or `prior` object yourself avoids it. Your prior gets the
+    trained weights. Your physics is left as it is, with a warning if its tensors differ from the
+    saved ones.
+    """
+    content = read_checkpoint(name_or_path)
+    if physics is not None:
+        content["state_dict"] = _with_physics_state(content["state_dict"], as_physics(physics))
+    model = unpack(content, physics, prior, trust)
+    assert model.config is not None
+    for section, part in (("physics", physics), ("prior", prior)):
+        if part is not None:
+            model.config[section] = spec_of(part)
+    return model
+
+
+def _with_physics_state(weights: Mapping[str, Tensor], physics: Physics) -> dict[str, Tensor]:
+    own = physics.state_dict(prefix="physics.")
+    for key in sorted(own.keys() & weights.keys()):
+        ours, saved = own[key].cpu(), weights[key]
+        if ours.shape != saved.shape or not torch.allclose(ours.to(saved.dtype), saved):
+            warnings.warn(
+                f"the physics you passed has another {key.rpartition('.')[2]!r} than the model was "
+                f"trained with; the checkpoint's state_dict has that as {key!r}",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+    return {key: value for key, value in weights.items() if not key.startswith("physics.")} | own

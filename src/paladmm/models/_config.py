@@ -1,0 +1,106 @@
+"""The schema of a run's config. The physics, the prior and the data check their own arguments.
+
+A key that older checkpoints lack needs a default here.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import ConfigDict, Field
+
+from paladmm.base import _limits
+from paladmm.base._schema import Count, Natural, Positive, Range, Section, validated
+
+Start = Positive | list[Positive] | Literal["auto"]
+Spec = dict[str, Any]  # a `_target_` and its arguments
+
+
+class Solver(Section):
+    iterations: Annotated[int, Field(ge=1, le=_limits.ITERATIONS)]
+    l_x: Start
+    l_z: Start
+    rho: Start
+    lam: Start
+    train_lam: bool
+    noise_range: Range | None
+    differentiation: Literal["replay", "exact"]
+    inertia: float | list[float] | None = None
+    features: Natural = 0
+
+
+class Training(Section):
+    loss: Literal["mse", "log_mse", "mse_over_noise", "measurement"]
+    alpha: Annotated[float, Field(ge=0)]
+    lr: Positive
+    prior_lr: Positive
+    muon_lr: Positive | None
+    decay: bool
+    clip: Positive | None
+    patience: Count | None = None
+
+
+class Trainer(Section):
+    """Other keys go to Lightning's Trainer as they are."""
+
+    model_config = ConfigDict(extra="allow")
+
+    max_epochs: Count = 20
+    accelerator: str = "cpu"
+    devices: Count | list[Natural] | Literal["auto", -1] = 1
+    num_nodes: Count = 1
+    strategy: str = "auto"
+    enable_progress_bar: bool = True
+
+
+class Logger(Section):
+    wandb: bool = False
+    project: str = "paladmm"
+    mode: Literal["auto", "offline", "online", "disabled"] = "auto"
+    entity: str | None = None
+    group: str | None = None
+    name: str | None = None
+    tags: list[str] = []
+    csv: bool = False
+    tensorboard: bool = False
+    others: dict[str, Spec | None] = {}
+
+
+class Sweep(Section):
+    key: str
+    values: Annotated[list[float], Field(min_length=1)]
+
+
+class Evaluation(Section):
+    metrics: Annotated[list[str], Field(min_length=1)] = ["mse"]
+    mse_per_entry: bool = True
+    clamp: Range | None = None
+    lpips_backbone: str | None = None
+    baselines: dict[str, dict[str, Any] | None] = {}
+    snr_sweep: list[float] = []
+    mismatch_keys: list[str] = []
+    sweeps: dict[str, Sweep] = {}
+    figures: dict[str, Spec | None] = {}
+    timed: bool = False
+
+
+class Config(Section):
+    name: str
+    seed: Annotated[int, Field(ge=0, lt=2**32)]
+    physics: Spec
+    prior: Spec
+    solver: Solver
+    data: Spec
+    training: Training
+    trainer: Trainer = Trainer()
+    logger: Logger = Logger()
+    evaluation: Evaluation = Evaluation()
+    callbacks: dict[str, Spec | None] = {}
+    objective: str = "val/loss"
+
+    def as_yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)
+
+
+def parse_config(values: Mapping[str, Any]) -> Config:
+    return validated(Config, values)

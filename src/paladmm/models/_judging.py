@@ -1,0 +1,109 @@
+"""Whether a measurement is of the kind that a model was trained for."""
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import mean_square
+from paladmm.physics._base import Physics
+
+from ._domain import Domain
+
+_TOO_NOISY = 1.1
+_DEVIATIONS = 2.0  # over √(real values): about three standard deviations of a noise estimate
+_TOO_QUIET = 0.6
+_TOO_WELL_FITTED = 0.25  # without an estimate of the noise; a solver fits part of it
+_TOO_LARGE = 2.0
+_TOO_SMALL = 0.1
+_TOO_DENSE = 1.2
+_CALIBRATE = " (`paladmm calibrate` can fit the physics and the receiver)"
+_ENOUGH_VALUES = 64  # with fewer, the noise cannot be judged
+
+
+class Fit(NamedTuple):
+    summary: str
+    concerns: list[str]
+
+
+def describe_snr(snr_db: list[float] | None) -> str:
+    if snr_db is None:
+        return "an unknown SNR"
+    return f"{snr_db[0]:g} dB" if snr_db[0] == snr_db[1] else f"{snr_db[0]:g} to {snr_db[1]:g} dB"
+
+
+def _density(x: Tensor) -> Tensor:
+    """Mean modulus over RMS: 1 for a constant signal, near 0 for a sparse one."""
+    return x.abs().flatten(1).mean(1) / mean_square(x).sqrt().clamp(min=1e-30)
+
+
+def with_density(domain: Domain, estimates: Tensor) -> Domain:
+    """Note what a trained model's estimates look like for measurements that do fit it."""
+    return dataclasses.replace(
+        domain, estimate_density=_density(estimates).nan_to_num().max().item()
+    )
+
+
+@torch.no_grad()
+def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) -> Fit:
+    snr_db, (physics, y) = domain.snr_db, physics.for_solver(y)
+    if snr_db is None and physics.own_snr_db is not None:
+        snr_db = [round(physics.own_snr_db, 1)] * 2
+    explained = physics(estimate)
+    root_count = y[0].numel() ** 0.5
+    residual = mean_square(explained - y).sqrt()
+    summary = f"misfit {residual.mean() * root_count:.3g}"
+
+    rms, (low, high) = mean_square(y).sqrt(), domain.measurement_rms
+    scale = f"its scale is not the training data's (RMS {low:.2g} to {high:.2g})"
+    faults = {scale: (rms > _TOO_LARGE * high) | (rms < _TOO_SMALL * low)}
+    for name, (first, last) in (domain.settings or {}).items():
+        if not first <= (value := getattr(physics, name, first)) <= last:
+            outside = f"{name} is {value:g}, outside the {first:g} to {last:g} trained for"
+            faults = {outside: torch.ones_like(rms, dtype=torch.bool)} | faults
+    if domain.white_noise:
+        faults |= physics.noise_concerns(y)
+    if snr_db is not None:
+        most, least = (physics.noise_std(explained, bound) for bound in snr_db)
+        norms = dict.fromkeys(f"{sigma.mean() * root_count:.3g}" for sigma in (most, least))
+        summary += f", against noise of {' to '.join(norms)} at {describe_snr(snr_db)}"
+        if y[0].numel() >= _ENOUGH_VALUES:
+            faults |= _noise_faults(y, residual, physics.estimate_noise(y), least, most)
+    if usual := domain.estimate_density:
+        # An ℓ1 prior can fit another PDE's data well, by giving up sparsity.
+        dense = (
+            "the estimate is far less sparse than usual: it may be from another PDE" + _CALIBRATE
+        )
+        faults[dense] = _density(estimate) > _TOO_DENSE * usual
+
+    concerns, unexplained = [], torch.ones(len(y), dtype=torch.bool)
+    for fault, affected in faults.items():  # the first cause found for a capture is the one given
+        if count := int((affected & unexplained).sum()):
+            share = f" ({count} of {len(y)} captures)" if len(y) > 1 else ""
+            concerns.append(f"the data does not fit the model: {fault}{share}")
+        unexplained &= ~affected
+    return Fit(summary + (f" (mean of {len(y)} captures)" if len(y) > 1 else ""), concerns)
+
+
+def _noise_faults(
+    y: Tensor, residual: Tensor, noise: Tensor | None, least: Tensor, most: Tensor
+) -> dict[str, Tensor]:
+    slack = _TOO_NOISY + _DEVIATIONS / (y[0].numel() * (1 + y.is_complex())) ** 0.5
+    too_large = (
+        "the misfit is too large: it has more noise, another scale or another PDE" + _CALIBRATE
+    )
+    too_quiet = "it has much less noise than the model was trained for"
+    if noise is None:
+        return {
+            too_large: residual > slack * most,
+            too_quiet: residual < _TOO_WELL_FITTED * least,
+        }
+    return {
+        "it has more noise than the model was trained for": noise > slack**2 * most,
+        too_large: residual > slack * most,
+        too_quiet: noise < _TOO_QUIET * least,
+        f"the misfit is well above its noise: it may be from another PDE{_CALIBRATE}": (
+            residual > slack * noise
+        ),
+    }

@@ -1,0 +1,237 @@
+"""DU-PA-LADMM: a physics, a prior and a schedule, ready to restore."""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from paladmm.base._batches import as_tensor, in_precision, is_grey, no_autocast
+from paladmm.base._built_in import name_of
+from paladmm.base._errors import (
+    DivergenceError,
+    FitWarning,
+    InputError,
+    require_count,
+    require_number,
+)
+from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
+from paladmm.physics._base import Physics, as_physics, operator_of
+from paladmm.physics._settings import settings_of, to_double, with_settings, works_in_double
+from paladmm.priors._base import Prior
+from paladmm.solvers._schedule import Schedule, follows_noise
+from paladmm.solvers._solve import Result, Status
+from paladmm.solvers._unroll import Problem, gather_clues
+
+from ._domain import Domain, starting_point, units_of
+from ._judging import Fit, assess_fit
+from ._receiver import Receiver
+from ._rescue import run_safely
+from ._tiling import run_in_tiles
+
+_VALUES_AT_ONCE = 2**18
+_CAUTIOUS_SHARE = 0.6
+_AUTOMATIC = 0  # as `tile`: the size that suits the physics and the prior
+
+
+class Model(nn.Module):
+    """An unrolled solver. `paladmm.load` gives a trained one.
+
+    Attributes:
+        receiver: a gain, phase and delay that are undone before solving; `calibrate` fits them.
+        domain: what it was trained on, or None.
+        config: the settings of the run that trained it, or None.
+    """
+
+    def __init__(self, physics: Any, prior: Prior, schedule: Schedule) -> None:
+        super().__init__()
+        if not isinstance(prior, Prior):
+            raise InputError(f"a prior must subclass paladmm.Prior; got {type(prior).__name__}")
+        self.physics = as_physics(physics)
+        self.prior = prior
+        self.schedule = schedule
+        self.receiver = Receiver()
+        self.domain: Domain | None = None
+        self.config: dict[str, Any] | None = None
+        if works_in_double(self.physics):
+            to_double(prior)
+            to_double(schedule)
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self.restore(y)
+
+    def restore(self, y: Tensor, *, tile: int | None = _AUTOMATIC) -> Tensor:
+        """Estimate x for a batch of measurements.
+
+        A sample that diverges is solved again with a safe schedule, with a RuntimeWarning. If that
+        fails too, this raises DivergenceError. Data that does not fit the model gets a FitWarning.
+        Large samples go in tiles, of about `tile` entries a side if given; None solves them whole.
+        """
+        result = self.solve(y, tile=tile)
+        for message in vouch_for(result):
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        if self.domain is not None:
+            for concern in judge(self, result.x, as_tensor(y)).concerns:
+                warnings.warn(concern, FitWarning, stacklevel=2)
+        return result.x
+
+    def solve(self, y: Tensor, *, tile: int | None = _AUTOMATIC) -> Result:
+        """Like `restore`, but reports each sample's `Status` instead of warning or raising."""
+        return solve_batch(self, y, tile)
+
+
+@torch.no_grad()
+def solve_batch(
+    model: Model,
+    y: Tensor,
+    tile: int | None = _AUTOMATIC,
+    on_progress: Callable[[float], None] = lambda fraction: None,
+    solver: Callable[[Problem], Result] = run_safely,
+) -> Result:
+    y = as_tensor(y, "y")
+    check_input(model, y)
+    if tile is not None:
+        require_count("tile", tile, at_least=0)
+    with no_autocast(model.schedule.log_l_x):
+        parts = [
+            _solve_chunk(model, chunk, lambda posed: run_in_tiles(solver, posed, tile, on_progress))
+            for chunk in y.split(max(1, _VALUES_AT_ONCE // y.shape[1:].numel()))
+        ]
+    result = _joined(parts, y.device)
+    return dataclasses.replace(
+        result, x=result.x.to(torch.promote_types(result.x.dtype, y.real.dtype))
+    )
+
+
+def _solve_chunk(model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
+    if model.physics.separate_channels and y.shape[1] == 3 and _takes_grey(model):
+        grey = is_grey(y)
+        if grey.all():  # a grey picture saved as RGB
+            result = _solve_chunk(model, y[:, :1], solver)
+            return dataclasses.replace(result, x=result.x.repeat(1, 3, 1, 1))
+        if grey.any():
+            parts = [_solve_chunk(model, sample, solver) for sample in y.split(1)]
+            return _joined(parts, y.device)
+    result = solver(problem := pose(model, y))
+    if model.domain is not None and model.domain.white_noise and follows_noise(model.schedule):
+        # A solver that leans on white noise can overshoot without it. Part of its way is safe.
+        for affected in problem.physics.noise_concerns(problem.y).values():
+            if affected.any():
+                result.x[affected] = problem.x0[affected].lerp(result.x[affected], _CAUTIOUS_SHARE)
+    return result
+
+
+def _takes_grey(model: Model) -> bool:
+    """A user's own prior may count on three channels."""
+    return all(
+        name_of(type(part)) not in (None, "Denoiser")
+        for part in model.prior.modules()
+        if isinstance(part, Prior)
+    )
+
+
+def _joined(parts: list[Result], device: torch.device) -> Result:
+    fields = zip(*((part.x, part.status, part.iterations) for part in parts), strict=True)
+    x, status, counts = ((torch.cat(f) if len(f) > 1 else f[0]).to(device) for f in fields)
+    return Result(x, status, counts)
+
+
+def check_input(model: Model, y: Tensor) -> None:
+    model.physics.check_measurement(y)
+    if y.ndim < 2 or not y.numel() or not (y.is_floating_point() or y.is_complex()):
+        raise InputError(
+            f"y must be a batch of float or complex samples, "
+            f"got {y.dtype} of shape {tuple(y.shape)}"
+        )
+    if broken := _samples(~y.isfinite().flatten(1).all(1)):
+        raise InputError(f"the measurement has NaN or infinite values in {broken}")
+    if y.ndim == 4 and model.domain is not None and len(model.domain.measurement_shape) == 3:
+        trained = model.domain.measurement_shape[0]
+        counts = {1, 3, 4, trained} if model.physics.file_kind == "image" else {trained}
+        if y.shape[1] not in counts and y.shape[3] in counts:
+            raise InputError(
+                f"y has shape {tuple(y.shape)}, which looks channels-last, but the model takes "
+                f"(B, C, H, W); pass y.permute(0, 3, 1, 2)"
+            )
+
+
+def as_model_input(model: Model, batch: Tensor) -> Tensor:
+    own = model.schedule.log_l_x
+    return in_precision(batch.to(own.device), own.dtype)
+
+
+@torch.no_grad()
+def pose(model: Model, y: Tensor, physics: Physics | None = None) -> Problem:
+    """The problem that a model iterates on. `physics` replaces its own for this batch."""
+    physics, y = (physics or model.physics).for_solver(
+        model.receiver.undo(as_model_input(model, y))
+    )
+    units = units_of(model.domain)
+    clues = gather_clues(physics, model.schedule, y, 1.0 if units is None else units.x)
+    x0 = starting_point(physics, model.domain, y)
+    return Problem(physics, model.prior, model.schedule, y, x0, clues, units)
+
+
+def judge(model: Model, estimate: Tensor, y: Tensor) -> Fit:
+    assert model.domain is not None
+    estimate, y = as_model_input(model, estimate), as_model_input(model, y)
+    with no_autocast(y):
+        return assess_fit(model.physics, model.domain, estimate, model.receiver.undo(y))
+
+
+def with_physics(model: Model, physics: Physics) -> Model:
+    """The same prior and schedule, not copies of them, on another physics."""
+    other = Model(physics, model.prior, model.schedule).train(model.training)
+    other.receiver, other.domain = model.receiver, model.domain
+    other.config = copy.deepcopy(model.config)
+    return other
+
+
+def with_changes(model: Model, changes: Mapping[str, Any]) -> Model:
+    """With other settings of the physics, or of the receiver: see `receiver_setting`."""
+    own = {name: field for name in changes if (field := receiver_setting(model, name))}
+    rest = {name: value for name, value in changes.items() if name not in own}
+    other = with_physics(model, with_settings(model.physics, rest) if rest else model.physics)
+    numbers = {field: require_number(name, changes[name]) for name, field in own.items()}
+    other.receiver = model.receiver._replace(**numbers)
+    if not other.receiver.gain:
+        raise InputError("the receiver's gain must not be 0")
+    if other.config is not None:
+        spec = other.config["physics"]
+        arguments = arguments_of(operator_of(other.physics))
+        spec |= {name: as_plain(rest[name]) for name in rest if name in spec or name in arguments}
+        held = (
+            name for name in rest if name not in spec and name not in other.physics.state_dict()
+        )
+        if attributes := {name: as_plain(rest[name]) for name in held}:
+            spec[ATTRIBUTES] = spec.get(ATTRIBUTES, {}) | attributes
+    return other
+
+
+def receiver_setting(model: Model, name: str) -> str | None:
+    """`receiver.gain`, or just `gain` where the physics has none; likewise phase and delay."""
+    field = name.removeprefix("receiver.")
+    is_own = field in Receiver._fields and (field != name or name not in settings_of(model.physics))
+    return field if is_own else None
+
+
+def vouch_for(result: Result) -> list[str]:
+    """Raise if a sample is unusable; otherwise give the warnings that are due."""
+    if failed := _samples(result.status == Status.DIVERGED):
+        raise DivergenceError(
+            f"{failed} diverged, even with a safe schedule; check that the measurement's scale "
+            f"and physics are the model's"
+        )
+    rescued = _samples(result.status == Status.RESCUED)
+    return [f"{rescued} diverged and got a safe, less accurate schedule instead"] if rescued else []
+
+
+def _samples(chosen: Tensor) -> str:
+    indices = chosen.nonzero().flatten().tolist()
+    if len(indices) <= 1:
+        return f"sample {indices[0]}" if indices else ""
+    more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
+    return f"samples {', '.join(map(str, indices[:5]))}{more}"

@@ -1,0 +1,153 @@
+"""Between the plain values of a config or a checkpoint, and the objects that they name."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from paladmm.base._built_in import PARTS, name_of, resolve
+from paladmm.base._errors import InputError, first_line, suggest
+from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
+from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._settings import set_attributes, to_double
+from paladmm.solvers._schedule import Schedule
+
+from ._domain import Domain
+from ._model import Model
+
+TARGET = "_target_"
+UNSAVED = "_unsaved_"  # the arguments that had no plain form
+
+_FILE_MODULES: dict[str, Path] = {}
+
+
+def find_target(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
+    """What `spec` names. Only a built-in part needs no trust."""
+    target, top = spec.get(TARGET), section.split(".")[0]
+    if not isinstance(target, str):
+        raise InputError(f"{section}.{TARGET} must name a class, such as my_file.py:MyClass")
+    own = f"give your own object with load(..., {top}=...)"
+    if spec.get(UNSAVED):
+        raise InputError(f"the checkpoint cannot rebuild its {section}, {target}; {own}")
+    if target.startswith("paladmm.") and (name := target.removeprefix("paladmm.")) in PARTS:
+        return resolve(PARTS[name])
+    if not trust:
+        raise InputError(
+            f"the checkpoint's {section} is {target!r}, and loading it would run that code. If you "
+            f"trust it, pass --trust (eval: trust=true; Python: load(..., trust=True))"
+            + (f"; or {own}" if top in ("physics", "prior") else "")
+        )
+    return import_target(target)
+
+
+def build_part(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
+    """Call what `spec` names with its other entries, which may be specs themselves."""
+    return call_with(section, find_target(section, spec, trust), spec, trust)
+
+
+def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) -> Any:
+    arguments = {
+        key: build_part(f"{section}.{key}", value, trust)
+        if isinstance(value, Mapping) and TARGET in value
+        else value
+        for key, value in spec.items()
+        if key not in (TARGET, UNSAVED, ATTRIBUTES)
+    }
+    signature = inspect.signature(factory)
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        unknown = [key for key in arguments if key not in signature.parameters]
+        hint = f"; {suggest(unknown[0], signature.parameters)}" if unknown else ""
+        raise InputError(f"{section}: {error}{hint}") from error
+    try:
+        part = factory(**arguments)
+    except InputError as error:
+        raise InputError(f"{section}: {error}") from error
+    if spec.get(ATTRIBUTES) and name_of(type(part)) is None:
+        set_attributes(part, spec[ATTRIBUTES])
+    return part
+
+
+def spec_of(part: Any) -> dict[str, Any]:
+    """The inverse of `build_part`, as far as there is one."""
+    kind: Any = part if inspect.isroutine(part) else type(part)
+    if (name := name_of(kind)) is not None:
+        target = f"paladmm.{name}"
+    elif kind.__module__ in _FILE_MODULES:
+        target = f"{_FILE_MODULES[kind.__module__]}:{kind.__name__}"
+    else:
+        target = f"{kind.__module__}.{kind.__qualname__}"
+    if inspect.isroutine(part) or kind.__module__ == "__main__" or "<locals>" in target:
+        unsaved = [TARGET]
+    else:
+        unsaved = []
+    spec: dict[str, Any] = {TARGET: target}
+    for key, value in {} if inspect.isroutine(part) else arguments_of(part).items():
+        try:
+            spec[key] = spec_of(value) if isinstance(value, nn.Module) else as_plain(value)
+            # A list cannot stand in for a tensor, except to a built-in part.
+            if name is None and (getattr(value, "ndim", 0) > 0 or isinstance(value, complex)):
+                del spec[key]
+                unsaved.append(key)
+        except TypeError:
+            unsaved.append(key)
+    return spec | ({UNSAVED: unsaved} if unsaved else {})
+
+
+def import_target(target: str) -> Any:
+    """What `package.module.Name` or `path/to/file.py:Name` refers to."""
+    place, _, name = target.rpartition(":" if ":" in target else ".")
+    try:
+        module = _run_file(Path(place)) if place.endswith(".py") else importlib.import_module(place)
+        return getattr(module, name)
+    except (ImportError, AttributeError, OSError, SyntaxError, ValueError) as error:
+        raise InputError(f"cannot import {target}: {first_line(error)}") from error
+
+
+def _run_file(path: Path) -> Any:
+    path = path.resolve()
+    name = f"{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        sys.modules[name], _FILE_MODULES[name] = importlib.util.module_from_spec(spec), path
+        sys.path.append(str(path.parent))  # so that it can import the files beside it
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def build_physics(spec: Mapping[str, Any], trust: bool) -> Physics:
+    with torch.inference_mode(False):
+        return as_physics(build_part("physics", spec, trust)).requires_grad_(False).eval()
+
+
+def build_model(
+    config: Mapping[str, Any], domain: Domain | None, physics: Any, prior: Any, trust: bool
+) -> Model:
+    """An untrained model. A physics or prior that is None is built from the config."""
+    solver = {key: value for key, value in config["solver"].items() if key != "differentiation"}
+    with torch.inference_mode(False):
+        schedule = call_with("solver", Schedule, solver, trust=False)
+        own_physics = physics is not None
+        if physics is None:
+            physics = build_physics(config["physics"], trust)
+        if prior is None:
+            prior = build_part("prior", config["prior"], trust)
+        model = Model(physics, prior, schedule)
+        if domain is not None and domain.double:
+            for part in (prior, schedule) if own_physics else (model,):
+                to_double(part)
+    model.domain, model.config = domain, dict(config)
+    return model

@@ -1,0 +1,96 @@
+"""Solving large samples in overlapping tiles, so that memory stays bounded."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from paladmm.solvers._solve import Result, Status
+from paladmm.solvers._unroll import Problem
+
+_RING_TILES_AT_ONCE = 16
+
+
+class _Span(NamedTuple):
+    """Along one axis of x: what a tile reads, and where the part of it that is kept goes."""
+
+    read: range
+    target: range
+
+
+def _spans(size: int, tile: int, halo: int, alignment: int, periodic: bool) -> list[_Span]:
+    if size <= tile + 2 * halo:
+        return [_Span(range(size), range(size))]
+    core = tile if periodic else -(-size // -(-size // tile))
+    core += -core % alignment
+    spans = []
+    for start in range(0, size, core):
+        first, end = start - halo, start + core + halo
+        read = range(first, end) if periodic else range(max(0, first), min(size, end))
+        spans.append(_Span(read, range(start, min(size, start + core))))
+    return spans
+
+
+def _cut(batch: Tensor, spans: tuple[_Span, ...], sizes: torch.Size) -> Tensor:
+    """`batch` may have a whole number of entries for each of x's."""
+    for axis, span, size in zip(range(-len(spans), 0), spans, sizes, strict=True):
+        ratio = batch.shape[axis] // size
+        first, end = ratio * span.read.start, ratio * span.read.stop
+        if first >= 0 and end <= batch.shape[axis]:
+            batch = batch.narrow(axis, first, end - first)
+        else:
+            indices = torch.arange(first, end, device=batch.device) % batch.shape[axis]
+            batch = batch.index_select(axis, indices)
+    return batch
+
+
+def _can_tile(problem: Problem) -> bool:
+    axes = problem.physics.tile_axes
+    if problem.physics.tile_halo is None or problem.prior.tile_halo is None:
+        return False
+    pairs = zip(problem.y.shape[-axes:], problem.x0.shape[-axes:], strict=True)
+    return min(problem.y.ndim, problem.x0.ndim) > axes and not any(m % n for m, n in pairs)
+
+
+def _tiles(problem: Problem, windows: list[tuple[_Span, ...]], sizes: torch.Size) -> Problem:
+    """Windows of one shape, as one batch."""
+    y, x0 = (torch.cat([_cut(part, w, sizes) for w in windows]) for part in (problem.y, problem.x0))
+    clues = problem.clues.mapped(lambda clue: torch.cat([clue] * len(windows)))
+    return problem._replace(y=y, x0=x0, clues=clues)
+
+
+def run_in_tiles(
+    solver: Callable[[Problem], Result],
+    problem: Problem,
+    tile: int | None,
+    on_progress: Callable[[float], None],
+) -> Result:
+    """Each tile is solved with a margin that is then dropped, so nothing needs blending.
+
+    A `tile` of 0 is the physics' own size, or more where a wide margin would waste too much.
+    """
+    if tile is None or not _can_tile(problem):
+        return solver(problem)
+    physics, alignment = problem.physics, problem.prior.tile_alignment
+    halo = (physics.tile_halo or 0) + (problem.prior.tile_halo or 0)
+    halo += -halo % alignment
+    tile, sizes = tile or max(physics.tile_size, 8 * halo), problem.x0.shape[-physics.tile_axes :]
+    axes = [_spans(size, tile, halo, alignment, physics.tile_periodic) for size in sizes]
+    windows = list(itertools.product(*axes))
+    x, statuses, counts = torch.empty_like(problem.x0), [], []
+    at_once = _RING_TILES_AT_ONCE if physics.tile_periodic else 1  # those have one shape
+    for done in range(0, len(windows), at_once):
+        group = windows[done : done + at_once]
+        part = solver(_tiles(problem, group, sizes))
+        for spans, solved in zip(group, part.x.split(len(x)), strict=True):
+            target: Any = [slice(span.target.start, span.target.stop) for span in spans]
+            kept: Any = [slice(to.start - read.start, to.stop - read.start) for read, to in spans]
+            x[(..., *target)] = solved[(..., *kept)]
+        statuses += part.status.split(len(x))
+        counts += part.iterations.split(len(x))
+        on_progress((done + len(group)) / len(windows))
+    every = torch.stack(statuses)
+    status = every.amax(0).masked_fill((every == Status.DIVERGED).any(0), Status.DIVERGED)
+    return Result(x, status, torch.stack(counts).amax(0))

@@ -1,0 +1,1 @@
+"""The split-step Fourier method, which the fiber and the link share."""

@@ -1,0 +1,73 @@
+"""The split-step Fourier method for the nonlinear Schrödinger and Manakov equations."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.physics._fused import FusedPhysics
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A Kerr rotation, then for each step a linear filter and another rotation.
+
+    A rotation is by `kerr[k]` times the power, summed over the polarisations. Step k filters with
+    `transfers[order[k]]`. The receiver then filters with `receiver`, if there is one.
+    """
+
+    transfers: np.ndarray  # complex128, (distinct filters, points), in the FFT's order
+    order: np.ndarray
+    kerr: np.ndarray
+    receiver: np.ndarray | None = None
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        from ._kernel import plan_steps  # Numba is slow to import
+
+        return plan_steps(self.transfers, self.order, self.kerr, self.receiver)
+
+
+@functools.lru_cache(maxsize=32)
+def equal_steps(
+    points: int, spacing: float, beta2: float, gamma: float, loss: float, step: float, count: int
+) -> Steps:
+    """For ∂U/∂s = i(β₂/2) ∂²U/∂t² + iγ|U|²U − (α/2)U: half a rotation at each end of a step."""
+    frequency = 2 * np.pi * np.fft.fftfreq(points, spacing)
+    transfer = np.exp((-0.5j * beta2 * frequency**2 - loss / 2) * step)
+    kerr = np.full(count + 1, gamma * step)
+    kerr[[0, -1]] /= 2
+    return Steps(transfer[None], np.zeros(count, np.int64), kerr)
+
+
+def _propagate(steps: Steps, field: Tensor) -> Tensor:
+    def rotated(u: Tensor, strength: float) -> Tensor:
+        return u * torch.exp(1j * strength * (u.real**2 + u.imag**2).sum(1, keepdim=True))
+
+    def filtered(u: Tensor, transfer: np.ndarray) -> Tensor:
+        return torch.fft.ifft(torch.from_numpy(transfer).to(u.device, u.dtype) * torch.fft.fft(u))
+
+    first, *others = steps.kerr.tolist()
+    field = rotated(field, first)
+    for index, strength in zip(steps.order, others, strict=True):
+        field = rotated(filtered(field, steps.transfers[index]), strength)
+    return field if steps.receiver is None else filtered(field, steps.receiver)
+
+
+class SplitStepPhysics(FusedPhysics):
+    kernel_dtype = torch.complex64
+
+    def split_step(
+        self, steps: Steps, field: Tensor, y: Tensor | None = None, direction: Tensor | None = None
+    ) -> Tensor:
+        """`dispatch` for fields of shape (B, polarisations, points)."""
+
+        def kernel(u: Tensor, y: Tensor | None, direction: Tensor | None) -> Tensor:
+            from ._kernel import split_step
+
+            return split_step(steps.compiled, u, y, direction)
+
+        return self.dispatch(functools.partial(_propagate, steps), kernel, field, y, direction)

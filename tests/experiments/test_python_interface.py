@@ -1,0 +1,143 @@
+"""Training and evaluating from Python, and under the user's own Trainer."""
+
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import paladmm
+from paladmm.physics._base import simulate
+
+from ..support import ROOT, TINY_FIBER, same_weights, sparse_signals
+
+TINY = {
+    "evaluation": "basic",
+    "evaluation.baselines.gd": None,
+    "logger": "csv",
+    "solver.iterations": 4,
+    "trainer.max_epochs": 3,
+    "data": {
+        "train_size": 21,
+        "batch_size": 10,
+        "val_size": 9,
+        "test_size": 8,
+        "eval_batch_size": 4,
+    },
+}
+
+
+def test_train_and_evaluate_do_what_the_commands_do_again_and_again(finished_run):
+    before = torch.get_rng_state()
+    for out, overrides in (("a", TINY), (Path("b"), TINY_FIBER)):
+        run = paladmm.train("fiber", overrides, out=out)
+        assert run.metrics == json.loads((finished_run / "metrics.json").read_text())
+        assert same_weights(run.folder / "best.ckpt", finished_run / "best.ckpt")
+        assert torch.equal(run.model.schedule.log_rho, paladmm.load(out).schedule.log_rho)
+    assert torch.equal(torch.get_rng_state(), before)
+    assert paladmm.evaluate("a/best.ckpt") == run.results
+    noisier = paladmm.evaluate("a", {"data.snr_db": 5}, out="noisier")
+    assert noisier.metrics["test/mse"] > 2 * run.metrics["test/mse"]
+    assert noisier == json.loads(Path("noisier/results.json").read_text())
+    assert len(paladmm.train(overrides={"trainer.max_epochs": 4}, resume="a").history) == 4
+    with pytest.raises(paladmm.InputError, match="did you mean iterations"):
+        paladmm.train("fiber", {"solver.iteratons": 3})
+
+
+def _loaders(physics, x):
+    pairs = TensorDataset(x, simulate(physics, x, 20.0, seed=0))
+    return DataLoader(pairs, 8), DataLoader(pairs, 16)
+
+
+def _module(physics=None):
+    schedule = paladmm.Schedule(30, 10, 8, iterations=4, train_lam=True)
+    model = paladmm.Model(physics or paladmm.Fiber(gamma=1.5), paladmm.RadialShrinkage(4), schedule)
+    return paladmm.UnrolledModule(model, lr=0.02, decay=False)
+
+
+def _trainer(epochs, *callbacks):
+    logger = pl.loggers.CSVLogger("logs")
+    return pl.Trainer(
+        max_epochs=epochs,
+        accelerator="cpu",
+        logger=logger,
+        callbacks=list(callbacks),
+        log_every_n_steps=1,
+    )
+
+
+def test_the_module_works_under_an_ordinary_trainer(cli):
+    module, x = _module(), sparse_signals(16)
+    loaders, best = (
+        _loaders(module.model.physics, x),
+        pl.callbacks.ModelCheckpoint(monitor="val/loss"),
+    )
+    stopper = pl.callbacks.EarlyStopping("val/loss", min_delta=9, patience=2)
+    trainer = _trainer(9, best, stopper, pl.callbacks.LearningRateMonitor())
+    trainer.fit(module, *loaders)
+    assert trainer.current_epoch == 3
+    assert {"train/loss", "val/mse", "schedule/l_x/0"} <= set(trainer.callback_metrics)
+
+    y = loaders[0].dataset.tensors[1]
+    opened = paladmm.UnrolledModule.load_from_checkpoint(best.best_model_path)
+    assert opened.hparams.lr == 0.02 and opened.model.physics.gamma == 1.5
+    for model in (opened.model, paladmm.load(best.best_model_path)):
+        assert torch.equal(model.restore(y), module.model.restore(y))
+
+    resumed, whole = _module(), _module()
+    _trainer(5).fit(resumed, *loaders, ckpt_path=best.best_model_path)
+    _trainer(5).fit(whole, *loaders)
+    assert torch.equal(resumed.model.restore(y), whole.model.restore(y))
+
+
+def test_our_datamodules_take_keywords_and_their_checkpoint_can_be_evaluated():
+    module = _module()
+    x = sparse_signals(30)
+    sparse = paladmm.SparseDataModule(module.model.physics, train_size=16, val_size=8, test_size=8)
+    for data in (paladmm.ArrayDataModule(module.model.physics, clean=x, snr_db=20), sparse):
+        trainer = _trainer(1)
+        trainer.fit(module, data)
+    (tested,) = trainer.test(module, data)
+    found = paladmm.evaluate(trainer.checkpoint_callback.best_model_path)
+    assert found.metrics["test/mse"] == pytest.approx(tested["test/mse"], rel=1e-5)
+    with pytest.raises(paladmm.InputError, match="did you mean sparsity"):
+        paladmm.SparseDataModule(module.model.physics, sparsty=3)
+
+
+def test_opening_a_trainers_checkpoint_runs_no_code_from_it():
+    physics = torch.nn.Softsign()
+    trainer = _trainer(1)
+    trainer.fit(
+        _module(physics),
+        *_loaders(
+            paladmm.Model(physics, paladmm.L1(), paladmm.Schedule(1, 1, 1)).physics,
+            torch.randn(8, 5),
+        ),
+    )
+    path = trainer.checkpoint_callback.best_model_path
+    for opener in (paladmm.load, paladmm.UnrolledModule.load_from_checkpoint):
+        with pytest.raises(paladmm.InputError, match="trust=True"):
+            opener(path)
+        assert opener(path, physics=physics) and opener(path, trust=True)
+    content = torch.load(path, weights_only=True)
+    content["hyper_parameters"]["_instantiator"] = "this.s"
+    torch.save(content, "edited.ckpt")
+    opened = paladmm.UnrolledModule.load_from_checkpoint("edited.ckpt", physics=physics)
+    assert opened.hparams.lr == 0.02 and "this" not in sys.modules  # a module with a side effect
+
+
+def test_the_notebook_trains_plots_and_restores(monkeypatch, tmp_path):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    monkeypatch.setenv("JUPYTER_RUNTIME_DIR", str(tmp_path))
+    notebook = nbformat.read(ROOT / "examples" / "tour.ipynb", 4)
+    nbclient.execute(notebook, os.getcwd(), timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    assert float(re.search(r"Squared error: ([\d.]+)", str(outputs))[1]) < 0.5
