@@ -11,7 +11,7 @@ from paladmm.base._batches import squared_norm
 from paladmm.models._model import pose
 from paladmm.physics._base import simulate
 from paladmm.solvers._divergence import diverged
-from paladmm.solvers._unroll import DIFFERENTIATIONS
+from paladmm.solvers._passes import exact, replay, store
 
 Call = Callable[[], object]
 
@@ -57,8 +57,10 @@ def training_step(kind: str, method: str = "replay", longer: int = 1, **options:
 
     def step() -> None:
         posed = pose(model, y)
-        estimate = DIFFERENTIATIONS[method](posed)[-1]
-        diverged(posed, estimate)
+        if method == "replay":
+            estimate = replay(posed, store(posed))[-1]
+        else:
+            diverged(posed, estimate := exact(posed)[-1])
         optimizer.zero_grad()
         squared_norm(estimate - x).mean().backward()
         optimizer.step()

@@ -65,6 +65,14 @@ def disc(pixels, radius, x=0.0, y=0.0):
     return torch.nn.functional.avg_pool2d(inside.float()[None], 8)
 
 
+def signals_for(name, count=2):
+    if name == "link":
+        return qam_symbols(count, 64)
+    if name == "scattering":
+        return 1 + 0.5 * disc(64, 0.3).expand(count, -1, -1)
+    return sparse_signals(count) if name.startswith("fiber") else smooth_images(count)
+
+
 def image_stack(count, side=32):
     pixels = smooth_images(count, side, side).permute(0, 2, 3, 1).numpy()
     return np.rint(255 * pixels).astype(np.uint8)

@@ -1,5 +1,6 @@
 import ast
 import collections
+import graphlib
 import re
 from importlib.util import resolve_name
 from pathlib import Path
@@ -11,18 +12,18 @@ import paladmm
 
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
-CORE = {"physics", "priors", "solvers", "files"}
-MAY_IMPORT = {
-    "physics": set(),
-    "priors": set(),
-    "solvers": {"physics", "priors"},
-    "files": CORE,
+LAYERS = ["base", "kernels", "physics", "priors", "solvers", "files", "models"]
+CORE = set(LAYERS)
+MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)} | {
+    "priors": {"base"},
+    "files": {"base"},
+    "calibration": CORE,
     "data": CORE | {"pytorch_lightning"},
-    "evaluation": CORE | {"data"},
+    "evaluation": CORE | {"calibration", "data"},
     "problems": CORE | {"data", "evaluation"},
     "training": CORE | {"data", "evaluation", "pytorch_lightning", "wandb"},
     "experiments": CORE
-    | {"data", "evaluation", "training", "pytorch_lightning", "hydra", "omegaconf"},
+    | {"calibration", "data", "evaluation", "training", "pytorch_lightning", "hydra", "omegaconf"},
     "cli": CORE | {"evaluation", "experiments"},
 }
 SOURCES = sorted(PACKAGE.rglob("*.py"))
@@ -54,6 +55,26 @@ def test_imports_point_one_way(layer):
     assert used & {*MAY_IMPORT, *FRAMEWORKS} <= MAY_IMPORT[layer] | {layer}
 
 
+def test_the_root_holds_only_packages_and_each_has_its_rule():
+    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+
+
+def test_no_imports_form_a_circle():
+    names = {".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p for p in SOURCES}
+    graph = {name: set(_imports(path)) for name, path in names.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(SOURCES)
+
+
+def test_no_state_is_keyed_on_a_tensors_address():
+    assert [path for path in SOURCES if "data_ptr" in path.read_text(encoding="utf-8")] == []
+
+
+def test_the_model_knows_no_kind_of_signal():
+    for path in (PACKAGE / "models").glob("*.py"):
+        assert not re.search("grey|rgb|picture", " ".join(_names_and_strings(_tree(path))), re.I)
+
+
 def test_every_public_name_resolves():
     assert [getattr(paladmm, name).__name__ for name in paladmm.__all__] == paladmm.__all__
 
@@ -63,7 +84,7 @@ def test_no_problem_imports_another():
         rooms = {
             name.split(".")[2] for name in _imports(path) if name.startswith("paladmm.problems.")
         }
-        assert rooms <= {path.parent.name}, path
+        assert rooms <= {path.parent.name, "split_step"}, path
 
 
 def _names_and_strings(tree):
@@ -80,7 +101,7 @@ def test_only_the_table_and_the_public_list_name_a_problem():
     naming = [
         path for path in outside if any(map(PROBLEM_WORDS.search, _names_and_strings(_tree(path))))
     ]
-    assert naming == [PACKAGE / "__init__.py", PACKAGE / "_built_in.py"]
+    assert naming == [PACKAGE / "__init__.py", PACKAGE / "base" / "_built_in.py"]
 
 
 def test_no_package_reaches_into_anothers_underscore_members():
@@ -93,7 +114,8 @@ def test_no_package_reaches_into_anothers_underscore_members():
                 is_own = isinstance(node.ctx, ast.Store) and getattr(node.value, "id", "") == "self"
                 (defined if is_own else used)[node.attr].add(_room(path))
             elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("paladmm."):
-                assert not any(alias.name.startswith("_") for alias in node.names), path
+                is_package = (PACKAGE.parent / node.module.replace(".", "/")).is_dir()
+                assert is_package or not any(a.name.startswith("_") for a in node.names), path
     ours = defined.keys() - dir(torch.nn.Module)
     private = [name for name in used if re.match("_[^_]", name) and name in ours]
     assert {

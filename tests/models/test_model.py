@@ -11,27 +11,18 @@ from paladmm.evaluation._metrics import psnr
 from paladmm.files._bundled import CONFIGS, shipped_models
 from paladmm.models._model import pose, solve_batch
 from paladmm.physics._base import simulate
-from paladmm.solvers._unroll import exact
+from paladmm.solvers._passes import exact
 
 from ..support import (
-    disc,
-    qam_symbols,
     relative_error,
     run_python,
+    signals_for,
     smooth_images,
     sparse_signals,
     widen,
 )
 
 IMAGE_MODELS = ["image_paper", "image_frame", "image_cnn"]
-
-
-def _signals(name, count=2):
-    if name == "link":
-        return qam_symbols(count, 64)
-    if name == "scattering":
-        return 1 + 0.5 * disc(64, 0.3).expand(count, -1, -1)
-    return sparse_signals(count) if name.startswith("fiber") else smooth_images(count)
 
 
 def test_every_experiment_ships_a_small_model():
@@ -43,7 +34,7 @@ def test_every_experiment_ships_a_small_model():
 @pytest.mark.parametrize("name", shipped_models())
 def test_restore_works_in_any_grad_mode_and_precision(name):
     model = paladmm.load(name)
-    y = simulate(model.physics, _signals(name), 20.0, seed=0)
+    y = simulate(model.physics, signals_for(name), 20.0, seed=0)
     expected = model.restore(y)
     with torch.inference_mode():
         assert torch.equal(paladmm.load(name).restore(y.clone()), expected)
@@ -57,7 +48,7 @@ def test_restore_works_in_any_grad_mode_and_precision(name):
 @pytest.mark.parametrize("name", [name for name in shipped_models() if name != "scattering"])
 def test_no_tensor_is_tied_to_the_cpu(name):
     model = paladmm.load(name)
-    y = model.physics(_signals(name)).to("meta")  # mixing in a CPU tensor would raise
+    y = model.physics(signals_for(name)).to("meta")  # mixing in a CPU tensor would raise
     model.physics.step = 0.3
     problem = pose(model.to("meta"), y)
     exact(problem)[-1].abs().sum().backward()

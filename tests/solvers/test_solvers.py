@@ -7,8 +7,9 @@ import paladmm
 from paladmm import L1, Fiber, InputError, PeronaMalik, Schedule, Status, Wavelet, solve
 from paladmm.evaluation._rivals import Ista, admm
 from paladmm.physics._base import as_physics, simulate
+from paladmm.solvers._passes import exact, replay, store
 from paladmm.solvers._step import Parameters
-from paladmm.solvers._unroll import Problem, exact, iterates, replay
+from paladmm.solvers._unroll import Problem, iterates
 
 from ..support import relative_error, smooth_images, sparse_signals, widen
 
@@ -158,6 +159,10 @@ def _users_own():
 EVERY_PROBLEM = pytest.mark.parametrize("make", [_fiber, _images, _users_own])
 
 
+def _store_and_replay(problem):
+    return replay(problem, store(problem))
+
+
 def _pose(make):
     physics, prior, schedule, x = make()
     y = simulate(physics, x, 20.0, seed=0)
@@ -167,7 +172,7 @@ def _pose(make):
 @EVERY_PROBLEM
 def test_replay_gives_the_iterates_of_a_store_pass_and_of_the_plain_solver(make):
     problem, _ = _pose(make)
-    replayed = replay(problem)
+    replayed = _store_and_replay(problem)
     assert replayed[-1].requires_grad
     assert all(map(torch.equal, replayed, iterates(problem)))
     assert torch.equal(replayed[-1], solve(*problem[:4]).x)
@@ -189,10 +194,10 @@ def test_exact_gradients_agree_with_double_backward_and_replays_do_not(make):
 
     expected = schedule_gradient(iterates(precise, through_autograd))
     assert relative_error(schedule_gradient(exact(problem)), expected) < 1e-3
-    assert relative_error(schedule_gradient(replay(problem)), expected) > 1e-2
+    assert relative_error(schedule_gradient(_store_and_replay(problem)), expected) > 1e-2
 
 
-@pytest.mark.parametrize("unroll", [replay, exact])
+@pytest.mark.parametrize("unroll", [_store_and_replay, exact])
 def test_the_training_graph_does_not_grow_with_the_solvers_steps(unroll):
     def values_kept(step):
         problem, _ = _pose(_images)

@@ -88,3 +88,39 @@ def test_wandb_writes_into_the_run_after_the_working_folder_changed(cli, monkeyp
         monkeypatch.chdir(place)
         assert cli("train", *TINY_FIBER, "trainer.max_epochs=1", "logger=wandb", "out=out")[0] == 0
         assert wandb_records("out")[1] == 0
+
+
+_OWN_RUN = """
+import os, sys, wandb, paladmm
+
+def train(out):
+    words = [*sys.argv[1:], "trainer.max_epochs=1", "logger=wandb"]
+    paladmm.train("fiber", words, out=out)
+
+os.environ["WANDB_RUN_ID"] = "given"
+hidden = wandb.init(mode="offline", id="hidden", reinit="create_new")
+train("first")
+own = wandb.init(mode="offline", id="own")
+train("second")
+for run in (own, hidden):
+    run.log({"still": 1})
+    print("alive", run.summary["still"])
+    run.finish()
+"""
+
+
+def test_the_callers_own_runs_survive_and_no_two_runs_share_an_id(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("WANDB", "NETRC"))}
+    environment |= {"HOME": str(tmp_path), "WANDB_BASE_URL": "http://127.0.0.1:9"}
+    environment |= {"WANDB_ERROR_REPORTING": "false"}
+    output = run_python("-c", _OWN_RUN, *TINY_FIBER, env=environment).stdout
+    assert output.count("alive 1") == output.count("wandb is offline") == 2
+    (first,), (second,) = wandb_runs("first"), wandb_runs("second")
+    assert first.run_id == "given" and second.run_id not in ("given", "own", "hidden")
+
+
+def test_each_job_of_a_sweep_has_its_own_id(cli, monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "given")
+    words = [word for word in TINY_FIBER if not word.startswith(("logger", "trainer"))]
+    assert cli("train", "-m", *words, "trainer.max_epochs=1", "seed=0,1", "out=out")[0] == 0
+    assert [wandb_runs(f"out/{job}")[0].run_id for job in (0, 1)] == ["given-0", "given-1"]

@@ -80,11 +80,6 @@ def norm(batch: Tensor) -> Tensor:
     return peak * squared_norm(batch / per_sample(peak, batch)).sqrt()
 
 
-def is_grey(pictures: Tensor) -> Tensor:
-    """Whether each picture's channels are all the same."""
-    return (pictures[:, 1:] == pictures[:, :1]).flatten(1).all(1)
-
-
 def inner_product(first: Tensor, second: Tensor) -> Tensor:
     """Re⟨first, second⟩ of each sample."""
     return (first.conj() * second).real.flatten(1).sum(1)

@@ -75,6 +75,14 @@ FIGURES = {
     "Scattering": "problems.scattering._figures:permittivities",
 }
 
+# Which physics a `Model` treats by rules of their own
+RULES = [
+    (
+        lambda physics: physics.file_kind == "image" or physics.separate_channels,
+        "problems.diffusion._pictures:RULES",
+    )
+]
+
 DEFAULT_EXPERIMENT = "fiber"
 DOWNLOADED_SOURCES = ("cifar10",)  # values of data.source that are no path
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from tqdm import tqdm
 
+from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
 from paladmm.models._model import Model, with_changes, with_physics
@@ -40,7 +41,7 @@ def open_model(arguments: argparse.Namespace) -> Model:
     if arguments.physics:
         spec = content["config"].get("physics", {})
         physics = call_with("physics", import_target(arguments.physics), spec, arguments.trust)
-    model = unpack(content, physics, trust=arguments.trust)
+    model = unpack(content, physics, trust=arguments.trust).to(find_device(arguments.device))
     if not (changes := dict(map(_setting, arguments.set))):
         return model
     return with_changes(model, changes)
@@ -88,6 +89,7 @@ def process_files(
             batch, write, physics = media.load(source, target)
             own = model if physics is None else with_physics(model, physics)
             result, summary, notes = process(own, batch, index, lambda done: advance(index + done))
+        result = result.cpu()
         target.parent.mkdir(parents=True, exist_ok=True)
         notes = [str(warning.message) for warning in caught] + notes + write(encode(result))
         if plot:

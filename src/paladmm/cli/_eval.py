@@ -13,5 +13,6 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("name the model with ckpt=NAME_OR_PATH (`paladmm models` lists the names)")
     trusted = require_choice("trust", options.get("trust", "false").lower(), ("true", "false"))
     trust, sweep = arguments.trust or trusted == "true", options.get("sweep", "none")
-    evaluate(options["ckpt"], words, out=options.get("out"), sweep=sweep, trust=trust)
+    out, device = options.get("out"), options.get("device", arguments.device)
+    evaluate(options["ckpt"], words, out=out, sweep=sweep, trust=trust, device=device)
     return 0

@@ -83,6 +83,8 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--trust", action="store_true", help="let a checkpoint import the code that it names"
         )
+    for command in (evaluate, restore, simulate, calibrate):
+        command.add_argument("--device", default="cpu", help="such as cuda, cuda:1 or mps (cpu)")
     add("models", "list the shipped models")
     return parser
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError
 from paladmm.models._model import Model, judge, solve_batch, vouch_for
 
@@ -35,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
         specs = (model.config or {}).get("evaluation", {}).get("figures", {})
         own = {"examples": specs.get("examples")} if arguments.trust else {}
         draw = choose_figures(own, model.physics, arguments.trust)["examples"]
-        save(draw(Examples(model.physics, None, y, {"Restored": estimate})), path)
+        save(draw(Examples(on_device(model.physics, CPU), None, y, {"Restored": estimate})), path)
 
     def encode(estimate: Tensor) -> Tensor:
         return model.prior.bits(estimate) if arguments.bits else estimate  # type: ignore[operator]

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 
 from paladmm.base import _limits
 from paladmm.base._batches import per_sample, widened
+from paladmm.base._devices import CPU, move, on_device
 from paladmm.base._errors import InputError, first_line, require_count
 from paladmm.base._schema import Range, Section, Size, validated
 from paladmm.models._domain import Domain, domain_of
@@ -58,11 +59,21 @@ class DataModule(LightningDataModule):
     def __init__(self, physics: Any, *, seed: int = 0, **settings: Any) -> None:
         super().__init__()
         # Its own copy stays on the CPU when the model moves.
-        self.physics: Any = copy.deepcopy(as_physics(physics))
+        self.physics: Any = move(copy.deepcopy(as_physics(physics)), CPU)
         self.seed = require_count("seed", seed, at_least=0)
         self.settings: Any = validated(self.Settings, settings, "data")
         names = ("train_size", "val_size", "test_size")
         self.sizes = {s: getattr(self.settings, n, 0) for s, n in zip(Split, names, strict=True)}
+
+    @property
+    def batch_size(self) -> int:
+        """Of training. Lightning's Tuner sets it."""
+        return self.settings.batch_size
+
+    @batch_size.setter
+    def batch_size(self, size: int) -> None:
+        size = require_count("batch_size", size, at_most=_limits.BATCH)
+        self.settings = self.settings.model_copy(update={"batch_size": size})
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
         """One signal. All its randomness must come from `random`."""
@@ -115,7 +126,7 @@ class DataModule(LightningDataModule):
         x = torch.from_numpy(np.stack([self.clean(split, i, random) for i, random in pairs]))
         key = [self.seed, split, epoch, indices[0] if leader is None else leader, _SETTING_STREAM]
         varied = None if physics else self.vary(split, each, np.random.default_rng(key))
-        physics = physics or varied or self.physics
+        physics = on_device(physics or varied or self.physics, CPU)
         x, clean = self.noiseless(physics, x, each)
         if not clean.isfinite().all():
             raise InputError("the physics gives NaN or infinite values; is its time step stable?")
@@ -189,7 +200,7 @@ class DataModule(LightningDataModule):
         detached.trainer = None
         seed = self.seed if split == Split.TRAIN else None
         return DataLoader(
-            Shares(functools.partial(detached.batch, split), rank, ranks),
+            Shares(functools.partial(detached.batch, split), self.sizes[split], rank, ranks),
             batch_size=None,
             sampler=GlobalBatches(self.sizes[split], size, seed, lambda: _epoch(trainer)),
             num_workers=self.settings.workers,

@@ -1,14 +1,13 @@
 """A batch of signals with their measurements."""
 
 import enum
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
+from paladmm.physics._per_sample import physics_of_samples
 
 
 class Split(enum.IntEnum):
@@ -25,43 +24,9 @@ class Batch(NamedTuple):
     physics: Physics | None = None  # where the batch has a setting of its own
 
 
-class EachSample(Physics):
-    """A batch in which every sample has its own physics."""
-
-    def __init__(self, members: Sequence[Physics]) -> None:
-        super().__init__()
-        self.members = list(members)
-
-    def _each(self, method: Callable[[Physics], Any], *batches: Tensor) -> Any:
-        rows = zip(self.members, *(batch.split(1) for batch in batches), strict=True)
-        results = [method(member)(*arguments) for member, *arguments in rows]
-        return None if results[0] is None else torch.cat(results)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._each(lambda member: member, x)
-
-    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._each(lambda member: member.gradient, x, y)
-
-    def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
-        return self._each(lambda member: member.hessian_product, x, y, direction)
-
-    def initial_estimate(self, y: Tensor) -> Tensor:
-        return self._each(lambda member: member.initial_estimate, y)
-
-    def estimate_noise(self, y: Tensor) -> Tensor | None:
-        return self._each(lambda member: member.estimate_noise, y)
-
-    def solver_features(self, y: Tensor) -> Tensor | None:
-        return self._each(lambda member: member.solver_features, y)
-
-
 def select(batch: Batch, samples: Tensor | slice) -> Batch:
     x, y, sigma = (None if part is None else part[samples] for part in batch[:3])
-    physics = batch.physics
-    if isinstance(physics, EachSample):
-        kept = torch.arange(len(batch.y), device=batch.y.device)[samples].tolist()
-        physics = EachSample([physics.members[index] for index in kept])
+    physics = batch.physics and physics_of_samples(batch.physics, samples, len(batch.y))
     assert y is not None
     return Batch(x, y, sigma, batch.total, physics)
 

@@ -39,8 +39,11 @@ class GlobalBatches(DistributedSampler):
 class Shares(Dataset):
     """One rank's share of a batch. It may be empty: padding would count a sample twice."""
 
-    def __init__(self, make: Callable[..., Batch], rank: int, ranks: int) -> None:
-        self._make, self._share = make, slice(rank, None, ranks)
+    def __init__(self, make: Callable[..., Batch], count: int, rank: int, ranks: int) -> None:
+        self._make, self._count, self._share = make, count, slice(rank, None, ranks)
+
+    def __len__(self) -> int:
+        return self._count
 
     def __getitem__(self, key: tuple[int, Sequence[int]]) -> Batch:
         epoch, indices = key

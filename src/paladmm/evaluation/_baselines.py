@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import squared_norm
+from paladmm.base._devices import seed_generators
 from paladmm.models._parts import build_part
 from paladmm.priors._base import L1, Prior
 from paladmm.solvers._schedule import Schedule
@@ -43,7 +44,7 @@ def _best_step(context: Context, iterations: int) -> float:
 
     def error(step: float) -> float:
         *_, estimate = gradient_descent(problem.gradient, problem.x0, step, iterations)
-        return squared_norm(estimate - x).mean().nan_to_num(math.inf).item()
+        return squared_norm(estimate - x.to(estimate.device)).mean().nan_to_num(math.inf).item()
 
     return min((unit * 2 ** (power / 2) for power in range(-12, 6)), key=error)
 
@@ -61,7 +62,7 @@ def pa_ladmm(
     start: Any = context.config.solver
     values = l_x or start.l_x, l_z or start.l_z, rho or start.rho, lam or start.lam
     schedule = Schedule(*values, iterations=iterations or start.iterations)
-    regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x.dtype)
+    regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x)
     return Method("PA-LADMM", untrained_path(regulariser, schedule), SOLVES_PER_GRADIENT)
 
 
@@ -81,7 +82,7 @@ def _untrained_prior(context: Context, spec: dict[str, Any] | None) -> Prior:
         return context.model.prior
     # The model was built from this spec, so it has already been found trustworthy.
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(context.config.seed)
+        seed_generators(context.config.seed)
         return build_part("prior", context.config.prior, trust=True)
 
 

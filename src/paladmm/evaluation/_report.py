@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
+from paladmm.base._devices import CPU, on_device
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split
 from paladmm.files._atomic import write_atomically, write_csv, write_json
@@ -80,7 +81,9 @@ class Comparison:
             save(convergence_figure(outcomes, True), folder / "mse_by_pde_solves.png")
             truth = as_model_input(model, first.x)
             captions = {k: _captions(self._scorer(v, truth)) for k, v in estimates.items()}
-        examples = Examples(first.physics or model.physics, first.x, first.y, estimates, captions)
+        physics = on_device(first.physics or model.physics, CPU)
+        estimates = {label: estimate.cpu() for label, estimate in estimates.items()}
+        examples = Examples(physics, first.x, first.y, estimates, captions)
         for name, draw in self.figures.items():
             save(draw(examples), folder / f"{name}.png")
 

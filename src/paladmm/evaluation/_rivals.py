@@ -59,7 +59,8 @@ class Ista(nn.Module):
         self._logarithmic = logarithmic
 
     def forward(self, gradient: Gradient, prox: Prox, x: Tensor) -> Iterator[Tensor]:
-        for step, threshold in 10**self.weights if self._logarithmic else self.weights.abs():
+        weights = self.weights.to(x.device)
+        for step, threshold in 10**weights if self._logarithmic else weights.abs():
             x = prox(x - step * gradient(x.detach()), threshold)
             yield x
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from paladmm.base._devices import find_device, kept_generators
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
@@ -25,7 +26,7 @@ from ._quiet import as_a_command
 
 _log = logging.getLogger(__name__)
 
-OPTIONS = ("ckpt", "out", "sweep", "trust")
+OPTIONS = ("ckpt", "out", "sweep", "trust", "device")
 _TRAINED = ("solver", "prior", "training", "trainer", "logger", "callbacks")
 
 
@@ -50,6 +51,7 @@ def evaluate(
     out: str | os.PathLike[str] | None = None,
     sweep: str = "none",
     trust: bool = False,
+    device: str | torch.device = "cpu",
 ) -> Evaluation:
     """What `paladmm eval` does: compare a model with its baselines, and write tables and figures.
 
@@ -59,10 +61,11 @@ def evaluate(
         out: by default runs/eval/NAME/TIME.
         sweep: "snr", "mismatch", a name in `evaluation.sweeps`, or "all".
         trust: let the checkpoint import the code that it names.
+        device: where the model and its baselines run.
     """
     if isinstance(overrides, Mapping):  # the command takes its own options among the overrides
         out, sweep = overrides.get("out", out), overrides.get("sweep", sweep)
-        trust = overrides.get("trust", trust) is True
+        trust, device = overrides.get("trust", trust) is True, overrides.get("device", device)
         overrides = {key: value for key, value in overrides.items() if key not in OPTIONS[1:]}
     words, content = as_words(overrides, ()), read_checkpoint(checkpoint)
     trained = parse_config(content["config"])
@@ -71,8 +74,9 @@ def evaluate(
             raise InputError(f"{override.key_or_group} belongs to training; eval cannot change it")
     content["config"] = anchor_paths(apply_overrides(trained.model_dump(), words, OPTIONS), Path())
     config = parse_config(content["config"])
-    with as_a_command():
-        model = unpack(content, trust=trust)
+    device = find_device(device)
+    with as_a_command(), kept_generators(device):
+        model = unpack(content, trust=trust).to(device)
         data = build_data(config.data, model.physics, config.seed, trust)
         comparison = Comparison(model, data, config, trust, sweep)
         data.batch(Split.TEST, [0])  # missing data is reported before a folder is made
@@ -82,7 +86,7 @@ def evaluate(
         else:  # may be a run's own folder: evaluating touches no checkpoint
             folder = Path(out).expanduser()
             folder.mkdir(parents=True, exist_ok=True)
-        path = model.physics.describe_solver(torch.device("cpu"))
+        path = model.physics.describe_solver(device)
         _log.info(f"Evaluating {checkpoint} (PDE solver: {path})")
         report = comparison.report(folder)
     evaluation = Evaluation(report.results)

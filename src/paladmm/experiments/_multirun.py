@@ -120,7 +120,10 @@ def _run_job(words: list[str], folder: Path, objective: str) -> float:
     A failed job gives the sweeper the worst of values.
     """
     command = [sys.executable, "-m", "paladmm", "train", *words, f"out={folder}"]
-    with subprocess.Popen(command) as process:
+    variables = dict(os.environ)
+    if shared_id := variables.get("WANDB_RUN_ID"):  # each job is a run of its own
+        variables["WANDB_RUN_ID"] = f"{shared_id}-{HydraConfig.get().job.num}"
+    with subprocess.Popen(command, env=variables) as process:
         try:
             code = process.wait()
         except BaseException:

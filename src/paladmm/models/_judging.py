@@ -77,7 +77,7 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
         )
         faults[dense] = _density(estimate) > _TOO_DENSE * usual
 
-    concerns, unexplained = [], torch.ones(len(y), dtype=torch.bool)
+    concerns, unexplained = [], torch.ones_like(rms, dtype=torch.bool)
     for fault, affected in faults.items():  # the first cause found for a capture is the one given
         if count := int((affected & unexplained).sum()):
             share = f" ({count} of {len(y)} captures)" if len(y) > 1 else ""

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from paladmm.base._batches import as_tensor, in_precision, is_grey, no_autocast
-from paladmm.base._built_in import name_of
+from paladmm.base._batches import as_tensor, in_precision, no_autocast
+from paladmm.base._built_in import RULES, resolve
+from paladmm.base._devices import move, on_device
 from paladmm.base._errors import (
     DivergenceError,
     FitWarning,
@@ -22,7 +23,7 @@ from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.physics._settings import settings_of, to_double, with_settings, works_in_double
 from paladmm.priors._base import Prior
-from paladmm.solvers._schedule import Schedule, follows_noise
+from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._solve import Result, Status
 from paladmm.solvers._unroll import Problem, gather_clues
 
@@ -33,7 +34,6 @@ from ._rescue import run_safely
 from ._tiling import run_in_tiles
 
 _VALUES_AT_ONCE = 2**18
-_CAUTIOUS_SHARE = 0.6
 _AUTOMATIC = 0  # as `tile`: the size that suits the physics and the prior
 
 
@@ -59,6 +59,12 @@ class Model(nn.Module):
         if works_in_double(self.physics):
             to_double(prior)
             to_double(schedule)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Model":
+        """A user's physics may hold tensors that are no buffers, which `to` would leave behind."""
+        super()._apply(fn, recurse)
+        move(self.physics, self.schedule.log_l_x.device)
+        return self
 
     def forward(self, y: Tensor) -> Tensor:
         return self.restore(y)
@@ -95,45 +101,39 @@ def solve_batch(
     check_input(model, y)
     if tile is not None:
         require_count("tile", tile, at_least=0)
+    rules = _rules_for(model.physics)
     with no_autocast(model.schedule.log_l_x):
         parts = [
-            _solve_chunk(model, chunk, lambda posed: run_in_tiles(solver, posed, tile, on_progress))
+            rules.solve(model, chunk, lambda posed: run_in_tiles(solver, posed, tile, on_progress))
             for chunk in y.split(max(1, _VALUES_AT_ONCE // y.shape[1:].numel()))
         ]
-    result = _joined(parts, y.device)
+    result = joined(parts, y.device)
     return dataclasses.replace(
         result, x=result.x.to(torch.promote_types(result.x.dtype, y.real.dtype))
     )
 
 
-def _solve_chunk(model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
-    if model.physics.separate_channels and y.shape[1] == 3 and _takes_grey(model):
-        grey = is_grey(y)
-        if grey.all():  # a grey picture saved as RGB
-            result = _solve_chunk(model, y[:, :1], solver)
-            return dataclasses.replace(result, x=result.x.repeat(1, 3, 1, 1))
-        if grey.any():
-            parts = [_solve_chunk(model, sample, solver) for sample in y.split(1)]
-            return _joined(parts, y.device)
-    result = solver(problem := pose(model, y))
-    if model.domain is not None and model.domain.white_noise and follows_noise(model.schedule):
-        # A solver that leans on white noise can overshoot without it. Part of its way is safe.
-        for affected in problem.physics.noise_concerns(problem.y).values():
-            if affected.any():
-                result.x[affected] = problem.x0[affected].lerp(result.x[affected], _CAUTIOUS_SHARE)
-    return result
+class Rules:
+    """How a kind of signal is checked and solved. `_built_in.RULES` names the kinds that differ."""
+
+    def check(self, model: Model, y: Tensor) -> None:
+        shape = model.domain.measurement_shape if model.domain else []
+        if len(shape) == y.ndim - 1 == 3 and y.shape[1] != shape[0] == y.shape[3]:
+            raise InputError(
+                f"y has shape {tuple(y.shape)}, which looks channels-last, but the model takes "
+                f"(B, {', '.join(map(str, shape))}); pass y.permute(0, 3, 1, 2)"
+            )
+
+    def solve(self, model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
+        return solver(pose(model, y))
 
 
-def _takes_grey(model: Model) -> bool:
-    """A user's own prior may count on three channels."""
-    return all(
-        name_of(type(part)) not in (None, "Denoiser")
-        for part in model.prior.modules()
-        if isinstance(part, Prior)
-    )
+def _rules_for(physics: Physics) -> Rules:
+    claimed = (entry for applies, entry in RULES if applies(physics))
+    return resolve(entry) if (entry := next(claimed, None)) else Rules()
 
 
-def _joined(parts: list[Result], device: torch.device) -> Result:
+def joined(parts: list[Result], device: torch.device) -> Result:
     fields = zip(*((part.x, part.status, part.iterations) for part in parts), strict=True)
     x, status, counts = ((torch.cat(f) if len(f) > 1 else f[0]).to(device) for f in fields)
     return Result(x, status, counts)
@@ -148,14 +148,7 @@ def check_input(model: Model, y: Tensor) -> None:
         )
     if broken := _samples(~y.isfinite().flatten(1).all(1)):
         raise InputError(f"the measurement has NaN or infinite values in {broken}")
-    if y.ndim == 4 and model.domain is not None and len(model.domain.measurement_shape) == 3:
-        trained = model.domain.measurement_shape[0]
-        counts = {1, 3, 4, trained} if model.physics.file_kind == "image" else {trained}
-        if y.shape[1] not in counts and y.shape[3] in counts:
-            raise InputError(
-                f"y has shape {tuple(y.shape)}, which looks channels-last, but the model takes "
-                f"(B, C, H, W); pass y.permute(0, 3, 1, 2)"
-            )
+    _rules_for(model.physics).check(model, y)
 
 
 def as_model_input(model: Model, batch: Tensor) -> Tensor:
@@ -166,9 +159,8 @@ def as_model_input(model: Model, batch: Tensor) -> Tensor:
 @torch.no_grad()
 def pose(model: Model, y: Tensor, physics: Physics | None = None) -> Problem:
     """The problem that a model iterates on. `physics` replaces its own for this batch."""
-    physics, y = (physics or model.physics).for_solver(
-        model.receiver.undo(as_model_input(model, y))
-    )
+    y = model.receiver.undo(as_model_input(model, y))
+    physics, y = on_device(physics or model.physics, y.device).for_solver(y)
     units = units_of(model.domain)
     clues = gather_clues(physics, model.schedule, y, 1.0 if units is None else units.x)
     x0 = starting_point(physics, model.domain, y)
@@ -179,7 +171,9 @@ def judge(model: Model, estimate: Tensor, y: Tensor) -> Fit:
     assert model.domain is not None
     estimate, y = as_model_input(model, estimate), as_model_input(model, y)
     with no_autocast(y):
-        return assess_fit(model.physics, model.domain, estimate, model.receiver.undo(y))
+        return assess_fit(
+            on_device(model.physics, y.device), model.domain, estimate, model.receiver.undo(y)
+        )
 
 
 def with_physics(model: Model, physics: Physics) -> Model:

@@ -10,6 +10,7 @@ from paladmm.base import _limits
 from paladmm.base._errors import InputError, require_choice
 
 from ._base import Physics, autograd_derivative
+from ._race import KERNEL, TORCH, describe_winner, faster_of
 
 
 def count_steps(total: float, longest: float) -> int:
@@ -49,14 +50,35 @@ class FusedPhysics(Physics):
                 f"backend=kernel needs {self.kernel_dtype} on the CPU, "
                 f"got {x.dtype} on {x.device}; use backend=auto"
             )
-        return definition(x) if y is None else autograd_derivative(definition, x, y, direction)
+
+        def in_pytorch() -> Tensor:
+            return definition(x) if y is None else autograd_derivative(definition, x, y, direction)
+
+        def by_kernel() -> Tensor:
+            others = (None if part is None else part.cpu() for part in (y, direction))
+            return kernel(x.cpu(), *others).to(x.device)
+
+        if self.may_race(*given):
+            return faster_of(type(self).__name__, x.device, in_pytorch, by_kernel)
+        return in_pytorch()
+
+    def may_race(self, *tensors: Tensor) -> bool:
+        """Whether the kernel could stand in on another device. Autograd cannot see through it."""
+        return (
+            self.backend == "auto"
+            and all(tensor.dtype == self.kernel_dtype for tensor in tensors)
+            and tensors[0].device.type not in ("cpu", "meta")
+            and not (len(tensors) == 1 and is_differentiated(tensors[0]))
+        )
 
     def kernel_takes(self, *tensors: Tensor) -> bool:
         covered = all(tensor.is_cpu and tensor.dtype == self.kernel_dtype for tensor in tensors)
         return covered and self.backend != "torch"
 
     def describe_solver(self, device: torch.device) -> str:
-        return "fused CPU kernel" if self.backend != "torch" and device.type == "cpu" else "PyTorch"
+        if self.backend == "torch":
+            return TORCH
+        return KERNEL if device.type == "cpu" else describe_winner(type(self).__name__, device)
 
 
 def is_differentiated(x: Tensor) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from paladmm.base._batches import widened
 from paladmm.base._built_in import name_of
+from paladmm.base._devices import move, tensors_of
 from paladmm.base._errors import InputError, suggest
 from paladmm.base._recorded import arguments_of
 
@@ -75,20 +76,17 @@ def _rebuilt(operator: Any, arguments: dict[str, Any], changes: Mapping[str, Any
     if isinstance(operator, nn.Module) and (state := operator.state_dict()):
         # A tensor that the change does not reach was drawn at random or loaded: it stays.
         same, new = build({}).state_dict(), changed.state_dict()
-        kept = {k: v for k, v in state.items() if k in new and torch.equal(same[k], new[k])}
+        kept = {k: v for k, v in state.items() if k in new and same[k].cpu().equal(new[k].cpu())}
         changed.load_state_dict(kept, strict=False)
         if works_in_double(operator):
             to_double(changed)
-    return changed
+    held = next(tensors_of(operator), None)
+    return changed if held is None else move(changed, held.device)
 
 
 def works_in_double(operator: Any) -> bool:
     """Whether a physics holds float64 tensors, with which float32 signals would not mix."""
-    modules = operator.modules() if isinstance(operator, nn.Module) else []
-    held = (
-        v for m in modules for v in (*vars(m).values(), *m.parameters(False), *m.buffers(False))
-    )
-    return any(isinstance(v, Tensor) and v.dtype in (torch.float64, torch.complex128) for v in held)
+    return any(held.dtype in (torch.float64, torch.complex128) for held in tensors_of(operator))
 
 
 def to_double(module: nn.Module) -> nn.Module:

@@ -114,7 +114,7 @@ def parameters_for(schedule: Schedule, x: Tensor, clues: Clues) -> list[Paramete
     logs = schedule._logs().to(x.device, x.real.dtype) - schedule._decades
     shifts = []
     if clues.level is not None and follows_noise(schedule):
-        shifts.append(schedule.noise_slopes[..., None] * clues.level)
+        shifts.append(schedule.noise_slopes.to(logs.device)[..., None] * clues.level)
     if clues.features is not None and schedule.features:
         shifts.append(schedule.feature_slopes.to(logs) @ clues.features.T)
     if shifts:

@@ -1,13 +1,13 @@
-"""K iterations of PA-LADMM, and the two ways of differentiating them."""
+"""A posed problem, and K iterations of PA-LADMM on it."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
+from paladmm.physics._per_sample import physics_of_samples
 from paladmm.priors._base import Clues, Prior
 
 from ._schedule import Schedule, common_scale, follows_noise, noise_level, parameters_for
@@ -33,7 +33,8 @@ class Problem(NamedTuple):
     units: Units | None = None
 
     def subset(self, samples: Tensor | slice) -> "Problem":
-        physics, y = self.physics.for_solver(self.y[samples])
+        physics = physics_of_samples(self.physics, samples, len(self.y))
+        physics, y = physics.for_solver(self.y[samples])
         clues = self.clues.mapped(lambda clue: clue[samples])
         return self._replace(physics=physics, y=y, x0=self.x0[samples], clues=clues)
 
@@ -66,40 +67,3 @@ def iterates(
         slope = gradient(state.x)
         state = step(state, slope if scale == 1 else slope / scale, parameters, next(operators))
         yield state.x
-
-
-def replay(problem: Problem) -> list[Tensor]:
-    """x₁ … x_K with a graph in which the PDE gradients are constants.
-
-    The paper's Algorithm 1 stores them in one pass and replays the iteration in a second. Both
-    passes visit the same iterates, so one is enough.
-    """
-
-    def constant(x: Tensor) -> Tensor:
-        with torch.no_grad():
-            return problem.gradient(x.detach())
-
-    return list(iterates(problem, constant))
-
-
-class _LinkedGradient(torch.autograd.Function):
-    """Keeps only x: the backward pass solves the PDE again, so no solver step stays in memory."""
-
-    @staticmethod
-    def forward(ctx: Any, problem: Problem, x: Tensor) -> Tensor:
-        ctx.problem = problem
-        ctx.save_for_backward(x)
-        return problem.gradient(x)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor]:
-        (x,) = ctx.saved_tensors
-        return None, ctx.problem.physics.hessian_product(x, ctx.problem.y, upstream)
-
-
-def exact(problem: Problem) -> list[Tensor]:
-    """x₁ … x_K with a graph in which the PDE gradients depend on x."""
-    return list(iterates(problem, lambda x: _LinkedGradient.apply(problem, x)))
-
-
-DIFFERENTIATIONS: dict[str, Callable[[Problem], list[Tensor]]] = {"replay": replay, "exact": exact}

@@ -5,10 +5,10 @@ import signal
 import threading
 from typing import Any
 
-import torch
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
+from paladmm.base._devices import kept_generators, seed_generators
 from paladmm.base._stopping import unwind
 from paladmm.data._base import DataModule
 from paladmm.evaluation._figures import Draw, Examples, render
@@ -26,7 +26,8 @@ class EpochSeeds(Callback):
         self._seed = seed
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        torch.manual_seed(hash((self._seed, trainer.current_epoch, trainer.global_rank)) % 2**63)
+        seed = hash((self._seed, trainer.current_epoch, trainer.global_rank)) % 2**63
+        seed_generators(seed, module.device)
 
 
 class PromptTermination(Callback):
@@ -66,8 +67,8 @@ class ExamplePanels(Callback):
         every = -(-(trainer.max_epochs or 1) // _PANELS_IN_A_RUN)
         if trainer.current_epoch % every == 0 and any(map(shows_images, trainer.loggers)):
             x, y, *_ = self._data.sample(4)
-            with torch.random.fork_rng(devices=[]):
-                examples = Examples(module.model.physics, x, y, {OURS: module.model.solve(y).x})
+            with kept_generators(module.device):
+                examples = Examples(self._data.physics, x, y, {OURS: module.model.solve(y).x})
             panel = {"val/examples": render(self._draw(examples))}
             log_images(trainer.loggers, panel, trainer.global_step - 1)
 

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Trainer, __version__
-from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.callbacks import Checkpoint, StochasticWeightAveraging
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
 from paladmm.evaluation._metrics import Summary
 from paladmm.files._atomic import write_csv
-from paladmm.models._checkpoint import copy_weights, pack, write_checkpoint
+from paladmm.models._checkpoint import copy_weights, pack, read_checkpoint, write_checkpoint
 from paladmm.models._model import Model
 
 from ._module import epoch_row
@@ -62,6 +62,7 @@ class RunCheckpoints(Checkpoint):
     def __init__(self, folder: Path, progress: Progress, patience: int | None) -> None:
         self._folder, self._progress, self._patience = folder, progress, patience
         self._saving_last = False
+        self._validated: dict[str, Tensor] = {}
 
     def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **keywords: Any) -> None:
         """Lightning would end without validating the weights that it ends with."""
@@ -70,21 +71,40 @@ class RunCheckpoints(Checkpoint):
         if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
             trainer.check_val_every_n_epoch = 1
 
+    def on_validation_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        """A callback may have swapped in averaged weights, and will swap them out again."""
+        self._validated = copy_weights(module.model)
+
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         progress = self._progress
         row = {"epoch": trainer.current_epoch} | epoch_row(module)
-        improved = progress.record(row, copy_weights(module.model))
+        improved = progress.record(row, self._validated)
         stoppers = trainer.early_stopping_callbacks
         progress.stopped_by_callback = any(stopper.stopped_epoch for stopper in stoppers)
         if progress.out_of_patience(self._patience):
             trainer.should_stop = True
+        self._save(trainer, module, improved)
+
+    def keep_final_average(self, trainer: Trainer, module: Any, data: Any) -> None:
+        """SWA hands over its weights only as training ends. They are scored, and are the result."""
+        progress, callbacks = self._progress, trainer.callbacks  # type: ignore[attr-defined]
+        has_swa = any(isinstance(callback, StochasticWeightAveraging) for callback in callbacks)
+        if has_swa and progress.history and len(progress.history) == trainer.max_epochs:
+            trainer.validate(module, datamodule=data, verbose=False)
+            progress.history[-1] |= epoch_row(module)
+            progress.best_epoch, progress.best_weights = len(progress.history) - 1, self._validated
+            if trainer.is_global_zero:
+                last = self._folder / "last.ckpt"
+                write_checkpoint(last, read_checkpoint(last) | {"progress": vars(progress)})
+
+    def _save(self, trainer: Trainer, module: Any, improved: bool) -> None:
         self._saving_last = True
         trainer.save_checkpoint(self._folder / "last.ckpt", weights_only=False)
         self._saving_last = False
         if trainer.is_global_zero:
             if improved:
-                write_best(self._folder, module.model, progress)
-            write_history(self._folder, progress)
+                write_best(self._folder, module.model, self._progress)
+            write_history(self._folder, self._progress)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, content: dict[str, Any]) -> None:
         if self._saving_last:

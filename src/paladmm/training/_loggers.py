@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib.util
-import io
 import logging
 import os
 import secrets
@@ -20,6 +19,7 @@ from paladmm.models._parts import build_part, find_target
 from ._checkpointing import Progress
 
 _log = logging.getLogger(__name__)
+_used_ids: set[str] = set()
 
 
 def check_loggers(config: Config, trust: bool) -> None:
@@ -36,17 +36,50 @@ def wandb_mode(requested: str) -> tuple[str, str]:
 
     if requested in ("offline", "disabled"):
         return requested, "logger.mode says so"
-    if wandb.run is None:
-        wandb.teardown()  # it reads its settings files and the environment only once
-    if requested == "auto" and (own := wandb.setup().settings.mode) not in ("online", "run"):
+    if requested == "auto" and (own := _wandbs_own_mode()) not in ("online", "run"):
         return own, "wandb's own settings say so"
-    wandb.setup().settings.mode = "online"
+    if wandb.run is not None and wandb.run.settings.mode in ("online", "run", "shared"):
+        return "online", "your own run is"
     try:
-        with contextlib.redirect_stderr(io.StringIO()):
-            logged_in = wandb.run is not None or wandb.login(verify=False, prompt=False)
+        logged_in = _is_logged_in()
     except wandb.Error as error:
         return "offline", f"wandb cannot use your login: {first_line(error)}"
     return ("online", "you are logged in") if logged_in else ("offline", "you are not logged in")
+
+
+def _wandbs_own_mode() -> str:
+    """wandb reads its settings only once, and tearing it down would end the caller's run."""
+    import wandb
+
+    if wandb.run is not None:
+        return wandb.run.settings.mode
+    settings = wandb.Settings(settings_system=wandb.setup().settings.settings_system)
+    settings.update_from_system_settings()
+    settings.update_from_env_vars(dict(os.environ))
+    return settings.mode
+
+
+def _is_logged_in() -> bool:
+    """`wandb.login` would refuse to look while a run is open, or the session is offline."""
+    import wandb
+    from wandb.sdk.lib import wbauth
+
+    host = os.environ.get("WANDB_BASE_URL") or wandb.setup().settings.base_url
+    in_variables = any(
+        os.environ.get(f"WANDB_{name}") for name in ("API_KEY", "IDENTITY_TOKEN_FILE")
+    )
+    return bool(
+        in_variables or wbauth.session_credentials(host=host) or wbauth.read_netrc_auth(host=host)
+    )
+
+
+def _new_run_id() -> str:
+    """An agent hands each run its id. One that is taken already would merge two runs."""
+    import wandb
+
+    offered, taken = os.environ.get("WANDB_RUN_ID"), {*_used_ids, wandb.run and wandb.run.id}
+    _used_ids.add(chosen := offered if offered and offered not in taken else secrets.token_hex(4))
+    return chosen
 
 
 @contextlib.contextmanager
@@ -56,8 +89,7 @@ def _wandb_logger(config: Config, folder: Path, progress: Progress) -> Iterator[
     import wandb
 
     settings, (mode, reason) = config.logger, wandb_mode(config.logger.mode)
-    # An agent hands each run its id.
-    progress.wandb_id = progress.wandb_id or os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)
+    progress.wandb_id = progress.wandb_id or _new_run_id()
     try:
         run = wandb.init(
             project=settings.project,

@@ -1,9 +1,6 @@
 """The LightningModule around DU-PA-LADMM."""
 
-import collections
 import inspect
-import logging
-import math
 import os
 from collections.abc import Sequence
 from typing import Any, Self
@@ -13,34 +10,28 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
-from paladmm.base._errors import InputError, NothingLearned, require_choice
+from paladmm.base._errors import InputError, require_choice
 from paladmm.base._schema import validated
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, as_batch, select
 from paladmm.data._factory import data_spec
-from paladmm.evaluation._metrics import SampleMeans, Scorer, Summary, or_start
+from paladmm.evaluation._metrics import Scorer, Summary, or_start
 from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint
 from paladmm.models._config import Evaluation, Training
 from paladmm.models._domain import domain_of, units_of
-from paladmm.models._model import Model, as_model_input, pose
+from paladmm.models._model import Model, as_model_input, pose, with_physics
+from paladmm.physics._per_sample import EachSample
 from paladmm.physics._settings import to_double
 from paladmm.solvers._divergence import diverged
+from paladmm.solvers._passes import DIFFERENTIATIONS, exact, replay, store
 from paladmm.solvers._solve import Status, run
-from paladmm.solvers._unroll import DIFFERENTIATIONS
+from paladmm.solvers._unroll import Problem
 
 from ._losses import loss_unit, sample_losses
-from ._optimizer import StepDecay, build_optimizer, decay_factor
-
-_log = logging.getLogger(__name__)
+from ._optimizer import StepDecay, build_optimizer, rates_in
+from ._tally import Tally
 
 _MODEL = "model."
-_FUTILE_STEPS = 5  # skipped from the start, after which the epoch under way is the last
-_SKIP_CAUSES = {
-    "diverged": "every sample diverged; start from a larger l_x, or check the data's scale",
-    "zero": "the gradient was zero; check that the physics' initial_estimate has a gradient, "
-    "and that lam is not so large that the prior returns zero",
-    "not finite": "the gradient was NaN or infinite; check the data and the prior",
-}
 
 
 class UnrolledModule(LightningModule):
@@ -78,26 +69,78 @@ class UnrolledModule(LightningModule):
         scoring = {"metrics": metrics, "mse_per_entry": mse_per_entry, "clamp": clamp}
         scoring["lpips_backbone"] = lpips_backbone
         self.model = model
-        self._training = validated(Training, {"loss": loss, "alpha": alpha} | rates)
+        training = validated(Training, {"loss": loss, "alpha": alpha} | rates)
         self._scorer = Scorer(validated(Evaluation, scoring), model)
-        self._differentiation = require_choice("differentiation", differentiation, DIFFERENTIATIONS)
+        self._tally = Tally()
+        require_choice("differentiation", differentiation, DIFFERENTIATIONS)
         self.save_hyperparameters(
-            self._training.model_dump(exclude={"patience"})
+            training.model_dump(include={"loss", "alpha", *rates})
             | self._scorer.settings.model_dump(include=set(scoring))
             | {"differentiation": differentiation}
         )
-        self._train_means = SampleMeans(["loss"])
-        self._eval_means = SampleMeans(["loss", *self._scorer.names])
-        self._latest: Summary = {}  # of the epoch under way, in full precision
-        self._skips: collections.Counter[str] = collections.Counter()  # in this epoch, by cause
-        self._lost_all = self._has_learned = False
-        self._skips_in_a_row = 0
-        self._planned_steps = math.inf
 
     def forward(self, y: Tensor) -> Tensor:
         return self.model.restore(y)
 
-    def setup(self, stage: str) -> None:
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        batch = self._prepared(batch)
+        if not len(batch.y):  # this rank's share of a small batch
+            return self._step_loss(batch, batch.y.real.new_zeros(0))
+        with no_autocast(batch.y):
+            problem = pose(self.model, batch.y, batch.physics)
+            if self.hparams["differentiation"] == "replay":  # the paper's Algorithm 1
+                stored = store(problem)
+                problem, stored, kept = _without(stored.diverged, problem, stored, batch)
+                path = replay(problem, stored) if len(kept.y) else []
+            else:
+                path = exact(problem)
+                problem, kept = _without(diverged(problem, path[-1]), problem, batch)
+                if len(kept.y) < len(batch.y):
+                    path = exact(problem) if len(kept.y) else []
+            return self._step_loss(batch, self._losses(problem, path, kept, self.hparams["alpha"]))
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        batch = self._prepared(batch)
+        scores, lost = {}, batch.y.new_zeros(0, dtype=torch.bool)
+        if len(batch.y):
+            result = run(problem := pose(self.model, batch.y, batch.physics))
+            lost = result.status == Status.DIVERGED
+            estimate = or_start(result.x, problem.x0, lost)
+            scores = {"loss": self._losses(problem, [estimate], batch)}
+            scores |= self._scorer(estimate, batch.x)
+        self._tally.count_scores(dataloader_idx, self._scorer.names, scores, lost)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        UnrolledModule.validation_step(self, batch, batch_idx, dataloader_idx)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
+        _, y, _, _, physics = as_batch(batch)
+        if not len(y):
+            return None
+        if isinstance(physics, EachSample):
+            pairs = zip(physics.members, y.split(1), strict=True)
+            return torch.cat([with_physics(self.model, own).restore(one) for own, one in pairs])
+        return (self.model if physics is None else with_physics(self.model, physics)).restore(y)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = build_optimizer(self.model, self.hparams)
+        decay = StepDecay(optimizer, self.hparams, lambda: self.global_step)
+        return [optimizer], [{"scheduler": decay, "interval": "step"}]
+
+    def configure_callbacks(self) -> Any:
+        self._ready_model()
+        return [] if self._tally in self.trainer.callbacks else [self._tally]  # type: ignore[attr-defined]
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        if not isinstance(batch, Batch):
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        # Lightning would move the physics too, in place, and it may be the DataModule's own.
+        moved = super().transfer_batch_to_device(
+            batch._replace(physics=None), device, dataloader_idx
+        )
+        return moved._replace(physics=batch.physics)
+
+    def _ready_model(self) -> None:
         if self.trainer.precision not in ("32-true", "64-true"):
             raise InputError(
                 f"precision={self.trainer.precision} cannot be used: a PDE solver's many small "
@@ -110,6 +153,12 @@ class UnrolledModule(LightningModule):
             to_double(self.model)
 
     def _prepared(self, given: Any) -> Batch:
+        trainer: Any = self._trainer
+        if trainer is not None and self._tally not in trainer.callbacks:
+            # Lightning's Tuner sets the callbacks aside, and a subclass may configure its own.
+            trainer.callbacks = [*trainer.callbacks, self._tally]
+            if trainer.training:
+                self._tally.on_train_start(trainer, self)
         batch = as_batch(given)
         x, y, sigma = (t if t is None else as_model_input(self.model, t) for t in batch[:3])
         assert y is not None
@@ -119,159 +168,56 @@ class UnrolledModule(LightningModule):
             self.model.domain = self.trainer.strategy.broadcast(domain_of(physics, x, posed, None))
         return batch._replace(x=x, y=y, sigma=sigma)
 
-    def configure_optimizers(self) -> Any:
-        def factor() -> float:
-            if not self._training.decay or math.isinf(self._planned_steps):
-                return 1.0
-            return max(0.0, decay_factor(self.global_step, int(self._planned_steps)))
+    def _losses(
+        self, problem: Problem, path: list[Tensor], batch: Batch, alpha: float = 0
+    ) -> Tensor:
+        if not path:
+            return batch.y.real.new_zeros(0)
+        return sample_losses(self.hparams["loss"], problem, path, batch, alpha)
 
-        optimizer = build_optimizer(self.model, self._training)
-        self._decay = StepDecay(optimizer, factor)
-        return [optimizer], [{"scheduler": self._decay, "interval": "step"}]
-
-    def on_train_start(self) -> None:
-        planned = self.trainer.estimated_stepping_batches
-        self._planned_steps = planned if planned > 0 else math.inf
-        self._has_learned = bool(self.trainer.optimizers[0].state)
-        self._decay.refresh()
-
-    def on_train_epoch_start(self) -> None:
-        self.model.train().physics.eval()
-        self._train_means.reset()
-        self._skips.clear()
-        self._latest = {}
-
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch, ranks = self._prepared(batch), self.trainer.world_size
-        with no_autocast(batch.y):
-            losses, lost = self._healthy_losses(batch)
-        self._train_means.update({"loss": losses}, lost)
-        self._lost_all = not len(losses)
+    def _step_loss(self, batch: Batch, losses: Tensor) -> Tensor:
+        """From the losses of those samples of the batch that did not diverge."""
+        ranks = self.trainer.world_size
+        self._tally.count_losses(losses, torch.tensor(len(batch.y) - len(losses)))
         if len(losses):
             self.log("train/loss_step", losses.detach().mean(), prog_bar=True)
         # DDP averages over ranks; this makes it the mean over the whole batch, however uneven.
         share = ranks / batch.total if batch.total else 1 / len(batch.y)
-        loss = losses.sum() * (share / loss_unit(self._training.loss, units_of(self.model.domain)))
+        loss = losses.sum() * (share / loss_unit(self.hparams["loss"], units_of(self.model.domain)))
         if ranks > 1 or not loss.requires_grad:  # DDP waits for every gradient
-            loss = loss + 0 * sum(weight.sum() for weight in self._weights())
+            weights = (weight for weight in self.model.parameters() if weight.requires_grad)
+            loss = loss + 0 * sum(weight.sum() for weight in weights)
         return loss
-
-    def _healthy_losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The losses of the samples that did not diverge, and a mask of those that did."""
-        lost = torch.zeros(len(batch.y), dtype=torch.bool, device=self.device)
-        if not len(lost):
-            return lost.float(), lost
-        unroll = DIFFERENTIATIONS[self._differentiation]
-        path = unroll(problem := pose(self.model, batch.y, batch.physics))
-        lost = diverged(problem, path[-1])
-        if lost.all():
-            return lost[:0].float(), lost
-        if lost.any():  # masking the loss is not enough, as 0 · NaN is NaN in the backward pass
-            batch = select(batch, ~lost)
-            path = unroll(problem := pose(self.model, batch.y, batch.physics))
-        settings = self._training
-        return sample_losses(settings.loss, problem, path, batch, settings.alpha), lost
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # Gradients are already averaged over the ranks here, so all of them decide alike.
-        norm = torch.nn.utils.clip_grad_norm_(self._weights(), self._training.clip or torch.inf)
-        if norm.isfinite() and norm > 0:
-            self._has_learned, self._skips_in_a_row = True, 0
-        else:
-            optimizer.zero_grad(set_to_none=True)
-            cause = "diverged" if self._lost_all else "zero" if norm == 0 else "not finite"
-            self._skips[cause] += 1
-            self._skips_in_a_row += 1
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        enough = _FUTILE_STEPS * (1 if self.trainer.is_last_batch else 10)
-        if not self._has_learned and self._skips_in_a_row >= enough:
-            self._refuse_futility()
-        if self._skips_in_a_row == 4 * _FUTILE_STEPS and self._has_learned:
-            self.trainer.should_stop = True
-            cause = _SKIP_CAUSES[self._skips.most_common(1)[0][0]]
-            _log.warning(
-                f"paladmm: warning: training stops early, as its last {self._skips_in_a_row} steps "
-                f"were skipped; lower lr. In them, {cause}"
-            )
-
-    def on_train_end(self) -> None:
-        if not self._has_learned and self._skips:
-            self._refuse_futility()
-
-    def _refuse_futility(self) -> None:
-        cause = _SKIP_CAUSES[self._skips.most_common(1)[0][0]]
-        raise NothingLearned(f"nothing was learned: in all {self.global_step} steps, {cause}")
-
-    def _weights(self) -> list[Tensor]:
-        return [weight for weight in self.model.parameters() if weight.requires_grad]
-
-    def on_train_epoch_end(self) -> None:
-        means = self._train_means.compute() | {"skipped_steps": self._skips.total()}
-        row = {f"train/{key}": means[key] for key in means if key != "loss_ci95"}
-        for name, values in self.model.schedule.values().items():
-            row |= {f"schedule/{name}/{k}": value for k, value in enumerate(values)}
-        self._publish(row)
-
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        batch = self._prepared(batch)
-        if not len(batch.y):
-            self._eval_means.update({}, batch.y.new_zeros(0, dtype=torch.bool))
-            return
-        result = run(problem := pose(self.model, batch.y, batch.physics))
-        lost = result.status == Status.DIVERGED
-        estimate = or_start(result.x, problem.x0, lost)
-        losses = sample_losses(self._training.loss, problem, [estimate], batch)
-        self._eval_means.update({"loss": losses} | self._scorer(estimate, batch.x), lost)
-
-    def on_validation_epoch_end(self) -> None:
-        self._publish(self._drain("val"))
-        loss = self._latest["val/loss"]
-        if self.trainer.state.fn == "fit" and loss is not None and not math.isfinite(loss):
-            raise NothingLearned(
-                f"the validation loss is {loss}: the validation data has NaN or infinite values, "
-                f"or values too large for float32"
-            )
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.validation_step(batch, batch_idx)
-
-    def on_test_epoch_end(self) -> None:
-        self._publish(self._drain("test"))
-
-    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
-        y = as_batch(batch).y
-        return self.model.restore(y) if len(y) else None
-
-    def _drain(self, stage: str) -> Summary:
-        summary = self._scorer.finish(self._eval_means.compute())
-        self._eval_means.reset()
-        return {f"{stage}/{key}": value for key, value in summary.items()}
-
-    def _publish(self, row: Summary) -> None:
-        self._latest |= row
-        for key, value in row.items():
-            if value is not None:  # it is the same on every rank already
-                self.log(key, float(value), prog_bar=key == "val/loss", rank_zero_only=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Makes whatever a Trainer saves a paladmm checkpoint too."""
         weights, content = checkpoint["state_dict"], pack(self.model)
+        config, known = content["config"], Training.model_fields
+        config["training"] |= {key: value for key, value in self.hparams.items() if key in known}
+        config["solver"]["differentiation"] = self.hparams["differentiation"]
         if self.model.config is None:
-            content["config"]["training"] = self._training.model_dump()
-            content["config"]["solver"]["differentiation"] = self._differentiation
-            content["config"]["evaluation"] = self._scorer.settings.model_dump()
+            config["evaluation"] = self._scorer.settings.model_dump()
             if isinstance(data := getattr(self.trainer, "datamodule", None), DataModule):
-                content["config"] |= {"data": data_spec(data), "seed": data.seed}
+                config |= {"data": data_spec(data), "seed": data.seed}
         if content["domain"]:
             content["domain"]["double"] = self.model.schedule.log_l_x.dtype == torch.float64
+        # These are Lightning's, not the model's own: a callback may have put in their average.
+        content["state_dict"] = {
+            key.removeprefix(_MODEL): value.detach().cpu().clone()
+            for key, value in weights.items()
+            if key.startswith(_MODEL)
+        }
         checkpoint |= content
         checkpoint["module_state"] = {k: v for k, v in weights.items() if not k.startswith(_MODEL)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "format" not in checkpoint:  # a subclass saved it as Lightning does
+            return
         weights = {_MODEL + key: value for key, value in checkpoint["state_dict"].items()}
         checkpoint["state_dict"] = weights | checkpoint.get("module_state", {})
         self.model.domain = domain_in(checkpoint) or self.model.domain
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self.hparams.update(rates_in(checkpoint))  # a resumed optimizer keeps its rates
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -301,6 +247,15 @@ class UnrolledModule(LightningModule):
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
 
+def _without(lost: Tensor, *parts: Any) -> tuple[Any, ...]:
+    """Masking the loss is not enough, as 0 · NaN is NaN in the backward pass."""
+    if not lost.any():
+        return parts
+    if lost.all():
+        return *parts[:-1], select(parts[-1], ~lost)
+    return *(part.subset(~lost) for part in parts[:-1]), select(parts[-1], ~lost)
+
+
 def options_in(config: dict[str, Any]) -> dict[str, Any]:
     """The module's keyword arguments, from a run's config."""
     scoring = ("metrics", "mse_per_entry", "clamp", "lpips_backbone")
@@ -313,4 +268,4 @@ def options_in(config: dict[str, Any]) -> dict[str, Any]:
 
 def epoch_row(module: UnrolledModule) -> Summary:
     """What the module has logged in this epoch."""
-    return dict(module._latest)
+    return dict(module._tally.latest)

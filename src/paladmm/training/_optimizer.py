@@ -1,14 +1,14 @@
 """Adam, with Muon's orthogonalised updates as an option for a CNN's hidden filters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from paladmm.models._config import Training
 from paladmm.models._model import Model
 
+_RATES = {"schedule": "lr", "prior": "prior_lr", "filters": "muon_lr"}
 _MOMENTUM = 0.9
 _WEIGHT_DECAY = 0.05
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Muon's published coefficients
@@ -48,24 +48,28 @@ class AdamMuon(torch.optim.Adam):
         weight.grad = None  # so that Adam passes over it
 
 
-def build_optimizer(model: Model, settings: Training) -> AdamMuon:
+def build_optimizer(model: Model, rates: Mapping[str, Any]) -> AdamMuon:
     filters: list[Tensor] = []
     others: list[Tensor] = []
     for name, weight in model.prior.named_parameters():
-        is_filter = settings.muon_lr and weight.ndim == 4 and "output" not in name.split(".")
+        is_filter = rates["muon_lr"] and weight.ndim == 4 and "output" not in name.split(".")
         (filters if is_filter else others).append(weight)
-    groups = [
-        (list(model.schedule.parameters()), settings.lr, "schedule"),
-        (others, settings.prior_lr, "prior"),
-        (filters, settings.muon_lr, "filters"),
-    ]
+    groups = {"schedule": list(model.schedule.parameters()), "prior": others, "filters": filters}
     return AdamMuon(
         [
-            {"params": weights, "lr": lr, "peak_lr": lr, "muon": name == "filters", "name": name}
-            for weights, lr, name in groups
+            {"params": weights, "muon": name == "filters", "name": name}
+            | dict.fromkeys(("lr", "peak_lr"), rates[_RATES[name]])
+            for name, weights in groups.items()
             if weights
         ]
     )
+
+
+def rates_in(checkpoint: Mapping[str, Any]) -> dict[str, float]:
+    """The hyperparameters that a saved optimizer was running at."""
+    states = checkpoint.get("optimizer_states", [])
+    groups = (group for state in states for group in state["param_groups"] if "peak_lr" in group)
+    return {_RATES[group["name"]]: group["peak_lr"] for group in groups if "name" in group}
 
 
 def decay_factor(step: int, steps: int) -> float:
@@ -74,16 +78,29 @@ def decay_factor(step: int, steps: int) -> float:
 
 
 class StepDecay(torch.optim.lr_scheduler.LRScheduler):
-    """Follows `factor()` and saves no state, so a resumed run that is made longer stretches it."""
+    """It saves no state, so a resumed run that is made longer stretches it.
 
-    def __init__(self, optimizer: torch.optim.Optimizer, factor: Callable[[], float]) -> None:
-        self._factor = factor
+    The rates are read from the hyperparameters at each step, as Lightning's Tuner sets them there.
+    """
+
+    def __init__(
+        self, optimizer: torch.optim.Optimizer, rates: Mapping[str, Any], step: Callable[[], int]
+    ) -> None:
+        self._rates, self._step, self._planned = rates, step, 0
         super().__init__(optimizer)
 
     def get_lr(self) -> list[Any]:
-        return [group["peak_lr"] * self._factor() for group in self.optimizer.param_groups]
+        factor, groups = 1.0, self.optimizer.param_groups
+        if self._rates["decay"] and self._planned:
+            factor = max(0.0, decay_factor(self._step(), self._planned))
+        for group in groups:
+            group["peak_lr"] = (
+                self._rates.get(_RATES.get(group.get("name", ""), "")) or group["peak_lr"]
+            )
+        return [group["peak_lr"] * factor for group in groups]
 
-    def refresh(self) -> None:
+    def plan(self, steps: float) -> None:
+        self._planned = int(steps) if 0 < steps < float("inf") else 0
         for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
             group["lr"] = lr
 

@@ -12,6 +12,7 @@ import torch
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
 
+from paladmm.base._devices import kept_generators
 from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
@@ -107,8 +108,11 @@ def run_training(
 
         started = time.perf_counter()
         run_trainer(trainer)
-        _keep_best(folder, model, data, progress, time.perf_counter() - started)
-        results = comparison.report(folder).results
+        model.to(trainer.strategy.root_device)  # Lightning has moved it back to the CPU
+        with kept_generators(trainer.strategy.root_device):
+            _keep_best(folder, model, data, progress, time.perf_counter() - started)
+            results = comparison.report(folder).results
+        model.cpu()
         metrics = _final_metrics(progress, results)
         write_json(folder / "metrics.json", metrics)
         _log_results(loggers, folder, metrics, trainer.global_step)
@@ -137,7 +141,7 @@ def _keep_best(
             "lower training.lr, or start from a larger solver.l_x"
         )
     assert model.domain is not None
-    model.cpu().eval().load_state_dict(progress.best_weights)
+    model.eval().load_state_dict(progress.best_weights)
     domain = dataclasses.replace(model.domain, double=model.schedule.log_l_x.dtype == torch.float64)
     model.domain = with_density(domain, model.solve(data.sample(data.probe_size).y).x)
     write_best(folder, model, progress)

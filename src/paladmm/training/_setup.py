@@ -8,6 +8,7 @@ from torch import Tensor
 
 from paladmm.base._batches import in_precision, norm
 from paladmm.base._built_in import name_of
+from paladmm.base._devices import seed_generators
 from paladmm.base._errors import InputError, first_line
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch
@@ -31,7 +32,7 @@ _PROBE_SAMPLES = 32
 
 def prepare(config: Config, trust: bool = True) -> tuple[Config, Model, DataModule]:
     """Also gives the config back with every `auto` replaced by a number."""
-    torch.manual_seed(config.seed)
+    seed_generators(config.seed)
     physics = build_physics(config.physics, trust=True)
     build_part("prior", config.prior, trust=True)
     choose_baselines(config.evaluation, physics, trust)

@@ -12,12 +12,13 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from paladmm.base._devices import kept_generators
 from paladmm.base._errors import InputError, first_line, suggest
 from paladmm.models._config import Config
 from paladmm.models._parts import TARGET, build_part
 
 from ._callbacks import EpochSeeds, PromptTermination, RunProgressBar
-from ._checkpointing import RunCheckpointIO
+from ._checkpointing import RunCheckpointIO, RunCheckpoints
 
 _BY_EPOCH = "best.ckpt is chosen on the validation that ends an epoch"
 
@@ -37,7 +38,10 @@ _RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
     ),
 }
 # A resumed checkpoint may name these without trust: they run no other code.
-_HARMLESS_CALLBACKS = ("EarlyStopping", "LearningRateMonitor", "ModelCheckpoint", "TQDMProgressBar")
+_HARMLESS_CALLBACKS = (
+    *("EarlyStopping", "LearningRateMonitor", "ModelCheckpoint", "TQDMProgressBar"),
+    *("EMAWeightAveraging", "StochasticWeightAveraging"),
+)
 
 
 def _check_arguments(config: Config) -> None:
@@ -110,7 +114,11 @@ def is_first_rank(trainer: Trainer) -> bool:
 
 def fit(trainer: Trainer, module: Any, data: Any, last: Path | None) -> None:
     try:
-        trainer.fit(module, datamodule=data, ckpt_path=last)
+        with kept_generators(trainer.strategy.root_device):
+            trainer.fit(module, datamodule=data, ckpt_path=last)
+            for callback in trainer.checkpoint_callbacks:
+                if isinstance(callback, RunCheckpoints):
+                    callback.keep_final_average(trainer, module, data)
     except MisconfigurationException as error:
         raise InputError(first_line(error)) from error
     except SystemExit as stop:  # Lightning turns Ctrl-C into a plain failure

@@ -48,8 +48,8 @@ class Wiener:
             raise InputError(
                 "the Wiener filter cannot mix grey and colour training and test images"
             )
-        spectrum = torch.einsum("bihw,hwij->bjhw", self._regressors(y), self._gains)
-        return (self._rows.T @ spectrum @ self._columns).to(y.dtype).contiguous()
+        spectrum = torch.einsum("bihw,hwij->bjhw", self._regressors(y.cpu()), self._gains)
+        return (self._rows.T @ spectrum @ self._columns).to(y).contiguous()
 
     def _spectrum(self, images: Tensor) -> Tensor:
         return self._rows @ images.double() @ self._columns.T

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import is_grey
-
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 _TYPICAL = 0.02
 _FLOOR = 3e-4  # below what 8 bits can hold
@@ -25,6 +23,11 @@ class _Bands(NamedTuple):
     middle_chroma: Tensor
 
 
+def is_grey(pictures: Tensor) -> Tensor:
+    """Whether each picture's channels are all the same."""
+    return (pictures[:, 1:] == pictures[:, :1]).flatten(1).all(1)
+
+
 def _detail(y: Tensor, gap: int) -> Tensor:
     """Second differences across `gap` pixels in both directions, scaled to keep white noise."""
     stride = 1 + y[0].numel() // _VALUES
@@ -35,7 +38,11 @@ def _detail(y: Tensor, gap: int) -> Tensor:
 
 
 def _deviation(detail: Tensor) -> Tensor:
-    return detail.abs().flatten(1).median(1).values / _MEDIAN_OF_ABS_NORMAL
+    sizes = detail.abs().flatten(1)
+    if sizes.is_cpu:
+        return sizes.median(1).values / _MEDIAN_OF_ABS_NORMAL
+    # CUDA has no deterministic median along an axis.
+    return sizes.sort(1).values[:, (sizes.shape[1] - 1) // 2] / _MEDIAN_OF_ABS_NORMAL
 
 
 def _luma_and_chroma(detail: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,13 +13,14 @@ from torch import Tensor
 from paladmm.base._errors import InputError
 from paladmm.base._schema import Count, Fraction, PositiveRange, Range, Size
 from paladmm.data._base import BatchSize, Generators
-from paladmm.data._batch import EachSample, Split
+from paladmm.data._batch import Split
 from paladmm.files._picture import to_unit_range
 from paladmm.models._domain import Domain
 from paladmm.physics._base import Physics
 
 from ._data import ImageDataModule, ImageSettings
 from ._physics import PeronaMalik
+from ._varied import VariedDiffusion
 
 Noise = Literal["white", "shared", "signal", "rounded", "jpeg"]
 
@@ -132,7 +133,7 @@ class PhotoDataModule(ImageDataModule):
         return np.array(crop, np.float32, order="C")
 
     def vary(self, split: Split, each: Generators, whole: np.random.Generator) -> Physics | None:
-        return None if split == Split.TEST else EachSample([self._setting(r) for r in each])
+        return None if split == Split.TEST else VariedDiffusion([self._setting(r) for r in each])
 
     def _setting(self, random: np.random.Generator) -> PeronaMalik:
         if (plainness := self._plainness(random)) < 0.5:

@@ -27,6 +27,26 @@ def _central_dy(u: Tensor) -> Tensor:
     return (padded[..., 2:, :] - padded[..., :-2, :]) / 2
 
 
+def central_rate(image: Tensor, kappa: Tensor | float) -> Tensor:
+    dx, dy = _central_dx(image), _central_dy(image)
+    conductance = torch.exp(-(dx**2 + dy**2) / kappa**2)
+    return _central_dx(conductance * dx) + _central_dy(conductance * dy)
+
+
+def four_neighbour_rate(image: Tensor, kappa: Tensor | float) -> Tensor:
+    def flux(difference: Tensor) -> Tensor:
+        return difference * torch.exp(-((difference / kappa) ** 2))
+
+    across = pad(flux(image.diff(dim=-1)), (1, 1, 0, 0))
+    down = pad(flux(image.diff(dim=-2)), (0, 0, 1, 1))
+    return across.diff(dim=-1) + down.diff(dim=-2)
+
+
+def setting_features(physics: "PeronaMalik") -> list[float]:
+    time, edge = math.log(physics.duration), math.log(min(physics.kappa, _NEARLY_LINEAR) / 0.45)
+    return [time, edge, time * edge, float(physics.scheme != "central")]
+
+
 class PeronaMalik(FusedPhysics):
     """∂I/∂t = ∇·(exp(−‖∇I‖²/κ²) ∇I) on each channel of (B, C, H, W), by explicit Euler steps.
 
@@ -82,8 +102,7 @@ class PeronaMalik(FusedPhysics):
 
     def solver_features(self, y: Tensor) -> Tensor:
         """The noise's strength in four bands, then T, κ and the scheme."""
-        time, edge = math.log(self.duration), math.log(min(self.kappa, _NEARLY_LINEAR) / 0.45)
-        setting = [time, edge, time * edge, float(self.scheme != "central")]
+        setting = setting_features(self)
         return torch.cat([_noise.features(y), y.new_tensor(setting).expand(len(y), -1)], 1)
 
     def check_measurement(self, y: Tensor) -> None:
@@ -99,23 +118,10 @@ class PeronaMalik(FusedPhysics):
 
     def _definition(self, image: Tensor) -> Tensor:
         steps = count_steps(self.duration, self.step)
-        rate_of_change = self._central if self.scheme == "central" else self._four_neighbour
+        rate_of_change = central_rate if self.scheme == "central" else four_neighbour_rate
         for _ in range(steps):
-            image = image + self.duration / steps * rate_of_change(image)
+            image = image + self.duration / steps * rate_of_change(image, self.kappa)
         return image
-
-    def _central(self, image: Tensor) -> Tensor:
-        dx, dy = _central_dx(image), _central_dy(image)
-        conductance = torch.exp(-(dx**2 + dy**2) / self.kappa**2)
-        return _central_dx(conductance * dx) + _central_dy(conductance * dy)
-
-    def _four_neighbour(self, image: Tensor) -> Tensor:
-        def flux(difference: Tensor) -> Tensor:
-            return difference * torch.exp(-((difference / self.kappa) ** 2))
-
-        across = pad(flux(image.diff(dim=-1)), (1, 1, 0, 0))
-        down = pad(flux(image.diff(dim=-2)), (0, 0, 1, 1))
-        return across.diff(dim=-1) + down.diff(dim=-2)
 
     def _kernel(self, x: Tensor, y: Tensor | None, direction: Tensor | None) -> Tensor:
         from ._kernel import diffuse  # Numba is slow to import

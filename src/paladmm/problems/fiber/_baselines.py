@@ -58,7 +58,7 @@ def _training_errors(
         problem = context.pose(y)
         path = torch.stack(list(method.path(problem, None)))
         if not diverged(problem, path[-1]).any():
-            yield squared_norm(path - x) / len(x)
+            yield squared_norm(path - x.to(path.device)) / len(x)
 
 
 @baseline(_is_fiber, "waveforms", needs_truth=True)
@@ -102,7 +102,8 @@ def _oracle(
     """Least squares over the set that `project` maps onto, searched from the truth."""
     x, y, *_ = next(context.data.training_stream(64, context.snr_db))
     assert x is not None
-    step = 2 / estimate_lipschitz(context.model.physics, x, y)
+    problem = context.pose(y)
+    step = 2 / estimate_lipschitz(problem.physics, x.to(problem.x0), problem.y)
 
     def path(problem: Problem, truth: Any) -> Iterator[Tensor]:
         return projected_descent(

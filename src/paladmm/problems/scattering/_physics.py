@@ -16,6 +16,7 @@ from paladmm.base import _limits
 from paladmm.base._batches import mean_square, takes_arrays
 from paladmm.base._errors import FitWarning, InputError, require_count, require_number
 from paladmm.physics._fused import FusedPhysics
+from paladmm.physics._race import faster_of
 from paladmm.physics._settings import with_settings
 
 from . import _files, _green, _krylov, _rigs
@@ -107,7 +108,7 @@ class Scattering(FusedPhysics):
             )
         self._weights = self.measured.astype(np.float32)  # of each value in F(x)
         self._warm: dict[str, Tensor] | None = None  # only a solver's own copy keeps its fields
-        self._taped: dict[int, tuple[Tensor, Tensor]] = {}  # each x in a graph, and its field
+        self._taped: list[tuple[Tensor, Tensor]] = []  # each x in a graph, and its field
 
     @property
     def highest_frequency(self) -> float:
@@ -122,14 +123,15 @@ class Scattering(FusedPhysics):
         self.check_measurement(y)
         field = self._total_field(x.detach())
         if self._warm is not None and x.requires_grad:
-            self._taped[x.data_ptr()] = x.detach(), field
+            self._taped.append((x.detach(), field))
         return self._pull_back(x.detach(), field, self._record(x.detach(), field) - y)
 
     @takes_arrays
     def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
         x, operators = x.detach(), self._operators(x)
         step = direction[:, None, None]
-        taped = self._taped.pop(x.data_ptr(), None)
+        # The backward pass meets the iterates in reverse.
+        taped = self._taped.pop() if self._taped and self._taped[-1][0].equal(x) else None
         field = self._total_field(x) if taped is None else taped[1]
         role = "change" if taped is None else "training"
         stirred = self._solve(x, _krylov.couple(operators.spectrum, step * field), role)
@@ -166,7 +168,7 @@ class Scattering(FusedPhysics):
         less, as do the higher frequencies. The Born operator then gets a norm of 1.
         """
         posed = copy.copy(self)
-        posed._warm, posed._taped = {}, {}
+        posed._warm, posed._taped = {}, []
         if self._warm is not None:
             return posed, y
         posed._weights = self._balanced_weights
@@ -269,13 +271,23 @@ class Scattering(FusedPhysics):
             raise InputError(
                 f"backend=kernel needs float32 on the CPU, got {x.dtype} on {x.device}"
             )
-        arguments = x - 1, b, start, tolerance, self.max_iterations
-        if covered:
+        arrays, limits = (x - 1, b, start), (tolerance, self.max_iterations)
+
+        def in_pytorch() -> tuple[Tensor, Tensor]:
+            return _krylov.solve(operators.spectrum, *arrays, *limits)
+
+        def by_kernel() -> tuple[Tensor, Tensor]:
             from ._kernel import solve
 
-            field, residuals = solve(operators.responses, *arguments)
+            contrast, sources, first = (array.cpu() for array in arrays)
+            responses = self._operators(contrast).responses
+            field, residuals = solve(responses, contrast, sources, first, *limits)
+            return field.to(x.device), residuals
+
+        if self.may_race(b, start):
+            field, residuals = faster_of(type(self).__name__, x.device, in_pytorch, by_kernel)
         else:
-            field, residuals = _krylov.solve(operators.spectrum, *arguments)
+            field, residuals = by_kernel() if covered else in_pytorch()
         if (residuals > 1.001 * tolerance).any():
             warnings.warn(
                 f"the scattering solver did not converge in {self.max_iterations} iterations; "

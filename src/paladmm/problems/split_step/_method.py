@@ -30,6 +30,18 @@ class Steps:
 
         return plan_steps(self.transfers, self.order, self.kerr, self.receiver)
 
+    def filters(self, like: Tensor) -> tuple[Tensor, ...]:
+        """The transfers, then the receiver's. They go to a device once."""
+        if (key := (like.device, like.dtype)) not in self._uploaded:
+            rows = [*self.transfers, *([] if self.receiver is None else [self.receiver])]
+            with torch.inference_mode(False):
+                self._uploaded[key] = torch.from_numpy(np.stack(rows)).to(*key).unbind()
+        return self._uploaded[key]
+
+    @functools.cached_property
+    def _uploaded(self) -> dict[tuple[torch.device, torch.dtype], tuple[Tensor, ...]]:
+        return {}
+
 
 @functools.lru_cache(maxsize=32)
 def equal_steps(
@@ -45,16 +57,17 @@ def equal_steps(
 
 def _propagate(steps: Steps, field: Tensor) -> Tensor:
     def rotated(u: Tensor, strength: float) -> Tensor:
-        return u * torch.exp(1j * strength * (u.real**2 + u.imag**2).sum(1, keepdim=True))
+        power = (u * u.conj()).real
+        return u * torch.exp(1j * strength * (power.sum(1, True) if u.shape[1] > 1 else power))
 
-    def filtered(u: Tensor, transfer: np.ndarray) -> Tensor:
-        return torch.fft.ifft(torch.from_numpy(transfer).to(u.device, u.dtype) * torch.fft.fft(u))
+    def filtered(u: Tensor, transfer: Tensor) -> Tensor:
+        return torch.fft.ifft(transfer * torch.fft.fft(u))
 
-    first, *others = steps.kerr.tolist()
+    (first, *others), filters = steps.kerr.tolist(), steps.filters(field)
     field = rotated(field, first)
     for index, strength in zip(steps.order, others, strict=True):
-        field = rotated(filtered(field, steps.transfers[index]), strength)
-    return field if steps.receiver is None else filtered(field, steps.receiver)
+        field = rotated(filtered(field, filters[index]), strength)
+    return field if steps.receiver is None else filtered(field, filters[-1])
 
 
 class SplitStepPhysics(FusedPhysics):

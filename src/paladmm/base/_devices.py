@@ -1,0 +1,64 @@
+"""Choosing a device, and leaving the caller's random generators on it alone."""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ._errors import InputError, first_line
+
+CPU = torch.device("cpu")
+_M = TypeVar("_M", bound=nn.Module)
+
+
+def find_device(name: str | torch.device) -> torch.device:
+    try:
+        return torch.empty(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        raise InputError(f"the device {name} cannot be used: {first_line(error)}") from error
+
+
+def tensors_of(part: Any) -> Iterator[Tensor]:
+    """A module's parameters and buffers, and the tensors that it holds as plain attributes."""
+    for module in part.modules() if isinstance(part, nn.Module) else []:
+        held = (*module.parameters(False), *module.buffers(False), *vars(module).values())
+        yield from (value for value in held if isinstance(value, Tensor))
+
+
+def move(module: _M, device: torch.device) -> _M:
+    """`module.to(device)`, which leaves plain tensor attributes behind, and those too."""
+    for member in module.to(device).modules():
+        plain = vars(member)
+        plain |= {key: value.to(device) for key, value in plain.items() if torch.is_tensor(value)}
+    return module
+
+
+def on_device(module: _M, device: torch.device) -> _M:
+    """The module itself if it is there already, or else a copy."""
+    if all(tensor.device == device for tensor in tensors_of(module)):
+        return module
+    with torch.inference_mode(False):
+        return move(copy.deepcopy(module), device)
+
+
+def _generators_of(device: torch.device) -> Any:
+    backend = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
+    return backend if hasattr(backend, "get_rng_state") else None
+
+
+@contextlib.contextmanager
+def kept_generators(device: torch.device = CPU) -> Iterator[None]:
+    """The CPU's and the device's generators are as they were, after the block."""
+    own = [] if _generators_of(device) is None else [device]
+    with torch.random.fork_rng(own, device_type=device.type if own else "cpu"):
+        yield
+
+
+def seed_generators(seed: int, device: torch.device = CPU) -> None:
+    """`torch.manual_seed` would reseed every GPU, also those that a run does not use."""
+    torch.default_generator.manual_seed(seed)
+    if hasattr(backend := _generators_of(device), "manual_seed"):
+        backend.manual_seed(seed)

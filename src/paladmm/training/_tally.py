@@ -1,0 +1,136 @@
+"""An epoch's means, and the guard on each optimizer step.
+
+A callback does this, so that a subclass of the module may override any hook without `super()`.
+"""
+
+import collections
+import logging
+import math
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+from torch import Tensor
+
+from paladmm.base._errors import NothingLearned
+from paladmm.evaluation._metrics import SampleMeans, Summary
+
+from ._optimizer import StepDecay
+
+_log = logging.getLogger(__name__)
+_FUTILE_STEPS = 5  # skipped from the start, after which the epoch under way is the last
+_SKIP_CAUSES = {
+    "diverged": "every sample diverged; start from a larger l_x, or check the data's scale",
+    "zero": "the gradient was zero; check that the physics' initial_estimate has a gradient, "
+    "and that lam is not so large that the prior returns zero",
+    "not finite": "the gradient was NaN or infinite; check the data and the prior",
+}
+
+
+class Tally(Callback):
+    def __init__(self) -> None:
+        self.latest: Summary = {}  # of the epoch under way, in full precision
+        self._training = SampleMeans(["loss"])
+        self._scores: dict[int, SampleMeans] = {}  # for each validation or test loader
+        self._skips: collections.Counter[str] = collections.Counter()  # in this epoch, by cause
+        self._lost_all = self._has_learned = False
+        self._skips_in_a_row = 0
+
+    def count_losses(self, losses: Tensor, lost: Tensor) -> None:
+        self._training.update({"loss": losses}, lost)
+        self._lost_all = not len(losses)
+
+    def count_scores(
+        self, loader: int, names: list[str], scores: dict[str, Tensor], lost: Tensor
+    ) -> None:
+        self._scores.setdefault(loader, SampleMeans(["loss", *names])).update(scores, lost)
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._has_learned = any(optimizer.state for optimizer in trainer.optimizers)
+        for config in trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, StepDecay):
+                config.scheduler.plan(trainer.estimated_stepping_batches)
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        module.model.train().physics.eval()
+        self._training.reset()
+        self._skips.clear()
+        self.latest = {}
+
+    def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:
+        # Gradients are already averaged over the ranks here, so all of them decide alike.
+        weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+        norm = torch.nn.utils.clip_grad_norm_(weights, module.hparams["clip"] or torch.inf)
+        if norm.isfinite() and norm > 0:
+            self._has_learned, self._skips_in_a_row = True, 0
+        else:
+            optimizer.zero_grad(set_to_none=True)
+            self._skips[
+                "diverged" if self._lost_all else "zero" if norm == 0 else "not finite"
+            ] += 1
+            self._skips_in_a_row += 1
+
+    def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **keywords: Any) -> None:
+        enough = _FUTILE_STEPS * (1 if trainer.is_last_batch else 10)
+        if not self._has_learned and self._skips_in_a_row >= enough:
+            self._refuse_futility(trainer)
+        if self._skips_in_a_row == 4 * _FUTILE_STEPS and self._has_learned:
+            trainer.should_stop = True
+            _log.warning(
+                f"paladmm: warning: training stops early, as its last {self._skips_in_a_row} steps "
+                f"were skipped; lower lr. In them, {self._commonest_cause()}"
+            )
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        means = self._training.compute() | {"skipped_steps": self._skips.total()}
+        row = {f"train/{key}": means[key] for key in means if key != "loss_ci95"}
+        for name, values in module.model.schedule.values().items():
+            row |= {f"schedule/{name}/{k}": value for k, value in enumerate(values)}
+        self._publish(module, row)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if not self._has_learned and self._skips:
+            self._refuse_futility(trainer)
+
+    def _commonest_cause(self) -> str:
+        return _SKIP_CAUSES[self._skips.most_common(1)[0][0]]
+
+    def _refuse_futility(self, trainer: Trainer) -> None:
+        cause = self._commonest_cause()
+        raise NothingLearned(f"nothing was learned: in all {trainer.global_step} steps, {cause}")
+
+    def on_validation_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        self._scores.clear()
+
+    def on_test_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        self._scores.clear()
+
+    def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        is_fitting = trainer.state.fn == "fit"
+        self._publish_scores(module, "val", is_monitored=is_fitting)
+        loss = self.latest.get("val/loss")
+        if is_fitting and loss is not None and not math.isfinite(loss):
+            raise NothingLearned(
+                f"the validation loss is {loss}: the validation data has NaN or infinite values, "
+                f"or values too large for float32"
+            )
+
+    def on_test_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        self._publish_scores(module, "test", is_monitored=False)
+
+    def _publish_scores(self, module: Any, stage: str, is_monitored: bool) -> None:
+        """Several loaders get Lightning's suffixes. A monitor's plain key is then the first's."""
+        for loader, means in self._scores.items():
+            endings = [f"/dataloader_idx_{loader}"] if len(self._scores) > 1 else [""]
+            endings += [""] if is_monitored and loader == 0 else []
+            summary = module._scorer.finish(means.compute())
+            self._publish(
+                module, {f"{stage}/{key}{end}": summary[key] for key in summary for end in endings}
+            )
+
+    def _publish(self, module: Any, row: Summary) -> None:
+        self.latest |= row
+        for key, value in row.items():
+            if value is not None:  # it is the same on every rank already
+                options = {"rank_zero_only": True, "add_dataloader_idx": False}
+                module.log(key, float(value), prog_bar=key == "val/loss", **options)

@@ -1,0 +1,185 @@
+"""What test_second_device.py runs."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from PIL import Image
+
+import paladmm
+from paladmm.files._bundled import shipped_models
+from paladmm.physics import _race
+from paladmm.physics._base import simulate
+from paladmm.physics._settings import with_settings
+from paladmm.problems.diffusion._varied import VariedDiffusion
+
+from ..support import image_stack, relative_error, signals_for, smooth_images, sparse_signals
+from .second_device import DEVICE, counts
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+ON_DEVICE = ["trainer.accelerator=fake", "trainer.strategy=on_fake", "logger=csv"]
+
+
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+@pytest.mark.parametrize("name", shipped_models())
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+def test_every_shipped_model_restores_as_on_the_cpu(name, backend):
+    model = paladmm.load(name)
+    y = simulate(model.physics, signals_for(name)[:1], 25.0, seed=0)
+    expected, model.physics.backend = model.restore(y), backend
+    found = model.to(DEVICE).restore(y.to(DEVICE))
+    assert found.device == DEVICE and relative_error(found.cpu(), expected) < 1e-2
+    assert model.restore(y).is_cpu
+
+
+_FIBER = ["solver.iterations=2", "physics.step=0.1"]
+_FIBER += [f"evaluation.baselines.{name}.updates=1" for name in ("pa_ista", "pa_ista_published")]
+_FIBER += [f"evaluation.baselines.oracle_{name}.iterations=2" for name in ("support", "modulus")]
+_IMAGES = ["data.source=stack.npy", "data.crop=8", "physics.step=0.5", "solver.iterations=2"]
+_IMAGES += ["evaluation.metrics=[psnr,ssim,mse]", "evaluation.baselines.wiener.pairs=50"]
+_SMALL = {
+    "fiber": _FIBER,
+    "image": _IMAGES,
+    "photo": ["data.source=photos", "data.crop=16", "physics.step=0.25"],
+    "link": ["data.symbols=64", "data.fine_steps=4", "physics.steps=2", "physics.power_dbm=10"]
+    + ["evaluation.baselines.dbp_fine.steps=4", "evaluation.baselines.dbp_same_cost=null"],
+    "scattering": ["physics.pixels=16", "physics.frequencies=[2e9]", "solver.iterations=2"]
+    + [f"evaluation.baselines.{n}.iterations=2" for n in ("born", "csi", "fista_tv", "pa_ladmm")],
+}
+
+
+@pytest.mark.parametrize("name", shipped_models())
+def test_every_experiment_trains_and_is_evaluated_there_and_opens_on_the_cpu(name, cli):
+    np.save("stack.npy", image_stack(12, 8))
+    Path("photos").mkdir()
+    for index, pixels in enumerate(image_stack(6, 16)):
+        Image.fromarray(pixels).save(f"photos/{index}.png")
+    words = [f"++{word}" if "oracle" in word else word for word in _SMALL[name.split("_")[0]]]
+    words += [f"data.{split}_size=2" for split in ("train", "val", "test")]
+    words += ["trainer.max_epochs=1", "physics.backend=torch", "+trainer.deterministic=true"]
+    before = torch.fake.get_rng_state()
+    try:
+        code, _, errors = cli("train", f"experiment={name}", *ON_DEVICE, *words, "out=run")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert code == 0, errors
+    assert torch.equal(torch.fake.get_rng_state(), before)
+    on_cpu = paladmm.evaluate("run")
+    for label, row in json.loads(Path("run/results.json").read_text()).items():
+        metric = next(iter(row))
+        assert on_cpu[label][metric] == pytest.approx(row[metric], rel=0.02, abs=1e-4)
+
+
+def test_the_commands_take_a_device(cli):
+    np.save("x.npy", sparse_signals(4).numpy())
+    results = {}
+    for device in ("cpu", "fake"):
+        counts.clear()
+        model = ["-m", "fiber", "--device", device, "--force", "-o"]
+        assert cli("simulate", "x.npy", *model, "y.npy")[0] == 0
+        assert cli("restore", "y.npy", "--plot", *model, "found.npy")[0] == 0
+        fit = ["--clean", "x.npy", "--fit", "gamma,delay"]
+        assert cli("calibrate", "y.npy", *fit, *model, "fitted.ckpt")[0] == 0
+        words = ["ckpt=fiber", "data.test_size=4", "evaluation.snr_sweep=[9]", "sweep=all"]
+        words += [f"evaluation.baselines.{name}=null" for name in ("pa_ista", "pa_ista_published")]
+        assert cli("eval", *words, "--device", device, "out=eval")[0] == 0
+        assert bool(counts) == (device == "fake")
+        mse = json.loads(Path("eval/results.json").read_text())["DU-PA-LADMM"]["mse"]
+        results[device] = [
+            *np.load("found.npy").flat,
+            paladmm.load("fitted.ckpt").physics.gamma,
+            mse,
+        ]
+    assert results["fake"] == pytest.approx(results["cpu"], abs=2e-3)
+
+
+class Blur(paladmm.Physics):
+    def __init__(self, strength=1.0):
+        super().__init__()
+        self.register_buffer("matrix", torch.eye(6) + strength * torch.rand(6, 6) / 6)
+        self.offset = torch.linspace(0, 1, 6)
+
+    def forward(self, x):
+        return (x @ self.matrix + self.offset).tanh()
+
+
+def test_a_physics_with_tensors_follows_its_model_and_leaves_the_datas_copy_behind():
+    model = paladmm.Model(Blur(), paladmm.L1(), paladmm.Schedule(3, 1, 1, 0.01, iterations=3))
+    model.to(DEVICE)
+    assert with_settings(model.physics, {"strength": 2.0}).matrix.device == DEVICE
+    data = paladmm.ArrayDataModule(model.physics, clean=torch.randn(20, 6) / 4, snr_db=30)
+    trainer = pl.Trainer(accelerator="fake", strategy="on_fake", max_epochs=1, logger=False)
+    trainer.fit(module := paladmm.UnrolledModule(model), data)
+    (predicted,) = trainer.predict(module, data)
+    opened = paladmm.load(trainer.checkpoint_callback.best_model_path, physics=model.physics)
+    y = data.batch(paladmm.Split.TEST, range(2)).y
+    assert torch.allclose(opened.solve(y).x, predicted.cpu(), atol=1e-5)
+
+
+def test_a_schedule_on_the_cpu_follows_the_noise_of_a_devices_measurement():
+    y = simulate(fiber := paladmm.Fiber(step=0.1), sparse_signals(2), 15.0, seed=0)
+    schedule = paladmm.Schedule(30, 10, 8, iterations=2, noise_range=[0.05, 0.5])
+    found, expected = (paladmm.solve(fiber, paladmm.L1(), schedule, v).x for v in (y.to(DEVICE), y))
+    assert relative_error(found.cpu(), expected) < 1e-4
+
+
+def _varied(step):
+    settings = [(1, 1, "central"), (0.3, 2, "four_neighbour"), (0.5, 0.4, "central")]
+    return VariedDiffusion(
+        [
+            paladmm.PeronaMalik(kappa, time, step, scheme, "torch")
+            for kappa, time, scheme in settings
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "signals"),
+    [
+        (lambda step: paladmm.Fiber(step=step / 4, backend="torch"), "fiber"),
+        (lambda step: paladmm.FiberLink(steps=round(1 / step), backend="torch"), "link"),
+        (lambda step: paladmm.PeronaMalik(step=step, backend="torch"), "image"),
+        (_varied, "photo"),
+    ],
+)
+def test_a_time_step_uploads_nothing_and_waits_for_nothing(make, signals):
+    x = smooth_images(3, 8, 8) if signals == "photo" else signals_for(signals)
+    seen = []
+    for physics in (make(0.2), make(0.1)):
+        y = 0.9 * physics(x)
+        there = x.to(DEVICE), y.to(DEVICE)
+        assert relative_error(physics.gradient(*there).cpu(), physics.gradient(x, y)) < 1e-4
+        counts.clear()
+        physics.gradient(*there)
+        seen.append(counts.copy())
+    assert seen[1]["operations"] > 1.4 * seen[0]["operations"]
+    assert seen[1]["uploads"] == seen[0]["uploads"] <= 1 and seen[1]["waits"] == 0
+
+
+def test_varied_pictures_diffuse_together_however_many_they_are():
+    x, operations = smooth_images(6, 8, 8).to(DEVICE), []
+    for copies in (1, 2):
+        counts.clear()
+        VariedDiffusion([*_varied(0.2).members] * copies)(x[: 3 * copies])
+        operations.append(counts["operations"])
+    assert operations[0] == operations[1]
+
+
+@pytest.mark.parametrize(("times", "winner"), [([1, 2], "PyTorch"), ([2, 1], "CPU kernel")])
+def test_auto_times_both_forms_once_takes_the_faster_and_says_which(
+    times, winner, monkeypatch, caplog
+):
+    left = list(times)
+    monkeypatch.setattr(_race, "_kernel_won", {})
+    monkeypatch.setattr(_race, "_seconds", lambda run, device: left.pop(0))
+    monkeypatch.setattr(_race._log.parent, "propagate", True)
+    physics, x = paladmm.PeronaMalik(), smooth_images(1)
+    with caplog.at_level("INFO", "paladmm"):
+        physics(x.to(DEVICE))
+    counts.clear()
+    assert relative_error(physics(x.to(DEVICE)).cpu(), physics(x)) < 1e-5
+    assert (counts["operations"] > 50) == (winner == "PyTorch")
+    assert winner in physics.describe_solver(DEVICE) and winner in caplog.text.partition(":")[2]
