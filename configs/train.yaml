@@ -1,4 +1,4 @@
-# These defaults suit a user's own PDE and arrays. An experiment overrides what it needs.
+# An experiment overrides what it needs. One that chooses no prior or schedule gets preset=learned.
 defaults:
   - _self_
   - physics: custom
@@ -9,6 +9,7 @@ defaults:
   - trainer: cpu
   - logger: wandb
   - callbacks: none
+  - preset: plain
   - experiment: fiber
   - override hydra/job_logging: none
 
@@ -17,7 +18,7 @@ seed: 0
 objective: val/loss # the key of metrics.json that a sweeper such as Optuna optimises
 
 training:
-  loss: mse        # or log_mse, mse_over_noise, measurement
+  loss: mse        # or log_mse, mse_over_noise, measurement; in a metric, relative or fields
   alpha: 0.0       # the loss's weight on x_1 ... x_{K-1}; x_K has weight 1
   lr: 1.0e-2       # Adam, on the schedule
   prior_lr: 1.0e-2 # Adam, on the prior's weights

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .evaluation._method import Context, Method
     from .experiments._calibrating import calibrate
     from .experiments._evaluating import evaluate
+    from .experiments._fitting import fit
     from .experiments._training import train
     from .models._checkpoint import load, save
     from .models._model import Model
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from .priors._bounds import Bounds
     from .priors._cnn import ResidualCNN
     from .priors._denoiser import Denoiser
+    from .priors._fields import FieldUNet
     from .priors._frame import ColourFrame
     from .priors._shrinkage import RadialShrinkage
     from .priors._total_variation import TotalVariation
@@ -61,6 +63,7 @@ __all__ = [
     "Examples",
     "Fiber",
     "FiberLink",
+    "FieldUNet",
     "FitWarning",
     "ImageDataModule",
     "InputError",
@@ -93,6 +96,7 @@ __all__ = [
     "convergent_schedule",
     "estimate_lipschitz",
     "evaluate",
+    "fit",
     "load",
     "save",
     "solve",
@@ -108,6 +112,7 @@ _MODULES = {
     "evaluation._method": ["Context", "Method"],
     "experiments._calibrating": ["calibrate"],
     "experiments._evaluating": ["evaluate"],
+    "experiments._fitting": ["fit"],
     "experiments._training": ["train"],
     "models._checkpoint": ["load", "save"],
     "physics._base": ["Physics"],

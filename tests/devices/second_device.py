@@ -66,6 +66,9 @@ class OnDevice(torch.Tensor):
     def __reduce_ex__(self, protocol):
         return self.held.__reduce_ex__(protocol)
 
+    def __format__(self, spec):
+        return format(self.cpu(), spec)
+
     def tolist(self):
         return self.cpu().tolist()
 

@@ -12,10 +12,12 @@ from ._errors import InputError
 
 
 def as_tensor(values: Any, name: str = "the input") -> Tensor:
-    """A tensor as it is, or a copy of an array with any strides and byte order."""
+    """A tensor as it is, or a copy of an array with any strides. What is masked becomes NaN."""
     if isinstance(values, Tensor):
         return values
     try:
+        if np.ma.is_masked(values):
+            values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
         array = np.asarray(values)
         tensor = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
@@ -78,6 +80,13 @@ def norm(batch: Tensor) -> Tensor:
     """‖·‖ of each sample, even where its square would overflow or vanish."""
     peak = batch.abs().flatten(1).amax(1).clamp(min=torch.finfo(batch.real.dtype).tiny)
     return peak * squared_norm(batch / per_sample(peak, batch)).sqrt()
+
+
+def root_mean_square(batch: Tensor) -> Tensor:
+    """In SI units a square may not fit in float32."""
+    power = mean_square(batch)
+    safe = norm(batch) / batch.shape[1:].numel() ** 0.5
+    return power.sqrt().where((power > 1e-30) & (power < 1e30), safe)
 
 
 def inner_product(first: Tensor, second: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ PARTS = {
     "ColourFrame": "priors._frame:ColourFrame",
     "Constellation": "problems.link._constellation:Constellation",
     "Denoiser": "priors._denoiser:Denoiser",
+    "FieldUNet": "priors._fields:FieldUNet",
     "L1": "priors._base:L1",
     "RadialShrinkage": "priors._shrinkage:RadialShrinkage",
     "RecurrentUNet": "priors._unet:RecurrentUNet",
@@ -38,6 +39,9 @@ DATA = {
 BASELINES = {
     "admm": "evaluation._baselines:standard_admm",
     "gd": "evaluation._baselines:gd",
+    "lbfgs": "evaluation._simple:lbfgs",
+    "mean": "evaluation._simple:mean",
+    "ridge": "evaluation._simple:ridge",
     "pa_ladmm": "evaluation._baselines:pa_ladmm",
     "bilateral": "problems.diffusion._baselines:bilateral_filter",
     "degraded": "problems.diffusion._baselines:degraded",
@@ -96,3 +100,8 @@ def name_of(kind: type, table: dict[str, str] = PARTS) -> str | None:
     """The name under which a class is built in. A user's subclass has none."""
     entry = f"{kind.__module__.removeprefix('paladmm.')}:{kind.__qualname__}"
     return next((name for name in table if table[name] == entry), None)
+
+
+def is_own(physics: Any) -> bool:
+    """Whether a physics is the user's, and no built-in one or subclass of one."""
+    return not any(map(name_of, type(physics).__mro__))

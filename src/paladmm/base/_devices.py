@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import pickle
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -34,6 +35,14 @@ def move(module: _M, device: torch.device) -> _M:
         plain = vars(member)
         plain |= {key: value.to(device) for key, value in plain.items() if torch.is_tensor(value)}
     return module
+
+
+def copy_or_share(module: _M) -> _M:
+    """A solver's handle, a lock or a factorisation cannot be copied."""
+    try:
+        return copy.deepcopy(module)
+    except (TypeError, RuntimeError, ValueError, pickle.PicklingError):
+        return module
 
 
 def on_device(module: _M, device: torch.device) -> _M:

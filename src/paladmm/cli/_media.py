@@ -25,7 +25,7 @@ from paladmm.files._waveforms import (
     read_waveforms,
     write_waveforms,
 )
-from paladmm.models._model import Model
+from paladmm.models._model import Model, takes_gaps
 from paladmm.physics._base import Physics
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
@@ -123,6 +123,7 @@ class WaveformFiles:
             captures=arguments.captures,
             decimal=arguments.decimal,
             raw=arguments.raw,
+            gaps=takes_gaps(model) and not reads_signals,
             any_length=physics.tile_halo is not None and physics.tile_axes == 1,
         )
 

@@ -1,5 +1,6 @@
 """The user's own arrays: clean signals, pairs, or measurements alone."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,22 +8,24 @@ from typing import Annotated, Any
 import numpy as np
 import torch
 from pydantic import Field
+from torch import Tensor
 
-from paladmm.base._batches import as_tensor
+from paladmm.base._batches import as_tensor, per_sample
 from paladmm.base._errors import InputError
 from paladmm.base._schema import Count
 from paladmm.files._arrays import read_npy, require_finite
 from paladmm.files._picture import require_channels_last, to_unit_range
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import works_in_double
+from paladmm.physics._weighted import as_readings, as_sigma
 
-from ._base import DataModule, Settings
+from ._base import DataModule, Settings, unit_noise
 from ._batch import Batch, Split
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 
 
-def _read_samples(source: Any, are_images: bool, double: bool) -> np.ndarray | None:
+def _read_samples(source: Any, are_images: bool, double: bool, gaps: bool) -> np.ndarray | None:
     if source is None:
         return None
     is_file = isinstance(source, str)
@@ -32,7 +35,7 @@ def _read_samples(source: Any, are_images: bool, double: bool) -> np.ndarray | N
         )
         if samples.ndim < (3 if are_images else 2):
             raise InputError(f"the first axis must count the samples, got shape {samples.shape}")
-        require_finite(samples, "sample")
+        require_finite(np.where(np.isnan(samples), 0, samples) if gaps else samples, "sample")
         if are_images:
             samples = to_unit_range(samples)
             if samples.ndim == 3:
@@ -47,12 +50,23 @@ def _read_samples(source: Any, are_images: bool, double: bool) -> np.ndarray | N
     return np.array(samples, np.promote_types(single, np.float64) if double else single, order="C")
 
 
+def _read_extra(name: str, source: Any) -> Tensor | None:
+    if source is None:
+        return None
+    try:
+        return as_tensor(read_npy(Path(source)) if isinstance(source, str) else source, name)
+    except (InputError, FileNotFoundError) as error:
+        raise InputError(f"data.{name}: {getattr(error, 'strerror', error)}") from error
+
+
 class ArrayDataModule(DataModule):
     """`clean` and `measured` are arrays or .npy files, with the sample first."""
 
     class Settings(Settings):
         clean: Any = None
         measured: Any = None
+        sigma: Any = None
+        mask: Any = None
         signal_shape: list[Count] | None = None
         val_fraction: _Share = 0.1
         test_fraction: _Share = 0.1
@@ -61,15 +75,21 @@ class ArrayDataModule(DataModule):
         super().__init__(physics, seed=seed, **given)
         settings, are_images = self.settings, self.physics.file_kind == "image"
         self._x, self._y = (
-            _read_samples(source, are_images, works_in_double(self.physics))
-            for source in (settings.clean, settings.measured)
+            _read_samples(source, are_images, works_in_double(self.physics), gaps)
+            for source, gaps in ((settings.clean, False), (settings.measured, True))
         )
         counts = [len(samples) for samples in (self._x, self._y) if samples is not None]
         if not counts:
             raise InputError("data=arrays needs data.clean=X.npy, data.measured=Y.npy, or both")
         if counts[0] != counts[-1]:
             raise InputError(f"data.clean has {counts[0]} samples and data.measured {counts[1]}")
-        if self._y is None and settings.snr_db is None:
+        self._sigma, self._mask = (
+            _read_extra(name, getattr(settings, name)) for name in ("sigma", "mask")
+        )
+        if self._sigma is not None and self._y is None and settings.snr_db is not None:
+            raise InputError("data.snr_db and data.sigma both set the noise; give one")
+        has_noise = self._sigma is not None or self.physics.own_snr_db is not None
+        if self._y is None and settings.snr_db is None and not has_noise:
             raise InputError("set data.snr_db, to simulate measurements of data.clean")
         test = max(1, round(counts[0] * settings.test_fraction))
         held_out = test + max(1, round(counts[0] * settings.val_fraction))
@@ -96,10 +116,36 @@ class ArrayDataModule(DataModule):
         physics: Physics | None = None,
         leader: int | None = None,
     ) -> Batch:
-        if self._y is None:
-            return super().batch(split, indices, epoch, snr_db, physics, leader)
-        if snr_db is not None or physics is not None:
-            raise InputError("a sweep simulates its measurements, so it cannot use data.measured")
         rows = self._rows[split][list(indices)]
-        x = None if self._x is None else torch.from_numpy(self._x[rows])
-        return Batch(x, torch.from_numpy(self._y[rows]), None, len(rows))
+        if self._y is not None:
+            if snr_db is not None or physics is not None:
+                raise InputError(
+                    "a sweep simulates its measurements, so it cannot use data.measured"
+                )
+            x = None if self._x is None else torch.from_numpy(self._x[rows])
+            batch = Batch(x, torch.from_numpy(self._y[rows]), None, len(rows))
+        else:
+            batch = super().batch(split, indices, epoch, snr_db, physics, leader)
+        y = batch.y
+        if self._mask is not None:
+            y = as_readings(y, self._of_rows(self._mask, rows, y))
+        if self._sigma is None or snr_db is not None:
+            return batch._replace(y=y)
+        sigma = as_sigma(self._of_rows(self._sigma, rows, y), y)
+        if self._y is None:
+            keys = ([self.seed, split, epoch, index] for index in indices)
+            y = y + sigma * torch.stack(
+                [unit_noise(np.random.default_rng(key), y[0]) for key in keys]
+            )
+        return batch._replace(y=y, sigma=sigma)
+
+    def draw_snr(self, split: Split, random: np.random.Generator) -> float:
+        return super().draw_snr(split, random) if self._sigma is None else math.inf
+
+    def _of_rows(self, values: Tensor, rows: np.ndarray, y: Tensor) -> Tensor:
+        """`values` are for each sample, or else the same for all."""
+        count = sum(self.sizes.values())
+        if values.shape == (count,) and y.shape[-1] != count:
+            values = per_sample(values, y)
+        is_own = values.ndim == y.ndim and len(values) == count
+        return values[rows] if is_own else values[None] if values.ndim < y.ndim else values

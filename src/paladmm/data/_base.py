@@ -15,10 +15,10 @@ from torch.utils.data import DataLoader
 
 from paladmm.base import _limits
 from paladmm.base._batches import per_sample, widened
-from paladmm.base._devices import CPU, move, on_device
+from paladmm.base._devices import CPU, copy_or_share, move, on_device
 from paladmm.base._errors import InputError, first_line, require_count
 from paladmm.base._schema import Range, Section, Size, validated
-from paladmm.models._domain import Domain, domain_of
+from paladmm.models._domain import Domain, domain_of, with_start
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._settings import works_in_double
 
@@ -56,10 +56,13 @@ class DataModule(LightningDataModule):
     probe_size = 512  # the most validation samples that a check or a tuning draws
     in_own_units = True  # False where the signals are known to be of about unit size
 
+    _surveyed: tuple[Any, Batch]
+    _starts_blank = True  # False for a solver in a metric, whose physics may be invalid at 0
+
     def __init__(self, physics: Any, *, seed: int = 0, **settings: Any) -> None:
         super().__init__()
         # Its own copy stays on the CPU when the model moves.
-        self.physics: Any = move(copy.deepcopy(as_physics(physics)), CPU)
+        self.physics: Any = move(copy_or_share(as_physics(physics)), CPU)
         self.seed = require_count("seed", seed, at_least=0)
         self.settings: Any = validated(self.Settings, settings, "data")
         names = ("train_size", "val_size", "test_size")
@@ -87,14 +90,21 @@ class DataModule(LightningDataModule):
         """The signals as the solver should find them, and F of them, by any simulation."""
         try:
             clean = physics(widened(x) if works_in_double(physics) else x)
-        except RuntimeError as error:
+        except InputError:
+            raise
+        except (RuntimeError, ValueError, IndexError) as error:
             try:
                 clean = physics(widened(x))
-            except RuntimeError:
+            except (RuntimeError, ValueError, IndexError):
                 raise InputError(
                     f"the physics fails on signals of shape {tuple(x.shape[1:])}: "
                     f"{first_line(error)}"
                 ) from error
+        if not isinstance(clean, Tensor) or clean.ndim < 2 or len(clean) != len(x):
+            raise InputError(
+                f"forward must take a batch of signals, here of shape {tuple(x.shape)}, and return "
+                f"one array with a row of readings for each"
+            )
         return widened(x) if clean.real.dtype == torch.float64 else x, clean
 
     def add_noise(
@@ -173,8 +183,9 @@ class DataModule(LightningDataModule):
 
     def domain(self) -> Domain:
         x, y, *_ = self.sample(256)
-        physics, y = self.physics.for_solver(y)
+        physics, y = self.physics.for_solver(y) if self._starts_blank else (self.physics, y)
         domain = domain_of(physics, x, y, getattr(self.settings, "signal_shape", None))
+        domain = with_start(physics, domain, y) if self._starts_blank else domain
         if self.settings.snr_db is not None or self.settings.train_snr_db:
             domain = dataclasses.replace(domain, snr_db=self.snr_range(Split.TRAIN))
         if not self.in_own_units:
@@ -206,6 +217,24 @@ class DataModule(LightningDataModule):
             num_workers=self.settings.workers,
             generator=torch.Generator(),  # or each pass would draw from the global one
         )
+
+
+def domain_in_a_metric(data: DataModule) -> Domain:
+    data._starts_blank = False
+    return data.domain()
+
+
+def training_signals(data: DataModule, most: int, snr_db: float | None = None) -> Batch:
+    """The first training samples, at the nominal setting. The last answer is kept."""
+    key = min(most, data.sizes[Split.TRAIN]), snr_db, id(data.physics)
+    if getattr(data, "_surveyed", (None,))[0] != key:
+        shares = chunks(range(key[0]), data.settings.eval_batch_size)
+        parts = [data.batch(Split.TRAIN, share, 0, snr_db, data._nominal()) for share in shares]
+        columns = list(zip(*parts, strict=True))[:3]
+        x, y, sigma = (None if column[0] is None else torch.cat(column) for column in columns)
+        assert y is not None
+        data._surveyed = key, Batch(x, y, sigma, len(y))
+    return data._surveyed[1]
 
 
 def _epoch(trainer: Any) -> int:

@@ -6,8 +6,16 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from paladmm.base._errors import InputError
+from paladmm.models._model import Model, pose
 from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
+from paladmm.physics._weighted import as_floats, as_readings, as_sigma
+from paladmm.solvers._unroll import Problem
+
+LABELS = (
+    "the batch looks like (x, label), but its second part must be the measurement y of x; "
+    "paladmm.fit and ArrayDataModule simulate y from signals alone"
+)
 
 
 class Split(enum.IntEnum):
@@ -32,14 +40,32 @@ def select(batch: Batch, samples: Tensor | slice) -> Batch:
 
 
 def as_batch(batch: Any) -> Batch:
-    """From what an ordinary DataLoader gives: (x, y), (x, y, σ), or y alone."""
+    """From what an ordinary DataLoader gives: (x, y), (x, y, σ), (x, y, mask), or y alone."""
     if isinstance(batch, Batch):
         return batch
     parts = list(batch) if isinstance(batch, list | tuple) else [batch]
     if not 1 <= len(parts) <= 3 or not all(isinstance(part, Tensor) for part in parts):
-        raise InputError("a batch must be tensors: (x, y), (x, y, sigma), or y alone")
-    x, y, sigma = ([None] * (len(parts) == 1) + parts + [None])[:3]
+        raise InputError("a batch must be tensors: (x, y), (x, y, sigma), (x, y, mask), or y alone")
+    x, y, third = ([None] * (len(parts) == 1) + parts + [None])[:3]
     assert y is not None
     if x is not None and len(x) != len(y):
         raise InputError(f"a batch has {len(x)} signals, but {len(y)} measurements")
-    return Batch(x, y, sigma, 0)
+    if y.ndim < 2:
+        raise InputError(LABELS)
+    if third is not None and _is_mask(third):
+        return Batch(x, as_readings(y, third), None, 0)
+    if third is not None and third.numel() != len(y):
+        third = as_sigma(third, as_floats(y))
+    return Batch(x, y, third if third is None or third.numel() != len(y) else third.flatten(), 0)
+
+
+def _is_mask(third: Tensor) -> bool:
+    if not third.is_floating_point():
+        return True
+    return third[0].numel() > 1 and bool(((third == 0) | (third == 1)).all())
+
+
+def pose_batch(model: Model, batch: Batch) -> Problem:
+    """A σ for each reading weighs the misfit. One for each sample stays unknown to the solver."""
+    has_weights = batch.sigma is not None and batch.sigma.ndim > 1
+    return pose(model, batch.y, batch.physics, batch.sigma if has_weights else None)

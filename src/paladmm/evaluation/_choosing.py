@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from paladmm.base import _limits
-from paladmm.base._built_in import BASELINES, resolve
+from paladmm.base._built_in import BASELINES, is_own, resolve
 from paladmm.base._errors import InputError, require_count, require_number, suggest
 from paladmm.data._batch import Split
 from paladmm.models._config import Evaluation
@@ -15,6 +15,7 @@ from paladmm.solvers._unroll import iterates
 
 from ._method import OURS, SOLVES_PER_GRADIENT, Context, Method
 
+_FOR_OWN_PROBLEMS = ("mean", "ridge", "lbfgs")
 _Builder = TypeVar("_Builder", bound=Callable[..., Method])
 
 
@@ -56,7 +57,8 @@ class Choice(NamedTuple):
 def choose_baselines(settings: Evaluation, physics: Physics, trust: bool) -> list[Choice]:
     """Also checks their options, so that a mistake shows before any training."""
     choices = []
-    for name, spec in settings.baselines.items():
+    usual: dict[str, Any] = {name: {} for name in _FOR_OWN_PROBLEMS if is_own(physics)}
+    for name, spec in (usual | settings.baselines).items():
         if spec is None:
             continue
         key, options = f"evaluation.baselines.{name}", {k: spec[k] for k in spec if k != TARGET}
@@ -98,7 +100,9 @@ def build_methods(context: Context, choices: list[Choice]) -> list[Method]:
                 raise InputError(f"the baseline {builder.__name__} must return a paladmm.Method")
 
     def ours(problem: Any, _: Any) -> Any:
-        return map(problem.prior.feasible, iterates(problem))
+        return (
+            iterates(problem) if problem.rounds else map(problem.prior.feasible, iterates(problem))
+        )
 
     methods.append(Method(OURS, ours, SOLVES_PER_GRADIENT))
     if len({method.label for method in methods}) < len(methods):

@@ -82,8 +82,12 @@ def choose_figures(specs: Mapping[str, Any], physics: Physics, trust: bool) -> d
 def examples_figure(examples: Examples) -> Figure:
     """The truth, the measurement and each estimate, for the first samples of a batch."""
     panels = examples.panels()
-    if all(batch.ndim == 4 and not batch.is_complex() for batch in panels.values()):
+    are_planes = all(batch.ndim == 4 and not batch.is_complex() for batch in panels.values())
+    signals = {label: batch for label, batch in panels.items() if label != "Measured"}
+    if are_planes and examples.physics.file_kind == "image":
         return _pictures(panels, examples.captions)
+    if all(batch.ndim > 2 and sorted(batch.shape[1:])[-2] > 4 for batch in signals.values()):
+        return _maps(signals, examples.captions)
     return curves(panels, examples.captions)
 
 
@@ -101,6 +105,26 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
             axis.set(xticks=[], yticks=[])
             if label in captions:
                 axis.set_xlabel(captions[label][row], fontsize=8)
+    return figure
+
+
+def _maps(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
+    """Each row on the first panel's colour scale. Of more axes, the middle plane is shown."""
+    rows = min(_EXAMPLE_PICTURES - 1, *map(len, panels.values()))
+    figure, axes = new_figure(rows, len(panels), (2.1, 2.3) if len(panels) > 1 else (5, 4))
+    for row, line in enumerate(axes):
+        limits: dict[str, float] = {}
+        for axis, (label, batch) in zip(line, panels.items(), strict=True):
+            plane = batch[row].real
+            while plane.ndim > 2:
+                shortest = int(np.argmin(plane.shape))
+                plane = plane.select(shortest, plane.shape[shortest] // 2)
+            limits = limits or {"vmin": plane.min().item(), "vmax": plane.max().item()}
+            shown = axis.imshow(plane.numpy(force=True), **limits)
+            axis.set(xticks=[], yticks=[])
+            axis.set_title(label * (row == 0), fontsize=10)
+            axis.set_xlabel(captions[label][row] if label in captions else "", fontsize=8)
+        figure.colorbar(shown, ax=line, shrink=0.8)
     return figure
 
 

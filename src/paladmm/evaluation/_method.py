@@ -9,7 +9,7 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square
 from paladmm.data._base import DataModule
-from paladmm.data._batch import Batch
+from paladmm.data._batch import Batch, pose_batch
 from paladmm.models._config import Config
 from paladmm.models._model import Model, as_model_input, pose
 from paladmm.solvers._divergence import diverged
@@ -70,7 +70,7 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
     for batch in batches:
         x = None if batch.x is None else as_model_input(model, batch.x)
         started = time.perf_counter()
-        problem = pose(model, batch.y, batch.physics)
+        problem = pose_batch(model, batch)
         path = [problem.x0, *method.path(problem, x)]
         seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
         if method.solves_per_iteration:
@@ -86,6 +86,12 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         examples = examples or [path[-1]]
     start = model.physics.start_solves
     solves = [start + k * method.solves_per_iteration for k in range(len(path))]
+    if method.label == OURS and problem.rounds and len(path) > problem.schedule.iterations:
+        solving = [k for part in problem.rounds.plan for k in part.solving]
+        solves = [
+            start + SOLVES_PER_GRADIENT * sum(k < done for k in solving)
+            for done in range(len(path))
+        ]
     costs = {name: solves[-1] * cost for name, cost in model.physics.solve_costs().items()}
     costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
     if scorer.settings.timed:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.functional.image import structural_similarity_index_measure
 
-from paladmm.base._batches import mean_square, per_sample, squared_norm
+from paladmm.base._batches import mean_square, per_sample, squared_norm, widened
 from paladmm.models._config import Evaluation
 from paladmm.models._model import Model
 
@@ -60,6 +60,8 @@ class Scorer:
 
     def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
         error = self._clamp(estimate) - truth
+        if self._model.geometry is not None:  # in SI units a square may not fit in float32
+            error = widened(error.cpu())
         return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
 
     def __call__(self, estimate: Tensor, truth: Tensor | None) -> dict[str, Tensor]:

@@ -15,9 +15,10 @@ from paladmm.models._model import Model, as_model_input
 
 from ._choosing import build_methods, choose_baselines
 from ._figures import Examples, choose_figures, save
-from ._method import Context, Outcome, measure
+from ._method import OURS, Context, Outcome, measure
 from ._metrics import Scorer
 from ._plots import convergence_figure, schedule_figure, sweep_figure
+from ._simple import LBFGS, MEAN, RIDGE
 from ._sweeps import Sweep, choose_sweeps, run_sweep
 from ._tables import Results, as_latex, as_markdown, format_score, heading
 
@@ -65,6 +66,12 @@ class Comparison:
         if any(summary["diverged"] for summary in results.values()):
             _log.info("A diverged sample stays in the mean, scored by its starting estimate.")
 
+        for label in stronger_rivals(results, names[0]):
+            _log.warning(
+                f"paladmm: warning: {label} beats the trained model: its {heading(names[0])} is "
+                f"{format_score(names[0], results[label][names[0]] or 0)}, against "
+                f"{format_score(names[0], results[OURS][names[0]] or 0)}"
+            )
         sweeps = {name: run_sweep(name, context, self._choices, scorer) for name in self._sweeps}
         for name, panels in sweeps.items():
             _report_sweep(name, panels, names[0], folder)
@@ -86,6 +93,17 @@ class Comparison:
         examples = Examples(physics, first.x, first.y, estimates, captions)
         for name, draw in self.figures.items():
             save(draw(examples), folder / f"{name}.png")
+
+
+def stronger_rivals(results: Results, metric: str) -> list[str]:
+    """Those of the simple methods that do better than the model."""
+    ours, sign = results[OURS].get(metric), -1 if metric in ("psnr", "ssim") else 1
+    scores = {label: results.get(label, {}).get(metric) for label in (MEAN, RIDGE, LBFGS)}
+    return [
+        k
+        for k, v in scores.items()
+        if v is not None and ours is not None and sign * v < sign * ours
+    ]
 
 
 def _captions(scores: dict[str, Any]) -> list[str]:

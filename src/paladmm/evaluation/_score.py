@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from paladmm.base._built_in import SCORES, resolve
-from paladmm.base._errors import require_choice
+from paladmm.base._errors import InputError, require_choice
 from paladmm.models._model import Model
 
 
@@ -18,7 +18,14 @@ class Score(NamedTuple):
     of_mean: Callable[[float], float | None] | None = None  # what is shown in the mean's place
 
 
+def _relative_error(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
+    if model.geometry is None:
+        raise InputError("the metric relative_mse needs solver=metric, which measures each field")
+    return model.geometry.fields.relative_error(estimate, truth)
+
+
 _GENERAL = {
+    "relative_mse": Score("MSE over variance", logarithmic=True, per_sample=_relative_error),
     "mse": Score("MSE", logarithmic=True),
     "psnr": Score("PSNR (dB)", 2),
     "ssim": Score("SSIM", 3),

@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from paladmm.base._built_in import DEFAULT_EXPERIMENT
+from paladmm.base._built_in import DEFAULT_EXPERIMENT, is_own
 from paladmm.base._errors import InputError, first_line, suggest
 from paladmm.files._bundled import CONFIGS
 from paladmm.models._config import Config, parse_config
@@ -51,6 +51,54 @@ def compose_config(words: list[str]) -> Config:
             if option not in groups[key]:
                 raise InputError(f"unknown {key} {option!r}; {suggest(option, groups[key])}")
     words = [f"experiment={experiment_name(experiment)}", *words]
+    if experiment not in groups["experiment"] and not any(
+        o.key_or_group == "preset" for o in overrides
+    ):
+        with contextlib.suppress(InputError):  # the plain preset then names the fault
+            config = _compose([*words, "preset=learned"])
+            has_signals = config.data.get("kind") != "arrays" or config.data["clean"]
+            if has_signals and _suits_a_metric(config) and not _has_ways_of_its_own(config):
+                return config
+    return _compose(words)
+
+
+def compose_for_arrays(words: list[str], physics: dict[str, Any]) -> Config:
+    """What `fit` runs."""
+    ConfigStore.instance().store("in_memory", {}, group="experiment", package="_global_")
+    words = ["experiment=in_memory", *words]
+    config = _compose(["preset=learned", *words])
+    if not _suits_a_metric(config):
+        config = _compose(words)
+    return config.model_copy(update={"physics": physics})
+
+
+def _suits_a_metric(config: Config) -> bool:
+    """Whether nothing that the user chose would mean something else in a metric."""
+    solver = config.solver
+    return (
+        solver.metric
+        and config.prior.get("_target_") == "paladmm.FieldUNet"
+        and {*map(str, (solver.l_x, solver.l_z, solver.rho, solver.lam))} == {"auto"}
+        and not (solver.noise_range or solver.features or solver.inertia is not None)
+        and solver.differentiation == "replay"
+        and solver.iterations > 1
+        and config.training.loss != "measurement"
+    )
+
+
+def _has_ways_of_its_own(config: Config) -> bool:
+    """A built-in physics has its start and scale, and one for pictures or tiles takes any size."""
+    import torch
+
+    from paladmm.models._parts import build_physics
+
+    with torch.random.fork_rng(devices=[]):
+        physics = build_physics(config.physics, trust=True)
+    return not is_own(physics) or physics.tile_halo is not None or physics.file_kind == "image"
+
+
+def _compose(words: list[str]) -> Config:
+    groups = config_groups()
     try:
         return parse_config(anchor_paths(_as_plain(words), Path()))
     except (HydraException, OmegaConfBaseException) as error:

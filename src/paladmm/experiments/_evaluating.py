@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from paladmm.base._devices import find_device, kept_generators
+from paladmm.base._devices import copy_or_share, find_device, kept_generators
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
@@ -52,6 +52,7 @@ def evaluate(
     sweep: str = "none",
     trust: bool = False,
     device: str | torch.device = "cpu",
+    physics: Any = None,
 ) -> Evaluation:
     """What `paladmm eval` does: compare a model with its baselines, and write tables and figures.
 
@@ -62,6 +63,7 @@ def evaluate(
         sweep: "snr", "mismatch", a name in `evaluation.sweeps`, or "all".
         trust: let the checkpoint import the code that it names.
         device: where the model and its baselines run.
+        physics: your own object, for a checkpoint that cannot rebuild it.
     """
     if isinstance(overrides, Mapping):  # the command takes its own options among the overrides
         out, sweep = overrides.get("out", out), overrides.get("sweep", sweep)
@@ -76,7 +78,7 @@ def evaluate(
     config = parse_config(content["config"])
     device = find_device(device)
     with as_a_command(), kept_generators(device):
-        model = unpack(content, trust=trust).to(device)
+        model = unpack(content, physics and copy_or_share(physics), trust=trust).to(device)
         data = build_data(config.data, model.physics, config.seed, trust)
         comparison = Comparison(model, data, config, trust, sweep)
         data.batch(Split.TEST, [0])  # missing data is reported before a folder is made

@@ -19,7 +19,7 @@ from paladmm.base._built_in import DOWNLOADED_SOURCES
 from paladmm.base._errors import InputError, first_line, suggest
 
 _PATH_KEYS = (
-    *("data.source", "data.test_source", "data.clean", "data.measured"),
+    *("data.source", "data.test_source", "data.clean", "data.measured", "data.mask"),
     "evaluation.lpips_backbone",
 )
 _TARGET = "_target_"
@@ -146,7 +146,7 @@ def anchor_paths(config: dict[str, Any], base: Path) -> dict[str, Any]:
                 anchor_targets(child)
 
     anchor_targets(config)
-    for group, name in (key.split(".") for key in _PATH_KEYS):
+    for group, name in (key.split(".") for key in (*_PATH_KEYS, "data.sigma")):
         section = config.get(group)
         value = section.get(name) if isinstance(section, dict) else None
         if isinstance(value, str) and value not in DOWNLOADED_SOURCES:

@@ -10,6 +10,7 @@ from paladmm.base._errors import InputError
 from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._config import Config, parse_config
 from paladmm.training._run import Run, run_training
+from paladmm.training._setup import InMemory
 
 from ._compose import compose_config, config_groups
 from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
@@ -40,7 +41,7 @@ def train(
         raise InputError("resume continues one run in its own folder: drop -m, --cfg and out=")
     with as_a_command():
         if resume is not None:
-            return _resume(Path(resume).expanduser(), words, trust)
+            return resume_run(Path(resume).expanduser(), words, trust)
         return start(compose_config([f"experiment={os.fspath(experiment)}", *words]), out)
 
 
@@ -49,7 +50,7 @@ def start(config: Config, out: str | os.PathLike[str] | None) -> Run:
         return run_training(config, None if out is None else Path(out).expanduser())
 
 
-def _resume(path: Path, words: list[str], trust: bool) -> Run:
+def resume_run(path: Path, words: list[str], trust: bool, own: InMemory | None = None) -> Run:
     for override in map(parse_override, words):
         if not override.key_or_group.startswith(_FREE_ON_RESUME):
             raise InputError(f"{override.key_or_group} cannot change when a run is resumed")
@@ -59,7 +60,7 @@ def _resume(path: Path, words: list[str], trust: bool) -> Run:
     last = read_checkpoint(path)
     if "progress" not in last:
         raise InputError(f"{path} holds no training state; resume from a run's last.ckpt")
-    unpack(last, trust=trust)  # refuses code that the user has not trusted
+    unpack(last, own and own.physics, trust=trust)  # refuses code that the user has not trusted
     saved = parse_config(last["config"]).model_dump()
     config = parse_config(anchor_paths(apply_overrides(saved, words, ["resume"]), Path()))
-    return run_training(config, path.parent, last, trust)
+    return run_training(config, path.parent, last, trust, own)

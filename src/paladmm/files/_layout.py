@@ -39,6 +39,7 @@ class Wanted(NamedTuple):
     captures: str | None = None
     decimal: str | None = None
     raw: str | None = None
+    gaps: bool = False  # whether NaN marks a missing reading
     any_length: bool = False  # along the last axis
 
 

@@ -43,7 +43,7 @@ def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
         raise InputError("it holds complex values, but the model takes real ones")
     with np.errstate(over="ignore"):
         captures = np.array(captures, np.complex64 if wanted.is_complex else np.float32, order="C")
-    if not np.isfinite(captures).all():
+    if np.isinf(captures).any() or (np.isnan(captures).any() and not wanted.gaps):
         raise InputError("it has values too large for float32")
     return captures
 
@@ -87,7 +87,8 @@ def _from_table(table: Table, wanted: Wanted) -> np.ndarray:
 def _from_array(array: np.ndarray, wanted: Wanted) -> np.ndarray:
     array = np.atleast_1d(array)
     is_row = array.ndim == 2 and len(array) == 1
-    require_finite(array[0] if is_row else array, "column" if is_row else "row")
+    present = np.where(np.isnan(array), 0, array) if wanted.gaps else array
+    require_finite(present[0] if is_row else present, "column" if is_row else "row")
     if array.ndim == 3 and array.shape[2] == 2 and wanted.is_complex and np.isrealobj(array):
         array = array[..., 0] + 1j * array[..., 1]
     if wanted.any_length and array.ndim == len(wanted.shape) + 1 == 3:

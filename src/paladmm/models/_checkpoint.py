@@ -29,7 +29,7 @@ from ._parts import build_model, spec_of
 from ._receiver import Receiver
 
 FORMAT = "paladmm"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # For a model that no config described.
 _PLAIN_RUN: dict[str, Any] = {
@@ -171,7 +171,9 @@ def load(
     assert model.config is not None
     for section, part in (("physics", physics), ("prior", prior)):
         if part is not None:
-            model.config[section] = spec_of(part)
+            model.config[section] = spec_of(
+                operator_of(part) if isinstance(part, Physics) else part
+            )
     return model
 
 

@@ -12,6 +12,7 @@ from pydantic import ConfigDict, Field
 from paladmm.base import _limits
 from paladmm.base._schema import Count, Natural, Positive, Range, Section, validated
 
+Auto = Literal["auto"]
 Start = Positive | list[Positive] | Literal["auto"]
 Spec = dict[str, Any]  # a `_target_` and its arguments
 
@@ -27,10 +28,15 @@ class Solver(Section):
     differentiation: Literal["replay", "exact"]
     inertia: float | list[float] | None = None
     features: Natural = 0
+    metric: bool = False
+    rounds: Count | Auto = "auto"
+    linear: Count | Auto = "auto"
+    positive: Literal["auto", "log", "bound", "free", "ratio"] = "auto"
+    learned: bool | Auto = "auto"
 
 
 class Training(Section):
-    loss: Literal["mse", "log_mse", "mse_over_noise", "measurement"]
+    loss: Literal["mse", "log_mse", "mse_over_noise", "measurement", "relative", "fields"]
     alpha: Annotated[float, Field(ge=0)]
     lr: Positive
     prior_lr: Positive
@@ -38,6 +44,10 @@ class Training(Section):
     decay: bool
     clip: Positive | None
     patience: Count | None = None
+    stored: Count | Auto = "auto"
+    replays: Count | Auto = "auto"
+    replay_size: Count | Auto = "auto"
+    symmetries: list[str] | Auto = "auto"
 
 
 class Trainer(Section):

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import mean_square, seeded_noise
+from paladmm.base._batches import root_mean_square, seeded_noise
 from paladmm.physics._base import Physics
 from paladmm.solvers._unroll import Units
 
@@ -31,16 +31,18 @@ class Domain:
     start_gain: float = 1.0  # turns y into x's units, where y is the start
     settings: dict[str, list[float]] | None = None  # of the physics, where training varied them
     white_noise: bool = True  # whether it has seen no other kind
+    usual_misfit: float | None = None  # over the noise, the highest on validation data; in a metric
 
 
 def domain_of(
     physics: Physics, x: Tensor | None, y: Tensor, signal_shape: list[int] | None
 ) -> Domain:
     """Judged from one batch, in the batch's own units."""
+    y = y.nan_to_num(0, math.inf, -math.inf)
     signal = physics.initial_estimate(y) if x is None else x
-    rms, gain = mean_square(y).sqrt(), 1.0
+    rms, gain = root_mean_square(y), 1.0
     if x is not None and x.shape == y.shape and physics.file_kind != "image" and rms.any():
-        gain = (mean_square(x).sqrt().nanmean() / rms.nanmean()).item()
+        gain = (root_mean_square(x).nanmean() / rms.nanmean()).item()
     domain = Domain(
         signal_shape=signal_shape or list(signal.shape[1:]),
         signal_complex=signal.is_complex(),
@@ -52,6 +54,12 @@ def domain_of(
         start_gain=gain if 0 < gain < math.inf else 1.0,
         double=y.real.dtype == torch.float64,
     )
+    return domain
+
+
+def with_start(physics: Physics, domain: Domain, y: Tensor) -> Domain:
+    """Note whether a blank start would leave the solver stuck."""
+    y = y.nan_to_num()
     x0 = starting_point(physics, domain, y[:2])
     if y[:2].any() and not x0.any() and physics.initial_estimate(y) is y:
         with contextlib.suppress(RuntimeError):  # a shape that does not fit is reported elsewhere

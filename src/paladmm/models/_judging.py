@@ -19,7 +19,11 @@ _TOO_LARGE = 2.0
 _TOO_SMALL = 0.1
 _TOO_DENSE = 1.2
 _CALIBRATE = " (`paladmm calibrate` can fit the physics and the receiver)"
-_ENOUGH_VALUES = 64  # with fewer, the noise cannot be judged
+_ENOUGH_VALUES = 64  # with fewer, only a misfit far above the noise can be told
+_FAR_ABOVE, _FARTHEST_USUAL = 3.0, 10.0
+_TOO_LARGE_MISFIT = (
+    "the misfit is too large: it has more noise, another scale or another PDE" + _CALIBRATE
+)
 
 
 class Fit(NamedTuple):
@@ -70,6 +74,8 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
         summary += f", against noise of {' to '.join(norms)} at {describe_snr(snr_db)}"
         if y[0].numel() >= _ENOUGH_VALUES:
             faults |= _noise_faults(y, residual, physics.estimate_noise(y), least, most)
+        else:
+            faults[_TOO_LARGE_MISFIT] = residual > _FAR_ABOVE * most
     if usual := domain.estimate_density:
         # An ℓ1 prior can fit another PDE's data well, by giving up sparsity.
         dense = (
@@ -77,31 +83,42 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
         )
         faults[dense] = _density(estimate) > _TOO_DENSE * usual
 
-    concerns, unexplained = [], torch.ones_like(rms, dtype=torch.bool)
+    return _verdict(summary, faults, len(y))
+
+
+def assess_misfit(domain: Domain, ratios: Tensor) -> Fit:
+    """From each sample's misfit over its noise. A learned estimate need not fit y closely."""
+    limit = min(_FARTHEST_USUAL, max(2.0, 1.5 * (domain.usual_misfit or 0)))
+    far = (
+        f"its misfit is up to {ratios.max():.3g} times the noise: it has more noise, another scale "
+    )
+    faults = {f"{far}or another PDE{_CALIBRATE}": ~(ratios <= limit)}
+    return _verdict(f"misfit {ratios.mean():.3g} times the noise", faults, len(ratios))
+
+
+def _verdict(summary: str, faults: dict[str, Tensor], total: int) -> Fit:
+    concerns, unexplained = [], torch.ones(total, dtype=torch.bool)
     for fault, affected in faults.items():  # the first cause found for a capture is the one given
-        if count := int((affected & unexplained).sum()):
-            share = f" ({count} of {len(y)} captures)" if len(y) > 1 else ""
+        if count := int((affected.cpu() & unexplained).sum()):
+            share = f" ({count} of {total} captures)" if total > 1 else ""
             concerns.append(f"the data does not fit the model: {fault}{share}")
-        unexplained &= ~affected
-    return Fit(summary + (f" (mean of {len(y)} captures)" if len(y) > 1 else ""), concerns)
+        unexplained &= ~affected.cpu()
+    return Fit(summary + (f" (mean of {total} captures)" if total > 1 else ""), concerns)
 
 
 def _noise_faults(
     y: Tensor, residual: Tensor, noise: Tensor | None, least: Tensor, most: Tensor
 ) -> dict[str, Tensor]:
     slack = _TOO_NOISY + _DEVIATIONS / (y[0].numel() * (1 + y.is_complex())) ** 0.5
-    too_large = (
-        "the misfit is too large: it has more noise, another scale or another PDE" + _CALIBRATE
-    )
     too_quiet = "it has much less noise than the model was trained for"
     if noise is None:
         return {
-            too_large: residual > slack * most,
+            _TOO_LARGE_MISFIT: residual > slack * most,
             too_quiet: residual < _TOO_WELL_FITTED * least,
         }
     return {
         "it has more noise than the model was trained for": noise > slack**2 * most,
-        too_large: residual > slack * most,
+        _TOO_LARGE_MISFIT: residual > slack * most,
         too_quiet: noise < _TOO_QUIET * least,
         f"the misfit is well above its noise: it may be from another PDE{_CALIBRATE}": (
             residual > slack * noise

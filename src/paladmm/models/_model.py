@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from paladmm.base._batches import as_tensor, in_precision, no_autocast
-from paladmm.base._built_in import RULES, resolve
+from paladmm.base._batches import as_tensor, in_precision, no_autocast, per_sample
+from paladmm.base._built_in import RULES, is_own, resolve
 from paladmm.base._devices import move, on_device
 from paladmm.base._errors import (
     DivergenceError,
@@ -22,13 +23,21 @@ from paladmm.base._errors import (
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.physics._settings import settings_of, to_double, with_settings, works_in_double
+from paladmm.physics._weighted import (
+    as_floats,
+    as_readings,
+    as_sigma,
+    misfit_over_noise,
+    weighted,
+)
 from paladmm.priors._base import Prior
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._solve import Result, Status
 from paladmm.solvers._unroll import Problem, gather_clues
 
 from ._domain import Domain, starting_point, units_of
-from ._judging import Fit, assess_fit
+from ._geometry import Geometry
+from ._judging import Fit, assess_fit, assess_misfit
 from ._receiver import Receiver
 from ._rescue import run_safely
 from ._tiling import run_in_tiles
@@ -42,6 +51,7 @@ class Model(nn.Module):
 
     Attributes:
         receiver: a gain, phase and delay that are undone before solving; `calibrate` fits them.
+        geometry: the coordinates and the metric that `fit` measured, or None.
         domain: what it was trained on, or None.
         config: the settings of the run that trained it, or None.
     """
@@ -54,6 +64,7 @@ class Model(nn.Module):
         self.prior = prior
         self.schedule = schedule
         self.receiver = Receiver()
+        self.geometry: Geometry | None = None
         self.domain: Domain | None = None
         self.config: dict[str, Any] | None = None
         if works_in_double(self.physics):
@@ -69,24 +80,32 @@ class Model(nn.Module):
     def forward(self, y: Tensor) -> Tensor:
         return self.restore(y)
 
-    def restore(self, y: Tensor, *, tile: int | None = _AUTOMATIC) -> Tensor:
+    def restore(
+        self, y: Tensor, *, tile: int | None = _AUTOMATIC, mask: Any = None, sigma: Any = None
+    ) -> Tensor:
         """Estimate x for a batch of measurements.
 
         A sample that diverges is solved again with a safe schedule, with a RuntimeWarning. If that
         fails too, this raises DivergenceError. Data that does not fit the model gets a FitWarning.
         Large samples go in tiles, of about `tile` entries a side if given; None solves them whole.
+
+        With your own physics, a reading is missing where it is NaN, masked, or False in `mask`.
+        `sigma` is the noise's deviation, for all readings or for each, if it is not the usual one.
         """
-        result = self.solve(y, tile=tile)
+        y = as_readings(y, mask)
+        result = self.solve(y, tile=tile) if sigma is None else self.solve(y, sigma=sigma)
         for message in vouch_for(result):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         if self.domain is not None:
-            for concern in judge(self, result.x, as_tensor(y)).concerns:
+            for concern in judge(self, result.x, y, sigma).concerns:
                 warnings.warn(concern, FitWarning, stacklevel=2)
         return result.x
 
-    def solve(self, y: Tensor, *, tile: int | None = _AUTOMATIC) -> Result:
+    def solve(
+        self, y: Tensor, *, tile: int | None = _AUTOMATIC, mask: Any = None, sigma: Any = None
+    ) -> Result:
         """Like `restore`, but reports each sample's `Status` instead of warning or raising."""
-        return solve_batch(self, y, tile)
+        return solve_batch(self, as_readings(y, mask), tile, sigma=sigma)
 
 
 @torch.no_grad()
@@ -96,17 +115,30 @@ def solve_batch(
     tile: int | None = _AUTOMATIC,
     on_progress: Callable[[float], None] = lambda fraction: None,
     solver: Callable[[Problem], Result] = run_safely,
+    sigma: Any = None,
 ) -> Result:
     y = as_tensor(y, "y")
+    if takes_gaps(model) and model.physics.file_kind != "image":
+        y = as_floats(y)  # counts
     check_input(model, y)
     if tile is not None:
         require_count("tile", tile, at_least=0)
     rules = _rules_for(model.physics)
+    largest = max(
+        y[0].numel(), math.prod(model.domain.signal_shape) if model.geometry and model.domain else 0
+    )
+    size = max(1, _VALUES_AT_ONCE // largest)
     with no_autocast(model.schedule.log_l_x):
-        parts = [
-            rules.solve(model, chunk, lambda posed: run_in_tiles(solver, posed, tile, on_progress))
-            for chunk in y.split(max(1, _VALUES_AT_ONCE // y.shape[1:].numel()))
-        ]
+        if sigma is None:
+            parts = [
+                rules.solve(
+                    model, chunk, lambda posed: run_in_tiles(solver, posed, tile, on_progress)
+                )
+                for chunk in y.split(size)
+            ]
+        else:
+            pairs = zip(y.split(size), as_sigma(sigma, y).split(size), strict=True)
+            parts = [solver(pose(model, chunk, sigma=part)) for chunk, part in pairs]
     result = joined(parts, y.device)
     return dataclasses.replace(
         result, x=result.x.to(torch.promote_types(result.x.dtype, y.real.dtype))
@@ -146,8 +178,17 @@ def check_input(model: Model, y: Tensor) -> None:
             f"y must be a batch of float or complex samples, "
             f"got {y.dtype} of shape {tuple(y.shape)}"
         )
-    if broken := _samples(~y.isfinite().flatten(1).all(1)):
-        raise InputError(f"the measurement has NaN or infinite values in {broken}")
+    if takes_gaps(model):
+        if broken := _samples(y.isinf().flatten(1).any(1) | y.isnan().flatten(1).all(1)):
+            raise InputError(f"the measurement has infinite values, or only NaN, in {broken}")
+    elif broken := _samples(~y.isfinite().flatten(1).all(1)):
+        raise InputError(
+            f"the measurement has NaN or infinite values in {broken}; this model takes no missing "
+            f"readings, but one from paladmm.fit does"
+        )
+    shape = model.domain.measurement_shape if model.geometry and model.domain else None
+    if shape not in (None, list(y.shape[1:])) and is_own(model.physics):
+        raise InputError(f"y has shape {tuple(y.shape)}, but the model takes a batch of {shape}")
     _rules_for(model.physics).check(model, y)
 
 
@@ -156,30 +197,53 @@ def as_model_input(model: Model, batch: Tensor) -> Tensor:
     return in_precision(batch.to(own.device), own.dtype)
 
 
+def takes_gaps(model: Model) -> bool:
+    """A built-in problem's start and schedule count on every reading, unless it has a metric."""
+    return model.geometry is not None or is_own(model.physics)
+
+
 @torch.no_grad()
-def pose(model: Model, y: Tensor, physics: Physics | None = None) -> Problem:
+def pose(
+    model: Model, y: Tensor, physics: Physics | None = None, sigma: Tensor | None = None
+) -> Problem:
     """The problem that a model iterates on. `physics` replaces its own for this batch."""
-    y = model.receiver.undo(as_model_input(model, y))
-    physics, y = on_device(physics or model.physics, y.device).for_solver(y)
-    units = units_of(model.domain)
-    clues = gather_clues(physics, model.schedule, y, 1.0 if units is None else units.x)
-    x0 = starting_point(physics, model.domain, y)
-    return Problem(physics, model.prior, model.schedule, y, x0, clues, units)
+    given = model.receiver.undo(as_model_input(model, y))
+    physics = on_device(physics or model.physics, given.device)
+    sigma = None if sigma is None else as_model_input(model, sigma)
+    if model.geometry is not None:
+        problem = model.geometry.pose(physics, model.prior, model.schedule, given, sigma)
+        return problem._replace(given=given)
+    physics, y = physics.for_solver(given)
+    units, has_gaps = units_of(model.domain), takes_gaps(model) and bool(y.isnan().any())
+    filled = y.nan_to_num() if has_gaps else y
+    clues = gather_clues(physics, model.schedule, filled, 1.0 if units is None else units.x)
+    x0 = starting_point(physics, model.domain, filled)
+    if sigma is not None:  # the schedule expects the misfit's usual size
+        sigma = sigma / per_sample(sigma.flatten(1).amin(1), sigma)
+    if has_gaps or sigma is not None:
+        physics, y = weighted(physics, y, sigma)
+    return Problem(physics, model.prior, model.schedule, y, x0, clues, units, given=given)
 
 
-def judge(model: Model, estimate: Tensor, y: Tensor) -> Fit:
+@torch.no_grad()
+def judge(model: Model, estimate: Tensor, y: Tensor, sigma: Any = None) -> Fit:
     assert model.domain is not None
     estimate, y = as_model_input(model, estimate), as_model_input(model, y)
+    physics, y = on_device(model.physics, y.device), model.receiver.undo(y)
     with no_autocast(y):
-        return assess_fit(
-            on_device(model.physics, y.device), model.domain, estimate, model.receiver.undo(y)
-        )
+        if model.geometry is not None:
+            sigma = None if sigma is None else as_sigma(sigma, y)
+            physics, y = model.geometry.weigh(physics, y, sigma)
+            return assess_misfit(model.domain, misfit_over_noise(physics, estimate, y))
+        if takes_gaps(model) and y.isnan().any():
+            y = y.where(~y.isnan(), physics(estimate))
+        return assess_fit(physics, model.domain, estimate, y)
 
 
 def with_physics(model: Model, physics: Physics) -> Model:
     """The same prior and schedule, not copies of them, on another physics."""
     other = Model(physics, model.prior, model.schedule).train(model.training)
-    other.receiver, other.domain = model.receiver, model.domain
+    other.receiver, other.domain, other.geometry = model.receiver, model.domain, model.geometry
     other.config = copy.deepcopy(model.config)
     return other
 

@@ -1,5 +1,6 @@
 """Between the plain values of a config or a checkpoint, and the objects that they name."""
 
+import functools
 import hashlib
 import importlib
 import importlib.util
@@ -7,24 +8,28 @@ import inspect
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import nn
 
 from paladmm.base._built_in import PARTS, name_of, resolve
-from paladmm.base._errors import InputError, first_line, suggest
+from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._settings import set_attributes, to_double
+from paladmm.solvers._rounds import plan_rounds
 from paladmm.solvers._schedule import Schedule
 
 from ._domain import Domain
+from ._geometry import Geometry
 from ._model import Model
 
 TARGET = "_target_"
 UNSAVED = "_unsaved_"  # the arguments that had no plain form
 
+_NOT_SCHEDULED = ("differentiation", "metric", "rounds", "linear", "positive", "learned")
 _FILE_MODULES: dict[str, Path] = {}
 
 
@@ -85,12 +90,10 @@ def spec_of(part: Any) -> dict[str, Any]:
         target = f"{_FILE_MODULES[kind.__module__]}:{kind.__name__}"
     else:
         target = f"{kind.__module__}.{kind.__qualname__}"
-    if inspect.isroutine(part) or kind.__module__ == "__main__" or "<locals>" in target:
-        unsaved = [TARGET]
-    else:
-        unsaved = []
+    is_loose = inspect.isroutine(part) or kind in (SimpleNamespace, functools.partial)
+    unsaved = [TARGET] * (is_loose or kind.__module__ == "__main__" or "<locals>" in target)
     spec: dict[str, Any] = {TARGET: target}
-    for key, value in {} if inspect.isroutine(part) else arguments_of(part).items():
+    for key, value in {} if is_loose else arguments_of(part).items():
         try:
             spec[key] = spec_of(value) if isinstance(value, nn.Module) else as_plain(value)
             # A list cannot stand in for a tensor, except to a built-in part.
@@ -137,7 +140,7 @@ def build_model(
     config: Mapping[str, Any], domain: Domain | None, physics: Any, prior: Any, trust: bool
 ) -> Model:
     """An untrained model. A physics or prior that is None is built from the config."""
-    solver = {key: value for key, value in config["solver"].items() if key != "differentiation"}
+    solver = {key: value for key, value in config["solver"].items() if key not in _NOT_SCHEDULED}
     with torch.inference_mode(False):
         schedule = call_with("solver", Schedule, solver, trust=False)
         own_physics = physics is not None
@@ -146,8 +149,12 @@ def build_model(
         if prior is None:
             prior = build_part("prior", config["prior"], trust)
         model = Model(physics, prior, schedule)
+        if (given := config["solver"]).get("metric"):
+            counts = (require_count(key, given[key]) for key in ("iterations", "rounds", "linear"))
+            model.geometry = Geometry(plan_rounds(*counts))
+            model.geometry.is_learned = given["learned"] is not False
         if domain is not None and domain.double:
-            for part in (prior, schedule) if own_physics else (model,):
+            for part in (prior, schedule, model.geometry or schedule) if own_physics else (model,):
                 to_double(part)
     model.domain, model.config = domain, dict(config)
     return model

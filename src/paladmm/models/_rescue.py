@@ -7,6 +7,7 @@ from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.priors._base import Prior
+from paladmm.solvers._rounds import gaussian_only
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._solve import Result, Status, run
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
@@ -31,6 +32,9 @@ def run_safely(problem: Problem) -> Result:
 
 
 def _rescue(sample: Problem) -> Result | None:
+    if (rounds := sample.rounds) is not None:
+        again = run(sample._replace(rounds=rounds._replace(plan=gaussian_only(rounds.plan))))
+        return None if again.status.item() == Status.DIVERGED else again
     lipschitz = estimate_lipschitz(sample.physics, sample.x0, sample.y)
     if not 0 < lipschitz < math.inf:
         return None

@@ -71,7 +71,7 @@ def run_in_tiles(
 
     A `tile` of 0 is the physics' own size, or more where a wide margin would waste too much.
     """
-    if tile is None or not _can_tile(problem):
+    if tile is None or problem.rounds is not None or not _can_tile(problem):
         return solver(problem)
     physics, alignment = problem.physics, problem.prior.tile_alignment
     halo = (physics.tile_halo or 0) + (problem.prior.tile_halo or 0)

@@ -1,5 +1,7 @@
 """What a solver needs from a measurement process."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +12,27 @@ from paladmm.base._batches import (
     mean_square,
     norm,
     per_sample,
+    root_mean_square,
     seeded_noise,
     squared_norm,
     takes_arrays,
 )
 from paladmm.base._errors import InputError
 from paladmm.base._recorded import Recorded
+
+from ._numpy import call_either_way, either_way
+
+_DERIVATIVES = ("gradient", "vjp", "hessian_product")
+_NUMERICAL = ("forward", *_DERIVATIVES, "initial_estimate", "noise_std", "estimate_noise")
+
+
+def require_graph(clean: Tensor) -> Tensor:
+    if not clean.requires_grad:
+        raise InputError(
+            "autograd cannot follow forward, as it works in NumPy or detaches x; give the physics "
+            "vjp(x, v), which is Jᵀv, or gradient(x, y), which is Jᵀ(F(x) − y)"
+        )
+    return clean
 
 
 def autograd_derivative(
@@ -25,7 +42,7 @@ def autograd_derivative(
     with torch.inference_mode(False), torch.enable_grad():
         # Cloning turns inference tensors into ones that autograd may record.
         x = x.detach().clone().requires_grad_()
-        misfit = squared_norm(operator(x) - y.detach().clone()).sum() / 2
+        misfit = squared_norm(require_graph(operator(x)) - y.detach().clone()).sum() / 2
         (gradient,) = torch.autograd.grad(misfit, x, create_graph=direction is not None)
         if direction is None:
             return gradient
@@ -45,8 +62,9 @@ def differenced_hessian(physics: "Physics", x: Tensor, y: Tensor, direction: Ten
 class Physics(Recorded):
     """A measurement process y = F(x) + noise. A new PDE defines `forward` and nothing else.
 
-    `forward` takes a batch, treats each sample on its own and is differentiable by autograd. The
-    other members are optional, and are all that the built-in problems use.
+    `forward` takes a batch and treats each sample on its own. If autograd cannot follow it, as
+    where it works in NumPy, define `vjp(x, v)`, which is Jᵀv, or `gradient`. The other
+    members are optional, and are all that the built-in problems use.
 
     >>> class Square(Physics):
     ...     def forward(self, x):
@@ -68,12 +86,20 @@ class Physics(Recorded):
 
     __call__ = takes_arrays(nn.Module.__call__)
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in () if cls.__module__.startswith("paladmm.") else _NUMERICAL:
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, either_way(method))
+
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     @takes_arrays
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         """The gradient of ½‖F(x) − y‖² for each sample. The result carries no graph."""
+        if (vjp := getattr(self, "vjp", None)) is not None:
+            return vjp(x.detach(), self(x.detach()) - y)
         return autograd_derivative(self, x, y)
 
     @takes_arrays
@@ -81,7 +107,11 @@ class Physics(Recorded):
         """The derivative of `gradient` at x along `direction`."""
         try:
             return autograd_derivative(self, x, y, direction)
-        except (RuntimeError, TypeError):  # an external solver, or an adjoint of first order
+        except (
+            RuntimeError,
+            TypeError,
+            InputError,
+        ):  # an external solver, or an adjoint of first order
             return differenced_hessian(self, x, y, direction)
 
     @takes_arrays
@@ -92,7 +122,9 @@ class Physics(Recorded):
     @takes_arrays
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
         """Each sample's noise level at an SNR, here relative to its own mean square."""
-        return (mean_square(clean) * 10 ** (-snr_db / 10)).sqrt()
+        variance = mean_square(clean) * 10 ** (-snr_db / 10)
+        fits = (variance > 1e-30) & (variance < 1e30)
+        return variance.sqrt().where(fits, root_mean_square(clean) * 10 ** (-snr_db / 20))
 
     def estimate_noise(self, y: Tensor) -> Tensor | None:
         """Each sample's noise level judged from y alone, or None if there is no way to."""
@@ -129,19 +161,41 @@ class Physics(Recorded):
         return "PyTorch"
 
 
+class Linearised(Physics):
+    """What `for_solver` may give: a problem with white noise of variance 1, and its own metric."""
+
+    def jacobian(self) -> Tensor:
+        """At the start, as (readings, *x's shape)."""
+        raise NotImplementedError
+
+
 class _Adapter(Physics):
-    _OPTIONAL = ("gradient", "hessian_product", "initial_estimate", "noise_std", "estimate_noise")
     _ATTRIBUTES = ("file_kind", "tile_halo", "tile_axes", "tile_size", "tile_periodic")
 
     def __init__(self, operator: Any) -> None:
         super().__init__()
         self.operator = operator
-        for name in (*self._OPTIONAL, *self._ATTRIBUTES):
+        self._works_in_numpy: dict[str, bool] = {}
+        for name in self._ATTRIBUTES:
             if hasattr(operator, name):
                 setattr(self, name, getattr(operator, name))
+        for name in _NUMERICAL[1:]:
+            if callable(getattr(operator, name, None)):
+                setattr(self, name, functools.partial(self._call, name))
 
     def forward(self, x: Tensor) -> Tensor:
-        return getattr(self.operator, "forward", self.operator)(x)
+        return self._call("forward", x)
+
+    @takes_arrays
+    def _call(self, name: str, *given: Any) -> Any:
+        return call_either_way(
+            getattr(self.operator, name, self.operator), self._works_in_numpy, name, *given
+        )
+
+
+def uses_autograd(physics: Physics) -> bool:
+    inherited = getattr(physics.gradient, "__func__", None) is Physics.gradient
+    return inherited and not hasattr(physics, "vjp")
 
 
 def as_physics(operator: Any) -> Physics:

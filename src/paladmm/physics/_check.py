@@ -50,11 +50,13 @@ def check_physics(
         raise InputError(f"F(x) has shape {tuple(clean.shape)}, but y has {tuple(y.shape)}")
     try:
         gradient = physics.gradient(x, y)
-    except RuntimeError as error:
+    except (RuntimeError, TypeError) as error:
         raise InputError(
             f"the gradient could not be taken ({first_line(error)}); forward must use torch "
             f"operations, without NumPy, detach() or in-place changes to what autograd needs"
         ) from error
+    if not isinstance(gradient, Tensor):
+        raise InputError(f"gradient must return an array, not a {type(gradient).__name__}")
     if gradient.shape != x.shape:
         raise InputError(f"gradient has shape {tuple(gradient.shape)}, but x has {tuple(x.shape)}")
     if not gradient.isfinite().all():
@@ -103,7 +105,7 @@ def _in_double_precision(physics: Physics, x: Tensor) -> tuple[Physics, Tensor]:
         precise = as_physics(to_double(copy.deepcopy(physics)))
         wide = widened(x)
         precise(wide)
-    except (RuntimeError, TypeError, InputError):
+    except (RuntimeError, TypeError, ValueError):
         return physics, x
     return precise, wide
 

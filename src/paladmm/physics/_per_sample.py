@@ -32,25 +32,25 @@ class EachSample(PerSample):
     def select(self, samples: list[int]) -> Physics:
         return type(self)([self.members[index] for index in samples])
 
-    def _each(self, method: Callable[[Physics], Any], *batches: Tensor) -> Any:
+    def each(self, method: Callable[[Physics], Any], *batches: Tensor) -> Any:
         rows = zip(self.members, *(batch.split(1) for batch in batches), strict=True)
         results = [method(member)(*arguments) for member, *arguments in rows]
         return None if results[0] is None else torch.cat(results)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._each(lambda member: member, x)
+        return self.each(lambda member: member, x)
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._each(lambda member: member.gradient, x, y)
+        return self.each(lambda member: member.gradient, x, y)
 
     def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
-        return self._each(lambda member: member.hessian_product, x, y, direction)
+        return self.each(lambda member: member.hessian_product, x, y, direction)
 
     def initial_estimate(self, y: Tensor) -> Tensor:
-        return self._each(lambda member: member.initial_estimate, y)
+        return self.each(lambda member: member.initial_estimate, y)
 
     def estimate_noise(self, y: Tensor) -> Tensor | None:
-        return self._each(lambda member: member.estimate_noise, y)
+        return self.each(lambda member: member.estimate_noise, y)
 
     def solver_features(self, y: Tensor) -> Tensor | None:
-        return self._each(lambda member: member.solver_features, y)
+        return self.each(lambda member: member.solver_features, y)

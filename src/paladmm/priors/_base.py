@@ -22,11 +22,16 @@ class Clues(NamedTuple):
     features: Tensor | None = None  # the physics' `solver_features`
     excess: Tensor | None = None  # each sample's noise over the most that was trained for, or 1
     unit: float = 1.0  # the size of the training signals' largest entries
+    # In a metric, where a solve has several rounds:
+    first: int = 0  # how many calls the earlier rounds made
+    last: Tensor | None = None  # the last round's estimate
+    guide: Tensor | None = None  # the mean fields, then how well the data decides each entry
+    imagined: Tensor | None = None  # 1 for a training sample that no PDE solver has seen
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Clues":
         """For another arrangement of the samples."""
         level, features, excess = (None if clue is None else change(clue) for clue in self[:3])
-        return Clues(level, features, excess, self.unit)
+        return self._replace(level=level, features=features, excess=excess)
 
 
 class Prior(Recorded):

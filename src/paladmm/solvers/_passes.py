@@ -1,5 +1,6 @@
 """The passes of a training step: the paper's store and replay, and the exact one."""
 
+import collections
 from typing import Any, NamedTuple
 
 import torch
@@ -8,13 +9,17 @@ from torch import Tensor
 from paladmm.base._devices import kept_generators
 
 from ._divergence import diverged
+from ._rounds import Anchor
 from ._unroll import Problem, iterates
 
 DIFFERENTIATIONS = ("replay", "exact")
 
 
 class Stored(NamedTuple):
-    """What the store pass keeps: each iteration's PDE gradient, and which samples diverged."""
+    """What the store pass keeps: each iteration's PDE gradient, and which samples diverged.
+
+    In a metric, each round's gradient is kept as its `Anchor`'s two tensors.
+    """
 
     gradients: list[Tensor]
     diverged: Tensor
@@ -26,21 +31,32 @@ class Stored(NamedTuple):
 @torch.no_grad()
 def store(problem: Problem) -> Stored:
     """Algorithm 1's first phase: iterate with the PDE solver, and keep no graph."""
-    gradients = []
+    gradients: list[Tensor] = []
 
     def recorded(x: Tensor) -> Tensor:
         gradients.append(problem.gradient(x))
         return gradients[-1]
 
     with kept_generators(problem.y.device):  # a random prior must draw the same in the replay
-        for estimate in iterates(problem, recorded):  # noqa: B007
-            pass
+        if problem.rounds is None:
+            (estimate,) = collections.deque(iterates(problem, recorded), 1)
+        else:
+            for w, anchor in problem.rounds.walk(problem):  # noqa: B007
+                gradients += anchor or ()
+            estimate = problem.rounds.estimate(w)
     return Stored(gradients, diverged(problem, estimate))
 
 
 def replay(problem: Problem, stored: Stored) -> list[Tensor]:
-    """Its second phase: x₁ … x_K again, with a graph and with no PDE solve."""
-    gradients = iter(stored.gradients)
+    """Its second phase: x₁ … x_K again, with a graph and with no PDE solve.
+
+    In a metric, the last iterate of each round.
+    """
+    gradients, rounds = iter(stored.gradients), problem.rounds
+    if rounds is not None:
+        anchors = enumerate(map(Anchor, gradients, gradients))
+        paths = (list(rounds.learned_iterates(problem, *numbered)) for numbered in anchors)
+        return [rounds.estimate(path[-1]) for path in paths]
     return list(iterates(problem, lambda x: next(gradients)))
 
 

@@ -1,8 +1,10 @@
 """PA-LADMM with a stopping rule, a status and a history."""
 
 import enum
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -12,12 +14,14 @@ from paladmm.base._batches import as_tensor, norm, per_sample, takes_arrays, wid
 from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.physics._base import as_physics, misfit
 from paladmm.physics._settings import works_in_double
+from paladmm.physics._weighted import as_floats, as_readings, as_sigma, weighted
 from paladmm.priors._base import Prior
 
+from ._automatic import ITERATIONS, automatic_states
 from ._divergence import diverged
-from ._schedule import Schedule, common_scale, parameters_for
-from ._step import Parameters, State, lagrangian, step
-from ._unroll import Problem, gather_clues
+from ._schedule import Schedule, common_scale
+from ._step import Parameters, State, lagrangian
+from ._unroll import Problem, gather_clues, states
 
 
 class Status(enum.IntEnum):
@@ -52,13 +56,15 @@ class Result:
 def solve(
     physics: Any,
     prior: Prior,
-    schedule: Schedule,
+    schedule: Schedule | Literal["auto"],
     y: Tensor,
     *,
     x0: Tensor | None = None,
     iterations: int | None = None,
     tolerance: float | None = None,
     history: bool = False,
+    sigma: Any = None,
+    mask: Any = None,
 ) -> Result:
     """Minimise ½‖F(x) − y‖² + λR(x) for each sample, real or complex, by PA-LADMM:
 
@@ -70,10 +76,15 @@ def solve(
     (see `broken_conditions`), and often does so much faster if they don't.
 
     Args:
+        schedule: "auto" measures a metric at x₀, judges the noise from the misfit, sets the
+            parameters from both, and takes back a step that does harm.
+        y: NaN marks a missing reading, as does a masked array.
         x0: the start; by default the physics' initial estimate.
-        iterations: the most to run; by default the schedule's length.
+        iterations: the most to run; by default the schedule's length, or 100 for "auto".
         tolerance: a sample stops once x, z and u each move by less than this times ‖x‖.
         history: also record each iteration, at the cost of one more PDE solve.
+        sigma: the noise's deviation, for all readings or for each. The misfit is then over σ².
+        mask: True where a reading exists.
 
     >>> import paladmm
     >>> y = torch.tensor([[3.0, 0.5]])
@@ -82,19 +93,35 @@ def solve(
     >>> result.x.abs().round(decimals=3), Status(result.status.item()).name
     (tensor([[2., 0.]]), 'CONVERGED')
     """
-    physics, y = as_physics(physics), as_tensor(y, "y")
+    if not isinstance(schedule, Schedule) and schedule != "auto":
+        raise InputError(f'schedule must be a paladmm.Schedule or "auto", got {schedule!r}')
+    physics, y = as_physics(physics), as_floats(as_readings(y, mask))
+    x0 = None if x0 is None else as_floats(as_tensor(x0, "x0"))
     if works_in_double(physics):
         y, x0 = widened(y), None if x0 is None else widened(x0)
     if iterations is not None:
         require_count("iterations", iterations, at_most=_limits.SOLVE_ITERATIONS)
     if tolerance is not None:
         require_number("tolerance", tolerance, above=0)
+    is_blank = y.isnan().flatten(1).all(1)
+    has_gaps = bool(y[~is_blank].isnan().any())
     with torch.no_grad():
-        x0 = physics.initial_estimate(y) if x0 is None else x0
+        x0 = physics.initial_estimate(y.nan_to_num() if has_gaps else y) if x0 is None else x0
+        if len(x0) == 1 < len(y):
+            x0 = x0.expand(len(y), *x0.shape[1:])
         if (shape := physics(x0).shape) != y.shape:
             raise InputError(f"F(x0) has shape {tuple(shape)}, but y has {tuple(y.shape)}")
-        clues = gather_clues(physics, schedule, y)
-    return run(Problem(physics, prior, schedule, y, x0, clues), iterations, tolerance, history)
+        given = (
+            schedule if isinstance(schedule, Schedule) else Schedule(1, 1, 1, iterations=ITERATIONS)
+        )
+        clues = gather_clues(physics, given, y.nan_to_num() if has_gaps else y)
+        if has_gaps or sigma is not None or given is not schedule:
+            physics, y = weighted(physics, y, None if sigma is None else as_sigma(sigma, y))
+        problem = Problem(physics, prior, given, y, x0, clues)
+        steps = None if given is schedule else automatic_states(problem, sigma is not None)
+        result = run(problem, iterations, tolerance, history, steps)
+    result.status[is_blank] = Status.DIVERGED
+    return result
 
 
 @torch.no_grad()
@@ -103,27 +130,28 @@ def run(
     iterations: int | None = None,
     tolerance: float | None = None,
     history: bool = False,
+    steps: Iterator[tuple[State, Parameters]] | None = None,
 ) -> Result:
-    table = parameters_for(problem.schedule, problem.x0, problem.clues)
-    operators, scale = problem.prior.prox_sequence(problem.clues), common_scale(problem.schedule)
-    state = State.at(problem.x0)
-    active = torch.ones(len(state.x), dtype=torch.bool, device=state.x.device)
+    active = torch.ones(len(problem.x0), dtype=torch.bool, device=problem.x0.device)
     converged, counts = ~active, torch.zeros_like(active, dtype=torch.int64)
-    records = []
-    for k in range(iterations or len(table)):
-        parameters, previous = table[min(k, len(table) - 1)], state
-        gradient = problem.gradient(state.x)
-        state = step(
-            state, gradient if scale == 1 else gradient / scale, parameters, next(operators)
-        )
+    state, records, scale = State.at(problem.x0), [], common_scale(problem.schedule)
+    if problem.rounds is not None:
+        for w, _ in problem.rounds.walk(problem):  # noqa: B007
+            counts += 1
+        state, steps = State.at(problem.rounds.estimate(w)), iter(())
+    count = iterations or problem.schedule.iterations
+    for following, parameters in itertools.islice(steps or states(problem), count):
+        previous, state = state, following
         counts += active
         if tolerance is not None:
             moving = per_sample(active, state.x)
             state = State(
                 *(new.where(moving, old) for new, old in zip(state, previous, strict=True))
             )
-            change = torch.stack(_changes(state, previous, 1.0)).amax(0)
-            converged |= change <= tolerance * norm(state.x)
+            change = torch.stack(_changes(state, previous, 1.0)[: 2 if steps else 3]).amax(0)
+            # A step that was taken back is no sign of convergence.
+            is_still = change <= tolerance * norm(state.x)
+            converged |= is_still if steps is None else is_still & (norm(state.x - previous.x) > 0)
             active = ~converged & change.isfinite()
         if history:
             changes = _changes(state, previous, scale)
@@ -135,9 +163,8 @@ def run(
     columns: list[Any] = [
         None if column[0] is None else torch.stack(column) for column in zip(*records, strict=True)
     ]
-    return Result(
-        problem.prior.feasible(state.x), status, counts, History(*columns) if history else None
-    )
+    x = state.x if problem.rounds is not None else problem.prior.feasible(state.x)
+    return Result(x, status, counts, History(*columns) if history else None)
 
 
 def _changes(state: State, previous: State, scale: float) -> list[Tensor]:

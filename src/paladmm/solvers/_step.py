@@ -1,6 +1,6 @@
 """The PA-LADMM update. Every solver and training pass goes through these equations."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -30,6 +30,11 @@ class Parameters(NamedTuple):
     inertia: Tensor | None = None
 
 
+class Solvable(Protocol):
+    def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
+        """(L_x M + ρ)⁻¹v"""
+
+
 # lerp and addcmul take half the passes over memory that plain arithmetic would.
 
 
@@ -40,9 +45,14 @@ def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
     return prox(z.lerp(x, (rho / l_z).to(x.dtype)).addcmul(u, 1 / l_z), lam / l_z)
 
 
-def update_x(state: State, gradient: Tensor, parameters: Parameters) -> Tensor:
-    """x + (ρ(z − x) − u − gradient) / (L_x + ρ)"""
+def update_x(
+    state: State, gradient: Tensor, parameters: Parameters, metric: Solvable | None = None
+) -> Tensor:
+    """x + (L_x M + ρ)⁻¹(ρ(z − x) − u − gradient). Without a metric M = I, as in the paper."""
     x, z, u, _ = state
+    if metric is not None:
+        pull = parameters.rho * (z - x) - u - gradient
+        return x + metric.solve(pull, parameters.l_x, parameters.rho)
     rate = 1 / (parameters.l_x + parameters.rho)
     return x.lerp(z, (parameters.rho * rate).to(x.dtype)).addcmul(u + gradient, -rate)
 
@@ -61,10 +71,16 @@ def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> 
     return plain_step(state, gradient, parameters, prox)
 
 
-def plain_step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
+def plain_step(
+    state: State,
+    gradient: Tensor,
+    parameters: Parameters,
+    prox: Prox,
+    metric: Solvable | None = None,
+) -> State:
     """The definition, to which tests hold the fused form."""
     state = state._replace(z=update_z(state, parameters, prox))
-    x = update_x(state, gradient, parameters)
+    x = update_x(state, gradient, parameters, metric)
     if parameters.inertia is not None:
         x = x.addcmul(state.x - state.earlier_x, parameters.inertia)
     state = state._replace(x=x, earlier_x=state.x)

@@ -1,7 +1,8 @@
 """A posed problem, and K iterations of PA-LADMM on it."""
 
+import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from paladmm.physics._per_sample import physics_of_samples
 from paladmm.priors._base import Clues, Prior
 
 from ._schedule import Schedule, common_scale, follows_noise, noise_level, parameters_for
-from ._step import State, step
+from ._step import Parameters, State, step
 
 
 class Units(NamedTuple):
@@ -31,12 +32,15 @@ class Problem(NamedTuple):
     x0: Tensor
     clues: Clues = Clues()
     units: Units | None = None
+    rounds: Any = None  # the `Rounds` of a solver in a metric
+    given: Tensor | None = None  # y, before it was weighted
 
     def subset(self, samples: Tensor | slice) -> "Problem":
         physics = physics_of_samples(self.physics, samples, len(self.y))
         physics, y = physics.for_solver(self.y[samples])
         clues = self.clues.mapped(lambda clue: clue[samples])
-        return self._replace(physics=physics, y=y, x0=self.x0[samples], clues=clues)
+        given = None if self.given is None else self.given[samples]
+        return self._replace(physics=physics, y=y, x0=self.x0[samples], clues=clues, given=given)
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of ½‖F(x) − y‖²."""
@@ -57,13 +61,30 @@ def gather_clues(physics: Physics, schedule: Schedule, y: Tensor, unit: float = 
     return Clues(level, features, excess, unit)
 
 
+def states(
+    problem: Problem, gradient: Callable[[Tensor], Tensor] | None = None
+) -> Iterator[tuple[State, Parameters]]:
+    """Each iteration's, without end. u and the parameters are over the schedule's `common_scale`."""
+    gradient, scale = gradient or problem.gradient, common_scale(problem.schedule)
+    state, operators = State.at(problem.x0), problem.prior.prox_sequence(problem.clues)
+    table = parameters_for(problem.schedule, problem.x0, problem.clues)
+    for parameters in itertools.chain(table, itertools.repeat(table[-1])):
+        slope = gradient(state.x)
+        state = step(state, slope if scale == 1 else slope / scale, parameters, next(operators))
+        yield state, parameters
+
+
 def iterates(
     problem: Problem, gradient: Callable[[Tensor], Tensor] | None = None
 ) -> Iterator[Tensor]:
     """x₁ … x_K."""
-    gradient, scale = gradient or problem.gradient, common_scale(problem.schedule)
-    state, operators = State.at(problem.x0), problem.prior.prox_sequence(problem.clues)
-    for parameters in parameters_for(problem.schedule, problem.x0, problem.clues):
-        slope = gradient(state.x)
-        state = step(state, slope if scale == 1 else slope / scale, parameters, next(operators))
-        yield state.x
+    if problem.rounds is not None:
+        return problem.rounds.iterates(problem)
+    steps = itertools.islice(states(problem, gradient), problem.schedule.iterations)
+    return (state.x for state, _ in steps)
+
+
+def gradients_taken(problem: Problem) -> int:
+    if problem.rounds is None:
+        return problem.schedule.iterations
+    return sum(len(part.solving) for part in problem.rounds.plan)

@@ -28,6 +28,8 @@ def _losses(name: str, problem: Problem, estimates: Tensor, batch: Batch) -> Ten
         return torch.stack([misfit(problem.physics, x, problem.y) for x in estimates])
     if batch.x is None:
         raise InputError(f"the loss {name} needs clean signals; without them use measurement")
+    if name in ("relative", "fields"):
+        return torch.stack([_loss_in_fields(name, problem, x, batch.x) for x in estimates])
     errors = (estimates - batch.x).flatten(0, 1)
     if name == "log_mse":
         unit = (problem.units or Units()).x
@@ -35,9 +37,19 @@ def _losses(name: str, problem: Problem, estimates: Tensor, batch: Batch) -> Ten
     if name == "mse_over_noise":
         if batch.sigma is None:
             raise InputError("the loss mse_over_noise needs batches of (x, y, sigma)")
-        sigma = batch.sigma.where(batch.sigma > 0, torch.inf)  # a noiseless sample has no weight
+        sigma = batch.sigma if batch.sigma.ndim == 1 else mean_square(batch.sigma).sqrt()
+        sigma = sigma.where(sigma > 0, torch.inf)  # a noiseless sample has no weight
         return squared_norm(errors).view(shape) / sigma.square()
     return squared_norm(errors).view(shape)
+
+
+def _loss_in_fields(name: str, problem: Problem, estimate: Tensor, truth: Tensor) -> Tensor:
+    if problem.rounds is None:
+        raise InputError(f"the loss {name} needs solver=metric, which measures each field")
+    fields = problem.rounds.fields
+    warped = mean_square(fields.of(estimate) - fields.of(truth))
+    # In the user's units alone, a quantity that spans decades would count only where it is large.
+    return warped if name == "fields" else fields.relative_error(estimate, truth).lerp(warped, 0.3)
 
 
 def loss_unit(name: str, units: Units | None) -> float:

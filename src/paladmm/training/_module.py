@@ -13,13 +13,13 @@ from paladmm.base._batches import no_autocast
 from paladmm.base._errors import InputError, require_choice
 from paladmm.base._schema import validated
 from paladmm.data._base import DataModule
-from paladmm.data._batch import Batch, as_batch, select
+from paladmm.data._batch import LABELS, Batch, as_batch, pose_batch, select
 from paladmm.data._factory import data_spec
 from paladmm.evaluation._metrics import Scorer, Summary, or_start
 from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint
 from paladmm.models._config import Evaluation, Training
-from paladmm.models._domain import domain_of, units_of
-from paladmm.models._model import Model, as_model_input, pose, with_physics
+from paladmm.models._domain import domain_of, units_of, with_start
+from paladmm.models._model import Model, as_model_input, takes_gaps, with_physics
 from paladmm.physics._per_sample import EachSample
 from paladmm.physics._settings import to_double
 from paladmm.solvers._divergence import diverged
@@ -87,8 +87,8 @@ class UnrolledModule(LightningModule):
         if not len(batch.y):  # this rank's share of a small batch
             return self._step_loss(batch, batch.y.real.new_zeros(0))
         with no_autocast(batch.y):
-            problem = pose(self.model, batch.y, batch.physics)
-            if self.hparams["differentiation"] == "replay":  # the paper's Algorithm 1
+            problem = pose_batch(self.model, batch)
+            if self.hparams["differentiation"] == "replay" or problem.rounds:  # Algorithm 1
                 stored = store(problem)
                 problem, stored, kept = _without(stored.diverged, problem, stored, batch)
                 path = replay(problem, stored) if len(kept.y) else []
@@ -103,7 +103,7 @@ class UnrolledModule(LightningModule):
         batch = self._prepared(batch)
         scores, lost = {}, batch.y.new_zeros(0, dtype=torch.bool)
         if len(batch.y):
-            result = run(problem := pose(self.model, batch.y, batch.physics))
+            result = run(problem := pose_batch(self.model, batch))
             lost = result.status == Status.DIVERGED
             estimate = or_start(result.x, problem.x0, lost)
             scores = {"loss": self._losses(problem, [estimate], batch)}
@@ -114,13 +114,14 @@ class UnrolledModule(LightningModule):
         UnrolledModule.validation_step(self, batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
-        _, y, _, _, physics = as_batch(batch)
+        _, y, sigma, _, physics = as_batch(batch)
         if not len(y):
             return None
         if isinstance(physics, EachSample):
             pairs = zip(physics.members, y.split(1), strict=True)
             return torch.cat([with_physics(self.model, own).restore(one) for own, one in pairs])
-        return (self.model if physics is None else with_physics(self.model, physics)).restore(y)
+        model = self.model if physics is None else with_physics(self.model, physics)
+        return model.restore(y, sigma=sigma if sigma is not None and sigma.ndim > 1 else None)
 
     def configure_optimizers(self) -> Any:
         optimizer = build_optimizer(self.model, self.hparams)
@@ -162,10 +163,16 @@ class UnrolledModule(LightningModule):
         batch = as_batch(given)
         x, y, sigma = (t if t is None else as_model_input(self.model, t) for t in batch[:3])
         assert y is not None
+        are_whole = not (batch.y.is_floating_point() or batch.y.is_complex())
+        if are_whole and x is not None and self.model.physics(x[:1]).shape[1:] != y.shape[1:]:
+            raise InputError(LABELS)
         if self.model.domain is None:
             self.model.physics.check_measurement(y)
             physics, posed = self.model.physics.for_solver(y)
-            self.model.domain = self.trainer.strategy.broadcast(domain_of(physics, x, posed, None))
+            domain = with_start(physics, domain_of(physics, x, posed, None), posed)
+            self.model.domain = self.trainer.strategy.broadcast(domain)
+        if not takes_gaps(self.model) and batch is not given and y.isnan().any():
+            raise InputError("this model takes no missing readings, but one from paladmm.fit does")
         return batch._replace(x=x, y=y, sigma=sigma)
 
     def _losses(
@@ -175,10 +182,10 @@ class UnrolledModule(LightningModule):
             return batch.y.real.new_zeros(0)
         return sample_losses(self.hparams["loss"], problem, path, batch, alpha)
 
-    def _step_loss(self, batch: Batch, losses: Tensor) -> Tensor:
+    def _step_loss(self, batch: Batch, losses: Tensor, lost_earlier: int = 0) -> Tensor:
         """From the losses of those samples of the batch that did not diverge."""
         ranks = self.trainer.world_size
-        self._tally.count_losses(losses, torch.tensor(len(batch.y) - len(losses)))
+        self._tally.count_losses(losses, torch.tensor(len(batch.y) - len(losses) + lost_earlier))
         if len(losses):
             self.log("train/loss_step", losses.detach().mean(), prog_bar=True)
         # DDP averages over ranks; this makes it the mean over the whole batch, however uneven.
@@ -259,8 +266,9 @@ def _without(lost: Tensor, *parts: Any) -> tuple[Any, ...]:
 def options_in(config: dict[str, Any]) -> dict[str, Any]:
     """The module's keyword arguments, from a run's config."""
     scoring = ("metrics", "mse_per_entry", "clamp", "lpips_backbone")
+    known = inspect.signature(UnrolledModule).parameters
     return (
-        {key: value for key, value in config["training"].items() if key != "patience"}
+        {key: value for key, value in config["training"].items() if key in known}
         | {key: value for key, value in config.get("evaluation", {}).items() if key in scoring}
         | {"differentiation": config["solver"]["differentiation"]}
     )

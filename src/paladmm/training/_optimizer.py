@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from paladmm.models._model import Model
+from paladmm.priors._fields import FieldUNet
 
 _RATES = {"schedule": "lr", "prior": "prior_lr", "filters": "muon_lr"}
 _MOMENTUM = 0.9
@@ -48,11 +49,17 @@ class AdamMuon(torch.optim.Adam):
         weight.grad = None  # so that Adam passes over it
 
 
+def _is_hidden_filter(model: Model, name: str, weight: Tensor) -> bool:
+    if isinstance(model.prior, FieldUNet):
+        return name.startswith(("down", "up", "widen", "narrow"))
+    return weight.ndim == 4 and "output" not in name.split(".")
+
+
 def build_optimizer(model: Model, rates: Mapping[str, Any]) -> AdamMuon:
     filters: list[Tensor] = []
     others: list[Tensor] = []
     for name, weight in model.prior.named_parameters():
-        is_filter = rates["muon_lr"] and weight.ndim == 4 and "output" not in name.split(".")
+        is_filter = rates["muon_lr"] and _is_hidden_filter(model, name, weight)
         (filters if is_filter else others).append(weight)
     groups = {"schedule": list(model.schedule.parameters()), "prior": others, "filters": filters}
     return AdamMuon(

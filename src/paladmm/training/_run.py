@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
@@ -17,10 +18,11 @@ from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.evaluation._method import OURS
-from paladmm.evaluation._report import Comparison
+from paladmm.evaluation._report import Comparison, stronger_rivals
+from paladmm.evaluation._simple import MEAN
 from paladmm.evaluation._tables import Results
-from paladmm.files._atomic import write_atomically, write_json
-from paladmm.files._folders import claim_folder, hold_folder, track_status
+from paladmm.files._atomic import atomic_file, write_atomically, write_json
+from paladmm.files._folders import claim_folder, hold_folder, require_unused, track_status
 from paladmm.models._checkpoint import domain_in, read_checkpoint
 from paladmm.models._config import Config
 from paladmm.models._judging import with_density
@@ -30,11 +32,17 @@ from ._callbacks import ExamplePanels
 from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history
 from ._loggers import log_images, open_loggers, shows_images
 from ._module import UnrolledModule, epoch_row, options_in
+from ._replays import ReplayingModule, Replays
 from ._requeue import folder_of_job, mark_job
-from ._setup import prepare
+from ._setup import InMemory, prepare
+from ._survey import settle
 from ._trainer import build_trainer, fit, is_first_rank
 
 _log = logging.getLogger(__name__)
+_IN_A_METRIC = "y may not tell the signals apart: check the physics, and the noise"
+_WITHOUT_A_METRIC = (
+    "leave out the prior and the schedule, or set preset=learned, to have them found"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +65,11 @@ class Run:
 
 
 def run_training(
-    given: Config, out: Path | None, last: dict[str, Any] | None = None, trust: bool = True
+    given: Config,
+    out: Path | None,
+    last: dict[str, Any] | None = None,
+    trust: bool = True,
+    own: InMemory | None = None,
 ) -> Run:
     """Train, then evaluate the best model. `last` is the content of `out`'s last.ckpt, to resume.
 
@@ -66,11 +78,15 @@ def run_training(
     parent, folder = Path("runs") / given.name, out if last is not None else None
     if last is None and (folder := folder_of_job(given, out, parent)):
         last = read_checkpoint(folder / "last.ckpt") if (folder / "last.ckpt").exists() else None
-    config, model, data = prepare(given, trust)
+    if folder is None and out is not None and given.solver.metric and given.trainer.devices == 1:
+        require_unused(out)
+    config, model, data = prepare(given, trust, own, last and last["state_dict"])
     if last is not None:
         model.domain = domain_in(last)
     comparison = Comparison(model, data, config, trust)
-    module = UnrolledModule(model, **options_in(config.model_dump()))
+    module = (ReplayingModule if config.solver.metric else UnrolledModule)(
+        model, **options_in(config.model_dump())
+    )
     progress = Progress() if last is None else Progress.saved_in(last)
 
     def run_trainer(trainer: Trainer) -> None:
@@ -78,7 +94,8 @@ def run_training(
             batches = -(-data.sizes[Split.TRAIN] // data.settings.batch_size)
             trainer.strategy.checkpoint_io.resumed = for_resuming(last, trainer, batches)  # type: ignore[attr-defined]
         if not _is_over(trainer, progress, config, last):
-            fit(trainer, module, data, folder / "last.ckpt" if folder and last else None)
+            replays = Replays(module, data, config.training) if config.solver.metric else None
+            fit(trainer, module, data, replays, folder / "last.ckpt" if folder and last else None)
 
     with tempfile.TemporaryDirectory() as scratch:
         keeper: list[Callback] = [RunCheckpoints(Path(scratch), progress, config.training.patience)]
@@ -94,6 +111,8 @@ def run_training(
         stack.enter_context(hold_folder(folder))
         stack.enter_context(track_status(folder))
         mark_job(folder, given)
+        if own is not None and own.arrays:
+            config = _with_saved_arrays(folder, config, model, own.arrays)
         write_atomically(folder / "config.yaml", config.as_yaml())
         path = model.physics.describe_solver(trainer.strategy.root_device)
         _log.info(f"Training {config.name} in {folder} (PDE solver: {path})")
@@ -116,8 +135,26 @@ def run_training(
         metrics = _final_metrics(progress, results)
         write_json(folder / "metrics.json", metrics)
         _log_results(loggers, folder, metrics, trainer.global_step)
+        if MEAN in stronger_rivals(results, metric := config.evaluation.metrics[0]):
+            raise NothingLearned(
+                f"the trained model is worse than guessing the training mean, in {metric}; "
+                + (_IN_A_METRIC if config.solver.metric else _WITHOUT_A_METRIC)
+            )
         _log.info(f"Checkpoints: {folder / 'best.ckpt'}, {folder / 'last.ckpt'}")
     return Run(model, metrics, results, progress.history, folder)
+
+
+def _with_saved_arrays(
+    folder: Path, config: Config, model: Model, arrays: dict[str, np.ndarray]
+) -> Config:
+    """So that the run can be resumed and evaluated."""
+    paths = {name: folder.absolute() / f"{name}.npy" for name in arrays}
+    for name, path in paths.items():
+        with atomic_file(path) as file:
+            np.save(file, arrays[name])
+    config = config.model_copy(update={"data": config.data | {k: str(v) for k, v in paths.items()}})
+    model.config = config.model_dump()
+    return config
 
 
 def _is_over(trainer: Trainer, progress: Progress, config: Config, last: Any) -> bool:
@@ -143,7 +180,11 @@ def _keep_best(
     assert model.domain is not None
     model.eval().load_state_dict(progress.best_weights)
     domain = dataclasses.replace(model.domain, double=model.schedule.log_l_x.dtype == torch.float64)
-    model.domain = with_density(domain, model.solve(data.sample(data.probe_size).y).x)
+    if model.geometry is None:
+        model.domain = with_density(domain, model.solve(data.sample(data.probe_size).y).x)
+    else:
+        model.domain = domain
+        settle(model, data)
     write_best(folder, model, progress)
     write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
     _log.info(

@@ -2,43 +2,69 @@
 
 import logging
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from paladmm.base._batches import in_precision, norm
-from paladmm.base._built_in import name_of
+from paladmm.base._built_in import is_own, name_of
 from paladmm.base._devices import seed_generators
 from paladmm.base._errors import InputError, first_line
-from paladmm.data._base import DataModule
+from paladmm.data._base import DataModule, domain_in_a_metric
 from paladmm.data._batch import Batch
 from paladmm.data._factory import build_data
 from paladmm.evaluation._choosing import choose_baselines
 from paladmm.models._config import Config
 from paladmm.models._domain import Domain, starting_point
 from paladmm.models._model import Model, pose
-from paladmm.models._parts import build_model, build_part, build_physics
+from paladmm.models._parts import TARGET, build_model, build_part, build_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
 from paladmm.solvers._unroll import iterates
 
 from ._loggers import check_loggers
+from ._survey import survey
 
 _log = logging.getLogger(__name__)
 
 _PROBE_SAMPLES = 32
 
 
-def prepare(config: Config, trust: bool = True) -> tuple[Config, Model, DataModule]:
-    """Also gives the config back with every `auto` replaced by a number."""
+class InMemory(NamedTuple):
+    """What `fit` was handed, in place of what a config would name."""
+
+    physics: Physics
+    arrays: dict[str, np.ndarray]
+
+
+def prepare(
+    config: Config,
+    trust: bool = True,
+    own: InMemory | None = None,
+    weights: dict[str, Tensor] | None = None,
+) -> tuple[Config, Model, DataModule]:
+    """Also gives the config back with every `auto` settled. `weights` are a resumed run's."""
     seed_generators(config.seed)
-    physics = build_physics(config.physics, trust=True)
-    build_part("prior", config.prior, trust=True)
+    physics = build_physics(config.physics, trust=True) if own is None else own.physics
+    if not config.solver.metric:
+        build_part("prior", config.prior, trust=True)
     choose_baselines(config.evaluation, physics, trust)
     check_loggers(config, trust)
-    data = build_data(config.data, physics, config.seed, trust)
+    data = build_data(config.data | (own.arrays if own else {}), physics, config.seed, trust)
+    if config.solver.metric:
+        return _prepare_in_a_metric(config, physics, data, weights)
+    if (
+        config.training.loss in ("relative", "fields")
+        or config.prior[TARGET] == "paladmm.FieldUNet"
+    ):
+        raise InputError("prior=fields and the losses relative and fields need solver=metric")
     probe, domain = data.sample(_PROBE_SAMPLES), data.domain()
+    if probe.y.isnan().any() and not is_own(physics):
+        raise InputError("data.measured has NaN values; missing readings need preset=learned")
+    probe = probe._replace(y=probe.y.nan_to_num())
     if probe.x is None and config.training.loss != "measurement":
         raise InputError("without data.clean there is no truth: set training.loss=measurement")
     if probe.sigma is None and config.training.loss == "mse_over_noise":
@@ -56,6 +82,27 @@ def prepare(config: Config, trust: bool = True) -> tuple[Config, Model, DataModu
     model = build_model(config.model_dump(), domain, physics, None, trust=True)
     with torch.no_grad():  # a prior that does not fit the signals says so now
         list(iterates(pose(model, probe.y[:1])))
+    return config, model, data
+
+
+def _prepare_in_a_metric(
+    config: Config, physics: Physics, data: DataModule, weights: dict[str, Tensor] | None
+) -> tuple[Config, Model, DataModule]:
+    solver = config.solver
+    if solver.noise_range or solver.features or solver.inertia is not None:
+        raise InputError("solver=metric takes no noise_range, features or inertia")
+    if config.training.loss == "measurement" or solver.differentiation == "exact":
+        raise InputError("solver=metric trains by store and replay, on a loss with clean signals")
+    domain, geometry = domain_in_a_metric(data), None
+    if weights is None:
+        config, geometry = survey(config, physics, data)
+    model = build_model(config.model_dump(), domain, physics, None, trust=True)
+    assert model.geometry is not None
+    model.geometry.is_learned = True  # until training is over
+    if geometry is not None:
+        model.geometry.load_state_dict(geometry.state_dict())
+    elif weights is not None:
+        model.load_state_dict(weights)
     return config, model, data
 
 

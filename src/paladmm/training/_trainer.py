@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback, LightningDataModule, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.loggers.logger import DummyLogger
@@ -112,7 +112,23 @@ def is_first_rank(trainer: Trainer) -> bool:
     return trainer.world_size == 1 or (trainer.global_rank == 0 and not by_launcher)
 
 
-def fit(trainer: Trainer, module: Any, data: Any, last: Path | None) -> None:
+class _Replaying(LightningDataModule):
+    def __init__(self, data: Any, replays: Any) -> None:
+        super().__init__()
+        self._data, self._replays = data, replays
+
+    def train_dataloader(self) -> Any:
+        return self._replays
+
+    def val_dataloader(self) -> Any:
+        self._data.trainer = self.trainer  # which tells it the rank
+        return self._data.val_dataloader()
+
+
+def fit(trainer: Trainer, module: Any, data: Any, replays: Any, last: Path | None) -> None:
+    """`replays`, if not None, stands in for the data's training batches."""
+    if replays is not None:
+        data = _Replaying(data, replays)
     try:
         with kept_generators(trainer.strategy.root_device):
             trainer.fit(module, datamodule=data, ckpt_path=last)

@@ -41,8 +41,8 @@ class VariedDiffusion(EachSample):
             return autograd_derivative(self._diffuse, x, *others) if others else self._diffuse(x)
 
         def in_turn() -> Tensor:
-            each = self._each(lambda member: member._run, *(part.cpu() for part in (x, *others)))
-            return each.to(x.device)
+            found = self.each(lambda member: member._run, *(part.cpu() for part in (x, *others)))
+            return found.to(x.device)
 
         if x.is_cpu:
             return in_turn()

@@ -1,0 +1,17 @@
+# @package _global_
+# What `paladmm.fit` starts from, as does an experiment file that chooses no prior and no schedule.
+defaults:
+  - override /prior: fields
+  - override /solver: metric
+  - override /evaluation: own
+
+training:
+  loss: relative
+  alpha: 1.0 # in a metric, the weight of each earlier round's estimate
+  prior_lr: 2.0e-3
+  muon_lr: 1.0e-2
+  stored: auto # samples in each epoch's store pass
+  replays: auto # steps that replay it
+  replay_size: auto # samples in such a step
+  symmetries: auto # changes that make new signals of old ones, such as [flip0, negate]
+trainer: {max_epochs: 3}

@@ -1,0 +1,106 @@
+"""A model for the user's own physics and signals, with nothing to set."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from paladmm.base._batches import as_tensor
+from paladmm.base._devices import copy_or_share
+from paladmm.base._errors import InputError
+from paladmm.files._arrays import read_npy
+from paladmm.models._parts import spec_of
+from paladmm.physics._base import as_physics
+from paladmm.physics._weighted import as_readings
+from paladmm.training._run import Run, run_training
+from paladmm.training._setup import InMemory
+
+from ._compose import compose_for_arrays, config_groups
+from ._overrides import as_words
+from ._quiet import as_a_command
+from ._training import resume_run
+
+
+def fit(
+    physics: Any,
+    signals: Any,
+    measurements: Any = None,
+    *,
+    snr_db: float | None = None,
+    sigma: Any = None,
+    mask: Any = None,
+    gradient: Callable[..., Any] | None = None,
+    vjp: Callable[..., Any] | None = None,
+    overrides: Mapping[str, Any] | Sequence[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> Run:
+    """Train a solver for a physics on typical signals, and compare it with the usual alternatives.
+
+    The start, the scales, the bounds, the metric and the prior all come from the data. It returns
+    what `train` returns, and raises InputError if the model loses to guessing the mean.
+
+    Args:
+        physics: a function from a batch of signals to their noiseless measurements, or an object
+            with such a `forward`, in PyTorch or in NumPy.
+        signals: an array or a .npy file with the sample first, in any units; or a pair of
+            (signals, measurements).
+        measurements: of those signals, with NaN for a missing reading. Without them they are
+            simulated, from `snr_db` or `sigma`.
+        snr_db: relative to each measurement's mean square.
+        sigma: the noise's deviation in y's units: one number, or one for each reading.
+        mask: True where a reading exists.
+        gradient, vjp: for a function outside autograd, one of `gradient(x, y)`, which is that of
+            ½‖F(x) − y‖², and `vjp(x, v)`, which is Jᵀv. An object has them as methods.
+        overrides: of the config, such as {"solver.iterations": 20}.
+        out: an empty or new folder; by default runs/NAME/TIME. The arrays are saved there too.
+        resume: go on with the run in `out`.
+    """
+    if isinstance(signals, tuple) and len(signals) == 2 and measurements is None:
+        signals, measurements = signals
+    operator = _with_derivatives(physics, gradient=gradient, vjp=vjp)
+    own, words = _own_copy(as_physics(operator)), as_words(overrides, config_groups())
+    if resume:
+        if out is None:
+            raise InputError("resume=True needs out, the folder of the run to go on with")
+        with as_a_command():
+            return resume_run(Path(out).expanduser(), words, False, InMemory(own, {}))
+    arrays = _arrays(signals, measurements, sigma, mask)
+    if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:
+        raise InputError("give snr_db or sigma, to simulate measurements; or give measurements")
+    words = [*as_words({} if snr_db is None else {"data.snr_db": snr_db}, ()), *words]
+    name = getattr(physics, "__name__", type(physics).__name__).strip("<>").lower()
+    config = compose_for_arrays([f"name='{name}'", *words], spec_of(operator))
+    with as_a_command():
+        folder = None if out is None else Path(out).expanduser()
+        return run_training(config, folder, own=InMemory(own, arrays))
+
+
+def _with_derivatives(physics: Any, **derivatives: Any) -> Any:
+    given = {name: function for name, function in derivatives.items() if function is not None}
+    return (
+        SimpleNamespace(forward=getattr(physics, "forward", physics), **given) if given else physics
+    )
+
+
+def _own_copy(physics: Any) -> Any:
+    """Training freezes a physics, which the caller's own must not be."""
+    return copy_or_share(physics).requires_grad_(False).eval()
+
+
+def _arrays(signals: Any, measurements: Any, sigma: Any, mask: Any) -> dict[str, np.ndarray]:
+    def loaded(value: Any) -> Any:
+        return read_npy(Path(value), None) if isinstance(value, str | os.PathLike) else value
+
+    found = {"clean": as_tensor(loaded(signals), "signals")}
+    if measurements is not None:
+        found["measured"] = as_readings(loaded(measurements), mask)
+    elif mask is not None:
+        found["mask"] = as_tensor(loaded(mask), "mask")
+    if sigma is not None:
+        found["sigma"] = as_tensor(loaded(sigma), "sigma").to(torch.float64)
+    return {name: values.numpy(force=True) for name, values in found.items()}

@@ -1,0 +1,116 @@
+"""What a model has measured of its problem: coordinates, a metric and the noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import norm, per_sample
+from paladmm.base._errors import InputError
+from paladmm.base._measured import Measured
+from paladmm.physics._base import Linearised, Physics
+from paladmm.physics._weighted import weighted
+from paladmm.priors._base import Prior
+from paladmm.solvers._coordinates import Fields, Whitening
+from paladmm.solvers._metric import Metric, exact_metric
+from paladmm.solvers._rounds import Round, Rounds, gaussian_only
+from paladmm.solvers._schedule import Schedule
+from paladmm.solvers._unroll import Problem
+
+_AT_ONCE = 32  # eigenvectors, as fields
+_QUIETEST = 1e-6  # σ, over a measurement's RMS: float32 resolves no less
+
+
+class Noise(Measured):
+    """σ for each reading, with the physics' mean error; or else the SNR that gives each σ."""
+
+    names = ("sigma", "bias", "snr_db")
+    sigma: Tensor
+    bias: Tensor  # a last axis holds its real and imaginary parts
+    snr_db: Tensor
+
+    def unbiased(self, y: Tensor) -> Tensor:
+        if not self.bias.numel():
+            return y
+        return y - (torch.view_as_complex(self.bias) if y.is_complex() else self.bias[..., 0])
+
+    def of(self, physics: Physics, y: Tensor) -> Tensor:
+        """σ, shaped to broadcast against y."""
+        if self.sigma.numel():
+            return self.sigma
+        present = (~y.isnan()).flatten(1).sum(1).clamp(min=1)
+        # As if the missing readings were of the others' size.
+        size = norm(y.nan_to_num()) / present.to(y.real.dtype).sqrt()
+        filled = y.where(~y.isnan(), per_sample(size, y).to(y.dtype))
+        sigma = physics.noise_std(filled, self.snr_db.expand(len(y))).maximum(_QUIETEST * size)
+        return per_sample(sigma.where(sigma > 0, 1), y)
+
+
+class Geometry(torch.nn.Module):
+    """Unless it `is_learned`, all gradients go to the Gaussian prior, and the learned one rests."""
+
+    def __init__(
+        self,
+        plan: list[Round],
+        fields: Fields | None = None,
+        whitening: Whitening | None = None,
+        metric: Metric | None = None,
+        noise: Noise | None = None,
+    ) -> None:
+        super().__init__()
+        self.plan, self.is_learned = plan, True
+        self.fields, self.whitening = fields or Fields(), whitening or Whitening()
+        self.metric, self.noise = metric or Metric(), noise or Noise()
+        self._guide: Tensor | None = None
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._guide = None
+        super()._load_from_state_dict(*arguments)
+
+    def weigh(self, physics: Physics, y: Tensor, sigma: Tensor | None) -> tuple[Physics, Tensor]:
+        """The problem in units of its noise."""
+        posed, y = physics.for_solver(y)
+        if isinstance(posed, Linearised):
+            return posed, y
+        if self.noise.sigma.ndim > 1 and self.noise.sigma.shape[1:] != y.shape[1:]:
+            raise InputError(
+                f"y has samples of shape {tuple(y.shape[1:])}, "
+                f"but the model takes {tuple(self.noise.sigma.shape[1:])}"
+            )
+        sigma = self.noise.of(posed, y) if sigma is None else sigma
+        # A complex reading's σ is shared by its two parts.
+        return weighted(posed, self.noise.unbiased(y), sigma / (1 + y.is_complex()) ** 0.5)
+
+    def pose(
+        self, physics: Physics, prior: Prior, schedule: Schedule, y: Tensor, sigma: Tensor | None
+    ) -> Problem:
+        filled, (posed, weighed) = y.nan_to_num(), self.weigh(physics, y, sigma)
+        mean = self.fields.bounded(self.whitening.mean[None])
+        if (x0 := physics.initial_estimate(filled)) is filled:
+            x0 = self.fields.signal(mean)
+            x0 = x0.expand(len(y), *x0.shape[1:]).clone()
+        if isinstance(posed, Linearised):
+            start = self.fields.of(x0[:1])
+            rows = self.fields.pull_back(start, posed.jacobian().to(x0))
+            metric = exact_metric(self.whitening.pull_back(rows))
+            guide = self._guide_for(metric)
+        else:
+            metric = self.metric
+            if self._guide is None or (self._guide.device, self._guide.dtype) != (
+                y.device,
+                mean.dtype,
+            ):
+                self._guide = self._guide_for(metric)
+            guide = self._guide
+        plan = self.plan if self.is_learned else gaussian_only(self.plan)
+        rounds = Rounds(self.fields, self.whitening, metric, guide, plan)
+        return Problem(posed, prior, schedule, weighed, x0, rounds=rounds)
+
+    def _guide_for(self, metric: Metric) -> Tensor:
+        """The mean field, and the variance that the eigenvectors of M take off each entry."""
+        with torch.inference_mode(False):
+            explained = torch.zeros_like(self.whitening.mean)
+            rows = (metric.vectors * (metric.values / (1 + metric.values)).sqrt()).T
+            for part in rows.split(_AT_ONCE) if len(rows) else ():
+                explained = explained + self.whitening.change(part).square().sum(0)
+            return torch.cat([self.whitening.mean, explained])[None]

@@ -1,0 +1,101 @@
+"""PA-LADMM that finds its own metric and parameters, from the physics and the measurement."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import norm, per_sample, seeded_noise
+from paladmm.base._errors import InputError
+from paladmm.physics._base import Physics
+from paladmm.physics._weighted import Weighted, linearise, misfit_and_gradient, readings_in
+from paladmm.priors._base import Clues, Prox
+
+from ._guarded import Move, guarded_states
+from ._metric import measure_metric
+from ._step import Parameters, State
+from ._unroll import Problem
+
+ITERATIONS = 100
+_PROBES = 512
+_PROBED_VALUES = 2**16  # of x, in one batch of probes
+_PENALTY = 20.0  # ρ, over the precision of a Gaussian with the signal's spread
+_ROUGHNESS = 0.25  # the prior's typical R(x) for each entry, over the signal's spread
+_FALL = 0.6  # the most that the assumed noise variance falls in one iteration
+_LEAST_NOISE = 1e-9  # its variance, over the misfit at the start
+
+
+def _rows(batch: Tensor) -> Tensor:
+    return (torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch).flatten(1)
+
+
+def _probes(physics: Physics, x0: Tensor) -> Tensor:
+    """Rows Jᵀr at the start."""
+    count = min(_PROBES, 4 * _rows(x0).shape[1] + 16)
+    copies = max(1, min(count // len(x0), _PROBED_VALUES // x0.numel()))
+    if isinstance(physics, Weighted):
+        physics = physics.select(list(range(len(x0))) * copies)
+    found = []
+    for seed in range(-(-count // (copies * len(x0)))):
+        clean, pull_back = linearise(physics, torch.cat([x0] * copies))
+        found.append(_rows(pull_back(seeded_noise(clean, seed))) * (1 + clean.is_complex()) ** 0.5)
+    return torch.cat(found)
+
+
+def automatic_states(problem: Problem, knows_noise: bool) -> Iterator[tuple[State, Parameters]]:
+    """Each state that passed the safeguard, with the parameters of its step, in the user's units.
+
+    The misfit at the start gives the signal's spread. λ and ρ follow the noise's variance, which
+    is judged from the misfit as it falls, and is at least 1 if y `knows_noise` and is over σ.
+    """
+    physics, prior, _, y, x0, *_ = problem
+    readings = readings_in(physics, y)[:, None]
+    residual = norm(physics(x0) - y)
+    unit = torch.where(residual > 0, residual, norm(y)).median().clamp(min=1e-30)
+    probes = _probes(physics, x0) / unit
+    sensitivity = norm(probes.flatten()[None]) / len(probes) ** 0.5  # √trace(M)
+    if not 0 < sensitivity.item() < torch.inf:
+        raise InputError("the misfit has no finite gradient at x0, or none at all; try another x0")
+    spread = 1 / sensitivity
+    metric = measure_metric(probes * spread, floor=_LEAST_NOISE / readings.max().item())
+    scaled = Weighted(physics, torch.ones_like(y.real) / unit)
+
+    def shaped(rows: Tensor) -> Tensor:
+        values = (spread * rows).view(*x0.shape, -1)
+        return torch.view_as_complex(values) if x0.is_complex() else values[..., 0]
+
+    def evaluate(w: Tensor) -> tuple[Tensor, Tensor]:
+        misfit, gradient = misfit_and_gradient(scaled, prior.feasible(shaped(w)), y / unit)
+        return misfit, _rows(gradient) * spread
+
+    def in_rows(prox: Prox) -> Prox:
+        return lambda v, tau: _rows(prox(shaped(v), per_sample(tau * spread, x0))) / spread
+
+    variance, used = 1 / readings, []
+    least = (1 / unit).square() if knows_noise else _LEAST_NOISE / readings
+
+    def choose(k: int, state: State, misfit: Tensor) -> Move:
+        nonlocal variance
+        if not knows_noise:
+            spare = (readings - metric.determined(variance)).maximum(0.1 * readings)
+            variance = (2 * misfit / spare).clamp(_FALL * variance, variance).maximum(least)
+        else:
+            variance = (_FALL * variance).maximum(least)
+        rho = _PENALTY * variance
+        used.append(Parameters(torch.ones_like(rho), rho, rho, variance / _ROUGHNESS))
+        return Move(used[-1])
+
+    operators = map(in_rows, prior.prox_sequence(Clues(unit=spread.item())))
+    start = State.at(_rows(x0) / spread)
+    steps = guarded_states(evaluate, start, metric, choose, operators, _shortening)
+    next(steps)
+    for state, _ in steps:
+        _, l_z, rho, lam, _ = used.pop(0)
+        gain = (unit / spread).square()
+        own = (per_sample(v * gain, x0) for v in (1 + 0 * rho, l_z, rho, lam * spread))
+        x, z, u = (shaped(rows) for rows in state[:3])
+        yield State(x, z, u * gain, x), Parameters(*own)
+
+
+def _shortening(step: Tensor) -> Tensor:
+    return (1 / step.square().mean(1, True).sqrt()).clamp(max=1)

@@ -1,0 +1,186 @@
+"""From a signal in the user's units to fields of unit size, and on to white coordinates."""
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm.base._measured import Measured
+
+PLAIN, LOGARITHM, RATIO = 0, 1, 2  # the warps: x, log x and (x − 1)/(x + 1)
+COSINE, PERIODIC = 0, 1  # the bases
+_LONGEST_BY_MATRIX = 512
+
+
+class Fields(Measured):
+    """x, warped, centred and scaled, as real fields of shape (B, fields, *grid).
+
+    `form` is [is complex, the fields' axis comes last, *x's shape]. The other buffers have the
+    fields' shape. `low` and `high` bound what the physics is given, and `floor` the estimate.
+    `spread` is each field's deviation in the user's units.
+    """
+
+    names = ("form", "warp", "offset", "scale", "low", "high", "floor", "spread")
+    form: Tensor
+    warp: Tensor
+    offset: Tensor
+    scale: Tensor
+    low: Tensor
+    high: Tensor
+    floor: Tensor
+    spread: Tensor
+
+    @functools.cached_property
+    def _plan(self) -> tuple[bool, bool, list[int], set[int]]:
+        is_complex, comes_last, *shape = (round(value) for value in self.form.tolist())
+        warps = {round(value) for value in self.warp.cpu().unique().tolist()}
+        return bool(is_complex), bool(comes_last), shape, warps
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        vars(self).pop("_plan", None)
+        super()._load_from_state_dict(*arguments)
+
+    def arranged(self, x: Tensor) -> Tensor:
+        """In the fields' shape, but still in the user's units."""
+        is_complex, comes_last, *_ = self._plan
+        x = x.movedim(-1, 1) if comes_last else x
+        if is_complex:
+            x = torch.stack([x.real, x.imag if x.is_complex() else torch.zeros_like(x)], 1)
+        return x.reshape(len(x), *self.offset.shape)
+
+    def _as_given(self, values: Tensor) -> Tensor:
+        is_complex, comes_last, shape, _ = self._plan
+        shape = [shape[-1], *shape[:-1]] if comes_last else shape
+        if is_complex:
+            x = torch.complex(*values.reshape(len(values), 2, *shape).unbind(1))
+        else:
+            x = values.reshape(len(values), *shape)
+        return x.movedim(1, -1).contiguous() if comes_last else x
+
+    def _by_warp(self, values: Tensor, logarithm: Any, ratio: Any) -> Tensor:
+        warps = self._plan[3]
+        for warp, function in ((LOGARITHM, logarithm), (RATIO, ratio)):
+            if warps == {warp}:
+                return function(values)
+            if warp in warps:
+                chosen = self.warp.round() == warp
+                values = function(values.where(chosen, 0.5)).where(chosen, values)
+        return values
+
+    def of(self, x: Tensor) -> Tensor:
+        tiny = torch.finfo(self.scale.dtype).tiny
+        warped = self._by_warp(
+            self.arranged(x), lambda v: v.clamp(min=tiny).log(), lambda v: (v - 1) / (v + 1)
+        )
+        return (warped - self.offset) / self.scale
+
+    def bounded(self, fields: Tensor) -> Tensor:
+        return fields.clamp(self.low, self.high)
+
+    def signal(self, fields: Tensor) -> Tensor:
+        """The inverse of `of`, for fields within the bounds."""
+        warped = torch.addcmul(self.offset, fields, self.scale)
+        return self._as_given(self._by_warp(warped, torch.exp, lambda v: (1 + v) / (1 - v)))
+
+    def estimate(self, fields: Tensor) -> Tensor:
+        """Training can still pull a value back from beyond a bound."""
+        bounded = self.bounded(fields.detach()).maximum(self.floor)
+        return self.signal(bounded + (fields - fields.detach()))
+
+    def pull_back(self, fields: Tensor, gradient: Tensor) -> Tensor:
+        """A gradient with respect to `signal(fields)`, as one with respect to the fields."""
+        slope = self.scale
+        if self._plan[3] != {PLAIN}:
+            warped = torch.addcmul(self.offset, fields, self.scale)
+            steepness = self._by_warp(warped, torch.exp, lambda v: 2 / (1 - v).square())
+            slope = slope * steepness.where(self.warp.round() != PLAIN, 1)
+        return self.arranged(gradient) * slope
+
+    def relative_error(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """Each sample's squared error in the user's units, over each field's variance."""
+        return (self.arranged(estimate - truth) / self.spread).square().flatten(1).mean(1)
+
+
+def _along_last(values: Tensor, basis: int, inverse: bool) -> Tensor:
+    """An orthonormal transform: the DCT-II, or Hartley's, which is its own inverse."""
+    size = values.shape[-1]
+    if basis == PERIODIC:
+        spectrum = torch.fft.fft(values, norm="ortho")
+        return spectrum.real - spectrum.imag
+    index = torch.arange(size, device=values.device, dtype=values.dtype)
+    turns = torch.exp(-0.5j * math.pi / size * index) * ((1 + index.clamp(max=1)) / size).sqrt()
+    if inverse:
+        return torch.fft.fft(values * turns, 2 * size)[..., :size].real
+    return (torch.fft.rfft(values, 2 * size)[..., :size] * turns).real
+
+
+@functools.lru_cache(maxsize=32)
+def _matrix(size: int, basis: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        matrix = _along_last(torch.eye(size, dtype=torch.float64), basis, inverse=False)
+        return matrix.to(device, dtype).contiguous()
+
+
+def transform(fields: Tensor, basis: int, inverse: bool = False) -> Tensor:
+    """Along each axis of the grid."""
+    for _ in range(fields.ndim - 2):
+        if (size := fields.shape[-1]) > _LONGEST_BY_MATRIX:
+            fields = _along_last(fields, basis, inverse)
+        else:
+            matrix = _matrix(size, basis, fields.device, fields.dtype)
+            fields = fields @ (matrix.T if inverse else matrix)
+        fields = fields.movedim(-1, 2)
+    return fields
+
+
+class Whitening(Measured):
+    """A Gaussian of the fields, as fields = mean + S w with w white.
+
+    S stretches w by `stretches` along the orthonormal `axes` and by `elsewhere` across them, scales
+    it by `spectrum`, and takes the result as the coefficients of a basis.
+    """
+
+    names = ("mean", "basis", "spectrum", "axes", "stretches", "elsewhere")
+    mean: Tensor
+    basis: Tensor
+    spectrum: Tensor
+    axes: Tensor
+    stretches: Tensor
+    elsewhere: Tensor
+
+    @functools.cached_property
+    def _basis(self) -> int:
+        return round(self.basis.item())
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        vars(self).pop("_basis", None)
+        super()._load_from_state_dict(*arguments)
+
+    def _stretched(self, w: Tensor, power: int) -> Tensor:
+        along, across = self.stretches**power, self.elsewhere**power
+        return torch.addmm(across * w, (w @ self.axes) * (along - across), self.axes.T)
+
+    def change(self, w: Tensor) -> Tensor:
+        """S w"""
+        coefficients = self._stretched(w, 1).view(len(w), *self.mean.shape) * self.spectrum
+        return transform(coefficients, self._basis, inverse=True)
+
+    def coefficients(self, change: Tensor) -> Tensor:
+        """In the basis, over their usual size."""
+        return (transform(change, self._basis) / self.spectrum).flatten(1)
+
+    def step_for(self, change: Tensor) -> Tensor:
+        """S⁻¹ change"""
+        return self._stretched(self.coefficients(change), -1)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        """Sᵀ gradient"""
+        return self._stretched((transform(gradient, self._basis) * self.spectrum).flatten(1), 1)
+
+    def fields(self, w: Tensor) -> Tensor:
+        return self.mean + self.change(w)
+
+    def of(self, fields: Tensor) -> Tensor:
+        return self.step_for(fields - self.mean)

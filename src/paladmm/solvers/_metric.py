@@ -1,0 +1,122 @@
+"""The metric M of the x-update, and how it is measured. Samples are rows of real numbers."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from paladmm.base._measured import Measured
+
+_NEGLIGIBLE = 1e-2  # an eigenvalue, beside a prior precision of 1
+_MOST_ENTRIES = 2**23  # of the eigenvectors
+_RANKS = (0, 16, 64, 256)
+_SECANTS = 24
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(1, keepdim=True)
+
+
+class Metric(Measured):
+    """M = V diag(values) Vᵀ + P diag(rest) P, where P projects off V's orthonormal columns."""
+
+    names = ("vectors", "values", "rest")
+    vectors: Tensor
+    values: Tensor
+    rest: Tensor
+
+    def times(self, v: Tensor) -> Tensor:
+        return self._scaled(v, self.values, self.rest)
+
+    def root_times(self, v: Tensor) -> Tensor:
+        return self._scaled(v, self.values.sqrt(), self.rest.sqrt())
+
+    def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
+        """(L_x M + ρ)⁻¹v. It is exact if V is empty or `rest` is constant, and always symmetric."""
+        return self._scaled(v, 1 / (l_x * self.values + rho), 1 / (l_x * self.rest + rho))
+
+    def _scaled(self, v: Tensor, along: Tensor, across: Tensor) -> Tensor:
+        within = v @ self.vectors
+        if len(self.rest) == 1:
+            return torch.addmm(across * v, (along - across) * within, self.vectors.T)
+        outside = across * torch.addmm(v, within, self.vectors.T, alpha=-1)
+        return torch.addmm(outside, along * within - outside @ self.vectors, self.vectors.T)
+
+    def determined(self, rho: Tensor) -> Tensor:
+        """How many numbers the data decides, against a prior of precision ρ."""
+        size, rank = self.vectors.shape
+        shares = [values / (values + rho) for values in (self.values, self.rest)]
+        return shares[0].sum(-1, True) + shares[1].mean(-1, True) * (size - rank)
+
+
+def principal_axes(rows: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalues of rowsᵀrows, and its eigenvectors as columns."""
+    rows = rows.double()
+    is_wide = len(rows) < rows.shape[1]
+    values, vectors = torch.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
+    count = min(most, int((values > 1e-12 * values[-1]).sum()))
+    values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
+    return values, rows.T @ (vectors / values.sqrt()) if is_wide else vectors
+
+
+def exact_metric(jacobian: Tensor, floor: float = _NEGLIGIBLE) -> Metric:
+    """JᵀJ."""
+    values, vectors = principal_axes(jacobian.cpu(), jacobian.shape[1])
+    kept = values > floor
+    metric = Metric(vectors=vectors[:, kept], values=values[kept], rest=values.new_zeros(1))
+    return metric.to(jacobian)
+
+
+def measure_metric(probes: Tensor, floor: float = _NEGLIGIBLE) -> Metric:
+    """The mean of JᵀJ, from rows Jᵀr for random r of unit variance.
+
+    With few probes for many unknowns, a sample's eigenvalues are far too large. They are then
+    measured on held-out probes, which also choose the rank, and a diagonal holds what is left.
+    """
+    count, size = probes.shape
+    if count >= 2 * size:
+        return exact_metric(probes / count**0.5, floor)
+    held, others = probes[::4].cpu().double(), probes[torch.arange(count) % 4 > 0].cpu()
+    _, vectors = principal_axes(others, max(1, _MOST_ENTRIES // size))
+    ranks = {min(rank, vectors.shape[1]) for rank in (*_RANKS, size)}
+    fits = (_on_axes(vectors[:, :rank], held, 100 * floor) for rank in sorted(ranks))
+    return min(fits, key=lambda fit: fit[0])[1].to(probes)
+
+
+def _on_axes(vectors: Tensor, probes: Tensor, prior: float) -> tuple[float, Metric]:
+    """Also log det(M + prior), which is least for the M that makes the probes most likely."""
+    within = probes @ vectors
+    values, free = within.square().mean(0), (1 - vectors.square().sum(1)).clamp(min=1e-6)
+    rest = (probes - within @ vectors.T).square().mean(0) / free
+    volume = (values + prior).log().sum() + free @ (rest + prior).log()
+    return volume.item(), Metric(vectors=vectors, values=values, rest=rest)
+
+
+class Secants:
+    """What each sample's own steps have shown of its curvature, as in L-BFGS."""
+
+    def __init__(self) -> None:
+        self.pairs: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, step: Tensor, change: Tensor) -> None:
+        """`change` is the gradient's. A pair that shows no positive curvature is left out."""
+        curvature = dot(step, change)
+        usable = curvature.isfinite() & (curvature > 0)
+        self.pairs = [*self.pairs[1 - _SECANTS :], (step.where(usable, 0), change.where(usable, 0))]
+
+    def solve(
+        self, v: Tensor, rho: Tensor | float, first_guess: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """(H + ρ)⁻¹v for an H that agrees with the pairs, by the two-loop recursion."""
+        undone = []
+        for step, change in reversed(self.pairs):
+            change = change + rho * step
+            curvature = dot(step, change)
+            inverse = (1 / curvature).where(curvature > torch.finfo(v.dtype).tiny ** 0.5, 0)
+            share = inverse * dot(step, v)
+            v = v.addcmul(share, change, value=-1)
+            undone.append((step, change, inverse, share))
+        v = first_guess(v)
+        for step, change, inverse, share in reversed(undone):
+            v = v.addcmul(step, share - inverse * dot(change, v))
+        return v

@@ -1,0 +1,248 @@
+"""Measuring a problem before it is trained on, and settling every setting that is `auto`."""
+
+import dataclasses
+import itertools
+import logging
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import norm, seeded_noise
+from paladmm.base._errors import InputError, first_line
+from paladmm.data._base import DataModule, training_signals
+from paladmm.data._batch import Batch, Split, pose_batch
+from paladmm.models._config import Config
+from paladmm.models._geometry import Geometry, Noise
+from paladmm.models._model import Model, as_model_input, pose
+from paladmm.models._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
+from paladmm.physics._base import Linearised, Physics
+from paladmm.physics._check import check_physics
+from paladmm.physics._settings import to_double
+from paladmm.physics._weighted import linearise, misfit_over_noise
+from paladmm.priors._base import L1
+from paladmm.priors._fields import sized_for
+from paladmm.solvers._coordinates import Fields
+from paladmm.solvers._metric import measure_metric
+from paladmm.solvers._rounds import Round, plan_rounds, starting_parameters
+from paladmm.solvers._schedule import Schedule
+from paladmm.solvers._solve import run
+
+from ._losses import sample_losses
+from ._symmetries import find_symmetries
+
+_log = logging.getLogger(__name__)
+_MOST_SIGNALS, _MOST_PROBES = 2048, 1536
+_MOST_VALUES = 2**25  # in the signals that are surveyed, and in the probes
+_VALUES_AT_ONCE = 2**16
+_TRIAL_SAMPLES, _TRIAL_GRADIENTS = 32, 12
+_CLEARLY_BETTER = 0.9
+_ROUGH_GRADIENT = 0.1  # the safeguard copes with an adjoint that is this far off
+_WORK = 2.4e7  # entries of the prior's finest level that a training passes through it
+_MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
+
+
+def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, Geometry]:
+    validation = data.sample(128)
+    if validation.x is None:
+        raise InputError("solver=metric learns from signals; set data.clean, or use solver=replay")
+    size = validation.x[0].numel() * (1 + validation.x.is_complex())
+    training = training_signals(
+        data, min(_MOST_SIGNALS, _MOST_VALUES // max(size, validation.y[0].numel()))
+    )
+    _check_shapes(physics, training)
+    assert training.x is not None
+    solver = config.solver
+    rounds = solver.rounds if solver.rounds != "auto" else 1
+    linear = solver.linear if solver.linear != "auto" else max(1, min(4, solver.iterations // 4))
+    plan = plan_rounds(solver.iterations, rounds, linear)  # type: ignore[arg-type]
+    noise, probes, best = _noise(data, physics, training), None, (math.inf, "", Geometry(plan))
+    treatments = sign_treatments(training.x) if solver.positive == "auto" else [solver.positive]
+    for positive in treatments:
+        fields = find_fields(training.x, positive)
+        whitening = find_whitening(fields.of(training.x), fields.of(validation.x))
+        geometry = Geometry(plan, fields, whitening, noise=noise)
+        if not isinstance(physics.for_solver(training.y[:1])[0], Linearised):
+            if probes is None:
+                _check_derivative(geometry, physics, validation)
+                probes = _probe(geometry, physics, training, size)
+            pulled = (fields.pull_back(fields.of(x), slopes) for x, slopes in probes)
+            geometry.metric = measure_metric(torch.cat([whitening.pull_back(p) for p in pulled]))
+        error = _trial_error(geometry, physics, validation) if len(treatments) > 1 else 0.0
+        if error < _CLEARLY_BETTER * best[0] or not best[1]:
+            best = error, positive, geometry
+    _, positive, geometry = best
+    found = {"rounds": rounds, "linear": linear, "positive": positive}
+    return _settled(config, found, geometry, data, validation.x), geometry
+
+
+def _noise(data: DataModule, physics: Physics, training: Batch) -> Noise:
+    dtype = training.y.real.dtype
+    if training.sigma is not None and training.sigma.ndim > 1:
+        known = training.sigma.double().where(training.sigma.isfinite(), torch.nan)
+        return Noise(
+            sigma=known.square().nanmean(0, True).sqrt().nan_to_num(math.inf, math.inf)
+        ).to(dtype)
+    if training.sigma is None:  # real pairs, which also show the physics' own errors
+        assert training.x is not None
+        with torch.no_grad():
+            clean = torch.cat([physics(x) for x in training.x.split(_batch_size(training.x))])
+        return noise_of_pairs(training.y - clean, training.y)
+    is_set = data.settings.snr_db is not None or data.settings.train_snr_db
+    snr_db = data.snr_range(Split.TRAIN) if is_set else [physics.own_snr_db or 0.0]
+    return Noise(snr_db=torch.tensor(sum(snr_db) / len(snr_db))).to(dtype)
+
+
+def _check_shapes(physics: Physics, batch: Batch) -> None:
+    assert batch.x is not None
+    physics.check_measurement(batch.y)
+    try:
+        shape = physics(batch.x[:2]).shape[1:]
+    except (RuntimeError, IndexError) as error:
+        raise InputError(
+            f"the physics fails on signals of shape {tuple(batch.x.shape[1:])}: {first_line(error)}"
+        ) from error
+    if shape != batch.y.shape[1:]:
+        raise InputError(
+            f"the physics maps shape {tuple(batch.x.shape[1:])} to {tuple(shape)}, "
+            f"but the data has y {tuple(batch.y.shape[1:])}"
+        )
+
+
+def _batch_size(x: Tensor) -> int:
+    return max(4, min(128, _VALUES_AT_ONCE // x[0].numel()))
+
+
+class _OnFields(Physics):
+    def __init__(self, fields: Fields, physics: Physics) -> None:
+        super().__init__()
+        self.fields, self.physics = fields, physics
+
+    def forward(self, fields: Tensor) -> Tensor:
+        return self.physics(self.fields.signal(fields))
+
+    def gradient(self, fields: Tensor, y: Tensor) -> Tensor:
+        return self.fields.pull_back(fields, self.physics.gradient(self.fields.signal(fields), y))
+
+
+def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> None:
+    """In the fields' units, where a random direction moves each of them alike."""
+    assert batch.x is not None
+    chosen = norm(batch.x).argsort(descending=True)[:2]  # a blank signal may sit on a kink
+    on_fields = _OnFields(geometry.fields, physics)
+    check_physics(
+        on_fields, geometry.fields.of(batch.x[chosen]), None, _ROUGH_GRADIENT, hessian=False
+    )
+    y = batch.y[chosen].nan_to_num()
+    x0 = physics.initial_estimate(y)
+    if x0 is not y and not physics.gradient(x0, y).any() and norm(physics(x0) - y).any():
+        raise InputError(
+            "the misfit has no gradient where the solver starts, so it could never move; "
+            "let the physics' initial_estimate(y) give another start"
+        )
+
+
+@torch.no_grad()
+def _probe(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> list[Any]:
+    """Training signals, each with Jᵀr there for a random r of the noise's size."""
+    assert batch.x is not None
+    count, each = min(_MOST_PROBES, max(256, 4 * size), _MOST_VALUES // size), _batch_size(batch.x)
+    parts = itertools.cycle(zip(batch.x.split(each), batch.y.split(each), strict=True))
+    probes: list[tuple[Tensor, Tensor]] = []
+    while sum(len(x) for x, _ in probes) < count:
+        x, y = next(parts)
+        clean, pull_back = linearise(geometry.weigh(physics, y, None)[0], x)
+        slopes = pull_back(seeded_noise(clean, len(probes)) * (1 + y.is_complex()) ** 0.5)
+        if not (usable := slopes.isfinite().flatten(1).all(1)).any():
+            raise InputError("the gradient has NaN or infinite values at the training signals")
+        probes.append((x[usable], slopes[usable]))
+    return probes
+
+
+def _trial_error(geometry: Geometry, physics: Physics, batch: Batch) -> float:
+    """On validation signals, with the Gaussian prior alone."""
+    assert batch.x is not None
+    model = Model(physics, L1(), Schedule(1, 1, 1, iterations=_TRIAL_GRADIENTS))
+    plan = [Round(range(_TRIAL_GRADIENTS), range(0))]
+    model.geometry = Geometry(
+        plan, geometry.fields, geometry.whitening, geometry.metric, geometry.noise
+    )
+    if geometry.fields.scale.dtype == torch.float64:
+        to_double(model.schedule)
+    x, y = batch.x[:_TRIAL_SAMPLES], batch.y[:_TRIAL_SAMPLES]
+    found = torch.cat([run(pose(model, part)).x for part in y.split(_batch_size(x))])
+    return geometry.fields.relative_error(found, x).mean().nan_to_num(math.inf).item()
+
+
+def _settled(
+    config: Config, found: dict[str, Any], geometry: Geometry, data: DataModule, x: Tensor
+) -> Config:
+    """Also prints what was chosen."""
+    shape, plan = list(geometry.whitening.mean.shape), geometry.plan
+    calls = sum(len(part.learned) for part in plan)
+    suggested = sized_for(shape) | {"iterations": calls}
+    prior: Any = {k: suggested.get(k) if v == "auto" else v for k, v in config.prior.items()}
+    work = math.prod(shape[1:]) / prior.get("patch", 1) ** (len(shape) - 1) * len(plan[0].learned)
+    work *= (prior.get("width", 32) / 32) ** 2 * 3 ** (len(shape) - 3)
+    steps = min(_MOST_REPLAYS, 40 * math.prod(shape), 4 * data.sizes[Split.TRAIN])
+    batch = max(2, min(data.settings.batch_size, int(_WORK / work / steps)))
+    steps = min(steps, max(_LEAST_REPLAYS, int(_WORK / work / batch)))
+    training: dict[str, Any] = {
+        "stored": min(512, data.sizes[Split.TRAIN], max(32, _MOST_VALUES // 4 // math.prod(shape))),
+        "replays": -(-steps // config.trainer.max_epochs),
+        "replay_size": batch,
+        "symmetries": config.training.symmetries,
+    }
+    if training["symmetries"] == "auto":
+        training["symmetries"] = find_symmetries(geometry.fields.of(x), geometry.whitening)
+    chosen = {
+        "solver": {k: v for k, v in found.items() if getattr(config.solver, k) == "auto"},
+        "prior": {k: v for k, v in prior.items() if config.prior[k] == "auto"},
+        "training": {k: v for k, v in training.items() if getattr(config.training, k) == "auto"},
+    }
+    if words := [f"{group}.{k}={v}" for group in chosen for k, v in chosen[group].items()]:
+        _log.info(
+            "Chosen from the data: "
+            + " ".join(word.replace(" ", "").replace("'", "") for word in words)
+        )
+    start = starting_parameters(plan)
+    chosen["solver"] |= {k: v for k, v in start.items() if getattr(config.solver, k) == "auto"}
+    updates = {k: getattr(config, k).model_copy(update=chosen[k]) for k in ("solver", "training")}
+    return config.model_copy(update=updates | {"prior": prior})
+
+
+@torch.no_grad()
+def settle(model: Model, data: DataModule) -> None:
+    """After training: keep the learned prior only if it helps, and note the usual misfit."""
+    geometry, config = model.geometry, model.config
+    assert geometry is not None and config is not None and model.domain is not None
+
+    def outcome(is_learned: bool) -> tuple[float, float]:
+        geometry.is_learned, errors, misfits = is_learned, [], []
+        for batch in itertools.islice(data.batches(Split.VAL), 4):
+            assert batch.x is not None
+            found = run(problem := pose_batch(model, batch)).x
+            truth, loss = as_model_input(model, batch.x), config["training"]["loss"]
+            scored = Batch(truth, problem.y, None, 0)
+            errors.append(
+                sample_losses(
+                    "fields" if loss == "fields" else "relative", problem, [found], scored
+                )
+            )
+            misfits.append(misfit_over_noise(problem.physics, found, problem.y))
+        return torch.cat(errors).mean().item(), torch.cat(misfits).nan_to_num().max().item()
+
+    wanted = config["solver"]["learned"]
+    outcomes = {
+        choice: outcome(choice) for choice in ([True, False] if wanted == "auto" else [wanted])
+    }
+    geometry.is_learned = chosen = min(outcomes, key=lambda choice: outcomes[choice][0])
+    config["solver"]["learned"] = chosen
+    model.domain = dataclasses.replace(model.domain, usual_misfit=outcomes[chosen][1])
+    if wanted == "auto":
+        _log.info(
+            f"Chosen on validation data: solver.learned={str(chosen).lower()} (error "
+            f"{outcomes[True][0]:.3g} with the learned prior, {outcomes[False][0]:.3g} with the "
+            f"Gaussian alone)"
+        )

@@ -1,0 +1,69 @@
+"""Changes that turn a likely signal into another, found from the signals themselves."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base._errors import require_choice
+from paladmm.solvers._coordinates import Whitening
+
+Change = Callable[[Tensor, np.random.Generator], Tensor]
+_TOLERATED = 0.3  # of a statistic's spread among the signals
+_ERRORS = 3.0  # standard errors, on top of that
+
+
+def _shifted(fields: Tensor, random: np.random.Generator, axis: int, wraps: bool) -> Tensor:
+    size = fields.shape[axis]
+    if wraps:
+        return fields.roll(int(random.integers(size)), axis)
+    mirrored = torch.cat([fields.flip(axis), fields, fields.flip(axis)], axis)
+    return mirrored.narrow(axis, size + int(random.integers(-(size // 4), size // 4 + 1)), size)
+
+
+def changes_for(shape: torch.Size) -> dict[str, Change]:
+    """For fields of shape (fields, *grid). A name ends with the axes of the grid that it acts on."""
+    found: dict[str, Change] = {"negate": lambda v, _: -v}
+    axes = range(2, 1 + len(shape))
+    for a in axes:
+        found[f"flip{a - 2}"] = lambda v, _, a=a: v.flip(a)  # type: ignore[misc]
+        found[f"mirror{a - 2}"] = lambda v, _, a=a: -v.flip(a)  # type: ignore[misc]
+        found[f"roll{a - 2}"] = lambda v, r, a=a: _shifted(v, r, a, True)  # type: ignore[misc]
+        found[f"shift{a - 2}"] = lambda v, r, a=a: _shifted(v, r, a, False)  # type: ignore[misc]
+    for a, b in itertools.combinations(axes, 2):
+        if shape[a - 1] == shape[b - 1]:
+            found[f"swap{a - 2}{b - 2}"] = lambda v, _, a=a, b=b: v.transpose(a, b)  # type: ignore[misc]
+    return found
+
+
+def _statistics(fields: Tensor, whitening: Whitening) -> Tensor:
+    """Of each signal: how unusual its spectrum is, and moments of its values and slopes."""
+    views = [fields, *(fields.diff(dim=a) for a in range(2, fields.ndim) if fields.shape[a] > 1)]
+    moments = [(view**power).flatten(2).mean(2) for view in views for power in (1, 2, 3)]
+    surprise = whitening.coefficients(fields - whitening.mean).square().mean(1, True)
+    return torch.cat([surprise.log(), *(moment.asinh() for moment in moments)], 1)
+
+
+def find_symmetries(fields: Tensor, whitening: Whitening) -> list[str]:
+    """Those that leave the statistics of these signals, which `whitening` has not seen, alone."""
+    before, random, found = _statistics(fields, whitening), np.random.default_rng(0), []
+    for name, change in changes_for(fields.shape[1:]).items():
+        changed = torch.cat([change(part, random) for part in fields.split(4)])
+        gaps = _statistics(changed, whitening) - before
+        errors = gaps.std(0, correction=0).minimum(2 * before.std(0, correction=0))
+        allowed = _TOLERATED * before.std(0, correction=0) + _ERRORS * errors / len(gaps) ** 0.5
+        if (gaps.mean(0).abs() <= allowed + 1e-6).all():
+            found.append(name)
+    return [name for name in found if name.replace("shift", "roll") not in {*found} - {name}]
+
+
+def varied(fields: Tensor, names: list[str], random: np.random.Generator) -> Tensor:
+    """Each change is made to about half of the signals."""
+    changes = changes_for(fields.shape[1:])
+    for name in names:
+        change = changes[require_choice("each of training.symmetries", name, changes)]
+        chosen = torch.from_numpy(random.random(len(fields)) < 0.5).to(fields.device)
+        fields = change(fields, random).where(chosen.view(-1, *[1] * (fields.ndim - 1)), fields)
+    return fields
