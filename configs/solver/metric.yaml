@@ -11,3 +11,4 @@ linear: auto # so many with the learned prior, on the linearised PDE
 # Where no training value is negative: log, bound (at 0), free, or ratio for (x − 1)/(x + 1).
 positive: auto
 learned: auto # false keeps the Gaussian prior alone; auto lets the validation data decide
+axes: 1024 # the most principal axes of the signals that their Gaussian keeps

@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from .problems.diffusion._physics import PeronaMalik
     from .problems.fiber._data import SparseDataModule
     from .problems.fiber._physics import Fiber
+    from .problems.impedance._data import TankDataModule
+    from .problems.impedance._physics import Impedance
     from .problems.link._constellation import Constellation
     from .problems.link._data import SymbolDataModule
     from .problems.link._physics import FiberLink
@@ -66,6 +68,7 @@ __all__ = [
     "FieldUNet",
     "FitWarning",
     "ImageDataModule",
+    "Impedance",
     "InputError",
     "L1",
     "Method",
@@ -86,6 +89,7 @@ __all__ = [
     "Split",
     "Status",
     "SymbolDataModule",
+    "TankDataModule",
     "TotalVariation",
     "UnrolledModule",
     "Wavelet",

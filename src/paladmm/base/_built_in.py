@@ -10,6 +10,7 @@ from typing import Any
 PARTS = {
     "Fiber": "problems.fiber._physics:Fiber",
     "FiberLink": "problems.link._physics:FiberLink",
+    "Impedance": "problems.impedance._physics:Impedance",
     "PeronaMalik": "problems.diffusion._physics:PeronaMalik",
     "Scattering": "problems.scattering._physics:Scattering",
     "Bounds": "priors._bounds:Bounds",
@@ -32,6 +33,7 @@ DATA = {
     "objects": "problems.scattering._data:ObjectDataModule",
     "photos": "problems.diffusion._photos:PhotoDataModule",
     "sparse": "problems.fiber._data:SparseDataModule",
+    "tanks": "problems.impedance._data:TankDataModule",
     "symbols": "problems.link._data:SymbolDataModule",
 }
 
@@ -69,6 +71,7 @@ SCORES = {
     "gmi": "problems.link._scores:GMI",
     "q2": "problems.link._scores:Q_FACTOR",
     "ser": "problems.link._scores:SYMBOL_ERRORS",
+    "challenge": "problems.impedance._scores:CHALLENGE",
     "contrast_error": "problems.scattering._scores:CONTRAST_ERROR",
 }
 
@@ -76,6 +79,7 @@ SCORES = {
 FIGURES = {
     "Fiber": "problems.fiber._figures:waveforms",
     "FiberLink": "problems.link._figures:constellations",
+    "Impedance": "problems.impedance._figures:tanks",
     "Scattering": "problems.scattering._figures:permittivities",
 }
 
@@ -84,7 +88,11 @@ RULES = [
     (
         lambda physics: physics.file_kind == "image" or physics.separate_channels,
         "problems.diffusion._pictures:RULES",
-    )
+    ),
+    (
+        lambda physics: "Impedance" in map(name_of, type(physics).__mro__),
+        "problems.impedance._rules:RULES",
+    ),
 ]
 
 DEFAULT_EXPERIMENT = "fiber"

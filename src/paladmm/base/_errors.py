@@ -14,6 +14,10 @@ class NothingLearned(InputError):
     """Training cannot make progress. The message names the cause."""
 
 
+class NoMeasurement(InputError):
+    """A file holds something else, such as a reference. In a folder it is passed over."""
+
+
 class DivergenceError(RuntimeError):
     """A sample diverged, and did so again under the safe schedule."""
 

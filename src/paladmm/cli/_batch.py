@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from paladmm.base._devices import find_device
-from paladmm.base._errors import DivergenceError, FitWarning, InputError
+from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
 from paladmm.models._model import Model, with_changes, with_physics
 from paladmm.models._parts import call_with, import_target
@@ -69,7 +69,8 @@ def process_files(
     encode: Callable[[Tensor], Tensor] = lambda result: result,
 ) -> int:
     outputs = plan(arguments.inputs, arguments.out, media)
-    protected = [*outputs, find_checkpoint(arguments.model)]
+    others = filter(None, (getattr(arguments, name, None) for name in ("reference", "pilots")))
+    protected = [*outputs, find_checkpoint(arguments.model), *map(Path, others)]
     inputs = {identity(path) for path in protected if path.exists()}
     bar = tqdm(
         total=len(outputs),
@@ -101,15 +102,21 @@ def process_files(
     def advance(position: float) -> None:
         bar.update(position - bar.n)
 
-    failures = 0
+    failures = passed_over = 0
     with bar:
         for index, (source, target) in enumerate(outputs.items()):
             try:
                 handle(index, source, target)
             except (InputError, DivergenceError, OSError, MemoryError) as error:
+                if isinstance(error, NoMeasurement) and source not in map(Path, arguments.inputs):
+                    passed_over += 1
+                    bar.write(f"{source} is passed over: it holds no measurement")
+                    continue
                 failures += 1
                 bar.write(f"paladmm: error: {source}: {describe(error)}", sys.stderr)
             advance(index + 1)
+    if passed_over == len(outputs):
+        raise InputError("none of the files holds a measurement")
     if failures and len(outputs) > 1:
         print(f"paladmm: {failures} of {len(outputs)} files failed", file=sys.stderr)
     return REFUSED if failures else 0

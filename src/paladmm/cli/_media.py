@@ -1,9 +1,10 @@
 """Files as a model's tensors: images, waveforms and other arrays, or a physics' own files."""
 
 import argparse
+import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ from paladmm.models._model import Model, takes_gaps
 from paladmm.physics._base import Physics
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
+_FOR_OWN_READERS = ("reference",)
 
 
 class Loaded(NamedTuple):
@@ -49,8 +51,17 @@ class Media(Protocol):
     def load(self, path: Path, target: Path) -> Loaded: ...
 
 
+def _reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags that go to a physics' `read_measurement`, as keywords."""
+    given = {name: getattr(arguments, name, None) for name in _FOR_OWN_READERS}
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def choose_media(model: Model, arguments: argparse.Namespace, reads_signals: bool) -> Media:
     """A command that `reads_signals` writes measurements, and the other way round."""
+    known = inspect.signature(model.physics.read_measurement).parameters
+    if unknown := [name for name in _reader_options(arguments) if name not in known]:
+        raise InputError(f"--{unknown[0].replace('_', '-')} means nothing to this model's physics")
     kind = (model.config or {}).get("data", {}).get("kind")
     if model.physics.file_kind == "image" or kind == "images":
         return ImageFiles(model, reads_signals)
@@ -113,7 +124,8 @@ class WaveformFiles:
             require_choice("each entry of --columns", role.strip().lower(), ROLES)
             for role in arguments.columns.split(",")
         ]
-        self._name = "bits" if getattr(arguments, "bits", False) else "y" if reads_signals else "x"
+        encoded = (name for name in ("bits", "classes") if getattr(arguments, name, False))
+        self._name = next(encoded, "y" if reads_signals else "x")
         self._wanted = Wanted(
             tuple(domain.signal_shape if reads_signals else domain.measurement_shape),
             domain.signal_complex if reads_signals else domain.measurement_complex,
@@ -150,6 +162,7 @@ class OwnFiles(WaveformFiles):
     def __init__(self, model: Model, reads_signals: bool, arguments: argparse.Namespace) -> None:
         super().__init__(model, reads_signals, arguments)
         self._physics, self._reads_signals = model.physics, reads_signals
+        self._options = _reader_options(arguments)
         arrays, own = (".npy", ".npz", ".mat"), self._physics.measurement_suffixes
         self.readable, self.writable = (arrays, own) if reads_signals else (own, arrays)
 
@@ -161,7 +174,7 @@ class OwnFiles(WaveformFiles):
             return super().load(path, target)
         if path.suffix.lower() not in self.readable:
             raise InputError(f"this model takes measurements as {' '.join(self.readable)}")
-        physics, y = self._physics.read_measurement(path)
+        physics, y = self._physics.read_measurement(path, **self._options)
         return Loaded(y, lambda result: self._write(target, result), physics)
 
     def _write(self, target: Path, result: Tensor) -> list[str]:

@@ -74,6 +74,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--clean", nargs="+", metavar="FILE", help="the signals behind the inputs, in their order"
     )
     restore.add_argument("--bits", action="store_true", help="write hard decisions, as bits")
+    restore.add_argument("--classes", action="store_true", help="write each pixel's class")
+    for command in (restore, calibrate):
+        command.add_argument("--reference", metavar="FILE", help="the measurement of an empty rig")
     restore.add_argument("--plot", action="store_true", help="save before and after, as *.plot.png")
     simulate.add_argument(
         "--snr-db", type=float, metavar="S", help="default: the model's; inf for no noise"

@@ -30,6 +30,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.bits and not hasattr(model.prior, "bits"):
         raise InputError("--bits needs a model whose prior has bits(x) to decide by")
 
+    if arguments.classes and not hasattr(model.physics, "classes"):
+        raise InputError("--classes needs a model whose physics has classes(x) to decide by")
+
     def plot(path: Path, model: Model, y: Tensor, estimate: Tensor) -> None:
         from paladmm.evaluation._figures import Examples, choose_figures, save
 
@@ -39,6 +42,8 @@ def run(arguments: argparse.Namespace) -> int:
         save(draw(Examples(on_device(model.physics, CPU), None, y, {"Restored": estimate})), path)
 
     def encode(estimate: Tensor) -> Tensor:
+        if arguments.classes:
+            return model.physics.classes(estimate)  # type: ignore[operator]
         return model.prior.bits(estimate) if arguments.bits else estimate  # type: ignore[operator]
 
     media = choose_media(model, arguments, reads_signals=False)

@@ -32,6 +32,7 @@ class Solver(Section):
     rounds: Count | Auto = "auto"
     linear: Count | Auto = "auto"
     positive: Literal["auto", "log", "bound", "free", "ratio"] = "auto"
+    axes: Count = 1024
     learned: bool | Auto = "auto"
 
 

@@ -92,10 +92,10 @@ class Geometry(torch.nn.Module):
         if isinstance(posed, Linearised):
             start = self.fields.of(x0[:1])
             rows = self.fields.pull_back(start, posed.jacobian().to(x0))
-            metric = exact_metric(self.whitening.pull_back(rows))
+            metric = exact_metric(jacobian := self.whitening.pull_back(rows))
             guide = self._guide_for(metric)
         else:
-            metric = self.metric
+            metric, jacobian = self.metric, None
             if self._guide is None or (self._guide.device, self._guide.dtype) != (
                 y.device,
                 mean.dtype,
@@ -103,7 +103,7 @@ class Geometry(torch.nn.Module):
                 self._guide = self._guide_for(metric)
             guide = self._guide
         plan = self.plan if self.is_learned else gaussian_only(self.plan)
-        rounds = Rounds(self.fields, self.whitening, metric, guide, plan)
+        rounds = Rounds(self.fields, self.whitening, metric, guide, plan, jacobian)
         return Problem(posed, prior, schedule, weighed, x0, rounds=rounds)
 
     def _guide_for(self, metric: Metric) -> Tensor:

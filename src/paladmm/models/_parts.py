@@ -29,7 +29,7 @@ from ._model import Model
 TARGET = "_target_"
 UNSAVED = "_unsaved_"  # the arguments that had no plain form
 
-_NOT_SCHEDULED = ("differentiation", "metric", "rounds", "linear", "positive", "learned")
+_NOT_SCHEDULED = ("differentiation", "metric", "rounds", "linear", "positive", "axes", "learned")
 _FILE_MODULES: dict[str, Path] = {}
 
 

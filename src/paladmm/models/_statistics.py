@@ -1,5 +1,6 @@
 """Finding the fields, their Gaussian and the noise, from training signals."""
 
+import itertools
 import math
 
 import torch
@@ -27,7 +28,7 @@ _MARGIN = 0.25  # of the training range, to the bounds
 _FURTHEST_RATIO = 0.99
 _BLENDS = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 _MOST_ENTRIES = 2**22  # of the covariance's axes
-_LEAST_VARIANCE = 1e-7
+_LEAST_VARIANCE, _LEAST_ENVELOPE = 1e-7, 0.05
 
 
 def _layout(x: Tensor) -> tuple[bool, list[int]]:
@@ -111,29 +112,42 @@ def find_fields(x: Tensor, positive: str) -> Fields:
     return found.to(x.real.dtype)
 
 
-def find_whitening(training: Tensor, validation: Tensor) -> Whitening:
+def _envelopes(changes: Tensor) -> list[Tensor]:
+    """A flat one and, where the signals vary much more in some places than in others, that."""
+    variance = changes.square().mean(0)
+    for axis in [*range(1, variance.ndim)] * 2:
+        first, last = variance.narrow(axis, 0, 1), variance.narrow(axis, -1, 1)
+        variance = torch.cat([first, variance, last], axis).unfold(axis, 3, 1).mean(-1)
+    uneven = variance.sqrt().clamp(min=_LEAST_ENVELOPE)
+    return [torch.ones_like(uneven), uneven][: 1 + bool(uneven.max() > 2 * uneven.min())]
+
+
+def find_whitening(training: Tensor, validation: Tensor, most_axes: int = 1024) -> Whitening:
     """The signals' own covariance is blended with a stationary one, which needs far fewer of them.
 
-    The blend and the basis are those under which the validation fields are most likely.
+    The blend, the basis and the envelope are those under which the validation fields are most likely.
     """
     mean, best, found = training.mean(0), math.inf, {}
     size = mean.numel()
-    for basis in (COSINE, PERIODIC):
-        seen, unseen = (transform(fields - mean, basis) for fields in (training, validation))
+    for basis, envelope in itertools.product((COSINE, PERIODIC), _envelopes(training - mean)):
+        seen, unseen = (transform((v - mean) / envelope, basis) for v in (training, validation))
         spectrum = (seen.square().mean(0) + _LEAST_VARIANCE).sqrt()
         seen, unseen = (seen / spectrum).flatten(1), (unseen / spectrum).flatten(1).double()
-        values, axes = principal_axes(seen / len(seen) ** 0.5, max(1, _MOST_ENTRIES // size))
+        values, axes = principal_axes(
+            seen / len(seen) ** 0.5, max(1, min(most_axes, _MOST_ENTRIES // size))
+        )
         within, others = (unseen @ axes).square().mean(0), max(1, size - len(values))
         outside = (unseen.square().sum(1).mean() - within.sum()).clamp(min=0)
         left = (seen.double().square().sum(1).mean() - values.sum()).clamp(min=0) / others
         for blend in _BLENDS:
             along, across = values.lerp(torch.ones_like(values), blend), left + blend * (1 - left)
-            surprise = 2 * spectrum.double().log().sum() + (along.log() + within / along).sum()
+            surprise = 2 * (spectrum * envelope).double().log().sum()
+            surprise += (along.log() + within / along).sum()
             surprise += (size - len(values)) * across.log() + outside / across
             if surprise < best:
                 rank = len(values) * (blend < 1)
                 best, found = surprise.item(), {"basis": torch.tensor(float(basis))}
-                found |= {"spectrum": spectrum, "axes": axes[:, :rank]}
+                found |= {"envelope": envelope, "spectrum": spectrum, "axes": axes[:, :rank]}
                 found |= {"stretches": along[:rank].sqrt(), "elsewhere": across.sqrt()}
     return Whitening(mean=mean, **found).to(training.dtype)
 

@@ -114,7 +114,17 @@ def _differences(function: Any, x: Tensor, direction: Tensor) -> list[Tensor]:
     """Central differences at several step sizes, since the best one depends on F's precision."""
     scale = x.abs().mean().item() or 1.0
     steps = [scale * 10.0**-power for power in range(1, 7)]
-    return [(function(x + h * direction) - function(x - h * direction)) / (2 * h) for h in steps]
+    found: list[Tensor | None] = []
+    for h in steps:
+        try:
+            found.append((function(x + h * direction) - function(x - h * direction)) / (2 * h))
+        except (RuntimeError, ValueError):  # a long step may leave the physics' domain
+            if h == steps[-1]:
+                raise
+            found.append(None)
+    usable = [slope for slope in found if slope is not None and slope.isfinite().all()]
+    stand_in = usable[0] if usable else found[-1]
+    return [s if any(s is u for u in usable) else stand_in for s in found]  # type: ignore[misc]
 
 
 @torch.no_grad()

@@ -139,11 +139,12 @@ class Whitening(Measured):
     """A Gaussian of the fields, as fields = mean + S w with w white.
 
     S stretches w by `stretches` along the orthonormal `axes` and by `elsewhere` across them, scales
-    it by `spectrum`, and takes the result as the coefficients of a basis.
+    it by `spectrum`, takes the result as the coefficients of a basis, and scales that by `envelope`.
     """
 
-    names = ("mean", "basis", "spectrum", "axes", "stretches", "elsewhere")
+    names = ("mean", "envelope", "basis", "spectrum", "axes", "stretches", "elsewhere")
     mean: Tensor
+    envelope: Tensor
     basis: Tensor
     spectrum: Tensor
     axes: Tensor
@@ -165,11 +166,11 @@ class Whitening(Measured):
     def change(self, w: Tensor) -> Tensor:
         """S w"""
         coefficients = self._stretched(w, 1).view(len(w), *self.mean.shape) * self.spectrum
-        return transform(coefficients, self._basis, inverse=True)
+        return transform(coefficients, self._basis, inverse=True) * self.envelope
 
     def coefficients(self, change: Tensor) -> Tensor:
         """In the basis, over their usual size."""
-        return (transform(change, self._basis) / self.spectrum).flatten(1)
+        return (transform(change / self.envelope, self._basis) / self.spectrum).flatten(1)
 
     def step_for(self, change: Tensor) -> Tensor:
         """S⁻¹ change"""
@@ -177,7 +178,8 @@ class Whitening(Measured):
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         """Sᵀ gradient"""
-        return self._stretched((transform(gradient, self._basis) * self.spectrum).flatten(1), 1)
+        coefficients = transform(gradient * self.envelope, self._basis) * self.spectrum
+        return self._stretched(coefficients.flatten(1), 1)
 
     def fields(self, w: Tensor) -> Tensor:
         return self.mean + self.change(w)

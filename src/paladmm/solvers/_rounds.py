@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import mean_square
+from paladmm.base._batches import mean_square, squared_norm
 from paladmm.base._errors import InputError
 from paladmm.physics._weighted import misfit_and_gradient, readings_in
 from paladmm.priors._base import Prox
@@ -73,6 +73,7 @@ class Rounds(NamedTuple):
     metric: Metric
     guide: Tensor
     plan: list[Round]
+    jacobian: Tensor | None = None  # of a `Linearised` physics, in white coordinates
 
     def iterates(self, problem: Problem) -> Iterator[Tensor]:
         return (self.estimate(w) for w, _ in self.walk(problem))
@@ -98,6 +99,9 @@ class Rounds(NamedTuple):
         """The misfit and its gradient. The physics sees nothing beyond the bounds."""
         fields = self.whitening.fields(w)
         bounded = self.fields.bounded(fields.nan_to_num())
+        if self.jacobian is not None:  # the chord method: M is then exactly the update's curvature
+            residual = problem.physics(self.fields.signal(bounded)) - problem.y
+            return squared_norm(residual) / 2, residual @ self.jacobian
         misfit, gradient = misfit_and_gradient(
             problem.physics, self.fields.signal(bounded), problem.y
         )
@@ -112,16 +116,18 @@ class Rounds(NamedTuple):
         parameters = parameters_for(problem.schedule, w, problem.clues)[solving[0]]
         readings, first = readings_in(problem.physics, problem.y)[:, None].clamp(min=1), []
 
+        is_linear = solving.stop == 1 or self.jacobian is not None  # its full steps are safe
+
         def choose(k: int, state: State, misfit: Tensor) -> Move:
             gap = state.x - centre
             excess = (2 * misfit + parameters.lam * dot(gap, gap)) / readings - 1
-            first.append(damping := _DAMPING * excess.clamp(min=0) * (len(solving) > 1))
+            first.append(damping := _DAMPING * excess.clamp(min=0) * (not is_linear))
             bound = first[0].clamp(min=10) ** (1 - k / (_DAMPED_SHARE * len(solving)))
             return Move(parameters, damping.minimum(bound))
 
         def shortening(step: Tensor) -> Tensor | float:
             length = mean_square(self.whitening.change(step)).sqrt()[:, None]
-            return (_LONGEST_STEP / length).clamp(max=1) if len(solving) > 1 else 1.0
+            return 1.0 if is_linear else (_LONGEST_STEP / length).clamp(max=1)
 
         def gaussian(v: Tensor, tau: Tensor) -> Tensor:
             return v.addcmul(centre, tau) / (1 + tau)

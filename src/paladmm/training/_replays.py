@@ -54,7 +54,9 @@ class Replays:
         )
         parts, lost = self._store_pass(trainer.current_epoch)
         sizes = np.array([len(part.batch.y) for part in parts])
-        imagined = settings.replay_size // 2 * bool(settings.symmetries)
+        # A later round's anchor cannot be imagined, as it depends on the prior.
+        can_imagine = settings.symmetries and len(parts[0].problem.rounds.plan) == 1
+        imagined = settings.replay_size // 2 if can_imagine else 0
         for _ in range(len(self)):
             batch, problem, stored, _ = parts[random.choice(len(parts), p=sizes / sizes.sum())]
             chosen = torch.from_numpy(random.integers(len(batch.y), size=settings.replay_size))

@@ -33,7 +33,7 @@ from ._losses import sample_losses
 from ._symmetries import find_symmetries
 
 _log = logging.getLogger(__name__)
-_MOST_SIGNALS, _MOST_PROBES = 2048, 1536
+_MOST_SIGNALS, _MOST_PROBES = 1024, 1536
 _MOST_VALUES = 2**25  # in the signals that are surveyed, and in the probes
 _VALUES_AT_ONCE = 2**16
 _TRIAL_SAMPLES, _TRIAL_GRADIENTS = 32, 12
@@ -61,7 +61,7 @@ def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, 
     treatments = sign_treatments(training.x) if solver.positive == "auto" else [solver.positive]
     for positive in treatments:
         fields = find_fields(training.x, positive)
-        whitening = find_whitening(fields.of(training.x), fields.of(validation.x))
+        whitening = find_whitening(fields.of(training.x), fields.of(validation.x), solver.axes)
         geometry = Geometry(plan, fields, whitening, noise=noise)
         if not isinstance(physics.for_solver(training.y[:1])[0], Linearised):
             if probes is None:

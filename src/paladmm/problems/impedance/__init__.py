@@ -1,0 +1,1 @@
+"""Electrical impedance tomography, and the Kuopio Tomography Challenge."""

@@ -1,0 +1,67 @@
+"""Tanks, with their electrodes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from torch import Tensor
+
+from paladmm.evaluation._figures import Examples, new_figure
+
+from ._physics import Impedance
+
+_ROWS = 4
+_COLOURS = {"used": "black", "missing": "tab:orange"}
+
+
+def missing_electrodes(tank: Impedance, y: Tensor) -> np.ndarray:
+    """Those that drive no current and enter no reading, of the readings that exist."""
+    present = tank.measured & y.isfinite().numpy(force=True)
+    driven, read = tank.currents[:, present.any(1)], tank.patterns[:, present.any(0)]
+    return ~np.hstack([driven, read]).any(axis=1)  # type: ignore[return-value]
+
+
+def draw_tank(axis: Axes, tank: Impedance, values: np.ndarray, missing: np.ndarray) -> AxesImage:
+    """`values` are from −1 to 1. Lengths are in millimetres."""
+    nodes, (centre, side) = 1e3 * tank.mesh.nodes, tank.mesh.square
+    low, high = 1e3 * (centre - side / 2), 1e3 * (centre + side / 2)
+    extent = low[0], high[0], low[1], high[1]
+    shown = axis.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1, extent=extent)
+    outline = Path.make_compound_path_from_polys(nodes[tank.mesh.triangles])
+    shown.set_clip_path(PathPatch(outline, transform=axis.transData))
+    colours = np.where(missing[tank.mesh.segments[:, 0]], _COLOURS["missing"], _COLOURS["used"])
+    lines = LineCollection(
+        list(nodes[tank.mesh.segments[:, 1:]]), colors=list(colours), linewidths=3
+    )
+    axis.add_collection(lines)
+    margin = 40 * side
+    axis.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
+    return shown
+
+
+def tanks(examples: Examples) -> Figure:
+    tank = examples.physics
+    assert isinstance(tank, Impedance)
+    panels = {label: x for label, x in examples.panels().items() if x is not examples.y}
+    rows = min(_ROWS, *map(len, panels.values()))
+    size = (5.6, 4.9) if len(panels) == 1 else (2.3, 2.5)
+    figure, axes = new_figure(rows, len(panels), size, sharex=True, sharey=True)
+    for row, line in enumerate(axes):
+        missing = missing_electrodes(tank, examples.y[row])
+        for axis, (label, x) in zip(line, panels.items(), strict=True):
+            shown = draw_tank(axis, tank, ((x[row] - 1) / (x[row] + 1)).numpy(force=True), missing)
+            caption = examples.captions[label][row] if label in examples.captions else ""
+            axis.set_title("\n".join(filter(None, [label * (row == 0), caption])), fontsize=9)
+        line[0].set_ylabel("y (mm)")
+    for axis in axes[-1]:
+        axis.set_xlabel("x (mm)")
+    figure.colorbar(shown, ax=axes, label="(σ − σ₀)/(σ + σ₀): resistive to conductive", shrink=0.8)
+    marks = [
+        Line2D([], [], color=c, linewidth=3, label=f"{k} electrode") for k, c in _COLOURS.items()
+    ]
+    figure.legend(handles=marks, loc="outside lower center", ncols=2, fontsize=9)
+    return figure

@@ -1,0 +1,267 @@
+"""Electrical impedance tomography in two dimensions."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base import _limits
+from paladmm.base._batches import takes_arrays
+from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.physics._base import Linearised, Physics
+from paladmm.physics._settings import with_settings
+
+from . import _files, _reference
+from ._classes import as_classes
+from ._fem import Transfer, water_jacobian
+from ._mesh import own_mesh, round_tank
+from ._readings import (
+    NOISE_OVER_RMS,
+    Instrument,
+    neighbour_differences,
+    noise_floor,
+    usual_currents,
+    whiteners,
+)
+
+_MOST_ELECTRODES = 128
+
+
+def _array(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:
+    try:
+        values = np.broadcast_to(np.array(given, np.float64), shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers of shape {shape}") from None
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} has NaN or infinite values")
+    with torch.inference_mode(False):
+        return torch.tensor(values)
+
+
+class Impedance(Physics):
+    """∇·(σ∇u) = 0 in a tank, with the complete electrode model on its wall.
+
+    x, of shape (B, pixels, pixels), is the conductivity over the background's, on the square round
+    the tank, with row 0 at the top. F(x), of shape (B, injections, readings), is in volts.
+
+    Args:
+        electrodes, radius, coverage: of a round tank: their number, metres, and the share of the
+            wall that they cover. The first is centred at +90°, and they count anticlockwise.
+        conductivity, depth, contact_impedance: in S/m, m and Ω·m². The last may be a list.
+        currents: (electrodes, injections), in amperes. By default between neighbours, or for 32
+            and more electrodes the pattern of the Kuopio Tomography Challenge.
+        patterns: (electrodes, readings), the weights of each reading's potentials. By default the
+            differences between neighbours.
+        pixels, segments: cells along a side of x, and edges of the mesh under an electrode.
+        nodes, triangles, electrode_nodes: your own mesh, in place of the round tank: (x, y) in
+            metres, rows of three node numbers, and each electrode's nodes.
+        measured: which readings exist, as booleans of F's shape. NaN in y says the same.
+        noise: each reading's deviation, relative to the readings' size. One number, or F's shape.
+        electrode_gains, current_gains, water: the instrument's gains, and what it reads with water
+            alone. `with_reference` fits them.
+    """
+
+    measurement_suffixes = _files.SUFFIXES
+
+    def __init__(
+        self,
+        electrodes: int = 32,
+        radius: float = 0.115,
+        coverage: float = 0.5,
+        conductivity: float = 0.02,
+        depth: float = 0.04,
+        contact_impedance: Any = 1.5e-3,
+        currents: Any = None,
+        patterns: Any = None,
+        pixels: int = 64,
+        segments: int = 2,
+        nodes: Any = None,
+        triangles: Any = None,
+        electrode_nodes: Any = None,
+        measured: Any = None,
+        noise: Any = 2e-3,
+        electrode_gains: Any = 1.0,
+        current_gains: Any = 1.0,
+        water: Any = None,
+    ) -> None:
+        super().__init__()
+        self.radius = require_number("radius", radius, above=0)
+        self.conductivity = require_number("conductivity", conductivity, above=0)
+        self.depth = require_number("depth", depth, above=0)
+        self.pixels = require_count("pixels", pixels, 2, math.isqrt(_limits.GRID_POINTS))
+        if nodes is None and triangles is None and electrode_nodes is None:
+            require_count("electrodes", electrodes, 4, _MOST_ELECTRODES)
+            if not 0.05 <= require_number("coverage", coverage) <= 0.95:
+                raise InputError(f"coverage must be from 0.05 to 0.95, got {coverage:g}")
+            require_count("segments", segments, at_most=max(1, round(1024 * coverage / electrodes)))
+            self.mesh = round_tank(self.radius, electrodes, float(coverage), segments)
+        else:
+            self.mesh = own_mesh(nodes, triangles, electrode_nodes)
+        count = require_count("electrodes", self.mesh.electrodes, 2, _MOST_ELECTRODES)
+        currents = usual_currents(count) if currents is None else currents
+        patterns = neighbour_differences(count) if patterns is None else patterns
+        sent, taken = (
+            _array(name, given, (count, np.shape(given)[-1] if np.ndim(given) == 2 else 0))
+            for name, given in (("currents", currents), ("patterns", patterns))
+        )
+        if (
+            not sent.numel()
+            or (sent.sum(0).abs() > 1e-3 * sent.abs().sum(0)).any()
+            or not sent.any()
+        ):
+            raise InputError("each column of currents must add up to 0, and not all be 0")
+        shape, conductance = (sent.shape[1], taken.shape[1]), self.conductivity * self.depth
+        contact = _array("contact_impedance", contact_impedance, (count,))
+        level = _array("noise", noise, shape)
+        if not ((contact > 0).all() and (level > 0).all()):
+            raise InputError("contact_impedance and noise must be above 0")
+        self.currents, self.patterns = sent.numpy(), taken.numpy()
+        self.measured = _array("measured", 1 if measured is None else measured, shape).numpy() != 0
+        if not self.measured.any():
+            raise InputError("no reading is measured")
+        # NumPy, so that they stay on the CPU, where the solver runs, and in float64.
+        self._contacts, self._noise = (1 / (contact * conductivity)).numpy(), level.numpy()
+        self._parts = [
+            (sent / conductance).numpy(),
+            self.patterns,
+            _array("electrode_gains", electrode_gains, (count,)).numpy(),
+            _array("current_gains", current_gains, shape[:1]).numpy(),
+        ]
+        self.own_snr_db = -20 * math.log10(NOISE_OVER_RMS * level.median().item())
+        self._water = None if water is None else _array("water", water, shape).numpy()
+
+    def forward(self, x: Tensor) -> Tensor:
+        empty, water = self._empty_tank
+        readings = self._instrument.read(self._transfer(x) - empty) + water
+        return readings.to(x.dtype).to(x.device)
+
+    @takes_arrays
+    def initial_estimate(self, y: Tensor) -> Tensor:
+        """Water alone."""
+        return y.new_ones(len(y), self.pixels, self.pixels)
+
+    def check_measurement(self, y: Tensor) -> None:
+        if y.shape[1:] != self.measured.shape or not y.is_floating_point():
+            raise InputError(
+                f"voltages must be real, of shape (B, injections, readings) = "
+                f"(B, {str(self.measured.shape)[1:]}, got {y.dtype} of shape {tuple(y.shape)}"
+            )
+
+    def for_solver(self, y: Tensor) -> tuple[Physics, Tensor]:
+        """The readings are redundant. They become a few hundred numbers with white noise.
+
+        A reading that any sample of the batch lacks is left out of all.
+        """
+        (empty, water), readings = self._empty_tank, y.cpu().double()
+        present = torch.from_numpy(self.measured) & ~readings.isnan().any(0)
+        if not present.any():
+            raise InputError("no reading is left that every sample of the batch has")
+        weights = present / (torch.from_numpy(self._noise) * noise_floor(water))
+        of_entries, of_readings = whiteners(self._instrument, empty, water, weights)
+        change = (readings - water).nan_to_num().flatten(1) @ of_readings
+        return Whitened(self, of_entries.numpy()), change.to(y.dtype).to(y.device)
+
+    def with_reference(self, water: Any) -> "Impedance":
+        """A copy whose scale and gains are fitted to the readings of the tank with water alone.
+
+        It then explains them exactly, so what the model gets wrong in both cancels out.
+        """
+        readings = torch.from_numpy(np.array(water, np.float64).reshape(self.measured.shape))
+        empty, _ = self._empty_tank
+        scale, fitted = _reference.fit_reference(self._instrument, empty, readings)
+        known = self.measured & readings.isfinite().numpy()
+        changes = {
+            "conductivity": self.conductivity / scale,
+            "contact_impedance": scale / (self._contacts * self.conductivity),
+            "electrode_gains": fitted.electrode_gains.numpy(),
+            "current_gains": fitted.current_gains.numpy(),
+            "water": np.where(known, readings.numpy(), scale * fitted.read(empty).numpy()),
+        }
+        return self._changed(changes | {"measured": known})
+
+    def read_measurement(
+        self, path: Path, reference: Path | None = None
+    ) -> tuple["Impedance", Tensor]:
+        """Channels that are far noisier than the others in the file are trusted less."""
+        scan = _files.read_scan(Path(path), reference)
+        changes: dict[str, Any] = {"currents": scan.currents, "patterns": scan.patterns}
+        changes |= dict.fromkeys(("measured", "water")) | {"electrode_gains": 1, "current_gains": 1}
+        changes |= {"noise": float(np.median(self._noise))}
+        if len(scan.currents) != self.mesh.electrodes:
+            _files.warn_of_other_electrodes(len(scan.currents), self.mesh.electrodes)
+            contact = float(np.median(1 / (self._contacts * self.conductivity)))
+            segments = max(2, round(64 / len(scan.currents)))
+            changes |= {"electrodes": len(scan.currents), "contact_impedance": contact}
+            changes |= {"segments": segments}
+        tank = self._changed(changes).with_reference(scan.water)
+        y = torch.from_numpy(np.where(tank.measured, scan.voltages, np.nan))
+        excess = _reference.excess_noise(tank._instrument, y - tank._empty_tank[1])
+        known = y.isfinite().any(0).numpy()
+        return tank._changed({"noise": tank._noise * excess.numpy(), "measured": known}), y.float()
+
+    def write_measurement(self, path: Path, y: Tensor) -> None:
+        voltages = np.where(self.measured, y.numpy(force=True), np.nan)
+        scan = _files.Scan(self.currents, self.patterns, voltages, self._empty_tank[1].numpy())
+        _files.write_scan(Path(path), scan)
+
+    @takes_arrays
+    def classes(self, x: Tensor) -> Tensor:
+        """(B, 256, 256): 0 for water, 1 for a resistive object and 2 for a conductive one."""
+        return as_classes(x)
+
+    def describe_solver(self, device: torch.device) -> str:
+        return "finite elements on the CPU"
+
+    def _changed(self, changes: dict[str, Any]) -> "Impedance":
+        changed = with_settings(self, changes)
+        assert isinstance(changed, Impedance)
+        return changed
+
+    @property
+    def _instrument(self) -> Instrument:
+        return Instrument(*map(torch.from_numpy, self._parts))
+
+    def _transfer(self, x: Tensor) -> Tensor:
+        if x.shape[1:] != (self.pixels, self.pixels) or not x.is_floating_point():
+            raise InputError(
+                f"conductivities must be real floats of shape (B, {self.pixels}, {self.pixels}), "
+                f"got {x.dtype} of shape {tuple(x.shape)}"
+            )
+        if (x <= 0).any():
+            raise InputError(
+                "conductivities must be above 0; they are relative to the background's"
+            )
+        return Transfer.apply(x, self.mesh, torch.from_numpy(self._contacts)[None])
+
+    @functools.cached_property
+    def _empty_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        (empty,) = self._transfer(torch.ones(1, self.pixels, self.pixels))
+        water = self._instrument.read(empty).numpy() if self._water is None else self._water
+        return empty.numpy(), water
+
+    @property
+    def _empty_tank(self) -> tuple[Tensor, Tensor]:
+        """The transfer matrix and the readings, with water alone."""
+        return torch.from_numpy(self._empty_arrays[0]), torch.from_numpy(self._empty_arrays[1])
+
+
+class Whitened(Linearised):
+    def __init__(self, tank: Impedance, of_entries: np.ndarray) -> None:
+        super().__init__()
+        self.tank, self.of_entries = tank, of_entries
+
+    def forward(self, x: Tensor) -> Tensor:
+        change = self.tank._transfer(x) - self.tank._empty_tank[0]
+        rows, columns = torch.triu_indices(*change.shape[1:])
+        return (
+            (change[:, rows, columns] @ torch.from_numpy(self.of_entries)).to(x.dtype).to(x.device)
+        )
+
+    def jacobian(self) -> Tensor:
+        contact = float(f"{np.median(self.tank._contacts):.3g}")  # so that the cache is hit
+        entries = water_jacobian(self.tank.mesh, self.tank.pixels, contact)
+        return torch.tensordot(torch.from_numpy(self.of_entries).float().T, entries, 1)

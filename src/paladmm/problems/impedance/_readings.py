@@ -1,0 +1,104 @@
+"""From the electrodes' transfer matrix to an instrument's readings, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_RELATIVE_NOISE = 1.5  # of a reading's own size, beside a floor at the RMS of all readings
+NOISE_OVER_RMS = (1 + _RELATIVE_NOISE**2) ** 0.5
+# Deviations of what changes between the reference and a measurement.
+_WATER_DRIFT, _CURRENT_DRIFT, _GAIN_DRIFT = 0.1, 2e-3, 2e-3
+_SHARED_CONTACT_DRIFT, _CONTACT_DRIFT = 0.02, 5e-3  # in the transfer matrix's units
+_MODEL_ERROR = 1.2e-3  # of each entry of the transfer matrix, on the solver's coarse mesh
+_WEAKEST = 1e-9  # information, over the strongest
+
+
+def usual_currents(electrodes: int, amperes: float = 1.5e-3) -> np.ndarray:
+    """Between neighbours. From 32 on, as in Kuopio: every second one, also against four sinks."""
+    is_many = electrodes >= 32 and electrodes % 8 == 0
+    drivers = range(0, electrodes, 1 + is_many)
+    pairs = [(source, (source + 1 + is_many) % electrodes) for source in drivers]
+    for sink in range(0, electrodes, electrodes // 4) if is_many else ():
+        pairs += [(source, sink) for source in drivers if source != sink]
+    sources, sinks = np.array(pairs).T
+    return amperes * (np.eye(electrodes)[:, sources] - np.eye(electrodes)[:, sinks])
+
+
+def neighbour_differences(electrodes: int) -> np.ndarray:
+    return np.eye(electrodes, electrodes - 1) - np.eye(electrodes, electrodes - 1, -1)
+
+
+class Instrument(NamedTuple):
+    """It takes each potential against the injection's sink, with a gain for each electrode."""
+
+    currents: Tensor  # (electrodes, injections), over the background's conductance
+    patterns: Tensor  # (electrodes, readings)
+    electrode_gains: Tensor
+    current_gains: Tensor
+
+    def potentials(self, transfer: Tensor) -> Tensor:
+        """(…, injections, electrodes)"""
+        found = (transfer @ self.currents).mT
+        sinks = self.currents.argmin(0)[:, None].expand(*found.shape[:-1], 1)
+        return (found - found.gather(-1, sinks)) * self.current_gains[:, None]
+
+    def read(self, transfer: Tensor) -> Tensor:
+        return (self.potentials(transfer) * self.electrode_gains) @ self.patterns
+
+    def by_entry(self) -> Tensor:
+        """(readings, entries): `read` as a matrix on a symmetric transfer's upper triangle."""
+        count = len(self.currents)
+        taken = self.patterns.T * self.electrode_gains
+        sinks = torch.eye(count, dtype=taken.dtype)[self.currents.argmin(0)]
+        heard = taken - taken.sum(1)[:, None] * sinks[:, None]  # (injections, readings, electrodes)
+        sent = (self.currents * self.current_gains).T[:, None]
+        rows, columns = torch.triu_indices(count, count)
+        entries = heard[..., rows] * sent[..., columns] + heard[..., columns] * sent[..., rows]
+        return (entries / (1 + (rows == columns))).flatten(0, 1)
+
+    def by_gain(self, transfer: Tensor) -> tuple[Tensor, Tensor]:
+        """The readings' derivatives by the electrodes' gains, and by the injections'."""
+        by_electrode = self.potentials(transfer)[:, None] * self.patterns.T
+        readings = self.read(transfer)
+        by_current = readings[..., None] * torch.eye(len(readings), dtype=readings.dtype)[:, None]
+        return by_electrode.flatten(0, 1), by_current.flatten(0, 1)
+
+    def by_contact(self) -> Tensor:
+        """And by a resistance in series with each electrode."""
+        return (
+            self.read(torch.eye(len(self.currents), dtype=self.currents.dtype).diag_embed())
+            .flatten(1)
+            .T
+        )
+
+
+def noise_floor(water: Tensor) -> Tensor:
+    """Each reading's noise, at a relative level of 1."""
+    return (water.square().mean() + (_RELATIVE_NOISE * water).square()).sqrt()
+
+
+def whiteners(
+    instrument: Instrument, transfer: Tensor, water: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Matrices that take a change in the transfer's triangle, and one in the readings, to the same
+    few numbers with white noise of variance 1. `weights` are 1/σ, and 0 for a missing reading.
+
+    The drifts of the water, the contacts and the gains count as noise, so they are marginalised.
+    """
+    kept = weights.flatten() > 0
+    scale, (by_electrode, by_current) = weights.flatten()[kept, None], instrument.by_gain(transfer)
+    contacts = instrument.by_contact()
+    drifts = [_WATER_DRIFT * water.reshape(-1, 1), _SHARED_CONTACT_DRIFT * contacts.sum(1, True)]
+    drifts += [_CONTACT_DRIFT * contacts, _GAIN_DRIFT * by_electrode, _CURRENT_DRIFT * by_current]
+    nuisance, entries = scale * torch.cat(drifts, 1)[kept], scale * instrument.by_entry()[kept]
+    core = nuisance.T @ nuisance + torch.eye(nuisance.shape[1], dtype=nuisance.dtype)
+    trusted = entries - nuisance @ torch.linalg.solve(core, nuisance.T @ entries)
+    values, vectors = torch.linalg.eigh(entries.T @ trusted)
+    seen = values > _WEAKEST * values[-1]
+    values, vectors = values[seen], vectors[:, seen]
+    of_readings = weights.new_zeros(len(kept), len(values))
+    tempered = (values / (1 + values * _MODEL_ERROR**2)).sqrt()
+    of_readings[kept] = (scale * trusted) @ (vectors * tempered / values)
+    return vectors * tempered, of_readings
