@@ -21,6 +21,10 @@ TINY_FIBER = [
     *("data.train_size=21", "data.batch_size=10", "data.val_size=9", "data.test_size=8"),
     "data.eval_batch_size=4",
 ]
+QUICK_FIT = [
+    *("logger=csv", "trainer.max_epochs=1", "training.replays=10", "solver.iterations=12"),
+    "evaluation.baselines.lbfgs.iterations=20",
+]
 
 
 def run_main(*words):
@@ -46,6 +50,14 @@ def sparse_signals(count, pulses=30):
     x = torch.zeros(count, pulses, dtype=torch.complex64)
     support = torch.rand(count, pulses).argsort(1)[:, :3]
     return x.scatter(1, support, torch.exp(2j * torch.pi * torch.rand(count, 3)))
+
+
+def layered(count, cells=24):
+    """Positive signals in SI units, in up to three flat pieces."""
+    random = np.random.default_rng(0)
+    pieces = (np.arange(cells) > random.integers(cells, size=(count, 2, 1))).sum(1)
+    levels = np.take_along_axis(random.uniform(size=(count, 3)), pieces, 1)
+    return (1e-9 * 10**levels).astype(np.float32)
 
 
 def smooth_images(count, height=32, width=32, channels=3):

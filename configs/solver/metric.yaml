@@ -3,7 +3,7 @@ defaults:
   - replay
   - _self_
 
-iterations: 28 # K, with and without a PDE solve
+iterations: 32 # K, with and without a PDE solve
 train_lam: false
 metric: true
 rounds: auto # of iterations with PDE solves, each followed by

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from .models._model import Model
     from .physics._base import Physics
     from .physics._check import check_physics
+    from .physics._evolve import evolve
+    from .physics._sensors import Sensors
     from .priors._base import L1, Prior
     from .priors._bounds import Bounds
     from .priors._cnn import ResidualCNN
@@ -85,6 +87,7 @@ __all__ = [
     "Run",
     "Scattering",
     "Schedule",
+    "Sensors",
     "SparseDataModule",
     "Split",
     "Status",
@@ -100,6 +103,7 @@ __all__ = [
     "convergent_schedule",
     "estimate_lipschitz",
     "evaluate",
+    "evolve",
     "fit",
     "load",
     "save",
@@ -121,6 +125,7 @@ _MODULES = {
     "models._checkpoint": ["load", "save"],
     "physics._base": ["Physics"],
     "physics._check": ["check_physics"],
+    "physics._evolve": ["evolve"],
     "priors._base": ["Prior"],
     "calibration._fitting": ["Calibration"],
     "models._model": ["Model"],

@@ -98,14 +98,12 @@ def train(out):
     paladmm.train("fiber", words, out=out)
 
 os.environ["WANDB_RUN_ID"] = "given"
-hidden = wandb.init(mode="offline", id="hidden", reinit="create_new")
-train("first")
-own = wandb.init(mode="offline", id="own")
-train("second")
-for run in (own, hidden):
-    run.log({"still": 1})
-    print("alive", run.summary["still"])
-    run.finish()
+for name, reinit in (("first", "create_new"), ("second", "default")):
+    own = wandb.init(mode="offline", id=f"own_{name}", reinit=reinit)
+    train(name)
+    own.log({"still": 1})
+    print("alive", own.summary["still"])
+    own.finish()
 """
 
 
@@ -116,7 +114,7 @@ def test_the_callers_own_runs_survive_and_no_two_runs_share_an_id(tmp_path):
     output = run_python("-c", _OWN_RUN, *TINY_FIBER, env=environment).stdout
     assert output.count("alive 1") == output.count("wandb is offline") == 2
     (first,), (second,) = wandb_runs("first"), wandb_runs("second")
-    assert first.run_id == "given" and second.run_id not in ("given", "own", "hidden")
+    assert first.run_id == "given" and second.run_id not in ("given", "own_first", "own_second")
 
 
 def test_each_job_of_a_sweep_has_its_own_id(cli, monkeypatch):

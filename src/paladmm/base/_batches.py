@@ -95,7 +95,9 @@ def inner_product(first: Tensor, second: Tensor) -> Tensor:
 
 
 def per_sample(values: Tensor, batch: Tensor) -> Tensor:
-    """One value a sample, shaped to broadcast against `batch`."""
+    """One value a sample, shaped to broadcast against `batch`; or one for each entry already."""
+    if values.shape == batch.shape:
+        return values
     return values.reshape(-1, *[1] * (batch.ndim - 1))
 
 

@@ -13,6 +13,7 @@ PARTS = {
     "Impedance": "problems.impedance._physics:Impedance",
     "PeronaMalik": "problems.diffusion._physics:PeronaMalik",
     "Scattering": "problems.scattering._physics:Scattering",
+    "Sensors": "physics._sensors:Sensors",
     "Bounds": "priors._bounds:Bounds",
     "ColourFrame": "priors._frame:ColourFrame",
     "Constellation": "problems.link._constellation:Constellation",
@@ -112,4 +113,4 @@ def name_of(kind: type, table: dict[str, str] = PARTS) -> str | None:
 
 def is_own(physics: Any) -> bool:
     """Whether a physics is the user's, and no built-in one or subclass of one."""
-    return not any(map(name_of, type(physics).__mro__))
+    return set(map(name_of, type(physics).__mro__)) <= {None, "Sensors"}

@@ -170,7 +170,7 @@ def _moved(point: np.ndarray, k: int, change: float) -> np.ndarray:
 def _steps(misfits: Misfits, point: np.ndarray) -> np.ndarray:
     """For finite differences: well above a solver's rounding, and well within its linear range."""
     here, steps = misfits.residuals(point), []
-    goal = _CHANGE * math.sqrt(mean_square(misfits.y).mean().item() * here.size)
+    goal = _CHANGE * math.sqrt(mean_square(misfits.y.nan_to_num()).mean().item() * here.size)
     for k, unknown in enumerate(misfits.unknowns):
         size = 1.0 if unknown.is_shift else abs(point[k]) or abs(unknown.start)
         step, longest = (1e-2 * size, _LONGEST_STEP * size) if size else (1e-6, math.inf)

@@ -8,8 +8,16 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError, suggest
-from paladmm.models._model import Model, as_model_input, receiver_setting, solve_batch, with_changes
+from paladmm.models._model import (
+    Model,
+    as_model_input,
+    own_physics,
+    receiver_setting,
+    solve_batch,
+    with_changes,
+)
 from paladmm.models._receiver import Receiver
+from paladmm.physics._joined import Joined
 from paladmm.physics._settings import settings_of
 from paladmm.solvers._solve import run
 
@@ -108,7 +116,7 @@ class Misfits:
     def explained(self, point: np.ndarray, y: Tensor) -> Tensor:
         model = self.at(point)
         x = solve_batch(model, y, solver=run).x if self.x is None else self.x
-        found = model.receiver.record(model.physics(x))
+        found = model.receiver.record(own_physics(model)(x))
         if found.shape != y.shape:
             raise InputError(f"F(x) has shape {tuple(found.shape)}, but y has {tuple(y.shape)}")
         return found
@@ -117,11 +125,19 @@ class Misfits:
         """(samples, real values). Infinite where the physics refuses the point."""
         y = self.y if y is None else y
         try:
-            gap = (self.explained(point, y) - y)[self._kept]
+            gap = self._weighed(self.explained(point, y) - y, y)[self._kept]
         except InputError:
             gap = torch.full_like(y[self._kept], math.inf)
         gap = torch.view_as_real(gap) if gap.is_complex() else gap
         return gap.flatten(1).cpu().double().nan_to_num(math.inf, math.inf, math.inf).numpy()
+
+    def _weighed(self, gap: Tensor, y: Tensor) -> Tensor:
+        """A missing reading counts for nothing, and each sensor as its noise says."""
+        physics, geometry = own_physics(self.model), self.model.geometry
+        if isinstance(physics, Joined):
+            sigma = geometry.noise.of(physics, y) if geometry else physics.noise_std(y, 0.0)
+            gap = gap * (sigma[sigma > 0].max() / sigma).where(sigma > 0, 0)
+        return gap.where(~y.isnan(), 0)
 
     def cost(self, point: np.ndarray) -> float:
         with np.errstate(over="ignore"):

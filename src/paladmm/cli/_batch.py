@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
+from paladmm.base._ranks import find_ranks, ranks_apart
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
 from paladmm.models._model import Model, with_changes, with_physics
 from paladmm.models._parts import call_with, import_target
@@ -71,25 +72,39 @@ def process_files(
     outputs = plan(arguments.inputs, arguments.out, media)
     others = filter(None, (getattr(arguments, name, None) for name in ("reference", "pilots")))
     protected = [*outputs, find_checkpoint(arguments.model), *map(Path, others)]
+    protected += getattr(arguments, "also_read", [])
     inputs = {identity(path) for path in protected if path.exists()}
+    # Under torchrun the ranks share out the files; or else one file's tiles or sensors.
+    ranks, skips = find_ranks(), getattr(arguments, "skip_existing", False)
+    shares_files = ranks is not None and len(outputs) > 1
+    is_writer = ranks is None or shares_files or ranks.rank == 0
     bar = tqdm(
         total=len(outputs),
         bar_format="{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]",
         leave=False,
-        disable=None if len(outputs) == 1 else False,  # None: only in a terminal
+        disable=True if ranks else None if len(outputs) == 1 else False,  # None: only in a terminal
     )
 
     def handle(index: int, source: Path, target: Path) -> None:
         require_readable(source, media)
         figure = target.with_suffix(".plot.png")
-        for path in [target, figure] if plot else [target]:
-            require_writable(path, inputs, arguments.force)
+        paths = [target, figure] if plot else [target]
+        is_done = skips and all(path.exists() and identity(path) not in inputs for path in paths)
+        for path in paths if is_writer else ():
+            require_writable(path, inputs, arguments.force or skips)
+        if ranks is not None and not shares_files:
+            is_done = ranks.gathered(is_done)[0]
+        if is_done:
+            bar.write(f"{source} -> {target}: there already")
+            return
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
             warnings.simplefilter("always", FitWarning)
             batch, write, physics = media.load(source, target)
             own = model if physics is None else with_physics(model, physics)
             result, summary, notes = process(own, batch, index, lambda done: advance(index + done))
+        if not is_writer:
+            return
         result = result.cpu()
         target.parent.mkdir(parents=True, exist_ok=True)
         notes = [str(warning.message) for warning in caught] + notes + write(encode(result))
@@ -101,10 +116,14 @@ def process_files(
 
     def advance(position: float) -> None:
         bar.update(position - bar.n)
+        if ranks is not None:
+            ranks.show_life()
 
     failures = passed_over = 0
-    with bar:
+    with bar, ranks_apart() if shares_files else contextlib.nullcontext():
         for index, (source, target) in enumerate(outputs.items()):
+            if ranks is not None and shares_files and not ranks.owns(index):
+                continue
             try:
                 handle(index, source, target)
             except (InputError, DivergenceError, OSError, MemoryError) as error:
@@ -115,6 +134,8 @@ def process_files(
                 failures += 1
                 bar.write(f"paladmm: error: {source}: {describe(error)}", sys.stderr)
             advance(index + 1)
+    if ranks is not None and shares_files:  # a rank that left early would have the others killed
+        failures, passed_over = map(sum, zip(*ranks.gathered([failures, passed_over]), strict=True))
     if passed_over == len(outputs):
         raise InputError("none of the files holds a measurement")
     if failures and len(outputs) > 1:

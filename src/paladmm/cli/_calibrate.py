@@ -10,10 +10,11 @@ from paladmm.base._errors import InputError
 from paladmm.experiments._calibrating import calibrate, companions
 from paladmm.models._checkpoint import find_checkpoint
 from paladmm.models._model import Model, with_physics
+from paladmm.physics._sensors import Sensors
 
 from ._batch import open_model, require_readable
+from ._choosing import choose_media
 from ._destinations import files_in, identity, require_writable
-from ._media import choose_media
 
 
 def _read(
@@ -29,7 +30,8 @@ def _read(
             raise InputError(f"{path}: {error}") from error
         if loaded[-1].batch.shape[1:] != loaded[0].batch.shape[1:]:
             raise InputError(f"{path} has another size than {paths[0]}; calibrate on one size")
-    model = model if loaded[0].physics is None else with_physics(model, loaded[0].physics)
+    if loaded[0].physics is not None and not isinstance(model.physics, Sensors):
+        model = with_physics(model, loaded[0].physics)
     return model, torch.cat([file.batch for file in loaded]), paths
 
 

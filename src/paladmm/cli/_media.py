@@ -1,7 +1,6 @@
 """Files as a model's tensors: images, waveforms and other arrays, or a physics' own files."""
 
 import argparse
-import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -51,24 +50,10 @@ class Media(Protocol):
     def load(self, path: Path, target: Path) -> Loaded: ...
 
 
-def _reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags that go to a physics' `read_measurement`, as keywords."""
     given = {name: getattr(arguments, name, None) for name in _FOR_OWN_READERS}
     return {name: value for name, value in given.items() if value is not None}
-
-
-def choose_media(model: Model, arguments: argparse.Namespace, reads_signals: bool) -> Media:
-    """A command that `reads_signals` writes measurements, and the other way round."""
-    known = inspect.signature(model.physics.read_measurement).parameters
-    if unknown := [name for name in _reader_options(arguments) if name not in known]:
-        raise InputError(f"--{unknown[0].replace('_', '-')} means nothing to this model's physics")
-    kind = (model.config or {}).get("data", {}).get("kind")
-    if model.physics.file_kind == "image" or kind == "images":
-        return ImageFiles(model, reads_signals)
-    if model.domain is None:
-        raise InputError("the model was never trained, so the shape of its samples is not known")
-    files = OwnFiles if model.physics.measurement_suffixes else WaveformFiles
-    return files(model, reads_signals, arguments)
 
 
 class ImageFiles:
@@ -162,7 +147,7 @@ class OwnFiles(WaveformFiles):
     def __init__(self, model: Model, reads_signals: bool, arguments: argparse.Namespace) -> None:
         super().__init__(model, reads_signals, arguments)
         self._physics, self._reads_signals = model.physics, reads_signals
-        self._options = _reader_options(arguments)
+        self._options = reader_options(arguments)
         arrays, own = (".npy", ".npz", ".mat"), self._physics.measurement_suffixes
         self.readable, self.writable = (arrays, own) if reads_signals else (own, arrays)
 

@@ -74,6 +74,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--clean", nargs="+", metavar="FILE", help="the signals behind the inputs, in their order"
     )
     restore.add_argument("--bits", action="store_true", help="write hard decisions, as bits")
+    restore.add_argument(
+        "--skip-existing", action="store_true", help="go on with a job that was stopped"
+    )
     restore.add_argument("--classes", action="store_true", help="write each pixel's class")
     for command in (restore, calibrate):
         command.add_argument("--reference", metavar="FILE", help="the measurement of an empty rig")

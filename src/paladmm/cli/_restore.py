@@ -8,16 +8,17 @@ from torch import Tensor
 
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError
+from paladmm.base._ranks import find_ranks
 from paladmm.models._model import Model, judge, solve_batch, vouch_for
 
 from ._batch import Processed, open_model, process_files
-from ._media import choose_media
+from ._choosing import choose_media
 
 
 def _restore(
     model: Model, y: Tensor, index: int, on_progress: Callable[[float], None]
 ) -> Processed:
-    result = solve_batch(model, y, on_progress=on_progress)
+    result = solve_batch(model, y, on_progress=on_progress, ranks=find_ranks())
     rescues = vouch_for(result)
     if model.domain is None:
         return Processed(result.x, "restored", [*rescues, "the model was never trained"])

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from torch import Tensor
 
 from paladmm.base._errors import InputError, require_number
-from paladmm.models._model import Model, as_model_input
+from paladmm.models._model import Model, as_model_input, own_physics
 from paladmm.physics._base import simulate
 
 from ._batch import Processed, open_model, process_files
-from ._media import choose_media
+from ._choosing import choose_media
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -30,7 +30,9 @@ def run(arguments: argparse.Namespace) -> int:
         model: Model, x: Tensor, index: int, on_progress: Callable[[float], None]
     ) -> Processed:
         seed = arguments.seed + index  # each file gets its own noise
-        y = model.receiver.record(simulate(model.physics, as_model_input(model, x), snr_db, seed))
+        y = model.receiver.record(
+            simulate(own_physics(model), as_model_input(model, x), snr_db, seed)
+        )
         if not y.isfinite().all():
             raise InputError("the physics gives NaN or infinite values for it; check its scale")
         return Processed(y, f"SNR {snr_db:.4g} dB, seed {seed}", [])

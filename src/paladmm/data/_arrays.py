@@ -15,7 +15,9 @@ from paladmm.base._errors import InputError
 from paladmm.base._schema import Count
 from paladmm.files._arrays import read_npy, require_finite
 from paladmm.files._picture import require_channels_last, to_unit_range
+from paladmm.files._variables import open_variables
 from paladmm.physics._base import Physics
+from paladmm.physics._joined import Joined, is_several, join
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_readings, as_sigma
 
@@ -74,18 +76,19 @@ class ArrayDataModule(DataModule):
     def __init__(self, physics: Any, *, seed: int = 0, **given: Any) -> None:
         super().__init__(physics, seed=seed, **given)
         settings, are_images = self.settings, self.physics.file_kind == "image"
+        measured, sigma = settings.measured, settings.sigma
+        if isinstance(self.physics, Joined):
+            measured, sigma = self._joined(measured, sigma)
         self._x, self._y = (
             _read_samples(source, are_images, works_in_double(self.physics), gaps)
-            for source, gaps in ((settings.clean, False), (settings.measured, True))
+            for source, gaps in ((settings.clean, False), (measured, True))
         )
         counts = [len(samples) for samples in (self._x, self._y) if samples is not None]
         if not counts:
             raise InputError("data=arrays needs data.clean=X.npy, data.measured=Y.npy, or both")
         if counts[0] != counts[-1]:
             raise InputError(f"data.clean has {counts[0]} samples and data.measured {counts[1]}")
-        self._sigma, self._mask = (
-            _read_extra(name, getattr(settings, name)) for name in ("sigma", "mask")
-        )
+        self._sigma, self._mask = _read_extra("sigma", sigma), _read_extra("mask", settings.mask)
         if self._sigma is not None and self._y is None and settings.snr_db is not None:
             raise InputError("data.snr_db and data.sigma both set the noise; give one")
         has_noise = self._sigma is not None or self.physics.own_snr_db is not None
@@ -98,6 +101,24 @@ class ArrayDataModule(DataModule):
         parts = np.split(np.random.default_rng(seed).permutation(counts[0]), [test, held_out])
         self._rows = dict(zip(Split, parts[::-1], strict=True))
         self.sizes = {split: len(rows) for split, rows in self._rows.items()}
+
+    def _joined(self, measured: Any, sigma: Any) -> tuple[Any, Any]:
+        """For `Sensors`: from dicts, tuples or .npz files, to rows of all the readings."""
+
+        def opened(source: Any) -> Any:
+            if not (isinstance(source, str) and source.lower().endswith((".npz", ".mat"))):
+                return source
+            with open_variables(Path(source)) as variables:
+                return {name: variable.read() for name, variable in variables.items()}
+
+        clean, (measured, sigma) = self.settings.clean, map(opened, (measured, sigma))
+        if clean is not None:
+            x = _read_samples(clean, False, works_in_double(self.physics), False)
+            _, y = self.noiseless(self.physics, torch.from_numpy(x[:1]), [])  # type: ignore[index]
+        if is_several(measured):
+            joined, y = join(self.physics.sensors, measured, layout=self.physics.layout)
+            self.physics.layout, measured = joined.layout, y
+        return measured, self.physics.sigma_row(sigma, y) if is_several(sigma) else sigma
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
         assert self._x is not None

@@ -14,12 +14,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from paladmm.base import _limits
-from paladmm.base._batches import per_sample, widened
+from paladmm.base._batches import per_sample, root_mean_square, widened
 from paladmm.base._devices import CPU, copy_or_share, move, on_device
 from paladmm.base._errors import InputError, first_line, require_count
 from paladmm.base._schema import Range, Section, Size, validated
 from paladmm.models._domain import Domain, domain_of, with_start
 from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._joined import Joined, flat
 from paladmm.physics._settings import works_in_double
 
 from ._batch import Batch, Split
@@ -62,7 +63,7 @@ class DataModule(LightningDataModule):
     def __init__(self, physics: Any, *, seed: int = 0, **settings: Any) -> None:
         super().__init__()
         # Its own copy stays on the CPU when the model moves.
-        self.physics: Any = move(copy_or_share(as_physics(physics)), CPU)
+        self.physics: Any = flat(move(copy_or_share(as_physics(physics)), CPU))
         self.seed = require_count("seed", seed, at_least=0)
         self.settings: Any = validated(self.Settings, settings, "data")
         names = ("train_size", "val_size", "test_size")
@@ -136,7 +137,7 @@ class DataModule(LightningDataModule):
         x = torch.from_numpy(np.stack([self.clean(split, i, random) for i, random in pairs]))
         key = [self.seed, split, epoch, indices[0] if leader is None else leader, _SETTING_STREAM]
         varied = None if physics else self.vary(split, each, np.random.default_rng(key))
-        physics = on_device(physics or varied or self.physics, CPU)
+        physics = flat(on_device(physics or varied or self.physics, CPU))
         x, clean = self.noiseless(physics, x, each)
         if not clean.isfinite().all():
             raise InputError("the physics gives NaN or infinite values; is its time step stable?")
@@ -146,7 +147,8 @@ class DataModule(LightningDataModule):
             snr = [self.draw_snr(split, random) for random in each]
         snr = snr if snr_db is None else [snr_db] * len(each)
         sigma = physics.noise_std(clean, torch.tensor(snr, dtype=torch.float32))
-        return Batch(x, self.add_noise(split, x, clean, sigma, each), sigma, len(x), varied)
+        y = self.add_noise(split, x, clean, sigma, each)
+        return Batch(x, y, sigma if sigma.ndim == 1 else root_mean_square(sigma), len(x), varied)
 
     def draw_snr(self, split: Split, random: np.random.Generator) -> float:
         low, high = self.snr_range(split)
@@ -188,6 +190,8 @@ class DataModule(LightningDataModule):
         domain = with_start(physics, domain, y) if self._starts_blank else domain
         if self.settings.snr_db is not None or self.settings.train_snr_db:
             domain = dataclasses.replace(domain, snr_db=self.snr_range(Split.TRAIN))
+        if isinstance(self.physics, Joined):
+            domain = dataclasses.replace(domain, sensors=self.physics.layout)
         if not self.in_own_units:
             domain = dataclasses.replace(domain, units=None, start_gain=1.0)
         return domain

@@ -9,7 +9,7 @@ from torch import Tensor
 from paladmm.base._batches import mean_square
 from paladmm.data._base import training_signals
 from paladmm.models._geometry import Geometry, Noise
-from paladmm.models._model import as_model_input
+from paladmm.models._model import as_model_input, own_physics
 from paladmm.models._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
 from paladmm.solvers._metric import Secants, dot
 from paladmm.solvers._rounds import Rounds
@@ -109,7 +109,7 @@ def lbfgs(context: Context, iterations: int = 200) -> Method:
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
         if problem.rounds is None:
             assert problem.given is not None
-            physics, y = geometry.weigh(context.model.physics, problem.given, None)
+            physics, y = geometry.weigh(own_physics(context.model), problem.given, None)
             problem = problem._replace(physics=physics, y=y)
         start = problem.y.real.new_zeros(len(problem.y), geometry.whitening.mean.numel())
         for k, w in enumerate(

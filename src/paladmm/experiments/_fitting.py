@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from paladmm.base._batches import as_tensor
+from paladmm.base._batches import as_tensor, in_precision, root_mean_square
 from paladmm.base._devices import copy_or_share
 from paladmm.base._errors import InputError
 from paladmm.files._arrays import read_npy
 from paladmm.models._parts import spec_of
 from paladmm.physics._base import as_physics
-from paladmm.physics._weighted import as_readings
+from paladmm.physics._joined import Joined, is_several, join
+from paladmm.physics._sensors import Sensors
+from paladmm.physics._settings import works_in_double
+from paladmm.physics._weighted import as_floats, as_readings
 from paladmm.training._run import Run, run_training
 from paladmm.training._setup import InMemory
 
@@ -24,13 +27,15 @@ from ._overrides import as_words
 from ._quiet import as_a_command
 from ._training import resume_run
 
+_TYPICAL = 32  # signals, that tell the size of each sensor's readings
+
 
 def fit(
     physics: Any,
     signals: Any,
     measurements: Any = None,
     *,
-    snr_db: float | None = None,
+    snr_db: float | Mapping[str, float] | None = None,
     sigma: Any = None,
     mask: Any = None,
     gradient: Callable[..., Any] | None = None,
@@ -51,7 +56,8 @@ def fit(
             (signals, measurements).
         measurements: of those signals, with NaN for a missing reading. Without them they are
             simulated, from `snr_db` or `sigma`.
-        snr_db: relative to each measurement's mean square.
+        snr_db: relative to each measurement's mean square. For `Sensors`, this, `sigma`, `mask`
+            and `measurements` may be dicts.
         sigma: the noise's deviation in y's units: one number, or one for each reading.
         mask: True where a reading exists.
         gradient, vjp: for a function outside autograd, one of `gradient(x, y)`, which is that of
@@ -69,6 +75,9 @@ def fit(
             raise InputError("resume=True needs out, the folder of the run to go on with")
         with as_a_command():
             return resume_run(Path(out).expanduser(), words, False, InMemory(own, {}))
+    if isinstance(own, Sensors):
+        x = as_floats(as_tensor(_loaded(signals), "signals"))
+        measurements, sigma, mask, snr_db = _in_rows(own, x, measurements, sigma, mask, snr_db)
     arrays = _arrays(signals, measurements, sigma, mask)
     if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:
         raise InputError("give snr_db or sigma, to simulate measurements; or give measurements")
@@ -92,15 +101,38 @@ def _own_copy(physics: Any) -> Any:
     return copy_or_share(physics).requires_grad_(False).eval()
 
 
-def _arrays(signals: Any, measurements: Any, sigma: Any, mask: Any) -> dict[str, np.ndarray]:
-    def loaded(value: Any) -> Any:
-        return read_npy(Path(value), None) if isinstance(value, str | os.PathLike) else value
+def _loaded(value: Any) -> Any:
+    return read_npy(Path(value), None) if isinstance(value, str | os.PathLike) else value
 
-    found = {"clean": as_tensor(loaded(signals), "signals")}
+
+@torch.no_grad()
+def _in_rows(
+    sensors: Sensors, x: torch.Tensor, measurements: Any, sigma: Any, mask: Any, snr_db: Any
+) -> tuple[Any, ...]:
+    """The same arguments, for all the sensors' readings in one row."""
+    x = in_precision(x[:_TYPICAL], torch.float64 if works_in_double(sensors) else torch.float32)
+    joined = Joined(sensors)
+    y = joined(x)
+    if is_several(snr_db):
+        sizes = {name: root_mean_square(part).median() for name, part in joined.split(y).items()}
+        levels = sensors.by_name(snr_db, "snr_db").items()
+        sigma, snr_db = {name: sizes[name] * 10 ** (-level / 20) for name, level in levels}, None
     if measurements is not None:
-        found["measured"] = as_readings(loaded(measurements), mask)
+        _, measurements = join(sensors, measurements, mask, joined.layout)
     elif mask is not None:
-        found["mask"] = as_tensor(loaded(mask), "mask")
+        present = {name: part[:1] for name, part in joined.split(y).items()}
+        mask = ~join(sensors, present, mask, joined.layout)[1][0].isnan()
+    if is_several(sigma):
+        sigma = joined.sigma_row(sigma, y[:1] if measurements is None else measurements)
+    return measurements, sigma, mask if measurements is None else None, snr_db
+
+
+def _arrays(signals: Any, measurements: Any, sigma: Any, mask: Any) -> dict[str, np.ndarray]:
+    found = {"clean": as_tensor(_loaded(signals), "signals")}
+    if measurements is not None:
+        found["measured"] = as_readings(_loaded(measurements), mask)
+    elif mask is not None:
+        found["mask"] = as_tensor(_loaded(mask), "mask")
     if sigma is not None:
-        found["sigma"] = as_tensor(loaded(sigma), "sigma").to(torch.float64)
+        found["sigma"] = as_tensor(_loaded(sigma), "sigma").to(torch.float64)
     return {name: values.numpy(force=True) for name, values in found.items()}

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import pytorch_lightning  # noqa: F401  # it sets its loggers' levels on import
 import torch
 
+from paladmm.base._ranks import ranks_apart
+
 _KNOWN_LIBRARY_NOISE = r"(pytorch_lightning|lightning_\w+|torchmetrics|hydra|wandb)(\.|$)"
 _LEVELS = {
     "pytorch_lightning": logging.ERROR,
@@ -33,7 +35,7 @@ def as_a_command() -> Iterator[None]:
     for logger, level in loggers.items():
         logger.setLevel(level)
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), ranks_apart():
             warnings.filterwarnings("ignore", module=_KNOWN_LIBRARY_NOISE)
             yield
     finally:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._built_in import name_of
+from paladmm.base._built_in import is_own, name_of
 from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._recorded import arguments_of, as_plain
 from paladmm.files._atomic import write_atomically
@@ -53,7 +53,8 @@ def config_of(model: Model) -> dict[str, Any]:
         parts = {"physics": spec_of(operator), "prior": spec_of(model.prior), "solver": solver}
         return copy.deepcopy(_PLAIN_RUN) | parts
     config = copy.deepcopy(model.config)
-    return config | ({"physics": spec_of(operator)} if name_of(type(operator)) else {})
+    is_built_in = name_of(type(operator)) and not is_own(operator)
+    return config | ({"physics": spec_of(operator)} if is_built_in else {})
 
 
 def pack(model: Model) -> dict[str, Any]:

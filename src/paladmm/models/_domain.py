@@ -31,6 +31,7 @@ class Domain:
     start_gain: float = 1.0  # turns y into x's units, where y is the start
     settings: dict[str, list[float]] | None = None  # of the physics, where training varied them
     white_noise: bool = True  # whether it has seen no other kind
+    sensors: dict[str, list[int]] | None = None  # whether each is complex, then its shape
     usual_misfit: float | None = None  # over the noise, the highest on validation data; in a metric
 
 

@@ -1,22 +1,25 @@
 """What a model has measured of its problem: coordinates, a metric and the noise."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, per_sample
+from paladmm.base._batches import norm, per_sample, seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.base._measured import Measured
 from paladmm.physics._base import Linearised, Physics
-from paladmm.physics._weighted import weighted
+from paladmm.physics._joined import Joined
+from paladmm.physics._weighted import linearise, weighted
 from paladmm.priors._base import Prior
 from paladmm.solvers._coordinates import Fields, Whitening
-from paladmm.solvers._metric import Metric, exact_metric
+from paladmm.solvers._metric import Metric, exact_metric, measure_metric
 from paladmm.solvers._rounds import Round, Rounds, gaussian_only
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._unroll import Problem
 
+_PROBES = 1024
 _AT_ONCE = 32  # eigenvectors, as fields
 _QUIETEST = 1e-6  # σ, over a measurement's RMS: float32 resolves no less
 
@@ -38,6 +41,9 @@ class Noise(Measured):
         """σ, shaped to broadcast against y."""
         if self.sigma.numel():
             return self.sigma
+        if isinstance(physics, Joined):
+            sigma = physics.noise_std(y, self.snr_db.clamp(max=-20 * math.log10(_QUIETEST)))
+            return sigma.where(sigma > 0, 1)
         present = (~y.isnan()).flatten(1).sum(1).clamp(min=1)
         # As if the missing readings were of the others' size.
         size = norm(y.nan_to_num()) / present.to(y.real.dtype).sqrt()
@@ -62,14 +68,15 @@ class Geometry(torch.nn.Module):
         self.fields, self.whitening = fields or Fields(), whitening or Whitening()
         self.metric, self.noise = metric or Metric(), noise or Noise()
         self._guide: Tensor | None = None
+        self._partial: dict[Any, tuple[Metric, Tensor]] = {}
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._guide = None
+        self._guide, self._partial = None, {}
         super()._load_from_state_dict(*arguments)
 
     def weigh(self, physics: Physics, y: Tensor, sigma: Tensor | None) -> tuple[Physics, Tensor]:
         """The problem in units of its noise."""
-        posed, y = physics.for_solver(y)
+        posed, y = (physics, y) if isinstance(physics, Joined) else physics.for_solver(y)
         if isinstance(posed, Linearised):
             return posed, y
         if self.noise.sigma.ndim > 1 and self.noise.sigma.shape[1:] != y.shape[1:]:
@@ -102,9 +109,27 @@ class Geometry(torch.nn.Module):
             ):
                 self._guide = self._guide_for(metric)
             guide = self._guide
+            if isinstance(physics, Joined) and physics.absent:
+                metric, guide = self._without(physics.absent, posed)
         plan = self.plan if self.is_learned else gaussian_only(self.plan)
         rounds = Rounds(self.fields, self.whitening, metric, guide, plan, jacobian)
         return Problem(posed, prior, schedule, weighed, x0, rounds=rounds)
+
+    def _without(self, absent: list[str], posed: Any) -> tuple[Metric, Tensor]:
+        """The metric of the sensors that are left, measured once, at draws from the Gaussian."""
+        mean = self.whitening.mean
+        if (key := (*absent, mean.device, mean.dtype)) not in self._partial:
+            count, probes = max(1, min(32, 2**16 // mean.numel())), []
+            physics = posed.select([0] * count)
+            for seed in range(min(_PROBES, 2**25 // mean.numel(), 4 * mean.numel()) // count + 1):
+                white = seeded_noise(mean.new_empty(count, mean.numel()), 2 * seed)
+                fields = self.fields.bounded(self.whitening.fields(white))
+                clean, pull_back = linearise(physics, self.fields.signal(fields))
+                slopes = self.fields.pull_back(fields, pull_back(seeded_noise(clean, 2 * seed + 1)))
+                probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)))
+            metric = measure_metric(torch.cat(probes))
+            self._partial[key] = metric, self._guide_for(metric)
+        return self._partial[key]
 
     def _guide_for(self, metric: Metric) -> Tensor:
         """The mean field, and the variance that the eigenvectors of M take off each entry."""

@@ -88,12 +88,28 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
 
 def assess_misfit(domain: Domain, ratios: Tensor) -> Fit:
     """From each sample's misfit over its noise. A learned estimate need not fit y closely."""
-    limit = min(_FARTHEST_USUAL, max(2.0, 1.5 * (domain.usual_misfit or 0)))
     far = (
         f"its misfit is up to {ratios.max():.3g} times the noise: it has more noise, another scale "
     )
-    faults = {f"{far}or another PDE{_CALIBRATE}": ~(ratios <= limit)}
+    faults = {f"{far}or another PDE{_CALIBRATE}": ~(ratios <= _limit(domain))}
     return _verdict(f"misfit {ratios.mean():.3g} times the noise", faults, len(ratios))
+
+
+def assess_sensors(domain: Domain, ratios: dict[str, Tensor]) -> Fit:
+    """A broken sensor spoils the estimate for the others too, so the worst is named."""
+    table, names = torch.stack(list(ratios.values())).nan_to_num(0, torch.inf), list(ratios)
+    worst, which = table.max(0)
+    faults = {
+        f"the misfit of the sensor {name} is up to {table[k].max():.3g} times its noise: if it is "
+        f"broken, leave it out": (which == k) & (worst > _limit(domain))
+        for k, name in enumerate(names)
+    }
+    each = ", ".join(f"{name} {ratio.nanmean():.3g}" for name, ratio in ratios.items())
+    return _verdict(f"misfit over noise: {each}", faults, table.shape[1])
+
+
+def _limit(domain: Domain) -> float:
+    return min(_FARTHEST_USUAL, max(2.0, 1.5 * (domain.usual_misfit or 0)))
 
 
 def _verdict(summary: str, faults: dict[str, Tensor], total: int) -> Fit:

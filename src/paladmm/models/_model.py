@@ -20,10 +20,20 @@ from paladmm.base._errors import (
     require_count,
     require_number,
 )
+from paladmm.base._ranks import Ranks, find_ranks
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.physics._base import Physics, as_physics, operator_of
-from paladmm.physics._settings import settings_of, to_double, with_settings, works_in_double
+from paladmm.physics._joined import Joined, flat, is_several, join
+from paladmm.physics._sensors import Sensors
+from paladmm.physics._settings import (
+    changes_of_sensor,
+    settings_of,
+    to_double,
+    with_settings,
+    works_in_double,
+)
 from paladmm.physics._weighted import (
+    Weighted,
     as_floats,
     as_readings,
     as_sigma,
@@ -37,7 +47,7 @@ from paladmm.solvers._unroll import Problem, gather_clues
 
 from ._domain import Domain, starting_point, units_of
 from ._geometry import Geometry
-from ._judging import Fit, assess_fit, assess_misfit
+from ._judging import Fit, assess_fit, assess_misfit, assess_sensors
 from ._receiver import Receiver
 from ._rescue import run_safely
 from ._tiling import run_in_tiles
@@ -92,12 +102,12 @@ class Model(nn.Module):
         With your own physics, a reading is missing where it is NaN, masked, or False in `mask`.
         `sigma` is the noise's deviation, for all readings or for each, if it is not the usual one.
         """
-        y = as_readings(y, mask)
-        result = self.solve(y, tile=tile) if sigma is None else self.solve(y, sigma=sigma)
+        model, y, sigma = _with_readings(self, y, mask, sigma)
+        result = model.solve(y, tile=tile) if sigma is None else model.solve(y, sigma=sigma)
         for message in vouch_for(result):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         if self.domain is not None:
-            for concern in judge(self, result.x, y, sigma).concerns:
+            for concern in judge(model, result.x, y, sigma).concerns:
                 warnings.warn(concern, FitWarning, stacklevel=2)
         return result.x
 
@@ -105,7 +115,52 @@ class Model(nn.Module):
         self, y: Tensor, *, tile: int | None = _AUTOMATIC, mask: Any = None, sigma: Any = None
     ) -> Result:
         """Like `restore`, but reports each sample's `Status` instead of warning or raising."""
-        return solve_batch(self, as_readings(y, mask), tile, sigma=sigma)
+        model, y, sigma = _with_readings(self, y, mask, sigma)
+        result = solve_batch(model, y, tile, sigma=sigma)
+        if isinstance(self.physics, Sensors):
+            result = dataclasses.replace(result, misfits=sensor_misfits(model, result.x, y, sigma))
+        return result
+
+
+def _with_readings(model: Model, y: Any, mask: Any, sigma: Any) -> tuple[Model, Tensor, Any]:
+    """y as one tensor, with NaN for what is missing, and the model that takes it."""
+    if not isinstance(model.physics, Sensors):
+        return model, as_readings(y, mask), sigma
+    if not is_several(y):  # joined already, as a DataModule gives it
+        return with_physics(model, own_physics(model)), as_readings(y, mask), sigma
+    layout = model.domain.sensors if model.domain else None
+    joined, y = join(model.physics, y, mask, layout, find_ranks())
+    return (
+        with_physics(model, joined),
+        y,
+        joined.sigma_row(sigma, y) if is_several(sigma) else sigma,
+    )
+
+
+def own_physics(model: Model, physics: Physics | None = None) -> Physics:
+    """The model's physics, or one in its place, as it maps tensors to tensors."""
+    return flat(physics or model.physics, model.domain.sensors if model.domain else None)
+
+
+@torch.no_grad()
+def sensor_misfits(
+    model: Model, estimate: Tensor, y: Tensor, sigma: Any = None
+) -> dict[str, Tensor]:
+    """Each sensor's misfit over its noise, or over its readings' RMS where that is not known."""
+    estimate, y, joined = (
+        as_model_input(model, estimate),
+        as_model_input(model, y),
+        own_physics(model),
+    )
+    assert isinstance(joined, Joined)
+    sigma, y = None if sigma is None else as_sigma(sigma, y), model.receiver.undo(y)
+    if model.geometry is not None:
+        physics, y = model.geometry.weigh(joined, y, sigma)
+    else:
+        snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else 0.0
+        physics, y = weighted(joined, y, joined.noise_std(y, snr_db) if sigma is None else sigma)
+    assert isinstance(physics, Weighted)
+    return joined.misfits(physics(estimate) - y, physics.weights > 0)
 
 
 @torch.no_grad()
@@ -116,6 +171,7 @@ def solve_batch(
     on_progress: Callable[[float], None] = lambda fraction: None,
     solver: Callable[[Problem], Result] = run_safely,
     sigma: Any = None,
+    ranks: Ranks | None = None,
 ) -> Result:
     y = as_tensor(y, "y")
     if takes_gaps(model) and model.physics.file_kind != "image":
@@ -132,7 +188,9 @@ def solve_batch(
         if sigma is None:
             parts = [
                 rules.solve(
-                    model, chunk, lambda posed: run_in_tiles(solver, posed, tile, on_progress)
+                    model,
+                    chunk,
+                    lambda posed: run_in_tiles(solver, posed, tile, on_progress, ranks),
                 )
                 for chunk in y.split(size)
             ]
@@ -208,11 +266,13 @@ def pose(
 ) -> Problem:
     """The problem that a model iterates on. `physics` replaces its own for this batch."""
     given = model.receiver.undo(as_model_input(model, y))
-    physics = on_device(physics or model.physics, given.device)
+    physics = on_device(own_physics(model, physics), given.device)
     sigma = None if sigma is None else as_model_input(model, sigma)
     if model.geometry is not None:
         problem = model.geometry.pose(physics, model.prior, model.schedule, given, sigma)
         return problem._replace(given=given)
+    if sigma is not None and isinstance(physics, Joined):
+        raise InputError("sigma for Sensors needs a model from paladmm.fit")
     physics, y = physics.for_solver(given)
     units, has_gaps = units_of(model.domain), takes_gaps(model) and bool(y.isnan().any())
     filled = y.nan_to_num() if has_gaps else y
@@ -228,6 +288,8 @@ def pose(
 @torch.no_grad()
 def judge(model: Model, estimate: Tensor, y: Tensor, sigma: Any = None) -> Fit:
     assert model.domain is not None
+    if isinstance(own_physics(model), Joined):
+        return assess_sensors(model.domain, sensor_misfits(model, estimate, y, sigma))
     estimate, y = as_model_input(model, estimate), as_model_input(model, y)
     physics, y = on_device(model.physics, y.device), model.receiver.undo(y)
     with no_autocast(y):
@@ -258,15 +320,20 @@ def with_changes(model: Model, changes: Mapping[str, Any]) -> Model:
     if not other.receiver.gain:
         raise InputError("the receiver's gain must not be 0")
     if other.config is not None:
-        spec = other.config["physics"]
-        arguments = arguments_of(operator_of(other.physics))
-        spec |= {name: as_plain(rest[name]) for name in rest if name in spec or name in arguments}
-        held = (
-            name for name in rest if name not in spec and name not in other.physics.state_dict()
-        )
-        if attributes := {name: as_plain(rest[name]) for name in held}:
-            spec[ATTRIBUTES] = spec.get(ATTRIBUTES, {}) | attributes
+        _note_changes(other.config["physics"], other.physics, rest)
     return other
+
+
+def _note_changes(spec: dict[str, Any], physics: Physics, changes: Mapping[str, Any]) -> None:
+    if isinstance(physics, Sensors):
+        for name in physics.names:
+            _note_changes(spec[name], physics[name], changes_of_sensor(name, changes))
+        return
+    arguments = arguments_of(operator_of(physics)) if changes else {}
+    spec |= {name: as_plain(changes[name]) for name in changes if name in spec or name in arguments}
+    held = (name for name in changes if name not in spec and name not in physics.state_dict())
+    if attributes := {name: as_plain(changes[name]) for name in held}:
+        spec[ATTRIBUTES] = spec.get(ATTRIBUTES, {}) | attributes
 
 
 def receiver_setting(model: Model, name: str) -> str | None:

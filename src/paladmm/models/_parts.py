@@ -17,7 +17,8 @@ from torch import nn
 from paladmm.base._built_in import PARTS, name_of, resolve
 from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
-from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._base import Physics, as_physics, operator_of
+from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import set_attributes, to_double
 from paladmm.solvers._rounds import plan_rounds
 from paladmm.solvers._schedule import Schedule
@@ -83,6 +84,9 @@ def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) 
 
 def spec_of(part: Any) -> dict[str, Any]:
     """The inverse of `build_part`, as far as there is one."""
+    if isinstance(part, Sensors):
+        members = {name: spec_of(operator_of(part[name])) for name in part.names}
+        return {TARGET: "paladmm.Sensors"} | members
     kind: Any = part if inspect.isroutine(part) else type(part)
     if (name := name_of(kind)) is not None:
         target = f"paladmm.{name}"

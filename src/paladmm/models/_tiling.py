@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from paladmm.base._ranks import Ranks
 from paladmm.solvers._solve import Result, Status
 from paladmm.solvers._unroll import Problem
 
@@ -66,6 +67,7 @@ def run_in_tiles(
     problem: Problem,
     tile: int | None,
     on_progress: Callable[[float], None],
+    ranks: Ranks | None = None,
 ) -> Result:
     """Each tile is solved with a margin that is then dropped, so nothing needs blending.
 
@@ -79,18 +81,25 @@ def run_in_tiles(
     tile, sizes = tile or max(physics.tile_size, 8 * halo), problem.x0.shape[-physics.tile_axes :]
     axes = [_spans(size, tile, halo, alignment, physics.tile_periodic) for size in sizes]
     windows = list(itertools.product(*axes))
-    x, statuses, counts = torch.empty_like(problem.x0), [], []
+    x, outcomes = torch.zeros_like(problem.x0), []
     at_once = _RING_TILES_AT_ONCE if physics.tile_periodic else 1  # those have one shape
     for done in range(0, len(windows), at_once):
+        if ranks is not None and not ranks.owns(done // at_once):
+            continue
         group = windows[done : done + at_once]
         part = solver(_tiles(problem, group, sizes))
         for spans, solved in zip(group, part.x.split(len(x)), strict=True):
             target: Any = [slice(span.target.start, span.target.stop) for span in spans]
             kept: Any = [slice(to.start - read.start, to.stop - read.start) for read, to in spans]
             x[(..., *target)] = solved[(..., *kept)]
-        statuses += part.status.split(len(x))
-        counts += part.iterations.split(len(x))
+        outcomes += torch.stack([part.status, part.iterations]).split(len(x), 1)
         on_progress((done + len(group)) / len(windows))
-    every = torch.stack(statuses)
-    status = every.amax(0).masked_fill((every == Status.DIVERGED).any(0), Status.DIVERGED)
-    return Result(x, status, torch.stack(counts).amax(0))
+    if ranks is not None:
+        gathered = ranks.gathered([outcome.tolist() for outcome in outcomes])
+        x, outcomes = (
+            ranks.summed(x),
+            [torch.tensor(o, device=x.device) for own in gathered for o in own],
+        )
+    statuses, counts = torch.stack(outcomes, 1)
+    status = statuses.amax(0).masked_fill((statuses == Status.DIVERGED).any(0), Status.DIVERGED)
+    return Result(x, status, counts.amax(0))

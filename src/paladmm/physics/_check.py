@@ -18,6 +18,7 @@ from paladmm.base._batches import (
 from paladmm.base._errors import InputError, first_line
 
 from ._base import Physics, as_physics
+from ._sensors import Sensors
 from ._settings import to_double, works_in_double
 
 _DIRECTIONS = 4
@@ -36,6 +37,8 @@ def check_physics(
     True
     """
     physics, x = as_physics(physics), as_tensor(x, "x").detach()
+    if isinstance(physics, Sensors):
+        return max(_check_sensor(physics, name, x, y, rtol, hessian) for name in physics.names)
     if x.ndim < 2 or not (x.is_floating_point() or x.is_complex()):
         raise InputError(
             f"x must be a batch of floats, with the sample first; "
@@ -75,6 +78,16 @@ def check_physics(
             return compare(x + 0.05 * (x.abs().mean().item() or 1.0) * seeded_noise(x, seed=9))
         except InputError:
             raise fault from None
+
+
+def _check_sensor(
+    sensors: Sensors, name: str, x: Tensor, y: Any, rtol: float, hessian: bool
+) -> float:
+    own = None if y is None else sensors.by_name(y).get(name)
+    try:
+        return check_physics(sensors[name], x, own, rtol, hessian=hessian)
+    except InputError as error:
+        raise InputError(f"the sensor {name}: {error}") from error
 
 
 @torch.no_grad()

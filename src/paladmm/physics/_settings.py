@@ -15,10 +15,13 @@ from paladmm.base._errors import InputError, suggest
 from paladmm.base._recorded import arguments_of
 
 from ._base import Physics, as_physics, operator_of
+from ._sensors import Sensors
 
 
 def settings_of(physics: Physics) -> dict[str, Any]:
     """The arguments of a physics, then the other numbers and tensors that it holds."""
+    if isinstance(physics, Sensors):
+        return {f"{n}.{k}": v for n in physics.names for k, v in settings_of(physics[n]).items()}
     operator = operator_of(physics)
     held = dict(getattr(operator, "__dict__", {}))
     if isinstance(operator, nn.Module):
@@ -36,6 +39,11 @@ def with_settings(physics: Physics, changes: Mapping[str, Any]) -> Physics:
     for name in changes:
         if name not in known:
             raise InputError(f"the physics has no setting {name}; {suggest(name, known)}")
+    if isinstance(physics, Sensors):
+        own = {name: changes_of_sensor(name, changes) for name in physics.names}
+        return Sensors(
+            {n: with_settings(physics[n], own[n]) if own[n] else physics[n] for n in own}
+        )
     arguments = arguments_of(operator)
     attributes = {name: value for name, value in changes.items() if name not in arguments}
     if len(attributes) == len(changes) or not _can_rebuild(operator, arguments):
@@ -44,6 +52,11 @@ def with_settings(physics: Physics, changes: Mapping[str, Any]) -> Physics:
         changed = _rebuilt(operator, arguments, changes)
     set_attributes(changed, attributes)
     return as_physics(changed).requires_grad_(False).eval()
+
+
+def changes_of_sensor(name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A sensor's settings are written SENSOR.SETTING."""
+    return {k.partition(".")[2]: v for k, v in changes.items() if k.partition(".")[0] == name}
 
 
 def set_attributes(operator: Any, values: Mapping[str, Any]) -> None:

@@ -44,8 +44,18 @@ def _backward(output: Tensor, point: Tensor, v: Tensor) -> Tensor:
 
 
 def misfit_and_gradient(physics: Physics, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    if isinstance(physics, Weighted) and isinstance(physics.inner, InTurn):
+        return physics.inner.weighted_misfit(x, y, physics.weights)
     clean, pull_back = linearise(physics, x)
     return squared_norm(clean - y) / 2, pull_back(clean - y)
+
+
+class InTurn(Physics):
+    """A physics of many parts, which has less to hold if it sums their misfits itself."""
+
+    def weighted_misfit(self, x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """½‖w · F(x) − y‖², and its gradient."""
+        raise NotImplementedError
 
 
 class Weighted(PerSample):

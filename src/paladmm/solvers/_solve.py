@@ -1,5 +1,6 @@
 """PA-LADMM with a stopping rule, a status and a history."""
 
+import dataclasses
 import enum
 import itertools
 from collections.abc import Iterator
@@ -12,12 +13,16 @@ from torch import Tensor
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, norm, per_sample, takes_arrays, widened
 from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.base._ranks import find_ranks
 from paladmm.physics._base import as_physics, misfit
+from paladmm.physics._joined import Joined, is_several, join
+from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import works_in_double
-from paladmm.physics._weighted import as_floats, as_readings, as_sigma, weighted
+from paladmm.physics._weighted import Weighted, as_floats, as_readings, as_sigma, weighted
 from paladmm.priors._base import Prior
 
 from ._automatic import ITERATIONS, automatic_states
+from ._consensus import consensus_states
 from ._divergence import diverged
 from ._schedule import Schedule, common_scale
 from ._step import Parameters, State, lagrangian
@@ -50,6 +55,9 @@ class Result:
     status: Tensor
     iterations: Tensor
     history: History | None = None
+    misfits: dict[str, Tensor] | None = (
+        None  # of `Sensors`: each one's RMS, over σ if that is known
+    )
 
 
 @takes_arrays
@@ -65,6 +73,7 @@ def solve(
     history: bool = False,
     sigma: Any = None,
     mask: Any = None,
+    local_steps: int | None = None,
 ) -> Result:
     """Minimise ½‖F(x) − y‖² + λR(x) for each sample, real or complex, by PA-LADMM:
 
@@ -85,6 +94,8 @@ def solve(
         history: also record each iteration, at the cost of one more PDE solve.
         sigma: the noise's deviation, for all readings or for each. The misfit is then over σ².
         mask: True where a reading exists.
+        local_steps: for `Sensors` under torchrun, the consensus form, with so many gradients for
+            each exchange. By default the ranks sum their gradients, which keeps the iteration.
 
     >>> import paladmm
     >>> y = torch.tensor([[3.0, 0.5]])
@@ -95,7 +106,13 @@ def solve(
     """
     if not isinstance(schedule, Schedule) and schedule != "auto":
         raise InputError(f'schedule must be a paladmm.Schedule or "auto", got {schedule!r}')
-    physics, y = as_physics(physics), as_floats(as_readings(y, mask))
+    physics, joined = as_physics(physics), None
+    if isinstance(physics, Sensors):
+        x0 = _start_of_sensors(physics, y) if x0 is None else x0
+        joined, y = join(physics, y, mask, ranks=find_ranks())
+        physics, y, mask = joined, y.to(as_tensor(x0).device), None
+        sigma = sigma if sigma is None or not is_several(sigma) else joined.sigma_row(sigma, y)
+    y = as_floats(as_readings(y, mask))
     x0 = None if x0 is None else as_floats(as_tensor(x0, "x0"))
     if works_in_double(physics):
         y, x0 = widened(y), None if x0 is None else widened(x0)
@@ -115,13 +132,45 @@ def solve(
             schedule if isinstance(schedule, Schedule) else Schedule(1, 1, 1, iterations=ITERATIONS)
         )
         clues = gather_clues(physics, given, y.nan_to_num() if has_gaps else y)
-        if has_gaps or sigma is not None or given is not schedule:
+        if joined is not None and sigma is None and given is not schedule:
+            physics, y = joined.for_solver(y)
+        elif has_gaps or sigma is not None or given is not schedule or joined is not None:
             physics, y = weighted(physics, y, None if sigma is None else as_sigma(sigma, y))
         problem = Problem(physics, prior, given, y, x0, clues)
         steps = None if given is schedule else automatic_states(problem, sigma is not None)
+        if local_steps is not None:
+            steps = _in_consensus(problem, joined, local_steps, is_automatic=steps is not None)
         result = run(problem, iterations, tolerance, history, steps)
+        if joined is not None:
+            assert isinstance(physics, Weighted)
+            gaps, counted = physics(result.x) - y, physics.weights > 0
+            gaps = gaps if sigma is not None else (gaps / physics.weights).where(counted, 0)
+            result = dataclasses.replace(result, misfits=joined.misfits(gaps, counted))
     result.status[is_blank] = Status.DIVERGED
     return result
+
+
+def _start_of_sensors(sensors: Sensors, y: Any) -> Tensor:
+    for name, value in sensors.by_name(y).items():
+        readings = as_floats(as_tensor(value() if callable(value) else value)).nan_to_num()
+        if (x0 := sensors[name].initial_estimate(readings)) is not readings:
+            return x0
+    raise InputError("no sensor has an initial_estimate(y), so give x0")
+
+
+def _in_consensus(
+    problem: Problem, joined: Joined | None, steps: int, is_automatic: bool
+) -> Iterator[tuple[State, Parameters]]:
+    if joined is None or is_automatic:
+        raise InputError("local_steps needs Sensors, and a Schedule")
+    assert isinstance(problem.physics, Weighted)
+    ranks, size = joined.ranks, joined.ranks.size if joined.ranks else 1
+    local = problem._replace(physics=Weighted(joined.own_part(), problem.physics.weights))
+
+    def mean(x: Tensor) -> Tensor:
+        return x if ranks is None else ranks.summed(x) / size
+
+    return consensus_states(local, mean, size, require_count("local_steps", steps))
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ from paladmm.base._stopping import unwind
 from paladmm.data._base import DataModule
 from paladmm.evaluation._figures import Draw, Examples, render
 from paladmm.evaluation._method import OURS
+from paladmm.models._model import solve_batch
 
 from ._loggers import log_images, shows_images
 
@@ -68,7 +69,9 @@ class ExamplePanels(Callback):
         if trainer.current_epoch % every == 0 and any(map(shows_images, trainer.loggers)):
             x, y, *_ = self._data.sample(4)
             with kept_generators(module.device):
-                examples = Examples(self._data.physics, x, y, {OURS: module.model.solve(y).x})
+                examples = Examples(
+                    self._data.physics, x, y, {OURS: solve_batch(module.model, y).x}
+                )
             panel = {"val/examples": render(self._draw(examples))}
             log_images(trainer.loggers, panel, trainer.global_step - 1)
 

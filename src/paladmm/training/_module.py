@@ -1,8 +1,9 @@
 """The LightningModule around DU-PA-LADMM."""
 
+import dataclasses
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -19,8 +20,10 @@ from paladmm.evaluation._metrics import Scorer, Summary, or_start
 from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint
 from paladmm.models._config import Evaluation, Training
 from paladmm.models._domain import domain_of, units_of, with_start
-from paladmm.models._model import Model, as_model_input, takes_gaps, with_physics
+from paladmm.models._model import Model, as_model_input, own_physics, takes_gaps, with_physics
+from paladmm.physics._joined import Layout, flat, join
 from paladmm.physics._per_sample import EachSample
+from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import to_double
 from paladmm.solvers._divergence import diverged
 from paladmm.solvers._passes import DIFFERENTIATIONS, exact, replay, store
@@ -114,7 +117,7 @@ class UnrolledModule(LightningModule):
         UnrolledModule.validation_step(self, batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
-        _, y, sigma, _, physics = as_batch(batch)
+        (_, y, sigma, _, physics), _ = self._as_batch(batch)
         if not len(y):
             return None
         if isinstance(physics, EachSample):
@@ -153,6 +156,15 @@ class UnrolledModule(LightningModule):
         if self.trainer.precision == "64-true" or (self.model.domain and self.model.domain.double):
             to_double(self.model)
 
+    def _as_batch(self, given: Any) -> tuple[Batch, Layout | None]:
+        """For `Sensors`, y is a dict or a tuple. DDP's ranks have their own samples to solve."""
+        sensors, domain = self.model.physics, self.model.domain
+        if not isinstance(sensors, Sensors) or isinstance(given, Batch):
+            return as_batch(given), None
+        x, y = (None, given) if isinstance(given, Mapping) else given[:2]
+        joined, y = join(sensors, y, layout=domain.sensors if domain else None)
+        return Batch(x, y, None, 0), joined.layout
+
     def _prepared(self, given: Any) -> Batch:
         trainer: Any = self._trainer
         if trainer is not None and self._tally not in trainer.callbacks:
@@ -160,17 +172,19 @@ class UnrolledModule(LightningModule):
             trainer.callbacks = [*trainer.callbacks, self._tally]
             if trainer.training:
                 self._tally.on_train_start(trainer, self)
-        batch = as_batch(given)
+        batch, layout = self._as_batch(given)
         x, y, sigma = (t if t is None else as_model_input(self.model, t) for t in batch[:3])
         assert y is not None
         are_whole = not (batch.y.is_floating_point() or batch.y.is_complex())
-        if are_whole and x is not None and self.model.physics(x[:1]).shape[1:] != y.shape[1:]:
+        if are_whole and x is not None and own_physics(self.model)(x[:1]).shape[1:] != y.shape[1:]:
             raise InputError(LABELS)
         if self.model.domain is None:
             self.model.physics.check_measurement(y)
-            physics, posed = self.model.physics.for_solver(y)
+            physics, posed = flat(self.model.physics, layout).for_solver(y)
             domain = with_start(physics, domain_of(physics, x, posed, None), posed)
-            self.model.domain = self.trainer.strategy.broadcast(domain)
+            self.model.domain = self.trainer.strategy.broadcast(
+                dataclasses.replace(domain, sensors=layout)
+            )
         if not takes_gaps(self.model) and batch is not given and y.isnan().any():
             raise InputError("this model takes no missing readings, but one from paladmm.fit does")
         return batch._replace(x=x, y=y, sigma=sigma)

@@ -26,7 +26,7 @@ from paladmm.files._folders import claim_folder, hold_folder, require_unused, tr
 from paladmm.models._checkpoint import domain_in, read_checkpoint
 from paladmm.models._config import Config
 from paladmm.models._judging import with_density
-from paladmm.models._model import Model
+from paladmm.models._model import Model, solve_batch
 
 from ._callbacks import ExamplePanels
 from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history
@@ -181,7 +181,7 @@ def _keep_best(
     model.eval().load_state_dict(progress.best_weights)
     domain = dataclasses.replace(model.domain, double=model.schedule.log_l_x.dtype == torch.float64)
     if model.geometry is None:
-        model.domain = with_density(domain, model.solve(data.sample(data.probe_size).y).x)
+        model.domain = with_density(domain, solve_batch(model, data.sample(data.probe_size).y).x)
     else:
         model.domain = domain
         settle(model, data)

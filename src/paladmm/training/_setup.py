@@ -22,6 +22,7 @@ from paladmm.models._model import Model, pose
 from paladmm.models._parts import TARGET, build_model, build_part, build_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
+from paladmm.physics._joined import flat
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
 from paladmm.solvers._unroll import iterates
 
@@ -72,10 +73,12 @@ def prepare(
     if config.solver.noise_range and physics.estimate_noise(probe.y) is None:
         raise InputError("solver.noise_range needs a physics that has estimate_noise(y)")
     physics.check_measurement(probe.y)
-    posed, y = physics.for_solver(probe.y)
+    posed, y = flat(physics, domain.sensors).for_solver(probe.y)
     x0 = starting_point(posed, domain, y)
     _check_shapes(posed, x0, probe)
-    if name_of(type(physics)) is None:
+    if domain.sensors and probe.x is not None:
+        check_physics(physics, probe.x[:2], hessian=False)
+    elif name_of(type(physics)) is None:
         _check_derivatives(config, posed, domain, x0, probe._replace(y=y))
 
     config = _resolve_start(config, posed, x0, probe._replace(y=y))
@@ -95,7 +98,7 @@ def _prepare_in_a_metric(
         raise InputError("solver=metric trains by store and replay, on a loss with clean signals")
     domain, geometry = domain_in_a_metric(data), None
     if weights is None:
-        config, geometry = survey(config, physics, data)
+        config, geometry = survey(config, flat(physics, domain.sensors), data)
     model = build_model(config.model_dump(), domain, physics, None, trust=True)
     assert model.geometry is not None
     model.geometry.is_learned = True  # until training is over

@@ -6,6 +6,7 @@ import logging
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from paladmm.models._model import Model, as_model_input, pose
 from paladmm.models._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
 from paladmm.physics._base import Linearised, Physics
 from paladmm.physics._check import check_physics
+from paladmm.physics._joined import Joined
 from paladmm.physics._settings import to_double
 from paladmm.physics._weighted import linearise, misfit_over_noise
 from paladmm.priors._base import L1
@@ -30,7 +32,7 @@ from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._solve import run
 
 from ._losses import sample_losses
-from ._symmetries import find_symmetries
+from ._symmetries import find_symmetries, varied
 
 _log = logging.getLogger(__name__)
 _MOST_SIGNALS, _MOST_PROBES = 1024, 1536
@@ -39,7 +41,7 @@ _VALUES_AT_ONCE = 2**16
 _TRIAL_SAMPLES, _TRIAL_GRADIENTS = 32, 12
 _CLEARLY_BETTER = 0.9
 _ROUGH_GRADIENT = 0.1  # the safeguard copes with an adjoint that is this far off
-_WORK = 2.4e7  # entries of the prior's finest level that a training passes through it
+_WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
 
 
@@ -130,6 +132,13 @@ def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> Non
     """In the fields' units, where a random direction moves each of them alike."""
     assert batch.x is not None
     chosen = norm(batch.x).argsort(descending=True)[:2]  # a blank signal may sit on a kink
+    if isinstance(physics, Joined):  # together, the one with the largest units would hide the rest
+        for name, readings in physics.split(batch.y).items():
+            try:
+                _check_derivative(geometry, physics.sensors[name], batch._replace(y=readings))
+            except InputError as error:
+                raise InputError(f"the sensor {name}: {error}") from error
+        return
     on_fields = _OnFields(geometry.fields, physics)
     check_physics(
         on_fields, geometry.fields.of(batch.x[chosen]), None, _ROUGH_GRADIENT, hessian=False
@@ -188,14 +197,18 @@ def _settled(
     steps = min(_MOST_REPLAYS, 40 * math.prod(shape), 4 * data.sizes[Split.TRAIN])
     batch = max(2, min(data.settings.batch_size, int(_WORK / work / steps)))
     steps = min(steps, max(_LEAST_REPLAYS, int(_WORK / work / batch)))
-    training: dict[str, Any] = {
-        "stored": min(512, data.sizes[Split.TRAIN], max(32, _MOST_VALUES // 4 // math.prod(shape))),
+    symmetries = config.training.symmetries
+    if symmetries == "auto":
+        symmetries = find_symmetries(geometry.fields.of(x), geometry.whitening)
+    varied(geometry.fields.of(x), symmetries, np.random.default_rng(0))  # a wrong name shows now
+    # Imagined samples show the prior more signals than the store pass could.
+    stored = min(256 if symmetries else 512, max(32, _MOST_VALUES // 4 // math.prod(shape)))
+    training = {
+        "stored": min(stored, data.sizes[Split.TRAIN]),
         "replays": -(-steps // config.trainer.max_epochs),
         "replay_size": batch,
-        "symmetries": config.training.symmetries,
+        "symmetries": symmetries,
     }
-    if training["symmetries"] == "auto":
-        training["symmetries"] = find_symmetries(geometry.fields.of(x), geometry.whitening)
     chosen = {
         "solver": {k: v for k, v in found.items() if getattr(config.solver, k) == "auto"},
         "prior": {k: v for k, v in prior.items() if config.prior[k] == "auto"},

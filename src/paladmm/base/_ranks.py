@@ -1,0 +1,117 @@
+"""Sharing one solve among the processes that torchrun started.
+
+The group is our own, so a script's or Lightning's default group is left alone.
+"""
+
+import contextlib
+import datetime
+import functools
+import json
+import os
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._errors import InputError, first_line
+
+TIMEOUT_VARIABLE = "PALADMM_RANK_TIMEOUT"
+_TIMEOUT = 300.0  # seconds
+_kept_apart = 0
+
+
+class Ranks:
+    """Every rank must make the same calls, in the same order."""
+
+    def __init__(self) -> None:
+        try:
+            self._seconds = float(os.environ.get(TIMEOUT_VARIABLE, _TIMEOUT))
+        except ValueError:
+            raise InputError(f"{TIMEOUT_VARIABLE} must be a number of seconds") from None
+        patience, distributed = datetime.timedelta(seconds=self._seconds), torch.distributed
+        store, self.rank, self.size = next(distributed.rendezvous("env://", timeout=patience))
+        attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+        self._store = distributed.PrefixStore(f"paladmm/{attempt}", store)
+        self._calls = self.bytes_sent = 0
+        with self._together():
+            self._group: Any = distributed.ProcessGroupGloo(
+                self._store, self.rank, self.size, patience
+            )
+
+    def owns(self, index: int) -> bool:
+        return index % self.size == self.rank
+
+    def summed(self, values: Tensor) -> Tensor:
+        total = values.detach().cpu().resolve_conj().contiguous().clone()
+        self.bytes_sent += total.nbytes
+        with self._together():
+            self._group.allreduce(
+                [torch.view_as_real(total) if total.is_complex() else total]
+            ).wait()
+        return total.to(values.device)
+
+    def gathered(self, value: Any) -> list[Any]:
+        """Each rank's plain value. A slow rank is waited for as long as it shows signs of life."""
+        key = f"value/{self._calls}"
+        self._store.set(f"{key}/{self.rank}", json.dumps(value))
+        with self._together():
+            for rank in range(self.size):
+                seen, since = None, time.monotonic()
+                while not self._store.check([f"{key}/{rank}"]):
+                    if seen != (seen := self._store.add(f"alive/{rank}", 0)):
+                        since = time.monotonic()
+                    if time.monotonic() - since > self._seconds:
+                        raise RuntimeError("timed out")
+                    time.sleep(0.01)
+            values = [json.loads(self._store.get(f"{key}/{rank}")) for rank in range(self.size)]
+        self.summed(torch.zeros(1))  # the store's host must not leave before all have read
+        return values
+
+    def show_life(self) -> None:
+        self._store.add(f"alive/{self.rank}", 1)
+
+    @contextlib.contextmanager
+    def _together(self) -> Iterator[None]:
+        """Each rank counts its arrivals in the store, so the one that did not come can be named."""
+        self._calls += 1
+        try:
+            self._store.add(f"calls/{self.rank}", 1)
+            yield
+        except RuntimeError as error:
+            raise ConnectionError(self._blame(error)) from None
+
+    def _blame(self, error: RuntimeError) -> str:
+        try:
+            late = [r for r in range(self.size) if self._store.add(f"calls/{r}", 0) < self._calls]
+        except RuntimeError:
+            late = [0]  # the store is on its machine
+        who = f"rank {', '.join(map(str, late))}" if late else f"a rank ({first_line(error)})"
+        return (
+            f"{who} died, or did not answer within {self._seconds:g} s ({TIMEOUT_VARIABLE}), "
+            f"so rank {self.rank} stops too"
+        )
+
+
+@functools.cache
+def _joined() -> Ranks:
+    return Ranks()
+
+
+def find_ranks() -> Ranks | None:
+    """None for a lone process, and while the ranks each have work of their own."""
+    is_launched = {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys()
+    if _kept_apart or not is_launched or int(os.environ.get("WORLD_SIZE", "1")) < 2:
+        return None
+    return _joined()
+
+
+@contextlib.contextmanager
+def ranks_apart() -> Iterator[None]:
+    global _kept_apart
+    _kept_apart += 1
+    try:
+        yield
+    finally:
+        _kept_apart -= 1

@@ -1,0 +1,89 @@
+"""Time stepping whose gradient needs little memory."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.checkpoint import checkpoint
+
+from paladmm.base import _limits
+from paladmm.base._errors import InputError, first_line, require_count
+
+_FEW = 16  # steps, whose states are simply kept
+_uncompiled: set[Any] = set()  # the code of steps on which the compiler has failed
+
+
+def evolve(
+    step: Callable[[Any], Any],
+    state: Any,
+    steps: int,
+    *,
+    read: Callable[[Any], Any] | None = None,
+    every: int = 1,
+    compile: bool = False,
+) -> Any:
+    """Apply `step` to `state`, `steps` times. Memory for the gradient grows as √steps.
+
+    Only every √steps-th state is kept, and the backward pass computes the others again. Tensors
+    that `step` closes over get their gradients too.
+
+    Args:
+        step: from a state to the next. It must give the same result when it is called again.
+        state: a tensor, or a tuple of them.
+        read: takes a reading from the state after each `every` steps. The result is then the last
+            state and the readings, stacked along axis 1, after the sample.
+        compile: fuse the step with `torch.compile`, which takes some seconds at first. Without a
+            compiler it warns once, and runs the step as it is.
+
+    >>> evolve(lambda u: 2 * u, torch.ones(1, 1), 4, read=lambda u: u[:, 0], every=2)
+    (tensor([[16.]]), tensor([[ 4., 16.]]))
+    """
+    require_count("steps", steps, 0, _limits.SOLVE_ITERATIONS)
+    if read is not None and require_count("every", every) > steps:
+        raise InputError(f"every is {every}, so {steps} steps would give no reading")
+    if not all(isinstance(part, Tensor) for part in tree_leaves(state)):
+        raise InputError("the state must be a tensor, or a tuple of tensors")
+    advance = _Fused(step) if compile else step
+
+    def run(first: int, count: int, state: Any) -> tuple[Any, list[Any]]:
+        readings = []
+        for done in range(first + 1, first + count + 1):
+            state = advance(state)
+            if read is not None and done % every == 0:
+                readings.append(tree_map(torch.clone, read(state)))  # a view would keep the state
+        return state, readings
+
+    length = math.isqrt(steps) if torch.is_grad_enabled() and steps > _FEW else steps or 1
+    readings = []
+    for first in range(0, steps, length):
+        stretch = functools.partial(run, first, min(length, steps - first))
+        is_last = first + length >= steps  # the backward pass needs it first
+        state, more = stretch(state) if is_last else checkpoint(stretch, state, use_reentrant=False)
+        readings += more
+    if read is None:
+        return state
+    return state, tree_map(lambda *series: torch.stack(series, 1), *readings)
+
+
+class _Fused:
+    """torch.compile keeps its cache by the step's code, so a closure made anew compiles once."""
+
+    def __init__(self, step: Callable[[Any], Any]) -> None:
+        self._step, self._compiled = step, torch.compile(step)
+        self._code = getattr(step, "__code__", type(step))
+
+    def __call__(self, state: Any) -> Any:
+        if self._code not in _uncompiled:
+            try:
+                return self._compiled(state)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                self._step(state)  # a fault of the step's own is raised as it is
+                _uncompiled.add(self._code)
+                cause = first_line(getattr(error, "inner_exception", error))
+                warnings.warn(f"evolve runs the step uncompiled: {cause}", RuntimeWarning, 2)
+        return self._step(state)
