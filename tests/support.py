@@ -96,7 +96,7 @@ def read_weights(path):
 
 def same_weights(first, second, tolerance=0.0):
     first, second = read_weights(first), read_weights(second)
-    return all((first[key] - second[key]).abs().max() <= tolerance for key in first)
+    return all(((first[key] - second[key]).abs() <= tolerance).all() for key in first)
 
 
 def read_history(folder):

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from .problems.link._constellation import Constellation
     from .problems.link._data import SymbolDataModule
     from .problems.link._physics import FiberLink
+    from .problems.link._receiving import Reception, receive
     from .problems.scattering._data import ObjectDataModule
     from .problems.scattering._physics import Scattering
     from .solvers._schedule import Schedule
@@ -81,6 +82,7 @@ __all__ = [
     "Physics",
     "Prior",
     "RadialShrinkage",
+    "Reception",
     "RecurrentUNet",
     "ResidualCNN",
     "Result",
@@ -106,6 +108,7 @@ __all__ = [
     "evolve",
     "fit",
     "load",
+    "receive",
     "save",
     "solve",
     "train",
@@ -126,6 +129,7 @@ _MODULES = {
     "physics._base": ["Physics"],
     "physics._check": ["check_physics"],
     "physics._evolve": ["evolve"],
+    "problems.link._receiving": ["Reception", "receive"],
     "priors._base": ["Prior"],
     "calibration._fitting": ["Calibration"],
     "models._model": ["Model"],

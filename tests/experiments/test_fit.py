@@ -216,7 +216,7 @@ def _smooth(*shape):
     "make",
     [
         lambda: torch.complex(_smooth(14), _smooth(14)),
-        lambda: torch.stack([1e-12 * _smooth(7, 9).exp(), 1e6 * _smooth(7, 9)], 1),
+        lambda: torch.stack([1e-12 * (_smooth(7, 9) / 4).exp(), 1e6 * _smooth(7, 9)], 1),
         lambda: torch.stack([300 + _smooth(13), 1e-3 * _smooth(13)], -1),
         lambda: _smooth(5, 6, 7),
         lambda: torch.rand(100, 3) * torch.tensor([1e-9, 1.0, 1e9]),

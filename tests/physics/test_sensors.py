@@ -25,7 +25,7 @@ class Left(torch.nn.Module):
         super().__init__()
         self.depth = depth
     def forward(self, x):
-        return 1e6 * (self.depth * x[:, :12] / 1e-9).log().view(-1, 3, 4)
+        return 1e6 * (self.depth * x[:, :12] / 1e-10).log().view(-1, 3, 4)
 
 class Right(torch.nn.Module):
     def forward(self, x):

@@ -26,7 +26,7 @@ ONE = torch.ones((), dtype=torch.float64)
 
 def test_the_step_in_a_metric_minimises_its_subproblem_and_the_identity_gives_the_papers():
     jacobian, (x, z, u, g) = torch.randn(4, 7).double(), torch.randn(4, 2, 7).double()
-    state, parameters = State(x, z, u, x), Parameters(*ONE * torch.tensor([3.0, 5.0, 2.0, 1.0]))
+    state, parameters = State(x, z, u, x), Parameters(*torch.tensor([3.0, 5.0, 2.0, 1.0]).double())
     new = plain_step(state, g, parameters, paladmm.L1().prox, exact_metric(jacobian, 0))
     slope = g + u + 2 * (new.x - new.z) + 3 * (new.x - x) @ jacobian.T @ jacobian
     assert slope.abs().max() < 1e-12

@@ -60,6 +60,10 @@ BASELINES = {
     "dbp_fine": "problems.link._baselines:dbp_fine",
     "dbp_same_cost": "problems.link._baselines:dbp_same_cost",
     "dispersion": "problems.link._baselines:dispersion",
+    "gauss_newton_tv": "problems.impedance._baselines:gauss_newton_tv",
+    "linear_step": "problems.impedance._baselines:linear_step",
+    "one_step_network": "problems.impedance._baselines:one_step_network",
+    "untrained": "problems.impedance._baselines:untrained",
     "back_propagation": "problems.scattering._baselines:back_propagation",
     "born": "problems.scattering._baselines:born",
     "csi": "problems.scattering._baselines:csi",
@@ -84,17 +88,13 @@ FIGURES = {
     "Scattering": "problems.scattering._figures:permittivities",
 }
 
-# Which physics a `Model` treats by rules of their own
-RULES = [
-    (
-        lambda physics: physics.file_kind == "image" or physics.separate_channels,
-        "problems.diffusion._pictures:RULES",
-    ),
-    (
-        lambda physics: "Impedance" in map(name_of, type(physics).__mro__),
-        "problems.impedance._rules:RULES",
-    ),
-]
+# The rules of a physics that a `Model` treats differently, and those for any that takes pictures
+RULES = {
+    "FiberLink": "problems.link._receiving:RULES",
+    "Impedance": "problems.impedance._rules:RULES",
+    "Scattering": "problems.scattering._receiving:RULES",
+}
+RULES_BY_FILE_KIND = {"image": "problems.diffusion._pictures:RULES"}
 
 DEFAULT_EXPERIMENT = "fiber"
 DOWNLOADED_SOURCES = ("cifar10",)  # values of data.source that are no path

@@ -13,6 +13,8 @@ from paladmm.base._errors import InputError
 from paladmm.models._model import Model, check_input, pose
 
 from ._misfits import Misfits, find_unknowns
+from ._starts import find_start
+from ._verdict import require_a_fit
 
 _LEVEL = 0.95
 _CHANGE = 0.02  # of ‖y‖, that a finite difference aims to cause
@@ -84,6 +86,7 @@ def fit_settings(model: Model, y: Tensor, x: Tensor | None, names: list[str]) ->
         notes = dict.fromkeys(range(len(start)), reason)
     else:
         point, widths, notes = _estimate(misfits, start)
+        require_a_fit(misfits, point)
     values: dict[str, Any] = {}
     intervals: dict[str, Any] = {}
     for k, (unknown, value, width) in enumerate(
@@ -113,7 +116,7 @@ def _is_overdetermined(model: Model, y: Tensor) -> bool:
 def _estimate(misfits: Misfits, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
     """The point, the half-widths, and why some are not determined."""
     free, notes = list(range(len(start))), {}
-    point = _search(misfits, start, free)
+    point = _search(misfits, find_start(misfits, start), free)
     steps = _steps(misfits, point)
     jacobian = _jacobian(misfits, point, steps, free)
     for k, own in zip(free, _own_effects(jacobian), strict=True):

@@ -21,6 +21,8 @@ from paladmm.physics._joined import Joined
 from paladmm.physics._settings import settings_of
 from paladmm.solvers._solve import run
 
+from ._starts import find_delay
+
 _MOST_VALUES = 2**20  # of y that are used; more would only cost time
 _MOST_UNKNOWNS = 24
 _SEARCHED = 0.5  # of a setting's starting value, to either side
@@ -35,6 +37,7 @@ class Unknown(NamedTuple):
     start: float
     reach: float  # how far the search looks; 0 where the start gives no hint of its size
     is_shift: bool  # an angle or a delay: 0 is a value like any other
+    field: str | None = None  # of the receiver
 
     @property
     def label(self) -> str:
@@ -64,7 +67,12 @@ def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
             reach = math.pi if is_angle else reach
             unknowns.append(
                 Unknown(
-                    name, index if value.ndim else None, start, reach, is_angle or field == "delay"
+                    name,
+                    index if value.ndim else None,
+                    start,
+                    reach,
+                    is_angle or field == "delay",
+                    field,
                 )
             )
     if len(unknowns) > _MOST_UNKNOWNS:
@@ -81,7 +89,15 @@ class Misfits:
         self._kept: tuple[Any, ...] = (...,)
         if self.x is not None and len(self.x) != len(y):
             raise InputError(f"there are {len(self.x)} signals for {len(y)} measurements")
+        self.found_delay, self._lag = model.receiver.delay, 0
+        if self.x is not None and any(unknown.field == "delay" for unknown in unknowns):
+            with torch.no_grad():
+                count = max(1, _MOST_VALUES // self.y[0].numel())
+                self.found_delay = find_delay(self.y[:count], own_physics(model)(self.x[:count]))
         if model.physics.tile_halo is not None:
+            if model.physics.tile_axes == 1:  # the window must lie where x's echo does
+                self._lag = round(self.found_delay)
+                self.y = self.y.roll(-self._lag, -1)
             self._cut_to_a_window()
         count = max(1, _MOST_VALUES // self.y[0].numel())
         self.y, self.x = self.y[:count], None if self.x is None else self.x[:count]
@@ -115,6 +131,7 @@ class Misfits:
     @torch.no_grad()
     def explained(self, point: np.ndarray, y: Tensor) -> Tensor:
         model = self.at(point)
+        model.receiver = model.receiver._replace(delay=model.receiver.delay - self._lag)
         x = solve_batch(model, y, solver=run).x if self.x is None else self.x
         found = model.receiver.record(own_physics(model)(x))
         if found.shape != y.shape:
@@ -125,11 +142,26 @@ class Misfits:
         """(samples, real values). Infinite where the physics refuses the point."""
         y = self.y if y is None else y
         try:
-            gap = self._weighed(self.explained(point, y) - y, y)[self._kept]
+            return self.in_residuals_units(self.explained(point, y) - y, y)
         except InputError:
-            gap = torch.full_like(y[self._kept], math.inf)
+            return np.full_like(self.in_residuals_units(y, y), math.inf)
+
+    def in_residuals_units(self, values: Tensor, y: Tensor | None = None) -> np.ndarray:
+        """Those entries of an array like y that count, weighted, as rows of real numbers."""
+        gap = self._weighed(values, self.y if y is None else y)[self._kept]
         gap = torch.view_as_real(gap) if gap.is_complex() else gap
         return gap.flatten(1).cpu().double().nan_to_num(math.inf, math.inf, math.inf).numpy()
+
+    def best_factor(self, point: np.ndarray) -> complex:
+        """The number by which the model's readings come nearest to y."""
+        try:
+            found, y = (
+                self._weighed(v, self.y)[self._kept]
+                for v in (self.explained(point, self.y), self.y)
+            )
+        except InputError:
+            return 1
+        return complex(((found.conj() * y).sum() / found.norm() ** 2).item())
 
     def _weighed(self, gap: Tensor, y: Tensor) -> Tensor:
         """A missing reading counts for nothing, and each sensor as its noise says."""

@@ -22,7 +22,7 @@ from paladmm.models._parts import call_with, import_target
 from ._console import describe
 from ._destinations import identity, plan, require_writable
 from ._main import REFUSED
-from ._media import Media
+from ._media import Loaded, Media
 
 
 class Processed(NamedTuple):
@@ -31,9 +31,9 @@ class Processed(NamedTuple):
     warnings: list[str]
 
 
-# Called with the model for a file, its batch, its place in the call, and a function that takes the
+# Called with the model for a file, its content, its place in the call, and a function that takes the
 # fraction done.
-Process = Callable[[Model, Tensor, int, Callable[[float], None]], Processed]
+Process = Callable[[Model, Loaded, int, Callable[[float], None]], Processed]
 Plot = Callable[[Path, Model, Tensor, Tensor], None]
 
 
@@ -100,9 +100,9 @@ def process_files(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
             warnings.simplefilter("always", FitWarning)
-            batch, write, physics = media.load(source, target)
+            batch, write, physics, _ = loaded = media.load(source, target)
             own = model if physics is None else with_physics(model, physics)
-            result, summary, notes = process(own, batch, index, lambda done: advance(index + done))
+            result, summary, notes = process(own, loaded, index, lambda done: advance(index + done))
         if not is_writer:
             return
         result = result.cpu()

@@ -1,6 +1,7 @@
 """Files as a model's tensors: images, waveforms and other arrays, or a physics' own files."""
 
 import argparse
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -22,14 +23,15 @@ from paladmm.files._layout import ROLES, Wanted
 from paladmm.files._waveforms import (
     READABLE_SUFFIXES,
     WAVEFORM_SUFFIXES,
-    read_waveforms,
+    read_sampled,
     write_waveforms,
 )
+from paladmm.models._domain import Domain
 from paladmm.models._model import Model, takes_gaps
 from paladmm.physics._base import Physics
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
-_FOR_OWN_READERS = ("reference",)
+_FOR_OWN_READERS = ("reference", "plane_waves")
 
 
 class Loaded(NamedTuple):
@@ -38,6 +40,7 @@ class Loaded(NamedTuple):
     batch: Tensor
     write: Callable[[Tensor], list[str]]
     physics: Physics | None = None  # where the file describes its own setting
+    sample_rate: float | None = None
 
 
 class Media(Protocol):
@@ -98,6 +101,20 @@ class ImageFiles:
         return Loaded(torch.from_numpy(planes), write)
 
 
+def _channels(physics: Physics, domain: Domain) -> int | None:
+    """For signals of any length, where a changed setting has left the physics with one channel."""
+    if physics.tile_axes != 1 or len(domain.measurement_shape) != 2:
+        return None
+    dtype = torch.complex64 if domain.measurement_complex else torch.float32
+    for count in (domain.measurement_shape[0], 1):
+        with contextlib.suppress(InputError):
+            physics.check_measurement(
+                torch.zeros(1, count, domain.measurement_shape[1], dtype=dtype)
+            )
+            return None if count == domain.measurement_shape[0] else count
+    return None
+
+
 class WaveformFiles:
     readable: tuple[str, ...] = READABLE_SUFFIXES
     writable: tuple[str, ...] = WAVEFORM_SUFFIXES
@@ -111,8 +128,9 @@ class WaveformFiles:
         ]
         encoded = (name for name in ("bits", "classes") if getattr(arguments, name, False))
         self._name = next(encoded, "y" if reads_signals else "x")
+        shape = domain.signal_shape if reads_signals else domain.measurement_shape
         self._wanted = Wanted(
-            tuple(domain.signal_shape if reads_signals else domain.measurement_shape),
+            (_channels(physics, domain) or shape[0], *shape[1:]),
             domain.signal_complex if reads_signals else domain.measurement_complex,
             real_will_do=reads_signals,
             variable=arguments.variable,
@@ -132,8 +150,8 @@ class WaveformFiles:
             raise InputError(
                 "it is an image, but this model takes waveforms (see `paladmm models`)"
             )
-        captures = torch.from_numpy(read_waveforms(path, self._wanted))
-        return Loaded(captures, lambda result: self._write(target, result))
+        captures, rate = read_sampled(path, self._wanted)
+        return Loaded(torch.from_numpy(captures), lambda x: self._write(target, x), None, rate)
 
     def _write(self, target: Path, result: Tensor) -> list[str]:
         in_turns = self._wanted.any_length and result.ndim == 3

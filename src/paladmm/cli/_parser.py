@@ -77,9 +77,18 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument(
         "--skip-existing", action="store_true", help="go on with a job that was stopped"
     )
+    restore.add_argument("--bit-map", choices=["own", "opticommpy"], help="for --bits (own)")
+    restore.add_argument("--pilots", metavar="FILE", help="symbols that were sent, anywhere in it")
+    restore.add_argument("--sample-rate", type=float, metavar="HZ", help="if the file has none")
     restore.add_argument("--classes", action="store_true", help="write each pixel's class")
     for command in (restore, calibrate):
         command.add_argument("--reference", metavar="FILE", help="the measurement of an empty rig")
+        command.add_argument(
+            "--plane-waves",
+            action="store_const",
+            const=True,
+            help="each source sends one towards the origin",
+        )
     restore.add_argument("--plot", action="store_true", help="save before and after, as *.plot.png")
     simulate.add_argument(
         "--snr-db", type=float, metavar="S", help="default: the model's; inf for no noise"

@@ -1,29 +1,58 @@
 """`paladmm restore`."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
+from paladmm.base._built_in import is_own
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import find_ranks
-from paladmm.models._model import Model, judge, solve_batch, vouch_for
+from paladmm.models._model import Model, judge, rules_for, solve_batch, vouch_for
+from paladmm.solvers._solve import Result
 
-from ._batch import Processed, open_model, process_files
+from ._batch import Processed, open_model, process_files, require_readable
 from ._choosing import choose_media
+from ._media import Loaded
 
 
 def _restore(
-    model: Model, y: Tensor, index: int, on_progress: Callable[[float], None]
+    told: dict[str, Any],
+    model: Model,
+    loaded: Loaded,
+    index: int,
+    on_progress: Callable[[float], None],
 ) -> Processed:
-    result = solve_batch(model, y, on_progress=on_progress, ranks=find_ranks())
+    def solve(model: Model, y: Tensor) -> Result:
+        return solve_batch(model, y, on_progress=on_progress, ranks=find_ranks())
+
+    told = told | {"sample_rate": told["sample_rate"] or loaded.sample_rate}
+    model, y, result, estimate, report = rules_for(model.physics).receive(
+        model, loaded.batch, solve, **told
+    )
     rescues = vouch_for(result)
     if model.domain is None:
-        return Processed(result.x, "restored", [*rescues, "the model was never trained"])
+        return Processed(estimate, "restored", [*rescues, "the model was never trained"])
     fit = judge(model, result.x, y)
-    return Processed(result.x, fit.summary, rescues + fit.concerns)
+    return Processed(
+        estimate, "; ".join(filter(None, [report, fit.summary])), rescues + fit.concerns
+    )
+
+
+def _pilots(model: Model, arguments: argparse.Namespace) -> Tensor | None:
+    if arguments.pilots is None:
+        return None
+    plain = argparse.Namespace(**vars(arguments) | dict.fromkeys(("variable", "raw", "columns")))
+    media, path = choose_media(model, plain, reads_signals=True), Path(arguments.pilots)
+    try:
+        require_readable(path, media)
+        return media.load(path, path).batch
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -31,6 +60,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.bits and not hasattr(model.prior, "bits"):
         raise InputError("--bits needs a model whose prior has bits(x) to decide by")
 
+    if arguments.bit_map and not arguments.bits:
+        raise InputError("--bit-map needs --bits")
+    if arguments.sample_rate is not None and (
+        is_own(model.physics) or model.physics.tile_axes != 1
+    ):
+        raise InputError("--sample-rate means nothing to this model's physics")
     if arguments.classes and not hasattr(model.physics, "classes"):
         raise InputError("--classes needs a model whose physics has classes(x) to decide by")
 
@@ -43,11 +78,20 @@ def run(arguments: argparse.Namespace) -> int:
         save(draw(Examples(on_device(model.physics, CPU), None, y, {"Restored": estimate})), path)
 
     def encode(estimate: Tensor) -> Tensor:
+        parts: Any = model
         if arguments.classes:
-            return model.physics.classes(estimate)  # type: ignore[operator]
-        return model.prior.bits(estimate) if arguments.bits else estimate  # type: ignore[operator]
+            return parts.physics.classes(estimate)
+        if arguments.bits:
+            return parts.prior.bits(estimate, *filter(None, [arguments.bit_map]))
+        return estimate
 
     media = choose_media(model, arguments, reads_signals=False)
+    told = {"pilots": _pilots(model, arguments), "sample_rate": arguments.sample_rate}
     return process_files(
-        arguments, model, media, _restore, plot if arguments.plot else None, encode
+        arguments,
+        model,
+        media,
+        functools.partial(_restore, told),
+        plot if arguments.plot else None,
+        encode,
     )

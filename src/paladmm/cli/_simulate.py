@@ -4,14 +4,13 @@ import argparse
 import math
 from collections.abc import Callable
 
-from torch import Tensor
-
 from paladmm.base._errors import InputError, require_number
 from paladmm.models._model import Model, as_model_input, own_physics
 from paladmm.physics._base import simulate
 
 from ._batch import Processed, open_model, process_files
 from ._choosing import choose_media
+from ._media import Loaded
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -27,11 +26,11 @@ def run(arguments: argparse.Namespace) -> int:
         require_number("--snr-db", snr_db, above=-100)
 
     def measure(
-        model: Model, x: Tensor, index: int, on_progress: Callable[[float], None]
+        model: Model, loaded: Loaded, index: int, on_progress: Callable[[float], None]
     ) -> Processed:
         seed = arguments.seed + index  # each file gets its own noise
         y = model.receiver.record(
-            simulate(own_physics(model), as_model_input(model, x), snr_db, seed)
+            simulate(own_physics(model), as_model_input(model, loaded.batch), snr_db, seed)
         )
         if not y.isfinite().all():
             raise InputError("the physics gives NaN or infinite values for it; check its scale")

@@ -87,11 +87,9 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
     start = model.physics.start_solves
     solves = [start + k * method.solves_per_iteration for k in range(len(path))]
     if method.label == OURS and problem.rounds and len(path) > problem.schedule.iterations:
+        each = SOLVES_PER_GRADIENT if problem.rounds.jacobian is None else 1  # no adjoint then
         solving = [k for part in problem.rounds.plan for k in part.solving]
-        solves = [
-            start + SOLVES_PER_GRADIENT * sum(k < done for k in solving)
-            for done in range(len(path))
-        ]
+        solves = [start + each * sum(k < done for k in solving) for done in range(len(path))]
     costs = {name: solves[-1] * cost for name, cost in model.physics.solve_costs().items()}
     costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
     if scorer.settings.timed:

@@ -21,6 +21,13 @@ _HEADING_WORDS = {
     | {f"i{mode}" for mode in "xyhv"},
     "polar": {"mag", "magnitude", "abs", "modulus", "phase", "angle", "arg", "betrag"},
 }
+_POLARISATIONS = {
+    pattern.format(mode): number
+    for number, modes in enumerate(("xh", "yv"))
+    for mode in modes
+    for pattern in ("{}", "{}i", "{}q", "i{}", "q{}", "e{}", "{}pol", "pol{}")
+}
+_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _AXIS_HEADING = re.compile(
     r"[\W_]*(t|time|timestamp|times|zeit|temps|seconds?|index|unnamed: 0)"
     r"([\s_]*[(\[/]?\s*[a-zμ]?s[)\]]?)?\W*",
@@ -79,12 +86,43 @@ def arrange(table: Table, wanted: Wanted) -> np.ndarray:
     if rows != length or (rows == columns and wanted.captures == "rows"):
         table = Table(table.values.T, list(range(rows)), [])
     roles = _given_roles(table, wanted.columns) if wanted.columns else _roles(table, wanted)
-    real, imaginary, whole = (table.values.T[[r == role for r in roles]] for role in ROLES[:3])
+    places = ([i for i, given in enumerate(roles) if given == role] for role in ROLES[:3])
+    real, imaginary, whole = (table.values.T[_by_polarisation(table, own)] for own in places)
     if np.iscomplexobj(real) and (real.imag.any() or imaginary.imag.any()):
         raise InputError("a column named re or im holds complex numbers; name it complex")
     if len(imaginary) not in (0, len(real)) or not len(real) + len(whole):
         raise InputError("each capture needs a re and an im column, or a complex one (--columns)")
     return np.concatenate([whole, real + 1j * imaginary if len(imaginary) else real])
+
+
+def _by_polarisation(table: Table, columns: list[int]) -> list[int]:
+    """X before Y, or H before V, if the headings of two columns name them."""
+    for line in reversed(table.headings) if len(columns) == 2 else ():
+        first, second = (
+            {_POLARISATIONS[w] for w in _words(line[i]) if w in _POLARISATIONS} for i in columns
+        )
+        if (first, second) == ({1}, {0}):
+            return columns[::-1]
+    return columns
+
+
+def sample_rate_in(table: Table) -> float | None:
+    """In Hz, from a time column. It is in seconds, unless its heading has another unit."""
+    for index, column in enumerate(table.values.T[: 2 if table.values.shape[1] > 2 else 1]):
+        headings = " ".join(line[index] for line in table.headings)
+        if not _is_axis(column, index == 0, may_be_a_ramp=True) or re.search(
+            "index|sample", headings, re.I
+        ):
+            continue
+        step = np.polyfit(np.arange(len(column)), column.real, 1)[0]
+        unit = re.search(r"(?<![a-z])([fpnuμm])s(?![a-z])", headings.lower())
+        if step > 0 and (unit or abs(step - 1) > 1e-6):  # not a row's number
+            rate = 1 / step / _PREFIXES[unit[1] if unit else ""]
+            # A column is rounded, and a rate is most likely a round number.
+            strays = np.ptp(column.real - step * np.arange(len(column))) / np.ptp(column.real)
+            rounded = (float(f"{rate:.{digits}g}") for digits in range(1, 13))
+            return next((r for r in rounded if abs(r / rate - 1) <= strays + 1e-9), rate)
+    return None
 
 
 def _given_roles(table: Table, roles: list[str]) -> list[str]:
@@ -112,11 +150,15 @@ def _is_axis(column: np.ndarray, is_first: bool, may_be_a_ramp: bool) -> bool:
     return bool(strays <= 1.01 * np.abs(steps).max() or strays < 0.02 * np.ptp(times))
 
 
-def _heading_role(heading: str) -> str | None:
+def _words(heading: str) -> set[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()
     words = set(re.findall(r"[^\W\d_]+", re.sub(r"in[-_ ]phase", "inphase", spaced)))
     words.add(re.sub(r"[\W\d_]", "", heading.lower()))  # odd capitals, as in rEaL
-    return next((role for role, known in _HEADING_WORDS.items() if words & known), None)
+    return words
+
+
+def _heading_role(heading: str) -> str | None:
+    return next((role for role, known in _HEADING_WORDS.items() if _words(heading) & known), None)
 
 
 def _roles(table: Table, wanted: Wanted) -> list[str]:

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,37 +15,62 @@ SIGMF_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")
 _TYPE = re.compile(r"([cr])(f32|f64|i32|i16|i8|u32|u16|u8)(_le|_be)?")
 
 
-def read_sigmf(path: Path) -> np.ndarray:
-    """(samples,) or (samples, channels). The package scales integers to ±1."""
+def read_sigmf(path: Path) -> tuple[np.ndarray, float | None]:
+    """(samples,) or (samples, channels), and their rate. The package scales integers to ±1."""
     import sigmf
 
     if path.suffix.lower() == ".sigmf-data" and not path.with_suffix(".sigmf-meta").exists():
         raise InputError("its .sigmf-meta file is missing; or pass --raw cf32_le, or its type")
     with decoding("SigMF"):
         recording = sigmf.sigmffile.fromfile(str(path))
-        if any(capture.get("core:header_bytes") for capture in recording.get_captures()[1:]):
-            parts = [
-                recording.read_samples_in_capture(k) for k in range(len(recording.get_captures()))
-            ]
-            return np.concatenate(parts)
         require_size((recording.sample_count,))
-        return recording.read_samples()
+        rate, captures = recording.get_global_field("core:sample_rate"), recording.get_captures()
+        if recording.data_file is None or path.suffix.lower() == ".sigmf":
+            if any(capture.get("core:header_bytes") for capture in captures):
+                raise InputError("unpack the archive, as its captures have header bytes")
+        elif any(capture.get("core:header_bytes") for capture in captures):
+            return _between_headers(recording), rate
+        return recording.read_samples(), rate
+
+
+def _between_headers(recording: Any) -> np.ndarray:
+    """The package counts the headers' bytes as samples."""
+    field, content = recording.get_global_field, Path(recording.data_file).read_bytes()
+    channels = field("core:num_channels") or 1
+    size = _sample_type(field("core:datatype"))[2] * channels
+    content, parts = content[: len(content) - (field("core:trailing_bytes") or 0)], []
+    starts = [capture["core:sample_start"] for capture in recording.get_captures()]
+    position = size * (starts[0] - (field("core:offset") or 0))
+    for capture, start, end in zip(
+        recording.get_captures(), starts, [*starts[1:], None], strict=True
+    ):
+        position += capture.get("core:header_bytes", 0)
+        parts.append(content[position : None if end is None else position + size * (end - start)])
+        position += len(parts[-1])
+    samples = _decoded(b"".join(parts), field("core:datatype"))
+    return samples.reshape(-1, channels) if channels > 1 else samples
+
+
+def _sample_type(name: str) -> tuple[np.dtype, int, int]:
+    """The type of a number, how many make a sample, and a sample's bytes."""
+    if not (parsed := _TYPE.fullmatch(name.lower())):
+        raise InputError(f"--raw takes a SigMF type such as cf32_le, ci16_le or cu8, not {name}")
+    field, number, order = parsed.groups()
+    dtype = np.dtype(f"{'>' if order == '_be' else '<'}{number[0]}{int(number[1:]) // 8}")
+    return dtype, 1 + (field == "c"), (1 + (field == "c")) * dtype.itemsize
 
 
 def read_raw(path: Path, sample_type: str) -> np.ndarray:
+    require_size((-(-path.stat().st_size // _sample_type(sample_type)[2]),))
+    return _decoded(path.read_bytes(), sample_type)
+
+
+def _decoded(content: bytes, sample_type: str) -> np.ndarray:
     """Integers are scaled to ±1, as SigMF's are."""
-    if not (parsed := _TYPE.fullmatch(sample_type.lower())):
-        raise InputError(
-            f"--raw takes a SigMF type such as cf32_le, ci16_le or cu8, not {sample_type}"
-        )
-    field, number, order = parsed.groups()
-    bits, parts = int(number[1:]), 2 if field == "c" else 1
-    dtype = np.dtype(f"{'>' if order == '_be' else '<'}{number[0]}{bits // 8}")
-    count, remainder = divmod(path.stat().st_size, parts * dtype.itemsize)
-    if remainder:
+    dtype, parts, size = _sample_type(sample_type)
+    if len(content) % size:
         raise InputError(f"truncated: its size is no whole number of {sample_type} samples")
-    require_size((count,))
-    values = np.fromfile(path, dtype).astype(np.float64 if bits == 64 else np.float32)
+    values = np.frombuffer(content, dtype).astype(np.float64 if dtype.itemsize == 8 else np.float32)
     if dtype.kind != "f":
-        values = values / 2 ** (bits - 1) - (dtype.kind == "u")
+        values = values / 2 ** (8 * dtype.itemsize - 1) - (dtype.kind == "u")
     return values.view(np.result_type(values, 1j)) if parts == 2 else values

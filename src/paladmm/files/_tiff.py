@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 from typing import IO, Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -14,6 +15,7 @@ from ._picture import Picture, Stack, as_picture, require_pixels, to_unit_range,
 
 _THUMBNAIL_SIDE = 512
 _ALPHAS = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
+_OME_KEPT = ("PhysicalSize", "TimeIncrement")
 _IMAGEJ_KEPT = ("spacing", "unit", "finterval", "fps", "mode", "Labels")
 
 
@@ -71,6 +73,10 @@ def _metadata(file: tifffile.TiffFile, page: Any) -> dict[str, Any]:
     options: dict[str, Any] = {"imagej": file.is_imagej, "ome": file.is_ome, "metadata": {}}
     if file.is_imagej and file.imagej_metadata:
         options["metadata"] = {k: v for k, v in file.imagej_metadata.items() if k in _IMAGEJ_KEPT}
+    if file.is_ome and file.ome_metadata:
+        elements = ElementTree.fromstring(file.ome_metadata).iter()
+        pixels = next((e.attrib for e in elements if e.tag.endswith("Pixels")), {})
+        options["metadata"] = {k: v for k, v in pixels.items() if k.startswith(_OME_KEPT)}
     if page.tags.valueof("XResolution") and min(page.resolution) > 0:
         options |= {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
     return options

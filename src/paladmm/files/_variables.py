@@ -170,6 +170,15 @@ def read_variable(path: Path, wanted: str | None) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.stack(parts)
 
 
+def read_number(path: Path, names: tuple[str, ...]) -> float | None:
+    """The first single number that has one of these names, in any case and in any struct."""
+    with open_variables(path) as variables:
+        for name, variable in variables.items():
+            if name.lower().rpartition(".")[2] in names and math.prod(variable.shape) == 1:
+                return float(variable.read().real.item())
+    return None
+
+
 def _listing(variables: Mapping[str, Variable]) -> str:
     largest = sorted(variables, key=lambda name: -math.prod(variables[name].shape))[:_LISTED]
     more = f" and {len(variables) - _LISTED} more" if len(variables) > _LISTED else ""

@@ -10,12 +10,13 @@ from paladmm.base._errors import InputError
 
 from ._arrays import read_npy, require_finite
 from ._atomic import atomic_file
-from ._layout import Wanted, arrange, wrong_length
+from ._layout import Wanted, arrange, sample_rate_in, wrong_length
 from ._samples import SIGMF_SUFFIXES, read_raw, read_sigmf
 from ._text import Table, parse_table, read_text
-from ._variables import read_variable, write_variables
+from ._variables import read_number, read_variable, write_variables
 
 RAW_SUFFIXES = (".cf32", ".fc32", ".c64", ".cfile", ".iq", ".bin", ".raw")
+_RATE_NAMES = ("fs", "sample_rate", "samplerate", "sampling_rate")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 WAVEFORM_SUFFIXES = (".npy", ".npz", ".mat", *RAW_SUFFIXES, *TEXT_SUFFIXES)
 READABLE_SUFFIXES = (*WAVEFORM_SUFFIXES, *SIGMF_SUFFIXES)
@@ -23,17 +24,25 @@ READABLE_SUFFIXES = (*WAVEFORM_SUFFIXES, *SIGMF_SUFFIXES)
 
 def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
     """An array of shape (captures, *wanted.shape), as complex64 or float32."""
-    suffix = path.suffix.lower()
+    return read_sampled(path, wanted)[0]
+
+
+def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
+    """Also the sample rate in Hz, if the file tells it."""
+    suffix, rate = path.suffix.lower(), None
     if wanted.raw or suffix in RAW_SUFFIXES:
         captures = _from_stream(read_raw(path, wanted.raw or "cf32_le"), wanted)
     elif suffix in SIGMF_SUFFIXES:
-        captures = _from_stream(read_sigmf(path), wanted)
+        samples, rate = read_sigmf(path)
+        captures = _from_stream(samples, wanted)
     elif suffix in TEXT_SUFFIXES:
-        captures = _from_table(parse_table(read_text(path), wanted.decimal), wanted)
+        captures = _from_table(table := parse_table(read_text(path), wanted.decimal), wanted)
+        rate = sample_rate_in(table) if wanted.any_length else None
     elif suffix == ".npy":
         captures = _from_array(read_npy(path), wanted)
     elif suffix in (".npz", ".mat"):
         captures = _from_array(read_variable(path, wanted.variable), wanted)
+        rate = read_number(path, _RATE_NAMES) if wanted.any_length else None
     else:
         raise InputError(
             f"this model takes waveforms ({' '.join(READABLE_SUFFIXES)}), not "
@@ -45,7 +54,7 @@ def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
         captures = np.array(captures, np.complex64 if wanted.is_complex else np.float32, order="C")
     if np.isinf(captures).any() or (np.isnan(captures).any() and not wanted.gaps):
         raise InputError("it has values too large for float32")
-    return captures
+    return captures, rate
 
 
 def _from_stream(samples: np.ndarray, wanted: Wanted) -> np.ndarray:

@@ -19,7 +19,8 @@ from paladmm.solvers._rounds import Round, Rounds, gaussian_only
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._unroll import Problem
 
-_PROBES = 1024
+_PROBES = 512
+_RARE = 1e-3  # of the training samples
 _AT_ONCE = 32  # eigenvectors, as fields
 _QUIETEST = 1e-6  # σ, over a measurement's RMS: float32 resolves no less
 
@@ -52,6 +53,13 @@ class Noise(Measured):
         return per_sample(sigma.where(sigma > 0, 1), y)
 
 
+class Gaps(Measured):
+    """For each reading, the share of the training samples that lacked it. Empty if none did."""
+
+    names = ("shares",)
+    shares: Tensor
+
+
 class Geometry(torch.nn.Module):
     """Unless it `is_learned`, all gradients go to the Gaussian prior, and the learned one rests."""
 
@@ -67,6 +75,7 @@ class Geometry(torch.nn.Module):
         self.plan, self.is_learned = plan, True
         self.fields, self.whitening = fields or Fields(), whitening or Whitening()
         self.metric, self.noise = metric or Metric(), noise or Noise()
+        self.gaps = Gaps()
         self._guide: Tensor | None = None
         self._partial: dict[Any, tuple[Metric, Tensor]] = {}
 
@@ -109,16 +118,27 @@ class Geometry(torch.nn.Module):
             ):
                 self._guide = self._guide_for(metric)
             guide = self._guide
-            if isinstance(physics, Joined) and physics.absent:
-                metric, guide = self._without(physics.absent, posed)
+            if self._has_new_gaps(physics, gaps := y.isnan()):
+                metric, guide = self._without(gaps[0], posed)
         plan = self.plan if self.is_learned else gaussian_only(self.plan)
         rounds = Rounds(self.fields, self.whitening, metric, guide, plan, jacobian)
         return Problem(posed, prior, schedule, weighed, x0, rounds=rounds)
 
-    def _without(self, absent: list[str], posed: Any) -> tuple[Metric, Tensor]:
-        """The metric of the sensors that are left, measured once, at draws from the Gaussian."""
+    def _has_new_gaps(self, physics: Physics, gaps: Tensor) -> bool:
+        """Whether all samples lack the same readings, and training did not prepare for that.
+
+        Secants make up for a few scattered gaps, but M would hold x where a dead channel left it.
+        """
+        usual = self.gaps.shares if self.gaps.shares.numel() else gaps.new_zeros(())
+        if not gaps.any() or not (gaps == gaps[:1]).all():
+            return False
+        is_absent = isinstance(physics, Joined) and bool(physics.absent)
+        return is_absent or bool((gaps[0] & (usual < _RARE)).any())
+
+    def _without(self, gaps: Tensor, posed: Any) -> tuple[Metric, Tensor]:
+        """The metric of the readings that are left, measured at draws from the Gaussian."""
         mean = self.whitening.mean
-        if (key := (*absent, mean.device, mean.dtype)) not in self._partial:
+        if (key := (gaps.cpu().numpy().tobytes(), mean.device, mean.dtype)) not in self._partial:
             count, probes = max(1, min(32, 2**16 // mean.numel())), []
             physics = posed.select([0] * count)
             for seed in range(min(_PROBES, 2**25 // mean.numel(), 4 * mean.numel()) // count + 1):
@@ -128,7 +148,7 @@ class Geometry(torch.nn.Module):
                 slopes = self.fields.pull_back(fields, pull_back(seeded_noise(clean, 2 * seed + 1)))
                 probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)))
             metric = measure_metric(torch.cat(probes))
-            self._partial[key] = metric, self._guide_for(metric)
+            self._partial = {key: (metric, self._guide_for(metric))}
         return self._partial[key]
 
     def _guide_for(self, metric: Metric) -> Tensor:

@@ -5,13 +5,13 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from paladmm.base._batches import as_tensor, in_precision, no_autocast, per_sample
-from paladmm.base._built_in import RULES, is_own, resolve
+from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_own, name_of, resolve
 from paladmm.base._devices import move, on_device
 from paladmm.base._errors import (
     DivergenceError,
@@ -179,7 +179,7 @@ def solve_batch(
     check_input(model, y)
     if tile is not None:
         require_count("tile", tile, at_least=0)
-    rules = _rules_for(model.physics)
+    rules = rules_for(model.physics)
     largest = max(
         y[0].numel(), math.prod(model.domain.signal_shape) if model.geometry and model.domain else 0
     )
@@ -203,6 +203,16 @@ def solve_batch(
     )
 
 
+class Received(NamedTuple):
+    """A file's outcome: the model and y that were solved, and the estimate that is written."""
+
+    model: Model
+    y: Tensor
+    result: Result
+    estimate: Tensor
+    report: str = ""
+
+
 class Rules:
     """How a kind of signal is checked and solved. `_built_in.RULES` names the kinds that differ."""
 
@@ -217,10 +227,19 @@ class Rules:
     def solve(self, model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
         return solver(pose(model, y))
 
+    def receive(
+        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **told: Any
+    ) -> Received:
+        """Restore a file's content. `told` has its `sample_rate` and `pilots`, where known."""
+        if told.get("pilots") is not None:
+            raise InputError("--pilots means nothing to this model's physics")
+        return Received(model, y, result := solve(model, y), result.x)
 
-def _rules_for(physics: Physics) -> Rules:
-    claimed = (entry for applies, entry in RULES if applies(physics))
-    return resolve(entry) if (entry := next(claimed, None)) else Rules()
+
+def rules_for(physics: Physics) -> Rules:
+    own = (RULES[name] for name in map(name_of, type(physics).__mro__) if name in RULES)
+    kind = "image" if physics.separate_channels else physics.file_kind
+    return resolve(entry) if (entry := next(own, RULES_BY_FILE_KIND.get(kind))) else Rules()
 
 
 def joined(parts: list[Result], device: torch.device) -> Result:
@@ -247,7 +266,7 @@ def check_input(model: Model, y: Tensor) -> None:
     shape = model.domain.measurement_shape if model.geometry and model.domain else None
     if shape not in (None, list(y.shape[1:])) and is_own(model.physics):
         raise InputError(f"y has shape {tuple(y.shape)}, but the model takes a batch of {shape}")
-    _rules_for(model.physics).check(model, y)
+    rules_for(model.physics).check(model, y)
 
 
 def as_model_input(model: Model, batch: Tensor) -> Tensor:

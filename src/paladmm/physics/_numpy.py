@@ -1,5 +1,6 @@
 """Letting a user's methods be written in NumPy."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -35,6 +36,10 @@ def call_either_way(
 
     if name in modes or not (given and isinstance(given[0], Tensor)):
         return in_numpy() if modes.get(name) else function(*given)
+    if any(modes.values()):  # NumPy code may half work on tensors, so arrays are tried first
+        with contextlib.suppress(TypeError, AttributeError):
+            result, modes[name] = in_numpy(), True
+            return result
     try:
         if not isinstance(result := function(*given), np.ndarray | list):
             modes[name] = False

@@ -28,7 +28,7 @@ def linearise(physics: Physics, x: Tensor) -> tuple[Tensor, PullBack]:
         return traced.detach(), lambda v: _backward(traced, point, v)
     clean = physics(x.detach())
     if (vjp := getattr(physics, "vjp", None)) is not None:
-        return clean, lambda v: vjp(x.detach(), v)
+        return clean, lambda v: vjp(x.detach(), v).to(x.dtype)
 
     def through_gradient(v: Tensor) -> Tensor:
         length, size = norm(v), norm(clean)

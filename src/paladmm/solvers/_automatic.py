@@ -19,10 +19,11 @@ from ._unroll import Problem
 ITERATIONS = 100
 _PROBES = 512
 _PROBED_VALUES = 2**16  # of x, in one batch of probes
-_PENALTY = 20.0  # ρ, over the precision of a Gaussian with the signal's spread
-_ROUGHNESS = 0.25  # the prior's typical R(x) for each entry, over the signal's spread
-_FALL = 0.6  # the most that the assumed noise variance falls in one iteration
-_LEAST_NOISE = 1e-9  # its variance, over the misfit at the start
+_PENALTY = 150.0  # ρ, over the precision of a Gaussian with the signal's spread
+_ROUGHNESS = 0.12  # the prior's typical R(x) for each entry, over the signal's spread
+_FALL, _RISE = 0.6, 1.2  # the most that the assumed noise variance changes in one iteration
+_SETTLING = 15  # iterations
+_LEAST_NOISE, _FIRST_NOISE, _MOST_NOISE = 1e-9, 0.02, 0.2  # variances, over the first misfit
 
 
 def _rows(batch: Tensor) -> Tensor:
@@ -65,22 +66,23 @@ def automatic_states(problem: Problem, knows_noise: bool) -> Iterator[tuple[Stat
         return torch.view_as_complex(values) if x0.is_complex() else values[..., 0]
 
     def evaluate(w: Tensor) -> tuple[Tensor, Tensor]:
-        misfit, gradient = misfit_and_gradient(scaled, prior.feasible(shaped(w)), y / unit)
-        return misfit, _rows(gradient) * spread
+        allowed = prior.feasible(x := shaped(w))
+        misfit, gradient = misfit_and_gradient(scaled, allowed, y / unit)
+        return misfit, (_rows(gradient) * spread).where(_rows(allowed) == _rows(x), 0)
 
     def in_rows(prox: Prox) -> Prox:
         return lambda v, tau: _rows(prox(shaped(v), per_sample(tau * spread, x0))) / spread
 
-    variance, used = 1 / readings, []
+    variance, used = _FIRST_NOISE / readings, []
     least = (1 / unit).square() if knows_noise else _LEAST_NOISE / readings
 
     def choose(k: int, state: State, misfit: Tensor) -> Move:
         nonlocal variance
-        if not knows_noise:
-            spare = (readings - metric.determined(variance)).maximum(0.1 * readings)
-            variance = (2 * misfit / spare).clamp(_FALL * variance, variance).maximum(least)
-        else:
-            variance = (_FALL * variance).maximum(least)
+        spare = (readings - metric.determined(_PENALTY * variance)).maximum(readings / 2)
+        judged = (2 * misfit / spare).minimum(_MOST_NOISE / readings).maximum(least)
+        variance = variance.maximum(least)
+        # The first misfits are far above the noise, so they may only lower its estimate.
+        variance = judged.clamp(_FALL * variance, (_RISE if k > _SETTLING else 1) * variance)
         rho = _PENALTY * variance
         used.append(Parameters(torch.ones_like(rho), rho, rho, variance / _ROUGHNESS))
         return Move(used[-1])
@@ -94,7 +96,7 @@ def automatic_states(problem: Problem, knows_noise: bool) -> Iterator[tuple[Stat
         gain = (unit / spread).square()
         own = (per_sample(v * gain, x0) for v in (1 + 0 * rho, l_z, rho, lam * spread))
         x, z, u = (shaped(rows) for rows in state[:3])
-        yield State(x, z, u * gain, x), Parameters(*own)
+        yield State(prior.feasible(x), z, u * gain, x), Parameters(*own)
 
 
 def _shortening(step: Tensor) -> Tensor:

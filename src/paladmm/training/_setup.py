@@ -32,6 +32,7 @@ from ._survey import survey
 _log = logging.getLogger(__name__)
 
 _PROBE_SAMPLES = 32
+_SCHEDULED = ("l_x", "l_z", "rho", "lam")
 
 
 class InMemory(NamedTuple):
@@ -146,7 +147,7 @@ def _check_derivatives(
 
 
 def _resolve_start(config: Config, physics: Physics, x0: Tensor, probe: Batch) -> Config:
-    if not (open_keys := [key for key, value in config.solver if value == "auto"]):
+    if not (open_keys := [key for key in _SCHEDULED if getattr(config.solver, key) == "auto"]):
         return config
     points = [x0] if probe.x is None else [x0, in_precision(probe.x, x0.real.dtype)]
     curvatures = (estimate_lipschitz(physics, x, probe.y) for x in points)

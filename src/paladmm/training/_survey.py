@@ -1,5 +1,6 @@
 """Measuring a problem before it is trained on, and settling every setting that is `auto`."""
 
+import copy
 import dataclasses
 import itertools
 import logging
@@ -65,6 +66,8 @@ def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, 
         fields = find_fields(training.x, positive)
         whitening = find_whitening(fields.of(training.x), fields.of(validation.x), solver.axes)
         geometry = Geometry(plan, fields, whitening, noise=noise)
+        if (gaps := training.y.isnan()).any():
+            geometry.gaps.shares = gaps.to(fields.scale.dtype).mean(0)
         if not isinstance(physics.for_solver(training.y[:1])[0], Linearised):
             if probes is None:
                 _check_derivative(geometry, physics, validation)
@@ -117,15 +120,18 @@ def _batch_size(x: Tensor) -> int:
 
 
 class _OnFields(Physics):
-    def __init__(self, fields: Fields, physics: Physics) -> None:
+    """From fields to readings of about unit size."""
+
+    def __init__(self, fields: Fields, physics: Physics, size: float) -> None:
         super().__init__()
-        self.fields, self.physics = fields, physics
+        self.fields, self.physics, self.size = fields, physics, size
 
     def forward(self, fields: Tensor) -> Tensor:
-        return self.physics(self.fields.signal(fields))
+        return self.physics(self.fields.signal(fields)) / self.size
 
     def gradient(self, fields: Tensor, y: Tensor) -> Tensor:
-        return self.fields.pull_back(fields, self.physics.gradient(self.fields.signal(fields), y))
+        clean, pull_back = linearise(self.physics, self.fields.signal(fields))
+        return self.fields.pull_back(fields, pull_back((clean / self.size - y) / self.size))
 
 
 def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> None:
@@ -139,7 +145,7 @@ def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> Non
             except InputError as error:
                 raise InputError(f"the sensor {name}: {error}") from error
         return
-    on_fields = _OnFields(geometry.fields, physics)
+    on_fields = _OnFields(geometry.fields, physics, norm(batch.y.nan_to_num()).max().item() or 1.0)
     check_physics(
         on_fields, geometry.fields.of(batch.x[chosen]), None, _ROUGH_GRADIENT, hessian=False
     )
@@ -173,10 +179,8 @@ def _trial_error(geometry: Geometry, physics: Physics, batch: Batch) -> float:
     """On validation signals, with the Gaussian prior alone."""
     assert batch.x is not None
     model = Model(physics, L1(), Schedule(1, 1, 1, iterations=_TRIAL_GRADIENTS))
-    plan = [Round(range(_TRIAL_GRADIENTS), range(0))]
-    model.geometry = Geometry(
-        plan, geometry.fields, geometry.whitening, geometry.metric, geometry.noise
-    )
+    model.geometry = copy.copy(geometry)
+    model.geometry.plan = [Round(range(_TRIAL_GRADIENTS), range(0))]
     if geometry.fields.scale.dtype == torch.float64:
         to_double(model.schedule)
     x, y = batch.x[:_TRIAL_SAMPLES], batch.y[:_TRIAL_SAMPLES]

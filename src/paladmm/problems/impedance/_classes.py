@@ -14,6 +14,10 @@ def contrast_of(x: Tensor) -> Tensor:
     return (x - 1) / (x + 1)
 
 
+def conductivity_of(contrast: Tensor) -> Tensor:
+    return (1 + contrast) / (1 - contrast)
+
+
 def as_classes(x: Tensor) -> Tensor:
     fine = interpolate(contrast_of(x.cpu())[:, None], SIDE, mode="bicubic")[:, 0]
     return ((fine < -_THRESHOLD) + 2 * (fine > _THRESHOLD)).to(x.device, torch.uint8)

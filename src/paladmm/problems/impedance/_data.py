@@ -15,6 +15,7 @@ from paladmm.data._batch import Split
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import settings_of
 
+from ._classes import conductivity_of
 from ._fem import Transfer
 from ._mesh import Mesh, round_tank
 from ._physics import Impedance
@@ -27,10 +28,6 @@ _MISPLACED = 0.012  # the electrodes, in units of their spacing
 # The most that each of these may be off, or drift from the reference to a measurement.
 _WATER, _UNEVEN_WATER, _SHARED_CONTACT, _CONTACT = 0.1, 0.004, 0.025, 0.005
 _GAINS, _GAIN_DRIFT, _TRANSFER = 0.012, 0.002, 0.012
-
-
-def _conductivity(contrast: Tensor) -> Tensor:
-    return (1 + contrast) / (1 - contrast)
 
 
 def missing_readings(tank: Impedance, electrodes: np.ndarray) -> np.ndarray:
@@ -111,7 +108,7 @@ class TankDataModule(DataModule):
 
         count, (injections, readings) = physics.mesh.electrodes, physics.measured.shape
         uneven = interpolate(draw(_UNEVEN_WATER, 1, 4, 4), x.shape[1:], mode="bicubic")[:, 0]
-        change = self._change(physics, _conductivity(x.double()) * (2 * uneven).exp(), each)
+        change = self._change(physics, conductivity_of(x.double()) * (2 * uneven).exp(), each)
         errors = draw(_TRANSFER, count, count)
         change = change * (1 + (errors + errors.mT) / 2**0.5)
         change += (draw(_SHARED_CONTACT / 2, 1) + draw(_CONTACT, count)).diag_embed()
@@ -125,7 +122,7 @@ class TankDataModule(DataModule):
         for sample, random in zip(y, each, strict=True):
             level = np.exp(random.uniform(*np.log(self.settings.noise_levels)))
             sample += level * sigma * torch.from_numpy(random.normal(size=(injections, readings)))
-        return _conductivity(avg_pool2d(x, _DRAWN)), y.float()
+        return conductivity_of(avg_pool2d(x, _DRAWN)), y.float()
 
     def _change(self, tank: Impedance, x: Tensor, each: Generators) -> Tensor:
         """In the transfer matrix, from that of the same mesh with water alone."""

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 
+from ._classes import conductivity_of, contrast_of
 from ._mesh import Mesh
 
 _AT_ONCE = 8  # samples; more fall out of the cache
@@ -127,9 +128,9 @@ def _mixed(mesh: Mesh, x: Tensor) -> tuple[Tensor, Tensor]:
 
     A mean of the pixels' contrasts, not of their conductivities, is how fine inclusions add up.
     """
-    pixels = ((x - 1) / (x + 1)).flatten(1).numpy()
+    pixels = contrast_of(x).flatten(1).numpy()
     contrast = torch.from_numpy((sampling_of(mesh, x.shape[-1]) @ pixels.T).T)
-    return (1 + contrast) / (1 - contrast), contrast
+    return conductivity_of(contrast), contrast
 
 
 def _onto_pixels(mesh: Mesh, by_contrast: Tensor, x: Tensor) -> Tensor:
@@ -159,13 +160,17 @@ class Transfer(torch.autograd.Function):
         return slope.to(dtype).to(device), None, None
 
 
+def entry_jacobian(mesh: Mesh, x: Tensor, contacts: Tensor) -> Tensor:
+    """Of the transfer matrix's upper triangle, at one x in float64."""
+    elements, (conductances, contrast) = elements_of(mesh), _mixed(mesh, x)
+    (drops,) = elements.drops(elements.factorise(conductances, contacts))
+    rows, columns = torch.triu_indices(elements.electrodes, elements.electrodes)
+    by_triangle = elements.by_triangle(-(drops[:, rows] * drops[:, columns]).T)
+    return _onto_pixels(mesh, by_triangle * 2 / (1 - contrast).square(), x)
+
+
 @functools.lru_cache(maxsize=4)
 def water_jacobian(mesh: Mesh, pixels: int, contact: float) -> Tensor:
-    """Of the transfer matrix's upper triangle, with nothing in the tank. It is in float32."""
     with torch.inference_mode(False):
-        elements, water = elements_of(mesh), torch.ones(1, pixels, pixels, dtype=torch.float64)
-        contacts = water.new_full((1, elements.electrodes), contact)
-        (drops,) = elements.drops(elements.factorise(_mixed(mesh, water)[0], contacts))
-        rows, columns = torch.triu_indices(elements.electrodes, elements.electrodes)
-        by_triangle = elements.by_triangle(-(drops[:, rows] * drops[:, columns]).T)
-        return _onto_pixels(mesh, 2 * by_triangle, water).float()
+        water = torch.ones(1, pixels, pixels, dtype=torch.float64)
+        return entry_jacobian(mesh, water, water.new_full((1, mesh.electrodes), contact)).float()

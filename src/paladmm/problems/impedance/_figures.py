@@ -12,6 +12,7 @@ from torch import Tensor
 
 from paladmm.evaluation._figures import Examples, new_figure
 
+from ._classes import contrast_of
 from ._physics import Impedance
 
 _ROWS = 4
@@ -53,7 +54,7 @@ def tanks(examples: Examples) -> Figure:
     for row, line in enumerate(axes):
         missing = missing_electrodes(tank, examples.y[row])
         for axis, (label, x) in zip(line, panels.items(), strict=True):
-            shown = draw_tank(axis, tank, ((x[row] - 1) / (x[row] + 1)).numpy(force=True), missing)
+            shown = draw_tank(axis, tank, contrast_of(x[row]).numpy(force=True), missing)
             caption = examples.captions[label][row] if label in examples.captions else ""
             axis.set_title("\n".join(filter(None, [label * (row == 0), caption])), fontsize=9)
         line[0].set_ylabel("y (mm)")

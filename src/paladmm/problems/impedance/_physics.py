@@ -17,7 +17,7 @@ from paladmm.physics._settings import with_settings
 
 from . import _files, _reference
 from ._classes import as_classes
-from ._fem import Transfer, water_jacobian
+from ._fem import Transfer, entry_jacobian, water_jacobian
 from ._mesh import own_mesh, round_tank
 from ._readings import (
     NOISE_OVER_RMS,
@@ -261,7 +261,14 @@ class Whitened(Linearised):
             (change[:, rows, columns] @ torch.from_numpy(self.of_entries)).to(x.dtype).to(x.device)
         )
 
-    def jacobian(self) -> Tensor:
-        contact = float(f"{np.median(self.tank._contacts):.3g}")  # so that the cache is hit
-        entries = water_jacobian(self.tank.mesh, self.tank.pixels, contact)
-        return torch.tensordot(torch.from_numpy(self.of_entries).float().T, entries, 1)
+    def jacobian(self, x: Tensor | None = None) -> Tensor:
+        tank = self.tank
+        if x is None:
+            contact = float(f"{np.median(tank._contacts):.3g}")  # so that the cache is hit
+            entries = water_jacobian(tank.mesh, tank.pixels, contact)
+        else:
+            entries = entry_jacobian(tank.mesh, x, torch.from_numpy(tank._contacts)[None])
+        return torch.tensordot(torch.from_numpy(self.of_entries).to(entries).T, entries, 1)
+
+    def initial_estimate(self, y: Tensor) -> Tensor:
+        return self.tank.initial_estimate(y)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import takes_arrays
-from paladmm.base._errors import InputError, require_count
+from paladmm.base._errors import InputError, require_choice, require_count
+from paladmm.models._model import Model
 from paladmm.priors._base import Prior
 
 _MOST_POINTS = 4096
@@ -104,6 +105,22 @@ class Constellation(Prior):
         return (torch.arange(count)[:, None] >> shifts & 1).to(torch.uint8)
 
     @takes_arrays
-    def bits(self, x: Tensor) -> Tensor:
-        """Hard decisions: the last axis holds each symbol's bits in turn."""
+    def bits(self, x: Tensor, bit_map: str = "own") -> Tensor:
+        """Hard decisions: the last axis holds each symbol's bits in turn.
+
+        With `bit_map="opticommpy"`, a square QAM's first bits are its row, from the top.
+        """
+        if require_choice("bit_map", bit_map, ("own", "opticommpy")) == "opticommpy":
+            side = math.isqrt(len(self.points))
+            grid = _square_qam(side**2) if side > 1 and not side & (side - 1) else np.zeros(1)
+            if grid.shape != self.points.shape or np.ptp(abs(self.points / grid)) > 1e-9:
+                raise InputError("OptiCommPy's bit map is for a square QAM")
+            x = 1j * x
         return self.labels().to(x.device)[self.decide(x)].flatten(-2)
+
+
+def constellation_of(model: Model) -> Constellation:
+    found = next((part for part in model.prior.modules() if isinstance(part, Constellation)), None)
+    if found is None:
+        raise InputError("symbol and bit errors need prior=constellation, to decide by")
+    return found

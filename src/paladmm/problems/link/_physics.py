@@ -16,7 +16,7 @@ from paladmm.problems.split_step._method import SplitStepPhysics
 
 from ._steps import Layout, link_steps, nonlinear_phase
 
-_SAMPLES = 2  # of y, for each symbol
+SAMPLES = 2  # of y, for each symbol
 _LONGEST_WHOLE = 2**15  # symbols; a longer signal is propagated in blocks, in flat memory
 _WIDEST_IN_BLOCKS = 8  # samples a symbol; a wider band can spread past the blocks' overlap
 _BLOCKS_AT_ONCE = 16
@@ -143,7 +143,7 @@ class FiberLink(SplitStepPhysics):
     def initial_estimate(self, y: Tensor) -> Tensor:
         """Digital back-propagation with the solver's own steps, then the matched filter."""
         self.check_measurement(y)
-        return self._in_blocks(self._back_propagate, y / self._amplitude, y.shape[-1] // _SAMPLES)
+        return self._in_blocks(self._back_propagate, y / self._amplitude, y.shape[-1] // SAMPLES)
 
     @takes_arrays
     def propagate(self, field: Tensor) -> Tensor:
@@ -160,7 +160,7 @@ class FiberLink(SplitStepPhysics):
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
         """The SNR is a symbol's, after a matched filter, at the launch power."""
         ones = torch.ones_like(clean.real[:, 0, 0])
-        return ones * self._amplitude * _SAMPLES**0.5 * 10 ** (-snr_db / 20)
+        return ones * self._amplitude * SAMPLES**0.5 * 10 ** (-snr_db / 20)
 
     def solver_features(self, y: Tensor) -> Tensor:
         """The nonlinear phase and the SNR, in steps of 3 dB, as far as a training reaches."""
@@ -170,13 +170,13 @@ class FiberLink(SplitStepPhysics):
 
     def check_measurement(self, y: Tensor) -> None:
         self._check_symbols(y)
-        if y.shape[2] % _SAMPLES:
+        if y.shape[2] % SAMPLES:
             raise InputError(f"it has {y.shape[2]} samples, but there must be two for each symbol")
 
     def for_solver(self, y: Tensor) -> tuple["FiberLink", Tensor]:
         """Scaled so that the linear link has a norm of 1, at any power."""
         posed = copy.copy(self)
-        posed._amplitude = _SAMPLES**-0.5
+        posed._amplitude = SAMPLES**-0.5
         return posed, y * (posed._amplitude / self._amplitude)
 
     def solve_costs(self) -> dict[str, float]:
@@ -209,20 +209,20 @@ class FiberLink(SplitStepPhysics):
 
     def _send(self, x: Tensor) -> Tensor:
         steps = link_steps(self._layout, self.oversampling * x.shape[-1], "send")
-        return _resampled(self.split_step(steps, self._spread(x)), _SAMPLES * x.shape[-1])
+        return _resampled(self.split_step(steps, self._spread(x)), SAMPLES * x.shape[-1])
 
     def _carry(self, field: Tensor) -> Tensor:
         return self.split_step(link_steps(self._layout, field.shape[-1], "carry"), field)
 
     def _back_propagate(self, y: Tensor) -> Tensor:
-        points = self.oversampling * y.shape[-1] // _SAMPLES
+        points = self.oversampling * y.shape[-1] // SAMPLES
         steps = link_steps(self._layout, points, "back")
         return self._at_symbols(self.split_step(steps, _resampled(y, points)))
 
     def _derivative(self, x: Tensor, y: Tensor, direction: Tensor | None) -> Tensor:
         """The output is band-limited, so the misfit can be taken on the solver's own grid."""
         self._check_symbols(x)
-        if y.shape != (*x.shape[:2], _SAMPLES * x.shape[2]):
+        if y.shape != (*x.shape[:2], SAMPLES * x.shape[2]):
             raise InputError(
                 f"x has shape {tuple(x.shape)}, which does not fit y's {tuple(y.shape)}"
             )
@@ -230,7 +230,7 @@ class FiberLink(SplitStepPhysics):
         along = None if direction is None else self._spread(direction)
         steps, target = link_steps(self._layout, points, "send"), y / self._amplitude
         slope = self.split_step(steps, self._spread(x), _resampled(target, points), along)
-        return self._at_symbols(slope) * (self._amplitude**2 * _SAMPLES / self.oversampling)
+        return self._at_symbols(slope) * (self._amplitude**2 * SAMPLES / self.oversampling)
 
     def _in_blocks(self, run: Callable[[Tensor], Tensor], signal: Tensor, symbols: int) -> Tensor:
         assert self.tile_halo is not None
@@ -260,4 +260,4 @@ def send_with_amplifier_noise(
         route = "launch" if number == 0 else "receive" if number == link.spans - 1 else "carry"
         field = field + sigma * noise(field) if number else field
         field = link.split_step(link_steps(span, points, route), field)
-    return link._amplitude * _resampled(field, _SAMPLES * x.shape[-1])
+    return link._amplitude * _resampled(field, SAMPLES * x.shape[-1])

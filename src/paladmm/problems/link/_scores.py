@@ -6,20 +6,12 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from paladmm.base._errors import InputError
 from paladmm.evaluation._score import Score
 from paladmm.models._model import Model
 
-from ._constellation import Constellation
+from ._constellation import constellation_of
 
 _VARIANCE_FACTORS = (0.8, 1.0, 1.5, 2.5, 4.0, 8.0, 16.0, 32.0)
-
-
-def constellation_of(model: Model) -> Constellation:
-    found = next((part for part in model.prior.modules() if isinstance(part, Constellation)), None)
-    if found is None:
-        raise InputError("symbol and bit errors need prior=constellation, to decide by")
-    return found
 
 
 def _symbol_errors(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ def _rotations(link: Layout) -> tuple[np.ndarray, np.ndarray]:
     return np.diff([0, *centroids, link.span]), strengths
 
 
-def _root_raised_cosine(frequency: np.ndarray, roll_off: float) -> np.ndarray:
+def root_raised_cosine(frequency: np.ndarray, roll_off: float) -> np.ndarray:
     into_edge = ((abs(frequency) - 0.5) / max(roll_off, 1e-9) + 0.5).clip(0, 1)
     return np.cos(math.pi / 2 * into_edge)
 
@@ -72,7 +72,7 @@ def link_steps(link: Layout, points: int, route: str) -> Steps:
     transfers = np.exp(0.5j * link.dispersion * lengths[:, None] * (2 * np.pi * frequency) ** 2)
     order = np.tile([link.steps, *range(1, link.steps)], link.spans)
     order[0] = 0
-    pulse = _root_raised_cosine(frequency, link.roll_off)
+    pulse = root_raised_cosine(frequency, link.roll_off)
     passed = (frequency >= -link.bandwidth - 1e-12) & (frequency < link.bandwidth - 1e-12)
     shaping = link.oversampling * pulse
     transfers[0] *= {"send": shaping, "launch": shaping, "back": passed}.get(route, 1)

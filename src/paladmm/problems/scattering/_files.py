@@ -2,12 +2,13 @@
 
 import io
 import re
+import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from paladmm.base._errors import InputError
+from paladmm.base._errors import FitWarning, InputError
 from paladmm.files._atomic import write_atomically
 from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import open_variables, write_variables
@@ -16,6 +17,11 @@ from . import _green, _rigs
 
 SUFFIXES = (".npz", ".mat", ".exp", ".txt")
 
+_VARIABLES = (
+    *("sources", "receivers", "frequencies", "scattered", "total", "incident"),
+    *("background", "plane_waves", "time_sign"),
+)
+_FARTHEST = 20.0  # m
 _COLUMNS = "source, receiver, GHz, total field (re, im), incident field (re, im)"
 _TE_IN_NAME = re.compile(r"(?<![A-Z])TE(?![A-Za-z])|(?<![A-Za-z])(?i:te)(?![A-Za-z])")
 _TE_IN_HEADER = re.compile(r"polari[sz]ation\W*(TE|H\s*//)", re.I)
@@ -26,31 +32,117 @@ class Scan(NamedTuple):
     receivers: np.ndarray
     frequencies: np.ndarray
     fields: np.ndarray  # scattered; (objects, frequencies, sources, receivers); NaN where missing
+    background: float = 1.0
+    plane_waves: bool = False
+    sign_is_open: bool = False  # whether time may go as exp(+iωt) in it
 
 
-def read_scan(path: Path) -> Scan:
-    return _read_own(path) if path.suffix.lower() in (".npz", ".mat") else _read_fresnel(path)
+def read_scan(path: Path, plane_waves: bool = False) -> Scan:
+    if path.suffix.lower() in (".npz", ".mat"):
+        return _read_own(path, plane_waves)
+    if plane_waves:
+        raise InputError("a Fresnel file has antennas, not plane waves")
+    return _read_fresnel(path)
 
 
-def _read_own(path: Path) -> Scan:
-    with open_variables(path) as variables:
-        names = ("sources", "receivers", "frequencies", "scattered")
-        if missing := [name for name in names if name not in variables]:
-            raise InputError(f"it has no {missing[0]}; a rig's file holds {', '.join(names)}")
-        sources, receivers, frequencies, fields = (variables[name].read() for name in names)
-    sources, receivers = np.atleast_2d(sources), np.atleast_2d(receivers)
-    frequencies = frequencies.ravel().astype(np.float64)
-    shape = (len(frequencies), len(sources), len(receivers))
-    kept = [size for size in fields.shape if size != 1]  # MATLAB adds and drops such axes
-    if shape != fields.shape[-3:] and kept != [size for size in shape if size != 1]:
+def _positions(name: str, values: np.ndarray) -> np.ndarray:
+    points = np.atleast_2d(values)
+    points = points.T if points.ndim == 2 and points.shape[1] != 2 else points
+    if (
+        points.ndim != 2
+        or points.shape[1] != 2
+        or np.iscomplexobj(points)
+        or not np.isfinite(points).all()
+    ):
+        raise InputError(f"{name} must be a list of (x, y) in metres, got shape {values.shape}")
+    return points.astype(np.float64)
+
+
+def _fields(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    kept = [size for size in values.shape if size != 1]  # MATLAB adds and drops such axes
+    if shape != values.shape[-3:] and kept != [size for size in shape if size != 1]:
         raise InputError(
-            f"scattered has shape {fields.shape}, but (frequencies, sources, receivers) is {shape}"
+            f"{name} has shape {values.shape}, but (frequencies, sources, receivers) is {shape}"
         )
-    if not np.iscomplexobj(fields) or np.isinf(fields).any():
-        raise InputError("scattered must be complex and finite, with NaN for a missing pair")
-    if not frequencies.min() > 1e3:
+    if not np.iscomplexobj(values) or np.isinf(values).any():
+        raise InputError(f"{name} must be complex and finite, with NaN for a missing pair")
+    return values.reshape(-1, *shape)
+
+
+def _setting(given: dict[str, np.ndarray], name: str, default: float) -> float:
+    value = given.get(name, np.array(default))
+    if value.size != 1 or value.imag.any() or not np.isfinite(value).all():
+        raise InputError(f"{name} must be one real number")
+    return float(value.real.item())
+
+
+def _read_own(path: Path, plane_waves: bool) -> Scan:
+    with open_variables(path) as variables:
+        given = {name: variables[name].read() for name in variables if name in _VARIABLES}
+        unused = [name for name in variables if name not in _VARIABLES]
+    needed = _VARIABLES[:3] + (("total", "incident") if "total" in given else ("scattered",))
+    if missing := [name for name in needed if name not in given]:
+        raise InputError(
+            f"it has no {missing[0]}; a rig's file holds sources, receivers, frequencies, and "
+            f"scattered or else total and incident"
+        )
+    if unused := unused + [
+        name for name in ("scattered", "incident") if name in given.keys() - needed
+    ]:
+        warnings.warn(
+            f"its {', '.join(unused)} is not used; known: {', '.join(_VARIABLES)}", FitWarning, 2
+        )
+    sources, receivers = (_positions(name, given[name]) for name in _VARIABLES[:2])
+    frequencies = given["frequencies"].real.ravel().astype(np.float64)
+    if not frequencies.min() > 1e5 or not np.isfinite(frequencies).all():
         raise InputError(f"frequencies must be in hertz, got {frequencies.min():g}")
-    return Scan(sources, receivers, frequencies, fields.reshape(-1, *shape))
+    shape = (len(frequencies), len(sources), len(receivers))
+    fields = [_fields(name, given[name], shape) for name in needed[3:]]
+    background, sign = _setting(given, "background", 1), _setting(given, "time_sign", 0)
+    if background < 1 or sign not in (-1, 0, 1):
+        raise InputError("background must be at least 1, and time_sign +1 or -1, as in exp(±iωt)")
+    plane_waves = plane_waves or bool(_setting(given, "plane_waves", 0))
+    if (farthest := np.hypot(*receivers.T).min()) > _FARTHEST:
+        raise InputError(
+            f"its nearest receiver is {farthest:g} m away; positions must be in metres, not mm or cm"
+        )
+    if len(fields) == 2:
+        waves = _green.wavenumbers(frequencies * background**0.5)
+        fields, sign = [_calibrated(sources, receivers, waves, plane_waves, sign, *fields)], -1
+    found = fields[0].conj() if sign == 1 else fields[0]
+    return Scan(sources, receivers, frequencies, found, background, plane_waves, sign == 0)
+
+
+def _calibrated(
+    sources: np.ndarray,
+    receivers: np.ndarray,
+    waves: np.ndarray,
+    plane_waves: bool,
+    sign: float,
+    total: np.ndarray,
+    incident: np.ndarray,
+) -> np.ndarray:
+    """The scattered field. The incident one gives each source's factor, and the sign of time."""
+    if len(incident) not in (1, len(total)):
+        raise InputError(f"total has {len(total)} objects, but incident has {len(incident)}")
+    apart = np.linalg.norm(sources[:, None] - receivers, axis=2)
+    with np.errstate(all="ignore"):
+        ideal = _green.incident_field(
+            waves[:, None, None], sources[:, None], receivers, plane_waves
+        )
+    # An antenna is like the ideal source only within its beam.
+    is_lit = (
+        np.isfinite(incident) & np.isfinite(ideal) & (apart >= 0.9 * apart.max(1, keepdims=True))
+    )
+    ideal, lit = np.where(is_lit, ideal, 0), np.where(is_lit, incident, 0)
+    if not (powers := (abs(lit) ** 2).sum(3, keepdims=True)).all():
+        raise InputError("the incident field opposite a source, which calibrates it, is missing")
+    own, other = ((ideal * heard).sum(3, keepdims=True) / powers for heard in (lit.conj(), lit))
+    if sign == 1 or (
+        sign == 0 and (abs(other) ** 2 * powers).sum() > (abs(own) ** 2 * powers).sum()
+    ):
+        return other * (total - incident).conj()
+    return own * (total - incident)
 
 
 def _read_fresnel(path: Path) -> Scan:
@@ -58,7 +150,13 @@ def _read_fresnel(path: Path) -> Scan:
         raise InputError(
             "it is in TE polarisation; only TM, with E along the cylinder, is modelled"
         )
-    rows = parse_table(text).values
+    rows = (table := parse_table(text)).values
+    for line in table.headings[-1:]:  # a heading has no such numbers
+        if (
+            sum(bool(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cell, re.I)) for cell in line)
+            > len(line) / 2
+        ):
+            raise InputError(f"row {table.first_row - 1} is spoilt: {' '.join(line)[:80]}")
     if rows.shape[1] != 7 or np.iscomplexobj(rows):
         raise InputError(f"it has {rows.shape[1]} columns, but a Fresnel file has 7: {_COLUMNS}")
     if (rows[:, :2] % 1).any() or rows[:, :3].min() <= 0 or rows[:, :2].max() > 360:
@@ -104,15 +202,22 @@ def _calibration(
 def write_scan(path: Path, scan: Scan) -> None:
     if path.suffix.lower() in (".npz", ".mat"):
         fields = scan.fields[0] if len(scan.fields) == 1 else scan.fields
-        rig = dict(zip(("sources", "receivers", "frequencies"), scan, strict=False))
-        write_variables(path, rig | {"scattered": fields})
+        rig: dict[str, Any] = dict(zip(("sources", "receivers", "frequencies"), scan, strict=False))
+        write_variables(
+            path,
+            rig | {"scattered": fields} | ({"plane_waves": np.ones(1)} if scan.plane_waves else {}),
+        )
         return
     year = next((y for y, count in _rigs.RECEIVERS.items() if count == len(scan.receivers)), 2005)
     sources, receivers, _ = _rigs.layout(
         len(scan.sources), _rigs.RECEIVERS[year], _rigs.RADII[year]
     )
     is_fresnel = receivers.shape == scan.receivers.shape and np.allclose(receivers, scan.receivers)
-    if len(scan.fields) > 1 or not (is_fresnel and np.allclose(sources, scan.sources)):
+    if (
+        len(scan.fields) > 1
+        or scan.plane_waves
+        or not (is_fresnel and np.allclose(sources, scan.sources))
+    ):
         raise InputError(
             "a Fresnel file holds one object on that institute's rig; use .npz or .mat"
         )

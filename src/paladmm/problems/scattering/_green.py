@@ -25,6 +25,15 @@ def line_source(wavenumber: np.ndarray | float, distance: np.ndarray | float) ->
     return 0.25j * _hankel(np.multiply(wavenumber, distance))
 
 
+def incident_field(
+    wavenumber: np.ndarray | float, sources: np.ndarray, points: np.ndarray, plane_waves: bool
+) -> np.ndarray:
+    """Of line sources, or of plane waves that go from them towards the origin. (x, y) comes last."""
+    if not plane_waves:
+        return line_source(wavenumber, np.linalg.norm(points - sources, axis=-1))
+    return np.exp(-1j * wavenumber * (points * sources).sum(-1) / np.linalg.norm(sources, axis=-1))
+
+
 def distances(points: np.ndarray, size: float, pixels: int) -> np.ndarray:
     """From each point to each cell, as (points, rows, columns). Rows go along y."""
     centres = cell_centres(size, pixels)

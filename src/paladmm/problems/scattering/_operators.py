@@ -22,6 +22,7 @@ class Rig(NamedTuple):
     frequencies: tuple[float, ...]
     size: float
     pixels: int
+    plane_waves: bool = False
 
 
 def _factored(coupling: np.ndarray, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
@@ -41,9 +42,9 @@ class Operators:
 
     def __init__(self, rig: Rig, device: torch.device, dtype: torch.dtype) -> None:
         spacing, waves = rig.size / rig.pixels, _green.wavenumbers(np.array(rig.frequencies))
-        to_sources, to_receivers = (
-            _green.distances(np.array(points), rig.size, rig.pixels) for points in rig[:2]
-        )
+        to_receivers = _green.distances(np.array(rig.receivers), rig.size, rig.pixels)
+        cells = np.stack(np.meshgrid(*[_green.cell_centres(rig.size, rig.pixels)] * 2), -1)
+        sources = np.array(rig.sources)[:, None, None]
 
         def stacked(each: Any) -> Tensor:
             with torch.inference_mode(False):
@@ -51,7 +52,8 @@ class Operators:
 
         period = fast_length(2 * rig.pixels - 1)
         self.spectrum = stacked(lambda k: _green.kernel_spectrum(k, spacing, rig.pixels, period))
-        self.incident = stacked(lambda k: _green.line_source(k, to_sources))  # (F, S, N, N)
+        # (F, S, N, N)
+        self.incident = stacked(lambda k: _green.incident_field(k, sources, cells, rig.plane_waves))
         self._receiving = [
             _factored(
                 _green.cell_strength(k, spacing) * _green.line_source(k, to_receivers),

@@ -55,6 +55,7 @@ class Scattering(FusedPhysics):
         size, pixels: the square's side in metres, and its cells along a side.
         tolerance, max_iterations: of BiCGSTAB. A solve that ends above it gives a RuntimeWarning.
         backend: "auto", or "kernel" or "torch" to force a path.
+        plane_waves: each source sends one of amplitude 1 towards the origin.
     """
 
     measurement_suffixes = _files.SUFFIXES
@@ -71,6 +72,7 @@ class Scattering(FusedPhysics):
         tolerance: float = 1e-4,
         max_iterations: int = 500,
         backend: str = "auto",
+        plane_waves: bool = False,
     ) -> None:
         super().__init__(backend)
         self.size = require_number("size", size, above=0)
@@ -87,7 +89,8 @@ class Scattering(FusedPhysics):
         if not hertz:
             raise InputError("frequencies is empty")
         points = _points("sources", sources, size), _points("receivers", receivers, size)
-        self._rig = Rig(*points, hertz, self.size, pixels)
+        self._rig = Rig(*points, hertz, self.size, pixels, bool(plane_waves))
+        self._scan_notes: dict[str, Any] = {}  # what `restore` must know of the file that was read
         self.sources, self.receivers, self.frequencies = (np.array(part) for part in self._rig[:3])
         shape = (len(hertz), len(self.sources), len(self.receivers))
         require_count(
@@ -178,7 +181,9 @@ class Scattering(FusedPhysics):
     def _balanced_weights(self) -> np.ndarray:
         operators = self._operators(torch.zeros(()))
         waves = _green.wavenumbers(self.frequencies)[:, None, None]
-        incoming = abs(_green.line_source(waves, np.hypot(*self.sources.T)[:, None]))
+        incoming = abs(
+            _green.incident_field(waves, self.sources[:, None], np.zeros(2), self._rig.plane_waves)
+        )
         to_source, to_receiver = (
             p / np.hypot(*p.T)[:, None] for p in (self.sources, self.receivers)
         )
@@ -192,9 +197,15 @@ class Scattering(FusedPhysics):
             size = probe.norm().item()
         return weights.numpy() / np.float32(size**0.5)
 
-    def read_measurement(self, path: Path) -> tuple["Scattering", Tensor]:
-        """Of the file's frequencies, those nearest to this physics' own are used."""
-        scan = _files.read_scan(Path(path))
+    def read_measurement(
+        self, path: Path, plane_waves: bool = False
+    ) -> tuple["Scattering", Tensor]:
+        """Of the file's frequencies, those nearest to this physics' own are used.
+
+        A background acts as a factor on the frequencies, and x is then relative to it.
+        """
+        scan = _files.read_scan(Path(path), plane_waves or self._rig.plane_waves)
+        scan = scan._replace(frequencies=scan.frequencies * scan.background**0.5)
         usable = np.flatnonzero(scan.frequencies <= self.highest_frequency)
         if not len(usable):
             raise InputError(
@@ -213,15 +224,28 @@ class Scattering(FusedPhysics):
             )
         fields = scan.fields[:, chosen]
         measured = np.isfinite(fields).all(0)
-        rig = {"sources": scan.sources, "receivers": scan.receivers, "measured": measured}
+        rig = {
+            "sources": scan.sources,
+            "receivers": scan.receivers,
+            "measured": measured,
+            "plane_waves": scan.plane_waves,
+        }
         physics = with_settings(self, rig | {"frequencies": scan.frequencies[chosen]})
         assert isinstance(physics, Scattering)
+        physics._scan_notes = {"background": scan.background, "sign_is_open": scan.sign_is_open}
         return physics, torch.from_numpy(np.where(measured, fields, 0).astype(np.complex64))
 
     def write_measurement(self, path: Path, y: Tensor) -> None:
         fields = np.where(self.measured, y.numpy(force=True), np.nan)
         _files.write_scan(
-            Path(path), _files.Scan(self.sources, self.receivers, self.frequencies, fields)
+            Path(path),
+            _files.Scan(
+                self.sources,
+                self.receivers,
+                self.frequencies,
+                fields,
+                plane_waves=self._rig.plane_waves,
+            ),
         )
 
     def _operators(self, like: Tensor) -> Operators:

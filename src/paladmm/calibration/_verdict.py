@@ -1,0 +1,53 @@
+"""Refusing a fit that does not explain the measurements."""
+
+import math
+
+import numpy as np
+import torch
+
+from paladmm.base._batches import per_sample
+from paladmm.base._errors import InputError
+from paladmm.models._model import own_physics
+
+from ._misfits import Misfits
+
+_FAR_ABOVE = 3.0  # times the noise
+_ABOVE, _UNEXPLAINED = 1.2, 0.15  # or so many times, with that share of the signal's power left
+_NEGLIGIBLE = 0.03  # of y's spread, which any model may miss by
+
+
+def require_a_fit(misfits: Misfits, point: np.ndarray) -> None:
+    residuals, y = misfits.residuals(point), misfits.y
+    readings = misfits.in_residuals_units(y - y.nanmean() if not y.is_complex() else y)
+    misfit, spread = (math.sqrt(np.mean(values**2)) for values in (residuals, readings))
+    noise = _noise(misfits, point, residuals)
+    excess, signal = misfit**2 - noise**2, max(spread**2 - noise**2, 0.0)
+    margin = _ABOVE + 2 / math.sqrt(residuals.size)
+    is_poor = misfit > _FAR_ABOVE * noise or (
+        misfit > margin * noise and excess > _UNEXPLAINED * signal
+    )
+    if is_poor and misfit > _NEGLIGIBLE * spread:
+        raise InputError(
+            f"the best fit misses by {misfit / spread:.0%} of y, far above its noise, so its values "
+            f"mean nothing and no model was written; name more settings to fit (such as gain, "
+            f"phase and delay), start nearer with --set, or check that x belongs to y"
+        )
+
+
+@torch.no_grad()
+def _noise(misfits: Misfits, point: np.ndarray, residuals: np.ndarray) -> float:
+    """As y itself shows it, else as the model was trained for, else the residual's white part."""
+    model, y = misfits.at(point), misfits.y
+    physics, gain = own_physics(model), abs(model.receiver.gain)
+    received = model.receiver.undo(y.nan_to_num())
+    snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else physics.own_snr_db
+    sigma = None if y.isnan().any() else physics.estimate_noise(received)
+    if sigma is None and model.geometry is not None:
+        sigma = model.geometry.noise.of(physics, received)
+    elif sigma is None and snr_db is not None:
+        sigma = physics.noise_std(received, snr_db)
+    if sigma is None:
+        step = 1 + y.is_complex()
+        return math.sqrt(np.mean((residuals[:, step:] - residuals[:, :-step]) ** 2) / 2)
+    sigma = gain * (per_sample(sigma, y) if sigma.ndim == 1 else sigma).expand(y.shape)
+    return math.sqrt(np.mean(misfits.in_residuals_units(sigma.nan_to_num(0, 0).to(y.dtype)) ** 2))

@@ -1,0 +1,159 @@
+"""From a raw capture to the field that the link's model describes.
+
+Back-propagation commutes with a rotation between the polarisations, and turns a frequency offset
+into a delay. So it runs first, and all else is found from its symbols.
+"""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base._errors import InputError
+from paladmm.models._receiver import Receiver
+
+from ._physics import SAMPLES, FiberLink
+from ._steps import root_raised_cosine
+
+_SURVEYED = 2**14  # symbols, from which the blind estimates are made
+_WIDEST_OFFSET = 0.08  # between the lasers, in symbol rates
+_COHERENT, _MOST_PILOTS = 32, 1024  # pilots that are summed in phase, and that are used
+_TIMINGS = 4
+
+
+class Pilots(NamedTuple):
+    """Where they start, and the offset (cycles a symbol) and the rotation that they show."""
+
+    start: int
+    offset: float
+    rotation: Tensor
+
+
+def resampled(capture: Tensor, sample_rate: float, link: FiberLink) -> Tensor:
+    """At two samples a symbol. Zeros make the length one for which the ratio is exact."""
+    wanted = SAMPLES * link.symbol_rate * 1e9
+    if not 0.55 * wanted <= sample_rate <= 100 * wanted:
+        raise InputError(
+            f"a sample rate of {sample_rate:g} Hz cannot carry {link.symbol_rate:g} GBd; "
+            f"give it in hertz with --sample-rate, or set symbol_rate"
+        )
+    if (ratio := Fraction(wanted / sample_rate).limit_denominator(2**17)) == 1:
+        return capture
+    length = capture.shape[-1] + -capture.shape[-1] % ratio.denominator
+    spectrum, points = torch.fft.fft(capture, length, norm="forward"), int(length * ratio)
+    half = min(points, length) // 2
+    gap = spectrum.new_zeros(len(capture), points - 2 * half)
+    field = torch.fft.ifft(
+        torch.cat([spectrum[:, :half], gap, spectrum[:, -half:]], 1), norm="forward"
+    )
+    return field[:, : int(capture.shape[-1] * ratio)]
+
+
+def gain_of(field: Tensor, link: FiberLink) -> float:
+    """Over what the launch power gives. Only the signal's band counts, less the link's noise."""
+    frequency = torch.fft.fftfreq(field.shape[-1], 1 / SAMPLES)
+    power = torch.fft.fft(field.to(torch.complex128), norm="forward").abs().square()
+    band = (1 + link.roll_off) / 2
+    expected = link._amplitude**2 * (1 + 2 * band * 10 ** (-(link.own_snr_db or 0) / 10))
+    return math.sqrt(power[:, frequency.abs() <= band].sum(1).mean().item() / expected)
+
+
+def spectral_offset(field: Tensor, link: FiberLink) -> float:
+    """In cycles a symbol: the shift at which the pulses' spectrum is most likely. It is rough."""
+    power = torch.fft.fft(field[:, : SAMPLES * _SURVEYED], norm="ortho").abs().square().sum(0)
+    frequency = np.fft.fftfreq(len(power), 1 / SAMPLES)
+    shape = torch.from_numpy(root_raised_cosine(frequency, link.roll_off) ** 2 + 0.05).float()
+    surprise = torch.fft.irfft(torch.fft.rfft(power) * torch.fft.rfft(1 / shape).conj(), len(power))
+    allowed = torch.from_numpy(abs(frequency) <= _WIDEST_OFFSET)
+    return float(frequency[surprise.where(allowed, torch.inf).argmin()])
+
+
+def shifted(field: Tensor, offset: float, delay: float) -> Tensor:
+    """Without an offset in cycles a symbol, and a delay in samples."""
+    if offset:
+        turns = torch.arange(field.shape[-1], dtype=torch.float64) * (offset / SAMPLES)
+        field = field * torch.exp(-2j * torch.pi * turns).to(field.dtype)
+    return Receiver(delay=delay).undo(field)
+
+
+def symbols_of(field: Tensor, link: FiberLink) -> Tensor:
+    return link.initial_estimate(field[None])[0]
+
+
+def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
+    """The delay in samples, within ±1, at which the symbols' power varies least; and how much.
+
+    That is 1 for Gaussian noise, which a wrong sign of Q or a wrong sample rate leaves.
+    """
+    head, spreads = field[:, : SAMPLES * _SURVEYED], []
+    for k in range(_TIMINGS):
+        power = symbols_of(shifted(head, 0, SAMPLES * k / _TIMINGS), link).abs().square().sum(0)
+        spreads.append((len(field) * power.var() / power.mean() ** 2).item())
+    level, wave, *_ = np.fft.rfft(spreads) / _TIMINGS
+    return float(-np.angle(-wave) / (2 * np.pi) * SAMPLES), float(level.real - 2 * abs(wave))
+
+
+def _strongest_tone(series: Tensor, widest: float) -> float:
+    """In cycles a symbol, of rows whose powers add."""
+    points = 2 ** math.ceil(math.log2(16 * series.shape[-1]))
+    power, frequency = (
+        torch.fft.fft(series, points).abs().square().sum(0),
+        torch.fft.fftfreq(points),
+    )
+    return frequency[power.where(frequency.abs() <= widest, 0).argmax()].item()
+
+
+def nearest_unitary(matrix: Tensor) -> Tensor:
+    left, _, right = torch.linalg.svd(matrix)
+    return left @ right
+
+
+def find_pilots(symbols: Tensor, pilots: Tensor) -> Pilots | None:
+    pilots, count = pilots[:, : min(_MOST_PILOTS, symbols.shape[1])], symbols.shape[1]
+    spectrum, evidence = torch.fft.fft(symbols), torch.zeros(count)
+    chunks = pilots[:, : 8 * _COHERENT].split(_COHERENT, 1)
+    for k, chunk in enumerate(chunks):
+        matches = torch.fft.ifft(spectrum[:, None] * torch.fft.fft(chunk, count).conj())
+        evidence += matches.abs().square().sum((0, 1)).roll(-k * _COHERENT)
+    start = int((evidence >= 0.8 * evidence.max()).nonzero()[0])  # the first, if they repeat
+    start += int(evidence[start : start + 2].argmax())
+    heard = symbols[:, start : start + pilots.shape[1]]
+    products = heard[:, None] * pilots[:, : heard.shape[1]].conj()
+    offset = _strongest_tone(products.flatten(0, 1), 0.02)
+    overlap = (
+        products
+        * torch.exp(-2j * torch.pi * offset * (start + torch.arange(heard.shape[1]).double())).to(
+            torch.complex64
+        )
+    ).sum(2)
+    agreement = (
+        torch.linalg.svdvals(overlap).sum() / heard.norm() / pilots[:, : heard.shape[1]].norm()
+    )
+    if heard.shape[1] < min(_COHERENT, pilots.shape[1]) or agreement < max(
+        0.6, 3.5 / heard.numel() ** 0.5
+    ):
+        return None
+    return Pilots(start, offset, nearest_unitary(overlap))
+
+
+def guess_rotation(symbols: Tensor, fourth_moment: complex) -> tuple[float, Tensor]:
+    """The offset and the rotation, blind. Of those that a constellation allows, the least."""
+    symbols, rotation = symbols[:, :_SURVEYED], torch.eye(len(symbols), dtype=symbols.dtype)
+    if len(symbols) == 2:  # the difference of the two powers varies least in the right basis
+        cross = 2 * symbols[0].conj() * symbols[1]
+        stokes = torch.stack([-symbols.abs().square().diff(dim=0)[0], cross.real, cross.imag])
+        axis = torch.linalg.eigh(stokes.cov()).eigenvectors[:, 0]
+        first, second, third = (axis * (1 if axis[0] >= 0 else -1)).tolist()
+        off = complex(second, third)
+        rotation = nearest_unitary(torch.tensor([[1 + first, -off.conjugate()], [off, 1 + first]]))
+    powers = (rotation.mH @ symbols) ** 4 / fourth_moment
+    offset = _strongest_tone(powers, 4 * 0.02) / 4
+    powers = powers * torch.exp(-8j * torch.pi * offset * torch.arange(powers.shape[1]))
+    # The lasers' phase wanders, but alike for both polarisations.
+    blocks = powers[:, : powers.shape[1] // 128 * 128].unflatten(1, (-1, 128)).sum(2)
+    apart = (blocks * blocks[:1].conj()).sum(1).angle()
+    phases = (blocks[0, 0].angle() + apart + torch.pi) % (2 * torch.pi) - torch.pi
+    return offset, rotation * torch.exp(0.25j * phases)

@@ -1,0 +1,296 @@
+"""Symbols from a capture as an oscilloscope gives it."""
+
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import as_tensor
+from paladmm.base._errors import FitWarning, InputError, require_number
+from paladmm.models._checkpoint import load
+from paladmm.models._model import (
+    Model,
+    Received,
+    Rules,
+    judge,
+    solve_batch,
+    vouch_for,
+    with_physics,
+)
+from paladmm.models._receiver import Receiver
+from paladmm.physics._settings import with_settings
+from paladmm.solvers._solve import Result
+
+from . import _front_end as front
+from ._constellation import Constellation, constellation_of
+from ._lasers import BLOCK, follow_phase, search_phase, turned_back
+from ._physics import SAMPLES, FiberLink
+
+_FEWEST = 256  # symbols, from which anything can be told blind
+_GAUSSIAN = 0.85  # a spread of the power, above which there are no symbols to see
+_ROUNDS = 2  # of solving, then following the phase and the timing against the solution
+_UNKNOWABLE = (
+    "without pilots, it cannot be known where the symbols start, which polarisation is which, or "
+    "each one's phase to a quarter turn"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reception:
+    """What `receive` found. Printing it gives a report.
+
+    Attributes:
+        symbols: (polarisations, N) soft symbols, from the first pilot on.
+        field: the capture in √W, at two samples a symbol, with all that was found undone.
+        start: the first pilot's place among the field's symbols.
+        found: the gain, the lasers' offset in Hz, the delay in symbols, and so on.
+    """
+
+    symbols: Tensor = dataclasses.field(repr=False)
+    field: Tensor = dataclasses.field(repr=False)
+    start: int
+    found: dict[str, Any]
+
+    def __str__(self) -> str:
+        return _describe(self.found)
+
+
+def _describe(found: dict[str, Any]) -> str:
+    phrases = {
+        "sample_rate": lambda rate: f"{rate / 1e9:.6g} GS/s",
+        "gain": lambda gain: f"a gain of {gain:.3g}",
+        "conjugated": lambda is_so: "the other sign of Q" if is_so else "",
+        "offset": lambda hertz: f"lasers {hertz / 1e6:z.1f} MHz apart",
+        "delay": lambda symbols: f"a delay of {symbols:z.2f} symbols",
+        "rotation": lambda angle: f"polarisations turned by {math.degrees(angle):.0f}°",
+        "linewidth": lambda hertz: (
+            f"a joint linewidth near {hertz / 1e3:.0f} kHz" if hertz > 2e3 else ""
+        ),
+    }
+    told = (phrase(found[key]) for key, phrase in phrases.items() if key in found)
+    return "found " + (", ".join(filter(None, told)) or "nothing to undo")
+
+
+def receive(
+    model: Model | str | os.PathLike[str],
+    capture: Any,
+    pilots: Any = None,
+    *,
+    sample_rate: float | None = None,
+) -> Reception:
+    """Restore the symbols of a raw capture of a `FiberLink`.
+
+    It finds the scale, the sign of Q, the lasers' offset and phase, the timing, and the rotation
+    between the polarisations. It raises InputError if the pilots are not in the capture.
+
+    Args:
+        model: a `Model` of a link, or what `load` takes.
+        capture: (polarisations, samples), complex, at any scale.
+        pilots: (polarisations, count) symbols that were sent one after another, anywhere in it.
+        sample_rate: in Hz; by default two samples a symbol.
+    """
+    model = model if isinstance(model, Model) else load(model)
+    if not isinstance(model.physics, FiberLink):
+        raise InputError("receive needs a model of a FiberLink, such as link")
+    capture = torch.atleast_2d(as_tensor(capture, "capture"))
+    reception, received = _receive(model, capture, pilots, sample_rate, solve_batch)
+    for message in vouch_for(received.result):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    fit = judge(received.model, received.result.x, received.y) if model.domain else None
+    for concern in fit.concerns if fit else ():
+        warnings.warn(concern, FitWarning, stacklevel=2)
+    return reception
+
+
+@torch.no_grad()
+def _receive(
+    given: Model,
+    capture: Tensor,
+    pilots: Any,
+    sample_rate: float | None,
+    solve: Callable[[Model, Tensor], Result],
+) -> tuple[Reception, Received]:
+    link: Any = given.physics
+    constellation, found = constellation_of(given), dict[str, Any]()
+    link._check_symbols(field := capture[None].cpu())
+    if not field.isfinite().all() or not field.any():
+        raise InputError("the capture is blank, or has NaN or infinite values")
+    field, pilots = field[0].to(torch.complex64), _as_pilots(pilots, constellation, len(capture))
+    if sample_rate is not None:
+        found["sample_rate"] = require_number("sample_rate", sample_rate, above=0)
+        field = front.resampled(field, sample_rate, link)
+    field = field[:, : field.shape[1] // SAMPLES * SAMPLES]
+    aligned = None
+    if field.shape[1] >= SAMPLES * _FEWEST or pilots is not None:
+        plain = with_physics(given, with_settings(link, {"rotation": [0, 0, 0]}))
+        plain.receiver = Receiver()
+        start = link._rotated(given.receiver.undo(field), back=True)
+        aligned = _align(start, plain.physics, constellation, pilots, found)  # type: ignore[arg-type]
+    if aligned is None:  # as the model has it already, or past any help
+        result = solve(given, field[None])
+        return Reception(result.x[0], field, 0, found), Received(
+            given, field[None], result, result.x
+        )
+    field, result = _follow_lasers(plain, *aligned, constellation, found, solve)
+    if pilots is None:
+        warnings.warn(_UNKNOWABLE, FitWarning, stacklevel=4)
+    symbols = result.x[..., (first := aligned[1]) :]
+    return Reception(symbols[0], field, first, found), Received(plain, field[None], result, symbols)
+
+
+def _as_pilots(pilots: Any, constellation: Constellation, polarisations: int) -> Tensor | None:
+    if pilots is None:
+        return None
+    symbols = torch.atleast_2d(as_tensor(pilots, "pilots").cpu().squeeze())
+    symbols = symbols.T if len(symbols) != polarisations else symbols
+    if (
+        symbols.ndim != 2
+        or len(symbols) != polarisations
+        or not symbols.is_complex()
+        or symbols.shape[1] < 32
+    ):
+        raise InputError(
+            f"pilots must be at least 32 complex symbols on each of {polarisations} polarisations, "
+            f"got {symbols.dtype} of shape {tuple(symbols.shape)}"
+        )
+    return symbols.to(torch.complex64)
+
+
+def _align(
+    field: Tensor,
+    link: FiberLink,
+    constellation: Constellation,
+    pilots: Tensor | None,
+    found: dict[str, Any],
+) -> tuple[Tensor, int] | None:
+    """All but the lasers' wander is undone. None if, without pilots, there is nothing to undo."""
+    gain, trials = front.gain_of(field, link), []
+    for is_conjugated in (False, True):
+        trial = (field.conj() if is_conjugated else field).resolve_conj() / gain
+        offset = front.spectral_offset(trial, link)
+        delay, spread = front.find_timing(front.shifted(trial, offset, 0), link)
+        trials.append((spread, is_conjugated, offset, delay, trial))
+    trials.sort(key=lambda trial: trial[0])
+    for spread, is_conjugated, offset, delay, trial in trials:  # noqa: B007
+        symbols = front.symbols_of(front.shifted(trial, offset, delay), link)
+        if pilots is None or (seen := front.find_pilots(symbols, pilots)):
+            break
+    else:
+        raise InputError(
+            "the pilots are not in the capture; check its sample rate (--sample-rate), the link's "
+            "settings (--set), and that the pilots were sent one after another"
+        )
+    if pilots is None:
+        moment = complex(constellation.probabilities @ constellation.points**4)
+        if (
+            spread > _GAUSSIAN
+            or abs(moment) < 0.1
+            or _needs_nothing(field, link, constellation, symbols, moment)
+        ):
+            return None
+        seen = front.Pilots(0, *front.guess_rotation(symbols, moment))
+    assert seen is not None
+    # Dispersion turns a change of the offset into a delay, so the timing is taken again.
+    offset += seen.offset
+    change, _ = front.find_timing(front.shifted(trial, offset, delay), link)
+    field = front.shifted(trial, offset, delay := delay + change)
+    if pilots is not None:
+        seen = front.find_pilots(front.symbols_of(field, link), pilots) or seen
+    else:
+        seen = front.Pilots(0, *front.guess_rotation(front.symbols_of(field, link), moment))
+    field = seen.rotation.mH @ front.shifted(field, seen.offset, 0)
+    found |= {"gain": gain, "conjugated": is_conjugated}
+    found |= {"offset": (offset + seen.offset) * link.symbol_rate * 1e9}
+    found |= {"delay": seen.start + delay / SAMPLES}
+    found |= (
+        {"rotation": seen.rotation[0, 0].abs().clamp(max=1).acos().item()} if len(field) > 1 else {}
+    )
+    return field, seen.start
+
+
+def _needs_nothing(
+    field: Tensor, link: FiberLink, constellation: Constellation, timed: Tensor, moment: complex
+) -> bool:
+    """Whether the capture as it is lies as near the constellation as any that can be had blind."""
+    offset, rotation = front.guess_rotation(timed, moment)
+    best = rotation.mH @ (timed * torch.exp(-2j * torch.pi * offset * torch.arange(timed.shape[1])))
+    phase = torch.from_numpy(search_phase(best, constellation, 0).repeat(BLOCK)[: best.shape[1]])
+    candidates = front.symbols_of(field, link), best * torch.exp(-1j * phase).to(torch.complex64)
+    points = field.new_tensor(constellation.points)
+    as_is, tracked = (
+        (z - points[constellation.decide(z)]).abs().square().mean() for z in candidates
+    )
+    return bool(as_is < 1.04 * tracked)
+
+
+def _follow_lasers(
+    model: Model,
+    field: Tensor,
+    start: int,
+    constellation: Constellation,
+    found: dict[str, Any],
+    solve: Callable[[Model, Tensor], Result],
+) -> tuple[Tensor, Result]:
+    """Against the field of the decided symbols, which the Kerr effect has not scrambled."""
+    link: Any = model.physics
+    estimate = front.symbols_of(field, link)
+    phase = search_phase(estimate, constellation, start + 4 * BLOCK)
+    estimate, points = (
+        front.symbols_of(turned_back(field, phase), link),
+        field.new_tensor(constellation.points),
+    )
+    for _ in range(_ROUNDS):
+        explained = link(points[constellation.decide(estimate)][None])[0]
+        phase, wanders = follow_phase(field, explained, phase)
+        field = _refined(field, phase, explained, found)
+        result = solve(model, turned_back(field, phase)[None])
+        estimate = result.x[0]
+    rate = link.symbol_rate * 1e9
+    lag = min(64, len(phase) // 4) or 1
+    variance = np.var(phase[lag:] - phase[:-lag]) / (lag * BLOCK) if wanders else 0.0
+    found["offset"] += np.polyfit(BLOCK * np.arange(len(phase)), phase, 1)[0] * rate / math.tau
+    found["linewidth"] = float(variance * rate / math.tau)
+    return turned_back(field, phase), result
+
+
+def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[str, Any]) -> Tensor:
+    """What is left of the gain, the rotation and the delay, by least squares over the whole capture."""
+    heard = turned_back(field, phase)
+    rotation = front.nearest_unitary(heard @ explained.mH)
+    ramp = -2j * torch.pi * torch.fft.fftfreq(field.shape[1])
+    slope = torch.fft.ifft(torch.fft.fft(explained) * ramp)
+    delay = (
+        (slope.conj() * (rotation.mH @ heard - explained)).real.sum() / slope.norm() ** 2
+    ).item()
+    gain = (((rotation.mH @ heard) * explained.conj()).real.sum() / explained.norm() ** 2).item()
+    found["delay"], found["gain"] = found["delay"] + delay / SAMPLES, found["gain"] * gain
+    return front.shifted(rotation.mH @ field / gain, 0, delay)
+
+
+class LinkRules(Rules):
+    def receive(
+        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **told: Any
+    ) -> Received:
+        link: Any = model.physics
+        pilots, sample_rate = told.get("pilots"), told.get("sample_rate")
+        if not any(isinstance(part, Constellation) for part in model.prior.modules()) or len(y) > 1:
+            if sample_rate is not None and math.isclose(
+                sample_rate, SAMPLES * 1e9 * link.symbol_rate
+            ):
+                sample_rate = None
+            if pilots is not None or sample_rate is not None:
+                raise InputError(
+                    "pilots and a sample rate need one capture in a file, and prior=constellation"
+                )
+            return super().receive(model, y, solve)
+        reception, received = _receive(model, y[0], pilots, sample_rate, solve)
+        return received._replace(report=str(reception) if reception.found else "")
+
+
+RULES = LinkRules()

@@ -1,0 +1,75 @@
+"""What a rig's file may leave unsaid: the sign of time, a gain, and losses."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import norm
+from paladmm.base._errors import FitWarning
+from paladmm.models._model import Model, Received, Rules, as_model_input
+from paladmm.solvers._solve import Result
+
+_GOOD = 0.08  # a relative misfit that leaves no doubt
+_CLEARLY_BETTER = 0.8
+_STEP = 0.05
+
+
+def _misfit(model: Model, y: Tensor, result: Result) -> float:
+    physics, y = model.physics.for_solver(as_model_input(model, y))
+    return (norm(physics(as_model_input(model, result.x)) - y) / norm(y)).mean().item()
+
+
+def _warn_of_gain_or_loss(model: Model, y: Tensor, result: Result) -> None:
+    """Either passes for a weaker object. Each is tried together with a change of the contrast."""
+    x, rig = as_model_input(model, result.x), model.physics
+    found = [rig.for_solver(rig(1 + (x - 1) * (1 + step)))[1] for step in (0, _STEP, 1j * _STEP)]
+    gap = rig.for_solver(as_model_input(model, y))[1] - found[0]
+    stronger, lossier = (changed - found[0] for changed in found[1:])
+
+    def left(*columns: Tensor) -> Tensor:
+        *rows, target = (torch.view_as_real(part.cpu()).flatten(1) for part in (*columns, gap))
+        matrix = torch.stack(rows, 2)
+        return norm(
+            target - (matrix @ torch.linalg.lstsq(matrix, target[..., None]).solution)[..., 0]
+        )
+
+    causes = {
+        "the object seems to have losses, which this model leaves out": left(stronger, lossier),
+        "the fields seem to need a gain; give total and incident fields": left(
+            stronger, found[0], 1j * found[0]
+        ),
+    }
+    cause, rest = min(causes.items(), key=lambda item: item[1].sum().item())
+    if (
+        (rest < _CLEARLY_BETTER * left(stronger)) & (norm(gap) > _GOOD * norm(found[0])).cpu()
+    ).any():
+        warnings.warn(f"{cause}, so ε is not to be trusted", FitWarning, stacklevel=2)
+
+
+class RigRules(Rules):
+    def receive(
+        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **told: Any
+    ) -> Received:
+        """With the other sign, a weak object's data is nearly that of its mirror image."""
+        physics: Any = model.physics
+        received, reports = super().receive(model, y, solve, **told), []
+        if (
+            physics._scan_notes.get("sign_is_open")
+            and (own := _misfit(model, y, received.result)) > _GOOD
+        ):
+            other = super().receive(model, y.conj().resolve_conj(), solve)
+            if (theirs := _misfit(model, other.y, other.result)) < _CLEARLY_BETTER * own:
+                received = other
+                reports.append(f"time goes as exp(+iωt), which fits to {theirs:.0%}, not {own:.0%}")
+        if physics._scan_notes.get("sign_is_open") and not received.estimate.is_complex():
+            _warn_of_gain_or_loss(model, received.y, received.result)
+        if (background := physics._scan_notes.get("background", 1)) != 1:
+            received = received._replace(estimate=background * received.estimate)
+            reports.append(f"in a background of ε = {background:g}")
+        return received._replace(report="; ".join(reports))
+
+
+RULES = RigRules()

@@ -1,0 +1,128 @@
+"""The Kuopio Tomography Challenge. FOLDER holds training/ and evaluation/level1 to level7.
+
+python tools/kuopio.py tune FOLDER             the baselines' options, on simulations and four tanks
+python tools/kuopio.py training FOLDER [MODEL] every method on the four training tanks, at all levels
+python tools/kuopio.py evaluation FOLDER       the shipped model on the 21 targets, with a picture
+"""
+
+import itertools
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import paladmm
+from paladmm.base._built_in import BASELINES, resolve
+from paladmm.experiments._compose import compose_config
+from paladmm.models._model import pose, with_physics
+from paladmm.problems.impedance._classes import (
+    as_classes,
+    challenge_score,
+    conductivity_of,
+    contrast_of,
+)
+from paladmm.problems.impedance._data import missing_readings
+from paladmm.problems.impedance._figures import draw_tank, missing_electrodes
+from paladmm.solvers._unroll import Problem, iterates
+
+task, folder = sys.argv[1], Path(sys.argv[2])
+model = paladmm.load(sys.argv[3] if sys.argv[3:] else "impedance")
+config = compose_config(["experiment=impedance"])
+context = paladmm.Context(model, paladmm.TankDataModule(model.physics), config, None)
+GAINS = (1.0, 1.15, 1.3, 1.5, 1.8)
+GRIDS = {
+    "linear_step": {"precision": (3, 10, 30, 100, 300)},
+    "untrained": {"precision": (0.3, 1, 3, 10, 30)},
+    "gauss_newton_tv": {"lam": (0.03, 0.1, 0.3, 1, 3)},
+}
+
+
+def truth_in(path: Path) -> Tensor:
+    return torch.from_numpy(scipy.io.loadmat(path)["truth"])[None]
+
+
+def training_tanks(levels: range) -> Iterator[tuple[Problem, Tensor]]:
+    for number in range(1, 5):
+        tank, y = model.physics.read_measurement(folder / f"training/data{number}.mat")
+        for level in levels:
+            gone = torch.from_numpy(missing_readings(tank, np.arange(2 * level - 2)))
+            yield (
+                pose(model, y.masked_fill(gone, torch.nan), tank),
+                truth_in(folder / f"training/true{number}.mat"),
+            )
+
+
+@torch.no_grad()
+def estimates(method: paladmm.Method, cases: list[tuple[Problem, Tensor]]) -> Tensor:
+    return torch.cat([list(method.path(problem, None))[-1] for problem, _ in cases])
+
+
+def scores(found: Tensor, cases: list[tuple[Problem, Tensor]]) -> Tensor:
+    return challenge_score(as_classes(found), torch.cat([truth for _, truth in cases]))
+
+
+def tune() -> None:
+    cases = list(training_tanks(range(1, 8, 5)))
+    for first in range(0, 128, 32):
+        batch = context.data.batch(paladmm.Split.VAL, range(first, first + 3))
+        cases.append((pose(model, batch.y, batch.physics), as_classes(batch.x)))
+    for name, grid in GRIDS.items():
+        results = []
+        for values in itertools.product(*grid.values()):
+            options = dict(zip(grid, values, strict=True))
+            found = contrast_of(
+                estimates(resolve(BASELINES[name])(context, gain=1, **options), cases)
+            )
+            for gain in GAINS:
+                score = scores(conductivity_of((gain * found).clamp(-0.98, 0.98)), cases).mean()
+                results.append((round(21 * score.item(), 2), options | {"gain": gain}))
+        print(name, *max(results, key=lambda result: result[0]), flush=True)
+
+
+def training() -> None:
+    cases, chosen = list(training_tanks(range(1, 8))), config.evaluation.baselines.items()
+    methods = [
+        resolve(BASELINES[k])(context, **v) for k, v in chosen if v is not None and not sys.argv[3:]
+    ]
+    for method in [*methods, paladmm.Method("DU-PA-LADMM", lambda problem, _: iterates(problem))]:
+        table = scores(estimates(method, cases), cases).view(4, 7)
+        levels, tanks = (" ".join(f"{v:.3f}" for v in table.mean(axis)) for axis in (0, 1))
+        print(f"{method.label}: {21 * table.mean():.2f} of 21; levels {levels}; tanks {tanks}")
+
+
+def evaluation() -> None:
+    figure, total, seconds = Figure((12.6, 11.2), layout="constrained"), 0.0, []
+    axes = figure.subplots(6, 7, subplot_kw={"xticks": [], "yticks": [], "frame_on": False})
+    for level in range(1, 8):
+        own = []
+        for number in range(1, 4):
+            started, place = time.perf_counter(), folder / f"evaluation/level{level}"
+            tank, y = model.physics.read_measurement(place / f"data{number}.mat")
+            found = as_classes(with_physics(model, tank).restore(y))
+            seconds.append(time.perf_counter() - started)
+            own.append(
+                challenge_score(found, truth := truth_in(place / f"true{number}.mat")).item()
+            )
+            for axis, classes in zip(
+                axes[2 * number - 2 : 2 * number, level - 1], (truth, found), strict=True
+            ):
+                draw_tank(
+                    axis, tank, np.array([0, -0.8, 0.8])[classes[0]], missing_electrodes(tank, y[0])
+                )
+            axis.set_xlabel(f"{own[-1]:.2f}", labelpad=0)
+        axes[0, level - 1].set_title(f"Level {level}")
+        print(f"Level {level}: {sum(own):.2f} ({', '.join(f'{score:.3f}' for score in own)})")
+        total += sum(own)
+    for row, axis in enumerate(axes[:, 0]):
+        axis.set_ylabel("Ours" if row % 2 else "Truth")
+    figure.savefig(Path(__file__).parents[1] / "docs" / "kuopio.png", dpi=72)
+    print(f"Total: {total:.2f}. A tank takes {np.median(seconds):.2f} s, with reading its files.")
+
+
+{"tune": tune, "training": training, "evaluation": evaluation}[task]()
