@@ -5,10 +5,14 @@ import sys
 import torch
 
 from .commands import commands
+from .fitting import fitting, fitting_growth, fitting_more, stepping
+from .impedance import impedance
 from .kernels import batches, compiled, gradients, lengths
 from .link import link
+from .operations import operations
 from .photographs import photographs
 from .scattering import scattering
+from .sensors import sensors
 from .steps import growth, steps
 
 _EVERY = (
@@ -21,7 +25,14 @@ _EVERY = (
     photographs,
     scattering,
     link,
+    impedance,
+    operations,
     commands,
+    stepping,
+    sensors,
+    fitting,
+    fitting_more,
+    fitting_growth,
 )
 SECTIONS = {section.__name__: section for section in _EVERY}
 

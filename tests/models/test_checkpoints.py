@@ -57,7 +57,7 @@ def test_a_run_of_each_format_resumes(cli, last):
 def test_a_shipped_checkpoint_holds_only_its_model_and_no_path(name):
     content = torch.load(shipped_models()[name], weights_only=True)
     assert content["format_version"] in (1, 2, 3) and content["config"]["name"] == name
-    assert {key.split(".")[0] for key in content["state_dict"]} <= {"schedule", "prior"}
+    assert {key.split(".")[0] for key in content["state_dict"]} <= {"schedule", "prior", "geometry"}
     assert not re.search(r"'/|\\\\", repr(content["config"]))
 
 

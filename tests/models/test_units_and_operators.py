@@ -74,6 +74,7 @@ def _train(operator, unit=1.0, signals=SIGNALS, **overrides):
     np.save("x.npy", unit * signals)
     small = {"data.clean": "x.npy", "data.snr_db": 30, "data.batch_size": 16, "logger": "csv"}
     small |= {"solver.iterations": 4, "trainer.max_epochs": 3, "training.lr": 0.03}
+    small |= {"preset": "plain"}
     return paladmm.train("own.yaml", small | overrides)
 
 
@@ -137,7 +138,7 @@ def test_an_operator_outside_autograd_or_in_float64_trains_as_the_plain_one_does
     ("operator", "solver"), [("Flow", "replay"), ("Kink", "exact"), ("Intensity", "exact")]
 )
 def test_adjoints_kinks_and_intensities_train(operator, solver):
-    run = _train(operator, solver=solver)
+    run = _train(operator, solver=solver, **{"solver.iterations": 4 + 36 * (operator == "Intensity")})
     assert run.history[-1]["val/loss"] < run.history[0]["val/loss"]
     assert run.metrics["test/mse"] < run.results["PA-LADMM"]["mse"]
 

@@ -21,6 +21,7 @@ from paladmm.solvers._unroll import Problem
 
 _PROBES = 512
 _RARE = 1e-3  # of the training samples
+_ALIKE = 0.05  # a spread of log weights, too small to tell anything
 _AT_ONCE = 32  # eigenvectors, as fields
 _QUIETEST = 1e-6  # σ, over a measurement's RMS: float32 resolves no less
 
@@ -60,6 +61,35 @@ class Gaps(Measured):
     shares: Tensor
 
 
+class Loudness(Measured):
+    """How a sample's curvature follows its weights. M is that of a sample with the `usual` ones.
+
+    `usual` is each reading's mean log weight. `power` is 1 where only the noise differs among the
+    samples, and 0 where a weak measurement is also a less sensitive one.
+    """
+
+    names = ("usual", "power")
+    usual: Tensor
+    power: Tensor
+
+    def level(self, weights: Tensor) -> Tensor:
+        excess = (weights.log() - self.usual).where(weights > 0, torch.nan)
+        return excess.flatten(1).nanmean(1, True).nan_to_num(0, 0, 0)
+
+    def learn(self, weights: Tensor, probes: Tensor) -> Tensor:
+        """Gives the probes as they would be at the usual weights."""
+        self.usual = weights.log().where(weights > 0, torch.nan).nanmean(0)
+        level, size = self.level(weights), norm(probes)[:, None].clamp(min=1e-30).log()
+        slope = (level * (size - size.mean())).mean() / (level.square().mean() + _ALIKE**2)
+        self.power = slope.clamp(0, 1)
+        return probes / (self.power * level).exp()
+
+    def factor(self, weights: Tensor, expected: Tensor) -> Tensor:
+        """On M, for samples that have these weights where the model would expect those."""
+        level = self.level(weights) - (1 - self.power) * self.level(expected)
+        return (2 * level).exp()
+
+
 class Geometry(torch.nn.Module):
     """Unless it `is_learned`, all gradients go to the Gaussian prior, and the learned one rests."""
 
@@ -75,7 +105,7 @@ class Geometry(torch.nn.Module):
         self.plan, self.is_learned = plan, True
         self.fields, self.whitening = fields or Fields(), whitening or Whitening()
         self.metric, self.noise = metric or Metric(), noise or Noise()
-        self.gaps = Gaps()
+        self.gaps, self.loudness = Gaps(), Loudness()
         self._guide: Tensor | None = None
         self._partial: dict[Any, tuple[Metric, Tensor]] = {}
 
@@ -109,8 +139,10 @@ class Geometry(torch.nn.Module):
             start = self.fields.of(x0[:1])
             rows = self.fields.pull_back(start, posed.jacobian().to(x0))
             metric = exact_metric(jacobian := self.whitening.pull_back(rows))
-            guide = self._guide_for(metric)
+            guide, factor = self._guide_for(metric), torch.ones_like(weighed[:, :1])
         else:
+            expected: Any = posed if sigma is None else self.weigh(physics, y, None)[0]
+            factor = self.loudness.factor(posed.weights, expected.weights)  # type: ignore[arg-type]
             metric, jacobian = self.metric, None
             if self._guide is None or (self._guide.device, self._guide.dtype) != (
                 y.device,
@@ -119,9 +151,9 @@ class Geometry(torch.nn.Module):
                 self._guide = self._guide_for(metric)
             guide = self._guide
             if self._has_new_gaps(physics, gaps := y.isnan()):
-                metric, guide = self._without(gaps[0], posed)
+                metric, guide = self._without(gaps[0], posed, factor[0])
         plan = self.plan if self.is_learned else gaussian_only(self.plan)
-        rounds = Rounds(self.fields, self.whitening, metric, guide, plan, jacobian)
+        rounds = Rounds(self.fields, self.whitening, metric, guide, plan, jacobian, factor)
         return Problem(posed, prior, schedule, weighed, x0, rounds=rounds)
 
     def _has_new_gaps(self, physics: Physics, gaps: Tensor) -> bool:
@@ -135,7 +167,7 @@ class Geometry(torch.nn.Module):
         is_absent = isinstance(physics, Joined) and bool(physics.absent)
         return is_absent or bool((gaps[0] & (usual < _RARE)).any())
 
-    def _without(self, gaps: Tensor, posed: Any) -> tuple[Metric, Tensor]:
+    def _without(self, gaps: Tensor, posed: Any, factor: Tensor) -> tuple[Metric, Tensor]:
         """The metric of the readings that are left, measured at draws from the Gaussian."""
         mean = self.whitening.mean
         if (key := (gaps.cpu().numpy().tobytes(), mean.device, mean.dtype)) not in self._partial:
@@ -147,7 +179,7 @@ class Geometry(torch.nn.Module):
                 clean, pull_back = linearise(physics, self.fields.signal(fields))
                 slopes = self.fields.pull_back(fields, pull_back(seeded_noise(clean, 2 * seed + 1)))
                 probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)))
-            metric = measure_metric(torch.cat(probes))
+            metric = measure_metric(torch.cat(probes) / factor.sqrt())
             self._partial = {key: (metric, self._guide_for(metric))}
         return self._partial[key]
 

@@ -74,6 +74,7 @@ class Rounds(NamedTuple):
     guide: Tensor
     plan: list[Round]
     jacobian: Tensor | None = None  # of a `Linearised` physics, in white coordinates
+    factor: Tensor = torch.ones(())  # on M, for each sample
 
     def iterates(self, problem: Problem) -> Iterator[Tensor]:
         return (self.estimate(w) for w, _ in self.walk(problem))
@@ -108,12 +109,15 @@ class Rounds(NamedTuple):
         pulled = self.fields.pull_back(bounded, gradient)
         return misfit, self.whitening.pull_back(pulled.where(bounded == fields, 0))
 
+    def _scaled(self, parameters: Parameters) -> Parameters:
+        return parameters._replace(l_x=parameters.l_x * self.factor)
+
     def _solving_states(
         self, problem: Problem, w: Tensor, centre: Tensor, solving: range
     ) -> Iterator[tuple[State, State]]:
         """With λ = ρ = L_z, u stays ρ(x − centre), and these are quasi-Newton steps on the cost."""
         # All of them take the first one's parameters, so that `gaussian_only` may run on.
-        parameters = parameters_for(problem.schedule, w, problem.clues)[solving[0]]
+        parameters = self._scaled(parameters_for(problem.schedule, w, problem.clues)[solving[0]])
         readings, first = readings_in(problem.physics, problem.y)[:, None].clamp(min=1), []
 
         is_linear = solving.stop == 1 or self.jacobian is not None  # its full steps are safe
@@ -146,9 +150,9 @@ class Rounds(NamedTuple):
         )
         state = State.at(anchor.x)._replace(u=u)
         for k, prox in zip(learned, problem.prior.prox_sequence(clues), strict=False):
-            gradient = -u if k == learned[0] else self.metric.times(state.x - anchor.x) - u
+            rise = 0 if k == learned[0] else self.factor * self.metric.times(state.x - anchor.x)
             on_fields = functools.partial(self._on_fields, prox)
-            state = plain_step(state, gradient, table[k], on_fields, self.metric)
+            state = plain_step(state, rise - u, self._scaled(table[k]), on_fields, self.metric)
             yield state.x
 
     def _on_fields(self, prox: Prox, v: Tensor, tau: Tensor) -> Tensor:
@@ -156,10 +160,10 @@ class Rounds(NamedTuple):
         return v + self.whitening.step_for(prox(fields, tau) - fields)
 
     def imagined_anchor(self, fields: Tensor, noise: Tensor) -> Anchor:
-        """The first round's anchor for these signals, were the physics linear with JᵀJ = M."""
-        w, one = self.whitening.of(fields), noise.new_ones(())
-        evidence = self.metric.times(w) + self.metric.root_times(noise)
-        return Anchor(self.metric.solve(evidence, one, one), torch.zeros_like(w))
+        """The first round's anchor, were these the first signals and the physics linear."""
+        w, factor = self.whitening.of(fields), self.factor[: len(fields)]
+        evidence = factor * self.metric.times(w) + factor.sqrt() * self.metric.root_times(noise)
+        return Anchor(self.metric.solve(evidence, factor, w.new_ones(())), torch.zeros_like(w))
 
 
 def starting_parameters(plan: list[Round]) -> dict[str, list[float]]:

@@ -40,7 +40,10 @@ class Problem(NamedTuple):
         physics, y = physics.for_solver(self.y[samples])
         clues = self.clues.mapped(lambda clue: clue[samples])
         given = None if self.given is None else self.given[samples]
-        return self._replace(physics=physics, y=y, x0=self.x0[samples], clues=clues, given=given)
+        rounds = self.rounds and self.rounds._replace(factor=self.rounds.factor[samples])
+        return self._replace(
+            physics=physics, y=y, x0=self.x0[samples], clues=clues, given=given, rounds=rounds
+        )
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of ½‖F(x) − y‖²."""

@@ -72,8 +72,10 @@ def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, 
             if probes is None:
                 _check_derivative(geometry, physics, validation)
                 probes = _probe(geometry, physics, training, size)
-            pulled = (fields.pull_back(fields.of(x), slopes) for x, slopes in probes)
-            geometry.metric = measure_metric(torch.cat([whitening.pull_back(p) for p in pulled]))
+            pulled = (fields.pull_back(fields.of(x), slopes) for x, slopes, _ in probes)
+            rows = torch.cat([whitening.pull_back(part) for part in pulled])
+            weights = torch.cat([part for *_, part in probes])
+            geometry.metric = measure_metric(geometry.loudness.learn(weights, rows))
         error = _trial_error(geometry, physics, validation) if len(treatments) > 1 else 0.0
         if error < _CLEARLY_BETTER * best[0] or not best[1]:
             best = error, positive, geometry
@@ -160,18 +162,20 @@ def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> Non
 
 @torch.no_grad()
 def _probe(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> list[Any]:
-    """Training signals, each with Jᵀr there for a random r of the noise's size."""
+    """Training signals, each with Jᵀr there for a random r of the noise's size, and its weights."""
     assert batch.x is not None
     count, each = min(_MOST_PROBES, max(256, 4 * size), _MOST_VALUES // size), _batch_size(batch.x)
+    count = min(count, max(256, _MOST_VALUES // batch.y[0].numel()))
     parts = itertools.cycle(zip(batch.x.split(each), batch.y.split(each), strict=True))
-    probes: list[tuple[Tensor, Tensor]] = []
-    while sum(len(x) for x, _ in probes) < count:
+    probes: list[tuple[Tensor, Tensor, Tensor]] = []
+    while sum(len(x) for x, *_ in probes) < count:
         x, y = next(parts)
-        clean, pull_back = linearise(geometry.weigh(physics, y, None)[0], x)
+        posed: Any = geometry.weigh(physics, y, None)[0]
+        clean, pull_back = linearise(posed, x)
         slopes = pull_back(seeded_noise(clean, len(probes)) * (1 + y.is_complex()) ** 0.5)
         if not (usable := slopes.isfinite().flatten(1).all(1)).any():
             raise InputError("the gradient has NaN or infinite values at the training signals")
-        probes.append((x[usable], slopes[usable]))
+        probes.append((x[usable], slopes[usable], posed.weights[usable]))
     return probes
 
 

@@ -58,7 +58,7 @@ def _positions(name: str, values: np.ndarray) -> np.ndarray:
     return points.astype(np.float64)
 
 
-def _fields(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _as_fields(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     kept = [size for size in values.shape if size != 1]  # MATLAB adds and drops such axes
     if shape != values.shape[-3:] and kept != [size for size in shape if size != 1]:
         raise InputError(
@@ -97,7 +97,7 @@ def _read_own(path: Path, plane_waves: bool) -> Scan:
     if not frequencies.min() > 1e5 or not np.isfinite(frequencies).all():
         raise InputError(f"frequencies must be in hertz, got {frequencies.min():g}")
     shape = (len(frequencies), len(sources), len(receivers))
-    fields = [_fields(name, given[name], shape) for name in needed[3:]]
+    fields = [_as_fields(name, given[name], shape) for name in needed[3:]]
     background, sign = _setting(given, "background", 1), _setting(given, "time_sign", 0)
     if background < 1 or sign not in (-1, 0, 1):
         raise InputError("background must be at least 1, and time_sign +1 or -1, as in exp(±iωt)")

@@ -1,0 +1,154 @@
+"""`fit` and `evolve` on a user's own problems."""
+
+import contextlib
+import io
+import math
+import os
+import runpy
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import paladmm
+
+from . import own_problems
+from .kernels import HEADER
+from .measuring import against, in_new_process, ms, peak_megabytes, seconds, table
+
+_SIGNALS = 640
+_MORE = Path(os.environ.get("PALADMM_TEST_DATA", "../shared"), "inputs", "own_problems.py")
+
+
+def _fit(physics: Any, signals: np.ndarray, *overrides: str) -> tuple[paladmm.Run, float]:
+    words, started = (
+        ["logger=csv", "trainer.enable_progress_bar=false", *overrides],
+        time.perf_counter(),
+    )
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        run = paladmm.fit(physics, signals, snr_db=physics.snr_db, overrides=words, out=folder)
+    return run, time.perf_counter() - started
+
+
+def _table(title: str, problems: list[Any], signals: Callable[[Any], np.ndarray]) -> None:
+    ratios = []
+
+    def row(kind: Any) -> list[str]:
+        run, duration = _fit(kind(), signals(kind))
+        mean, ridge, lbfgs, gaussian, ours = (
+            run.results[label]["relative_mse"]
+            for label in (
+                "Training mean",
+                "Ridge regression",
+                "L-BFGS, Gaussian prior",
+                "PA-LADMM",
+                "DU-PA-LADMM",
+            )
+        )
+        ratios.append(ours / lbfgs)
+        errors = (f"{error / mean:.2g}" for error in (ridge, lbfgs, gaussian, ours))
+        return [kind.__name__, *errors, *against(ours / lbfgs, 0.7, True), f"{duration:.0f} s"]
+
+    header = ["Problem", "Ridge", "L-BFGS", "PA-LADMM", "Ours", "Over L-BFGS", "Target", "Fit"]
+    table(f"{title}: error over the training mean's", header, map(row, problems))
+    print("Geometric mean:", *against(math.prod(ratios) ** (1 / len(ratios)), 0.4, True))
+
+
+def fitting() -> None:
+    _table(
+        "Own problems", own_problems.PROBLEMS, lambda kind: own_problems.signals(kind(), _SIGNALS)
+    )
+
+
+def fitting_more() -> None:
+    """Four more, from the test data folder."""
+    if not _MORE.is_file():
+        print(f"\n{_MORE} is not there, so its problems are left out.")
+        return
+    more = runpy.run_path(str(_MORE))
+    _table("More problems", more["PROBLEMS"][::-1], lambda kind: more["signals"](kind, _SIGNALS, 0))
+
+
+def _cost_at(side: int) -> tuple[float, float, float]:
+    """With the same numbers of signals, steps and samples in a step."""
+    small = own_problems.Dye(16)
+    _fit(small, own_problems.signals(small, 20), "training.replays=1")  # imports all it needs
+    before, dye = peak_megabytes(), own_problems.Dye(side)
+    fixed = ["training.stored=32", "training.replays=70", "training.replay_size=2"]
+    run, duration = _fit(dye, own_problems.signals(dye, 100), *fixed)
+    rows = run.results
+    ratio = rows["DU-PA-LADMM"]["relative_mse"] / rows["L-BFGS, Gaussian prior"]["relative_mse"]
+    return duration, peak_megabytes() - before, ratio
+
+
+def fitting_growth() -> None:
+    costs = {side: in_new_process(_cost_at, side) for side in (80, 256)}
+    rows = (
+        [f"{side}×{side}", f"{t:.0f} s", f"{peak:.0f} MB", f"{ratio:.2g}×"]
+        for side, (t, peak, ratio) in costs.items()
+    )
+    table(
+        "A short fit with 10× the unknowns",
+        ["Dye", "Time", "More memory", "Error over L-BFGS's"],
+        rows,
+    )
+
+
+def _burgers(u: Tensor) -> Tensor:
+    left, right = u.roll(1, -1), u.roll(-1, -1)
+    return u + 0.1 * (left - 2 * u + right) - 0.05 * (right**2 - left**2)
+
+
+def _reaction(u: Tensor) -> Tensor:
+    around = u.roll(1, 1) + u.roll(-1, 1) + u.roll(1, 2) + u.roll(-1, 2)
+    return u + 0.1 * (around - 4 * u) + 0.02 * u * (1 - u * u)
+
+
+def _gradient(step: Any, shape: tuple[int, ...], steps: int, way: str) -> Callable[[], object]:
+    def gradient() -> object:
+        u = start = torch.rand(shape, requires_grad=True)
+        if way == "loop":
+            for _ in range(steps):
+                u = step(u)
+        else:
+            u = paladmm.evolve(step, u, steps, compile=way == "compiled")
+        return torch.autograd.grad(u.square().sum(), start)
+
+    return gradient
+
+
+def _memory(way: str) -> float:
+    _gradient(_burgers, (32, 1024), 20, way)()
+    before = peak_megabytes()
+    _gradient(_burgers, (32, 1024), 2000, way)()
+    return peak_megabytes() - before
+
+
+def stepping() -> None:
+    rows = []
+    for name, step, shape, target in (
+        ("Burgers", _burgers, (32, 1024), 3),
+        ("2-D", _reaction, (32, 64, 64), 2),
+    ):
+        ours, plain, loop = seconds(
+            *(_gradient(step, shape, 200, way) for way in ("compiled", "plain", "loop"))
+        )
+        rows.append(
+            [f"{name}, 200 steps, compiled", ms(ours), ms(loop), *against(loop / ours, target)]
+        )
+        rows.append([f"{name}, not compiled", ms(plain), ms(loop), f"{loop / plain:.3g}×", ""])
+    ours, loop = (in_new_process(_memory, way) for way in ("plain", "loop"))
+    rows.append(
+        [
+            "Memory at 2,000 steps",
+            f"{ours:.0f} MB",
+            f"{loop:.0f} MB",
+            *against(ours / loop, 0.1, True),
+        ]
+    )
+    table("A gradient through evolve, against the plain loop", HEADER, rows)

@@ -1,0 +1,80 @@
+"""A user's own microwave rig, with fields from the series for a cylinder."""
+
+import numpy as np
+import pytest
+from scipy.special import h1vp, hankel1, jv, jvp
+
+CENTRE, RADIUS = 0.02 - 0.015j, 0.015
+SOURCES, RECEIVERS = (
+    r * np.exp(2j * np.pi * (np.arange(n) + 0.3) / n) for r, n in ((0.7, 8), (0.8, 30))
+)
+FREQUENCIES = np.array([2e9, 4e9, 8e9])
+
+
+def _rig(inside=2.0, background=1.0, plane=False):
+    frequencies, orders = FREQUENCIES / background**0.5, np.arange(-14, 15)[:, None, None, None]
+    k = 2 * np.pi * frequencies[:, None, None] / 299_792_458 * background**0.5
+    m, a = np.sqrt(inside / background + 0j), k * RADIUS
+    echo = (m * jvp(orders, m * a) * jv(orders, a) - jv(orders, m * a) * jvp(orders, a)) / (
+        jv(orders, m * a) * h1vp(orders, a) - m * jvp(orders, m * a) * hankel1(orders, a)
+    )
+    source, receiver = SOURCES[:, None] - CENTRE, RECEIVERS - CENTRE
+    lit = 0.25j * hankel1(orders, k * abs(source)) * np.exp(-1j * orders * np.angle(source))
+    if plane:
+        heading = -SOURCES[:, None] / 0.7
+        lit = np.exp(1j * k * (heading.conj() * CENTRE).real) * (1j / heading) ** orders
+    scattered = (
+        lit * echo * hankel1(orders, k * abs(receiver)) * np.exp(1j * orders * np.angle(receiver))
+    ).sum(0)
+    places = {"sources": SOURCES, "receivers": RECEIVERS}
+    rig = {name: np.column_stack([z.real, z.imag]) for name, z in places.items()}
+    return rig | {"frequencies": frequencies, "scattered": scattered}
+
+
+def _raw(conjugate):
+    rig = _rig()
+    k = 2 * np.pi * FREQUENCIES[:, None, None] / 299_792_458
+    incident = 0.25j * hankel1(0, k * abs(SOURCES[:, None] - RECEIVERS))
+    gains = np.random.default_rng(0).normal(size=(3, 8, 1, 2)) @ [30, 30j]
+    fields = {"total": gains * (incident + rig.pop("scattered")), "incident": gains * incident}
+    return rig | {name: field.conj() if conjugate else field for name, field in fields.items()}
+
+
+def _restored(cli, rig, *flags):
+    np.savez("rig.npz", **rig)
+    code, output, errors = cli("restore", "rig.npz", "-m", "scattering", "-o", "eps.npy", *flags)
+    return code, output + errors
+
+
+@pytest.mark.parametrize(
+    ("make", "flags", "told", "expected"),
+    [
+        (lambda: _rig() | {"scattered": _rig()["scattered"].conj()}, [], "exp(+iωt)", (2, 1)),
+        (lambda: _rig() | {k: _rig()[k].T for k in ("sources", "receivers")}, [], "", (2, 1)),
+        (lambda: _rig(6.0, 3.0) | {"background": 3.0}, [], "background", (6, 3)),
+        (lambda: _rig(plane=True), ["--plane-waves"], "", (2, 1)),
+        (lambda: _raw(False), [], "", (2, 1)),
+        (lambda: _raw(True), [], "", (2, 1)),
+    ],
+    ids=["sign", "transposed", "oil", "plane waves", "total", "total with the other sign"],
+)
+def test_the_rod_is_found(cli, make, flags, told, expected):
+    code, text = _restored(cli, make(), *flags)
+    assert code == 0 and told in text and "warning" not in text
+    eps = np.load("eps.npy")
+    assert (eps[23:28, 38:43].mean(), eps[45:, :20].mean()) == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("make", "status", "cause"),
+    [
+        (lambda: _rig() | {k: 1e3 * _rig()[k] for k in ("sources", "receivers")}, 2, "not mm"),
+        (lambda: _rig() | {"frequencies": FREQUENCIES / 1e6}, 2, "hertz"),
+        (lambda: _rig() | {"backgruond": 2.0}, 0, "backgruond is not used"),
+        (lambda: _rig(2 + 0.4j), 0, "losses"),
+        (lambda: _rig() | {"scattered": 0.6 * _rig()["scattered"]}, 0, "need a gain"),
+    ],
+)
+def test_what_would_mislead_is_refused_or_warned_of(cli, make, status, cause):
+    code, text = _restored(cli, make())
+    assert code == status and cause in text
