@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Compiling every module ahead is slow, so it is left to the first import, unless that cannot cache.
 PIP_FLAGS := -qq --no-input $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 
-.PHONY: train eval test bench
+.PHONY: train eval test test-slow docs bench
 
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
@@ -15,7 +15,13 @@ test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -31,4 +37,4 @@ $(BIN)/pip:
 .venv/installed-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(BIN)/pip install $(PIP_FLAGS) -e ".[$*]"
-	@touch $@ .venv/installed
+	@touch $@ .venv/installed $(if $(filter test,$*),.venv/installed-docs)

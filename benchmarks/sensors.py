@@ -56,7 +56,8 @@ def _views() -> tuple[list[Any], torch.Tensor]:
     """Sixteen blurs of one picture, which deepinv can run too."""
     torch.manual_seed(0)
     filters = torch.rand(16, 1, 1, 1, 9, 9) ** 8
-    views = [lambda x, f=f / f.sum(): torch.nn.functional.conv2d(x, f[0]).tanh() for f in filters]
+    filters = filters / filters.sum((-1, -2), keepdim=True)
+    views = [lambda x, f=f: torch.nn.functional.conv2d(x, f[0]).tanh() for f in filters]
     return views, torch.rand(1, 1, 256, 256)
 
 

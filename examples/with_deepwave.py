@@ -29,7 +29,9 @@ class Shot(torch.nn.Module):
         )
         where = {"source_locations": source, "receiver_locations": phones}
         edges = {"pml_width": 10, "pml_freq": 15, "max_vel": 3000}
-        traces = deepwave.scalar(speed, SPACING, STEP, pulse.to(speed), **where, **edges)[-1]
+        *_, traces = deepwave.scalar(
+            speed, SPACING, STEP, source_amplitudes=pulse.to(speed), **where, **edges
+        )
         return traces[..., ::4]
 
 

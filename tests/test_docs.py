@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import paladmm
+
 from .support import ROOT, image_stack, run_main, sparse_signals
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,18 +71,24 @@ def _follow(page, monkeypatch):
                 _run_line(line)
 
 
-TUTORIAL = ROOT / "docs" / "own-problem.md"
+TUTORIAL = ROOT / "docs" / "experiments.md"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=lambda p: p.name)
 def test_a_page_runs(page, monkeypatch):
     _follow(page, monkeypatch)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_its_solver_beats_both_baselines(monkeypatch, capsys):
     _follow(TUTORIAL, monkeypatch)
     results = json.loads(Path("runs/burgers/results.json").read_text())
     ours = results.pop("DU-PA-LADMM")
+    usual = [
+        results.pop(k) for k in ("Training mean", "Ridge regression", "L-BFGS, Gaussian prior")
+    ]
+    assert ours["mse"] < usual[0]["mse"] / 10
     assert set(results) == {"GD", "PA-LADMM", "Reversed flow"} and ours["diverged"] == 0
     for rival in results.values():
         assert rival["diverged"] == 0
@@ -98,3 +106,9 @@ def test_the_tutorial_runs_and_its_solver_beats_both_baselines(monkeypatch, caps
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name_and_each_has_a_docstring():
+    names = re.findall(r"^::: paladmm\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(names) == paladmm.__all__
+    assert [name for name in names if not getattr(paladmm, name).__doc__] == []

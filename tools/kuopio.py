@@ -1,7 +1,7 @@
 """The Kuopio Tomography Challenge. FOLDER holds training/ and evaluation/level1 to level7.
 
 python tools/kuopio.py tune FOLDER             the baselines' options, on simulations and four tanks
-python tools/kuopio.py training FOLDER [MODEL] every method on the four training tanks, at all levels
+python tools/kuopio.py training FOLDER [MODEL] every method on the training tanks, at all levels
 python tools/kuopio.py evaluation FOLDER       the shipped model on the 21 targets, with a picture
 """
 

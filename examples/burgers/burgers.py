@@ -12,8 +12,10 @@ class Burgers(paladmm.Physics):
 
     def forward(self, u: torch.Tensor) -> torch.Tensor:
         dx, dt = 2 * torch.pi / u.shape[-1], self.duration / self.steps
-        for _ in range(self.steps):
+
+        def step(u: torch.Tensor) -> torch.Tensor:
             left, right = u.roll(1, -1), u.roll(-1, -1)
             advection = (right**2 - left**2) / (4 * dx)
-            u = u + dt * (self.viscosity * (left - 2 * u + right) / dx**2 - advection)
-        return u
+            return u + dt * (self.viscosity * (left - 2 * u + right) / dx**2 - advection)
+
+        return paladmm.evolve(step, u, self.steps)

@@ -16,7 +16,14 @@ from paladmm.physics._base import simulate
 from paladmm.physics._settings import with_settings
 from paladmm.problems.diffusion._varied import VariedDiffusion
 
-from ..support import image_stack, relative_error, signals_for, smooth_images, sparse_signals
+from ..support import (
+    QUICK_FIT,
+    image_stack,
+    relative_error,
+    signals_for,
+    smooth_images,
+    sparse_signals,
+)
 from .second_device import DEVICE, counts
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
@@ -48,6 +55,13 @@ _SMALL = {
     + ["evaluation.baselines.dbp_fine.steps=4", "evaluation.baselines.dbp_same_cost=null"],
     "scattering": ["physics.pixels=16", "physics.frequencies=[2e9]", "solver.iterations=2"]
     + [f"evaluation.baselines.{n}.iterations=2" for n in ("born", "csi", "fista_tv", "pa_ladmm")],
+    "impedance": [
+        "physics.pixels=16",
+        "physics.electrodes=8",
+        "prior.levels=2",
+        "training.stored=2",
+    ]
+    + ["training.replays=2", "evaluation.baselines.one_step_network=null", "data.train_size=20"],
 }
 
 
@@ -58,8 +72,9 @@ def test_every_experiment_trains_and_is_evaluated_there_and_opens_on_the_cpu(nam
     for index, pixels in enumerate(image_stack(6, 16)):
         Image.fromarray(pixels).save(f"photos/{index}.png")
     words = [f"++{word}" if "oracle" in word else word for word in _SMALL[name.split("_")[0]]]
-    words += [f"data.{split}_size=2" for split in ("train", "val", "test")]
-    words += ["trainer.max_epochs=1", "physics.backend=torch", "+trainer.deterministic=true"]
+    words = [f"data.{split}_size=2" for split in ("train", "val", "test")] + words
+    words += ["trainer.max_epochs=1", "+trainer.deterministic=true"]
+    words += ["physics.backend=torch"] * ("impedance" not in name)
     before = torch.fake.get_rng_state()
     try:
         code, _, errors = cli("train", f"experiment={name}", *ON_DEVICE, *words, "out=run")
@@ -117,6 +132,19 @@ def test_a_physics_with_tensors_follows_its_model_and_leaves_the_datas_copy_behi
     opened = paladmm.load(trainer.checkpoint_callback.best_model_path, physics=model.physics)
     y = data.batch(paladmm.Split.TEST, range(2)).y
     assert torch.allclose(opened.solve(y).x, predicted.cpu(), atol=1e-5)
+
+
+def test_fit_and_auto_run_there():
+    signals, words = torch.randn(60, 6).cumsum(1) / 8, [*QUICK_FIT, *ON_DEVICE]
+    run = paladmm.fit(physics := Blur(), signals, snr_db=40, overrides=words)
+    y, start = physics(signals[:2]), torch.zeros(2, 6)
+    y[:, 0] = torch.nan
+    expected = run.model.solve(y).x
+    assert relative_error(run.model.to(DEVICE).solve(y.to(DEVICE)).x.cpu(), expected) < 0.05
+    found = paladmm.solve(
+        torch.tanh, paladmm.L1(), "auto", signals[:2].tanh().to(DEVICE), x0=start.to(DEVICE)
+    )
+    assert relative_error(found.x.cpu(), signals[:2]) < 0.05
 
 
 def test_a_schedule_on_the_cpu_follows_the_noise_of_a_devices_measurement():

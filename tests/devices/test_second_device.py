@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+import pytest
+
 from ..support import ROOT, run_python
 
 
+@pytest.mark.slow
 def test_everything_runs_on_a_second_device():
     cases = Path(__file__).with_name("cases.py")
     done = run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", cases, cwd=ROOT)

@@ -277,3 +277,15 @@ def test_a_fitted_model_trains_on_under_an_ordinary_trainer():
     model.geometry.is_learned, before = True, model.prior.output.weight.clone()
     assert np.isfinite(_train_on(model, torch.tensor(SIGNALS[:16]), _measure(SIGNALS[:16])))
     assert not torch.equal(before, model.prior.output.weight)
+
+
+def test_the_metric_follows_each_samples_noise():
+    """At one SNR, a faint signal has far less noise, and must not set the others' steps."""
+    signals = torch.randn(200, 6) * torch.logspace(-3, 0, 200)[torch.randperm(200), None]
+    matrix, few = torch.randn(6, 14) / 4, ["solver.iterations=16", "solver.learned=false"]
+    run = _fit(lambda x: x @ matrix, signals, overrides=few)
+    assert _error(run) < 1e-3 * _error(run, MEAN)
+    truth = signals[signals.norm(dim=1).argsort()[100:]]
+    for sigma in (1e-2, 1e-5):
+        y = truth @ matrix + sigma * torch.randn(100, 14)
+        assert (run.model.solve(y, sigma=sigma).x - truth).abs().median() < 3 * sigma

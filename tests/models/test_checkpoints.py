@@ -14,6 +14,7 @@ from ..support import ROOT, read_history, read_weights, relative_error
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
+FORMAT_3 = FORMAT_1.with_name("format_3")
 
 
 def _edited(edit):
@@ -24,6 +25,7 @@ def _edited(edit):
 
 
 @pytest.mark.parametrize("name", ["l1", "shrinkage", "wavelet", "frame", "cnn"])
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")  # the fixtures' y is at any SNR
 def test_format_1_opens_and_gives_the_estimates_it_gave(name):
     y, expected = torch.load(FORMAT_1 / "estimates.pt", weights_only=True)[name]
     assert relative_error(paladmm.load(FORMAT_1 / f"{name}.ckpt").restore(y), expected) < 1e-4
@@ -37,6 +39,12 @@ def test_format_2_opens_and_gives_the_estimates_it_gave(name):
     assert relative_error(paladmm.load(FORMAT_2 / f"{name}.ckpt").solve(y).x, expected) < 1e-3
 
 
+@pytest.mark.parametrize("name", ["last", "fitted", "sensors"])
+def test_format_3_opens_and_gives_the_estimates_it_gave(name):
+    y, expected = torch.load(FORMAT_3 / "estimates.pt", weights_only=True)[name]
+    assert relative_error(paladmm.load(FORMAT_3 / f"{name}.ckpt").solve(y).x, expected) < 1e-2
+
+
 def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli):
     Path("last.ckpt").write_bytes((FORMAT_1 / "l1.ckpt").read_bytes())
     assert cli("train", "resume=.", "trainer.max_epochs=3")[0] == 0
@@ -46,7 +54,11 @@ def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli)
     )
 
 
-@pytest.mark.parametrize("last", [FORMAT_1 / "l1.ckpt", FORMAT_2 / "last.ckpt"], ids=["1", "2"])
+@pytest.mark.parametrize(
+    "last",
+    [FORMAT_1 / "l1.ckpt", FORMAT_2 / "last.ckpt", FORMAT_3 / "last.ckpt"],
+    ids=["1", "2", "3"],
+)
 def test_a_run_of_each_format_resumes(cli, last):
     Path("last.ckpt").write_bytes(last.read_bytes())
     assert cli("train", "resume=.", "trainer.max_epochs=3")[0] == 0

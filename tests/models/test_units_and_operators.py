@@ -138,7 +138,9 @@ def test_an_operator_outside_autograd_or_in_float64_trains_as_the_plain_one_does
     ("operator", "solver"), [("Flow", "replay"), ("Kink", "exact"), ("Intensity", "exact")]
 )
 def test_adjoints_kinks_and_intensities_train(operator, solver):
-    run = _train(operator, solver=solver, **{"solver.iterations": 4 + 36 * (operator == "Intensity")})
+    # Intensities hide the sign, which the paper's iteration from a random start cannot find.
+    prior = {"prior": "bounds"} if operator == "Intensity" else {}
+    run = _train(operator, solver=solver, **prior)
     assert run.history[-1]["val/loss"] < run.history[0]["val/loss"]
     assert run.metrics["test/mse"] < run.results["PA-LADMM"]["mse"]
 

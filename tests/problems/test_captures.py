@@ -30,7 +30,7 @@ def clean():
 def _errors(found, sent):
     decide, count = Constellation().decide, min(found.shape[1], sent.shape[1])
     return (
-        (decide(np.array(found[:, :count])) != decide(sent[:, :count]))[:, 60:-60]
+        (decide(np.asarray(found[:, :count])) != decide(sent[:, :count]))[:, 60:-60]
         .float()
         .mean()
         .item()
@@ -95,8 +95,9 @@ def test_the_command_finds_the_sample_rate_and_the_polarisations_headings(clean,
             name := "y.csv", table, "%.5e", ",", header=f"Time ({unit}),YI,XI,XQ,YQ", comments=""
         )
     words = ["-m", "link", "--set", f"power_dbm={POWER}", "--pilots", "pilots.npy", "-o", "x.npy"]
-    code, output, _ = cli("restore", name, *words, *flags)
-    assert code == 0 and "80 GS/s" in output and _errors(np.load("x.npy"), sent[:, 200:]) < 5e-3
+    code, output, errors = cli("restore", name, *words, *flags)
+    assert code == 0, errors
+    assert "80 GS/s" in output and _errors(np.load("x.npy"), sent[:, 200:]) < 5e-3
 
 
 def test_without_pilots_it_does_what_it_can_and_says_what_it_cannot_know(clean):

@@ -35,8 +35,12 @@ TWO = _tank_with((0.25, -0.4, 0.3, -0.9), (0.2, 0.3, -0.4, 0.9))
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_centred_disc_changes_each_harmonic_as_the_series_says(order, contrast):
     wave = np.cos(order * 2 * np.pi * np.arange(32) / 32)[:, None]
-    tank = Impedance(currents=1e-3 * wave, patterns=wave / 16, segments=3, pixels=128)
-    change = tank(_tank_with((0.55, 0, 0, contrast), pixels=128)) - tank(torch.ones(1, 128, 128))
+    # The series knows no electrodes, so poor contacts must keep them from shorting the wall.
+    tank = Impedance(
+        currents=1e-3 * wave, patterns=wave / 16, segments=4, pixels=128, contact_impedance=5.0
+    )
+    x = _tank_with((0.55, 0, 0, contrast), pixels=128).double()
+    change = tank(x) - tank(torch.ones_like(x))
     # Electrodes of half the pitch drive a harmonic, and read it, with a factor of sinc.
     density = 1e-3 * 32 / (2 * np.pi) / (0.02 * 0.04) * np.sinc(order / 64) ** 2 / order
     echo = contrast * 0.55 ** (2 * order)

@@ -1,7 +1,10 @@
 """A user's own microwave rig, with fields from the series for a cylinder."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+import skrf
 from scipy.special import h1vp, hankel1, jv, jvp
 
 CENTRE, RADIUS = 0.02 - 0.015j, 0.015
@@ -78,3 +81,40 @@ def test_the_rod_is_found(cli, make, flags, told, expected):
 def test_what_would_mislead_is_refused_or_warned_of(cli, make, status, cause):
     code, text = _restored(cli, make())
     assert code == status and cause in text
+
+
+def _analyser_files(monkeypatch):
+    antennas = 0.7 * np.exp(2j * np.pi * np.arange(20) / 20)
+    for name in ("SOURCES", "RECEIVERS"):
+        monkeypatch.setitem(globals(), name, antennas)
+    rig, k = _rig(), 2 * np.pi * FREQUENCIES[:, None, None] / 299_792_458
+    incident = 0.25j * hankel1(0, k * (abs(antennas[:, None] - antennas) + np.eye(20)))
+    gains = np.random.default_rng(0).normal(size=(3, 20, 1, 2)) @ [0.3, 0.3j]
+    for name, field in (("rod", incident + rig["scattered"]), ("empty", incident)):
+        network = skrf.Network(f=FREQUENCIES, f_unit="Hz", s=(gains * field).conj().swapaxes(1, 2))
+        network.write_touchstone(f"{name}.s20p", form="db" if name == "rod" else "ri")
+    np.savetxt("antennas.csv", rig["sources"], delimiter=",", header="x,y", comments="")
+    return ["restore", "rod.s20p", "-m", "scattering", "-o", "eps.npy", "--reference", "empty.s20p"]
+
+
+def test_a_network_analysers_files_give_the_rod(cli, monkeypatch):
+    assert cli(*_analyser_files(monkeypatch), "--antennas", "antennas.csv")[0] == 0
+    eps = np.load("eps.npy")
+    assert (eps[23:28, 38:43].mean(), eps[45:, :20].mean()) == pytest.approx((2, 1), rel=0.05)
+
+
+def test_touchstone_without_its_antennas_or_cut_short_is_refused(refused, monkeypatch):
+    words = _analyser_files(monkeypatch)
+    assert "--antennas" in refused(*words)
+    np.save("few.npy", np.ones((3, 2)))
+    assert "20 ports" in refused(*words, "--antennas", "few.npy")
+    Path("rod.s20p").write_text(Path("rod.s20p").read_text()[:-700])
+    assert "cannot be read" in refused(*words, "--antennas", "antennas.csv")
+
+
+def test_a_spoilt_first_row_of_a_fresnel_file_is_refused(cli, refused):
+    np.save("empty.npy", 1 + 0.2 * np.pad(np.ones((8, 8)), 28))
+    assert cli("simulate", "empty.npy", "-m", "scattering", "-o", "scan.txt")[0] == 0
+    rows = [row for row in Path("scan.txt").read_text().splitlines() if not row.startswith("#")]
+    Path("scan.txt").write_text("\n".join([rows[0] + "x", *rows[1:]]))
+    assert "row 1" in refused("restore", "scan.txt", "-m", "scattering", "-o", "eps.npy")

@@ -8,14 +8,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError, suggest
-from paladmm.models._model import (
-    Model,
-    as_model_input,
-    own_physics,
-    receiver_setting,
-    solve_batch,
-    with_changes,
-)
+from paladmm.models._changing import receiver_setting, with_changes
+from paladmm.models._model import Model, as_model_input, own_physics, solve_batch
 from paladmm.models._receiver import Receiver
 from paladmm.physics._joined import Joined
 from paladmm.physics._settings import settings_of

@@ -28,7 +28,7 @@ def require_a_fit(misfits: Misfits, point: np.ndarray) -> None:
     )
     if is_poor and misfit > _NEGLIGIBLE * spread:
         raise InputError(
-            f"the best fit misses by {misfit / spread:.0%} of y, far above its noise, so its values "
+            f"the best fit misses by {misfit / spread:.0%} of y, far above its noise; its values "
             f"mean nothing and no model was written; name more settings to fit (such as gain, "
             f"phase and delay), start nearer with --set, or check that x belongs to y"
         )

@@ -15,14 +15,15 @@ from tqdm import tqdm
 from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
 from paladmm.base._ranks import find_ranks, ranks_apart
+from paladmm.models._changing import with_changes
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
-from paladmm.models._model import Model, with_changes, with_physics
+from paladmm.models._model import Model, with_physics
 from paladmm.models._parts import call_with, import_target
 
 from ._console import describe
 from ._destinations import identity, plan, require_writable
 from ._main import REFUSED
-from ._media import Loaded, Media
+from ._media import Loaded, Media, listed
 
 
 class Processed(NamedTuple):
@@ -31,7 +32,7 @@ class Processed(NamedTuple):
     warnings: list[str]
 
 
-# Called with the model for a file, its content, its place in the call, and a function that takes the
+# Called with the model for a file, its content, its place in the call, and a function for the
 # fraction done.
 Process = Callable[[Model, Loaded, int, Callable[[float], None]], Processed]
 Plot = Callable[[Path, Model, Tensor, Tensor], None]
@@ -145,7 +146,7 @@ def process_files(
 
 def require_readable(source: Path, media: Media) -> None:
     if source.is_dir():
-        raise InputError(f"the folder has no {' '.join(media.readable)} files")
+        raise InputError(f"the folder has no {listed(media.readable)} files")
     if not source.exists():
         raise InputError("there is no such file")
     if source.stat().st_size == 0:

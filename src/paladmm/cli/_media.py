@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -13,6 +14,7 @@ from torch import Tensor
 from paladmm.base._errors import InputError, require_choice
 from paladmm.files._images import (
     PICTURE_SUFFIXES,
+    READ_ONLY_SUFFIXES,
     holds_anything,
     read_image,
     require_room,
@@ -31,7 +33,7 @@ from paladmm.models._model import Model, takes_gaps
 from paladmm.physics._base import Physics
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
-_FOR_OWN_READERS = ("reference", "plane_waves")
+_FOR_OWN_READERS = ("reference", "plane_waves", "antennas")
 
 
 class Loaded(NamedTuple):
@@ -53,6 +55,11 @@ class Media(Protocol):
     def load(self, path: Path, target: Path) -> Loaded: ...
 
 
+def listed(suffixes: tuple[str, ...]) -> str:
+    """A numbered family, such as .s2p to .s99p, is named once."""
+    return " ".join(dict.fromkeys(re.sub(r"(?<=^\.s)\d+", "N", suffix) for suffix in suffixes))
+
+
 def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags that go to a physics' `read_measurement`, as keywords."""
     given = {name: getattr(arguments, name, None) for name in _FOR_OWN_READERS}
@@ -60,7 +67,7 @@ def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 class ImageFiles:
-    readable: tuple[str, ...] = IMAGE_SUFFIXES
+    readable: tuple[str, ...] = (*IMAGE_SUFFIXES, *READ_ONLY_SUFFIXES)
     writable: tuple[str, ...] = IMAGE_SUFFIXES
 
     def __init__(self, model: Model, reads_signals: bool) -> None:
@@ -167,7 +174,8 @@ class OwnFiles(WaveformFiles):
         self._physics, self._reads_signals = model.physics, reads_signals
         self._options = reader_options(arguments)
         arrays, own = (".npy", ".npz", ".mat"), self._physics.measurement_suffixes
-        self.readable, self.writable = (arrays, own) if reads_signals else (own, arrays)
+        known = (*own, *self._physics.read_only_suffixes)
+        self.readable, self.writable = (arrays, own) if reads_signals else (known, arrays)
 
     def output_suffix(self, path: Path) -> str:
         return self.writable[0]
@@ -176,7 +184,7 @@ class OwnFiles(WaveformFiles):
         if self._reads_signals:
             return super().load(path, target)
         if path.suffix.lower() not in self.readable:
-            raise InputError(f"this model takes measurements as {' '.join(self.readable)}")
+            raise InputError(f"this model takes measurements as {listed(self.readable)}")
         physics, y = self._physics.read_measurement(path, **self._options)
         return Loaded(y, lambda result: self._write(target, result), physics)
 

@@ -26,7 +26,8 @@ settings:
 """
 
 _FORMATS = """\
-images:    .png .jpg .tif .bmp .webp .npy (H x W x C), TIFF stacks, up to 64 megapixels
+images:    .png .jpg .tif .bmp .webp .npy (H x W x C), TIFF stacks, up to 64 megapixels;
+           .avif and .heic are read only
 waveforms: .npy .npz .mat .sigmf-meta .cf32 (raw complex64) .csv .tsv .txt, one capture or many
 A physics may have formats of its own; its page in the manual names them.
 
@@ -83,6 +84,9 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument("--classes", action="store_true", help="write each pixel's class")
     for command in (restore, calibrate):
         command.add_argument("--reference", metavar="FILE", help="the measurement of an empty rig")
+        command.add_argument(
+            "--antennas", metavar="FILE", help="for Touchstone: each port's x and y, in metres"
+        )
         command.add_argument(
             "--plane-waves",
             action="store_const",

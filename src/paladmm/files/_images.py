@@ -21,9 +21,11 @@ from ._picture import (
 )
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
+READ_ONLY_SUFFIXES = (".avif", ".heic", ".heif")
 
 _ORIENTATION_TAG = 274
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HEIF_BRANDS = (b"ftypheic", b"ftypheix", b"ftypheim", b"ftypheis", b"ftypmif1")
 _LONGEST_SIDES = {"JPEG": 65_500, "WEBP": 16_383}
 _WIDE_ENOUGH_FOR_A_SIDE = 32
 
@@ -65,13 +67,28 @@ def _read_array(path: Path, bands: int | None) -> Picture:
     return picture._replace(stack=Stack(samples.shape[:1]) if samples.ndim == 4 else None)
 
 
-def _read_with_pillow(path: Path) -> Picture:
+def _heif_format(path: Path) -> list[str]:
+    with path.open("rb") as file:
+        if file.read(12)[4:] not in _HEIF_BRANDS:
+            return []
     try:
-        image = Image.open(path, formats=["PNG", "JPEG", "BMP", "WEBP"])
+        import pi_heif
+    except ImportError:
+        raise InputError('reading HEIC needs the extra: pip install "paladmm[heic]"') from None
+    pi_heif.register_heif_opener()
+    return ["HEIF"]
+
+
+def _read_with_pillow(path: Path) -> Picture:
+    formats = ["PNG", "JPEG", "BMP", "WEBP", "AVIF", *_heif_format(path)]
+    try:
+        image = Image.open(path, formats=formats)
     except Image.DecompressionBombError:
         raise InputError(f"it is past the limit of {MAX_PIXELS // 10**6} megapixels") from None
     except Image.UnidentifiedImageError:
-        raise InputError("it is not a PNG, JPEG, TIFF, BMP, WebP or .npy image") from None
+        raise InputError(
+            "it is not a PNG, JPEG, TIFF, BMP, WebP, AVIF, HEIC or .npy image"
+        ) from None
     with image:
         require_pixels((image.height, image.width))
         _require_sides(str(image.format), image.size)

@@ -1,5 +1,6 @@
 """Streams of samples: SigMF recordings, and raw files in SigMF's sample types."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -22,28 +23,33 @@ def read_sigmf(path: Path) -> tuple[np.ndarray, float | None]:
     if path.suffix.lower() == ".sigmf-data" and not path.with_suffix(".sigmf-meta").exists():
         raise InputError("its .sigmf-meta file is missing; or pass --raw cf32_le, or its type")
     with decoding("SigMF"):
+        if path.suffix.lower() != ".sigmf":
+            about = json.loads((meta := path.with_suffix(".sigmf-meta")).read_bytes())
+            if _has_headers(about.get("captures", [])):
+                data = sigmf.sigmffile.get_dataset_filename_from_metadata(meta, about)
+                return _between_headers(about, Path(data)), about["global"].get("core:sample_rate")
         recording = sigmf.sigmffile.fromfile(str(path))
         require_size((recording.sample_count,))
-        rate, captures = recording.get_global_field("core:sample_rate"), recording.get_captures()
-        if recording.data_file is None or path.suffix.lower() == ".sigmf":
-            if any(capture.get("core:header_bytes") for capture in captures):
-                raise InputError("unpack the archive, as its captures have header bytes")
-        elif any(capture.get("core:header_bytes") for capture in captures):
-            return _between_headers(recording), rate
-        return recording.read_samples(), rate
+        if _has_headers(recording.get_captures()):
+            raise InputError("unpack the archive, as its captures have header bytes")
+        return recording.read_samples(), recording.get_global_field("core:sample_rate")
 
 
-def _between_headers(recording: Any) -> np.ndarray:
+def _has_headers(captures: list[dict[str, Any]]) -> bool:
+    return any(capture.get("core:header_bytes") for capture in captures)
+
+
+def _between_headers(about: dict[str, Any], data: Path) -> np.ndarray:
     """The package counts the headers' bytes as samples."""
-    field, content = recording.get_global_field, Path(recording.data_file).read_bytes()
+    field, captures = about["global"].get, about["captures"]
+    require_size((data.stat().st_size // _sample_type(field("core:datatype"))[2],))
+    content = data.read_bytes()
     channels = field("core:num_channels") or 1
     size = _sample_type(field("core:datatype"))[2] * channels
     content, parts = content[: len(content) - (field("core:trailing_bytes") or 0)], []
-    starts = [capture["core:sample_start"] for capture in recording.get_captures()]
+    starts = [capture["core:sample_start"] for capture in captures]
     position = size * (starts[0] - (field("core:offset") or 0))
-    for capture, start, end in zip(
-        recording.get_captures(), starts, [*starts[1:], None], strict=True
-    ):
+    for capture, start, end in zip(captures, starts, [*starts[1:], None], strict=True):
         position += capture.get("core:header_bytes", 0)
         parts.append(content[position : None if end is None else position + size * (end - start)])
         position += len(parts[-1])

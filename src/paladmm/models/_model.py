@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -18,18 +18,13 @@ from paladmm.base._errors import (
     FitWarning,
     InputError,
     require_count,
-    require_number,
 )
 from paladmm.base._ranks import Ranks, find_ranks
-from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
-from paladmm.physics._base import Physics, as_physics, operator_of
+from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._joined import Joined, flat, is_several, join
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import (
-    changes_of_sensor,
-    settings_of,
     to_double,
-    with_settings,
     works_in_double,
 )
 from paladmm.physics._weighted import (
@@ -224,6 +219,9 @@ class Rules:
                 f"(B, {', '.join(map(str, shape))}); pass y.permute(0, 3, 1, 2)"
             )
 
+    def concerns(self, model: Model, y: Tensor) -> list[str]:
+        return []
+
     def solve(self, model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
         return solver(pose(model, y))
 
@@ -318,7 +316,8 @@ def judge(model: Model, estimate: Tensor, y: Tensor, sigma: Any = None) -> Fit:
             return assess_misfit(model.domain, misfit_over_noise(physics, estimate, y))
         if takes_gaps(model) and y.isnan().any():
             y = y.where(~y.isnan(), physics(estimate))
-        return assess_fit(physics, model.domain, estimate, y)
+        summary, concerns = assess_fit(physics, model.domain, estimate, y)
+    return Fit(summary, rules_for(physics).concerns(model, y) + concerns)
 
 
 def with_physics(model: Model, physics: Physics) -> Model:
@@ -327,39 +326,6 @@ def with_physics(model: Model, physics: Physics) -> Model:
     other.receiver, other.domain, other.geometry = model.receiver, model.domain, model.geometry
     other.config = copy.deepcopy(model.config)
     return other
-
-
-def with_changes(model: Model, changes: Mapping[str, Any]) -> Model:
-    """With other settings of the physics, or of the receiver: see `receiver_setting`."""
-    own = {name: field for name in changes if (field := receiver_setting(model, name))}
-    rest = {name: value for name, value in changes.items() if name not in own}
-    other = with_physics(model, with_settings(model.physics, rest) if rest else model.physics)
-    numbers = {field: require_number(name, changes[name]) for name, field in own.items()}
-    other.receiver = model.receiver._replace(**numbers)
-    if not other.receiver.gain:
-        raise InputError("the receiver's gain must not be 0")
-    if other.config is not None:
-        _note_changes(other.config["physics"], other.physics, rest)
-    return other
-
-
-def _note_changes(spec: dict[str, Any], physics: Physics, changes: Mapping[str, Any]) -> None:
-    if isinstance(physics, Sensors):
-        for name in physics.names:
-            _note_changes(spec[name], physics[name], changes_of_sensor(name, changes))
-        return
-    arguments = arguments_of(operator_of(physics)) if changes else {}
-    spec |= {name: as_plain(changes[name]) for name in changes if name in spec or name in arguments}
-    held = (name for name in changes if name not in spec and name not in physics.state_dict())
-    if attributes := {name: as_plain(changes[name]) for name in held}:
-        spec[ATTRIBUTES] = spec.get(ATTRIBUTES, {}) | attributes
-
-
-def receiver_setting(model: Model, name: str) -> str | None:
-    """`receiver.gain`, or just `gain` where the physics has none; likewise phase and delay."""
-    field = name.removeprefix("receiver.")
-    is_own = field in Receiver._fields and (field != name or name not in settings_of(model.physics))
-    return field if is_own else None
 
 
 def vouch_for(result: Result) -> list[str]:

@@ -125,7 +125,7 @@ def _envelopes(changes: Tensor) -> list[Tensor]:
 def find_whitening(training: Tensor, validation: Tensor, most_axes: int = 1024) -> Whitening:
     """The signals' own covariance is blended with a stationary one, which needs far fewer of them.
 
-    The blend, the basis and the envelope are those under which the validation fields are most likely.
+    The blend, the basis and the envelope are those that make the validation fields most likely.
     """
     mean, best, found = training.mean(0), math.inf, {}
     size = mean.numel()

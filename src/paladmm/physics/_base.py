@@ -83,6 +83,7 @@ class Physics(Recorded):
     own_snr_db: float | None = None  # where the physics itself sets the noise
     angle_settings: tuple[str, ...] = ()  # those that `calibrate` searches round the whole circle
     measurement_suffixes: tuple[str, ...] = ()  # of the files that `read_measurement` takes
+    read_only_suffixes: tuple[str, ...] = ()  # more, that `write_measurement` does not
 
     __call__ = takes_arrays(nn.Module.__call__)
 

@@ -30,9 +30,9 @@ def _rows(batch: Tensor) -> Tensor:
     return (torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch).flatten(1)
 
 
-def _probes(physics: Physics, x0: Tensor) -> Tensor:
-    """Rows Jᵀr at the start."""
-    count = min(_PROBES, 4 * _rows(x0).shape[1] + 16)
+def _probes(physics: Physics, x0: Tensor, iterations: int) -> Tensor:
+    """Rows Jᵀr at the start. Each costs a gradient, and a short solve cannot repay many."""
+    count = min(_PROBES, 4 * _rows(x0).shape[1] + 16, max(32, iterations**2 // 20))
     copies = max(1, min(count // len(x0), _PROBED_VALUES // x0.numel()))
     if isinstance(physics, Weighted):
         physics = physics.select(list(range(len(x0))) * copies)
@@ -43,7 +43,9 @@ def _probes(physics: Physics, x0: Tensor) -> Tensor:
     return torch.cat(found)
 
 
-def automatic_states(problem: Problem, knows_noise: bool) -> Iterator[tuple[State, Parameters]]:
+def automatic_states(
+    problem: Problem, knows_noise: bool, iterations: int
+) -> Iterator[tuple[State, Parameters]]:
     """Each state that passed the safeguard, with the parameters of its step, in the user's units.
 
     The misfit at the start gives the signal's spread. λ and ρ follow the noise's variance, which
@@ -53,7 +55,7 @@ def automatic_states(problem: Problem, knows_noise: bool) -> Iterator[tuple[Stat
     readings = readings_in(physics, y)[:, None]
     residual = norm(physics(x0) - y)
     unit = torch.where(residual > 0, residual, norm(y)).median().clamp(min=1e-30)
-    probes = _probes(physics, x0) / unit
+    probes = _probes(physics, x0, iterations) / unit
     sensitivity = norm(probes.flatten()[None]) / len(probes) ** 0.5  # √trace(M)
     if not 0 < sensitivity.item() < torch.inf:
         raise InputError("the misfit has no finite gradient at x0, or none at all; try another x0")

@@ -139,7 +139,7 @@ class Whitening(Measured):
     """A Gaussian of the fields, as fields = mean + S w with w white.
 
     S stretches w by `stretches` along the orthonormal `axes` and by `elsewhere` across them, scales
-    it by `spectrum`, takes the result as the coefficients of a basis, and scales that by `envelope`.
+    it by `spectrum`, takes the result as a basis' coefficients, and scales that by `envelope`.
     """
 
     names = ("mean", "envelope", "basis", "spectrum", "axes", "stretches", "elsewhere")

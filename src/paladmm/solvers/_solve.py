@@ -137,7 +137,8 @@ def solve(
         elif has_gaps or sigma is not None or given is not schedule or joined is not None:
             physics, y = weighted(physics, y, None if sigma is None else as_sigma(sigma, y))
         problem = Problem(physics, prior, given, y, x0, clues)
-        steps = None if given is schedule else automatic_states(problem, sigma is not None)
+        count = iterations or ITERATIONS
+        steps = None if given is schedule else automatic_states(problem, sigma is not None, count)
         if local_steps is not None:
             steps = _in_consensus(problem, joined, local_steps, is_automatic=steps is not None)
         result = run(problem, iterations, tolerance, history, steps)

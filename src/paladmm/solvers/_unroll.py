@@ -67,7 +67,7 @@ def gather_clues(physics: Physics, schedule: Schedule, y: Tensor, unit: float = 
 def states(
     problem: Problem, gradient: Callable[[Tensor], Tensor] | None = None
 ) -> Iterator[tuple[State, Parameters]]:
-    """Each iteration's, without end. u and the parameters are over the schedule's `common_scale`."""
+    """Each iteration's, without end. u and the parameters are over the `common_scale`."""
     gradient, scale = gradient or problem.gradient, common_scale(problem.schedule)
     state, operators = State.at(problem.x0), problem.prior.prox_sequence(problem.clues)
     table = parameters_for(problem.schedule, problem.x0, problem.clues)

@@ -24,7 +24,7 @@ def _shifted(fields: Tensor, random: np.random.Generator, axis: int, wraps: bool
 
 
 def changes_for(shape: torch.Size) -> dict[str, Change]:
-    """For fields of shape (fields, *grid). A name ends with the axes of the grid that it acts on."""
+    """For fields of shape (fields, *grid). A name ends with the grid's axes that it acts on."""
     found: dict[str, Change] = {"negate": lambda v, _: -v}
     axes = range(2, 1 + len(shape))
     for a in axes:

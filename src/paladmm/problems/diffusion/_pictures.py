@@ -14,8 +14,11 @@ from paladmm.solvers._solve import Result
 from paladmm.solvers._unroll import Problem
 
 from ._noise import is_grey
+from ._physics import PeronaMalik
+from ._sharpness import looks_undiffused
 
 _CAUTIOUS_SHARE = 0.6
+_LOOKED_AT = 4  # pictures of a batch
 
 
 class PictureRules(Rules):
@@ -27,6 +30,17 @@ class PictureRules(Rules):
                     f"y has shape {tuple(y.shape)}, which looks channels-last, but the model takes "
                     f"(B, C, H, W); pass y.permute(0, 3, 1, 2)"
                 )
+
+    def concerns(self, model: Model, y: Tensor) -> list[str]:
+        flow = model.physics
+        if isinstance(flow, PeronaMalik) and any(
+            looks_undiffused(picture, flow.kappa, flow.duration) for picture in y[:_LOOKED_AT]
+        ):
+            return [
+                f"the picture looks sharp already, so undoing a diffusion of T = {flow.duration:g} "
+                f"will harm it"
+            ]
+        return []
 
     def solve(self, model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
         if model.physics.separate_channels and y.shape[1] == 3 and _takes_grey(model):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._batches import takes_arrays
+from paladmm.base._batches import as_tensor, takes_arrays
 from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.physics._base import Linearised, Physics
 from paladmm.physics._settings import with_settings
@@ -33,7 +33,7 @@ _MOST_ELECTRODES = 128
 
 def _array(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:
     try:
-        values = np.broadcast_to(np.array(given, np.float64), shape)
+        values = np.broadcast_to(np.asarray(given, np.float64), shape)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers of shape {shape}") from None
     if not np.isfinite(values).all():
@@ -170,7 +170,7 @@ class Impedance(Physics):
 
         It then explains them exactly, so what the model gets wrong in both cancels out.
         """
-        readings = torch.from_numpy(np.array(water, np.float64).reshape(self.measured.shape))
+        readings = as_tensor(water, "water").detach().cpu().double().reshape(self.measured.shape)
         empty, _ = self._empty_tank
         scale, fitted = _reference.fit_reference(self._instrument, empty, readings)
         known = self.measured & readings.isfinite().numpy()

@@ -34,6 +34,7 @@ from ._physics import SAMPLES, FiberLink
 
 _FEWEST = 256  # symbols, from which anything can be told blind
 _GAUSSIAN = 0.85  # a spread of the power, above which there are no symbols to see
+_OVERFIT = 1.15  # a blind search for the phase gains up to 8% on noise alone
 _ROUNDS = 2  # of solving, then following the phase and the timing against the solution
 _UNKNOWABLE = (
     "without pilots, it cannot be known where the symbols start, which polarisation is which, or "
@@ -226,7 +227,7 @@ def _needs_nothing(
     as_is, tracked = (
         (z - points[constellation.decide(z)]).abs().square().mean() for z in candidates
     )
-    return bool(as_is < 1.04 * tracked)
+    return bool(as_is < _OVERFIT * tracked)
 
 
 def _follow_lasers(
@@ -260,7 +261,7 @@ def _follow_lasers(
 
 
 def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[str, Any]) -> Tensor:
-    """What is left of the gain, the rotation and the delay, by least squares over the whole capture."""
+    """What is left of the gain, the rotation and the delay, by least squares on all of it."""
     heard = turned_back(field, phase)
     rotation = front.nearest_unitary(heard @ explained.mH)
     ramp = -2j * torch.pi * torch.fft.fftfreq(field.shape[1])

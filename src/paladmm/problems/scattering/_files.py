@@ -13,7 +13,7 @@ from paladmm.files._atomic import write_atomically
 from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import open_variables, write_variables
 
-from . import _green, _rigs
+from . import _green, _rigs, _touchstone
 
 SUFFIXES = (".npz", ".mat", ".exp", ".txt")
 
@@ -37,7 +37,16 @@ class Scan(NamedTuple):
     sign_is_open: bool = False  # whether time may go as exp(+iωt) in it
 
 
-def read_scan(path: Path, plane_waves: bool = False) -> Scan:
+def read_scan(
+    path: Path,
+    plane_waves: bool = False,
+    reference: Path | None = None,
+    antennas: Path | None = None,
+) -> Scan:
+    if path.suffix.lower() in _touchstone.SUFFIXES:
+        return _as_scan(_touchstone.read_touchstone(path, reference, antennas), [], plane_waves)
+    if reference is not None or antennas is not None:
+        raise InputError("--reference and --antennas are for Touchstone files")
     if path.suffix.lower() in (".npz", ".mat"):
         return _read_own(path, plane_waves)
     if plane_waves:
@@ -80,6 +89,10 @@ def _read_own(path: Path, plane_waves: bool) -> Scan:
     with open_variables(path) as variables:
         given = {name: variables[name].read() for name in variables if name in _VARIABLES}
         unused = [name for name in variables if name not in _VARIABLES]
+    return _as_scan(given, unused, plane_waves)
+
+
+def _as_scan(given: dict[str, np.ndarray], unused: list[str], plane_waves: bool) -> Scan:
     needed = _VARIABLES[:3] + (("total", "incident") if "total" in given else ("scattered",))
     if missing := [name for name in needed if name not in given]:
         raise InputError(
@@ -104,7 +117,7 @@ def _read_own(path: Path, plane_waves: bool) -> Scan:
     plane_waves = plane_waves or bool(_setting(given, "plane_waves", 0))
     if (farthest := np.hypot(*receivers.T).min()) > _FARTHEST:
         raise InputError(
-            f"its nearest receiver is {farthest:g} m away; positions must be in metres, not mm or cm"
+            f"its nearest receiver is {farthest:g} m away; positions are in metres, not mm or cm"
         )
     if len(fields) == 2:
         waves = _green.wavenumbers(frequencies * background**0.5)

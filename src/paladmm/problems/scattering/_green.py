@@ -28,7 +28,7 @@ def line_source(wavenumber: np.ndarray | float, distance: np.ndarray | float) ->
 def incident_field(
     wavenumber: np.ndarray | float, sources: np.ndarray, points: np.ndarray, plane_waves: bool
 ) -> np.ndarray:
-    """Of line sources, or of plane waves that go from them towards the origin. (x, y) comes last."""
+    """Of line sources, or of plane waves from them towards the origin. (x, y) comes last."""
     if not plane_waves:
         return line_source(wavenumber, np.linalg.norm(points - sources, axis=-1))
     return np.exp(-1j * wavenumber * (points * sources).sum(-1) / np.linalg.norm(sources, axis=-1))

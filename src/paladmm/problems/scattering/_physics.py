@@ -19,7 +19,7 @@ from paladmm.physics._fused import FusedPhysics
 from paladmm.physics._race import faster_of
 from paladmm.physics._settings import with_settings
 
-from . import _files, _green, _krylov, _rigs
+from . import _files, _green, _krylov, _rigs, _touchstone
 from ._operators import Operators, Rig, operators_of
 
 _CELLS_A_WAVELENGTH = 8  # in free space; half as many are the least inside an object
@@ -59,6 +59,7 @@ class Scattering(FusedPhysics):
     """
 
     measurement_suffixes = _files.SUFFIXES
+    read_only_suffixes = _touchstone.SUFFIXES
     kernel_dtype = torch.complex64
 
     def __init__(
@@ -198,13 +199,19 @@ class Scattering(FusedPhysics):
         return weights.numpy() / np.float32(size**0.5)
 
     def read_measurement(
-        self, path: Path, plane_waves: bool = False
+        self,
+        path: Path,
+        plane_waves: bool = False,
+        reference: Path | None = None,
+        antennas: Path | None = None,
     ) -> tuple["Scattering", Tensor]:
         """Of the file's frequencies, those nearest to this physics' own are used.
 
         A background acts as a factor on the frequencies, and x is then relative to it.
         """
-        scan = _files.read_scan(Path(path), plane_waves or self._rig.plane_waves)
+        scan = _files.read_scan(
+            Path(path), plane_waves or self._rig.plane_waves, reference, antennas
+        )
         scan = scan._replace(frequencies=scan.frequencies * scan.background**0.5)
         usable = np.flatnonzero(scan.frequencies <= self.highest_frequency)
         if not len(usable):

@@ -1,0 +1,59 @@
+"""A network analyser's files, with an antenna on each port."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from paladmm.base._errors import InputError, first_line
+from paladmm.files._arrays import read_npy
+from paladmm.files._text import parse_table, read_text
+
+SUFFIXES = (".ts", *(f".s{ports}p" for ports in range(2, 100)))
+
+
+def _network(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Hertz, and transmissions as (frequencies, sources, receivers)."""
+    try:
+        from skrf.io import Touchstone  # `Network` would first try to unpickle the file
+    except ImportError:
+        raise InputError('Touchstone needs the extra: pip install "paladmm[touchstone]"') from None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            hertz, matrices = Touchstone(str(path)).get_sparameter_arrays()
+    except Exception as error:  # its parser raises whatever it meets
+        raise InputError(f"{path.name} cannot be read as Touchstone: {first_line(error)}") from None
+    if not len(hertz) or not np.isfinite(matrices).all():
+        raise InputError(f"{path.name} has no data, or some that is not finite")
+    # A reflection is mostly the antenna's own, and an analyser writes 0 for a pair that it skipped.
+    is_unknown = np.eye(matrices.shape[1], dtype=bool) | (matrices == 0)
+    return hertz, np.where(is_unknown, np.nan, matrices).swapaxes(1, 2)
+
+
+def _antennas(path: Path) -> np.ndarray:
+    try:
+        if path.suffix.lower() == ".npy":
+            return read_npy(path, None)
+        return parse_table(read_text(path)).values
+    except (InputError, OSError) as error:
+        raise InputError(f"the antennas {path}: {getattr(error, 'strerror', error)}") from error
+
+
+def read_touchstone(
+    path: Path, reference: Path | None, antennas: Path | None
+) -> dict[str, np.ndarray]:
+    """As the variables of a rig's own file."""
+    if reference is None or antennas is None:
+        raise InputError(
+            "a Touchstone file needs --reference, the same sweep without the object, and "
+            "--antennas, a table of each port's x and y in metres"
+        )
+    (hertz, total), (others, incident) = _network(path), _network(Path(reference))
+    if total.shape != incident.shape or not np.allclose(hertz, others, rtol=1e-6):
+        raise InputError("the reference has other ports or other frequencies")
+    if (places := _antennas(Path(antennas))).size != 2 * total.shape[1]:
+        raise InputError(
+            f"it has {total.shape[1]} ports, but the antennas' shape is {places.shape}"
+        )
+    rig = {"sources": places, "receivers": places, "frequencies": hertz}
+    return rig | {"total": total, "incident": incident}

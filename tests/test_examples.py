@@ -1,0 +1,36 @@
+"""The examples on other people's solvers, at reduced sizes."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from .support import QUICK_FIT, ROOT
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_figures")]
+
+
+def _run(monkeypatch, name, *words):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, words)])
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_two_sensors_beat_each_alone(monkeypatch, capsys):
+    _run(monkeypatch, "two_sensors.py", 160, *QUICK_FIT)
+    errors = dict(
+        re.findall(r"^(\w+): MSE over variance ([\d.e-]+)", capsys.readouterr().out, re.M)
+    )
+    assert float(errors["both"]) < 0.5 * min(float(errors["heat"]), float(errors["sound"]))
+    assert Path("sensors.png").is_file()
+
+
+def test_a_finite_element_solver_without_autograd_is_fitted(monkeypatch):
+    results = _run(monkeypatch, "with_scikit_fem.py", 100, *QUICK_FIT)["run"].results
+    assert results["DU-PA-LADMM"]["mse"] < 0.4 * results["Training mean"]["mse"]
+
+
+def test_waveform_inversion_with_deepwave_finds_the_layer(monkeypatch, capsys):
+    _run(monkeypatch, "with_deepwave.py", 4, 20)
+    assert float(capsys.readouterr().out.split()[-1]) < 0.6
