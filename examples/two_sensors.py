@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 import paladmm
 
-CELLS = 48
+CELLS = 32
 
 
 def heat(density: Tensor) -> Tensor:
@@ -23,7 +23,7 @@ def heat(density: Tensor) -> Tensor:
         return warmth + 800 / density * pad(warmth.diff(), (1, 1)).diff()
 
     flash = pad(torch.ones_like(density[:, :1]), (0, CELLS - 1)) * 20
-    return paladmm.evolve(step, flash, 96, read=lambda warmth: warmth[:, [0, 8]], every=4)[1]
+    return paladmm.evolve(step, flash, 96, read=lambda warmth: warmth[:, [0, 5, 10]], every=4)[1]
 
 
 def sound(density: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def sound(density: Tensor) -> Tensor:
         return shift + speed, speed
 
     tap = pad(torch.ones_like(density[:, :1]), (CELLS - 1, 0)) * 1e-6
-    return paladmm.evolve(step, (0 * tap, tap), 72, read=lambda state: state[0][:, -1])[1]
+    return paladmm.evolve(step, (0 * tap, tap), 60, read=lambda state: state[0][:, -1])[1]
 
 
 def bar(random: np.random.Generator) -> np.ndarray:
@@ -47,8 +47,9 @@ def bar(random: np.random.Generator) -> np.ndarray:
 random = np.random.default_rng(0)
 bars = np.stack([bar(random) for _ in range(int(sys.argv[1]) if sys.argv[1:] else 640)])
 rigs = {"heat": {"heat": heat}, "sound": {"sound": sound}, "both": {"heat": heat, "sound": sound}}
+short = ["training.replays=100", *sys.argv[2:]]
 runs = {
-    name: paladmm.fit(paladmm.Sensors(rig), bars, snr_db=40, overrides=sys.argv[2:])
+    name: paladmm.fit(paladmm.Sensors(rig), bars, snr_db=40, overrides=short)
     for name, rig in rigs.items()
 }
 

@@ -18,7 +18,7 @@ def _run(monkeypatch, name, *words):
 
 
 def test_two_sensors_beat_each_alone(monkeypatch, capsys):
-    _run(monkeypatch, "two_sensors.py", 160, *QUICK_FIT)
+    _run(monkeypatch, "two_sensors.py", 160, *QUICK_FIT, "solver.iterations=32")
     errors = dict(
         re.findall(r"^(\w+): MSE over variance ([\d.e-]+)", capsys.readouterr().out, re.M)
     )

@@ -19,6 +19,7 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_configs_and_models_and_every_command_runs_from_it(wheel, tmp_path):
     names = set(zipfile.ZipFile(wheel).namelist())
     assert {"paladmm/py.typed", "paladmm/_bundled/checkpoints/image_cnn.ckpt"} <= names

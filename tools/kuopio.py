@@ -35,11 +35,11 @@ task, folder = sys.argv[1], Path(sys.argv[2])
 model = paladmm.load(sys.argv[3] if sys.argv[3:] else "impedance")
 config = compose_config(["experiment=impedance"])
 context = paladmm.Context(model, paladmm.TankDataModule(model.physics), config, None)
-GAINS = (1.0, 1.15, 1.3, 1.5, 1.8)
+GAINS = (0.7, 0.85, 1.0, 1.2, 1.5)
 GRIDS = {
-    "linear_step": {"precision": (3, 10, 30, 100, 300)},
-    "untrained": {"precision": (0.3, 1, 3, 10, 30)},
-    "gauss_newton_tv": {"lam": (0.03, 0.1, 0.3, 1, 3)},
+    "linear_step": {"precision": (0.3, 1, 3, 10, 30)},
+    "untrained": {"precision": (0.3, 1, 3, 10)},
+    "gauss_newton_tv": {"lam": (0.01, 0.04, 0.15, 0.6)},
 }
 
 
@@ -70,7 +70,7 @@ def scores(found: Tensor, cases: list[tuple[Problem, Tensor]]) -> Tensor:
 def tune() -> None:
     cases = list(training_tanks(range(1, 8, 5)))
     for first in range(0, 128, 32):
-        batch = context.data.batch(paladmm.Split.VAL, range(first, first + 3))
+        batch = context.data.batch(paladmm.Split.VAL, range(first, first + 2))
         cases.append((pose(model, batch.y, batch.physics), as_classes(batch.x)))
     for name, grid in GRIDS.items():
         results = []

@@ -31,6 +31,7 @@ def _own(physics):
 
 
 @pytest.mark.parametrize("factors", [(1.3, 0.7), (0.7, 1.3)])
+@pytest.mark.slow
 def test_the_fiber_is_calibrated_from_captures_alone(cli, factors):
     truth, x = Fiber(beta2=-10 / factors[0], gamma=2 / factors[1]), sparse_signals(64)
     np.save("y.npy", simulate(truth, x, 15.0, seed=0).numpy())
@@ -51,6 +52,7 @@ def test_the_fiber_is_calibrated_from_captures_alone(cli, factors):
     assert errors[0] < 1.2 * errors[1]
 
 
+@pytest.mark.slow
 def test_diffusion_is_calibrated_from_one_pair_and_not_without_it():
     x = torch.from_numpy(skimage.data.astronaut()[:256, 128:384]).permute(2, 0, 1)[None] / 255
     y = simulate(PeronaMalik(kappa=0.25, duration=1.6, step=0.02), x, 25.0, seed=0)
@@ -67,10 +69,11 @@ def test_a_receivers_gain_phase_and_delay_are_fitted_saved_and_undone():
     found = paladmm.calibrate("fiber", recorded, x, fit="gain,phase,delay", out="new.ckpt")
     assert found.values == pytest.approx({"gain": 1.7, "phase": -2, "delay": 5}, abs=0.03)
     assert (
-        paladmm.load("new.ckpt").restore(recorded) - paladmm.load("fiber").solve(y).x
+        paladmm.load("new.ckpt").solve(recorded).x - paladmm.load("fiber").solve(y).x
     ).abs().max() < 0.05
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_as_often_as_they_claim():
     covered = []
     for seed in range(1, 61):

@@ -48,7 +48,8 @@ def test_a_waveform_is_simulated_and_restored_under_any_name(cli, capture):
     assert (code, errors) == (0, "") and "against noise of 2.85 at 15 dB" in output
     estimate = np.load("new/x.npy")
     assert estimate.shape == (30,) and np.linalg.norm(estimate - capture) ** 2 < 0.1
-    assert Image.open("new/x.plot.png").width > 300
+    with Image.open("new/x.plot.png") as plot:
+        assert plot.width > 300
 
 
 def test_all_eleven_sample_files_give_one_estimate(cli, shared):

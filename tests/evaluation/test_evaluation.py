@@ -195,6 +195,7 @@ def test_the_oracles_reach_scipys_least_squares_optimum(context):
         assert relative_error(found, best) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_fiber_baselines_give_the_reference_figures(cli):
     skipped = ("pa_ista", "admm", "oracle_modulus")
     code, _, _ = cli(
@@ -241,12 +242,14 @@ def test_table_i_is_reproduced(cli, shared):
     assert results["DU-PA-LADMM"]["psnr"] >= 25.77
 
 
+@pytest.mark.slow
 def test_the_learned_image_models_reach_their_targets(cli, shared):
     assert _evaluate_on_cifar(cli, shared, "image_frame")["DU-PA-LADMM"]["psnr"] >= 29.4
     cnn = _evaluate_on_cifar(cli, shared, "image_cnn")["DU-PA-LADMM"]
     assert cnn["psnr"] >= 30.3 and cnn["ssim"] >= 0.94 and cnn["lpips"] <= 0.009
 
 
+@pytest.mark.slow
 def test_sweeps_vary_the_noise_and_the_pde(cli):
     skipped = ("pa_ista", "pa_ista_published", "admm", "oracle_support")
     settings = [f"evaluation.baselines.{name}=null" for name in skipped]

@@ -47,6 +47,7 @@ def _measure(x, level=0.01):
     return clean + level * clean.square().mean(1, True).sqrt() * torch.randn_like(clean)
 
 
+@pytest.mark.slow
 def test_the_learned_prior_beats_the_rivals_with_no_setting_and_in_few_gradients(capsys):
     run = paladmm.fit(
         blur, layered(400), snr_db=40, overrides=["logger=csv", "training.replays=80"]
@@ -234,6 +235,7 @@ def test_any_kind_of_signal(make):
     assert signals.is_complex() or signals.min() < 0 or found.min() >= 0
 
 
+@pytest.mark.slow
 def test_a_run_opens_evaluates_and_resumes_with_the_users_own_function():
     whole = _fit(overrides=["trainer.max_epochs=2", "training.decay=false"], out="whole")
     _fit(overrides=["training.decay=false"], out="half")

@@ -63,6 +63,7 @@ def _project(_isolated):
     ],
     ids=["clean signals", "pairs", "measurements alone"],
 )
+@pytest.mark.slow
 def test_own_arrays_train_evaluate_and_restore(cli, settings):
     assert cli("train", OWN, *settings, "out=run")[0] == 0
     history = read_history("run")
@@ -76,6 +77,7 @@ def test_own_arrays_train_evaluate_and_restore(cli, settings):
     assert np.std(np.load("found.npy") - np.load("x.npy")) < 0.6 * np.std(np.load("x.npy"))
 
 
+@pytest.mark.slow
 def test_own_physics_needs_trust_or_the_users_own_word(cli, refused):
     cli("train", OWN, "data.clean=x.npy", "data.snr_db=30", "out=run")
     assert cli("eval", "ckpt=run", "--trust", "sweep=mismatch", "out=swept")[0] == 0
@@ -158,6 +160,7 @@ def test_an_experiment_in_a_code_page_is_refused_with_the_remedy(refused):
     ],
     ids=["arrays", "images"],
 )
+@pytest.mark.slow
 def test_eval_warns_when_a_new_split_tests_on_training_samples(cli, training, larger):
     np.save("stack.npy", image_stack(16))
     assert cli("train", *training, "trainer.max_epochs=1", "out=run")[0] == 0

@@ -34,6 +34,7 @@ TINY = {
 }
 
 
+@pytest.mark.slow
 def test_train_and_evaluate_do_what_the_commands_do_again_and_again(finished_run):
     before = torch.get_rng_state()
     for out, overrides in (("a", TINY), (Path("b"), TINY_FIBER)):
@@ -133,6 +134,7 @@ def test_opening_a_trainers_checkpoint_runs_no_code_from_it():
     assert opened.hparams.lr == 0.02 and "this" not in sys.modules  # a module with a side effect
 
 
+@pytest.mark.slow
 def test_the_notebook_trains_plots_and_restores(monkeypatch, tmp_path):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.setenv("JUPYTER_RUNTIME_DIR", str(tmp_path))

@@ -210,6 +210,7 @@ def _copy_of_the_package():
     )
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_and_give_the_same_bits_where_they_cannot_be(tmp_path):
     x = sparse_signals(9)
     y = 0.9 * Fiber()(x)

@@ -97,6 +97,7 @@ def _errors(of_x, of_y, loss, prior):
 @example(9, 9, "mse", "shrinkage")
 @example(-9, 9, "mse", "shrinkage")
 @example(9, -9, "mse", "shrinkage")
+@pytest.mark.slow
 def test_training_and_its_table_do_not_depend_on_the_units(of_x, of_y, loss, prior):
     expected = _errors(1.0, 1.0, loss, prior)
     assert _errors(10.0**of_x, 10.0**of_y, loss, prior) == pytest.approx(expected, rel=0.01)

@@ -146,6 +146,7 @@ def test_pilots_give_the_dispersion_gamma_and_the_polarisations_rotation():
     assert (DECIDE(found.model.restore(y)) != DECIDE(x)).float().mean() < 5e-3
 
 
+@pytest.mark.slow
 def test_the_model_gains_on_opticommpys_own_waveform(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["with_opticommpy.py", "8192"])
     runpy.run_path(str(ROOT / "examples" / "with_opticommpy.py"), run_name="__main__")

@@ -126,7 +126,8 @@ def _write_fresnel(path, sources, receivers, radii, x):
 def test_the_model_takes_its_rig_from_either_years_file(cli, name, rig):
     _write_fresnel(name, *rig, 1 + 2 * disc(96, 0.2, 0.5, -0.2))
     code, _, errors = cli("restore", name, "-m", "scattering", "-o", "eps.npy", "--plot")
-    assert (code, errors) == (0, "") and Image.open("eps.plot.png").width > 300
+    with Image.open("eps.plot.png") as plot:
+        assert (code, errors) == (0, "") and plot.width > 300
     assert (
         relative_error(torch.from_numpy(np.load("eps.npy")) - 1, 2 * disc(64, 0.2, 0.5, -0.2)[0])
         < 0.2
@@ -158,6 +159,7 @@ def test_files_that_cannot_be_used_are_refused_by_name(refused):
         assert cause in refused("restore", name, "-m", "scattering", "-o", "eps.npy")
 
 
+@pytest.mark.slow
 def test_the_model_beats_every_baseline_on_the_austria_profile():
     results = paladmm.evaluate("scattering", {"data.test_size": 1})
     ours = results.pop("DU-PA-LADMM")["contrast_error"]

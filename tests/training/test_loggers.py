@@ -71,6 +71,7 @@ for command in ("offline", "disabled"):
 """
 
 
+@pytest.mark.slow
 def test_wandb_decides_on_the_login_and_its_own_mode_is_kept(tmp_path):
     environment = {
         k: v for k, v in os.environ.items() if not k.startswith(("WANDB", "NETRC", "XDG"))
@@ -107,6 +108,7 @@ for name, reinit in (("first", "create_new"), ("second", "default")):
 """
 
 
+@pytest.mark.slow
 def test_the_callers_own_runs_survive_and_no_two_runs_share_an_id(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("WANDB", "NETRC"))}
     environment |= {"HOME": str(tmp_path), "WANDB_BASE_URL": "http://127.0.0.1:9"}
@@ -117,6 +119,7 @@ def test_the_callers_own_runs_survive_and_no_two_runs_share_an_id(tmp_path):
     assert first.run_id == "given" and second.run_id not in ("given", "own_first", "own_second")
 
 
+@pytest.mark.slow
 def test_each_job_of_a_sweep_has_its_own_id(cli, monkeypatch):
     monkeypatch.setenv("WANDB_RUN_ID", "given")
     words = [word for word in TINY_FIBER if not word.startswith(("logger", "trainer"))]

@@ -80,6 +80,7 @@ def _assert_same_run(folder, expected):
         (signal.SIGTERM, 143, "interrupted"),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_weights(uninterrupted, cli, number, code, status):
     def hear_ctrl_c():  # a shell's background jobs inherit it as ignored
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -158,6 +159,7 @@ def test_a_new_run_never_takes_an_old_runs_folder(finished_run, refused):
     assert "no training state" in refused("train", f"resume={finished_run}/best.ckpt")
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does(finished_run):
     # 21 training samples in tens, and 9 validation samples in fours: one rank gets empty shares.
     words = [*TINY_FIBER, "trainer=ddp", "logger=wandb"]
@@ -172,6 +174,7 @@ def test_two_processes_train_as_one_does(finished_run):
     assert all(line.startswith("fiber:") for line in done.stderr.splitlines() if line)
 
 
+@pytest.mark.slow
 def test_a_non_finite_gradient_on_one_rank_is_skipped_on_all():
     words = [*TINY_FIBER, "trainer=ddp", f"prior._target_='{PARTS}:NanOnSecondRank'"]
     words += ["data.train_size=20", "out=out"]
@@ -184,6 +187,7 @@ def test_a_non_finite_gradient_on_one_rank_is_skipped_on_all():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the second rank through /proc")
+@pytest.mark.slow
 def test_sigterm_to_the_second_rank_ends_the_run():
     words = [*TINY_FIBER, "trainer=ddp", "trainer.max_epochs=9999", "out=out"]
     with _running(*words, env=LOOPBACK) as run:
@@ -196,6 +200,7 @@ def test_sigterm_to_the_second_rank_ends_the_run():
     assert run.returncode != 0 and read_status("out") == "interrupted"
 
 
+@pytest.mark.slow
 def test_a_requeued_slurm_job_goes_on_in_its_own_folder_and_touches_no_other(
     uninterrupted, finished_run, cli, monkeypatch
 ):
@@ -254,6 +259,7 @@ def test_a_signal_ends_a_command_that_is_deep_in_native_code():
     ],
     ids=["joblib", "submitit", "optuna"],
 )
+@pytest.mark.slow
 def test_hydras_plugins_run_a_sweep(finished_run, plugin):
     done = run_python(ROOT / "train.py", "-m", *TINY_FIBER, *plugin, "out=a sweep")
     assert "2 of 2 jobs finished" in done.stdout
@@ -268,6 +274,7 @@ def test_hydras_plugins_run_a_sweep(finished_run, plugin):
         )
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_job_a_folder_and_a_wandb_run_and_marks_failures(cli):
     words = [*TINY_FIBER, "logger=wandb", f"prior._target_='{PARTS}:FailsInTraining'"]
     code, output, errors = cli("train", "-m", *words, "+prior.fail=true,false", "out=sweep")

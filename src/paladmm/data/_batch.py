@@ -19,6 +19,8 @@ LABELS = (
 
 
 class Split(enum.IntEnum):
+    """Which part of the data a sample belongs to."""
+
     TRAIN = 0
     VAL = 1
     TEST = 2

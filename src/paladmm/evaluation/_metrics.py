@@ -60,7 +60,7 @@ class Scorer:
 
     def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
         error = self._clamp(estimate) - truth
-        if self._model.geometry is not None:  # in SI units a square may not fit in float32
+        if self._model and self._model.geometry:  # in SI units a square may not fit in float32
             error = widened(error.cpu())
         return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
 

@@ -54,7 +54,7 @@ class FieldUNet(Prior):
     ) -> None:
         super().__init__()
         self._iterations = require_count("iterations", iterations, at_most=_limits.ITERATIONS)
-        self._fields = require_count("fields", fields, at_most=_limits.CHANNELS)
+        self._channels = require_count("fields", fields, at_most=_limits.CHANNELS)
         self._dims = require_count("dims", dims, at_most=3)
         self._patch = require_count("patch", patch, at_most=64)
         require_count("width", width, at_most=_limits.CHANNELS)
@@ -93,9 +93,9 @@ class FieldUNet(Prior):
             yield functools.partial(self._denoise, min(call, self._iterations - 1), clues, memory)
 
     def _denoise(self, call: int, clues: Clues, memory: _Memory, v: Tensor, tau: Tensor) -> Tensor:
-        if v.ndim != self._dims + 2 or v.shape[1] != self._fields or v.is_complex():
+        if v.ndim != self._dims + 2 or v.shape[1] != self._channels or v.is_complex():
             raise InputError(
-                f"the prior takes {self._fields} real fields on {self._dims} axes, "
+                f"the prior takes {self._channels} real fields on {self._dims} axes, "
                 f"got {v.dtype} of shape {tuple(v.shape)}"
             )
         bias = self.biases[call][None]
@@ -122,7 +122,7 @@ class FieldUNet(Prior):
         return memory.output
 
     def _placed(self, guide: Tensor | None, v: Tensor) -> Tensor:
-        guide = v.new_zeros(1, 2 * self._fields, *v.shape[2:]) if guide is None else guide
+        guide = v.new_zeros(1, 2 * self._channels, *v.shape[2:]) if guide is None else guide
         blocks = self._in_blocks(guide)
         axes = (
             torch.linspace(-1, 1, size, device=v.device, dtype=v.dtype) for size in blocks.shape[2:]

@@ -12,7 +12,7 @@ from paladmm.physics._weighted import Weighted, linearise, misfit_and_gradient, 
 from paladmm.priors._base import Clues, Prox
 
 from ._guarded import Move, guarded_states
-from ._metric import measure_metric
+from ._metric import dot, measure_metric
 from ._step import Parameters, State
 from ._unroll import Problem
 
@@ -22,6 +22,7 @@ _PROBED_VALUES = 2**16  # of x, in one batch of probes
 _PENALTY = 150.0  # ρ, over the precision of a Gaussian with the signal's spread
 _ROUGHNESS = 0.12  # the prior's typical R(x) for each entry, over the signal's spread
 _FALL, _RISE = 0.6, 1.2  # the most that the assumed noise variance changes in one iteration
+_EASING = 0.6  # of the damping, in each iteration
 _SETTLING = 15  # iterations
 _LEAST_NOISE, _FIRST_NOISE, _MOST_NOISE = 1e-9, 0.02, 0.2  # variances, over the first misfit
 
@@ -75,6 +76,10 @@ def automatic_states(
     def in_rows(prox: Prox) -> Prox:
         return lambda v, tau: _rows(prox(shaped(v), per_sample(tau * spread, x0))) / spread
 
+    # The first steps are damped by the curvature along the gradient, which the probes may miss.
+    start = State.at(_rows(x0) / spread)
+    misfit, gradient = evaluate(start.x)
+    curvature = (dot(gradient, gradient) / (2 * misfit[:, None])).nan_to_num(0, 0)
     variance, used = _FIRST_NOISE / readings, []
     least = (1 / unit).square() if knows_noise else _LEAST_NOISE / readings
 
@@ -87,10 +92,9 @@ def automatic_states(
         variance = judged.clamp(_FALL * variance, (_RISE if k > _SETTLING else 1) * variance)
         rho = _PENALTY * variance
         used.append(Parameters(torch.ones_like(rho), rho, rho, variance / _ROUGHNESS))
-        return Move(used[-1])
+        return Move(used[-1], curvature * _EASING**k)
 
     operators = map(in_rows, prior.prox_sequence(Clues(unit=spread.item())))
-    start = State.at(_rows(x0) / spread)
     steps = guarded_states(evaluate, start, metric, choose, operators, _shortening)
     next(steps)
     for state, _ in steps:

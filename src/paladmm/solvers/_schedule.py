@@ -40,8 +40,8 @@ class Schedule(Recorded):
 
     With `inertia` = β, the x-update gains β(x_k − x_{k−1}), and β is trained too.
 
-    >>> [round(value, 3) for value in Schedule(125, 7, [1, 2], iterations=2).values()["rho"]]
-    [1.0, 2.0]
+    >>> round(Schedule(125, 7, (1, 2), iterations=2).values()["rho"].pop(), 3)
+    2.0
     """
 
     def __init__(

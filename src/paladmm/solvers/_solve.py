@@ -30,6 +30,8 @@ from ._unroll import Problem, gather_clues, states
 
 
 class Status(enum.IntEnum):
+    """How a sample's solve ended."""
+
     COMPLETED = 0  # ran every iteration
     CONVERGED = 1  # met the tolerance
     DIVERGED = 2  # the estimate must not be used

@@ -48,13 +48,13 @@ def _gaussian(label: str, precision: float, gain: float, iterations: int) -> Met
 
 
 @baseline(_is_tank, "tanks")
-def linear_step(context: Context, precision: float = 30.0, gain: float = 1.3) -> Method:
+def linear_step(context: Context, precision: float = 10.0, gain: float = 1.0) -> Method:
     return _gaussian("One linear step", precision, gain, 1)
 
 
 @baseline(_is_tank, "tanks")
 def untrained(
-    context: Context, precision: float = 3.0, gain: float = 1.3, iterations: int = 8
+    context: Context, precision: float = 3.0, gain: float = 1.0, iterations: int = 8
 ) -> Method:
     return _gaussian("PA-LADMM", precision, gain, iterations)
 
@@ -75,7 +75,7 @@ def one_step_network(context: Context) -> Method:
 
 @baseline(_is_tank, "tanks")
 def gauss_newton_tv(
-    context: Context, lam: float = 1.0, gain: float = 1.3, iterations: int = 6
+    context: Context, lam: float = 0.04, gain: float = 1.2, iterations: int = 6
 ) -> Method:
     """With the true Jacobian at each iterate, and the total variation by lagged diffusivity."""
 

@@ -1,11 +1,14 @@
 """The challenge's three classes, and its score."""
 
+import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 SIDE = 256
 _THRESHOLD = 0.42  # of the contrast: about half that of plastic or metal
+_LEAST_PEAK = 0.55  # a patch that stays below this is an artefact
 _WINDOW, _REACH = 80.0, 160  # the Gaussian's deviation, and where it is cut, in pixels
 _C1, _C2 = 1e-4, 9e-4
 
@@ -20,7 +23,13 @@ def conductivity_of(contrast: Tensor) -> Tensor:
 
 def as_classes(x: Tensor) -> Tensor:
     fine = interpolate(contrast_of(x.cpu())[:, None], SIDE, mode="bicubic")[:, 0]
-    return ((fine < -_THRESHOLD) + 2 * (fine > _THRESHOLD)).to(x.device, torch.uint8)
+    classes = [_objects(-plane) + 2 * _objects(plane) for plane in fine.numpy(force=True)]
+    return torch.from_numpy(np.stack(classes)).to(x.device, torch.uint8)
+
+
+def _objects(contrast: np.ndarray) -> np.ndarray:
+    patches, _ = scipy.ndimage.label(contrast > _THRESHOLD)
+    return np.isin(patches, np.unique(patches[contrast > _LEAST_PEAK]))
 
 
 def challenge_score(found: Tensor, truth: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ from ._readings import (
 )
 
 _MOST_ELECTRODES = 128
+_WARINESS = 4.0  # on a file's noise: a real instrument's errors do not average out as white ones do
 
 
 def _array(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:
@@ -200,8 +201,8 @@ class Impedance(Physics):
         tank = self._changed(changes).with_reference(scan.water)
         y = torch.from_numpy(np.where(tank.measured, scan.voltages, np.nan))
         excess = _reference.excess_noise(tank._instrument, y - tank._empty_tank[1])
-        known = y.isfinite().any(0).numpy()
-        return tank._changed({"noise": tank._noise * excess.numpy(), "measured": known}), y.float()
+        noise, known = _WARINESS * tank._noise * excess.numpy(), y.isfinite().any(0).numpy()
+        return tank._changed({"noise": noise, "measured": known}), y.float()
 
     def write_measurement(self, path: Path, y: Tensor) -> None:
         voltages = np.where(self.measured, y.numpy(force=True), np.nan)
