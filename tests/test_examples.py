@@ -19,10 +19,10 @@ def _run(monkeypatch, name, *words):
 
 def test_two_sensors_beat_each_alone(monkeypatch, capsys):
     _run(monkeypatch, "two_sensors.py", 160, *QUICK_FIT, "solver.iterations=32")
-    errors = dict(
-        re.findall(r"^(\w+): MSE over variance ([\d.e-]+)", capsys.readouterr().out, re.M)
-    )
+    output = capsys.readouterr().out
+    errors = dict(re.findall(r"^(\w+): MSE over variance ([\d.e-]+)", output, re.M))
     assert float(errors["both"]) < 0.5 * min(float(errors["heat"]), float(errors["sound"]))
+    assert max(map(float, re.findall(r"([\d.]+) with the model for both", output))) < 0.95
     assert Path("sensors.png").is_file()
 
 

@@ -144,3 +144,10 @@ def test_auto_recovers_sparse_complex_pulses():
     x[:, [4, 15, 22]] = torch.tensor([1, 1j, -1])
     y = paladmm.Fiber()(x) + 0.05 * torch.randn(2, 256, dtype=torch.complex64)
     assert relative_error(paladmm.solve(paladmm.Fiber(), paladmm.L1(), "auto", y).x, x) < 0.1
+
+
+def test_auto_does_not_take_its_priors_bias_for_noise():
+    x = torch.randn(2, 6) / 4
+    for sigma, error in ((None, 0.3), (1e-3, 0.02)):
+        found = paladmm.solve(torch.tanh, paladmm.L1(), "auto", x.tanh(), x0=0 * x, sigma=sigma)
+        assert (found.x - x).norm() < error * x.norm()

@@ -152,7 +152,9 @@ class Geometry(torch.nn.Module):
             guide = self._guide
             if self._has_new_gaps(physics, gaps := y.isnan()):
                 metric, guide = self._without(gaps[0], posed, factor[0])
-        plan = self.plan if self.is_learned else gaussian_only(self.plan)
+        # A prior that has always had a sensor's help can do worse than the mean without it.
+        lacks_one = isinstance(physics, Joined) and bool(physics.absent) and not self.training
+        plan = self.plan if self.is_learned and not lacks_one else gaussian_only(self.plan)
         rounds = Rounds(self.fields, self.whitening, metric, guide, plan, jacobian, factor)
         return Problem(posed, prior, schedule, weighed, x0, rounds=rounds)
 

@@ -89,7 +89,11 @@ def automatic_states(
         judged = (2 * misfit / spare).minimum(_MOST_NOISE / readings).maximum(least)
         variance = variance.maximum(least)
         # The first misfits are far above the noise, so they may only lower its estimate.
-        variance = judged.clamp(_FALL * variance, (_RISE if k > _SETTLING else 1) * variance)
+        # Where x could explain all of y, the misfit shows the prior's bias rather than the noise.
+        is_telling = metric.determined(variance) < readings / 2
+        judged = judged.where(is_telling, least) if knows_noise else judged
+        may_rise = is_telling & (k > _SETTLING)
+        variance = judged.clamp(_FALL * variance, (_RISE * variance).where(may_rise, variance))
         rho = _PENALTY * variance
         used.append(Parameters(torch.ones_like(rho), rho, rho, variance / _ROUGHNESS))
         return Move(used[-1], curvature * _EASING**k)

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from paladmm.evaluation._choosing import baseline
@@ -42,7 +41,7 @@ def bilateral_filter(
 
 @baseline(_measures_images, "images")
 def wavelet_threshold(context: Context, tau: float = 0.01) -> Method:
-    return _filter("WT", lambda y: Wavelet().prox(y, torch.tensor(tau)))
+    return _filter("WT", lambda y: Wavelet().prox(y, y.new_tensor(tau)))
 
 
 @baseline(_measures_images, "images", needs_truth=True, swept=True)
