@@ -1,5 +1,6 @@
 """Runs each page's Python and shell blocks in order, as a reader would."""
 
+import functools
 import json
 import re
 import runpy
@@ -15,10 +16,11 @@ from PIL import Image
 
 import paladmm
 
-from .support import ROOT, image_stack, run_main, sparse_signals
+from .support import QUICK_FIT, ROOT, image_stack, run_main, sparse_signals
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.M | re.S)
+SHORT_FIT = [*QUICK_FIT, "solver.iterations=32", "training.stored=64"]
 
 
 def _reduced(words):
@@ -62,6 +64,7 @@ def _follow(page, monkeypatch):
     np.save("amplitudes.npy", sparse_signals(2).numpy())
     Image.fromarray(image_stack(1)[0]).save("photo.png")
     assert run_main("simulate", "amplitudes.npy", "-m", "fiber", "-o", "captures/two.csv") == 0
+    monkeypatch.setattr(paladmm, "fit", functools.partial(paladmm.fit, overrides=SHORT_FIT), False)
     namespace = {}
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":

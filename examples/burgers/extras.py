@@ -24,5 +24,6 @@ def space_time(examples: paladmm.Examples) -> Figure:
     figure = Figure(layout="constrained")
     axis = figure.add_subplot(xlabel="x", ylabel="t")
     extent = (0, 2 * torch.pi, 0, flow.duration)
-    figure.colorbar(axis.imshow(torch.cat(states), origin="lower", extent=extent, aspect="auto"))
+    picture = torch.cat(states).numpy()
+    figure.colorbar(axis.imshow(picture, origin="lower", extent=extent, aspect="auto"))
     return figure

@@ -107,7 +107,8 @@ def resolve(entry: str) -> Any:
 
 def name_of(kind: type, table: dict[str, str] = PARTS) -> str | None:
     """The name under which a class is built in. A user's subclass has none."""
-    entry = f"{kind.__module__.removeprefix('paladmm.')}:{kind.__qualname__}"
+    module = kind.__module__ or ""  # None for a function from exec
+    entry = f"{module.removeprefix('paladmm.')}:{kind.__qualname__}"
     return next((name for name in table if table[name] == entry), None)
 
 
