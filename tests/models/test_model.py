@@ -11,6 +11,7 @@ from paladmm.evaluation._metrics import psnr
 from paladmm.files._bundled import CONFIGS, shipped_models
 from paladmm.models._model import pose, solve_batch
 from paladmm.physics._base import simulate
+from paladmm.problems.impedance._classes import contrast_of
 from paladmm.solvers._passes import exact
 
 from ..support import (
@@ -42,8 +43,10 @@ def test_restore_works_in_any_grad_mode_and_precision(name):
     assert model.restore(widen(y)).dtype == widen(expected).dtype
     # Scattering's inner solves stop at a tolerance, and a tank's metric spans six decades.
     slack = {"scattering": 30, "impedance": 200}.get(name.split("_")[0], 1)
-    assert relative_error(model.restore(y[1:]), expected[1:]) < 1e-4 * slack
-    assert relative_error(model.double().restore(widen(y)), expected) < 1e-3 * min(slack, 30)
+    seen = contrast_of if "impedance" in name else torch.clone  # metal's conductivity is unbounded
+    assert relative_error(seen(model.restore(y[1:])), seen(expected[1:])) < 1e-4 * slack
+    in_double = model.double().restore(widen(y))
+    assert relative_error(seen(in_double), seen(expected)) < 1e-3 * min(slack, 30)
 
 
 # A Krylov solver's stopping rule and a factorisation need values, which the meta device lacks.
