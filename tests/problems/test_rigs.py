@@ -93,7 +93,7 @@ def _analyser_files(monkeypatch):
     for name, field in (("rod", incident + rig["scattered"]), ("empty", incident)):
         network = skrf.Network(f=FREQUENCIES, f_unit="Hz", s=(gains * field).conj().swapaxes(1, 2))
         network.write_touchstone(f"{name}.s20p", form="db" if name == "rod" else "ri")
-    np.savetxt("antennas.csv", rig["sources"], delimiter=",", header="x,y", comments="")
+    np.savetxt("antennas.csv", rig["sources"][:, ::-1], delimiter=",", header="y,x", comments="")
     return ["restore", "rod.s20p", "-m", "scattering", "-o", "eps.npy", "--reference", "empty.s20p"]
 
 

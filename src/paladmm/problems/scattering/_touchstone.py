@@ -34,7 +34,9 @@ def _antennas(path: Path) -> np.ndarray:
     try:
         if path.suffix.lower() == ".npy":
             return read_npy(path, None)
-        return parse_table(read_text(path)).values
+        table = parse_table(read_text(path))
+        names = [cell.strip().lower()[:1] for row in table.headings[-1:] for cell in row]
+        return table.values[:, ::-1] if names == ["y", "x"] else table.values
     except (InputError, OSError) as error:
         raise InputError(f"the antennas {path}: {getattr(error, 'strerror', error)}") from error
 
