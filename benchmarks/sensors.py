@@ -33,7 +33,7 @@ def _launch(ranks: int, *task: object) -> Any:
     variables = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     if done.returncode:
-        raise RuntimeError(done.stderr[-2000:])
+        raise RuntimeError(done.stderr)
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -52,17 +52,17 @@ def _shots(count: str, iterations: str) -> dict[str, float]:
     return {"seconds": duration, "peak": peak_megabytes()}
 
 
-def _views() -> tuple[list[Any], torch.Tensor]:
-    """Sixteen blurs of one picture, which deepinv can run too."""
+def _views() -> tuple[list[Any], torch.Tensor, torch.Tensor]:
+    """Sixteen blurs of one picture, as deepinv distributes only linear misfits."""
     torch.manual_seed(0)
     filters = torch.rand(16, 1, 1, 1, 9, 9) ** 8
     filters = filters / filters.sum((-1, -2), keepdim=True)
-    views = [lambda x, f=f: torch.nn.functional.conv2d(x, f[0]).tanh() for f in filters]
-    return views, torch.rand(1, 1, 256, 256)
+    views = [lambda x, f=f: torch.nn.functional.conv2d(x, f[0]) for f in filters]
+    return views, filters.flip(-1, -2), torch.rand(1, 1, 256, 256)
 
 
 def _blurs(library: str) -> dict[str, float]:
-    (views, x), steps = _views(), 20
+    (views, filters, x), steps = _views(), 20
     y = [view(x) for view in views]
     if library == "paladmm":
         survey, schedule = (
@@ -77,7 +77,7 @@ def _blurs(library: str) -> dict[str, float]:
     from deepinv.distributed import DistributedContext, distribute
 
     with DistributedContext(device_mode="cpu") as context:
-        physics = distribute([deepinv.physics.Physics(A=view) for view in views], context)
+        physics = distribute([deepinv.physics.Blur(f[0]) for f in filters], context)
         fidelity, y = distribute(deepinv.optim.L2(), context), deepinv.utils.TensorList(y)
 
         def descend(count: int) -> None:

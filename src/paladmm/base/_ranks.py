@@ -3,6 +3,7 @@
 The group is our own, so a script's or Lightning's default group is left alone.
 """
 
+import atexit
 import contextlib
 import datetime
 import functools
@@ -39,6 +40,8 @@ class Ranks:
             self._group: Any = distributed.ProcessGroupGloo(
                 self._store, self.rank, self.size, patience
             )
+        # Gloo's threads abort the process if they let go of a tensor while Python shuts down.
+        atexit.register(delattr, self, "_group")
 
     def owns(self, index: int) -> bool:
         return index % self.size == self.rank
