@@ -66,6 +66,11 @@ def takes_arrays(method: Callable[_P, _R]) -> Callable[_P, _R]:
     return converting
 
 
+def real_rows(batch: Tensor) -> Tensor:
+    """Each sample as one row of real numbers. A complex entry gives two."""
+    return (torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch).flatten(1)
+
+
 def squared_norm(batch: Tensor) -> Tensor:
     """‖·‖² of each sample, real or complex."""
     parts = torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch

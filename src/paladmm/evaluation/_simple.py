@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import mean_square
+from paladmm.base._batches import mean_square, real_rows
 from paladmm.data._base import training_signals
 from paladmm.models._geometry import Geometry, Noise
 from paladmm.models._model import as_model_input, own_physics
@@ -40,8 +40,7 @@ def mean(context: Context) -> Method:
 
 
 def _rows(batch: Tensor) -> Tensor:
-    batch = batch.cpu().resolve_conj()
-    return (torch.view_as_real(batch) if batch.is_complex() else batch).flatten(1).double()
+    return real_rows(batch.cpu()).double()
 
 
 @baseline(needs_truth=True)
@@ -61,21 +60,24 @@ def ridge(context: Context) -> Method:
     values, vectors = torch.linalg.eigh(known @ known.T)
     targets = vectors.T @ (signals - guess)
 
-    def predict(y: Tensor, penalty: float) -> Tensor:
-        return guess + (standardised(y) @ known.T @ vectors / (values + penalty)) @ targets
+    def project(y: Tensor) -> Tensor:
+        return standardised(y) @ known.T @ vectors
+
+    def predict(projected: Tensor, penalty: float) -> Tensor:
+        return guess + (projected / (values + penalty)) @ targets
 
     size = signals.std(0, correction=0).clamp(min=1e-3 * signals.std(0, correction=0).median())
-    truth = _rows(validation.x)
+    truth, held = _rows(validation.x), project(validation.y)
     penalty = min(
         (max(values[-1].item(), 1.0) * 10 ** (-power / 2) for power in range(-2, 21)),
         key=lambda p: (
-            ((predict(validation.y, p) - truth) / size).nan_to_num(0, 0, 0).square().mean().item()
+            ((predict(held, p) - truth) / size).nan_to_num(0, 0, 0).square().mean().item()
         ),
     )
 
     def path(problem: Problem, _: Tensor | None) -> list[Tensor]:
         assert problem.given is not None
-        rows = predict(problem.given, penalty).view(*problem.x0.shape, -1)
+        rows = predict(project(problem.given), penalty).view(*problem.x0.shape, -1)
         found = torch.view_as_complex(rows) if x.is_complex() else rows[..., 0]
         return [as_model_input(context.model, found.to(x.dtype))]
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import root_mean_square, squared_norm
+from paladmm.base._batches import real_rows, root_mean_square, squared_norm
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import Ranks
 
@@ -16,12 +16,6 @@ from ._sensors import Sensors
 from ._weighted import InTurn, as_floats, as_readings, as_sigma, linearise, weighted
 
 Layout = dict[str, list[int]]  # for each sensor: whether it is complex, then a sample's shape
-
-
-def _row(readings: Tensor) -> Tensor:
-    return (
-        torch.view_as_real(readings.resolve_conj()) if readings.is_complex() else readings
-    ).flatten(1)
 
 
 def _form(readings: Tensor) -> list[int]:
@@ -50,7 +44,7 @@ class Joined(InTurn):
         if not self.layout:
             found = {name: self.sensors[name](x) for name in self.sensors.names}
             self.layout = {name: _form(readings) for name, readings in found.items()}
-            return torch.cat([_row(readings) for readings in found.values()], 1)
+            return torch.cat([real_rows(readings) for readings in found.values()], 1)
         rows = x.real.new_zeros(len(x), max(span.stop for _, span in self.spans()))
         for name, span in self._own():
             rows[:, span] = self._checked(name, self.sensors[name](x))
@@ -112,7 +106,7 @@ class Joined(InTurn):
                 raise InputError(f"sigma has nothing for the sensor {name}")
             full = as_sigma(named.get(name, 1.0), readings)
             parts.append(
-                _row(torch.complex(full, full) / 2**0.5 if readings.is_complex() else full)
+                real_rows(torch.complex(full, full) / 2**0.5 if readings.is_complex() else full)
             )
         return torch.cat(parts, 1)
 
@@ -139,7 +133,7 @@ class Joined(InTurn):
 
     def _checked(self, name: str, clean: Tensor) -> Tensor:
         _require_form(name, _form(clean), self.layout[name], "gives", "y has")
-        return _row(clean)
+        return real_rows(clean)
 
 
 def _require_form(name: str, found: list[int], wanted: list[int], verb: str, other: str) -> None:
@@ -189,7 +183,7 @@ def join(
     )
     for name, span in joined.spans():
         if name in own:  # a complex reading with one part missing is missing
-            rows[:, span] = _row(own[name] * (1 + 0j) if own[name].is_complex() else own[name])
+            rows[:, span] = real_rows(own[name] * (1 + 0j) if own[name].is_complex() else own[name])
         elif name in joined.absent:
             rows[:, span] = torch.nan
     return joined, joined._summed(rows)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, per_sample, seeded_noise
+from paladmm.base._batches import norm, per_sample, real_rows, seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import Weighted, linearise, misfit_and_gradient, readings_in
@@ -27,20 +27,18 @@ _SETTLING = 15  # iterations
 _LEAST_NOISE, _FIRST_NOISE, _MOST_NOISE = 1e-9, 0.02, 0.2  # variances, over the first misfit
 
 
-def _rows(batch: Tensor) -> Tensor:
-    return (torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch).flatten(1)
-
-
 def _probes(physics: Physics, x0: Tensor, iterations: int) -> Tensor:
     """Rows Jᵀr at the start. Each costs a gradient, and a short solve cannot repay many."""
-    count = min(_PROBES, 4 * _rows(x0).shape[1] + 16, max(32, iterations**2 // 20))
+    count = min(_PROBES, 4 * real_rows(x0).shape[1] + 16, max(32, iterations**2 // 20))
     copies = max(1, min(count // len(x0), _PROBED_VALUES // x0.numel()))
     if isinstance(physics, Weighted):
         physics = physics.select(list(range(len(x0))) * copies)
     found = []
     for seed in range(-(-count // (copies * len(x0)))):
         clean, pull_back = linearise(physics, torch.cat([x0] * copies))
-        found.append(_rows(pull_back(seeded_noise(clean, seed))) * (1 + clean.is_complex()) ** 0.5)
+        found.append(
+            real_rows(pull_back(seeded_noise(clean, seed))) * (1 + clean.is_complex()) ** 0.5
+        )
     return torch.cat(found)
 
 
@@ -71,13 +69,13 @@ def automatic_states(
     def evaluate(w: Tensor) -> tuple[Tensor, Tensor]:
         allowed = prior.feasible(x := shaped(w))
         misfit, gradient = misfit_and_gradient(scaled, allowed, y / unit)
-        return misfit, (_rows(gradient) * spread).where(_rows(allowed) == _rows(x), 0)
+        return misfit, (real_rows(gradient) * spread).where(real_rows(allowed) == real_rows(x), 0)
 
     def in_rows(prox: Prox) -> Prox:
-        return lambda v, tau: _rows(prox(shaped(v), per_sample(tau * spread, x0))) / spread
+        return lambda v, tau: real_rows(prox(shaped(v), per_sample(tau * spread, x0))) / spread
 
     # The first steps are damped by the curvature along the gradient, which the probes may miss.
-    start = State.at(_rows(x0) / spread)
+    start = State.at(real_rows(x0) / spread)
     misfit, gradient = evaluate(start.x)
     curvature = (dot(gradient, gradient) / (2 * misfit[:, None])).nan_to_num(0, 0)
     variance, used = _FIRST_NOISE / readings, []
