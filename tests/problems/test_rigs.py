@@ -118,3 +118,10 @@ def test_a_spoilt_first_row_of_a_fresnel_file_is_refused(cli, refused):
     rows = [row for row in Path("scan.txt").read_text().splitlines() if not row.startswith("#")]
     Path("scan.txt").write_text("\n".join([rows[0] + "x", *rows[1:]]))
     assert "row 1" in refused("restore", "scan.txt", "-m", "scattering", "-o", "eps.npy")
+
+
+def test_the_antennas_file_is_never_overwritten(refused, monkeypatch):
+    words = _analyser_files(monkeypatch)
+    np.save("eps.npy", places := np.loadtxt("antennas.csv", delimiter=",", skiprows=1)[:, ::-1])
+    assert "input" in refused(*words, "--antennas", "eps.npy", "--force")
+    np.testing.assert_array_equal(np.load("eps.npy"), places)

@@ -71,9 +71,7 @@ def process_files(
     encode: Callable[[Tensor], Tensor] = lambda result: result,
 ) -> int:
     outputs = plan(arguments.inputs, arguments.out, media)
-    others = filter(None, (getattr(arguments, name, None) for name in ("reference", "pilots")))
-    protected = [*outputs, find_checkpoint(arguments.model), *map(Path, others)]
-    protected += getattr(arguments, "also_read", [])
+    protected = [*outputs, *files_beside_inputs(arguments)]
     inputs = {identity(path) for path in protected if path.exists()}
     # Under torchrun the ranks share out the files; or else one file's tiles or sensors.
     ranks, skips = find_ranks(), getattr(arguments, "skip_existing", False)
@@ -142,6 +140,13 @@ def process_files(
     if failures and len(outputs) > 1:
         print(f"paladmm: {failures} of {len(outputs)} files failed", file=sys.stderr)
     return REFUSED if failures else 0
+
+
+def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:
+    """What else a command reads, and so must not overwrite."""
+    named = (getattr(arguments, name, None) for name in ("reference", "pilots", "antennas"))
+    others = [*map(Path, filter(None, named)), *getattr(arguments, "also_read", [])]
+    return [find_checkpoint(arguments.model), *others]
 
 
 def require_readable(source: Path, media: Media) -> None:

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.experiments._calibrating import calibrate, companions
-from paladmm.models._checkpoint import find_checkpoint
 from paladmm.models._model import Model, with_physics
 from paladmm.physics._sensors import Sensors
 
-from ._batch import open_model, require_readable
+from ._batch import files_beside_inputs, open_model, require_readable
 from ._choosing import choose_media
 from ._destinations import files_in, identity, require_writable
 
@@ -45,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(
             f"-o {out} is a folder; name the new checkpoint, such as {out}/fitted.ckpt"
         )
-    inputs = {identity(path) for path in [*paths, find_checkpoint(arguments.model)]}
+    inputs = {identity(path) for path in [*paths, *files_beside_inputs(arguments)]}
     for target in (out, *companions(out)):
         require_writable(target, inputs, arguments.force)
     print(calibrate(model, y, x, fit=arguments.fit, out=out))
