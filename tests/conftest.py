@@ -11,6 +11,9 @@ from PIL import Image
 
 from .support import TINY_FIBER, run_main
 
+# A script for other processes, which --doctest-modules would run by importing it.
+collect_ignore = ["base/shared_solve.py"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
