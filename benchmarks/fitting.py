@@ -158,15 +158,16 @@ def _memory(way: str) -> float:
 
 def stepping() -> None:
     rows = []
-    for name, step, shape, target in (
-        ("Burgers", _burgers, (32, 1024), 3),
-        ("2-D", _reaction, (32, 64, 64), 2),
+    for name, step, shape, steps, target in (
+        ("Burgers", _burgers, (32, 1024), 200, 3),
+        ("Burgers", _burgers, (32, 1024), 1000, 3),
+        ("2-D", _reaction, (32, 64, 64), 200, 2),
     ):
         ours, plain, loop = seconds(
-            *(_gradient(step, shape, 200, way) for way in ("compiled", "plain", "loop"))
+            *(_gradient(step, shape, steps, way) for way in ("compiled", "plain", "loop"))
         )
         rows.append(
-            [f"{name}, 200 steps, compiled", ms(ours), ms(loop), *against(loop / ours, target)]
+            [f"{name}, {steps} steps, compiled", ms(ours), ms(loop), *against(loop / ours, target)]
         )
         rows.append([f"{name}, not compiled", ms(plain), ms(loop), f"{loop / plain:.3g}×", ""])
     ours, loop = (in_new_process(_memory, way) for way in ("plain", "loop"))

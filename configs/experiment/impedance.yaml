@@ -1,5 +1,5 @@
 # @package _global_
-# Impedance tomography, trained on simulated tanks alone. Three rounds take a PDE solve each.
+# Impedance tomography, trained on simulated tanks alone. Five rounds take a PDE solve each.
 defaults:
   - override /physics: impedance
   - override /prior: fields
@@ -9,12 +9,13 @@ defaults:
 
 name: impedance
 solver:
-  {iterations: 6, rounds: 3, linear: 1, positive: ratio, axes: 64, learned: true,
-   l_x: [1, 0.003, 1, 0.003, 1, 0.003], l_z: [4, 50, 0.5, 50, 0.15, 50],
-   rho: [4, 50, 0.5, 50, 0.15, 50],
-   lam: [4, 1, 0.5, 1, 0.15, 1]}
+  {iterations: 10, rounds: 5, linear: 1, positive: ratio, axes: 64, learned: true, newton: true,
+   l_x: [1, 0.001, 1, 0.001, 1, 0.001, 1, 0.001, 1, 0.001],
+   l_z: [16, 1000, 1, 1000, 1, 1000, 1, 1000, 1, 1000],
+   rho: [16, 50, 1, 50, 1, 50, 1, 50, 1, 50],
+   lam: [16, 1, 4, 1, 1.5, 1, 1, 1, 1, 1]}
 prior: {width: 32, growth: 32, levels: 3, patch: 2}
 training:
-  {loss: fields, alpha: 0.5, lr: 5.0e-3, prior_lr: 2.0e-3, muon_lr: 1.0e-2,
-   stored: 2048, replays: 600, replay_size: 12, symmetries: []}
-trainer: {max_epochs: 18}
+  {loss: fields, alpha: 0.7, lr: 5.0e-3, prior_lr: 1.5e-3, muon_lr: 7.0e-3,
+   stored: 1024, replays: 360, replay_size: 12, symmetries: []}
+trainer: {max_epochs: 24}

@@ -5,5 +5,7 @@ defaults:
   - _self_
 
 name: impedance_one_step
-solver: {iterations: 2, rounds: 1, l_x: [1, 0.003], l_z: [4, 50], rho: [4, 50], lam: [4, 1]}
+solver:
+  {iterations: 2, rounds: 1, newton: false,
+   l_x: [1, 0.001], l_z: [16, 1000], rho: [16, 50], lam: [16, 1]}
 evaluation: {baselines: {one_step_network: null}}

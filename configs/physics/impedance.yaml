@@ -9,4 +9,4 @@ currents: null # electrodes × injections, in A; null is the Kuopio challenge's 
 patterns: null # electrodes × readings; null is the differences between neighbours
 pixels: 64
 segments: 2 # of the mesh, under each electrode
-noise: 2.0e-3 # relative to the readings' size
+noise: 1.0e-3 # relative to the readings' size

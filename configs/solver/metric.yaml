@@ -12,3 +12,4 @@ linear: auto # so many with the learned prior, on the linearised PDE
 positive: auto
 learned: auto # false keeps the Gaussian prior alone; auto lets the validation data decide
 axes: 1024 # the most principal axes of the signals that their Gaussian keeps
+newton: false # true gives each later round a Gauss-Newton step, for objects on a background

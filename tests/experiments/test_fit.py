@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import paladmm
 from paladmm import InputError
+from paladmm.models._model import pose
 
 from ..support import QUICK_FIT, layered, same_weights
 
@@ -80,7 +81,13 @@ def test_what_was_chosen_is_printed_as_settings_that_give_the_same_model(cli):
     np.save("y.npy", np.where(np.arange(8) == 3, np.nan, np.load("y.npy")))
     assert cli("restore", "y.npy", "-m", "first", "--trust", "-o", "found.npy", "--plot")[0] == 0
     assert np.std(np.load("found.npy") - 1e9 * SIGNALS) < 0.6 * np.std(1e9 * SIGNALS)
-    for words in (["prior=l1"], ["solver.l_x=3"], ["solver=exact"], ["preset=plain"]):
+    for words in (
+        ["prior=l1"],
+        ["solver.l_x=3"],
+        ["solver=exact"],
+        ["preset=plain"],
+        ["++solver.snr_knots=[10]"],
+    ):
         config = yaml.safe_load(cli("train", "experiment=own.yaml", "--cfg", *words)[1])
         assert config["prior"] == {"_target_": "paladmm.L1"} and not config["solver"]["metric"]
 
@@ -138,6 +145,7 @@ def test_a_numpy_solver_does_as_well_as_its_pytorch_twin(given):
         ({"signals": np.full((40, 24), np.nan)}, "NaN"),
         ({"snr_db": None}, "give snr_db or sigma"),
         ({"sigma": np.ones(7)}, r"sigma has shape \(1, 7\)"),
+        ({"overrides": ["solver.newton=true"]}, "solver.newton needs"),
         ({"sigma": -1.0}, "sigma must be above 0"),
         ({"overrides": ["training.symmetries=[spin]"]}, "training.symmetries"),
     ],
@@ -291,3 +299,15 @@ def test_the_metric_follows_each_samples_noise():
     for sigma in (1e-2, 1e-5):
         y = truth @ matrix + sigma * torch.randn(100, 14)
         assert (run.model.solve(y, sigma=sigma).x - truth).abs().median() < 3 * sigma
+
+
+def test_a_complex_physics_keeps_its_metric_when_a_channel_dies():
+    def waves(x):
+        return torch.fft.fft(x * 1e9)[:, 1:11]
+
+    model, y = _fit(waves).model, waves(torch.from_numpy(SIGNALS[:1]))
+    whole, partial = (
+        pose(model, readings).rounds.metric.values.sum()
+        for readings in (y, y.where(torch.arange(10) < 9, torch.nan))
+    )
+    assert 0.7 < partial / whole < 1.5

@@ -85,3 +85,15 @@ def test_without_a_compiler_it_warns_once_and_runs(monkeypatch):
 def test_bad_arguments_are_refused(state, options, cause):
     with pytest.raises(paladmm.InputError, match=cause):
         paladmm.evolve(abs, state, 3, **options)
+
+
+@pytest.mark.parametrize(
+    ("values", "steps", "repeats"), [(8, 400, False), (8, 900, True), (2**16, 200, True)]
+)
+def test_a_compiled_run_is_computed_twice_only_if_it_is_long_or_large(
+    monkeypatch, values, steps, repeats
+):
+    monkeypatch.setattr(torch, "compile", lambda step: step)
+    calls, x = [], torch.ones(values, requires_grad=True)
+    paladmm.evolve(lambda u: calls.append(0) or u.sin(), x, steps, compile=True).sum().backward()
+    assert (len(calls) > steps) == repeats

@@ -15,9 +15,11 @@ from skfem.helpers import dot, grad
 
 import paladmm
 from paladmm import Impedance, InputError, Split
+from paladmm.physics._settings import settings_of, with_settings
 from paladmm.problems.impedance._classes import challenge_score
 from paladmm.problems.impedance._data import missing_readings
 from paladmm.problems.impedance._figures import missing_electrodes
+from paladmm.problems.impedance._readings import noise_floor
 
 from ..support import disc, relative_error
 
@@ -122,6 +124,80 @@ def test_the_instruments_scale_and_gains_are_found_from_water_alone():
     assert relative_error(fitted(TWO) - fitted(water), real(TWO) - real(water)) < 0.004
     with pytest.raises(InputError, match="empty tank"):
         Impedance().with_reference(real(water).mT.contiguous())
+
+
+def test_the_step_on_the_triangles_is_the_gaussian_posterior_and_never_overshoots():
+    tank = Impedance(measured=~missing_readings(Impedance(), np.arange(5)), noise=0.02)
+    x = torch.cat([TWO, 1 / TWO]).double()
+    posed, y = tank.for_solver(tank(x.roll(1, 2)))
+    variance = 0.01 * disc(64, 0.8).double() * (x + 1) ** 4 / 4 + 1e-9
+    found = posed.posterior_step(x, y, variance)
+    for k, residual in enumerate(y - posed(x)):
+        jacobian, spread = posed.jacobian(x[k : k + 1]).flatten(1), variance[k].flatten()
+        heard = (jacobian * spread) @ jacobian.T + torch.eye(len(jacobian))
+        exact = spread * (jacobian.T @ torch.linalg.solve(heard, residual))
+        ours, exact = (step / spread.sqrt() for step in (found[k].flatten(), exact))
+        assert relative_error(ours, exact) < 0.1 and ours.norm() < exact.norm()
+
+
+def test_leakage_is_a_resistor_from_each_electrode_to_the_sink():
+    ideal = Impedance(8, currents=np.eye(8)[:, 1:] - np.eye(8)[:, :1], pixels=16)
+    settings = {"currents": ideal.currents, "patterns": ideal.currents, "pixels": 16}
+    x, siemens = _tank_with((0.4, 0.2, 0.1, -0.9), pixels=16).double(), 2e-7
+    (impedances,), (leaky,) = (
+        Impedance(8, **settings)(x),
+        Impedance(8, **settings, leakage=siemens)(x),
+    )
+    circuit = torch.linalg.inv(impedances.inverse() + siemens * torch.eye(7))
+    assert relative_error(leaky - impedances, circuit - impedances) < 0.01
+
+
+def _with_moved_electrodes(shifts, **settings):
+    """On a finer mesh, whose nodes are turned."""
+    mesh = Impedance(segments=3).mesh
+    places, angles = mesh.nodes @ [1, 1j], 2 * np.pi * (np.arange(32) / 32 + 0.25)
+    turns = np.interp(np.angle(places), angles, shifts * 2 * np.pi / 32, period=2 * np.pi)
+    places = places * np.exp(1j * turns * abs(places / 0.115) ** 8)
+    covered = [np.unique(mesh.segments[mesh.segments[:, 0] == k, 1:]) for k in range(32)]
+    nodes = np.column_stack([places.real, places.imag])
+    return Impedance(nodes=nodes, triangles=mesh.triangles, electrode_nodes=covered, **settings)
+
+
+def test_a_leak_and_misplaced_electrodes_are_found_from_water_alone():
+    shifts = 0.02 * np.random.default_rng(0).normal(size=32)
+    real, water = _with_moved_electrodes(shifts - shifts.mean(), leakage=8e-7), torch.ones_like(TWO)
+    fitted = Impedance().with_reference(real(water))
+    found = settings_of(fitted)
+    assert found["leakage"] == pytest.approx(8e-7, rel=0.1)
+    assert np.corrcoef(found["electrode_shifts"], shifts)[0, 1] > 0.95
+    plain = with_settings(fitted, {"leakage": 0.0, "electrode_shifts": 0.0})
+    ours, without = (
+        relative_error(tank(TWO) - tank(water), real(TWO) - real(water)) for tank in (fitted, plain)
+    )
+    assert ours < without / 2
+    with pytest.raises(InputError, match="round tank"):
+        with_settings(real, {"electrode_shifts": 0.01})
+
+
+@pytest.mark.parametrize(("level", "expected"), [(1e-4, 1e-3), (1e-2, 1e-2)])
+def test_a_files_noise_is_measured_and_a_leak_does_not_pass_for_it(level, expected):
+    tank = Impedance(leakage=2e-6)
+    (water,), (y,) = tank(torch.ones_like(TWO)), tank(TWO)
+    voltages = y + level * noise_floor(water) * torch.randn_like(y)
+    _write("tank.npz", tank, TWO, voltages=voltages, reference=water)
+    found, _ = Impedance(noise=1e-3).read_measurement("tank.npz")
+    assert np.median(settings_of(found)["noise"]) == pytest.approx(expected, rel=0.25)
+
+
+def test_a_large_insulator_by_the_missing_electrodes_is_restored():
+    """Steps with the water's Jacobian alone diverge on such a tank."""
+    model, x = (
+        paladmm.load("impedance"),
+        _tank_with((0.45, -0.35, 0.2, -0.98), (0.2, 0.5, -0.3, -0.98)),
+    )
+    y = model.physics(x)
+    y[:, missing_readings(model.physics, np.arange(12))] = torch.nan
+    assert _score(model.physics.classes(model.restore(y))[0], model.physics.classes(x)) > 0.9
 
 
 def test_the_score_is_the_windowed_ssim_of_each_mask():

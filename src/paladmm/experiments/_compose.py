@@ -79,7 +79,7 @@ def _suits_a_metric(config: Config) -> bool:
         solver.metric
         and config.prior.get("_target_") == "paladmm.FieldUNet"
         and {*map(str, (solver.l_x, solver.l_z, solver.rho, solver.lam))} == {"auto"}
-        and not (solver.noise_range or solver.features or solver.inertia is not None)
+        and not solver.has_extras
         and solver.differentiation == "replay"
         and solver.iterations > 1
         and config.training.loss != "measurement"

@@ -35,6 +35,12 @@ class Solver(Section):
     positive: Literal["auto", "log", "bound", "free", "ratio"] = "auto"
     axes: Count = 1024
     learned: bool | Auto = "auto"
+    newton: bool = False
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether its schedule does something that one in a metric cannot."""
+        return bool(self.noise_range or self.features or self.snr_knots or self.inertia is not None)
 
 
 class Training(Section):

@@ -44,7 +44,7 @@ def domain_of(
     rms, gain = root_mean_square(y), 1.0
     if x is not None and x.shape == y.shape and physics.file_kind != "image" and rms.any():
         gain = (root_mean_square(x).nanmean() / rms.nanmean()).item()
-    domain = Domain(
+    return Domain(
         signal_shape=signal_shape or list(signal.shape[1:]),
         signal_complex=signal.is_complex(),
         measurement_shape=list(y.shape[1:]),
@@ -55,7 +55,6 @@ def domain_of(
         start_gain=gain if 0 < gain < math.inf else 1.0,
         double=y.real.dtype == torch.float64,
     )
-    return domain
 
 
 def with_start(physics: Physics, domain: Domain, y: Tensor) -> Domain:

@@ -11,7 +11,7 @@ from paladmm.base._errors import InputError
 from paladmm.base._measured import Measured
 from paladmm.physics._base import Linearised, Physics
 from paladmm.physics._joined import Joined
-from paladmm.physics._weighted import linearise, weighted
+from paladmm.physics._weighted import probe, weighted
 from paladmm.priors._base import Prior
 from paladmm.solvers._coordinates import Fields, Whitening
 from paladmm.solvers._metric import Metric, exact_metric, measure_metric
@@ -102,7 +102,7 @@ class Geometry(torch.nn.Module):
         noise: Noise | None = None,
     ) -> None:
         super().__init__()
-        self.plan, self.is_learned = plan, True
+        self.plan, self.is_learned, self.newton = plan, True, False
         self.fields, self.whitening = fields or Fields(), whitening or Whitening()
         self.metric, self.noise = metric or Metric(), noise or Noise()
         self.gaps, self.loudness = Gaps(), Loudness()
@@ -155,7 +155,9 @@ class Geometry(torch.nn.Module):
         # A prior that has always had a sensor's help can do worse than the mean without it.
         lacks_one = isinstance(physics, Joined) and bool(physics.absent) and not self.training
         plan = self.plan if self.is_learned and not lacks_one else gaussian_only(self.plan)
-        rounds = Rounds(self.fields, self.whitening, metric, guide, plan, jacobian, factor)
+        rounds = Rounds(
+            self.fields, self.whitening, metric, guide, plan, jacobian, factor, self.newton
+        )
         return Problem(posed, prior, schedule, weighed, x0, rounds=rounds)
 
     def _has_new_gaps(self, physics: Physics, gaps: Tensor) -> bool:
@@ -178,8 +180,8 @@ class Geometry(torch.nn.Module):
             for seed in range(min(_PROBES, 2**25 // mean.numel(), 4 * mean.numel()) // count + 1):
                 white = seeded_noise(mean.new_empty(count, mean.numel()), 2 * seed)
                 fields = self.fields.bounded(self.whitening.fields(white))
-                clean, pull_back = linearise(physics, self.fields.signal(fields))
-                slopes = self.fields.pull_back(fields, pull_back(seeded_noise(clean, 2 * seed + 1)))
+                slopes = probe(physics, self.fields.signal(fields), 2 * seed + 1)
+                slopes = self.fields.pull_back(fields, slopes)
                 probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)))
             metric = measure_metric(torch.cat(probes) / factor.sqrt())
             self._partial = {key: (metric, self._guide_for(metric))}

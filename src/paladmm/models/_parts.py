@@ -30,7 +30,16 @@ from ._model import Model
 TARGET = "_target_"
 UNSAVED = "_unsaved_"  # the arguments that had no plain form
 
-_NOT_SCHEDULED = ("differentiation", "metric", "rounds", "linear", "positive", "axes", "learned")
+_NOT_SCHEDULED = (
+    "differentiation",
+    "metric",
+    "rounds",
+    "linear",
+    "positive",
+    "axes",
+    "learned",
+    "newton",
+)
 _FILE_MODULES: dict[str, Path] = {}
 
 
@@ -157,6 +166,7 @@ def build_model(
             counts = (require_count(key, given[key]) for key in ("iterations", "rounds", "linear"))
             model.geometry = Geometry(plan_rounds(*counts))
             model.geometry.is_learned = given["learned"] is not False
+            model.geometry.newton = bool(given.get("newton"))
         if domain is not None and domain.double:
             for part in (prior, schedule, model.geometry or schedule) if own_physics else (model,):
                 to_double(part)

@@ -64,7 +64,7 @@ class Physics(Recorded):
 
     `forward` takes a batch and treats each sample on its own. If autograd cannot follow it, as
     where it works in NumPy, define `vjp(x, v)`, which is Jᵀv, or `gradient`. The other
-    members are optional, and are all that the built-in problems use.
+    members are optional.
 
     >>> class Square(Physics):
     ...     def forward(self, x):
@@ -167,6 +167,10 @@ class Linearised(Physics):
 
     def jacobian(self) -> Tensor:
         """At the start, as (readings, *x's shape)."""
+        raise NotImplementedError
+
+    def posterior_step(self, x: Tensor, y: Tensor, variance: Tensor) -> Tensor:
+        """C Jᵀ(J C Jᵀ + I)⁻¹(y − F(x)), with J at each sample's x and C = diag(variance)."""
         raise NotImplementedError
 
 

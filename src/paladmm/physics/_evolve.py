@@ -1,9 +1,7 @@
 """Time stepping whose gradient needs little memory."""
 
-import ctypes
 import functools
 import math
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +13,10 @@ from torch.utils.checkpoint import checkpoint
 
 from paladmm.base import _limits
 from paladmm.base._errors import InputError, first_line, require_count
+from paladmm.base._memory import release_freed_memory
 
 _FEW = 16  # steps, whose states are simply kept
+_FEW_FUSED, _LITTLE = 512, 2**25  # steps, and their states' bytes: a fused step keeps little else
 _RELEASED_EVERY = 2**25  # bytes of states; more often, and mapping memory anew costs much time
 _uncompiled: set[Any] = set()  # the code of steps on which the compiler has failed
 
@@ -41,7 +41,8 @@ def evolve(
         read: takes a reading from the state after each `every` steps. The result is then the last
             state and the readings, stacked along axis 1, after the sample.
         compile: fuse the step with `torch.compile`, which takes some seconds at first. Without a
-            compiler it warns once, and runs the step as it is.
+            compiler it warns once, and runs the step as it is. A compiled run of up to 512 steps
+            whose states fit in 32 MB on the CPU keeps them all, and computes nothing twice.
 
     >>> evolve(lambda u: 2 * u, torch.ones(1, 1), 4, read=lambda u: u[:, 0], every=2)
     (tensor([[16.]]), tensor([[ 4., 16.]]))
@@ -56,7 +57,7 @@ def evolve(
 
     def run(first: int, count: int, state: Any) -> tuple[Any, list[Any]]:
         if (first + count) * size // _RELEASED_EVERY > first * size // _RELEASED_EVERY:
-            _release_freed_memory()
+            release_freed_memory()  # the graph's small nodes keep glibc from reusing the states'
         readings = []
         for done in range(first + 1, first + count + 1):
             state = advance(state)
@@ -64,7 +65,8 @@ def evolve(
                 readings.append(tree_map(torch.clone, read(state)))  # a view would keep the state
         return state, readings
 
-    length = math.isqrt(steps) if torch.is_grad_enabled() and steps > _FEW else steps or 1
+    few = min(_FEW_FUSED, _LITTLE // max(1, size)) if compile and size else 0
+    length = math.isqrt(steps) if torch.is_grad_enabled() and steps > max(few, _FEW) else steps or 1
     readings = []
     for first in range(0, steps, length):
         stretch = functools.partial(run, first, min(length, steps - first))
@@ -74,12 +76,6 @@ def evolve(
     if read is None:
         return state
     return state, tree_map(lambda *series: torch.stack(series, 1), *readings)
-
-
-def _release_freed_memory() -> None:
-    """The graph's small nodes lie between the freed states, so glibc cannot reuse those."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 class _Fused:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor, norm, per_sample, squared_norm
+from paladmm.base._batches import as_tensor, norm, per_sample, seeded_noise, squared_norm
 from paladmm.base._errors import InputError
 
 from ._base import Physics, differenced_hessian, require_graph, uses_autograd
@@ -36,6 +36,12 @@ def linearise(physics: Physics, x: Tensor) -> tuple[Tensor, PullBack]:
         return physics.gradient(x, clean - gain * v) / per_sample(gain.flatten(), x)
 
     return clean, through_gradient
+
+
+def probe(physics: Physics, x: Tensor, seed: int) -> Tensor:
+    """Jᵀr at x, for a random r whose every real number has a variance of 1."""
+    clean, pull_back = linearise(physics, x)
+    return pull_back(seeded_noise(clean, seed) * (1 + clean.is_complex()) ** 0.5)
 
 
 def _backward(output: Tensor, point: Tensor, v: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, per_sample, real_rows, seeded_noise
+from paladmm.base._batches import norm, per_sample, real_rows
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
-from paladmm.physics._weighted import Weighted, linearise, misfit_and_gradient, readings_in
+from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, readings_in
 from paladmm.priors._base import Clues, Prox
 
 from ._guarded import Move, guarded_states
@@ -33,13 +33,8 @@ def _probes(physics: Physics, x0: Tensor, iterations: int) -> Tensor:
     copies = max(1, min(count // len(x0), _PROBED_VALUES // x0.numel()))
     if isinstance(physics, Weighted):
         physics = physics.select(list(range(len(x0))) * copies)
-    found = []
-    for seed in range(-(-count // (copies * len(x0)))):
-        clean, pull_back = linearise(physics, torch.cat([x0] * copies))
-        found.append(
-            real_rows(pull_back(seeded_noise(clean, seed))) * (1 + clean.is_complex()) ** 0.5
-        )
-    return torch.cat(found)
+    points, seeds = torch.cat([x0] * copies), range(-(-count // (copies * len(x0))))
+    return torch.cat([real_rows(probe(physics, points, seed)) for seed in seeds])
 
 
 def automatic_states(
@@ -76,7 +71,7 @@ def automatic_states(
 
     # The first steps are damped by the curvature along the gradient, which the probes may miss.
     start = State.at(real_rows(x0) / spread)
-    misfit, gradient = evaluate(start.x)
+    misfit, gradient = first = evaluate(start.x)
     curvature = (dot(gradient, gradient) / (2 * misfit[:, None])).nan_to_num(0, 0)
     variance, used = _FIRST_NOISE / readings, []
     least = (1 / unit).square() if knows_noise else _LEAST_NOISE / readings
@@ -97,7 +92,7 @@ def automatic_states(
         return Move(used[-1], curvature * _EASING**k)
 
     operators = map(in_rows, prior.prox_sequence(Clues(unit=spread.item())))
-    steps = guarded_states(evaluate, start, metric, choose, operators, _shortening)
+    steps = guarded_states(evaluate, start, metric, choose, operators, _shortening, first)
     next(steps)
     for state, _ in steps:
         _, l_z, rho, lam, _ = used.pop(0)

@@ -50,7 +50,7 @@ class Fields(Measured):
             x = torch.stack([x.real, x.imag if x.is_complex() else torch.zeros_like(x)], 1)
         return x.reshape(len(x), *self.offset.shape)
 
-    def _as_given(self, values: Tensor) -> Tensor:
+    def as_given(self, values: Tensor) -> Tensor:
         is_complex, comes_last, shape, _ = self._plan
         shape = [shape[-1], *shape[:-1]] if comes_last else shape
         if is_complex:
@@ -82,7 +82,7 @@ class Fields(Measured):
     def signal(self, fields: Tensor) -> Tensor:
         """The inverse of `of`, for fields within the bounds."""
         warped = torch.addcmul(self.offset, fields, self.scale)
-        return self._as_given(self._by_warp(warped, torch.exp, lambda v: (1 + v) / (1 - v)))
+        return self.as_given(self._by_warp(warped, torch.exp, lambda v: (1 + v) / (1 - v)))
 
     def estimate(self, fields: Tensor) -> Tensor:
         """Training can still pull a value back from beyond a bound."""

@@ -45,6 +45,7 @@ def guarded_states(
     choose: Callable[[int, State, Tensor], Move],
     operators: Iterable[Prox],
     shortening: Callable[[Tensor], Tensor | float],
+    first: tuple[Tensor, Tensor] | None = None,
 ) -> Iterator[tuple[State, State]]:
     """For each gradient: the state that has passed the safeguard, and the next, which has yet to.
 
@@ -52,9 +53,10 @@ def guarded_states(
         evaluate: gives the misfit and its gradient.
         choose: is given the iteration, the state and its misfit.
         shortening: gives the factor, at most 1, that keeps a step within reach.
+        first: what `evaluate` gives at the start, if that is known.
     """
     secants, trust = Secants(), torch.ones_like(state.x[:, :1])
-    misfit, gradient = evaluate(state.x)
+    misfit, gradient = first or evaluate(state.x)
     for k, prox in zip(itertools.count(), operators):
         parameters, damping = choose(k, state, misfit[:, None])
         local = _Local(metric, secants, damping, trust, shortening)

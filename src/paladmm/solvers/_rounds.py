@@ -15,12 +15,14 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, squared_norm
 from paladmm.base._errors import InputError
+from paladmm.physics._base import Linearised
 from paladmm.physics._weighted import misfit_and_gradient, readings_in
 from paladmm.priors._base import Prox
 
 from ._coordinates import Fields, Whitening
 from ._guarded import Move, guarded_states
 from ._metric import Metric, dot
+from ._newton import newton_step
 from ._schedule import parameters_for
 from ._step import Parameters, State, plain_step
 from ._unroll import Problem
@@ -80,6 +82,7 @@ class Rounds(NamedTuple):
     plan: list[Round]
     jacobian: Tensor | None = None  # of a `Linearised` physics, in white coordinates
     factor: Tensor = torch.ones(())  # on M, for each sample
+    newton: bool = False  # whether later rounds linearise the physics anew
 
     def iterates(self, problem: Problem) -> Iterator[Tensor]:
         return (self.estimate(w) for w, _ in self.walk(problem))
@@ -92,10 +95,11 @@ class Rounds(NamedTuple):
         w = self.whitening.of(self.fields.bounded(self.fields.of(problem.x0)))
         centre = torch.zeros_like(w)
         for number, (solving, learned) in enumerate(self.plan):
-            states = self._solving_states(problem, w, centre, solving)
-            for k, (checked, trial) in zip(solving, states, strict=False):
-                # Nothing will check the last step, unless the learned prior follows it.
-                w = trial.x if k < solving[-1] or learned or len(solving) == 1 else checked.x
+            if self.newton and number:
+                steps = self._newton_iterates(problem, w, solving)
+            else:
+                steps = self._guarded_iterates(problem, w, centre, Round(solving, learned))
+            for k, w in zip(solving, steps, strict=True):
                 yield w, Anchor(w, centre) if k == solving[-1] else None
             for w in self.learned_iterates(problem, number, Anchor(w, centre)):  # noqa: B020
                 yield w, None
@@ -116,6 +120,22 @@ class Rounds(NamedTuple):
 
     def _scaled(self, parameters: Parameters) -> Parameters:
         return parameters._replace(l_x=parameters.l_x * self.factor)
+
+    def _newton_iterates(self, problem: Problem, w: Tensor, solving: range) -> Iterator[Tensor]:
+        assert isinstance(problem.physics, Linearised)
+        precision = parameters_for(problem.schedule, w, problem.clues)[solving[0]].lam
+        values = self.whitening.fields(w)
+        for _ in solving:
+            values = newton_step(problem.physics, problem.y, self.fields, values, precision)
+            yield self.whitening.of(values)
+
+    def _guarded_iterates(
+        self, problem: Problem, w: Tensor, centre: Tensor, part: Round
+    ) -> Iterator[Tensor]:
+        states = self._solving_states(problem, w, centre, solving := part.solving)
+        for k, (checked, trial) in zip(solving, states, strict=False):
+            # Nothing will check the last step, unless the learned prior follows it.
+            yield trial.x if k < solving[-1] or part.learned or len(solving) == 1 else checked.x
 
     def _solving_states(
         self, problem: Problem, w: Tensor, centre: Tensor, solving: range

@@ -57,9 +57,7 @@ class Result:
     status: Tensor
     iterations: Tensor
     history: History | None = None
-    misfits: dict[str, Tensor] | None = (
-        None  # of `Sensors`: each one's RMS, over σ if that is known
-    )
+    misfits: dict[str, Tensor] | None = None  # each sensor's RMS, over σ if that is known
 
 
 @takes_arrays

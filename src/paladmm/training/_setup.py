@@ -63,6 +63,8 @@ def prepare(
         or config.prior[TARGET] == "paladmm.FieldUNet"
     ):
         raise InputError("prior=fields and the losses relative and fields need solver=metric")
+    if config.solver.newton:
+        raise InputError("solver.newton needs solver=metric")
     probe, domain = data.sample(_PROBE_SAMPLES), data.domain()
     if probe.y.isnan().any() and not is_own(physics):
         raise InputError("data.measured has NaN values; missing readings need preset=learned")
@@ -95,7 +97,7 @@ def _prepare_in_a_metric(
     config: Config, physics: Physics, data: DataModule, weights: dict[str, Tensor] | None
 ) -> tuple[Config, Model, DataModule]:
     solver = config.solver
-    if solver.noise_range or solver.features or solver.snr_knots or solver.inertia is not None:
+    if solver.has_extras:
         raise InputError("solver=metric takes no noise_range, features, snr_knots or inertia")
     if config.training.loss == "measurement" or solver.differentiation == "exact":
         raise InputError("solver=metric trains by store and replay, on a loss with clean signals")

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, seeded_noise
+from paladmm.base._batches import norm
 from paladmm.base._errors import InputError, first_line
 from paladmm.data._base import DataModule, training_signals
 from paladmm.data._batch import Batch, Split, pose_batch
@@ -23,7 +23,7 @@ from paladmm.physics._base import Linearised, Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._joined import Joined
 from paladmm.physics._settings import to_double
-from paladmm.physics._weighted import linearise, misfit_over_noise
+from paladmm.physics._weighted import linearise, misfit_over_noise, probe
 from paladmm.priors._base import L1
 from paladmm.priors._fields import sized_for
 from paladmm.solvers._coordinates import Fields
@@ -60,6 +60,9 @@ def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, 
     rounds = solver.rounds if solver.rounds != "auto" else 1
     linear = solver.linear if solver.linear != "auto" else max(1, min(4, solver.iterations // 4))
     plan = plan_rounds(solver.iterations, rounds, linear)  # type: ignore[arg-type]
+    is_linearised = isinstance(physics.for_solver(training.y[:1])[0], Linearised)
+    if solver.newton and not (is_linearised and len(plan) > 1):
+        raise InputError("solver.newton needs two or more solver.rounds, and an Impedance physics")
     noise, probes, best = _noise(data, physics, training), None, (math.inf, "", Geometry(plan))
     treatments = sign_treatments(training.x) if solver.positive == "auto" else [solver.positive]
     for positive in treatments:
@@ -68,10 +71,10 @@ def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, 
         geometry = Geometry(plan, fields, whitening, noise=noise)
         if (gaps := training.y.isnan()).any():
             geometry.gaps.shares = gaps.to(fields.scale.dtype).mean(0)
-        if not isinstance(physics.for_solver(training.y[:1])[0], Linearised):
+        if not is_linearised:
             if probes is None:
                 _check_derivative(geometry, physics, validation)
-                probes = _probe(geometry, physics, training, size)
+                probes = _probes(geometry, physics, training, size)
             pulled = (fields.pull_back(fields.of(x), slopes) for x, slopes, _ in probes)
             rows = torch.cat([whitening.pull_back(part) for part in pulled])
             weights = torch.cat([part for *_, part in probes])
@@ -161,7 +164,7 @@ def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> Non
 
 
 @torch.no_grad()
-def _probe(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> list[Any]:
+def _probes(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> list[Any]:
     """Training signals, each with Jᵀr there for a random r of the noise's size, and its weights."""
     assert batch.x is not None
     count, each = min(_MOST_PROBES, max(256, 4 * size), _MOST_VALUES // size), _batch_size(batch.x)
@@ -171,8 +174,7 @@ def _probe(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> lis
     while sum(len(x) for x, *_ in probes) < count:
         x, y = next(parts)
         posed: Any = geometry.weigh(physics, y, None)[0]
-        clean, pull_back = linearise(posed, x)
-        slopes = pull_back(seeded_noise(clean, len(probes)) * (1 + y.is_complex()) ** 0.5)
+        slopes = probe(posed, x, len(probes))
         if not (usable := slopes.isfinite().flatten(1).all(1)).any():
             raise InputError("the gradient has NaN or infinite values at the training signals")
         probes.append((x[usable], slopes[usable], posed.weights[usable]))

@@ -21,7 +21,8 @@ from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._unroll import Problem, iterates
 
 from ._classes import conductivity_of, contrast_of
-from ._physics import Impedance, Whitened
+from ._physics import Impedance
+from ._whitened import Whitened
 
 _FURTHEST = 0.98  # a contrast
 _SMOOTHING = 0.02  # of the total variation's corner

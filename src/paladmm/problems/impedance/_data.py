@@ -24,10 +24,10 @@ from ._shapes import random_tank
 
 _DRAWN = 2  # points a side in each of the solver's cells
 _MESHES = 8
-_MISPLACED = 0.012  # the electrodes, in units of their spacing
-# The most that each of these may be off, or drift from the reference to a measurement.
+_MISPLACED = 0.006  # the electrodes, in units of their spacing
+# The most that each may be off after the fit to the reference, or drift from it to a measurement.
 _WATER, _UNEVEN_WATER, _SHARED_CONTACT, _CONTACT = 0.1, 0.004, 0.025, 0.005
-_GAINS, _GAIN_DRIFT, _TRANSFER = 0.012, 0.002, 0.012
+_GAINS, _GAIN_DRIFT, _TRANSFER = 0.008, 0.002, 0.006
 
 
 def missing_readings(tank: Impedance, electrodes: np.ndarray) -> np.ndarray:

@@ -101,12 +101,21 @@ class Elements:
 
     def drops(self, factors: Factors) -> Tensor:
         """(B, edges, L): along each edge, for a unit current into each electrode."""
+        potentials = self._potentials(factors)
+        first, second = torch.from_numpy(self._position[self._edges.T])
+        return potentials.index_select(1, first) - potentials.index_select(1, second)
+
+    def fields(self, factors: Factors) -> Tensor:
+        """(B, triangles, 2, L) in float32: the gradients of those potentials, times √area."""
+        corners = torch.from_numpy(self._position[self.mesh.triangles])
+        potentials = self._potentials(factors).float().index_select(1, corners.flatten())
+        return torch.from_numpy(self.mesh.gradients).float() @ potentials.unflatten(1, (-1, 3))
+
+    def _potentials(self, factors: Factors) -> Tensor:
         layers = [factors.transfer]
         for step in reversed(factors.passes):
             layers.append(step @ layers[-1])
-        potentials = torch.cat(layers[::-1], 1)
-        first, second = torch.from_numpy(self._position[self._edges.T])
-        return potentials.index_select(1, first) - potentials.index_select(1, second)
+        return torch.cat(layers[::-1], 1)
 
     def by_triangle(self, by_edge: Tensor) -> Tensor:
         """Derivatives with respect to the edges' conductances, as ones for the triangles'."""
@@ -123,7 +132,7 @@ def sampling_of(mesh: Mesh, pixels: int) -> Any:
     return mesh.sampling(pixels)
 
 
-def _mixed(mesh: Mesh, x: Tensor) -> tuple[Tensor, Tensor]:
+def mixed(mesh: Mesh, x: Tensor) -> tuple[Tensor, Tensor]:
     """Each triangle's conductivity, and its contrast (σ − 1)/(σ + 1).
 
     A mean of the pixels' contrasts, not of their conductivities, is how fine inclusions add up.
@@ -144,7 +153,7 @@ class Transfer(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, mesh: Mesh, contacts: Tensor) -> Tensor:
         wide = x.cpu().double()
-        conductances, contrast = _mixed(mesh, wide)
+        conductances, contrast = mixed(mesh, wide)
         contacts = contacts.expand(len(x), -1)
         factors = elements_of(mesh).factorise(conductances, contacts, ctx.needs_input_grad[0])
         ctx.kept = mesh, wide, contrast, factors, x.device, x.dtype
@@ -162,7 +171,7 @@ class Transfer(torch.autograd.Function):
 
 def entry_jacobian(mesh: Mesh, x: Tensor, contacts: Tensor) -> Tensor:
     """Of the transfer matrix's upper triangle, at one x in float64."""
-    elements, (conductances, contrast) = elements_of(mesh), _mixed(mesh, x)
+    elements, (conductances, contrast) = elements_of(mesh), mixed(mesh, x)
     (drops,) = elements.drops(elements.factorise(conductances, contacts))
     rows, columns = torch.triu_indices(elements.electrodes, elements.electrodes)
     by_triangle = elements.by_triangle(-(drops[:, rows] * drops[:, columns]).T)

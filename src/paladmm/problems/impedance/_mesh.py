@@ -44,6 +44,14 @@ class Mesh:
         columns = np.repeat(np.arange(len(self.triangles)), 3)
         return edges, scipy.sparse.csr_array((halved_cotangents.ravel(), (rows.ravel(), columns)))
 
+    @functools.cached_property
+    def gradients(self) -> np.ndarray:
+        """(triangles, 2, 3): from the corners' potentials to the gradient, times √area."""
+        corners = self.nodes[self.triangles]
+        sides = corners[:, 1:] - corners[:, :1]
+        roots = np.sqrt(abs(np.linalg.det(sides)) / 2)[:, None, None]
+        return roots * np.linalg.inv(sides) @ np.array([[-1.0, 1, 0], [-1, 0, 1]])
+
     def sampling(self, pixels: int) -> Any:
         """The matrix from pixels, row 0 at the top, to each triangle's mean of them."""
         steps = range(_SUBDIVISIONS)

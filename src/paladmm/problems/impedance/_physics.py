@@ -12,12 +12,12 @@ from torch import Tensor
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, takes_arrays
 from paladmm.base._errors import InputError, require_count, require_number
-from paladmm.physics._base import Linearised, Physics
+from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
 
 from . import _files, _reference
 from ._classes import as_classes
-from ._fem import Transfer, entry_jacobian, water_jacobian
+from ._fem import Transfer
 from ._mesh import own_mesh, round_tank
 from ._readings import (
     NOISE_OVER_RMS,
@@ -27,9 +27,9 @@ from ._readings import (
     usual_currents,
     whiteners,
 )
+from ._whitened import Whitened
 
 _MOST_ELECTRODES = 128
-_WARINESS = 4.0  # on a file's noise: a real instrument's errors do not average out as white ones do
 
 
 def _array(name: str, given: Any, shape: tuple[int, ...]) -> Tensor:
@@ -63,7 +63,10 @@ class Impedance(Physics):
         measured: which readings exist, as booleans of F's shape. NaN in y says the same.
         noise: each reading's deviation, relative to the readings' size. One number, or F's shape.
         electrode_gains, current_gains, water: the instrument's gains, and what it reads with water
-            alone. `with_reference` fits them.
+            alone. `with_reference` fits them, and the next two.
+        leakage: the conductance in siemens by which each electrode's lead bypasses the tank.
+        electrode_shifts: how far each electrode of a round tank sits towards the next, over their
+            spacing. They must be small, and act on what objects change in the readings.
     """
 
     measurement_suffixes = _files.SUFFIXES
@@ -88,13 +91,16 @@ class Impedance(Physics):
         electrode_gains: Any = 1.0,
         current_gains: Any = 1.0,
         water: Any = None,
+        leakage: float = 0.0,
+        electrode_shifts: Any = 0.0,
     ) -> None:
         super().__init__()
         self.radius = require_number("radius", radius, above=0)
         self.conductivity = require_number("conductivity", conductivity, above=0)
         self.depth = require_number("depth", depth, above=0)
         self.pixels = require_count("pixels", pixels, 2, math.isqrt(_limits.GRID_POINTS))
-        if nodes is None and triangles is None and electrode_nodes is None:
+        self._is_round = nodes is None and triangles is None and electrode_nodes is None
+        if self._is_round:
             require_count("electrodes", electrodes, 4, _MOST_ELECTRODES)
             if not 0.05 <= require_number("coverage", coverage) <= 0.95:
                 raise InputError(f"coverage must be from 0.05 to 0.95, got {coverage:g}")
@@ -126,18 +132,23 @@ class Impedance(Physics):
             raise InputError("no reading is measured")
         # NumPy, so that they stay on the CPU, where the solver runs, and in float64.
         self._contacts, self._noise = (1 / (contact * conductivity)).numpy(), level.numpy()
+        self._usual_noise = level.median().item()
         self._parts = [
             (sent / conductance).numpy(),
             self.patterns,
             _array("electrode_gains", electrode_gains, (count,)).numpy(),
             _array("current_gains", current_gains, shape[:1]).numpy(),
+            _array("electrode_shifts", electrode_shifts, (count,)).numpy(),
+            np.array(require_number("leakage", leakage) / conductance),
         ]
-        self.own_snr_db = -20 * math.log10(NOISE_OVER_RMS * level.median().item())
+        if self._parts[4].any() and not self._is_round:
+            raise InputError("electrode_shifts are for a round tank; move your own mesh's nodes")
+        self.own_snr_db = -20 * math.log10(NOISE_OVER_RMS * self._usual_noise)
         self._water = None if water is None else _array("water", water, shape).numpy()
 
     def forward(self, x: Tensor) -> Tensor:
         empty, water = self._empty_tank
-        readings = self._instrument.read(self._transfer(x) - empty) + water
+        readings = self._instrument.read_change(empty, self._transfer(x) - empty) + water
         return readings.to(x.dtype).to(x.device)
 
     @takes_arrays
@@ -162,24 +173,30 @@ class Impedance(Physics):
         if not present.any():
             raise InputError("no reading is left that every sample of the batch has")
         weights = present / (torch.from_numpy(self._noise) * noise_floor(water))
-        of_entries, of_readings = whiteners(self._instrument, empty, water, weights)
+        of_entries, of_readings = whiteners(
+            self._instrument, empty, water, weights, self._usual_noise
+        )
         change = (readings - water).nan_to_num().flatten(1) @ of_readings
-        return Whitened(self, of_entries.numpy()), change.to(y.dtype).to(y.device)
+        return Whitened(self, of_entries.numpy(), of_readings.numpy()), change.to(y.dtype).to(
+            y.device
+        )
 
     def with_reference(self, water: Any) -> "Impedance":
-        """A copy whose scale and gains are fitted to the readings of the tank with water alone.
+        """A copy whose scale, gains, leakage and shifts are fitted to the readings of water alone.
 
         It then explains them exactly, so what the model gets wrong in both cancels out.
         """
         readings = as_tensor(water, "water").detach().cpu().double().reshape(self.measured.shape)
         empty, _ = self._empty_tank
-        scale, fitted = _reference.fit_reference(self._instrument, empty, readings)
+        scale, fitted = _reference.fit_reference(self._instrument, empty, readings, self._is_round)
         known = self.measured & readings.isfinite().numpy()
         changes = {
             "conductivity": self.conductivity / scale,
             "contact_impedance": scale / (self._contacts * self.conductivity),
             "electrode_gains": fitted.electrode_gains.numpy(),
             "current_gains": fitted.current_gains.numpy(),
+            "electrode_shifts": fitted.shifts.numpy(),
+            "leakage": fitted.leakage.item() * self.conductivity * self.depth / scale,
             "water": np.where(known, readings.numpy(), scale * fitted.read(empty).numpy()),
         }
         return self._changed(changes | {"measured": known})
@@ -187,11 +204,11 @@ class Impedance(Physics):
     def read_measurement(
         self, path: Path, reference: Path | None = None
     ) -> tuple["Impedance", Tensor]:
-        """Channels that are far noisier than the others in the file are trusted less."""
+        """A file that is noisier than `noise` is trusted less, and so are its worst channels."""
         scan = _files.read_scan(Path(path), reference)
         changes: dict[str, Any] = {"currents": scan.currents, "patterns": scan.patterns}
         changes |= dict.fromkeys(("measured", "water")) | {"electrode_gains": 1, "current_gains": 1}
-        changes |= {"noise": float(np.median(self._noise))}
+        changes |= {"noise": self._usual_noise}
         if len(scan.currents) != self.mesh.electrodes:
             _files.warn_of_other_electrodes(len(scan.currents), self.mesh.electrodes)
             contact = float(np.median(1 / (self._contacts * self.conductivity)))
@@ -200,9 +217,9 @@ class Impedance(Physics):
             changes |= {"segments": segments}
         tank = self._changed(changes).with_reference(scan.water)
         y = torch.from_numpy(np.where(tank.measured, scan.voltages, np.nan))
-        excess = _reference.excess_noise(tank._instrument, y - tank._empty_tank[1])
-        noise, known = _WARINESS * tank._noise * excess.numpy(), y.isfinite().any(0).numpy()
-        return tank._changed({"noise": noise, "measured": known}), y.float()
+        noise = _reference.noise_of(tank._instrument, y, *tank._empty_tank, self._usual_noise)
+        known = y.isfinite().any(0).numpy()
+        return tank._changed({"noise": noise.numpy(), "measured": known}), y.float()
 
     def write_measurement(self, path: Path, y: Tensor) -> None:
         voltages = np.where(self.measured, y.numpy(force=True), np.nan)
@@ -241,35 +258,13 @@ class Impedance(Physics):
     @functools.cached_property
     def _empty_arrays(self) -> tuple[np.ndarray, np.ndarray]:
         (empty,) = self._transfer(torch.ones(1, self.pixels, self.pixels))
-        water = self._instrument.read(empty).numpy() if self._water is None else self._water
-        return empty.numpy(), water
+        if self._water is not None:
+            return empty.numpy(), self._water
+        instrument = self._instrument
+        water = instrument.read(empty) + instrument.leakage * instrument.leaked(empty)
+        return empty.numpy(), water.numpy()
 
     @property
     def _empty_tank(self) -> tuple[Tensor, Tensor]:
         """The transfer matrix and the readings, with water alone."""
         return torch.from_numpy(self._empty_arrays[0]), torch.from_numpy(self._empty_arrays[1])
-
-
-class Whitened(Linearised):
-    def __init__(self, tank: Impedance, of_entries: np.ndarray) -> None:
-        super().__init__()
-        self.tank, self.of_entries = tank, of_entries
-
-    def forward(self, x: Tensor) -> Tensor:
-        change = self.tank._transfer(x) - self.tank._empty_tank[0]
-        rows, columns = torch.triu_indices(*change.shape[1:])
-        return (
-            (change[:, rows, columns] @ torch.from_numpy(self.of_entries)).to(x.dtype).to(x.device)
-        )
-
-    def jacobian(self, x: Tensor | None = None) -> Tensor:
-        tank = self.tank
-        if x is None:
-            contact = float(f"{np.median(tank._contacts):.3g}")  # so that the cache is hit
-            entries = water_jacobian(tank.mesh, tank.pixels, contact)
-        else:
-            entries = entry_jacobian(tank.mesh, x, torch.from_numpy(tank._contacts)[None])
-        return torch.tensordot(torch.from_numpy(self.of_entries).to(entries).T, entries, 1)
-
-    def initial_estimate(self, y: Tensor) -> Tensor:
-        return self.tank.initial_estimate(y)

@@ -11,7 +11,7 @@ NOISE_OVER_RMS = (1 + _RELATIVE_NOISE**2) ** 0.5
 # Deviations of what changes between the reference and a measurement.
 _WATER_DRIFT, _CURRENT_DRIFT, _GAIN_DRIFT = 0.1, 2e-3, 2e-3
 _SHARED_CONTACT_DRIFT, _CONTACT_DRIFT = 0.02, 5e-3  # in the transfer matrix's units
-_MODEL_ERROR = 1.2e-3  # of each entry of the transfer matrix, on the solver's coarse mesh
+_MODEL_ERROR = 0.6  # of each entry of the transfer matrix, over the readings' relative noise
 _WEAKEST = 1e-9  # information, over the strongest
 
 
@@ -31,29 +31,67 @@ def neighbour_differences(electrodes: int) -> np.ndarray:
 
 
 class Instrument(NamedTuple):
-    """It takes each potential against the injection's sink, with a gain for each electrode."""
+    """It takes each potential against the injection's sink, with a gain for each electrode.
+
+    `read` is linear in the transfer matrix. What `leaked` and `shifted` add is a few percent of it,
+    so the misfit has them and its derivatives do without.
+    """
 
     currents: Tensor  # (electrodes, injections), over the background's conductance
     patterns: Tensor  # (electrodes, readings)
     electrode_gains: Tensor
     current_gains: Tensor
+    shifts: Tensor  # of each electrode towards the next, over their spacing
+    leakage: Tensor  # from each electrode to the sink, over the background's conductance
 
     def potentials(self, transfer: Tensor) -> Tensor:
         """(…, injections, electrodes)"""
-        found = (transfer @ self.currents).mT
-        sinks = self.currents.argmin(0)[:, None].expand(*found.shape[:-1], 1)
-        return (found - found.gather(-1, sinks)) * self.current_gains[:, None]
+        return self._against_sink((transfer @ self.currents).mT) * self.current_gains[:, None]
 
     def read(self, transfer: Tensor) -> Tensor:
         return (self.potentials(transfer) * self.electrode_gains) @ self.patterns
 
-    def by_entry(self) -> Tensor:
-        """(readings, entries): `read` as a matrix on a symmetric transfer's upper triangle."""
+    def leaked(self, transfer: Tensor) -> Tensor:
+        """What a `leakage` of 1 adds to the readings, to first order."""
+        found = self._against_sink(-self._returned(self.potentials(transfer)) @ transfer)
+        return (found * self.electrode_gains) @ self.patterns
+
+    def shifted(self, change: Tensor) -> Tensor:
+        """What objects change varies smoothly along the wall, so it can be interpolated there."""
+        same = torch.eye(len(self.shifts), dtype=change.dtype)
+        slope = (8 * (same.roll(1, 1) - same.roll(-1, 1)) - same.roll(2, 1) + same.roll(-2, 1)) / 12
+        moved = same + self.shifts[:, None] * slope
+        return moved @ change @ moved.T
+
+    def read_change(self, empty: Tensor, change: Tensor) -> Tensor:
+        """From the readings of water alone, with all of the instrument's flaws."""
+        change = self.shifted(change)
+        return self.read(change) + self.leakage * (self.leaked(empty + change) - self.leaked(empty))
+
+    def _returned(self, currents: Tensor) -> Tensor:
+        """(…, injections, electrodes), with their sum flowing back through the sink."""
+        sinks = torch.eye(len(self.currents), dtype=currents.dtype)[self.currents.argmin(0)]
+        return currents - sinks * currents.sum(-1, True)
+
+    def _against_sink(self, found: Tensor) -> Tensor:
+        sinks = self.currents.argmin(0)[:, None].expand(*found.shape[:-1], 1)
+        return found - found.gather(-1, sinks)
+
+    def by_entry(self, leaking_at: Tensor | None = None) -> Tensor:
+        """(readings, entries): `read` as a matrix on a symmetric transfer's upper triangle.
+
+        Given a transfer matrix, it has the leak's derivative there too.
+        """
         count = len(self.currents)
         taken = self.patterns.T * self.electrode_gains
-        sinks = torch.eye(count, dtype=taken.dtype)[self.currents.argmin(0)]
-        heard = taken - taken.sum(1)[:, None] * sinks[:, None]  # (injections, readings, electrodes)
-        sent = (self.currents * self.current_gains).T[:, None]
+        heard = self._returned(taken[:, None])  # (readings, injections, electrodes)
+        sent = (self.currents * self.current_gains).T[None]
+        if leaking_at is not None:  # by reciprocity, a reading's weights leak as currents do
+            heard, sent = (
+                part - self.leakage * self._returned(self._against_sink(part @ leaking_at))
+                for part in (heard, sent)
+            )
+        heard, sent = heard.transpose(0, 1), sent.transpose(0, 1)
         rows, columns = torch.triu_indices(count, count)
         entries = heard[..., rows] * sent[..., columns] + heard[..., columns] * sent[..., rows]
         return (entries / (1 + (rows == columns))).flatten(0, 1)
@@ -80,7 +118,7 @@ def noise_floor(water: Tensor) -> Tensor:
 
 
 def whiteners(
-    instrument: Instrument, transfer: Tensor, water: Tensor, weights: Tensor
+    instrument: Instrument, transfer: Tensor, water: Tensor, weights: Tensor, noise: float
 ) -> tuple[Tensor, Tensor]:
     """Matrices that take a change in the transfer's triangle, and one in the readings, to the same
     few numbers with white noise of variance 1. `weights` are 1/σ, and 0 for a missing reading.
@@ -90,7 +128,8 @@ def whiteners(
     kept = weights.flatten() > 0
     scale, (by_electrode, by_current) = weights.flatten()[kept, None], instrument.by_gain(transfer)
     contacts = instrument.by_contact()
-    drifts = [_WATER_DRIFT * water.reshape(-1, 1), _SHARED_CONTACT_DRIFT * contacts.sum(1, True)]
+    by_water = water + instrument.leakage * instrument.leaked(transfer)  # a leak is quadratic
+    drifts = [_WATER_DRIFT * by_water.reshape(-1, 1), _SHARED_CONTACT_DRIFT * contacts.sum(1, True)]
     drifts += [_CONTACT_DRIFT * contacts, _GAIN_DRIFT * by_electrode, _CURRENT_DRIFT * by_current]
     nuisance, entries = scale * torch.cat(drifts, 1)[kept], scale * instrument.by_entry()[kept]
     core = nuisance.T @ nuisance + torch.eye(nuisance.shape[1], dtype=nuisance.dtype)
@@ -99,6 +138,6 @@ def whiteners(
     seen = values > _WEAKEST * values[-1]
     values, vectors = values[seen], vectors[:, seen]
     of_readings = weights.new_zeros(len(kept), len(values))
-    tempered = (values / (1 + values * _MODEL_ERROR**2)).sqrt()
+    tempered = (values / (1 + values * (_MODEL_ERROR * noise) ** 2)).sqrt()
     of_readings[kept] = (scale * trusted) @ (vectors * tempered / values)
     return vectors * tempered, of_readings

@@ -7,35 +7,62 @@ from paladmm.base._errors import InputError
 
 from ._readings import Instrument, noise_floor
 
-_MODEL_ERROR = 0.01  # of the readings, beside which these priors count:
+_MODEL_ERROR = 0.003  # of the readings, beside which these priors count:
 _GAIN_SPREAD, _CURRENT_SPREAD, _CONTACT_SPREAD = 0.02, 0.03, 0.3
+_LEAKAGE_SPREAD, _SHIFT_SPREAD, _MESH_SPREAD = 3e-3, 0.02, 3e-3
 _WORST_FIT = 0.2
 _USUAL = 1.5  # a channel's noise over the median's, up to which it counts as the others
 
 
-def fit_reference(instrument: Instrument, empty: Tensor, water: Tensor) -> tuple[float, Instrument]:
-    """The factor on the transfer matrix, and the instrument with its gains, by Gauss-Newton."""
+def _transfer_errors(count: int, is_round: bool) -> tuple[Tensor, Tensor]:
+    """Ways in which the water's transfer matrix may be wrong, and the spread of each.
+
+    The electrodes' shifts come first, then the contacts. The rest stand for the electrodes' widths
+    and the coarse mesh: they cancel against the reference, but must not pass for a leak or a shift.
+    """
+    same = torch.eye(count, dtype=torch.float64)
+    kinds = [
+        (0 * same.diag_embed(), _SHIFT_SPREAD),
+        (same.diag_embed(), _CONTACT_SPREAD),
+    ]
+    if is_round:
+        ahead = torch.arange(count, dtype=same.dtype) - torch.arange(count)[:, None]
+        # A point current's potential on a disc's wall is −log|2 sin(angle / 2)| / π.
+        slopes = (1 / (count * torch.tan(torch.pi * ahead / count))).fill_diagonal_(0)
+        kinds[0] = same[..., None] * slopes, _SHIFT_SPREAD
+        kinds.append((same[..., None] * same.roll(1, 1), _MESH_SPREAD))
+        kinds.append((torch.stack([same.roll(k, 1) for k in range(1, 5)]), _MESH_SPREAD))
+    ways = torch.cat([way for way, _ in kinds])
+    spreads = torch.cat([same.new_full([len(way)], spread) for way, spread in kinds])
+    return ways + ways.mT * (1 - same), spreads
+
+
+def fit_reference(
+    instrument: Instrument, empty: Tensor, water: Tensor, is_round: bool
+) -> tuple[float, Instrument]:
+    """The factor on the transfer matrix, and the instrument with its flaws, by Gauss-Newton."""
     present, readings = water.isfinite().flatten(), water.nan_to_num().flatten()
     model = instrument.read(empty).flatten() * present
     scale = (model @ readings / (model @ model)).item()
     if not scale > 0:
         raise InputError("the reference is not of an empty tank with these currents and patterns")
     counts = len(empty), len(instrument.current_gains)
-    spreads = [1.0, *[_CONTACT_SPREAD] * counts[0], *[_GAIN_SPREAD] * counts[0]]
-    prior = water.new_tensor([*spreads, *[_CURRENT_SPREAD] * counts[1]])
+    ways, spreads = _transfer_errors(counts[0], is_round)
+    others = [1.0, _LEAKAGE_SPREAD, *[_GAIN_SPREAD] * counts[0], *[_CURRENT_SPREAD] * counts[1]]
+    prior = torch.cat([water.new_tensor(others), spreads])
     point, target = torch.zeros_like(prior), readings / scale
     weights = present / (_MODEL_ERROR * noise_floor(target[present]).mean())
+    by_way = instrument.read(ways).flatten(1).T
     for _ in range(4):
-        size, series, gains, currents = point.split([1, counts[0], *counts])
+        size, leakage, gains, currents, errors = point.split([1, 1, *counts, len(ways)])
         fitted = instrument._replace(electrode_gains=1 + gains, current_gains=1 + currents)
-        transfer = (1 + size) * empty + series.diag()
-        gap = weights * (target - fitted.read(transfer).flatten())
-        columns = [
-            fitted.read(empty).reshape(-1, 1),
-            fitted.by_contact(),
-            *fitted.by_gain(transfer),
-        ]
-        robust = (1 + (gap / 3).square()).rsqrt()  # a faulty channel must not bend the rest
+        transfer = (1 + size) * (empty + torch.tensordot(errors, ways, 1))
+        leaked = fitted.leaked(transfer)
+        gap = weights * (target - (fitted.read(transfer) + leakage * leaked).flatten())
+        columns = [fitted.read(empty).reshape(-1, 1), leaked.reshape(-1, 1)]
+        columns += [*fitted.by_gain(transfer), (1 + size) * by_way]
+        # A faulty channel must not bend the rest.
+        robust = (1 + (gap / (3 * gap[present].abs().median().clamp(min=1))).square()).rsqrt()
         slopes = (weights * robust)[:, None] * torch.cat(columns, 1)
         normal = slopes.T @ slopes + prior.pow(-2).diag()
         point = point + torch.linalg.solve(normal, slopes.T @ (robust * gap) - point / prior**2)
@@ -44,22 +71,27 @@ def fit_reference(instrument: Instrument, empty: Tensor, water: Tensor) -> tuple
             f"an empty tank explains the reference only to {misfit:.0%}; check that it is of water "
             f"alone, the order of the voltages, and the electrodes' number and width"
         )
-    return scale * (1 + size.item()), fitted
+    flaws = {"shifts": errors[: counts[0]], "leakage": leakage[0] * (1 + size[0])}
+    return scale * (1 + size.item()), fitted._replace(**flaws)
 
 
-def excess_noise(instrument: Instrument, changes: Tensor) -> Tensor:
-    """Factors of at least 1 on each reading's noise, from what no transfer matrix could explain."""
+def noise_of(
+    instrument: Instrument, y: Tensor, empty: Tensor, water: Tensor, least: float
+) -> Tensor:
+    """Each reading's relative noise, from what no transfer matrix could explain."""
+    changes = y - water
     present = changes.isfinite().all(0)
-    entries, values = instrument.by_entry()[present.flatten()], changes[:, present].T
+    entries, values = instrument.by_entry(empty)[present.flatten()], changes[:, present].T
     normal = entries.T @ entries
     normal += 1e-9 * normal.diagonal().max() * torch.eye(len(normal), dtype=normal.dtype)
     left = values - entries @ torch.linalg.solve(normal, entries.T @ values)
     power = torch.full_like(changes[0], torch.nan)
     power[present] = left.square().mean(1)
     if not left.norm() > 1e-4 * values.norm():  # no redundancy, or no noise
-        return torch.ones_like(power)
+        return torch.full_like(power, least)
     factors = torch.ones_like(power)
     for axis in (0, 1):
         own = (power / factors**2).nanmean(axis, True).sqrt()
         factors = factors * (own / own.nanmedian() / _USUAL).nan_to_num(1, 1).clamp(min=1)
-    return factors
+    usual = (power / (factors * noise_floor(water)) ** 2).nanmean().sqrt().item()
+    return max(least, usual) * factors

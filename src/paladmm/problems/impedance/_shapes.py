@@ -83,7 +83,7 @@ def random_tank(random: np.random.Generator, pixels: int) -> np.ndarray:
     )
     for _ in range(wanted):
         outlines = _outlines(random)
-        size = np.exp(random.uniform(np.log(0.14), np.log(0.55 - 0.04 * wanted)))
+        size = random.uniform(0.15, 0.58 - 0.04 * wanted)
         for _ in range(12):
             centre = 0.8 * np.sqrt(random.random()) * np.exp(2j * np.pi * random.random())
             turn = size * np.exp(2j * np.pi * random.random())
