@@ -16,6 +16,6 @@ solver:
    lam: [16, 1, 4, 1, 1.5, 1, 1, 1, 1, 1]}
 prior: {width: 32, growth: 32, levels: 3, patch: 2}
 training:
-  {loss: fields, alpha: 0.7, lr: 5.0e-3, prior_lr: 1.5e-3, muon_lr: 7.0e-3,
-   stored: 1024, replays: 360, replay_size: 12, symmetries: []}
+  {loss: fields, alpha: 0.7, lr: 3.0e-3, prior_lr: 1.0e-3, muon_lr: 5.0e-3,
+   stored: 1024, replays: 420, replay_size: 12, symmetries: [], turned_share: 0.85}
 trainer: {max_epochs: 24}

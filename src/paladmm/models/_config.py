@@ -10,7 +10,7 @@ import yaml
 from pydantic import ConfigDict, Field
 
 from paladmm.base import _limits
-from paladmm.base._schema import Count, Natural, Positive, Range, Section, validated
+from paladmm.base._schema import Count, Fraction, Natural, Positive, Range, Section, validated
 
 Auto = Literal["auto"]
 Start = Positive | list[Positive] | Literal["auto"]
@@ -58,6 +58,7 @@ class Training(Section):
     replays: Count | Auto = "auto"
     replay_size: Count | Auto = "auto"
     symmetries: list[str] | Auto = "auto"
+    turned_share: Fraction = 0.0
 
 
 class Trainer(Section):

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -186,3 +186,17 @@ class Whitening(Measured):
 
     def of(self, fields: Tensor) -> Tensor:
         return self.step_for(fields - self.mean)
+
+
+class View(NamedTuple):
+    """Fields, flipped along some axes and then perhaps with their last two exchanged."""
+
+    flipped: tuple[int, ...] = ()
+    is_transposed: bool = False
+
+    def of(self, fields: Tensor) -> Tensor:
+        fields = fields.flip(self.flipped) if self.flipped else fields
+        return fields.mT if self.is_transposed else fields
+
+    def undo(self, fields: Tensor) -> Tensor:
+        return View(self.flipped).of(fields.mT if self.is_transposed else fields)

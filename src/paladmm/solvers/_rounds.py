@@ -19,7 +19,7 @@ from paladmm.physics._base import Linearised
 from paladmm.physics._weighted import misfit_and_gradient, readings_in
 from paladmm.priors._base import Prox
 
-from ._coordinates import Fields, Whitening
+from ._coordinates import Fields, View, Whitening
 from ._guarded import Move, guarded_states
 from ._metric import Metric, dot
 from ._newton import newton_step
@@ -83,6 +83,7 @@ class Rounds(NamedTuple):
     jacobian: Tensor | None = None  # of a `Linearised` physics, in white coordinates
     factor: Tensor = torch.ones(())  # on M, for each sample
     newton: bool = False  # whether later rounds linearise the physics anew
+    view: View = View()  # in which the learned prior sees the fields
 
     def iterates(self, problem: Problem) -> Iterator[Tensor]:
         return (self.estimate(w) for w, _ in self.walk(problem))
@@ -170,9 +171,8 @@ class Rounds(NamedTuple):
         solving, learned = self.plan[number]
         table = parameters_for(problem.schedule, anchor.x, problem.clues)
         u = table[solving[0]].lam.detach() * (anchor.x - anchor.centre)
-        clues = problem.clues._replace(
-            first=number * len(learned), guide=self.guide, last=self.whitening.fields(anchor.centre)
-        )
+        guide, last = map(self.view.of, (self.guide, self.whitening.fields(anchor.centre)))
+        clues = problem.clues._replace(first=number * len(learned), guide=guide, last=last)
         state = State.at(anchor.x)._replace(u=u)
         for k, prox in zip(learned, problem.prior.prox_sequence(clues), strict=False):
             rise = 0 if k == learned[0] else self.factor * self.metric.times(state.x - anchor.x)
@@ -182,7 +182,7 @@ class Rounds(NamedTuple):
 
     def _on_fields(self, prox: Prox, v: Tensor, tau: Tensor) -> Tensor:
         fields = self.whitening.fields(v)
-        return v + self.whitening.step_for(prox(fields, tau) - fields)
+        return v + self.whitening.step_for(self.view.undo(prox(self.view.of(fields), tau)) - fields)
 
     def imagined_anchor(self, fields: Tensor, noise: Tensor) -> Anchor:
         """The first round's anchor, were these the first signals and the physics linear."""

@@ -22,7 +22,7 @@ from paladmm.solvers._passes import Stored, replay, store
 from paladmm.solvers._unroll import Problem
 
 from ._module import UnrolledModule
-from ._symmetries import varied
+from ._symmetries import random_view, varied
 
 _VALUES_AT_ONCE = 2**17
 _STREAM = 6  # follows the other streams of a run's seed
@@ -59,6 +59,9 @@ class Replays:
         imagined = settings.replay_size // 2 if can_imagine else 0
         for _ in range(len(self)):
             batch, problem, stored, _ = parts[random.choice(len(parts), p=sizes / sizes.sum())]
+            if settings.turned_share and random.random() < settings.turned_share:
+                view = random_view(problem.rounds.guide.shape[1:], random)
+                problem = problem._replace(rounds=problem.rounds._replace(view=view))
             chosen = torch.from_numpy(random.integers(len(batch.y), size=settings.replay_size))
             recalled = Recalled(
                 select(batch, chosen), problem.subset(chosen), stored.subset(chosen), lost

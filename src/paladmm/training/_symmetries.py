@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import require_choice
-from paladmm.solvers._coordinates import Whitening
+from paladmm.solvers._coordinates import View, Whitening
 
 Change = Callable[[Tensor, np.random.Generator], Tensor]
 _TOLERATED = 0.3  # of a statistic's spread among the signals
@@ -67,3 +67,9 @@ def varied(fields: Tensor, names: list[str], random: np.random.Generator) -> Ten
         chosen = torch.from_numpy(random.random(len(fields)) < 0.5).to(fields.device)
         fields = change(fields, random).where(chosen.view(-1, *[1] * (fields.ndim - 1)), fields)
     return fields
+
+
+def random_view(shape: torch.Size, random: np.random.Generator) -> View:
+    """For fields of shape (fields, *grid)."""
+    flipped = tuple(axis for axis in range(2, 1 + len(shape)) if random.random() < 0.5)
+    return View(flipped, len(shape) > 2 and shape[-1] == shape[-2] and random.random() < 0.5)

@@ -145,6 +145,7 @@ class Impedance(Physics):
             raise InputError("electrode_shifts are for a round tank; move your own mesh's nodes")
         self.own_snr_db = -20 * math.log10(NOISE_OVER_RMS * self._usual_noise)
         self._water = None if water is None else _array("water", water, shape).numpy()
+        self._whiteners: dict[bytes, list[np.ndarray]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         empty, water = self._empty_tank
@@ -172,14 +173,13 @@ class Impedance(Physics):
         present = torch.from_numpy(self.measured) & ~readings.isnan().any(0)
         if not present.any():
             raise InputError("no reading is left that every sample of the batch has")
-        weights = present / (torch.from_numpy(self._noise) * noise_floor(water))
-        of_entries, of_readings = whiteners(
-            self._instrument, empty, water, weights, self._usual_noise
-        )
-        change = (readings - water).nan_to_num().flatten(1) @ of_readings
-        return Whitened(self, of_entries.numpy(), of_readings.numpy()), change.to(y.dtype).to(
-            y.device
-        )
+        if (key := present.numpy().tobytes()) not in self._whiteners:  # judging a fit asks again
+            weights = present / (torch.from_numpy(self._noise) * noise_floor(water))
+            found = whiteners(self._instrument, empty, water, weights, self._usual_noise)
+            self._whiteners = {key: [matrix.numpy() for matrix in found]}
+        posed = Whitened(self, *self._whiteners[key])
+        change = (readings - water).nan_to_num().flatten(1) @ torch.from_numpy(posed.of_readings)
+        return posed, change.to(y.dtype).to(y.device)
 
     def with_reference(self, water: Any) -> "Impedance":
         """A copy whose scale, gains, leakage and shifts are fitted to the readings of water alone.

@@ -91,10 +91,10 @@ class Instrument(NamedTuple):
                 part - self.leakage * self._returned(self._against_sink(part @ leaking_at))
                 for part in (heard, sent)
             )
-        heard, sent = heard.transpose(0, 1), sent.transpose(0, 1)
         rows, columns = torch.triu_indices(count, count)
-        entries = heard[..., rows] * sent[..., columns] + heard[..., columns] * sent[..., rows]
-        return (entries / (1 + (rows == columns))).flatten(0, 1)
+        same, sent = torch.eye(count, dtype=sent.dtype), sent.transpose(0, 1)
+        paired = same[:, rows] * sent[..., columns] + same[:, columns] * sent[..., rows]
+        return (heard.transpose(0, 1) @ (paired / (1 + (rows == columns)))).flatten(0, 1)
 
     def by_gain(self, transfer: Tensor) -> tuple[Tensor, Tensor]:
         """The readings' derivatives by the electrodes' gains, and by the injections'."""
