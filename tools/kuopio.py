@@ -37,9 +37,9 @@ config = compose_config(["experiment=impedance"])
 context = paladmm.Context(model, paladmm.TankDataModule(model.physics), config, None)
 GAINS = (0.7, 0.85, 1.0, 1.2, 1.5)
 GRIDS = {
-    "linear_step": {"precision": (0.3, 1, 3, 10, 30)},
-    "untrained": {"precision": (0.3, 1, 3, 10)},
-    "gauss_newton_tv": {"lam": (0.01, 0.04, 0.15, 0.6)},
+    "linear_step": {"precision": (10, 30, 100, 300, 1000, 3000)},
+    "untrained": {"precision": (3, 10, 30, 100, 300)},
+    "gauss_newton_tv": {"lam": (0.003, 0.01, 0.04, 0.15, 0.6)},
 }
 
 

@@ -189,15 +189,13 @@ def test_a_files_noise_is_measured_and_a_leak_does_not_pass_for_it(level, expect
     assert np.median(settings_of(found)["noise"]) == pytest.approx(expected, rel=0.25)
 
 
-def test_a_large_insulator_by_the_missing_electrodes_is_restored():
-    """Steps with the water's Jacobian alone diverge on such a tank."""
-    model, x = (
-        paladmm.load("impedance"),
-        _tank_with((0.45, -0.35, 0.2, -0.98), (0.2, 0.5, -0.3, -0.98)),
-    )
+def test_large_insulators_by_the_missing_electrodes_are_restored():
+    """With the water's Jacobian in every round, this tank scores 0.88."""
+    model = paladmm.load("impedance")
+    x = _tank_with((0.42, -0.35, 0, -0.98), (0.3, 0.45, -0.1, -0.98))
     y = model.physics(x)
     y[:, missing_readings(model.physics, np.arange(12))] = torch.nan
-    assert _score(model.physics.classes(model.restore(y))[0], model.physics.classes(x)) > 0.9
+    assert _score(model.physics.classes(model.restore(y))[0], model.physics.classes(x)) > 0.95
 
 
 def test_the_score_is_the_windowed_ssim_of_each_mask():

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 import paladmm
 from paladmm.evaluation._simple import minimise
 from paladmm.models._statistics import find_fields, find_whitening
-from paladmm.solvers._coordinates import COSINE, transform
+from paladmm.solvers._coordinates import COSINE, View, transform
 from paladmm.solvers._guarded import Move, guarded_states
 from paladmm.solvers._metric import Metric, exact_metric, measure_metric
 from paladmm.solvers._step import Parameters, State, plain_step
-from paladmm.training._symmetries import find_symmetries
+from paladmm.training._symmetries import find_symmetries, random_view
 
 from ..support import layered, relative_error
 
@@ -151,3 +151,11 @@ def test_auto_does_not_take_its_priors_bias_for_noise():
     for sigma, error in ((None, 0.3), (1e-3, 0.02)):
         found = paladmm.solve(torch.tanh, paladmm.L1(), "auto", x.tanh(), x0=0 * x, sigma=sigma)
         assert (found.x - x).norm() < error * x.norm()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_view_of_the_fields_is_undone(seed):
+    fields = torch.randn(2, 3, 4, 5, 5)
+    view = random_view(fields.shape[1:], np.random.default_rng(seed))
+    assert torch.equal(view.undo(view.of(fields)), fields)
+    assert torch.equal(view.of(fields), fields) == (view == View())

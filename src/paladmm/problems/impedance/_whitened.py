@@ -1,7 +1,7 @@
 """A tank as the solver sees it: a few hundred numbers with white noise, and their Jacobians."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,15 +11,12 @@ from paladmm.physics._base import Linearised
 
 from ._fem import elements_of, entry_jacobian, mixed, sampling_of, water_jacobian
 
-if TYPE_CHECKING:
-    from ._physics import Impedance
-
 _AT_ONCE = 4  # samples
 _ROUNDING = 1e-6  # of float32, in which J C Jᵀ is summed
 
 
 class Whitened(Linearised):
-    def __init__(self, tank: "Impedance", of_entries: np.ndarray, of_readings: np.ndarray) -> None:
+    def __init__(self, tank: Any, of_entries: np.ndarray, of_readings: np.ndarray) -> None:
         super().__init__()
         self.tank, self.of_entries, self.of_readings = tank, of_entries, of_readings
 
