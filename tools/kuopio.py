@@ -2,11 +2,13 @@
 
 python tools/kuopio.py tune FOLDER             the baselines' options, on simulations and four tanks
 python tools/kuopio.py training FOLDER [MODEL] every method on the training tanks, at all levels
+python tools/kuopio.py gaps FOLDER [MODEL]     the same, with other electrodes missing
 python tools/kuopio.py evaluation FOLDER       the shipped model on the 21 targets, with a picture
 """
 
 import itertools
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,12 +31,14 @@ from paladmm.problems.impedance._classes import (
 )
 from paladmm.problems.impedance._data import missing_readings
 from paladmm.problems.impedance._figures import draw_tank, missing_electrodes
+from paladmm.problems.impedance._files import read_scan, write_scan
 from paladmm.solvers._unroll import Problem, iterates
 
 task, folder = sys.argv[1], Path(sys.argv[2])
 model = paladmm.load(sys.argv[3] if sys.argv[3:] else "impedance")
 config = compose_config(["experiment=impedance"])
 context = paladmm.Context(model, paladmm.TankDataModule(model.physics), config, None)
+LEVELS = [np.arange(count) for count in range(0, 14, 2)]  # the electrodes that each lacks
 GAINS = (0.7, 0.85, 1.0, 1.2, 1.5)
 GRIDS = {
     "linear_step": {"precision": (10, 30, 100, 300, 1000, 3000)},
@@ -47,15 +51,16 @@ def truth_in(path: Path) -> Tensor:
     return torch.from_numpy(scipy.io.loadmat(path)["truth"])[None]
 
 
-def training_tanks(levels: range) -> Iterator[tuple[Problem, Tensor]]:
-    for number in range(1, 5):
-        tank, y = model.physics.read_measurement(folder / f"training/data{number}.mat")
-        for level in levels:
-            gone = torch.from_numpy(missing_readings(tank, np.arange(2 * level - 2)))
-            yield (
-                pose(model, y.masked_fill(gone, torch.nan), tank),
-                truth_in(folder / f"training/true{number}.mat"),
-            )
+def training_tanks(gaps: list[np.ndarray], dead: bool = False) -> Iterator[tuple[Problem, Tensor]]:
+    """Through files, as the noise is found from what is left. `dead` ones spoil the reference."""
+    for number, electrodes in itertools.product(range(1, 5), gaps):
+        scan = read_scan(folder / f"training/data{number}.mat", folder / "training/ref.mat")
+        gone = missing_readings(scan, electrodes)
+        scan.voltages[:, gone], scan.water[gone & dead] = np.nan, np.nan
+        with tempfile.TemporaryDirectory() as scratch:
+            write_scan(path := Path(scratch, "tank.npz"), scan)
+            tank, y = model.physics.read_measurement(path)
+        yield pose(model, y, tank), truth_in(folder / f"training/true{number}.mat")
 
 
 @torch.no_grad()
@@ -68,7 +73,7 @@ def scores(found: Tensor, cases: list[tuple[Problem, Tensor]]) -> Tensor:
 
 
 def tune() -> None:
-    cases = list(training_tanks(range(1, 8, 5)))
+    cases = list(training_tanks(LEVELS[::5]))
     for first in range(0, 128, 32):
         batch = context.data.batch(paladmm.Split.VAL, range(first, first + 2))
         cases.append((pose(model, batch.y, batch.physics), as_classes(batch.x)))
@@ -85,15 +90,27 @@ def tune() -> None:
         print(name, *max(results, key=lambda result: result[0]), flush=True)
 
 
-def training() -> None:
-    cases, chosen = list(training_tanks(range(1, 8))), config.evaluation.baselines.items()
+def compare(cases: list[tuple[Problem, Tensor]]) -> None:
+    chosen = config.evaluation.baselines.items()
     methods = [
         resolve(BASELINES[k])(context, **v) for k, v in chosen if v is not None and not sys.argv[3:]
     ]
     for method in [*methods, paladmm.Method("DU-PA-LADMM", lambda problem, _: iterates(problem))]:
-        table = scores(estimates(method, cases), cases).view(4, 7)
-        levels, tanks = (" ".join(f"{v:.3f}" for v in table.mean(axis)) for axis in (0, 1))
-        print(f"{method.label}: {21 * table.mean():.2f} of 21; levels {levels}; tanks {tanks}")
+        table = scores(estimates(method, cases), cases).view(4, -1)
+        gaps, tanks = (" ".join(f"{v:.3f}" for v in table.mean(axis)) for axis in (0, 1))
+        print(f"{method.label}: {21 * table.mean():.2f} of 21; gaps {gaps}; tanks {tanks}")
+
+
+def training() -> None:
+    compare(list(training_tanks(LEVELS)))
+
+
+def other_gaps() -> None:
+    """Runs of 6 and 12 on the three other sides, then 2, 4 and 6 at random, twice each."""
+    random = np.random.default_rng(0)
+    runs = [(first + np.arange(count)) % 32 for count in (6, 12) for first in (8, 16, 24)]
+    scattered = [random.choice(32, count, replace=False) for count in (2, 2, 4, 4, 6, 6)]
+    compare(list(training_tanks(runs + scattered, dead=True)))
 
 
 def evaluation() -> None:
@@ -125,4 +142,4 @@ def evaluation() -> None:
     print(f"Total: {total:.2f}. A tank takes {np.median(seconds):.2f} s, with reading its files.")
 
 
-{"tune": tune, "training": training, "evaluation": evaluation}[task]()
+{"tune": tune, "training": training, "gaps": other_gaps, "evaluation": evaluation}[task]()
