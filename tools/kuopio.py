@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -73,8 +74,9 @@ def scores(found: Tensor, cases: list[tuple[Problem, Tensor]]) -> Tensor:
 
 
 def tune() -> None:
-    cases = list(training_tanks(LEVELS[::5]))
-    for first in range(0, 128, 32):
+    cases = list(training_tanks(LEVELS))
+    real = len(cases)
+    for first in range(0, 448, 32):
         batch = context.data.batch(paladmm.Split.VAL, range(first, first + 2))
         cases.append((pose(model, batch.y, batch.physics), as_classes(batch.x)))
     for name, grid in GRIDS.items():
@@ -85,9 +87,11 @@ def tune() -> None:
                 estimates(resolve(BASELINES[name])(context, gain=1, **options), cases)
             )
             for gain in GAINS:
-                score = scores(conductivity_of((gain * found).clamp(-0.98, 0.98)), cases).mean()
-                results.append((round(21 * score.item(), 2), options | {"gain": gain}))
-        print(name, *max(results, key=lambda result: result[0]), flush=True)
+                score = 21 * scores(conductivity_of((gain * found).clamp(-0.98, 0.98)), cases)
+                results.append((score.mean(), score[:real].mean(), options | {"gain": gain}))
+        for column, tanks in enumerate(("all tanks", "the real ones alone")):
+            best = max(results, key=itemgetter(column))
+            print(f"{name}, for {tanks}: {best[column]:.2f} with {best[2]}", flush=True)
 
 
 def compare(cases: list[tuple[Problem, Tensor]]) -> None:
