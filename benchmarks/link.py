@@ -9,7 +9,7 @@ import torch
 
 import paladmm
 from paladmm.physics._base import simulate
-from paladmm.problems.link._physics import _resampled
+from paladmm.problems.link._physics import on_points
 
 from .kernels import HEADER
 from .measuring import (
@@ -56,7 +56,7 @@ def _restore(folder: Path) -> tuple[float, float]:
 
 def link() -> None:
     launched = paladmm.FiberLink(beta2=0, gamma=0)(_symbols(2**16))
-    field = _resampled(launched, _OVERSAMPLING * 2**16)
+    field = on_points(launched, _OVERSAMPLING * 2**16)
     reference = _ours(field, 600)()
     ladders = (
         (_ours(field, steps) for steps in (16, 20, 24, 32, 48, 64)),

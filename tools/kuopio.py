@@ -24,10 +24,10 @@ import paladmm
 from paladmm.base._built_in import BASELINES, resolve
 from paladmm.experiments._compose import compose_config
 from paladmm.models._model import pose, with_physics
+from paladmm.problems.impedance._baselines import _scaled
 from paladmm.problems.impedance._classes import (
     as_classes,
     challenge_score,
-    conductivity_of,
     contrast_of,
 )
 from paladmm.problems.impedance._data import missing_readings
@@ -87,7 +87,7 @@ def tune() -> None:
                 estimates(resolve(BASELINES[name])(context, gain=1, **options), cases)
             )
             for gain in GAINS:
-                score = 21 * scores(conductivity_of((gain * found).clamp(-0.98, 0.98)), cases)
+                score = 21 * scores(_scaled(found, gain), cases)
                 results.append((score.mean(), score[:real].mean(), options | {"gain": gain}))
         for column, tanks in enumerate(("all tanks", "the real ones alone")):
             best = max(results, key=itemgetter(column))

@@ -30,7 +30,7 @@ def test_it_agrees_with_opticommpy(spans, polarisations):
 
     shared = {"power_dbm": 12.0, "polarisations": polarisations}
     launched = FiberLink(beta2=0, gamma=0, **shared)(widen(qam_symbols(1, 64, polarisations)))
-    field, carrier = _physics._resampled(launched, 64 * 6), 193.1e12
+    field, carrier = _physics.on_points(launched, 64 * 6), 193.1e12
     theirs = parameters()
     vars(theirs).update(Fs=6 * 32e9, Ltotal=80 * spans, Lspan=80, alpha=0.2, gamma=1.3, Fc=carrier)
     vars(theirs).update(

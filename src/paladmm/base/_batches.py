@@ -71,6 +71,12 @@ def real_rows(batch: Tensor) -> Tensor:
     return (torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch).flatten(1)
 
 
+def from_real_rows(rows: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `real_rows`, for samples like those of the batch `like`."""
+    parts = rows.view(len(rows), *like.shape[1:], -1)
+    return torch.view_as_complex(parts) if like.is_complex() else parts[..., 0]
+
+
 def squared_norm(batch: Tensor) -> Tensor:
     """‖·‖² of each sample, real or complex."""
     parts = torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch

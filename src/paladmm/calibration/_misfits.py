@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm.base._batches import real_rows
 from paladmm.base._errors import InputError, suggest
 from paladmm.models._changing import receiver_setting, with_changes
 from paladmm.models._model import Model, as_model_input, own_physics, solve_batch
@@ -143,8 +144,7 @@ class Misfits:
     def in_residuals_units(self, values: Tensor, y: Tensor | None = None) -> np.ndarray:
         """Those entries of an array like y that count, weighted, as rows of real numbers."""
         gap = self._weighed(values, self.y if y is None else y)[self._kept]
-        gap = torch.view_as_real(gap) if gap.is_complex() else gap
-        return gap.flatten(1).cpu().double().nan_to_num(math.inf, math.inf, math.inf).numpy()
+        return real_rows(gap).cpu().double().nan_to_num(math.inf, math.inf, math.inf).numpy()
 
     def best_factor(self, point: np.ndarray) -> complex:
         """The number by which the model's readings come nearest to y."""

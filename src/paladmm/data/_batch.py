@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from paladmm.base._errors import InputError
-from paladmm.models._model import Model, pose
+from paladmm.models._model import Model, as_model_input, pose
 from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._weighted import as_floats, as_readings, as_sigma
@@ -65,6 +65,13 @@ def _is_mask(third: Tensor) -> bool:
     if not third.is_floating_point():
         return True
     return third[0].numel() > 1 and bool(((third == 0) | (third == 1)).all())
+
+
+def on_model(model: Model, batch: Batch) -> Batch:
+    """On the model's device, and in its precision."""
+    x, y, sigma = (None if part is None else as_model_input(model, part) for part in batch[:3])
+    assert y is not None
+    return batch._replace(x=x, y=y, sigma=sigma)
 
 
 def pose_batch(model: Model, batch: Batch) -> Problem:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import mean_square, real_rows
+from paladmm.base._batches import from_real_rows, mean_square, real_rows
 from paladmm.data._base import training_signals
 from paladmm.models._geometry import Geometry, Noise
 from paladmm.models._model import as_model_input, own_physics
@@ -77,8 +77,7 @@ def ridge(context: Context) -> Method:
 
     def path(problem: Problem, _: Tensor | None) -> list[Tensor]:
         assert problem.given is not None
-        rows = predict(project(problem.given), penalty).view(*problem.x0.shape, -1)
-        found = torch.view_as_complex(rows) if x.is_complex() else rows[..., 0]
+        found = from_real_rows(predict(project(problem.given), penalty), x)
         return [as_model_input(context.model, found.to(x.dtype))]
 
     return Method(RIDGE, path, costs={"pde_solves": 0})

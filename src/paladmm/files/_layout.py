@@ -158,7 +158,8 @@ def _words(heading: str) -> set[str]:
 
 
 def _heading_role(heading: str) -> str | None:
-    return next((role for role, known in _HEADING_WORDS.items() if _words(heading) & known), None)
+    words = _words(heading)
+    return next((role for role, known in _HEADING_WORDS.items() if words & known), None)
 
 
 def _roles(table: Table, wanted: Wanted) -> list[str]:

@@ -42,10 +42,11 @@ def _has_headers(captures: list[dict[str, Any]]) -> bool:
 def _between_headers(about: dict[str, Any], data: Path) -> np.ndarray:
     """The package counts the headers' bytes as samples."""
     field, captures = about["global"].get, about["captures"]
-    require_size((data.stat().st_size // _sample_type(field("core:datatype"))[2],))
+    *_, sample_bytes = _sample_type(field("core:datatype"))
+    require_size((data.stat().st_size // sample_bytes,))
     content = data.read_bytes()
     channels = field("core:num_channels") or 1
-    size = _sample_type(field("core:datatype"))[2] * channels
+    size = sample_bytes * channels
     content, parts = content[: len(content) - (field("core:trailing_bytes") or 0)], []
     starts = [capture["core:sample_start"] for capture in captures]
     position = size * (starts[0] - (field("core:offset") or 0))

@@ -99,11 +99,7 @@ class Model(nn.Module):
         """
         model, y, sigma = _with_readings(self, y, mask, sigma)
         result = model.solve(y, tile=tile) if sigma is None else model.solve(y, sigma=sigma)
-        for message in vouch_for(result):
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        if self.domain is not None:
-            for concern in judge(model, result.x, y, sigma).concerns:
-                warnings.warn(concern, FitWarning, stacklevel=2)
+        warn_of_doubts(model, result, y, sigma)
         return result.x
 
     def solve(
@@ -342,6 +338,15 @@ def vouch_for(result: Result) -> list[str]:
         )
     rescued = _samples(result.status == Status.RESCUED)
     return [f"{rescued} diverged and got a safe, less accurate schedule instead"] if rescued else []
+
+
+def warn_of_doubts(model: Model, result: Result, y: Tensor, sigma: Any = None) -> None:
+    """For a public function: the warnings name its caller's line."""
+    for message in vouch_for(result):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if model.domain is not None:
+        for concern in judge(model, result.x, y, sigma).concerns:
+            warnings.warn(concern, FitWarning, stacklevel=3)
 
 
 def _samples(chosen: Tensor) -> str:

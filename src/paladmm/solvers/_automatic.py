@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, per_sample, real_rows
+from paladmm.base._batches import from_real_rows, norm, per_sample, real_rows
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, readings_in
@@ -58,8 +58,7 @@ def automatic_states(
     scaled = Weighted(physics, torch.ones_like(y.real) / unit)
 
     def shaped(rows: Tensor) -> Tensor:
-        values = (spread * rows).view(*x0.shape, -1)
-        return torch.view_as_complex(values) if x0.is_complex() else values[..., 0]
+        return from_real_rows(spread * rows, x0)
 
     def evaluate(w: Tensor) -> tuple[Tensor, Tensor]:
         allowed = prior.feasible(x := shaped(w))

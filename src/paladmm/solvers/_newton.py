@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from paladmm.base._batches import per_sample
 from paladmm.physics._base import Linearised
 
 from ._coordinates import Fields
@@ -35,6 +36,6 @@ def newton_step(
     values = fields.bounded(values.nan_to_num())
     x = fields.signal(values)
     slope = fields.pull_back(values, torch.ones_like(x))
-    variance = doubt(fields, values) / precision.view(-1, *[1] * (values.ndim - 1))
+    variance = doubt(fields, values) / per_sample(precision, values)
     change = physics.posterior_step(x, y, fields.as_given(variance * slope.square()))
     return values + fields.arranged(change) / slope

@@ -122,8 +122,9 @@ def solve(
         require_number("tolerance", tolerance, above=0)
     is_blank = y.isnan().flatten(1).all(1)
     has_gaps = bool(y[~is_blank].isnan().any())
+    filled = y.nan_to_num() if has_gaps else y
     with torch.no_grad():
-        x0 = physics.initial_estimate(y.nan_to_num() if has_gaps else y) if x0 is None else x0
+        x0 = physics.initial_estimate(filled) if x0 is None else x0
         if len(x0) == 1 < len(y):
             x0 = x0.expand(len(y), *x0.shape[1:])
         if (shape := physics(x0).shape) != y.shape:
@@ -131,7 +132,7 @@ def solve(
         given = (
             schedule if isinstance(schedule, Schedule) else Schedule(1, 1, 1, iterations=ITERATIONS)
         )
-        clues = gather_clues(physics, given, y.nan_to_num() if has_gaps else y)
+        clues = gather_clues(physics, given, filled)
         if joined is not None and sigma is None and given is not schedule:
             physics, y = joined.for_solver(y)
         elif has_gaps or sigma is not None or given is not schedule or joined is not None:

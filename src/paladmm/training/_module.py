@@ -14,13 +14,13 @@ from paladmm.base._batches import no_autocast
 from paladmm.base._errors import InputError, require_choice
 from paladmm.base._schema import validated
 from paladmm.data._base import DataModule
-from paladmm.data._batch import LABELS, Batch, as_batch, pose_batch, select
+from paladmm.data._batch import LABELS, Batch, as_batch, on_model, pose_batch, select
 from paladmm.data._factory import data_spec
 from paladmm.evaluation._metrics import Scorer, Summary, or_start
 from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint
 from paladmm.models._config import Evaluation, Training
 from paladmm.models._domain import domain_of, units_of, with_start
-from paladmm.models._model import Model, as_model_input, own_physics, takes_gaps, with_physics
+from paladmm.models._model import Model, own_physics, takes_gaps, with_physics
 from paladmm.physics._joined import Layout, flat, join
 from paladmm.physics._per_sample import EachSample
 from paladmm.physics._sensors import Sensors
@@ -173,8 +173,7 @@ class UnrolledModule(LightningModule):
             if trainer.training:
                 self._tally.on_train_start(trainer, self)
         batch, layout = self._as_batch(given)
-        x, y, sigma = (t if t is None else as_model_input(self.model, t) for t in batch[:3])
-        assert y is not None
+        x, y, *_ = prepared = on_model(self.model, batch)
         are_whole = not (batch.y.is_floating_point() or batch.y.is_complex())
         if are_whole and x is not None and own_physics(self.model)(x[:1]).shape[1:] != y.shape[1:]:
             raise InputError(LABELS)
@@ -187,7 +186,7 @@ class UnrolledModule(LightningModule):
             )
         if not takes_gaps(self.model) and batch is not given and y.isnan().any():
             raise InputError("this model takes no missing readings, but one from paladmm.fit does")
-        return batch._replace(x=x, y=y, sigma=sigma)
+        return prepared
 
     def _losses(
         self, problem: Problem, path: list[Tensor], batch: Batch, alpha: float = 0

@@ -14,10 +14,9 @@ from torch import Tensor
 from paladmm.base._batches import no_autocast
 from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
-from paladmm.data._batch import Batch, Split, pose_batch, select
+from paladmm.data._batch import Batch, Split, on_model, pose_batch, select
 from paladmm.data._loading import chunks
 from paladmm.models._config import Training
-from paladmm.models._model import Model, as_model_input
 from paladmm.solvers._passes import Stored, replay, store
 from paladmm.solvers._unroll import Problem
 
@@ -78,7 +77,7 @@ class Replays:
         size = max(4, _VALUES_AT_ONCE // math.prod(model.domain.signal_shape))
         shares, parts, lost = chunks(indices, min(size, data.settings.eval_batch_size)), [], 0
         for share in shares[trainer.global_rank :: trainer.world_size] or shares[:1]:
-            batch = _on_model(model, data.batch(Split.TRAIN, share, epoch))
+            batch = on_model(model, data.batch(Split.TRAIN, share, epoch))._replace(total=0)
             with no_autocast(batch.y):
                 stored = store(problem := pose_batch(model, batch))
             lost += int(stored.diverged.sum())
@@ -106,12 +105,6 @@ class Replays:
         imagined = (torch.arange(len(batch.y), device=fields.device) < count).to(fields.dtype)
         problem = problem._replace(clues=problem.clues._replace(imagined=imagined))
         return Recalled(batch, problem, stored, lost)
-
-
-def _on_model(model: Model, batch: Batch) -> Batch:
-    x, y, sigma = (None if part is None else as_model_input(model, part) for part in batch[:3])
-    assert y is not None
-    return batch._replace(x=x, y=y, sigma=sigma, total=0)
 
 
 class ReplayingModule(UnrolledModule):

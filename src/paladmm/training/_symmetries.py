@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm.base._batches import per_sample
 from paladmm.base._errors import require_choice
 from paladmm.solvers._coordinates import View, Whitening
 
@@ -65,7 +66,7 @@ def varied(fields: Tensor, names: list[str], random: np.random.Generator) -> Ten
     for name in names:
         change = changes[require_choice("each of training.symmetries", name, changes)]
         chosen = torch.from_numpy(random.random(len(fields)) < 0.5).to(fields.device)
-        fields = change(fields, random).where(chosen.view(-1, *[1] * (fields.ndim - 1)), fields)
+        fields = change(fields, random).where(per_sample(chosen, fields), fields)
     return fields
 
 

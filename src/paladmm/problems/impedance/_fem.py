@@ -142,7 +142,9 @@ def mixed(mesh: Mesh, x: Tensor) -> tuple[Tensor, Tensor]:
     return conductivity_of(contrast), contrast
 
 
-def _onto_pixels(mesh: Mesh, by_contrast: Tensor, x: Tensor) -> Tensor:
+def _onto_pixels(mesh: Mesh, by_triangle: Tensor, contrast: Tensor, x: Tensor) -> Tensor:
+    """Derivatives go back through `mixed`."""
+    by_contrast = by_triangle * 2 / (1 - contrast).square()
     spread = torch.from_numpy((sampling_of(mesh, x.shape[-1]).T @ by_contrast.numpy().T).T)
     return spread.reshape(-1, *x.shape[1:]) * 2 / (x + 1).square()
 
@@ -165,7 +167,7 @@ class Transfer(torch.autograd.Function):
         mesh, wide, contrast, factors, device, dtype = ctx.kept
         drops = elements_of(mesh).drops(factors)
         by_triangle = elements_of(mesh).by_triangle(-((drops @ upstream) * drops).sum(2))
-        slope = _onto_pixels(mesh, by_triangle * 2 / (1 - contrast).square(), wide)
+        slope = _onto_pixels(mesh, by_triangle, contrast, wide)
         return slope.to(dtype).to(device), None, None
 
 
@@ -175,7 +177,7 @@ def entry_jacobian(mesh: Mesh, x: Tensor, contacts: Tensor) -> Tensor:
     (drops,) = elements.drops(elements.factorise(conductances, contacts))
     rows, columns = torch.triu_indices(elements.electrodes, elements.electrodes)
     by_triangle = elements.by_triangle(-(drops[:, rows] * drops[:, columns]).T)
-    return _onto_pixels(mesh, by_triangle * 2 / (1 - contrast).square(), x)
+    return _onto_pixels(mesh, by_triangle, contrast, x)
 
 
 @functools.lru_cache(maxsize=4)

@@ -119,6 +119,10 @@ class Constellation(Prior):
         return self.labels().to(x.device)[self.decide(x)].flatten(-2)
 
 
+def nearest_points(constellation: Constellation, x: Tensor) -> Tensor:
+    return x.new_tensor(constellation.points)[constellation.decide(x)]
+
+
 def constellation_of(model: Model) -> Constellation:
     found = next((part for part in model.prior.modules() if isinstance(part, Constellation)), None)
     if found is None:

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from paladmm.base._errors import InputError
 from paladmm.models._receiver import Receiver
 
-from ._physics import SAMPLES, FiberLink
+from ._physics import SAMPLES, FiberLink, on_points
 from ._steps import root_raised_cosine
 
 _SURVEYED = 2**14  # symbols, from which the blind estimates are made
@@ -43,12 +44,7 @@ def resampled(capture: Tensor, sample_rate: float, link: FiberLink) -> Tensor:
     if (ratio := Fraction(wanted / sample_rate).limit_denominator(2**17)) == 1:
         return capture
     length = capture.shape[-1] + -capture.shape[-1] % ratio.denominator
-    spectrum, points = torch.fft.fft(capture, length, norm="forward"), int(length * ratio)
-    half = min(points, length) // 2
-    gap = spectrum.new_zeros(len(capture), points - 2 * half)
-    field = torch.fft.ifft(
-        torch.cat([spectrum[:, :half], gap, spectrum[:, -half:]], 1), norm="forward"
-    )
+    field = on_points(pad(capture, (0, length - capture.shape[-1])), int(length * ratio))
     return field[:, : int(capture.shape[-1] * ratio)]
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._constellation import Constellation
+from ._constellation import Constellation, nearest_points
 from ._physics import SAMPLES
 
 BLOCK = 8  # symbols
@@ -32,15 +32,12 @@ def _smoothed(values: np.ndarray, memory: float) -> np.ndarray:
 
 def search_phase(symbols: Tensor, constellation: Constellation, anchor: int) -> np.ndarray:
     """A blind search, for each block. At the symbol `anchor` the phase is within an eighth turn."""
-    angles, points = (
-        np.linspace(-np.pi / 4, np.pi / 4, _TESTED, endpoint=False),
-        symbols.new_tensor(constellation.points),
-    )
+    angles = np.linspace(-np.pi / 4, np.pi / 4, _TESTED, endpoint=False)
     distances = []
     for angle in angles:
         turned = symbols * complex(np.exp(-1j * angle))
         distances.append(
-            _in_blocks((turned - points[constellation.decide(turned)]).abs().square(), BLOCK)
+            _in_blocks((turned - nearest_points(constellation, turned)).abs().square(), BLOCK)
         )
     phase = np.unwrap(
         angles[_smoothed(np.stack(distances), _SEARCH_MEMORY).argmin(0)], period=np.pi / 2

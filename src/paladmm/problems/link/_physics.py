@@ -23,7 +23,7 @@ _BLOCKS_AT_ONCE = 16
 _FINEST_OVERSAMPLING = 64
 
 
-def _resampled(field: Tensor, points: int) -> Tensor:
+def on_points(field: Tensor, points: int) -> Tensor:
     """The same band-limited periodic signal, on another number of points."""
     if points == field.shape[-1]:
         return field
@@ -209,7 +209,7 @@ class FiberLink(SplitStepPhysics):
 
     def _send(self, x: Tensor) -> Tensor:
         steps = link_steps(self._layout, self.oversampling * x.shape[-1], "send")
-        return _resampled(self.split_step(steps, self._spread(x)), SAMPLES * x.shape[-1])
+        return on_points(self.split_step(steps, self._spread(x)), SAMPLES * x.shape[-1])
 
     def _carry(self, field: Tensor) -> Tensor:
         return self.split_step(link_steps(self._layout, field.shape[-1], "carry"), field)
@@ -217,7 +217,7 @@ class FiberLink(SplitStepPhysics):
     def _back_propagate(self, y: Tensor) -> Tensor:
         points = self.oversampling * y.shape[-1] // SAMPLES
         steps = link_steps(self._layout, points, "back")
-        return self._at_symbols(self.split_step(steps, _resampled(y, points)))
+        return self._at_symbols(self.split_step(steps, on_points(y, points)))
 
     def _derivative(self, x: Tensor, y: Tensor, direction: Tensor | None) -> Tensor:
         """The output is band-limited, so the misfit can be taken on the solver's own grid."""
@@ -229,7 +229,7 @@ class FiberLink(SplitStepPhysics):
         points = self.oversampling * x.shape[-1]
         along = None if direction is None else self._spread(direction)
         steps, target = link_steps(self._layout, points, "send"), y / self._amplitude
-        slope = self.split_step(steps, self._spread(x), _resampled(target, points), along)
+        slope = self.split_step(steps, self._spread(x), on_points(target, points), along)
         return self._at_symbols(slope) * (self._amplitude**2 * SAMPLES / self.oversampling)
 
     def _in_blocks(self, run: Callable[[Tensor], Tensor], signal: Tensor, symbols: int) -> Tensor:
@@ -260,4 +260,4 @@ def send_with_amplifier_noise(
         route = "launch" if number == 0 else "receive" if number == link.spans - 1 else "carry"
         field = field + sigma * noise(field) if number else field
         field = link.split_step(link_steps(span, points, route), field)
-    return link._amplitude * _resampled(field, SAMPLES * x.shape[-1])
+    return link._amplitude * on_points(field, SAMPLES * x.shape[-1])

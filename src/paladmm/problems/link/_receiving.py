@@ -18,9 +18,8 @@ from paladmm.models._model import (
     Model,
     Received,
     Rules,
-    judge,
     solve_batch,
-    vouch_for,
+    warn_of_doubts,
     with_physics,
 )
 from paladmm.models._receiver import Receiver
@@ -28,7 +27,7 @@ from paladmm.physics._settings import with_settings
 from paladmm.solvers._solve import Result
 
 from . import _front_end as front
-from ._constellation import Constellation, constellation_of
+from ._constellation import Constellation, constellation_of, nearest_points
 from ._lasers import BLOCK, follow_phase, search_phase, turned_back
 from ._physics import SAMPLES, FiberLink
 
@@ -101,11 +100,7 @@ def receive(
         raise InputError("receive needs a model of a FiberLink, such as link")
     capture = torch.atleast_2d(as_tensor(capture, "capture"))
     reception, received = _receive(model, capture, pilots, sample_rate, solve_batch)
-    for message in vouch_for(received.result):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    fit = judge(received.model, received.result.x, received.y) if model.domain else None
-    for concern in fit.concerns if fit else ():
-        warnings.warn(concern, FitWarning, stacklevel=2)
+    warn_of_doubts(received.model, received.result, received.y)
     return reception
 
 
@@ -223,9 +218,8 @@ def _needs_nothing(
     best = rotation.mH @ (timed * torch.exp(-2j * torch.pi * offset * torch.arange(timed.shape[1])))
     phase = torch.from_numpy(search_phase(best, constellation, 0).repeat(BLOCK)[: best.shape[1]])
     candidates = front.symbols_of(field, link), best * torch.exp(-1j * phase).to(torch.complex64)
-    points = field.new_tensor(constellation.points)
     as_is, tracked = (
-        (z - points[constellation.decide(z)]).abs().square().mean() for z in candidates
+        (z - nearest_points(constellation, z)).abs().square().mean() for z in candidates
     )
     return bool(as_is < _OVERFIT * tracked)
 
@@ -242,12 +236,9 @@ def _follow_lasers(
     link: Any = model.physics
     estimate = front.symbols_of(field, link)
     phase = search_phase(estimate, constellation, start + 4 * BLOCK)
-    estimate, points = (
-        front.symbols_of(turned_back(field, phase), link),
-        field.new_tensor(constellation.points),
-    )
+    estimate = front.symbols_of(turned_back(field, phase), link)
     for _ in range(_ROUNDS):
-        explained = link(points[constellation.decide(estimate)][None])[0]
+        explained = link(nearest_points(constellation, estimate)[None])[0]
         phase, wanders = follow_phase(field, explained, phase)
         field = _refined(field, phase, explained, found)
         result = solve(model, turned_back(field, phase)[None])

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm
+from paladmm.base._batches import norm, real_rows
 from paladmm.base._errors import FitWarning
 from paladmm.models._model import Model, Received, Rules, as_model_input
 from paladmm.physics._base import Physics
@@ -43,7 +43,7 @@ def _warn_of_gain_or_loss(model: Model, y: Tensor, result: Result) -> None:
     stronger, lossier = (changed - found[0] for changed in found[1:])
 
     def left(*columns: Tensor) -> Tensor:
-        *rows, target = (torch.view_as_real(part.cpu()).flatten(1) for part in (*columns, gap))
+        *rows, target = (real_rows(part.cpu()) for part in (*columns, gap))
         matrix = torch.stack(rows, 2)
         return norm(
             target - (matrix @ torch.linalg.lstsq(matrix, target[..., None]).solution)[..., 0]

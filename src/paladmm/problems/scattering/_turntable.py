@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm.base._batches import real_rows
+
 from . import _green
 from ._marching import first_stage
 from ._microwave import Microwave
@@ -71,7 +73,7 @@ def _refined(physics: Microwave, y: Tensor, offset: np.ndarray) -> np.ndarray:
 
     def residual(offset: np.ndarray) -> np.ndarray:
         gaps = physics.for_solver(centred(physics, y, offset))[1] - explained
-        return torch.view_as_real(gaps).numpy(force=True).ravel()
+        return real_rows(gaps).numpy(force=True).ravel()
 
     for _ in range(_STEPS):
         here = residual(offset)
