@@ -8,10 +8,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import paladmm
-from paladmm.models._model import pose
+from paladmm.models._model import pose_for, solver_of
 from paladmm.problems.diffusion._varied import VariedDiffusion
-from paladmm.solvers._passes import exact
-from paladmm.solvers._unroll import iterates
+from paladmm.solvers._loop import estimates
 
 from .measuring import table
 
@@ -46,10 +45,13 @@ def operations() -> None:
     varied = VariedDiffusion([paladmm.PeronaMalik(duration=0.25 * k) for k in range(1, 9)])
 
     def train(model: paladmm.Model, physics: Any = None) -> None:
-        exact(pose(model, pictures, physics))[-1].sum().backward()
+        solver_of(model).exact(pose_for(model, pictures, physics))[-1].sum().backward()
 
     rows = [
-        _row("One fiber solve", torch.no_grad()(lambda: list(iterates(pose(fiber, waveforms))))),
+        _row(
+            "One fiber solve",
+            torch.no_grad()(lambda: list(estimates(solver_of(fiber), pose_for(fiber, waveforms)))),
+        ),
         _row("An image_frame training step", lambda: train(frame)),
         _row("A photo training step, T up to 2", lambda: train(photo, varied)),
     ]

@@ -8,10 +8,8 @@ from torch import Tensor
 
 import paladmm
 from paladmm.base._batches import squared_norm
-from paladmm.models._model import pose
+from paladmm.models._model import pose_for, solver_of
 from paladmm.physics._base import simulate
-from paladmm.solvers._divergence import diverged
-from paladmm.solvers._passes import exact, replay, store
 
 Call = Callable[[], object]
 
@@ -56,11 +54,11 @@ def training_step(kind: str, method: str = "replay", longer: int = 1, **options:
     optimizer = torch.optim.Adam(model.parameters(), 1e-4)
 
     def step() -> None:
-        posed = pose(model, y)
+        solver, posed = solver_of(model), pose_for(model, y)
         if method == "replay":
-            estimate = replay(posed, store(posed))[-1]
+            estimate = solver.replay(posed, solver.store(posed))[-1]
         else:
-            diverged(posed, estimate := exact(posed)[-1])
+            solver.diverged(posed, estimate := solver.exact(posed)[-1])
         optimizer.zero_grad()
         squared_norm(estimate - x).mean().backward()
         optimizer.step()

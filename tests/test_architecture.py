@@ -9,10 +9,13 @@ import pytest
 import torch
 
 import paladmm
+from paladmm.base import _built_in
+from paladmm.models._config import Config, SavedConfig
 
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
-LAYERS = ["base", "kernels", "physics", "priors", "solvers", "files", "models"]
+LAYERS = ["base", "kernels", "physics", "priors", "posing", "solvers", "metric", "inference"]
+LAYERS += ["files", "models"]
 CORE = set(LAYERS)
 MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)} | {
     "priors": {"base"},
@@ -27,7 +30,17 @@ MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)} 
     "cli": CORE | {"evaluation", "experiments"},
 }
 SOURCES = sorted(PACKAGE.rglob("*.py"))
-PROBLEM_WORDS = re.compile(r"fiber|perona|diffusion|scatter|fresnel|constellation|cifar", re.I)
+
+
+def _problem_words():
+    """The problems' folders, and the classes and kinds of data that the table takes from them."""
+    folders = [path.parent.name for path in (PACKAGE / "problems").glob("*/__init__.py")]
+    entries = [*_built_in.PARTS.values(), *_built_in.DATA.values()]
+    classes = [entry.partition(":")[2] for entry in entries if entry.startswith("problems.")]
+    return [*folders, *classes, "perona", "scatter", "fresnel", "cifar", "tank", "electrode"]
+
+
+PROBLEM_WORDS = re.compile(rf"(?<![a-z])({'|'.join(_problem_words())})(?!ed|ing|age)", re.I)
 
 
 def _tree(path):
@@ -73,6 +86,18 @@ def test_no_state_is_keyed_on_a_tensors_address():
 def test_the_model_knows_no_kind_of_signal():
     for path in (PACKAGE / "models").glob("*.py"):
         assert not re.search("grey|rgb|picture", " ".join(_names_and_strings(_tree(path))), re.I)
+
+
+def test_only_the_model_knows_which_solvers_there_are():
+    users = ("training", "evaluation", "data", "calibration", "experiments", "cli")
+    for path in (path for path in SOURCES if path.parent.name in users):
+        kinds = {"MetricSolver", "AutomaticSolver", "ConsensusSolver", "PaperSolver"}
+        kinds -= {"PaperSolver"} if path.name == "_baselines.py" else set()  # it is a baseline too
+        assert not kinds & set(_names_and_strings(_tree(path))), path
+
+
+def test_a_models_config_has_the_keys_of_its_schema():
+    assert list(SavedConfig.__annotations__) == list(Config.model_fields)
 
 
 def test_every_public_name_resolves():

@@ -12,10 +12,10 @@ import torch
 
 import paladmm
 from paladmm.evaluation._figures import save
-from paladmm.models._model import pose, with_physics
+from paladmm.models._model import pose_for, solver_of, with_physics
 from paladmm.models._parts import build_part
 from paladmm.problems.scattering._figures import permittivities
-from paladmm.solvers._unroll import iterates
+from paladmm.solvers._loop import estimates
 
 FOLDER, MODEL = Path(sys.argv[1]), paladmm.load("scattering")
 POINTS = (torch.arange(512) + 0.5) * 150 / 512 - 75
@@ -37,7 +37,8 @@ def errors(estimate: torch.Tensor) -> torch.Tensor:
 @torch.no_grad()
 def timed_path(model: paladmm.Model, y: torch.Tensor) -> list[tuple[torch.Tensor, float]]:
     started = time.perf_counter()
-    return [(x.clamp(min=1), time.perf_counter() - started) for x in iterates(pose(model, y))]
+    path = estimates(solver_of(model), pose_for(model, y))
+    return [(x.clamp(min=1), time.perf_counter() - started) for x in path]
 
 
 foam = FOLDER / "FoamDielExtTM.exp"

@@ -23,7 +23,8 @@ from torch import Tensor
 import paladmm
 from paladmm.base._built_in import BASELINES, resolve
 from paladmm.experiments._compose import compose_config
-from paladmm.models._model import pose, with_physics
+from paladmm.models._model import pose_for, solver_of, with_physics
+from paladmm.posing._problem import Problem
 from paladmm.problems.impedance._baselines import _scaled
 from paladmm.problems.impedance._classes import (
     as_classes,
@@ -33,7 +34,7 @@ from paladmm.problems.impedance._classes import (
 from paladmm.problems.impedance._data import missing_readings
 from paladmm.problems.impedance._figures import draw_tank, missing_electrodes
 from paladmm.problems.impedance._files import read_scan, write_scan
-from paladmm.solvers._unroll import Problem, iterates
+from paladmm.solvers import _loop
 
 task, folder = sys.argv[1], Path(sys.argv[2])
 model = paladmm.load(sys.argv[3] if sys.argv[3:] else "impedance")
@@ -61,7 +62,7 @@ def training_tanks(gaps: list[np.ndarray], dead: bool = False) -> Iterator[tuple
         with tempfile.TemporaryDirectory() as scratch:
             write_scan(path := Path(scratch, "tank.npz"), scan)
             tank, y = model.physics.read_measurement(path)
-        yield pose(model, y, tank), truth_in(folder / f"training/true{number}.mat")
+        yield pose_for(model, y, tank), truth_in(folder / f"training/true{number}.mat")
 
 
 @torch.no_grad()
@@ -78,7 +79,7 @@ def tune() -> None:
     real = len(cases)
     for first in range(0, 448, 32):
         batch = context.data.batch(paladmm.Split.VAL, range(first, first + 2))
-        cases.append((pose(model, batch.y, batch.physics), as_classes(batch.x)))
+        cases.append((pose_for(model, batch.y, batch.physics), as_classes(batch.x)))
     for name, grid in GRIDS.items():
         results = []
         for values in itertools.product(*grid.values()):
@@ -99,7 +100,9 @@ def compare(cases: list[tuple[Problem, Tensor]]) -> None:
     methods = [
         resolve(BASELINES[k])(context, **v) for k, v in chosen if v is not None and not sys.argv[3:]
     ]
-    for method in [*methods, paladmm.Method("DU-PA-LADMM", lambda problem, _: iterates(problem))]:
+    solver = solver_of(model)
+    ours = paladmm.Method(solver.title, lambda problem, _: _loop.estimates(solver, problem))
+    for method in [*methods, ours]:
         table = scores(estimates(method, cases), cases).view(4, -1)
         gaps, tanks = (" ".join(f"{v:.3f}" for v in table.mean(axis)) for axis in (0, 1))
         print(f"{method.label}: {21 * table.mean():.2f} of 21; gaps {gaps}; tanks {tanks}")

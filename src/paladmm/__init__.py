@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .experiments._evaluating import evaluate
     from .experiments._fitting import fit
     from .experiments._training import train
+    from .inference._solve import solve
     from .models._checkpoint import load, save
     from .models._model import Model
     from .physics._base import Physics
@@ -51,8 +52,8 @@ if TYPE_CHECKING:
     from .problems.scattering._materials import MaterialDataModule
     from .problems.scattering._microwave import Microwave
     from .problems.scattering._physics import Scattering
+    from .solvers._loop import Result, Status
     from .solvers._schedule import Schedule
-    from .solvers._solve import Result, Status, solve
     from .solvers._theorem import broken_conditions, convergent_schedule, estimate_lipschitz
     from .training._module import UnrolledModule
     from .training._run import Run
@@ -138,7 +139,8 @@ _MODULES = {
     "calibration._fitting": ["Calibration"],
     "models._model": ["Model"],
     "solvers._schedule": ["Schedule"],
-    "solvers._solve": ["Result", "Status", "solve"],
+    "solvers._loop": ["Result", "Status"],
+    "inference._solve": ["solve"],
     "solvers._theorem": ["broken_conditions", "convergent_schedule", "estimate_lipschitz"],
     "training._module": ["UnrolledModule"],
     "training._run": ["Run"],

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import paladmm
 from paladmm import InputError
-from paladmm.models._model import pose
+from paladmm.models._model import pose_for
 
 from ..support import QUICK_FIT, layered, same_weights
 
@@ -307,7 +307,7 @@ def test_a_complex_physics_keeps_its_metric_when_a_channel_dies():
 
     model, y = _fit(waves).model, waves(torch.from_numpy(SIGNALS[:1]))
     whole, partial = (
-        pose(model, readings).rounds.metric.values.sum()
+        model.geometry.curvature(pose_for(model, readings)).metric.values.sum()
         for readings in (y, y.where(torch.arange(10) < 9, torch.nan))
     )
     assert 0.7 < partial / whole < 1.5

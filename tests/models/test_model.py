@@ -9,10 +9,9 @@ import paladmm
 from paladmm import L1, DivergenceError, Fiber, InputError, Model, Schedule, Status
 from paladmm.evaluation._metrics import psnr
 from paladmm.files._bundled import CONFIGS, shipped_models
-from paladmm.models._model import pose, solve_batch
+from paladmm.models._model import pose_for, solve_batch, solver_of
 from paladmm.physics._base import simulate
 from paladmm.problems.impedance._classes import contrast_of
-from paladmm.solvers._passes import exact
 
 from ..support import (
     quick_model,
@@ -63,8 +62,8 @@ def test_no_tensor_is_tied_to_the_cpu(name):
     model = paladmm.load(name)
     y = model.physics(signals_for(name)).to("meta")  # mixing in a CPU tensor would raise
     model.physics.step = 0.3
-    problem = pose(model.to("meta"), y)
-    exact(problem)[-1].abs().sum().backward()
+    problem = pose_for(model.to("meta"), y)
+    solver_of(model).exact(problem)[-1].abs().sum().backward()
     assert model.schedule.log_l_x.grad.device.type == "meta"
 
 

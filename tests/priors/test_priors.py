@@ -22,7 +22,7 @@ from paladmm import (
     Wavelet,
 )
 from paladmm.physics._base import simulate
-from paladmm.priors._base import Clues
+from paladmm.priors._base import SideInformation
 from paladmm.solvers import _fused_step
 from paladmm.solvers._step import Parameters, State, plain_step, step
 
@@ -111,7 +111,7 @@ def test_the_cnn_starts_as_the_identity_and_is_told_iteration_and_noise():
         torch.nn.init.normal_(weight, std=0.1)
 
     def at(iteration, level=None):
-        return next(itertools.islice(prior.prox_sequence(Clues(level)), iteration, None))
+        return next(itertools.islice(prior.prox_sequence(SideInformation(level)), iteration, None))
 
     first = at(0)(v, tau)
     assert not torch.allclose(first, at(1)(v, tau))
@@ -148,7 +148,9 @@ def test_total_variation_agrees_with_scikit_image(shape):
     expected = skimage.restoration.denoise_tv_chambolle(v[0].numpy(), 0.1, 1e-12, 20000)
     prior, tau = paladmm.TotalVariation(len(shape)), torch.tensor(0.1)
     np.testing.assert_allclose(prior.prox(v, tau)[0], expected, atol=2e-3)
-    *_, warm = (prox(v, tau) for prox in itertools.islice(prior.prox_sequence(Clues()), 30))
+    *_, warm = (
+        prox(v, tau) for prox in itertools.islice(prior.prox_sequence(SideInformation()), 30)
+    )
     np.testing.assert_allclose(warm[0], expected, atol=2e-3)
 
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm.evaluation._simple import minimise
-from paladmm.models._statistics import find_fields, find_whitening
-from paladmm.solvers._coordinates import COSINE, View, transform
-from paladmm.solvers._guarded import Move, guarded_states
-from paladmm.solvers._metric import Metric, exact_metric, measure_metric
+from paladmm.metric._coordinates import COSINE, View, transform
+from paladmm.metric._metric import Metric, exact_metric, measure_metric
+from paladmm.metric._safeguard import Move, guarded_states
+from paladmm.metric._statistics import find_fields, find_whitening
 from paladmm.solvers._step import Parameters, State, plain_step
 from paladmm.training._symmetries import find_symmetries, random_view
 

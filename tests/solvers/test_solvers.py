@@ -7,9 +7,10 @@ import paladmm
 from paladmm import L1, Fiber, InputError, PeronaMalik, Schedule, Status, Wavelet, solve
 from paladmm.evaluation._rivals import Ista, admm
 from paladmm.physics._base import as_physics, simulate
-from paladmm.solvers._passes import exact, replay, store
+from paladmm.posing._problem import Problem
+from paladmm.posing._readings import Readings
+from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._step import Parameters
-from paladmm.solvers._unroll import Problem, iterates
 
 from ..support import relative_error, smooth_images, sparse_signals, widen
 
@@ -159,28 +160,31 @@ def _users_own():
 EVERY_PROBLEM = pytest.mark.parametrize("make", [_fiber, _images, _users_own])
 
 
-def _store_and_replay(problem):
-    return replay(problem, store(problem))
+def _store_and_replay(solver, problem):
+    return solver.replay(problem, solver.store(problem))
 
 
 def _pose(make):
     physics, prior, schedule, x = make()
     y = simulate(physics, x, 20.0, seed=0)
-    return Problem(physics, prior, schedule, y, physics.initial_estimate(y)), x
+    problem = Problem(physics, y, physics.initial_estimate(y), Readings(physics, y))
+    return PaperSolver(prior, schedule), problem, x
 
 
 @EVERY_PROBLEM
 def test_replay_gives_the_iterates_of_a_store_pass_and_of_the_plain_solver(make):
-    problem, _ = _pose(make)
-    replayed = _store_and_replay(problem)
+    solver, problem, _ = _pose(make)
+    replayed = _store_and_replay(solver, problem)
     assert replayed[-1].requires_grad
-    assert all(map(torch.equal, replayed, iterates(problem)))
-    assert torch.equal(replayed[-1], solve(*problem[:4]).x)
+    assert all(map(torch.equal, replayed, solver.unrolled(problem, problem.gradient)))
+    assert torch.equal(
+        replayed[-1], solve(problem.physics, solver.prior, solver.schedule, problem.y).x
+    )
 
 
 @EVERY_PROBLEM
 def test_exact_gradients_agree_with_double_backward_and_replays_do_not(make):
-    problem, x = _pose(make)
+    solver, problem, x = _pose(make)
     precise = problem._replace(y=widen(problem.y), x0=widen(problem.x0))
 
     def through_autograd(point):
@@ -190,19 +194,19 @@ def test_exact_gradients_agree_with_double_backward_and_replays_do_not(make):
 
     def schedule_gradient(path):
         loss = (list(path)[-1] - x).abs().square().sum()
-        return torch.cat(torch.autograd.grad(loss, list(problem.schedule.parameters())))
+        return torch.cat(torch.autograd.grad(loss, list(solver.schedule.parameters())))
 
-    expected = schedule_gradient(iterates(precise, through_autograd))
-    assert relative_error(schedule_gradient(exact(problem)), expected) < 1e-3
-    assert relative_error(schedule_gradient(_store_and_replay(problem)), expected) > 1e-2
+    expected = schedule_gradient(solver.unrolled(precise, through_autograd))
+    assert relative_error(schedule_gradient(solver.exact(problem)), expected) < 1e-3
+    assert relative_error(schedule_gradient(_store_and_replay(solver, problem)), expected) > 1e-2
 
 
-@pytest.mark.parametrize("unroll", [_store_and_replay, exact])
+@pytest.mark.parametrize("unroll", [_store_and_replay, PaperSolver.exact])
 def test_the_training_graph_does_not_grow_with_the_solvers_steps(unroll):
     def values_kept(step):
-        problem, _ = _pose(_images)
+        solver, problem, _ = _pose(_images)
         physics, sizes = PeronaMalik(step=step, backend="torch"), []
-        path = unroll(problem._replace(physics=physics))
+        path = unroll(solver, problem._replace(physics=physics))
         pending, seen = [path[-1].grad_fn], set()
         while pending:
             if (node := pending.pop()) is not None and node not in seen:
@@ -219,7 +223,7 @@ def test_inertia_is_the_heavy_ball_term_and_zero_changes_nothing():
 
     def path(inertia):
         schedule = Schedule(3, 2, 1, 0.1, iterations=2, inertia=inertia)
-        return list(iterates(Problem(as_physics(torch.sin), L1(), schedule, y, y)))
+        return [solve(torch.sin, L1(), schedule, y, iterations=k).x for k in (1, 2)]
 
     (first, second), (_, pushed) = path(None), path(0.5)
     assert torch.equal(path(0.0)[1], second)

@@ -10,7 +10,7 @@ import paladmm
 from paladmm.data._batch import Batch, Split, select
 from paladmm.experiments._compose import compose_config
 from paladmm.physics._base import simulate
-from paladmm.solvers._unroll import Problem
+from paladmm.posing._problem import Problem
 from paladmm.training._losses import sample_losses
 from paladmm.training._module import UnrolledModule, epoch_row, options_in
 from paladmm.training._optimizer import _orthogonalise
@@ -135,7 +135,8 @@ def test_the_measurement_loss_and_its_gradient_follow_the_formula():
     expected = misfits[2] + 0.01 * (misfits[0] + misfits[1])
     found = sample_losses(
         "measurement",
-        Problem(fiber, None, None, y, None),
+        None,
+        Problem(fiber, y, None, None),
         path,
         Batch(None, y, None, 2),
         alpha=0.01,

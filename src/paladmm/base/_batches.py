@@ -116,3 +116,12 @@ def seeded_noise(like: Tensor, seed: int) -> Tensor:
     """Unit-variance noise that leaves the global generator alone."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
+
+
+def name_samples(chosen: Tensor) -> str:
+    """Returns the samples of a mask in words, such as "samples 0, 3", or nothing if it has none."""
+    indices = chosen.nonzero().flatten().tolist()
+    if len(indices) <= 1:
+        return f"sample {indices[0]}" if indices else ""
+    more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
+    return f"samples {', '.join(map(str, indices[:5]))}{more}"

@@ -118,6 +118,6 @@ def name_of(kind: type, table: dict[str, str] = PARTS) -> str | None:
     return next((name for name in table if table[name] == entry), None)
 
 
-def is_own(physics: Any) -> bool:
+def is_user_defined(physics: Any) -> bool:
     """Whether a physics is the user's, and no built-in one or subclass of one."""
     return set(map(name_of, type(physics).__mro__)) <= {None, "Sensors"}

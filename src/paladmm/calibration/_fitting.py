@@ -10,7 +10,7 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, per_sample, seeded_noise
 from paladmm.base._errors import InputError
-from paladmm.models._model import Model, check_input, pose
+from paladmm.models._model import Model, pose_for, readings_for
 
 from ._misfits import Misfits, find_unknowns
 from ._starts import find_start
@@ -69,8 +69,8 @@ class Calibration:
         return "\n".join([*lines, misfit])
 
 
-def fit_settings(model: Model, y: Tensor, x: Tensor | None, names: list[str]) -> Calibration:
-    check_input(model, y)
+def fit_settings(model: Model, y: Any, x: Tensor | None, names: list[str]) -> Calibration:
+    y = readings_for(model, y, shared=False).y
     if x is not None and not x.isfinite().all():
         raise InputError("the signals x have NaN or infinite values")
     misfits = Misfits(model, unknowns := find_unknowns(model, names, y), y, x)
@@ -108,7 +108,7 @@ def fit_settings(model: Model, y: Tensor, x: Tensor | None, names: list[str]) ->
 
 
 def _is_overdetermined(model: Model, y: Tensor) -> bool:
-    x0 = pose(model, y[:1]).x0
+    x0 = pose_for(model, y[:1]).x0
     sizes = [part.numel() * (1 + part.is_complex()) for part in (y[0], x0[0])]
     return sizes[0] >= _OVERDETERMINED * sizes[1]
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from paladmm.base._batches import real_rows
 from paladmm.base._errors import InputError, suggest
 from paladmm.models._changing import receiver_setting, with_changes
-from paladmm.models._model import Model, as_model_input, own_physics, solve_batch
+from paladmm.models._model import Model, as_model_input, flat_physics, solve_batch
 from paladmm.models._receiver import Receiver
 from paladmm.physics._joined import Joined
 from paladmm.physics._settings import settings_of
-from paladmm.solvers._solve import run
+from paladmm.solvers._loop import run
 
 from ._starts import find_delay
 
@@ -88,7 +88,7 @@ class Misfits:
         if self.x is not None and any(unknown.field == "delay" for unknown in unknowns):
             with torch.no_grad():
                 count = max(1, _MOST_VALUES // self.y[0].numel())
-                self.found_delay = find_delay(self.y[:count], own_physics(model)(self.x[:count]))
+                self.found_delay = find_delay(self.y[:count], flat_physics(model)(self.x[:count]))
         if model.physics.tile_halo is not None:
             if model.physics.tile_axes == 1:  # the window must lie where x's echo does
                 self._lag = round(self.found_delay)
@@ -127,8 +127,8 @@ class Misfits:
     def explained(self, point: np.ndarray, y: Tensor) -> Tensor:
         model = self.at(point)
         model.receiver = model.receiver._replace(delay=model.receiver.delay - self._lag)
-        x = solve_batch(model, y, solver=run).x if self.x is None else self.x
-        found = model.receiver.record(own_physics(model)(x))
+        x = solve_batch(model, y, loop=run).x if self.x is None else self.x
+        found = model.receiver.record(flat_physics(model)(x))
         if found.shape != y.shape:
             raise InputError(f"F(x) has shape {tuple(found.shape)}, but y has {tuple(y.shape)}")
         return found
@@ -159,7 +159,7 @@ class Misfits:
 
     def _weighed(self, gap: Tensor, y: Tensor) -> Tensor:
         """A missing reading counts for nothing, and each sensor as its noise says."""
-        physics, geometry = own_physics(self.model), self.model.geometry
+        physics, geometry = flat_physics(self.model), self.model.geometry
         if isinstance(physics, Joined):
             sigma = geometry.noise.of(physics, y) if geometry else physics.noise_std(y, 0.0)
             gap = gap * (sigma[sigma > 0].max() / sigma).where(sigma > 0, 0)

@@ -7,7 +7,7 @@ import torch
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import InputError
-from paladmm.models._model import own_physics
+from paladmm.models._model import flat_physics
 
 from ._misfits import Misfits
 
@@ -38,7 +38,7 @@ def require_a_fit(misfits: Misfits, point: np.ndarray) -> None:
 def _noise(misfits: Misfits, point: np.ndarray, residuals: np.ndarray) -> float:
     """As y itself shows it, else as the model was trained for, else the residual's white part."""
     model, y = misfits.at(point), misfits.y
-    physics, gain = own_physics(model), abs(model.receiver.gain)
+    physics, gain = flat_physics(model), abs(model.receiver.gain)
     received = model.receiver.undo(y.nan_to_num())
     snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else physics.own_snr_db
     sigma = None if y.isnan().any() else physics.estimate_noise(received)

@@ -16,7 +16,7 @@ def choose_media(model: Model, arguments: argparse.Namespace, reads_signals: boo
     known = inspect.signature(model.physics.read_measurement).parameters
     if unknown := [name for name in reader_options(arguments) if name not in known]:
         raise InputError(f"--{unknown[0].replace('_', '-')} means nothing to this model's physics")
-    kind = (model.config or {}).get("data", {}).get("kind")
+    kind = model.config and model.config["data"].get("kind")
     if model.physics.file_kind == "image" or kind == "images":
         return ImageFiles(model, reads_signals)
     if model.domain is None:

@@ -8,12 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
-from paladmm.base._built_in import is_own
+from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import find_ranks
-from paladmm.models._model import Model, judge, rules_for, solve_batch, vouch_for
-from paladmm.solvers._solve import Result
+from paladmm.models._model import Model, flat_physics, judge, rules_for, solve_batch
+from paladmm.posing._readings import Readings
+from paladmm.solvers._loop import Result
 
 from ._batch import Processed, open_model, process_files, require_readable
 from ._choosing import choose_media
@@ -21,7 +22,7 @@ from ._media import Loaded
 
 
 def _restore(
-    told: dict[str, Any],
+    known: dict[str, Any],
     model: Model,
     loaded: Loaded,
     index: int,
@@ -30,17 +31,13 @@ def _restore(
     def solve(model: Model, y: Tensor) -> Result:
         return solve_batch(model, y, on_progress=on_progress, ranks=find_ranks())
 
-    told = told | {"sample_rate": told["sample_rate"] or loaded.sample_rate}
+    known = known | {"sample_rate": known["sample_rate"] or loaded.sample_rate}
     model, y, result, estimate, report = rules_for(model.physics).receive(
-        model, loaded.batch, solve, **told
+        model, loaded.batch, solve, **known
     )
-    rescues = vouch_for(result)
-    if model.domain is None:
-        return Processed(estimate, "restored", [*rescues, "the model was never trained"])
-    fit = judge(model, result.x, y)
-    return Processed(
-        estimate, "; ".join(filter(None, [report, fit.summary])), rescues + fit.concerns
-    )
+    summary, concerns, rescues = judge(model, result, Readings(flat_physics(model), y))
+    concerns = concerns if model.domain else ["the model was never trained"]
+    return Processed(estimate, "; ".join(filter(None, [report, summary])), rescues + concerns)
 
 
 def _pilots(model: Model, arguments: argparse.Namespace) -> Tensor | None:
@@ -63,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.bit_map and not arguments.bits:
         raise InputError("--bit-map needs --bits")
     if arguments.sample_rate is not None and (
-        is_own(model.physics) or model.physics.tile_axes != 1
+        is_user_defined(model.physics) or model.physics.tile_axes != 1
     ):
         raise InputError("--sample-rate means nothing to this model's physics")
     if arguments.classes and not hasattr(model.physics, "classes"):
@@ -72,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
     def plot(path: Path, model: Model, y: Tensor, estimate: Tensor) -> None:
         from paladmm.evaluation._figures import Examples, choose_figures, save
 
-        specs = (model.config or {}).get("evaluation", {}).get("figures", {})
+        specs = model.config.get("evaluation", {}).get("figures", {}) if model.config else {}
         own = {"examples": specs.get("examples")} if arguments.trust else {}
         draw = choose_figures(own, model.physics, arguments.trust)["examples"]
         save(draw(Examples(on_device(model.physics, CPU), None, y, {"Restored": estimate})), path)
@@ -86,12 +83,12 @@ def run(arguments: argparse.Namespace) -> int:
         return estimate
 
     media = choose_media(model, arguments, reads_signals=False)
-    told = {"pilots": _pilots(model, arguments), "sample_rate": arguments.sample_rate}
+    known = {"pilots": _pilots(model, arguments), "sample_rate": arguments.sample_rate}
     return process_files(
         arguments,
         model,
         media,
-        functools.partial(_restore, told),
+        functools.partial(_restore, known),
         plot if arguments.plot else None,
         encode,
     )

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from paladmm.base._errors import InputError, require_number
-from paladmm.models._model import Model, as_model_input, own_physics
+from paladmm.models._model import Model, as_model_input, flat_physics
 from paladmm.physics._base import simulate
 
 from ._batch import Processed, open_model, process_files
@@ -17,7 +17,7 @@ def run(arguments: argparse.Namespace) -> int:
     if not 0 <= arguments.seed < 2**31:
         raise InputError(f"--seed must be from 0 to {2**31 - 1}, got {arguments.seed}")
     model = open_model(arguments)
-    recorded = (model.config or {}).get("data", {}).get("snr_db")
+    recorded = model.config["data"].get("snr_db") if model.config else None
     known = (arguments.snr_db, recorded, model.physics.own_snr_db)
     snr_db = next((value for value in known if value is not None), None)
     if snr_db is None:
@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
     ) -> Processed:
         seed = arguments.seed + index  # each file gets its own noise
         y = model.receiver.record(
-            simulate(own_physics(model), as_model_input(model, loaded.batch), snr_db, seed)
+            simulate(flat_physics(model), as_model_input(model, loaded.batch), snr_db, seed)
         )
         if not y.isfinite().all():
             raise InputError("the physics gives NaN or infinite values for it; check its scale")

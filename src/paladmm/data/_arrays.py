@@ -19,7 +19,7 @@ from paladmm.files._variables import open_variables
 from paladmm.physics._base import Physics
 from paladmm.physics._joined import Joined, is_several, join
 from paladmm.physics._settings import works_in_double
-from paladmm.physics._weighted import as_readings, as_sigma
+from paladmm.physics._weighted import as_sigma, with_gaps
 
 from ._base import DataModule, Settings, unit_noise
 from ._batch import Batch, Split
@@ -149,7 +149,7 @@ class ArrayDataModule(DataModule):
             batch = super().batch(split, indices, epoch, snr_db, physics, leader)
         y = batch.y
         if self._mask is not None:
-            y = as_readings(y, self._of_rows(self._mask, rows, y))
+            y = with_gaps(y, self._of_rows(self._mask, rows, y))
         if self._sigma is None or snr_db is not None:
             return batch._replace(y=y)
         sigma = as_sigma(self._of_rows(self._sigma, rows, y), y)

@@ -18,7 +18,8 @@ from paladmm.base._batches import per_sample, root_mean_square, widened
 from paladmm.base._devices import CPU, copy_or_share, move, on_device
 from paladmm.base._errors import InputError, first_line, require_count
 from paladmm.base._schema import Range, Section, Size, validated
-from paladmm.models._domain import Domain, domain_of, with_start
+from paladmm.models._domain import Domain, domain_of
+from paladmm.models._scale import with_start
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._joined import Joined, flat
 from paladmm.physics._settings import works_in_double

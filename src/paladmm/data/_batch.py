@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from paladmm.base._errors import InputError
-from paladmm.models._model import Model, as_model_input, pose
+from paladmm.models._model import Model, as_model_input, pose_for
 from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
-from paladmm.physics._weighted import as_floats, as_readings, as_sigma
-from paladmm.solvers._unroll import Problem
+from paladmm.physics._weighted import as_floats, as_sigma, with_gaps
+from paladmm.posing._problem import Problem
 
 LABELS = (
     "the batch looks like (x, label), but its second part must be the measurement y of x; "
@@ -55,7 +55,7 @@ def as_batch(batch: Any) -> Batch:
     if y.ndim < 2:
         raise InputError(LABELS)
     if third is not None and _is_mask(third):
-        return Batch(x, as_readings(y, third), None, 0)
+        return Batch(x, with_gaps(y, third), None, 0)
     if third is not None and third.numel() != len(y):
         third = as_sigma(third, as_floats(y))
     return Batch(x, y, third if third is None or third.numel() != len(y) else third.flatten(), 0)
@@ -77,4 +77,4 @@ def on_model(model: Model, batch: Batch) -> Batch:
 def pose_batch(model: Model, batch: Batch) -> Problem:
     """A σ for each reading weighs the misfit. One for each sample stays unknown to the solver."""
     has_weights = batch.sigma is not None and batch.sigma.ndim > 1
-    return pose(model, batch.y, batch.physics, batch.sigma if has_weights else None)
+    return pose_for(model, batch.y, batch.physics, batch.sigma if has_weights else None)

@@ -1,24 +1,23 @@
 """Baselines that suit any problem. A function's arguments after the first are its options."""
 
-import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from paladmm.base._batches import squared_norm
 from paladmm.base._devices import seed_generators
+from paladmm.models._model import solver_of
 from paladmm.models._parts import build_part
 from paladmm.priors._base import L1, Prior
-from paladmm.solvers._rounds import gaussian_plan
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver
+from paladmm.solvers._loop import estimates
+from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._step import Parameters
 from paladmm.solvers._theorem import estimate_lipschitz
-from paladmm.solvers._unroll import Problem, gradients_taken, iterates
 
-from ._method import SOLVES_PER_GRADIENT, Context, Method
+from ._method import Context, Method
 from ._rivals import admm, gradient_descent
 
 
@@ -62,29 +61,13 @@ def pa_ladmm(
 ) -> Method:
     """Untrained. What is not given is taken from where the model's training started."""
     start: Any = context.config.solver
-    if start.metric and not any((l_x, l_z, rho, lam, prior)):
-        return Method(
-            "PA-LADMM", functools.partial(_gaussian_path, iterations), SOLVES_PER_GRADIENT
-        )
-    values = l_x or start.l_x, l_z or start.l_z, rho or start.rho, lam or start.lam
-    schedule = Schedule(*values, iterations=iterations or start.iterations)
-    regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x)
-    return Method("PA-LADMM", untrained_path(regulariser, schedule), SOLVES_PER_GRADIENT)
-
-
-def _gaussian_path(iterations: int | None, problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
-    """A model's own solver in its metric, with nothing learned but the Gaussian."""
-    plan = gaussian_plan(iterations or gradients_taken(problem))
-    return iterates(problem._replace(rounds=problem.rounds._replace(plan=plan)))
-
-
-def untrained_path(prior: Prior, schedule: Schedule) -> Any:
-    def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
-        clues = problem.clues._replace(level=None)
-        plain = problem._replace(prior=prior, schedule=schedule, clues=clues, rounds=None)
-        return map(prior.feasible, iterates(plain))
-
-    return path
+    solver: Solver | None = solver_of(context.model).without_learning(iterations)
+    if solver is None or any((l_x, l_z, rho, lam, prior)):
+        values = l_x or start.l_x, l_z or start.l_z, rho or start.rho, lam or start.lam
+        schedule = Schedule(*values, iterations=iterations or start.iterations)
+        regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x)
+        solver = PaperSolver(regulariser, schedule)
+    return Method("PA-LADMM", lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT)
 
 
 def _untrained_prior(context: Context, spec: dict[str, Any] | None) -> Prior:

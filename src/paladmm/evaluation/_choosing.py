@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from paladmm.base import _limits
-from paladmm.base._built_in import BASELINES, is_own, resolve
+from paladmm.base._built_in import BASELINES, is_user_defined, resolve
 from paladmm.base._errors import InputError, require_count, require_number, suggest
 from paladmm.data._batch import Split
 from paladmm.models._config import Evaluation
+from paladmm.models._model import solver_of
 from paladmm.models._parts import TARGET, find_target
 from paladmm.physics._base import Physics
-from paladmm.solvers._unroll import iterates
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT
+from paladmm.solvers._loop import estimates
 
-from ._method import OURS, SOLVES_PER_GRADIENT, Context, Method
+from ._method import OURS, Context, Method
 
 _FOR_OWN_PROBLEMS = ("mean", "ridge", "lbfgs")
 _Builder = TypeVar("_Builder", bound=Callable[..., Method])
@@ -57,7 +59,7 @@ class Choice(NamedTuple):
 def choose_baselines(settings: Evaluation, physics: Physics, trust: bool) -> list[Choice]:
     """Also checks their options, so that a mistake shows before any training."""
     choices = []
-    usual: dict[str, Any] = {name: {} for name in _FOR_OWN_PROBLEMS if is_own(physics)}
+    usual: dict[str, Any] = {name: {} for name in _FOR_OWN_PROBLEMS if is_user_defined(physics)}
     for name, spec in (usual | settings.baselines).items():
         if spec is None:
             continue
@@ -98,13 +100,8 @@ def build_methods(context: Context, choices: list[Choice]) -> list[Method]:
             methods.append(builder(context, **options))
             if not isinstance(methods[-1], Method):
                 raise InputError(f"the baseline {builder.__name__} must return a paladmm.Method")
-
-    def ours(problem: Any, _: Any) -> Any:
-        return (
-            iterates(problem) if problem.rounds else map(problem.prior.feasible, iterates(problem))
-        )
-
-    methods.append(Method(OURS, ours, SOLVES_PER_GRADIENT))
+    solver = solver_of(context.model)
+    methods.append(Method(OURS, lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT))
     if len({method.label for method in methods}) < len(methods):
         raise InputError("two baselines have the same label")
     return sorted(methods, key=lambda method: method.is_oracle)

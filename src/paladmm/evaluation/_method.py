@@ -1,5 +1,6 @@
 """What is compared: a method, and its scores on a stream of batches."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -11,13 +12,11 @@ from paladmm.base._batches import mean_square
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, pose_batch
 from paladmm.models._config import Config
-from paladmm.models._model import Model, as_model_input, pose
-from paladmm.solvers._divergence import diverged
-from paladmm.solvers._unroll import Problem
+from paladmm.models._model import Model, as_model_input, pose_for, solver_of
+from paladmm.posing._problem import Problem
 
 from ._metrics import SampleMeans, Scorer, Summary, or_start
 
-SOLVES_PER_GRADIENT = 2  # the PDE, then its adjoint
 OURS = "DU-PA-LADMM"
 
 
@@ -32,7 +31,7 @@ class Context:
 
     def pose(self, y: Tensor) -> Problem:
         """What a method's `path` would be given for these measurements."""
-        return pose(self.model, y)
+        return pose_for(self.model, y)
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,7 @@ class Outcome:
 def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scorer) -> Outcome:
     means, errors, seconds, count = SampleMeans([*scorer.names, "residual_rms"]), [], 0.0, 0
     examples: list[Tensor] = []
+    solver = solver_of(model)
     for batch in batches:
         x = None if batch.x is None else as_model_input(model, batch.x)
         started = time.perf_counter()
@@ -74,7 +74,7 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         path = [problem.x0, *method.path(problem, x)]
         seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
         if method.solves_per_iteration:
-            lost = diverged(problem, path[-1])
+            lost = solver.diverged(problem, path[-1])
         else:
             lost = ~path[-1].isfinite().flatten(1).all(1)
         if lost.any():
@@ -84,12 +84,9 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         if x is not None:
             errors.append(torch.stack([scorer.mse(estimate, x) for estimate in path], 1))
         examples = examples or [path[-1]]
-    start = model.physics.start_solves
-    solves = [start + k * method.solves_per_iteration for k in range(len(path))]
-    if method.label == OURS and problem.rounds and len(path) > problem.schedule.iterations:
-        each = SOLVES_PER_GRADIENT if problem.rounds.jacobian is None else 1  # no adjoint then
-        solving = [k for part in problem.rounds.plan for k in part.solving]
-        solves = [start + each * sum(k < done for k in solving) for done in range(len(path))]
+    each = [method.solves_per_iteration] * (len(path) - 1)
+    each = solver.pde_solves(problem) if method.label == OURS else each
+    solves = list(itertools.accumulate(each, initial=model.physics.start_solves))
     costs = {name: solves[-1] * cost for name, cost in model.physics.solve_costs().items()}
     costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
     if scorer.settings.timed:

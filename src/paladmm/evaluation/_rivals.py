@@ -8,9 +8,8 @@ from torch import Tensor, nn
 
 from paladmm.base._batches import inner_product, per_sample
 from paladmm.priors._base import Prox
+from paladmm.solvers._paper import Gradient
 from paladmm.solvers._step import Parameters, State, update_u, update_x, update_z
-
-Gradient = Callable[[Tensor], Tensor]
 
 
 def gradient_descent(

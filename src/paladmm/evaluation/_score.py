@@ -6,8 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from paladmm.base._built_in import SCORES, resolve
-from paladmm.base._errors import InputError, require_choice
-from paladmm.models._model import Model
+from paladmm.base._errors import require_choice
+from paladmm.models._model import Model, fields_of
 
 
 class Score(NamedTuple):
@@ -19,9 +19,7 @@ class Score(NamedTuple):
 
 
 def _relative_error(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
-    if model.geometry is None:
-        raise InputError("the metric relative_mse needs solver=metric, which measures each field")
-    return model.geometry.fields.relative_error(estimate, truth)
+    return fields_of(model, "the metric relative_mse").relative_error(estimate, truth)
 
 
 _GENERAL = {

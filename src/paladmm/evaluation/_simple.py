@@ -1,5 +1,6 @@
 """What a user would try first on their own problem: the mean, ridge regression and L-BFGS."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -8,15 +9,16 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, mean_square, real_rows
 from paladmm.data._base import training_signals
-from paladmm.models._geometry import Geometry, Noise
-from paladmm.models._model import as_model_input, own_physics
-from paladmm.models._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
-from paladmm.solvers._metric import Secants, dot
-from paladmm.solvers._rounds import Rounds
-from paladmm.solvers._unroll import Problem
+from paladmm.metric._geometry import Geometry
+from paladmm.metric._metric import Secants, dot
+from paladmm.metric._noise import Noise
+from paladmm.metric._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
+from paladmm.models._model import as_model_input, rules_for
+from paladmm.posing._problem import Problem
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 
 from ._choosing import baseline
-from ._method import SOLVES_PER_GRADIENT, Context, Method
+from ._method import Context, Method
 
 MEAN, RIDGE, LBFGS = "Training mean", "Ridge regression", "L-BFGS, Gaussian prior"
 _MOST_SIGNALS, _MOST_VALUES = 2048, 2**25
@@ -76,8 +78,7 @@ def ridge(context: Context) -> Method:
     )
 
     def path(problem: Problem, _: Tensor | None) -> list[Tensor]:
-        assert problem.given is not None
-        found = from_real_rows(predict(project(problem.given), penalty), x)
+        found = from_real_rows(predict(project(problem.readings.y), penalty), x)
         return [as_model_input(context.model, found.to(x.dtype))]
 
     return Method(RIDGE, path, costs={"pde_solves": 0})
@@ -98,26 +99,23 @@ def _geometry_for(context: Context) -> Geometry:
         noise = Noise(snr_db=torch.tensor(context.snr_db))
     else:
         noise = noise_of_pairs(y - torch.cat([context.data.physics(v) for v in x.split(32)]), y)
-    return Geometry([], fields, whitening, noise=noise).to(context.model.schedule.log_l_x)
+    geometry = rules_for(context.model.physics).geometry([], fields, whitening, noise)
+    return geometry.to(context.model.schedule.log_l_x)
 
 
 @baseline(needs_truth=True, swept=True)
 def lbfgs(context: Context, iterations: int = 200) -> Method:
     """On the misfit over σ² plus the Gaussian prior, in coordinates that whiten that prior."""
     geometry = _geometry_for(context)
-    rounds = Rounds(geometry.fields, geometry.whitening, geometry.metric, torch.empty(0), [])
 
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
-        if problem.rounds is None:
-            assert problem.given is not None
-            physics, y = geometry.weigh(own_physics(context.model), problem.given, None)
-            problem = problem._replace(physics=physics, y=y)
+        physics, y = geometry.weigh(problem.readings)
+        problem = problem._replace(physics=physics, y=y)
         start = problem.y.real.new_zeros(len(problem.y), geometry.whitening.mean.numel())
-        for k, w in enumerate(
-            minimise(lambda w: rounds.evaluate(problem, w), start, iterations), 1
-        ):
+        evaluate = functools.partial(geometry.misfit_and_gradient, problem)
+        for k, w in enumerate(minimise(evaluate, start, iterations), 1):
             if k % _SHOWN_EVERY == 0 or k == iterations:
-                yield rounds.estimate(w)
+                yield geometry.estimate(w)
 
     costs: dict[str, float] = {"pde_solves": SOLVES_PER_GRADIENT * iterations}
     return Method(LBFGS, path, SOLVES_PER_GRADIENT * _SHOWN_EVERY, costs=costs)

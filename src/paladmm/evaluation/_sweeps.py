@@ -6,7 +6,7 @@ import dataclasses
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, require_number
 from paladmm.data._batch import Split
-from paladmm.models._model import own_physics, with_physics
+from paladmm.models._model import flat_physics, with_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import settings_of, with_settings
 
@@ -84,5 +84,5 @@ def _perturbed(physics: Physics, key: str, percent: float) -> Physics:
 def _at_setting(context: Context, key: str, value: float) -> Context:
     model = with_physics(context.model, with_settings(context.model.physics, {key: value}))
     data = copy.copy(context.data)
-    data.physics = on_device(own_physics(model), CPU)
+    data.physics = on_device(flat_physics(model), CPU)
     return dataclasses.replace(context, model=model, data=data)

@@ -11,8 +11,6 @@ from paladmm.calibration._fitting import Calibration, fit_settings
 from paladmm.files._atomic import write_json
 from paladmm.models._checkpoint import load, save
 from paladmm.models._model import Model
-from paladmm.physics._joined import is_several, join
-from paladmm.physics._sensors import Sensors
 
 
 def companions(out: Path) -> tuple[Path, Path]:
@@ -39,9 +37,7 @@ def calibrate(
     """
     names = [name.strip() for name in (fit.split(",") if isinstance(fit, str) else fit)]
     model = model if isinstance(model, Model) else load(model)
-    if isinstance(model.physics, Sensors) and is_several(y):
-        _, y = join(model.physics, y, layout=model.domain.sensors if model.domain else None)
-    found = fit_settings(model, as_tensor(y, "y"), None if x is None else as_tensor(x, "x"), names)
+    found = fit_settings(model, y, None if x is None else as_tensor(x, "x"), names)
     if out is not None:
         from paladmm.evaluation._figures import save as save_figure
         from paladmm.evaluation._plots import calibration_figure

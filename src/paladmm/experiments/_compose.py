@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from paladmm.base._built_in import DEFAULT_EXPERIMENT, is_own
+from paladmm.base._built_in import DEFAULT_EXPERIMENT, is_user_defined
 from paladmm.base._errors import InputError, first_line, suggest
 from paladmm.files._bundled import CONFIGS
 from paladmm.models._config import Config, parse_config
@@ -94,7 +94,11 @@ def _has_ways_of_its_own(config: Config) -> bool:
 
     with torch.random.fork_rng(devices=[]):
         physics = build_physics(config.physics, trust=True)
-    return not is_own(physics) or physics.tile_halo is not None or physics.file_kind == "image"
+    return (
+        not is_user_defined(physics)
+        or physics.tile_halo is not None
+        or physics.file_kind == "image"
+    )
 
 
 def _compose(words: list[str]) -> Config:

@@ -18,7 +18,7 @@ from paladmm.physics._base import as_physics
 from paladmm.physics._joined import Joined, is_several, join
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import works_in_double
-from paladmm.physics._weighted import as_floats, as_readings
+from paladmm.physics._weighted import as_floats, with_gaps
 from paladmm.training._run import Run, run_training
 from paladmm.training._setup import InMemory
 
@@ -130,7 +130,7 @@ def _in_rows(
 def _arrays(signals: Any, measurements: Any, sigma: Any, mask: Any) -> dict[str, np.ndarray]:
     found = {"clean": as_tensor(_loaded(signals), "signals")}
     if measurements is not None:
-        found["measured"] = as_readings(_loaded(measurements), mask)
+        found["measured"] = with_gaps(_loaded(measurements), mask)
     elif mask is not None:
         found["mask"] = as_tensor(_loaded(mask), "mask")
     if sigma is not None:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._built_in import is_own, name_of
+from paladmm.base._built_in import is_user_defined, name_of
 from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._recorded import arguments_of, as_plain
 from paladmm.files._atomic import write_atomically
@@ -45,7 +45,7 @@ def copy_weights(model: Model) -> dict[str, Tensor]:
     return {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
 
 
-def config_of(model: Model) -> dict[str, Any]:
+def config_of(model: Model) -> Mapping[str, Any]:
     """The config that rebuilds the model as it is now."""
     operator = operator_of(model.physics)
     if model.config is None:
@@ -53,8 +53,8 @@ def config_of(model: Model) -> dict[str, Any]:
         parts = {"physics": spec_of(operator), "prior": spec_of(model.prior), "solver": solver}
         return copy.deepcopy(_PLAIN_RUN) | parts
     config = copy.deepcopy(model.config)
-    is_built_in = name_of(type(operator)) and not is_own(operator)
-    return config | ({"physics": spec_of(operator)} if is_built_in else {})
+    is_built_in = name_of(type(operator)) and not is_user_defined(operator)
+    return {**config, "physics": spec_of(operator)} if is_built_in else config
 
 
 def pack(model: Model) -> dict[str, Any]:
@@ -170,11 +170,10 @@ def load(
         content["state_dict"] = _with_physics_state(content["state_dict"], as_physics(physics))
     model = unpack(content, physics, prior, trust)
     assert model.config is not None
-    for section, part in (("physics", physics), ("prior", prior)):
-        if part is not None:
-            model.config[section] = spec_of(
-                operator_of(part) if isinstance(part, Physics) else part
-            )
+    if physics is not None:
+        model.config["physics"] = spec_of(operator_of(model.physics))
+    if prior is not None:
+        model.config["prior"] = spec_of(prior)
     return model
 
 

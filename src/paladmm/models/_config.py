@@ -4,7 +4,7 @@ A key that older checkpoints lack needs a default here.
 """
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NotRequired, TypedDict, cast
 
 import yaml
 from pydantic import ConfigDict, Field
@@ -17,7 +17,7 @@ Start = Positive | list[Positive] | Literal["auto"]
 Spec = dict[str, Any]  # a `_target_` and its arguments
 
 
-class Solver(Section):
+class SolverSettings(Section):
     iterations: Annotated[int, Field(ge=1, le=_limits.ITERATIONS)]
     l_x: Start
     l_z: Start
@@ -110,7 +110,7 @@ class Config(Section):
     seed: Annotated[int, Field(ge=0, lt=2**32)]
     physics: Spec
     prior: Spec
-    solver: Solver
+    solver: SolverSettings
     data: Spec
     training: Training
     trainer: Trainer = Trainer()
@@ -119,8 +119,28 @@ class Config(Section):
     callbacks: dict[str, Spec | None] = {}
     objective: str = "val/loss"
 
+    def saved(self) -> "SavedConfig":
+        return cast(SavedConfig, self.model_dump())
+
     def as_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)
+
+
+class SavedConfig(TypedDict):
+    """A `Config` as plain values, as in a checkpoint. Old ones lack the keys that have defaults."""
+
+    name: str
+    seed: int
+    physics: Spec
+    prior: Spec
+    solver: dict[str, Any]
+    data: Spec
+    training: dict[str, Any]
+    trainer: NotRequired[dict[str, Any]]
+    logger: NotRequired[dict[str, Any]]
+    evaluation: NotRequired[dict[str, Any]]
+    callbacks: NotRequired[dict[str, Spec | None]]
+    objective: NotRequired[str]
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:

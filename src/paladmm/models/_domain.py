@@ -1,17 +1,13 @@
 """What a model knows of the data that it was trained on."""
 
-import contextlib
 import dataclasses
 import math
 
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import root_mean_square, seeded_noise
+from paladmm.base._batches import root_mean_square
 from paladmm.physics._base import Physics
-from paladmm.solvers._unroll import Units
-
-_RANDOM_START = 0.1  # of the signals' unit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,36 +53,5 @@ def domain_of(
     )
 
 
-def with_start(physics: Physics, domain: Domain, y: Tensor) -> Domain:
-    """Note whether a blank start would leave the solver stuck."""
-    y = y.nan_to_num()
-    x0 = starting_point(physics, domain, y[:2])
-    if y[:2].any() and not x0.any() and physics.initial_estimate(y) is y:
-        with contextlib.suppress(RuntimeError):  # a shape that does not fit is reported elsewhere
-            slope = physics.gradient(x0, y[:2])
-            return dataclasses.replace(domain, random_start=not slope.nan_to_num().any())
-    return domain
-
-
 def _peak(batch: Tensor) -> float:
     return batch.abs().nan_to_num(posinf=0).flatten(1).amax(1).median().item() or 1.0
-
-
-def units_of(domain: Domain | None) -> Units | None:
-    return None if domain is None else Units(*domain.units or ())
-
-
-def starting_point(physics: Physics, domain: Domain | None, y: Tensor) -> Tensor:
-    """The physics' initial estimate. Where that is y and y cannot stand for x, a blank one."""
-    x0 = physics.initial_estimate(y)
-    if x0 is not y or domain is None:
-        return x0
-    units = Units(*domain.units or ())
-    dtype = y.dtype.to_complex() if domain.signal_complex else y.real.dtype
-    if domain.random_start:
-        pattern = seeded_noise(y.new_zeros(1, *domain.signal_shape, dtype=dtype), seed=0)
-        return (_RANDOM_START * units.x * pattern).expand(len(y), *domain.signal_shape).clone()
-    if domain.signal_shape != domain.measurement_shape:
-        return y.new_zeros(len(y), *domain.signal_shape, dtype=dtype)
-    x0 = y.to(dtype) if domain.signal_complex else y.real
-    return x0 if domain.start_gain == 1 else x0 * domain.start_gain

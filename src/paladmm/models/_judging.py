@@ -1,13 +1,16 @@
 """Whether a measurement is of the kind that a model was trained for."""
 
 import dataclasses
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import mean_square
+from paladmm.base._batches import mean_square, name_samples
+from paladmm.base._errors import DivergenceError, FitWarning
 from paladmm.physics._base import Physics
+from paladmm.solvers._loop import Status
 
 from ._domain import Domain
 
@@ -26,9 +29,31 @@ _TOO_LARGE_MISFIT = (
 )
 
 
-class Fit(NamedTuple):
+class Verdict(NamedTuple):
+    """How well a result fits, the ways in which its data is unusual, and what had to be rescued."""
+
     summary: str
     concerns: list[str]
+    rescues: list[str] = []
+
+
+def warn_of(verdict: Verdict) -> None:
+    """Gives a verdict's warnings at the line that called the public function which calls this."""
+    for rescue in verdict.rescues:
+        warnings.warn(rescue, RuntimeWarning, stacklevel=3)
+    for concern in verdict.concerns:
+        warnings.warn(concern, FitWarning, stacklevel=3)
+
+
+def assess_status(status: Tensor) -> list[str]:
+    """Returns a warning if samples were rescued, and raises DivergenceError if any could not be."""
+    if failed := name_samples(status == Status.DIVERGED):
+        raise DivergenceError(
+            f"{failed} diverged, even with a safe schedule; check that the measurement's scale "
+            f"and physics are the model's"
+        )
+    rescued = name_samples(status == Status.RESCUED)
+    return [f"{rescued} diverged and got a safe, less accurate schedule instead"] if rescued else []
 
 
 def describe_snr(snr_db: list[float] | None) -> str:
@@ -50,7 +75,7 @@ def with_density(domain: Domain, estimates: Tensor) -> Domain:
 
 
 @torch.no_grad()
-def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) -> Fit:
+def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) -> Verdict:
     snr_db, (physics, y) = domain.snr_db, physics.for_solver(y)
     if snr_db is None and physics.own_snr_db is not None:
         snr_db = [round(physics.own_snr_db, 1)] * 2
@@ -86,7 +111,7 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
     return _verdict(summary, faults, len(y))
 
 
-def assess_misfit(domain: Domain, ratios: Tensor) -> Fit:
+def assess_misfit(domain: Domain, ratios: Tensor) -> Verdict:
     """From each sample's misfit over its noise. A learned estimate need not fit y closely."""
     far = (
         f"its misfit is up to {ratios.max():.3g} times the noise: it has more noise, another scale "
@@ -95,7 +120,7 @@ def assess_misfit(domain: Domain, ratios: Tensor) -> Fit:
     return _verdict(f"misfit {ratios.mean():.3g} times the noise", faults, len(ratios))
 
 
-def assess_sensors(domain: Domain, ratios: dict[str, Tensor]) -> Fit:
+def assess_sensors(domain: Domain, ratios: dict[str, Tensor]) -> Verdict:
     """A broken sensor spoils the estimate for the others too, so the worst is named."""
     table, names = torch.stack(list(ratios.values())).nan_to_num(0, torch.inf), list(ratios)
     worst, which = table.max(0)
@@ -112,14 +137,14 @@ def _limit(domain: Domain) -> float:
     return min(_FARTHEST_USUAL, max(2.0, 1.5 * (domain.usual_misfit or 0)))
 
 
-def _verdict(summary: str, faults: dict[str, Tensor], total: int) -> Fit:
+def _verdict(summary: str, faults: dict[str, Tensor], total: int) -> Verdict:
     concerns, unexplained = [], torch.ones(total, dtype=torch.bool)
     for fault, affected in faults.items():  # the first cause found for a capture is the one given
         if count := int((affected.cpu() & unexplained).sum()):
             share = f" ({count} of {total} captures)" if total > 1 else ""
             concerns.append(f"the data does not fit the model: {fault}{share}")
         unexplained &= ~affected.cpu()
-    return Fit(summary + (f" (mean of {total} captures)" if total > 1 else ""), concerns)
+    return Verdict(summary + (f" (mean of {total} captures)" if total > 1 else ""), concerns)
 
 
 def _noise_faults(

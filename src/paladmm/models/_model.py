@@ -3,25 +3,26 @@
 import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from paladmm.base._batches import as_tensor, in_precision, no_autocast, per_sample
-from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_own, name_of, resolve
+from paladmm.base._batches import as_tensor, in_precision, name_samples, no_autocast
+from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_user_defined, name_of, resolve
 from paladmm.base._devices import move, on_device
 from paladmm.base._errors import (
-    DivergenceError,
-    FitWarning,
     InputError,
     require_count,
 )
-from paladmm.base._ranks import Ranks, find_ranks
+from paladmm.base._ranks import Ranks
+from paladmm.metric._coordinates import Fields
+from paladmm.metric._geometry import Geometry
+from paladmm.metric._plan import gaussian_only
+from paladmm.metric._rounds import MetricSolver
 from paladmm.physics._base import Physics, as_physics
-from paladmm.physics._joined import Joined, flat, is_several, join
+from paladmm.physics._joined import Joined, flat
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import (
     to_double,
@@ -30,24 +31,26 @@ from paladmm.physics._settings import (
 from paladmm.physics._weighted import (
     Weighted,
     as_floats,
-    as_readings,
-    as_sigma,
     misfit_over_noise,
     weighted,
 )
+from paladmm.posing._problem import Problem, Scale, pose
+from paladmm.posing._readings import Readings, as_readings
 from paladmm.priors._base import Prior
+from paladmm.solvers._interface import UnrolledSolver
+from paladmm.solvers._loop import Result, concatenated, run_safely
+from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
-from paladmm.solvers._solve import Result, Status
-from paladmm.solvers._unroll import Problem, gather_clues
 
-from ._domain import Domain, starting_point, units_of
-from ._geometry import Geometry
-from ._judging import Fit, assess_fit, assess_misfit, assess_sensors
+from ._config import SavedConfig
+from ._domain import Domain
+from ._judging import Verdict, assess_fit, assess_misfit, assess_sensors, assess_status, warn_of
 from ._receiver import Receiver
-from ._rescue import run_safely
+from ._scale import PlainScale
 from ._tiling import run_in_tiles
 
 _VALUES_AT_ONCE = 2**18
+Solve = Callable[[Readings], Result]
 _AUTOMATIC = 0  # as `tile`: the size that suits the physics and the prior
 
 
@@ -71,7 +74,7 @@ class Model(nn.Module):
         self.receiver = Receiver()
         self.geometry: Geometry | None = None
         self.domain: Domain | None = None
-        self.config: dict[str, Any] | None = None
+        self.config: SavedConfig | None = None
         if works_in_double(self.physics):
             to_double(prior)
             to_double(schedule)
@@ -97,101 +100,124 @@ class Model(nn.Module):
         With your own physics, a reading is missing where it is NaN, masked, or False in `mask`.
         `sigma` is the noise's deviation, for all readings or for each, if it is not the usual one.
         """
-        model, y, sigma = _with_readings(self, y, mask, sigma)
-        result = model.solve(y, tile=tile) if sigma is None else model.solve(y, sigma=sigma)
-        warn_of_doubts(model, result, y, sigma)
+        readings = readings_for(self, y, mask, sigma)
+        result = solve_readings(self, readings, tile)
+        warn_of(judge(self, result, readings))
         return result.x
 
     def solve(
         self, y: Tensor, *, tile: int | None = _AUTOMATIC, mask: Any = None, sigma: Any = None
     ) -> Result:
         """Like `restore`, but reports each sample's `Status` instead of warning or raising."""
-        model, y, sigma = _with_readings(self, y, mask, sigma)
-        result = solve_batch(model, y, tile, sigma=sigma)
-        if isinstance(self.physics, Sensors):
-            result = dataclasses.replace(result, misfits=sensor_misfits(model, result.x, y, sigma))
-        return result
+        readings = readings_for(self, y, mask, sigma)
+        result = solve_readings(self, readings, tile)
+        return dataclasses.replace(result, misfits=_sensor_misfits(self, result.x, readings))
 
 
-def _with_readings(model: Model, y: Any, mask: Any, sigma: Any) -> tuple[Model, Tensor, Any]:
-    """y as one tensor, with NaN for what is missing, and the model that takes it."""
-    if not isinstance(model.physics, Sensors):
-        return model, as_readings(y, mask), sigma
-    if not is_several(y):  # joined already, as a DataModule gives it
-        return with_physics(model, own_physics(model)), as_readings(y, mask), sigma
-    layout = model.domain.sensors if model.domain else None
-    joined, y = join(model.physics, y, mask, layout, find_ranks())
-    return (
-        with_physics(model, joined),
-        y,
-        joined.sigma_row(sigma, y) if is_several(sigma) else sigma,
-    )
+def solver_of(model: Model) -> UnrolledSolver:
+    """Returns the model's solver. Nothing else needs to know which kind that is."""
+    if (geometry := model.geometry) is None:
+        return PaperSolver(model.prior, model.schedule)
+    plan = geometry.plan if geometry.is_learned else gaussian_only(geometry.plan)
+    return rules_for(model.physics).metric_solver(model.prior, model.schedule, geometry, plan)
 
 
-def own_physics(model: Model, physics: Physics | None = None) -> Physics:
-    """The model's physics, or one in its place, as it maps tensors to tensors."""
-    return flat(physics or model.physics, model.domain.sensors if model.domain else None)
+def scale_of(model: Model) -> Scale:
+    return model.geometry or PlainScale(model.domain, model.schedule, takes_gaps(model))
 
 
-@torch.no_grad()
-def sensor_misfits(
-    model: Model, estimate: Tensor, y: Tensor, sigma: Any = None
-) -> dict[str, Tensor]:
-    """Each sensor's misfit over its noise, or over its readings' RMS where that is not known."""
-    estimate, y, joined = (
-        as_model_input(model, estimate),
-        as_model_input(model, y),
-        own_physics(model),
-    )
-    assert isinstance(joined, Joined)
-    sigma, y = None if sigma is None else as_sigma(sigma, y), model.receiver.undo(y)
-    if model.geometry is not None:
-        physics, y = model.geometry.weigh(joined, y, sigma)
-    else:
-        snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else 0.0
-        physics, y = weighted(joined, y, joined.noise_std(y, snr_db) if sigma is None else sigma)
-    assert isinstance(physics, Weighted)
-    return joined.misfits(physics(estimate) - y, physics.weights > 0)
+def fields_of(model: Model, user: str) -> Fields:
+    """Returns the units that the model has measured for each field, or says that it lacks them."""
+    if model.geometry is None:
+        raise InputError(f"{user} needs solver=metric, which measures each field")
+    return model.geometry.fields
 
 
-@torch.no_grad()
-def solve_batch(
+def takes_gaps(model: Model) -> bool:
+    """Whether readings may be missing. A built-in start and schedule count on all of them."""
+    return model.geometry is not None or is_user_defined(model.physics)
+
+
+def flat_physics(model: Model) -> Physics:
+    """Returns the model's physics as a map from tensors to tensors, even for `Sensors`."""
+    return flat(model.physics, model.domain.sensors if model.domain else None)
+
+
+def as_model_input(model: Model, batch: Tensor) -> Tensor:
+    """Returns a batch on the model's device and in its precision."""
+    own = model.schedule.log_l_x
+    return in_precision(batch.to(own.device), own.dtype)
+
+
+def readings_for(
     model: Model,
-    y: Tensor,
+    y: Any,
+    mask: Any = None,
+    sigma: Any = None,
+    shared: bool = True,
+) -> Readings:
+    """Returns a user's measurements as `Readings`, or refuses those that the model cannot take."""
+    if not isinstance(model.physics, Sensors):
+        y = as_tensor(y, "y")
+        if as_floats(y) is not y and (model.physics.file_kind == "image" or not takes_gaps(model)):
+            model.physics.check_measurement(y)
+            raise InputError(f"y must be a batch of float or complex samples, got {y.dtype}")
+    layout = model.domain.sensors if model.domain else None
+    readings = as_readings(model.physics, y, mask, sigma, layout, shared)
+    _check_input(model, readings.y)
+    return readings
+
+
+def as_received(model: Model, readings: Readings) -> Readings:
+    """Returns the readings where the model is, with its receiver undone."""
+    y = model.receiver.undo(as_model_input(model, readings.y))
+    sigma = None if readings.sigma is None else as_model_input(model, readings.sigma)
+    return Readings(on_device(readings.physics, y.device), y, sigma)
+
+
+@torch.no_grad()
+def pose_for(
+    model: Model, y: Tensor, physics: Physics | None = None, sigma: Tensor | None = None
+) -> Problem:
+    """Returns the problem that a model iterates on. `physics` replaces its own for this batch."""
+    layout = model.domain.sensors if model.domain else None
+    readings = as_readings(physics or model.physics, y, None, sigma, layout)
+    return pose(as_received(model, readings), scale_of(model))
+
+
+def solve_batch(model: Model, y: Tensor, **options: Any) -> Result:
+    """Returns `solve_readings` of measurements that have no mask and no σ."""
+    return solve_readings(model, readings_for(model, y), **options)
+
+
+@torch.no_grad()
+def solve_readings(
+    model: Model,
+    readings: Readings,
     tile: int | None = _AUTOMATIC,
     on_progress: Callable[[float], None] = lambda fraction: None,
-    solver: Callable[[Problem], Result] = run_safely,
-    sigma: Any = None,
+    loop: Callable[[UnrolledSolver, Problem], Result] = run_safely,
     ranks: Ranks | None = None,
 ) -> Result:
-    y = as_tensor(y, "y")
-    if takes_gaps(model) and model.physics.file_kind != "image":
-        y = as_floats(y)  # counts
-    check_input(model, y)
+    """Returns the model's result, found a few samples and one tile at a time."""
     if tile is not None:
         require_count("tile", tile, at_least=0)
-    rules = rules_for(model.physics)
-    largest = max(
-        y[0].numel(), math.prod(model.domain.signal_shape) if model.geometry and model.domain else 0
-    )
+    solver, rules, y = solver_of(model), rules_for(model.physics), readings.y
+
+    def solve(part: Readings) -> Result:
+        problem = pose(as_received(model, part), scale_of(model))
+        if part.sigma is not None:
+            return loop(solver, problem)
+        return run_in_tiles(loop, solver, problem, tile, on_progress, ranks)
+
+    largest = max(y[0].numel(), math.prod(model.domain.signal_shape) if model.domain else 0)
     size = max(1, _VALUES_AT_ONCE // largest)
+    parts = (readings.subset(slice(first, first + size)) for first in range(0, len(y), size))
     with no_autocast(model.schedule.log_l_x):
-        if sigma is None:
-            parts = [
-                rules.solve(
-                    model,
-                    chunk,
-                    lambda posed: run_in_tiles(solver, posed, tile, on_progress, ranks),
-                )
-                for chunk in y.split(size)
-            ]
-        else:
-            pairs = zip(y.split(size), as_sigma(sigma, y).split(size), strict=True)
-            parts = [solver(pose(model, chunk, sigma=part)) for chunk, part in pairs]
-    result = joined(parts, y.device)
-    return dataclasses.replace(
-        result, x=result.x.to(torch.promote_types(result.x.dtype, y.real.dtype))
-    )
+        results = [rules.solve(model, p, solve) if p.sigma is None else solve(p) for p in parts]
+    result = concatenated(results, y.device)
+    dtype = torch.promote_types(result.x.dtype, y.real.dtype)
+    return dataclasses.replace(result, x=result.x.to(dtype))
 
 
 class Received(NamedTuple):
@@ -206,6 +232,9 @@ class Received(NamedTuple):
 
 class Rules:
     """How a kind of signal is checked and solved. `_built_in.RULES` names the kinds that differ."""
+
+    geometry: type[Geometry] = Geometry
+    metric_solver: type[MetricSolver] = MetricSolver
 
     def check(self, model: Model, y: Tensor) -> None:
         shape = model.domain.measurement_shape if model.domain else []
@@ -222,14 +251,14 @@ class Rules:
         """The signal whose misfit tells whether y suits the physics."""
         return estimate
 
-    def solve(self, model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
-        return solver(pose(model, y))
+    def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
+        return solve(readings)
 
     def receive(
-        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **told: Any
+        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
     ) -> Received:
-        """Restore a file's content. `told` has its `sample_rate` and `pilots`, where known."""
-        if told.get("pilots") is not None:
+        """Restores a file's content. Its `sample_rate` and its `pilots` may be `known`."""
+        if known.get("pilots") is not None:
             raise InputError("--pilots means nothing to this model's physics")
         return Received(model, y, result := solve(model, y), result.x)
 
@@ -240,85 +269,22 @@ def rules_for(physics: Physics) -> Rules:
     return resolve(entry) if (entry := next(own, RULES_BY_FILE_KIND.get(kind))) else Rules()
 
 
-def joined(parts: list[Result], device: torch.device) -> Result:
-    fields = zip(*((part.x, part.status, part.iterations) for part in parts), strict=True)
-    x, status, counts = ((torch.cat(f) if len(f) > 1 else f[0]).to(device) for f in fields)
-    return Result(x, status, counts)
-
-
-def check_input(model: Model, y: Tensor) -> None:
+def _check_input(model: Model, y: Tensor) -> None:
     model.physics.check_measurement(y)
-    if y.ndim < 2 or not y.numel() or not (y.is_floating_point() or y.is_complex()):
-        raise InputError(
-            f"y must be a batch of float or complex samples, "
-            f"got {y.dtype} of shape {tuple(y.shape)}"
-        )
+    if y.ndim < 2 or not y.numel():
+        raise InputError(f"y must be a batch, with the sample first; got shape {tuple(y.shape)}")
     if takes_gaps(model):
-        if broken := _samples(y.isinf().flatten(1).any(1) | y.isnan().flatten(1).all(1)):
+        if broken := name_samples(y.isinf().flatten(1).any(1) | y.isnan().flatten(1).all(1)):
             raise InputError(f"the measurement has infinite values, or only NaN, in {broken}")
-    elif broken := _samples(~y.isfinite().flatten(1).all(1)):
+    elif broken := name_samples(~y.isfinite().flatten(1).all(1)):
         raise InputError(
             f"the measurement has NaN or infinite values in {broken}; this model takes no missing "
             f"readings, but one from paladmm.fit does"
         )
     shape = model.domain.measurement_shape if model.geometry and model.domain else None
-    if shape not in (None, list(y.shape[1:])) and is_own(model.physics):
+    if shape not in (None, list(y.shape[1:])) and is_user_defined(model.physics):
         raise InputError(f"y has shape {tuple(y.shape)}, but the model takes a batch of {shape}")
     rules_for(model.physics).check(model, y)
-
-
-def as_model_input(model: Model, batch: Tensor) -> Tensor:
-    own = model.schedule.log_l_x
-    return in_precision(batch.to(own.device), own.dtype)
-
-
-def takes_gaps(model: Model) -> bool:
-    """A built-in problem's start and schedule count on every reading, unless it has a metric."""
-    return model.geometry is not None or is_own(model.physics)
-
-
-@torch.no_grad()
-def pose(
-    model: Model, y: Tensor, physics: Physics | None = None, sigma: Tensor | None = None
-) -> Problem:
-    """The problem that a model iterates on. `physics` replaces its own for this batch."""
-    given = model.receiver.undo(as_model_input(model, y))
-    physics = on_device(own_physics(model, physics), given.device)
-    sigma = None if sigma is None else as_model_input(model, sigma)
-    if model.geometry is not None:
-        problem = model.geometry.pose(physics, model.prior, model.schedule, given, sigma)
-        return problem._replace(given=given)
-    if sigma is not None and isinstance(physics, Joined):
-        raise InputError("sigma for Sensors needs a model from paladmm.fit")
-    physics, y = physics.for_solver(given)
-    units, has_gaps = units_of(model.domain), takes_gaps(model) and bool(y.isnan().any())
-    filled = y.nan_to_num() if has_gaps else y
-    clues = gather_clues(physics, model.schedule, filled, 1.0 if units is None else units.x)
-    x0 = starting_point(physics, model.domain, filled)
-    if sigma is not None:  # the schedule expects the misfit's usual size
-        sigma = sigma / per_sample(sigma.flatten(1).amin(1), sigma)
-    if has_gaps or sigma is not None:
-        physics, y = weighted(physics, y, sigma)
-    return Problem(physics, model.prior, model.schedule, y, x0, clues, units, given=given)
-
-
-@torch.no_grad()
-def judge(model: Model, estimate: Tensor, y: Tensor, sigma: Any = None) -> Fit:
-    assert model.domain is not None
-    if isinstance(own_physics(model), Joined):
-        return assess_sensors(model.domain, sensor_misfits(model, estimate, y, sigma))
-    estimate, y = as_model_input(model, estimate), as_model_input(model, y)
-    physics, y = on_device(model.physics, y.device), model.receiver.undo(y)
-    with no_autocast(y):
-        if model.geometry is not None:
-            sigma = None if sigma is None else as_sigma(sigma, y)
-            physics, y = model.geometry.weigh(physics, y, sigma)
-            return assess_misfit(model.domain, misfit_over_noise(physics, estimate, y))
-        if takes_gaps(model) and y.isnan().any():
-            y = y.where(~y.isnan(), physics(estimate))
-        estimate = rules_for(physics).explanation(physics, estimate, y)
-        summary, concerns = assess_fit(physics, model.domain, estimate, y)
-    return Fit(summary, rules_for(physics).concerns(model, y) + concerns)
 
 
 def with_physics(model: Model, physics: Physics) -> Model:
@@ -329,29 +295,38 @@ def with_physics(model: Model, physics: Physics) -> Model:
     return other
 
 
-def vouch_for(result: Result) -> list[str]:
-    """Raise if a sample is unusable; otherwise give the warnings that are due."""
-    if failed := _samples(result.status == Status.DIVERGED):
-        raise DivergenceError(
-            f"{failed} diverged, even with a safe schedule; check that the measurement's scale "
-            f"and physics are the model's"
-        )
-    rescued = _samples(result.status == Status.RESCUED)
-    return [f"{rescued} diverged and got a safe, less accurate schedule instead"] if rescued else []
+@torch.no_grad()
+def judge(model: Model, result: Result, readings: Readings) -> Verdict:
+    """Returns how far a result can be believed. Raises DivergenceError if a sample is unusable."""
+    rescues, domain = assess_status(result.status), model.domain
+    if domain is None:
+        return Verdict("restored", [], rescues)
+    if (misfits := _sensor_misfits(model, result.x, readings)) is not None:
+        return assess_sensors(domain, misfits)._replace(rescues=rescues)
+    estimate, readings = as_model_input(model, result.x), as_received(model, readings)
+    (physics, y, _), rules = readings, rules_for(readings.physics)
+    with no_autocast(y):
+        if (scale := scale_of(model)).knows_noise:
+            physics, y = scale.weigh(readings)
+            ratios = misfit_over_noise(physics, estimate, y)
+            return assess_misfit(domain, ratios)._replace(rescues=rescues)
+        if y.isnan().any():
+            y = y.where(~y.isnan(), physics(estimate))
+        fit = assess_fit(physics, domain, rules.explanation(physics, estimate, y), y)
+    return Verdict(fit.summary, rules.concerns(model, y) + fit.concerns, rescues)
 
 
-def warn_of_doubts(model: Model, result: Result, y: Tensor, sigma: Any = None) -> None:
-    """For a public function: the warnings name its caller's line."""
-    for message in vouch_for(result):
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    if model.domain is not None:
-        for concern in judge(model, result.x, y, sigma).concerns:
-            warnings.warn(concern, FitWarning, stacklevel=3)
-
-
-def _samples(chosen: Tensor) -> str:
-    indices = chosen.nonzero().flatten().tolist()
-    if len(indices) <= 1:
-        return f"sample {indices[0]}" if indices else ""
-    more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
-    return f"samples {', '.join(map(str, indices[:5]))}{more}"
+@torch.no_grad()
+def _sensor_misfits(model: Model, x: Tensor, readings: Readings) -> dict[str, Tensor] | None:
+    """Returns each sensor's misfit over its noise, or else over its readings' RMS."""
+    if not isinstance(readings.physics, Joined):
+        return None
+    _, y, sigma = readings = as_received(model, readings)
+    assert isinstance(sensors := readings.physics, Joined)
+    if (scale := scale_of(model)).knows_noise:
+        physics, y = scale.weigh(readings)
+    else:
+        snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else 0.0
+        physics, y = weighted(sensors, y, sensors.noise_std(y, snr_db) if sigma is None else sigma)
+    assert isinstance(physics, Weighted)
+    return sensors.misfits(physics(as_model_input(model, x)) - y, physics.weights > 0)

@@ -17,29 +17,20 @@ from torch import nn
 from paladmm.base._built_in import PARTS, name_of, resolve
 from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
+from paladmm.metric._plan import plan_rounds
 from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import set_attributes, to_double
-from paladmm.solvers._rounds import plan_rounds
 from paladmm.solvers._schedule import Schedule
 
+from ._config import SavedConfig
 from ._domain import Domain
-from ._geometry import Geometry
-from ._model import Model
+from ._model import Model, rules_for
 
 TARGET = "_target_"
 UNSAVED = "_unsaved_"  # the arguments that had no plain form
 
-_NOT_SCHEDULED = (
-    "differentiation",
-    "metric",
-    "rounds",
-    "linear",
-    "positive",
-    "axes",
-    "learned",
-    "newton",
-)
+_NOT_SCHEDULED = "differentiation metric rounds linear positive axes learned newton".split()  # noqa: SIM905
 _FILE_MODULES: dict[str, Path] = {}
 
 
@@ -150,13 +141,13 @@ def build_physics(spec: Mapping[str, Any], trust: bool) -> Physics:
 
 
 def build_model(
-    config: Mapping[str, Any], domain: Domain | None, physics: Any, prior: Any, trust: bool
+    config: SavedConfig, domain: Domain | None, physics: Any, prior: Any, trust: bool
 ) -> Model:
     """An untrained model. A physics or prior that is None is built from the config."""
     solver = {key: value for key, value in config["solver"].items() if key not in _NOT_SCHEDULED}
     with torch.inference_mode(False):
         schedule = call_with("solver", Schedule, solver, trust=False)
-        own_physics = physics is not None
+        flat_physics = physics is not None
         if physics is None:
             physics = build_physics(config["physics"], trust)
         if prior is None:
@@ -164,11 +155,11 @@ def build_model(
         model = Model(physics, prior, schedule)
         if (given := config["solver"]).get("metric"):
             counts = (require_count(key, given[key]) for key in ("iterations", "rounds", "linear"))
-            model.geometry = Geometry(plan_rounds(*counts))
+            model.geometry = rules_for(model.physics).geometry(plan_rounds(*counts))
             model.geometry.is_learned = given["learned"] is not False
             model.geometry.newton = bool(given.get("newton"))
         if domain is not None and domain.double:
-            for part in (prior, schedule, model.geometry or schedule) if own_physics else (model,):
+            for part in (prior, schedule, model.geometry or schedule) if flat_physics else (model,):
                 to_double(part)
-    model.domain, model.config = domain, dict(config)
+    model.domain, model.config = domain, config.copy()
     return model

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from paladmm.base._ranks import Ranks
-from paladmm.solvers._solve import Result, Status
-from paladmm.solvers._unroll import Problem
+from paladmm.posing._problem import Problem
+from paladmm.posing._readings import Readings
+from paladmm.solvers._interface import UnrolledSolver
+from paladmm.solvers._loop import Result, Status
 
 _RING_TILES_AT_ONCE = 16
 
@@ -47,23 +49,24 @@ def _cut(batch: Tensor, spans: tuple[_Span, ...], sizes: torch.Size) -> Tensor:
     return batch
 
 
-def _can_tile(problem: Problem) -> bool:
+def _can_tile(solver: UnrolledSolver, problem: Problem) -> bool:
     axes = problem.physics.tile_axes
-    if problem.physics.tile_halo is None or problem.prior.tile_halo is None:
+    if problem.physics.tile_halo is None or solver.tile_halo is None:
         return False
     pairs = zip(problem.y.shape[-axes:], problem.x0.shape[-axes:], strict=True)
     return min(problem.y.ndim, problem.x0.ndim) > axes and not any(m % n for m, n in pairs)
 
 
 def _tiles(problem: Problem, windows: list[tuple[_Span, ...]], sizes: torch.Size) -> Problem:
-    """Windows of one shape, as one batch."""
+    """Returns windows of one shape as one batch. Its readings are the weighted ones."""
     y, x0 = (torch.cat([_cut(part, w, sizes) for w in windows]) for part in (problem.y, problem.x0))
-    clues = problem.clues.mapped(lambda clue: torch.cat([clue] * len(windows)))
-    return problem._replace(y=y, x0=x0, clues=clues)
+    side = problem.side.rearranged(lambda values: torch.cat([values] * len(windows)))
+    return Problem(problem.physics, y, x0, Readings(problem.physics, y), side, problem.units)
 
 
 def run_in_tiles(
-    solver: Callable[[Problem], Result],
+    loop: Callable[[UnrolledSolver, Problem], Result],
+    solver: UnrolledSolver,
     problem: Problem,
     tile: int | None,
     on_progress: Callable[[float], None],
@@ -73,10 +76,10 @@ def run_in_tiles(
 
     A `tile` of 0 is the physics' own size, or more where a wide margin would waste too much.
     """
-    if tile is None or problem.rounds is not None or not _can_tile(problem):
-        return solver(problem)
-    physics, alignment = problem.physics, problem.prior.tile_alignment
-    halo = (physics.tile_halo or 0) + (problem.prior.tile_halo or 0)
+    if tile is None or not _can_tile(solver, problem):
+        return loop(solver, problem)
+    physics, alignment = problem.physics, solver.prior.tile_alignment
+    halo = (physics.tile_halo or 0) + (solver.tile_halo or 0)
     halo += -halo % alignment
     tile, sizes = tile or max(physics.tile_size, 8 * halo), problem.x0.shape[-physics.tile_axes :]
     axes = [_spans(size, tile, halo, alignment, physics.tile_periodic) for size in sizes]
@@ -87,7 +90,7 @@ def run_in_tiles(
         if ranks is not None and not ranks.owns(done // at_once):
             continue
         group = windows[done : done + at_once]
-        part = solver(_tiles(problem, group, sizes))
+        part = loop(solver, _tiles(problem, group, sizes))
         for spans, solved in zip(group, part.x.split(len(x)), strict=True):
             target: Any = [slice(span.target.start, span.target.stop) for span in spans]
             kept: Any = [slice(to.start - read.start, to.stop - read.start) for read, to in spans]

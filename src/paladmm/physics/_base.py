@@ -162,18 +162,6 @@ class Physics(Recorded):
         return "PyTorch"
 
 
-class Linearised(Physics):
-    """What `for_solver` may give: a problem with white noise of variance 1, and its own metric."""
-
-    def jacobian(self) -> Tensor:
-        """At the start, as (readings, *x's shape)."""
-        raise NotImplementedError
-
-    def posterior_step(self, x: Tensor, y: Tensor, variance: Tensor) -> Tensor:
-        """C Jᵀ(J C Jᵀ + I)⁻¹(y − F(x)), with J at each sample's x and C = diag(variance)."""
-        raise NotImplementedError
-
-
 class _Adapter(Physics):
     _ATTRIBUTES = ("file_kind", "tile_halo", "tile_axes", "tile_size", "tile_periodic")
 

@@ -13,7 +13,7 @@ from paladmm.base._ranks import Ranks
 
 from ._base import Physics, differenced_hessian
 from ._sensors import Sensors
-from ._weighted import InTurn, as_floats, as_readings, as_sigma, linearise, weighted
+from ._weighted import InTurn, as_floats, as_sigma, linearise, weighted, with_gaps
 
 Layout = dict[str, list[int]]  # for each sensor: whether it is complex, then a sample's shape
 
@@ -159,9 +159,7 @@ def join(
     masks, own = {} if mask is None else sensors.by_name(mask, "mask"), {}
     for name, value in sensors.by_name(y).items():
         if ranks is None or ranks.owns(sensors.names.index(name)):
-            own[name] = as_floats(
-                as_readings(value() if callable(value) else value, masks.get(name))
-            )
+            own[name] = as_floats(with_gaps(value() if callable(value) else value, masks.get(name)))
             if own[name].ndim < 2:
                 raise InputError(f"y of the sensor {name} must be a batch, with the sample first")
     notes = {name: [len(v), v.real.element_size(), *_form(v)] for name, v in own.items()}

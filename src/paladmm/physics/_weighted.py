@@ -107,7 +107,7 @@ def misfit_over_noise(physics: Physics, x: Tensor, y: Tensor) -> Tensor:
     return norm(physics(x) - y) / readings_in(physics, y).clamp(min=1).sqrt()
 
 
-def as_readings(y: Any, mask: Any = None) -> Tensor:
+def with_gaps(y: Any, mask: Any = None) -> Tensor:
     """Floats, with NaN wherever `mask` is False or a masked array is masked."""
     y = as_tensor(y, "y")
     if mask is None:

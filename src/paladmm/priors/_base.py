@@ -15,8 +15,8 @@ Prox = Callable[[Tensor, Tensor], Tensor]
 _TINY = 1e-18  # its square is still a normal float32
 
 
-class Clues(NamedTuple):
-    """What a prior may know of the batch that it works on."""
+class SideInformation(NamedTuple):
+    """What a schedule and a prior may know of a batch, besides the signal that they work on."""
 
     level: Tensor | None = None  # each sample's noise level (see `Schedule`)
     features: Tensor | None = None  # the physics' `solver_features`
@@ -25,13 +25,13 @@ class Clues(NamedTuple):
     # In a metric, where a solve has several rounds:
     first: int = 0  # how many calls the earlier rounds made
     last: Tensor | None = None  # the last round's estimate
-    guide: Tensor | None = None  # the mean fields, then how well the data decides each entry
-    imagined: Tensor | None = None  # 1 for a training sample that no PDE solver has seen
+    maps: Tensor | None = None  # the prior mean, then the variance that the data explains
+    is_augmented: Tensor | None = None  # 1 for a training sample that no PDE solver has seen
     snr_db: float | None = None  # where the physics sets its own
 
-    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Clues":
-        """For another arrangement of the samples."""
-        level, features, excess = (None if clue is None else change(clue) for clue in self[:3])
+    def rearranged(self, change: Callable[[Tensor], Tensor]) -> "SideInformation":
+        """Returns it for another selection of the samples, which `change` makes."""
+        level, features, excess = (None if part is None else change(part) for part in self[:3])
         return self._replace(level=level, features=features, excess=excess)
 
 
@@ -52,7 +52,7 @@ class Prior(Recorded):
         """R(z) for each sample, or None if `prox` stems from no known R."""
         return None
 
-    def prox_sequence(self, clues: Clues) -> Iterator[Prox]:
+    def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:
         """The operator of each iteration of one solve, without end. Each is called once."""
         return itertools.repeat(self.prox)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, require_number
 
-from ._base import Clues, Prior, Prox
+from ._base import Prior, Prox, SideInformation
 
 
 class Bounds(Prior):
@@ -46,7 +46,7 @@ class Bounds(Prior):
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
         return self.feasible(v if self.prior is None else self.prior.prox(v, tau))
 
-    def prox_sequence(self, clues: Clues) -> Iterator[Prox]:
+    def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:
         if self.prior is None:
             return super().prox_sequence(clues)
         return (functools.partial(self._after, prox) for prox in self.prior.prox_sequence(clues))

@@ -14,12 +14,12 @@ from paladmm.base import _limits
 from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, require_count
 
-from ._base import Clues, Prior, Prox
+from ._base import Prior, Prox, SideInformation
 from ._learned import require_weights
 
 _DETAIL, _CHANGE, _CORRECTION = 4.0, 4.0, 0.1  # bring inputs and outputs near unit size
 _REMEMBERED = 0.25
-_KINDS = 5  # of input, for each field: itself, its detail, its change, and the guide's two
+_KINDS = 5  # of input, for each field: itself, its detail, its change, and the two maps
 
 
 @dataclass
@@ -81,30 +81,33 @@ class FieldUNet(Prior):
         nn.init.zeros_(self.output.weight)
         self._widths = [width, *widths, *widths[: len(self.up)][::-1]]
         self.biases = nn.Parameter(torch.zeros(iterations, sum(self._widths)))
+        # For augmented samples. Checkpoints hold it under this name.
         self.imagined_biases = nn.Parameter(torch.zeros(sum(self._widths)))
 
     @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
-        return self._denoise(0, Clues(), _Memory(None), v, tau)
+        return self._denoise(0, SideInformation(), _Memory(None), v, tau)
 
-    def prox_sequence(self, clues: Clues) -> Iterator[Prox]:
+    def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:
         memory = _Memory(clues.last)
         for call in itertools.count(clues.first):
             yield functools.partial(self._denoise, min(call, self._iterations - 1), clues, memory)
 
-    def _denoise(self, call: int, clues: Clues, memory: _Memory, v: Tensor, tau: Tensor) -> Tensor:
+    def _denoise(
+        self, call: int, side: SideInformation, memory: _Memory, v: Tensor, tau: Tensor
+    ) -> Tensor:
         if v.ndim != self._dims + 2 or v.shape[1] != self._channels or v.is_complex():
             raise InputError(
                 f"the prior takes {self._channels} real fields on {self._dims} axes, "
                 f"got {v.dtype} of shape {tuple(v.shape)}"
             )
         bias = self.biases[call][None]
-        if clues.imagined is not None:
-            bias = bias + clues.imagined[:, None] * self.imagined_biases
+        if side.is_augmented is not None:
+            bias = bias + side.is_augmented[:, None] * self.imagined_biases
         biases = iter(bias.view(*bias.shape, *[1] * self._dims).split(self._widths, 1))
         change = v if memory.output is None else v - memory.output
         seen = self._in_blocks(torch.cat([v, _DETAIL * self._detail(v), _CHANGE * change], 1))
-        features = self.entry(seen) + (self._placed(clues.guide, v) + next(biases))
+        features = self.entry(seen) + (self._placed(side.maps, v) + next(biases))
         features = (features if memory.features is None else features + memory.features).relu_()
         skipped = []
         for level, layer in enumerate(self.down):
@@ -121,9 +124,9 @@ class FieldUNet(Prior):
         memory.output = v + _CORRECTION * self._from_blocks(self.output(features), v.shape)
         return memory.output
 
-    def _placed(self, guide: Tensor | None, v: Tensor) -> Tensor:
-        guide = v.new_zeros(1, 2 * self._channels, *v.shape[2:]) if guide is None else guide
-        blocks = self._in_blocks(guide)
+    def _placed(self, maps: Tensor | None, v: Tensor) -> Tensor:
+        maps = v.new_zeros(1, 2 * self._channels, *v.shape[2:]) if maps is None else maps
+        blocks = self._in_blocks(maps)
         axes = (
             torch.linspace(-1, 1, size, device=v.device, dtype=v.dtype) for size in blocks.shape[2:]
         )

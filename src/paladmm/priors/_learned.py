@@ -11,7 +11,7 @@ from paladmm.base import _limits
 from paladmm.base._batches import per_sample, takes_arrays
 from paladmm.base._errors import require_count
 
-from ._base import Clues, Prior, Prox
+from ._base import Prior, Prox, SideInformation
 
 
 def require_weights(count: int) -> None:
@@ -32,16 +32,16 @@ class LearnedPrior(Prior):
 
     @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
-        return self._denoise(self._iterations - 1, Clues(), v, tau)
+        return self._denoise(self._iterations - 1, SideInformation(), v, tau)
 
-    def prox_sequence(self, clues: Clues) -> Iterator[Prox]:
+    def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:
         for iteration in itertools.count():
             yield functools.partial(self._denoise, min(iteration, self._iterations - 1), clues)
 
-    def _denoise(self, iteration: int, clues: Clues, v: Tensor, tau: Tensor) -> Tensor:
-        level = v.real.new_zeros(1) if clues.level is None else clues.level
-        if clues.excess is not None and self.scale_free:
-            unit: Any = clues.unit * per_sample(clues.excess, v)
-        elif (unit := clues.unit) == 1:
+    def _denoise(self, iteration: int, side: SideInformation, v: Tensor, tau: Tensor) -> Tensor:
+        level = v.real.new_zeros(1) if side.level is None else side.level
+        if side.excess is not None and self.scale_free:
+            unit: Any = side.unit * per_sample(side.excess, v)
+        elif (unit := side.unit) == 1:
             return self(v, tau, iteration, level)
-        return unit * self(v / unit, tau / clues.unit, iteration, level)
+        return unit * self(v / unit, tau / side.unit, iteration, level)

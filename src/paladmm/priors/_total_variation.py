@@ -11,7 +11,7 @@ from paladmm.base import _limits
 from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, require_count
 
-from ._base import Clues, Prior, Prox
+from ._base import Prior, Prox, SideInformation
 
 _TINY = 1e-30
 
@@ -37,7 +37,7 @@ class TotalVariation(Prior):
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
         return self._solve(v, tau, None, 10 * self._iterations)[0]
 
-    def prox_sequence(self, clues: Clues) -> Iterator[Prox]:
+    def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:
         dual = None
 
         def warm(v: Tensor, tau: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from paladmm.base import _limits
 from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, require_count, require_number
 
-from ._base import Clues, Prior, Prox
+from ._base import Prior, Prox, SideInformation
 from ._colour import dct_matrix, require_images
 from ._learned import require_weights
 
@@ -148,9 +148,9 @@ class RecurrentUNet(Prior):
     @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
         """The first network alone, at the middle of every feature."""
-        return self._denoise(0, Clues(), _Memory(), v, tau)
+        return self._denoise(0, SideInformation(), _Memory(), v, tau)
 
-    def prox_sequence(self, clues: Clues) -> Iterator[Prox]:
+    def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:
         memory, calls = _Memory(), itertools.count()
         for iteration in itertools.count():
             if (self._iterations - 1 - iteration) % self._every:
@@ -159,30 +159,32 @@ class RecurrentUNet(Prior):
                 call = min(next(calls), len(self.call_embeddings) - 1)
                 yield functools.partial(self._denoise, call, clues, memory)
 
-    def _denoise(self, call: int, clues: Clues, memory: _Memory, v: Tensor, tau: Tensor) -> Tensor:
+    def _denoise(
+        self, call: int, side: SideInformation, memory: _Memory, v: Tensor, tau: Tensor
+    ) -> Tensor:
         if self._log_floor is None:
-            return self._on_channels(call, clues, memory, v)
+            return self._on_channels(call, side, memory, v)
         raised = v + (self._log_floor - v.real).relu()
-        return self._on_channels(call, clues, memory, raised.log()).exp()
+        return self._on_channels(call, side, memory, raised.log()).exp()
 
-    def _on_channels(self, call: int, clues: Clues, memory: _Memory, v: Tensor) -> Tensor:
+    def _on_channels(self, call: int, side: SideInformation, memory: _Memory, v: Tensor) -> Tensor:
         if v.ndim == 3 and v.is_complex() and self._channels == 2:
-            parts = self._on_channels(call, clues, memory, torch.stack([v.real, v.imag], 1))
+            parts = self._on_channels(call, side, memory, torch.stack([v.real, v.imag], 1))
             return torch.complex(*parts.unbind(1))
         if v.ndim == 3 and self._channels == 1:
-            return self._on_channels(call, clues, memory, v[:, None])[:, 0]
+            return self._on_channels(call, side, memory, v[:, None])[:, 0]
         require_images("U-Net", v)
         known = v.new_zeros(len(v), self._features)
-        if clues.features is not None and self._features:
-            known = clues.features
+        if side.features is not None and self._features:
+            known = side.features
         known = pad(known, (0, 1), value=1.0)
         if v.shape[1] == self._channels:
-            return v + clues.unit * self._correction(call, known, memory, v / clues.unit)
+            return v + side.unit * self._correction(call, known, memory, v / side.unit)
         if self._channels != 3:
             raise InputError(f"the U-Net prior takes {self._channels} channels, not {v.shape[1]}")
-        greys = (v / clues.unit).flatten(0, 1)[:, None].expand(-1, 3, -1, -1)
+        greys = (v / side.unit).flatten(0, 1)[:, None].expand(-1, 3, -1, -1)
         correction = self._correction(call, known.repeat_interleave(v.shape[1], 0), memory, greys)
-        return v + clues.unit * correction.mean(1).view(v.shape)
+        return v + side.unit * correction.mean(1).view(v.shape)
 
     def _correction(self, call: int, known: Tensor, memory: _Memory, v: Tensor) -> Tensor:
         height, width = v.shape[-2:]

@@ -1,1 +1,1 @@
-"""The PA-LADMM iteration, its unrolled form, and the solvers it is compared with."""
+"""The paper: its step, its schedules, its two passes and Theorem 1; and the loop for any solver."""

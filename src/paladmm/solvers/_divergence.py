@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import mean_square
-
-from ._unroll import Problem
+from paladmm.posing._problem import Problem
 
 _WORSE_THAN_START = 10.0
 _WORSE_THAN_NOTHING = 1.5
@@ -22,8 +21,6 @@ def diverged(problem: Problem, x: Tensor) -> Tensor:
     A strong prior fits much worse than x₀, but it shrinks x, which a blow-up does not.
     """
     physics, x0, y = problem.physics, problem.x0, problem.y
-    if problem.rounds is not None:  # bounds hold x in; a poor fit to y is for `assess_misfit`
-        return ~x.isfinite().flatten(1).all(1)
     power, size, first_size = mean_square(y), mean_square(x), mean_square(x0)
     start, end = mean_square(physics(x0) - y), mean_square(physics(x) - y)
     if problem.units is None:  # only the sample itself tells what is large

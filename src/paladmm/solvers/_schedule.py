@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from paladmm.base import _limits
 from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.base._recorded import Recorded
-from paladmm.priors._base import Clues
+from paladmm.physics._base import Physics
+from paladmm.priors._base import SideInformation
 
 from ._step import Parameters
 
@@ -101,11 +102,23 @@ def follows_noise(schedule: Schedule) -> bool:
     return schedule._log_noise_range is not None
 
 
-def noise_level(schedule: Schedule, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """The level, and how many times σ is above the range."""
-    assert schedule._log_noise_range is not None
-    low, high = schedule._log_noise_range
-    return sigma.log10().clamp(low, high) - (low + high) / 2, (sigma / 10**high).clamp(min=1)
+def side_information(
+    schedule: Schedule, physics: Physics, y: Tensor, unit: float = 1.0
+) -> SideInformation:
+    """Returns the noise level and the features of each sample, where the schedule follows them."""
+    level = features = excess = None
+    if schedule._log_noise_range and (sigma := physics.estimate_noise(y)) is not None:
+        low, high = schedule._log_noise_range
+        level = sigma.log10().clamp(low, high) - (low + high) / 2
+        excess = (sigma / 10**high).clamp(min=1)
+    if schedule.features:
+        features = physics.solver_features(y)
+        if (found := 0 if features is None else features.shape[1]) != schedule.features:
+            raise InputError(
+                f"the solver follows {schedule.features} features of its physics (solver.features),"
+                f" but this physics' solver_features gives {found}"
+            )
+    return SideInformation(level, features, excess, unit, snr_db=physics.own_snr_db)
 
 
 def common_scale(schedule: Schedule) -> float:
@@ -117,17 +130,17 @@ def common_scale(schedule: Schedule) -> float:
     return 10.0**schedule._decades
 
 
-def parameters_for(schedule: Schedule, x: Tensor, clues: Clues) -> list[Parameters]:
+def parameters_for(schedule: Schedule, x: Tensor, side: SideInformation) -> list[Parameters]:
     """Each iteration's parameters, shaped to broadcast against the batch x."""
     logs = schedule._logs().to(x.device, x.real.dtype) - schedule._decades
-    if schedule._knots and clues.snr_db is not None:
-        shortfalls = (logs.new_tensor(schedule._knots) - clues.snr_db) / _KNOT_STEP
+    if schedule._knots and side.snr_db is not None:
+        shortfalls = (logs.new_tensor(schedule._knots) - side.snr_db) / _KNOT_STEP
         logs = logs + schedule.knot_slopes.to(logs) @ shortfalls.clamp(0, _KNOT_REACH)
     shifts = []
-    if clues.level is not None and follows_noise(schedule):
-        shifts.append(schedule.noise_slopes.to(logs.device)[..., None] * clues.level)
-    if clues.features is not None and schedule.features:
-        shifts.append(schedule.feature_slopes.to(logs) @ clues.features.T)
+    if side.level is not None and follows_noise(schedule):
+        shifts.append(schedule.noise_slopes.to(logs.device)[..., None] * side.level)
+    if side.features is not None and schedule.features:
+        shifts.append(schedule.feature_slopes.to(logs) @ side.features.T)
     if shifts:
         logs = sum(shifts, logs[..., None])
         logs = logs.view(*logs.shape, *[1] * (x.ndim - 1))

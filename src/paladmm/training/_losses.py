@@ -8,20 +8,27 @@ from torch import Tensor
 from paladmm.base._batches import mean_square, squared_norm
 from paladmm.base._errors import InputError
 from paladmm.data._batch import Batch
+from paladmm.metric._coordinates import Fields
+from paladmm.models._model import Model, fields_of
 from paladmm.physics._base import misfit
-from paladmm.solvers._unroll import Problem, Units
+from paladmm.posing._problem import Problem, Units
 
 
 def sample_losses(
-    name: str, problem: Problem, iterates: list[Tensor], batch: Batch, alpha: float = 0.0
+    name: str,
+    model: Model,
+    problem: Problem,
+    iterates: list[Tensor],
+    batch: Batch,
+    alpha: float = 0.0,
 ) -> Tensor:
     """The last iterate's loss, plus α times those of the earlier ones."""
     counted = iterates if alpha else iterates[-1:]
-    losses = _losses(name, problem, torch.stack(counted), batch)
+    losses = _losses(name, model, problem, torch.stack(counted), batch)
     return losses[-1] + alpha * losses[:-1].sum(0)
 
 
-def _losses(name: str, problem: Problem, estimates: Tensor, batch: Batch) -> Tensor:
+def _losses(name: str, model: Model, problem: Problem, estimates: Tensor, batch: Batch) -> Tensor:
     """For estimates of shape (iterates, samples, ...)."""
     shape = estimates.shape[:2]
     if name == "measurement":
@@ -29,9 +36,10 @@ def _losses(name: str, problem: Problem, estimates: Tensor, batch: Batch) -> Ten
     if batch.x is None:
         raise InputError(f"the loss {name} needs clean signals; without them use measurement")
     if name in ("relative", "fields"):
-        return torch.stack([_loss_in_fields(name, problem, x, batch.x) for x in estimates])
+        fields = fields_of(model, f"the loss {name}")
+        return torch.stack([_loss_in_fields(name, fields, x, batch.x) for x in estimates])
     if name == "log_ratio":
-        ratios = problem.prior.feasible(estimates.flatten(0, 1)).view(estimates.shape) / batch.x
+        ratios = model.prior.feasible(estimates.flatten(0, 1)).view(estimates.shape) / batch.x
         return (mean_square(ratios.log().flatten(0, 1)) + 1e-12).log().view(shape)
     errors = (estimates - batch.x).flatten(0, 1)
     if name == "log_mse":
@@ -46,10 +54,7 @@ def _losses(name: str, problem: Problem, estimates: Tensor, batch: Batch) -> Ten
     return squared_norm(errors).view(shape)
 
 
-def _loss_in_fields(name: str, problem: Problem, estimate: Tensor, truth: Tensor) -> Tensor:
-    if problem.rounds is None:
-        raise InputError(f"the loss {name} needs solver=metric, which measures each field")
-    fields = problem.rounds.fields
+def _loss_in_fields(name: str, fields: Fields, estimate: Tensor, truth: Tensor) -> Tensor:
     warped = mean_square(fields.of(estimate) - fields.of(truth))
     # In the user's units alone, a quantity that spans decades would count only where it is large.
     return warped if name == "fields" else fields.relative_error(estimate, truth).lerp(warped, 0.3)

@@ -19,16 +19,15 @@ from paladmm.data._factory import data_spec
 from paladmm.evaluation._metrics import Scorer, Summary, or_start
 from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint
 from paladmm.models._config import Evaluation, Training
-from paladmm.models._domain import domain_of, units_of, with_start
-from paladmm.models._model import Model, own_physics, takes_gaps, with_physics
+from paladmm.models._domain import domain_of
+from paladmm.models._model import Model, flat_physics, solver_of, takes_gaps, with_physics
+from paladmm.models._scale import units_of, with_start
 from paladmm.physics._joined import Layout, flat, join
 from paladmm.physics._per_sample import EachSample
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import to_double
-from paladmm.solvers._divergence import diverged
-from paladmm.solvers._passes import DIFFERENTIATIONS, exact, replay, store
-from paladmm.solvers._solve import Status, run
-from paladmm.solvers._unroll import Problem
+from paladmm.posing._problem import Problem
+from paladmm.solvers._loop import Status, run
 
 from ._losses import loss_unit, sample_losses
 from ._optimizer import StepDecay, build_optimizer, rates_in
@@ -75,7 +74,7 @@ class UnrolledModule(LightningModule):
         training = validated(Training, {"loss": loss, "alpha": alpha} | rates)
         self._scorer = Scorer(validated(Evaluation, scoring), model)
         self._tally = Tally()
-        require_choice("differentiation", differentiation, DIFFERENTIATIONS)
+        require_choice("differentiation", differentiation, ("replay", "exact"))
         self.save_hyperparameters(
             training.model_dump(include={"loss", "alpha", *rates})
             | self._scorer.settings.model_dump(include=set(scoring))
@@ -90,23 +89,23 @@ class UnrolledModule(LightningModule):
         if not len(batch.y):  # this rank's share of a small batch
             return self._step_loss(batch, batch.y.real.new_zeros(0))
         with no_autocast(batch.y):
-            problem = pose_batch(self.model, batch)
-            if self.hparams["differentiation"] == "replay" or problem.rounds:  # Algorithm 1
-                stored = store(problem)
+            solver, problem = solver_of(self.model), pose_batch(self.model, batch)
+            if self.hparams["differentiation"] == "replay":  # Algorithm 1
+                stored = solver.store(problem)
                 problem, stored, kept = _without(stored.diverged, problem, stored, batch)
-                path = replay(problem, stored) if len(kept.y) else []
+                path = solver.replay(problem, stored) if len(kept.y) else []
             else:
-                path = exact(problem)
-                problem, kept = _without(diverged(problem, path[-1]), problem, batch)
+                path = solver.exact(problem)
+                problem, kept = _without(solver.diverged(problem, path[-1]), problem, batch)
                 if len(kept.y) < len(batch.y):
-                    path = exact(problem) if len(kept.y) else []
+                    path = solver.exact(problem) if len(kept.y) else []
             return self._step_loss(batch, self._losses(problem, path, kept, self.hparams["alpha"]))
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         batch = self._prepared(batch)
         scores, lost = {}, batch.y.new_zeros(0, dtype=torch.bool)
         if len(batch.y):
-            result = run(problem := pose_batch(self.model, batch))
+            result = run(solver_of(self.model), problem := pose_batch(self.model, batch))
             lost = result.status == Status.DIVERGED
             estimate = or_start(result.x, problem.x0, lost)
             scores = {"loss": self._losses(problem, [estimate], batch)}
@@ -175,7 +174,7 @@ class UnrolledModule(LightningModule):
         batch, layout = self._as_batch(given)
         x, y, *_ = prepared = on_model(self.model, batch)
         are_whole = not (batch.y.is_floating_point() or batch.y.is_complex())
-        if are_whole and x is not None and own_physics(self.model)(x[:1]).shape[1:] != y.shape[1:]:
+        if are_whole and x is not None and flat_physics(self.model)(x[:1]).shape[1:] != y.shape[1:]:
             raise InputError(LABELS)
         if self.model.domain is None:
             self.model.physics.check_measurement(y)
@@ -193,7 +192,7 @@ class UnrolledModule(LightningModule):
     ) -> Tensor:
         if not path:
             return batch.y.real.new_zeros(0)
-        return sample_losses(self.hparams["loss"], problem, path, batch, alpha)
+        return sample_losses(self.hparams["loss"], self.model, problem, path, batch, alpha)
 
     def _step_loss(self, batch: Batch, losses: Tensor, lost_earlier: int = 0) -> Tensor:
         """From the losses of those samples of the batch that did not diverge."""

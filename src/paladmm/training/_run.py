@@ -36,7 +36,7 @@ from ._module import UnrolledModule, epoch_row, options_in
 from ._replays import ReplayingModule, Replays
 from ._requeue import folder_of_job, mark_job
 from ._setup import InMemory, prepare
-from ._survey import settle
+from ._survey import choose_prior
 from ._trainer import build_trainer, fit, is_first_rank
 
 _log = logging.getLogger(__name__)
@@ -155,7 +155,7 @@ def _with_saved_arrays(
         with atomic_file(path) as file:
             np.save(file, arrays[name])
     config = config.model_copy(update={"data": config.data | {k: str(v) for k, v in paths.items()}})
-    model.config = config.model_dump()
+    model.config = config.saved()
     return config
 
 
@@ -186,7 +186,7 @@ def _keep_best(
         model.domain = with_density(domain, solve_batch(model, data.sample(data.probe_size).y).x)
     else:
         model.domain = domain
-        settle(model, data)
+        choose_prior(model, data)
     write_best(folder, model, progress)
     write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
     _log.info(

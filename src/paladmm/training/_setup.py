@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import in_precision, norm
-from paladmm.base._built_in import is_own, name_of
+from paladmm.base._built_in import is_user_defined, name_of
 from paladmm.base._devices import seed_generators
 from paladmm.base._errors import InputError, first_line
 from paladmm.data._base import DataModule, domain_in_a_metric
@@ -17,14 +17,15 @@ from paladmm.data._batch import Batch
 from paladmm.data._factory import build_data
 from paladmm.evaluation._choosing import choose_baselines
 from paladmm.models._config import Config
-from paladmm.models._domain import Domain, starting_point
-from paladmm.models._model import Model, pose
+from paladmm.models._domain import Domain
+from paladmm.models._model import Model, pose_for, solver_of
 from paladmm.models._parts import TARGET, build_model, build_part, build_physics
+from paladmm.models._scale import starting_point
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._joined import flat
+from paladmm.solvers._loop import estimates
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
-from paladmm.solvers._unroll import iterates
 
 from ._loggers import check_loggers
 from ._survey import survey
@@ -66,7 +67,7 @@ def prepare(
     if config.solver.newton:
         raise InputError("solver.newton needs solver=metric")
     probe, domain = data.sample(_PROBE_SAMPLES), data.domain()
-    if probe.y.isnan().any() and not is_own(physics):
+    if probe.y.isnan().any() and not is_user_defined(physics):
         raise InputError("data.measured has NaN values; missing readings need preset=learned")
     probe = probe._replace(y=probe.y.nan_to_num())
     if probe.x is None and config.training.loss != "measurement":
@@ -87,9 +88,9 @@ def prepare(
         _check_derivatives(config, posed, domain, x0, probe._replace(y=y))
 
     config = _resolve_start(config, posed, x0, probe._replace(y=y))
-    model = build_model(config.model_dump(), domain, physics, None, trust=True)
+    model = build_model(config.saved(), domain, physics, None, trust=True)
     with torch.no_grad():  # a prior that does not fit the signals says so now
-        list(iterates(pose(model, probe.y[:1])))
+        list(estimates(solver_of(model), pose_for(model, probe.y[:1])))
     return config, model, data
 
 
@@ -104,7 +105,7 @@ def _prepare_in_a_metric(
     domain, geometry = domain_in_a_metric(data), None
     if weights is None:
         config, geometry = survey(config, flat(physics, domain.sensors), data)
-    model = build_model(config.model_dump(), domain, physics, None, trust=True)
+    model = build_model(config.saved(), domain, physics, None, trust=True)
     assert model.geometry is not None
     model.geometry.is_learned = True  # until training is over
     if geometry is not None:

@@ -15,22 +15,24 @@ from paladmm.base._batches import norm
 from paladmm.base._errors import InputError, first_line
 from paladmm.data._base import DataModule, training_signals
 from paladmm.data._batch import Batch, Split, pose_batch
+from paladmm.metric._coordinates import Fields
+from paladmm.metric._geometry import Geometry
+from paladmm.metric._metric import measure_metric
+from paladmm.metric._noise import Noise
+from paladmm.metric._plan import gaussian_plan, plan_rounds, starting_parameters
+from paladmm.metric._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
 from paladmm.models._config import Config
-from paladmm.models._geometry import Geometry, Noise
-from paladmm.models._model import Model, as_model_input, pose
-from paladmm.models._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
-from paladmm.physics._base import Linearised, Physics
+from paladmm.models._model import Model, as_model_input, pose_for, rules_for, solver_of
+from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._joined import Joined
 from paladmm.physics._settings import to_double
 from paladmm.physics._weighted import linearise, misfit_over_noise, probe
+from paladmm.posing._readings import Readings
 from paladmm.priors._base import L1
 from paladmm.priors._fields import sized_for
-from paladmm.solvers._coordinates import Fields
-from paladmm.solvers._metric import measure_metric
-from paladmm.solvers._rounds import gaussian_plan, plan_rounds, starting_parameters
+from paladmm.solvers._loop import run
 from paladmm.solvers._schedule import Schedule
-from paladmm.solvers._solve import run
 
 from ._losses import sample_losses
 from ._symmetries import find_symmetries, varied
@@ -60,18 +62,20 @@ def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, 
     rounds = solver.rounds if solver.rounds != "auto" else 1
     linear = solver.linear if solver.linear != "auto" else max(1, min(4, solver.iterations // 4))
     plan = plan_rounds(solver.iterations, rounds, linear)  # type: ignore[arg-type]
-    is_linearised = isinstance(physics.for_solver(training.y[:1])[0], Linearised)
-    if solver.newton and not (is_linearised and len(plan) > 1):
-        raise InputError("solver.newton needs two or more solver.rounds, and an Impedance physics")
+    kind = rules_for(physics).geometry
+    if solver.newton and not (kind.has_jacobian and len(plan) > 1):
+        raise InputError(
+            "solver.newton needs two or more solver.rounds, and a physics with a cheap Jacobian"
+        )
     noise, probes, best = _noise(data, physics, training), None, (math.inf, "", Geometry(plan))
     treatments = sign_treatments(training.x) if solver.positive == "auto" else [solver.positive]
     for positive in treatments:
         fields = find_fields(training.x, positive)
         whitening = find_whitening(fields.of(training.x), fields.of(validation.x), solver.axes)
-        geometry = Geometry(plan, fields, whitening, noise=noise)
+        geometry = kind(plan, fields, whitening, noise)
         if (gaps := training.y.isnan()).any():
             geometry.gaps.shares = gaps.to(fields.scale.dtype).mean(0)
-        if not is_linearised:
+        if not kind.has_jacobian:
             if probes is None:
                 _check_derivative(geometry, physics, validation)
                 probes = _probes(geometry, physics, training, size)
@@ -173,7 +177,7 @@ def _probes(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> li
     probes: list[tuple[Tensor, Tensor, Tensor]] = []
     while sum(len(x) for x, *_ in probes) < count:
         x, y = next(parts)
-        posed: Any = geometry.weigh(physics, y, None)[0]
+        posed: Any = geometry.weigh(Readings(physics, y))[0]
         slopes = probe(posed, x, len(probes))
         if not (usable := slopes.isfinite().flatten(1).all(1)).any():
             raise InputError("the gradient has NaN or infinite values at the training signals")
@@ -190,7 +194,9 @@ def _trial_error(geometry: Geometry, physics: Physics, batch: Batch) -> float:
     if geometry.fields.scale.dtype == torch.float64:
         to_double(model.schedule)
     x, y = batch.x[:_TRIAL_SAMPLES], batch.y[:_TRIAL_SAMPLES]
-    found = torch.cat([run(pose(model, part)).x for part in y.split(_batch_size(x))])
+    found = torch.cat(
+        [run(solver_of(model), pose_for(model, part)).x for part in y.split(_batch_size(x))]
+    )
     return geometry.fields.relative_error(found, x).mean().nan_to_num(math.inf).item()
 
 
@@ -211,7 +217,7 @@ def _settled(
     if symmetries == "auto":
         symmetries = find_symmetries(geometry.fields.of(x), geometry.whitening)
     varied(geometry.fields.of(x), symmetries, np.random.default_rng(0))  # a wrong name shows now
-    # Imagined samples show the prior more signals than the store pass could.
+    # Augmented samples show the prior more signals than the store pass could.
     stored = min(256 if symmetries else 512, max(32, _MOST_VALUES // 4 // math.prod(shape)))
     training = {
         "stored": min(stored, data.sizes[Split.TRAIN]),
@@ -236,7 +242,7 @@ def _settled(
 
 
 @torch.no_grad()
-def settle(model: Model, data: DataModule) -> None:
+def choose_prior(model: Model, data: DataModule) -> None:
     """After training: keep the learned prior only if it helps, and note the usual misfit."""
     geometry, config = model.geometry, model.config
     assert geometry is not None and config is not None and model.domain is not None
@@ -245,12 +251,12 @@ def settle(model: Model, data: DataModule) -> None:
         geometry.is_learned, errors, misfits = is_learned, [], []
         for batch in itertools.islice(data.batches(Split.VAL), 4):
             assert batch.x is not None
-            found = run(problem := pose_batch(model, batch)).x
+            found = run(solver_of(model), problem := pose_batch(model, batch)).x
             truth, loss = as_model_input(model, batch.x), config["training"]["loss"]
             scored = Batch(truth, problem.y, None, 0)
             errors.append(
                 sample_losses(
-                    "fields" if loss == "fields" else "relative", problem, [found], scored
+                    "fields" if loss == "fields" else "relative", model, problem, [found], scored
                 )
             )
             misfits.append(misfit_over_noise(problem.physics, found, problem.y))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import require_choice
-from paladmm.solvers._coordinates import View, Whitening
+from paladmm.metric._coordinates import View, Whitening
 
 Change = Callable[[Tensor, np.random.Generator], Tensor]
 _TOLERATED = 0.3  # of a statistic's spread among the signals

@@ -1,17 +1,16 @@
 """What a model does differently for pictures."""
 
 import dataclasses
-from collections.abc import Callable
 
 from torch import Tensor
 
 from paladmm.base._built_in import name_of
 from paladmm.base._errors import InputError
-from paladmm.models._model import Model, Rules, joined
+from paladmm.models._model import Model, Rules, Solve, as_received, scale_of
+from paladmm.posing._readings import Readings
 from paladmm.priors._base import Prior
+from paladmm.solvers._loop import Result, concatenated
 from paladmm.solvers._schedule import follows_noise
-from paladmm.solvers._solve import Result
-from paladmm.solvers._unroll import Problem
 
 from ._noise import is_grey
 from ._physics import PeronaMalik
@@ -42,29 +41,31 @@ class PictureRules(Rules):
             ]
         return []
 
-    def solve(self, model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
+    def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
+        physics, y, sigma = readings
         if model.physics.separate_channels and y.shape[1] == 3 and _takes_grey(model):
             grey = is_grey(y)
             if grey.all():  # a grey picture saved as RGB
-                result = self.solve(model, y[:, :1], solver)
+                first = Readings(physics, y[:, :1], None if sigma is None else sigma[:, :1])
+                result = self.solve(model, first, solve)
                 return dataclasses.replace(result, x=result.x.repeat(1, 3, 1, 1))
             if grey.any():
-                return joined([self.solve(model, one, solver) for one in y.split(1)], y.device)
-        is_wary = model.domain and model.domain.white_noise and follows_noise(model.schedule)
-        return super().solve(model, y, _with_caution(solver) if is_wary else solver)
-
-
-def _with_caution(solver: Callable[[Problem], Result]) -> Callable[[Problem], Result]:
-    """A solver that leans on white noise can overshoot without it. Part of its way is safe."""
-
-    def solve(problem: Problem) -> Result:
-        result = solver(problem)
-        for affected in problem.physics.noise_concerns(problem.y).values():
-            if affected.any():
-                result.x[affected] = problem.x0[affected].lerp(result.x[affected], _CAUTIOUS_SHARE)
+                each = (readings.subset(slice(k, k + 1)) for k in range(len(y)))
+                return concatenated([self.solve(model, one, solve) for one in each], y.device)
+        result = solve(readings)
+        if model.domain and model.domain.white_noise and follows_noise(model.schedule):
+            _hold_back(model, readings, result.x)
         return result
 
-    return solve
+
+def _hold_back(model: Model, readings: Readings, x: Tensor) -> None:
+    """Moves x part of the way back to its start where the noise is not white, as it overshoots."""
+    received = as_received(model, readings)
+    for affected in received.physics.noise_concerns(received.y).values():
+        if affected.any():
+            x[affected] = (
+                scale_of(model).start(received)[affected].lerp(x[affected], _CAUTIOUS_SHARE)
+            )
 
 
 def _takes_grey(model: Model) -> bool:

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from paladmm.base._batches import squared_norm
 from paladmm.evaluation._choosing import baseline
-from paladmm.evaluation._method import SOLVES_PER_GRADIENT, Context, Method
+from paladmm.evaluation._method import Context, Method
 from paladmm.evaluation._rivals import Ista, projected_descent
 from paladmm.physics._base import Physics
+from paladmm.posing._problem import Problem
 from paladmm.priors._base import soft_threshold
 from paladmm.solvers._divergence import diverged
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 from paladmm.solvers._theorem import estimate_lipschitz
-from paladmm.solvers._unroll import Problem
 
 from ._physics import Fiber
 

@@ -4,7 +4,6 @@ A smooth estimate falls short of an object's contrast, so each is scaled by a `g
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,16 +11,20 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from paladmm.base._errors import InputError
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method
+from paladmm.metric._plan import gaussian_plan
 from paladmm.models._checkpoint import load
+from paladmm.models._model import solver_of
 from paladmm.physics._base import Physics
-from paladmm.solvers._rounds import gaussian_plan
+from paladmm.posing._problem import Problem
+from paladmm.solvers._loop import estimates
 from paladmm.solvers._schedule import Schedule
-from paladmm.solvers._unroll import Problem, iterates
 
 from ._classes import conductivity_of, contrast_of
 from ._physics import Impedance
+from ._solver import TankSolver
 from ._whitened import Whitened
 
 _FURTHEST = 0.98  # a contrast
@@ -37,41 +40,40 @@ def _scaled(contrast: Tensor, gain: float) -> Tensor:
     return conductivity_of((gain * contrast).clamp(-_FURTHEST, _FURTHEST))
 
 
-def _gaussian(label: str, precision: float, gain: float, iterations: int) -> Method:
+def _gaussian(
+    context: Context, label: str, precision: float, gain: float, iterations: int
+) -> Method:
+    model = context.model
+    if model.geometry is None:
+        raise InputError(f"the baseline {label!r} needs solver=metric")
     schedule = Schedule(1, precision, precision, precision, iterations=iterations)
+    solver = TankSolver(model.prior, schedule, model.geometry, gaussian_plan(iterations))
 
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
-        rounds = problem.rounds._replace(plan=gaussian_plan(iterations))
-        plain = problem._replace(schedule=schedule, rounds=rounds)
-        return (_scaled(contrast_of(x), gain) for x in iterates(plain))
+        return (_scaled(contrast_of(x), gain) for x in estimates(solver, problem))
 
     return Method(label, path, 1)
 
 
 @baseline(_is_tank, "tanks")
 def linear_step(context: Context, precision: float = 10.0, gain: float = 1.0) -> Method:
-    return _gaussian("One linear step", precision, gain, 1)
+    return _gaussian(context, "One linear step", precision, gain, 1)
 
 
 @baseline(_is_tank, "tanks")
 def untrained(
     context: Context, precision: float = 3.0, gain: float = 1.0, iterations: int = 8
 ) -> Method:
-    return _gaussian("PA-LADMM", precision, gain, iterations)
+    return _gaussian(context, "PA-LADMM", precision, gain, iterations)
 
 
 @baseline(_is_tank, "tanks")
 def one_step_network(context: Context) -> Method:
     """The model's own network, trained as long, with no PDE solve after its first linear step."""
-    rival: Any = load("impedance_one_step").to(context.model.schedule.log_l_x)
-
-    def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
-        assert isinstance(problem.physics, Whitened)
-        return iterates(
-            rival.geometry.pose(problem.physics, rival.prior, rival.schedule, problem.y, None)
-        )
-
-    return Method("One-step network", path, costs={"pde_solves": 1})
+    rival = solver_of(load("impedance_one_step").to(context.model.schedule.log_l_x))
+    return Method(
+        "One-step network", lambda problem, _: estimates(rival, problem), costs={"pde_solves": 1}
+    )
 
 
 @baseline(_is_tank, "tanks")
@@ -115,8 +117,8 @@ def _gauss_newton(physics: Whitened, y: Tensor, lam: float, iterations: int) -> 
         weights = scipy.sparse.diags(1 / steepness(contrast))
         prior = lam * (sum(s.T @ weights @ s for s in slopes) + _RIDGE * scipy.sparse.eye(side**2))
         spread = scipy.sparse.linalg.splu(prior.tocsc(), "MMD_AT_PLUS_A").solve(jacobian.T)
-        heard = jacobian @ spread + np.eye(len(jacobian))
-        goal = spread @ np.linalg.solve(heard, residual + jacobian @ contrast)
+        covariance = jacobian @ spread + np.eye(len(jacobian))
+        goal = spread @ np.linalg.solve(covariance, residual + jacobian @ contrast)
         for length in (1, 0.5, 0.25, 0.1):
             trial = (contrast + length * (goal - contrast)).clip(-_FURTHEST, _FURTHEST)
             if (outcome := judged(trial))[0] < cost:

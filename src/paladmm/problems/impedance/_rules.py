@@ -1,19 +1,22 @@
-"""A tank's metric depends on which readings it has, so tanks that differ are solved apart."""
+"""What a model does differently for tanks."""
 
-from collections.abc import Callable
+from paladmm.models._model import Model, Rules, Solve
+from paladmm.posing._readings import Readings
+from paladmm.solvers._loop import Result, concatenated
 
-from torch import Tensor
-
-from paladmm.models._model import Model, Rules, joined
-from paladmm.solvers._solve import Result
-from paladmm.solvers._unroll import Problem
+from ._solver import TankGeometry, TankSolver
 
 
 class TankRules(Rules):
-    def solve(self, model: Model, y: Tensor, solver: Callable[[Problem], Result]) -> Result:
-        if (y.isnan() == y[:1].isnan()).all():
-            return super().solve(model, y, solver)
-        return joined([self.solve(model, one, solver) for one in y.split(1)], y.device)
+    geometry, metric_solver = TankGeometry, TankSolver
+
+    def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
+        """A tank's metric depends on the readings that it has, so unlike ones are solved apart."""
+        gaps = readings.y.isnan()
+        if (gaps == gaps[:1]).all():
+            return solve(readings)
+        each = (readings.subset(slice(k, k + 1)) for k in range(len(gaps)))
+        return concatenated([solve(one) for one in each], gaps.device)
 
 
 RULES = TankRules()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.physics._base import Linearised
+from paladmm.physics._base import Physics
 
 from ._fem import elements_of, entry_jacobian, mixed, sampling_of, water_jacobian
 
@@ -15,7 +15,7 @@ _AT_ONCE = 4  # samples
 _ROUNDING = 1e-6  # of float32, in which J C Jᵀ is summed
 
 
-class Whitened(Linearised):
+class Whitened(Physics):
     def __init__(self, tank: Any, of_entries: np.ndarray, of_readings: np.ndarray) -> None:
         super().__init__()
         self.tank, self.of_entries, self.of_readings = tank, of_entries, of_readings
@@ -24,6 +24,7 @@ class Whitened(Linearised):
         return self._of_transfer(self.tank._transfer(x)).to(x.dtype).to(x.device)
 
     def jacobian(self, x: Tensor | None = None) -> Tensor:
+        """Returns J as (readings, pixels, pixels), at one x or else with water alone."""
         tank = self.tank
         if x is None:
             contact = float(f"{np.median(tank._contacts):.3g}")  # so that the cache is hit
@@ -36,9 +37,10 @@ class Whitened(Linearised):
         return self.tank.initial_estimate(y)
 
     def posterior_step(self, x: Tensor, y: Tensor, variance: Tensor) -> Tensor:
-        """On the triangles, each with its pixels' variance, so that J never reaches the pixels.
+        """Returns C Jᵀ(J C Jᵀ + I)⁻¹(y − F(x)), with J at each sample's x and C = diag(variance).
 
-        That bounds J C Jᵀ from above, so the step is at most the exact one.
+        J is taken on the triangles, each with its pixels' variance. That bounds J C Jᵀ from above,
+        so the step is at most the exact one.
         """
         slope = 2 / (x.cpu().double() + 1).square()  # of the contrast
         parts = (t.cpu().double().split(_AT_ONCE) for t in (x, y, variance.cpu() * slope.square()))

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square
 from paladmm.evaluation._choosing import baseline
-from paladmm.evaluation._method import SOLVES_PER_GRADIENT, Context, Method
+from paladmm.evaluation._method import Context, Method
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
-from paladmm.solvers._unroll import Problem
+from paladmm.posing._problem import Problem
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 
 from ._physics import FiberLink
 

@@ -14,17 +14,19 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor
 from paladmm.base._errors import FitWarning, InputError, require_number
 from paladmm.models._checkpoint import load
+from paladmm.models._judging import warn_of
 from paladmm.models._model import (
     Model,
     Received,
     Rules,
+    judge,
     solve_batch,
-    warn_of_doubts,
     with_physics,
 )
 from paladmm.models._receiver import Receiver
 from paladmm.physics._settings import with_settings
-from paladmm.solvers._solve import Result
+from paladmm.posing._readings import Readings
+from paladmm.solvers._loop import Result
 
 from . import _front_end as front
 from ._constellation import Constellation, constellation_of, nearest_points
@@ -73,8 +75,8 @@ def _describe(found: dict[str, Any]) -> str:
             f"a joint linewidth near {hertz / 1e3:.0f} kHz" if hertz > 2e3 else ""
         ),
     }
-    told = (phrase(found[key]) for key, phrase in phrases.items() if key in found)
-    return "found " + (", ".join(filter(None, told)) or "nothing to undo")
+    parts = (phrase(found[key]) for key, phrase in phrases.items() if key in found)
+    return "found " + (", ".join(filter(None, parts)) or "nothing to undo")
 
 
 def receive(
@@ -100,7 +102,7 @@ def receive(
         raise InputError("receive needs a model of a FiberLink, such as link")
     capture = torch.atleast_2d(as_tensor(capture, "capture"))
     reception, received = _receive(model, capture, pilots, sample_rate, solve_batch)
-    warn_of_doubts(received.model, received.result, received.y)
+    warn_of(judge(received.model, received.result, Readings(received.model.physics, received.y)))
     return reception
 
 
@@ -267,10 +269,10 @@ def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[st
 
 class LinkRules(Rules):
     def receive(
-        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **told: Any
+        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
     ) -> Received:
         link: Any = model.physics
-        pilots, sample_rate = told.get("pilots"), told.get("sample_rate")
+        pilots, sample_rate = known.get("pilots"), known.get("sample_rate")
         if not any(isinstance(part, Constellation) for part in model.prior.modules()) or len(y) > 1:
             if sample_rate is not None and math.isclose(
                 sample_rate, SAMPLES * 1e9 * link.symbol_rate

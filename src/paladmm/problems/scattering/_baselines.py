@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from paladmm.evaluation._choosing import baseline
-from paladmm.evaluation._method import SOLVES_PER_GRADIENT, Context, Method
+from paladmm.evaluation._method import Context, Method
 from paladmm.evaluation._rivals import fista
 from paladmm.physics._base import Physics
-from paladmm.priors._base import Clues
+from paladmm.posing._problem import Problem
+from paladmm.priors._base import SideInformation
 from paladmm.priors._bounds import Bounds
 from paladmm.priors._total_variation import TotalVariation
-from paladmm.solvers._unroll import Problem
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 
 from ._krylov import couple
 from ._microwave import Microwave
@@ -74,7 +75,7 @@ def back_propagation(context: Context) -> Method:
 def _descend(
     gradient: Callable[[Tensor], Tensor], x0: Tensor, step: float, lam: float, iterations: int
 ) -> Iterator[Tensor]:
-    prox = next(Bounds(1.0, prior=TotalVariation()).prox_sequence(Clues()))
+    prox = next(Bounds(1.0, prior=TotalVariation()).prox_sequence(SideInformation()))
     return fista(gradient, lambda v: prox(v, torch.tensor(step * lam)), x0, step, iterations)
 
 

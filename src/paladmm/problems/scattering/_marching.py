@@ -15,7 +15,7 @@ from torch.nn.functional import interpolate
 
 from paladmm.base._batches import inner_product, norm, per_sample
 from paladmm.physics._settings import with_settings
-from paladmm.priors._base import Clues
+from paladmm.priors._base import SideInformation
 from paladmm.priors._total_variation import TotalVariation
 
 from ._physics import Scattering
@@ -138,7 +138,7 @@ def _descend(
 
     planes = interpolate(torch.stack([w.real, w.imag], 1), physics.pixels, mode="bilinear")
     w = ahead = feasible(torch.complex(*planes.unbind(1)))
-    prox = next(TotalVariation(iterations=6).prox_sequence(Clues()))
+    prox = next(TotalVariation(iterations=6).prox_sequence(SideInformation()))
     lipschitz, age, earlier = w.real.new_full((len(w),), 0.7), w.real.new_zeros(len(w)), None
     for _ in range(gradients):
         misfit, gradient, curvature = _slope(physics, y, ahead)

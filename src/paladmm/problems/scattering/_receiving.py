@@ -12,7 +12,7 @@ from paladmm.base._batches import norm, real_rows
 from paladmm.base._errors import FitWarning
 from paladmm.models._model import Model, Received, Rules, as_model_input
 from paladmm.physics._base import Physics
-from paladmm.solvers._solve import Result
+from paladmm.solvers._loop import Result
 
 from ._marching import polished
 from ._turntable import centred, find_offset
@@ -62,11 +62,11 @@ def _warn_of_gain_or_loss(model: Model, y: Tensor, result: Result) -> None:
 
 class RigRules(Rules):
     def receive(
-        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **told: Any
+        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
     ) -> Received:
         """With the other sign, a weak object's data is nearly that of its mirror image."""
         physics: Any = model.physics
-        received, reports = super().receive(model, y, solve, **told), []
+        received, reports = super().receive(model, y, solve, **known), []
         if (
             physics._scan_notes.get("sign_is_open")
             and (own := _misfit(model, y, received.result)) > _GOOD
@@ -100,17 +100,17 @@ class MicrowaveRules(RigRules):
         return polished(physics, estimate, y) if is_doubtful else estimate
 
     def receive(
-        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **told: Any
+        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
     ) -> Received:
         """A wrong sign of time can pass for an offset, so that is only sought once it is known."""
         physics: Any = model.physics
         is_open = physics._scan_notes.get("sign_is_open")
         if is_open or (offset := find_offset(physics, as_model_input(model, y))) is None:
-            received = super().receive(model, y, solve, **told)
+            received = super().receive(model, y, solve, **known)
             if is_open:
                 _warn_of_gain(model, received.y, received.result)
             return received
-        received = super().receive(model, centred(physics, y, offset), solve, **told)
+        received = super().receive(model, centred(physics, y, offset), solve, **known)
         return received._replace(
             report=f"the object seems to turn about an axis {1e3 * math.hypot(*offset):.0f} mm off "
             f"the antennas' centre, which was allowed for"

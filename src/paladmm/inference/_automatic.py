@@ -1,20 +1,21 @@
 """PA-LADMM that finds its own metric and parameters, from the physics and the measurement."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, norm, per_sample, real_rows
 from paladmm.base._errors import InputError
+from paladmm.metric._metric import dot, measure_metric
+from paladmm.metric._safeguard import Move, guarded_states
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, readings_in
-from paladmm.priors._base import Clues, Prox
-
-from ._guarded import Move, guarded_states
-from ._metric import dot, measure_metric
-from ._step import Parameters, State
-from ._unroll import Problem
+from paladmm.posing._problem import Problem
+from paladmm.priors._base import Prior, Prox, SideInformation
+from paladmm.solvers._interface import Solver, Step, changes
+from paladmm.solvers._step import Parameters, State
 
 ITERATIONS = 100
 _PROBES = 512
@@ -37,15 +38,33 @@ def _probes(physics: Physics, x0: Tensor, iterations: int) -> Tensor:
     return torch.cat([real_rows(probe(physics, points, seed)) for seed in seeds])
 
 
-def automatic_states(
-    problem: Problem, knows_noise: bool, iterations: int
-) -> Iterator[tuple[State, Parameters]]:
-    """Each state that passed the safeguard, with the parameters of its step, in the user's units.
+@dataclass
+class AutomaticSolver(Solver):
+    """The solver behind `solve(..., "auto")`."""
+
+    prior: Prior
+    count: int = ITERATIONS
+
+    @property
+    def iterations(self) -> int:
+        return self.count
+
+    def steps(self, problem: Problem) -> Iterator[Step]:
+        return _steps(problem, self.prior, self.iterations)
+
+    def distance(self, state: State, previous: State) -> Tensor:
+        """A step that was taken back is no sign of convergence, so it counts as a long one."""
+        x, z, _ = changes(state, previous)
+        return x.maximum(z).where(x != 0, torch.finfo(x.dtype).max)
+
+
+def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
+    """Yields each state that passed the safeguard, in the user's units.
 
     The misfit at the start gives the signal's spread. λ and ρ follow the noise's variance, which
-    is judged from the misfit as it falls, and is at least 1 if y `knows_noise` and is over σ.
+    is judged from the misfit as it falls, and is at least 1 if σ was given.
     """
-    physics, prior, _, y, x0, *_ = problem
+    (physics, y, x0, *_), knows_noise = problem, problem.readings.sigma is not None
     readings = readings_in(physics, y)[:, None]
     residual = norm(physics(x0) - y)
     unit = torch.where(residual > 0, residual, norm(y)).median().clamp(min=1e-30)
@@ -90,7 +109,7 @@ def automatic_states(
         used.append(Parameters(torch.ones_like(rho), rho, rho, variance / _ROUGHNESS))
         return Move(used[-1], curvature * _EASING**k)
 
-    operators = map(in_rows, prior.prox_sequence(Clues(unit=spread.item())))
+    operators = map(in_rows, prior.prox_sequence(SideInformation(unit=spread.item())))
     steps = guarded_states(evaluate, start, metric, choose, operators, _shortening, first)
     next(steps)
     for state, _ in steps:
@@ -98,7 +117,7 @@ def automatic_states(
         gain = (unit / spread).square()
         own = (per_sample(v * gain, x0) for v in (1 + 0 * rho, l_z, rho, lam * spread))
         x, z, u = (shaped(rows) for rows in state[:3])
-        yield State(prior.feasible(x), z, u * gain, x), Parameters(*own)
+        yield Step(State(prior.feasible(x), z, u * gain, x), Parameters(*own))
 
 
 def _shortening(step: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
-from paladmm.solvers._coordinates import (
+
+from ._coordinates import (
     COSINE,
     LOGARITHM,
     PERIODIC,
@@ -17,9 +18,8 @@ from paladmm.solvers._coordinates import (
     Whitening,
     transform,
 )
-from paladmm.solvers._metric import principal_axes
-
-from ._geometry import Noise
+from ._metric import principal_axes
+from ._noise import Noise
 
 _MOST_FIELDS = 8
 _SHORTEST_GRID = 12  # entries; fewer are taken for separate parameters, each in its own units

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from paladmm.priors._base import Prox
+from paladmm.solvers._step import Parameters, State, plain_step, update_u
 
 from ._metric import Metric, Secants, dot
-from ._step import Parameters, State, plain_step, update_u
 
 _ROUNDING = 1e-4  # of the misfit: a rise this small is no harm
 _AFTER_HARM, _AFTER_SUCCESS = 0.4, 2.0  # factors on a sample's step length, which is at most 1

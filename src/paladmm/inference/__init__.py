@@ -1,0 +1,1 @@
+"""Solving without a trained model."""

@@ -1,0 +1,149 @@
+"""`paladmm.solve`: PA-LADMM on a user's own problem, with nothing trained."""
+
+import dataclasses
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from paladmm.base import _limits
+from paladmm.base._batches import as_tensor, takes_arrays, widened
+from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.physics._base import Physics
+from paladmm.physics._joined import Joined
+from paladmm.physics._settings import works_in_double
+from paladmm.physics._weighted import Weighted, as_floats, weighted
+from paladmm.posing._problem import Problem, Scale, pose
+from paladmm.posing._readings import Readings, as_readings
+from paladmm.priors._base import Prior, SideInformation
+from paladmm.solvers._interface import Solver
+from paladmm.solvers._loop import Result, Status, run
+from paladmm.solvers._paper import PaperSolver
+from paladmm.solvers._schedule import Schedule, side_information
+
+from ._automatic import ITERATIONS, AutomaticSolver
+from ._consensus import ConsensusSolver
+
+
+@takes_arrays
+def solve(
+    physics: Any,
+    prior: Prior,
+    schedule: Schedule | Literal["auto"],
+    y: Tensor,
+    *,
+    x0: Tensor | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    history: bool = False,
+    sigma: Any = None,
+    mask: Any = None,
+    local_steps: int | None = None,
+) -> Result:
+    """Minimise ½‖F(x) − y‖² + λR(x) for each sample, real or complex, by PA-LADMM:
+
+        z ← prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)
+        x ← (L_x x + ρz − u − ∇½‖F(x) − y‖²) / (L_x + ρ)
+        u ← u + ρ(x − z)
+
+    from z = x = x₀ and u = 0. It is sure to converge if the parameters meet Theorem 1's conditions
+    (see `broken_conditions`), and often does so much faster if they don't.
+
+    Args:
+        schedule: "auto" measures a metric at x₀, judges the noise from the misfit, sets the
+            parameters from both, and takes back a step that does harm.
+        y: NaN marks a missing reading, as does a masked array.
+        x0: the start; by default the physics' initial estimate.
+        iterations: the most to run; by default the schedule's length, or 100 for "auto".
+        tolerance: a sample stops once x, z and u each move by less than this times ‖x‖.
+        history: also record each iteration, at the cost of one more PDE solve.
+        sigma: the noise's deviation, for all readings or for each. The misfit is then over σ².
+        mask: True where a reading exists.
+        local_steps: for `Sensors` under torchrun, the consensus form, with so many gradients for
+            each exchange. By default the ranks sum their gradients, which keeps the iteration.
+
+    >>> import paladmm
+    >>> y = torch.tensor([[3.0, 0.5]])
+    >>> schedule = Schedule(l_x=1, l_z=2, rho=1, iterations=500)
+    >>> result = solve(lambda x: x, paladmm.L1(), schedule, y, tolerance=1e-6)
+    >>> result.x.abs().round(decimals=3), Status(result.status.item()).name
+    (tensor([[2., 0.]]), 'CONVERGED')
+    """
+    if not isinstance(schedule, Schedule) and schedule != "auto":
+        raise InputError(f'schedule must be a paladmm.Schedule or "auto", got {schedule!r}')
+    if iterations is not None:
+        require_count("iterations", iterations, at_most=_limits.SOLVE_ITERATIONS)
+    if tolerance is not None:
+        require_number("tolerance", tolerance, above=0)
+    given = schedule if isinstance(schedule, Schedule) else None
+    with torch.no_grad():
+        readings = as_readings(physics, y, mask, sigma, shared=True)
+        readings, x0 = _with_start(readings, x0)
+        solver: Solver = AutomaticSolver(prior, iterations or ITERATIONS)
+        if local_steps is not None:
+            if given is None or not isinstance(readings.physics, Joined):
+                raise InputError("local_steps needs Sensors, and a Schedule")
+            solver = ConsensusSolver(prior, given, require_count("local_steps", local_steps))
+        elif given is not None:
+            solver = PaperSolver(prior, given)
+        problem = pose(readings, _UsersScale(x0, given))
+        result = run(solver, problem, iterations, tolerance, history)
+        result.status[readings.y.isnan().flatten(1).all(1)] = Status.DIVERGED
+        return dataclasses.replace(result, misfits=_sensor_misfits(problem, result.x))
+
+
+@dataclasses.dataclass
+class _UsersScale(Scale):
+    """The user's own start, and their σ or none. A schedule is written for the misfit as it is."""
+
+    x0: Tensor
+    schedule: Schedule | None
+
+    def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
+        physics, y, sigma = readings
+        if isinstance(physics, Joined) and sigma is None and self.schedule is None:
+            return physics.for_solver(y)
+        is_plain = self.schedule and sigma is None and not isinstance(physics, Joined)
+        return (physics, y) if is_plain and not y.isnan().any() else weighted(physics, y, sigma)
+
+    def start(self, readings: Readings) -> Tensor:
+        return self.x0
+
+    def side_information(self, readings: Readings) -> SideInformation:
+        if self.schedule is None:
+            return SideInformation()
+        return side_information(self.schedule, readings.physics, readings.y.nan_to_num())
+
+
+def _with_start(readings: Readings, given: Any) -> tuple[Readings, Tensor]:
+    """Returns the readings and a start for each sample, once it is sure that they go together."""
+    physics, y, sigma = readings
+    x0 = None if given is None else as_floats(as_tensor(given, "x0"))
+    if works_in_double(physics):
+        y, x0 = widened(y), None if x0 is None else widened(x0)
+    x0 = _initial_estimate(physics, y.nan_to_num()) if x0 is None else x0
+    if len(x0) == 1 < len(y):
+        x0 = x0.expand(len(y), *x0.shape[1:])
+    if (shape := physics(x0).shape) != y.shape:
+        raise InputError(f"F(x0) has shape {tuple(shape)}, but y has {tuple(y.shape)}")
+    y = y.to(x0.device)
+    return Readings(physics, y, None if sigma is None else sigma.to(y.real)), x0
+
+
+def _initial_estimate(physics: Physics, y: Tensor) -> Tensor:
+    if not isinstance(physics, Joined):
+        return physics.initial_estimate(y)
+    for name, part in physics.split(y).items():
+        if (x0 := physics.sensors[name].initial_estimate(part)) is not part:
+            return x0
+    raise InputError("no sensor has an initial_estimate(y), so give x0")
+
+
+def _sensor_misfits(problem: Problem, x: Tensor) -> dict[str, Tensor] | None:
+    physics, (sensors, _, sigma) = problem.physics, problem.readings
+    if not (isinstance(sensors, Joined) and isinstance(physics, Weighted)):
+        return None
+    residuals, counted = physics(x) - problem.y, physics.weights > 0
+    if sigma is None:  # in y's own units
+        residuals = (residuals / physics.weights).where(counted, 0)
+    return sensors.misfits(residuals, counted)

@@ -1,0 +1,78 @@
+"""What a model has measured of its readings: their noise, their gaps, and how M follows them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import norm, per_sample
+from paladmm.base._measured import Measured
+from paladmm.physics._base import Physics
+from paladmm.physics._joined import Joined
+
+_ALIKE = 0.05  # a spread of log weights, too small to tell anything
+_QUIETEST = 1e-6  # σ, over a measurement's RMS: float32 resolves no less
+
+
+class Noise(Measured):
+    """σ for each reading, with the physics' mean error; or else the SNR that gives each σ."""
+
+    names = ("sigma", "bias", "snr_db")
+    sigma: Tensor
+    bias: Tensor  # a last axis holds its real and imaginary parts
+    snr_db: Tensor
+
+    def unbiased(self, y: Tensor) -> Tensor:
+        if not self.bias.numel():
+            return y
+        return y - (torch.view_as_complex(self.bias) if y.is_complex() else self.bias[..., 0])
+
+    def of(self, physics: Physics, y: Tensor) -> Tensor:
+        """σ, shaped to broadcast against y."""
+        if self.sigma.numel():
+            return self.sigma
+        if isinstance(physics, Joined):
+            sigma = physics.noise_std(y, self.snr_db.clamp(max=-20 * math.log10(_QUIETEST)))
+            return sigma.where(sigma > 0, 1)
+        present = (~y.isnan()).flatten(1).sum(1).clamp(min=1)
+        # As if the missing readings were of the others' size.
+        size = norm(y.nan_to_num()) / present.to(y.real.dtype).sqrt()
+        filled = y.where(~y.isnan(), per_sample(size, y).to(y.dtype))
+        sigma = physics.noise_std(filled, self.snr_db.expand(len(y))).maximum(_QUIETEST * size)
+        return per_sample(sigma.where(sigma > 0, 1), y)
+
+
+class Gaps(Measured):
+    """For each reading, the share of the training samples that lacked it. Empty if none did."""
+
+    names = ("shares",)
+    shares: Tensor
+
+
+class NoiseResponse(Measured):
+    """How a sample's curvature follows its weights. M is that of a sample with the `usual` ones.
+
+    `usual` is each reading's mean log weight. `power` is 1 where only the noise differs among the
+    samples, and 0 where a weak measurement is also a less sensitive one.
+    """
+
+    names = ("usual", "power")
+    usual: Tensor
+    power: Tensor
+
+    def level(self, weights: Tensor) -> Tensor:
+        excess = (weights.log() - self.usual).where(weights > 0, torch.nan)
+        return excess.flatten(1).nanmean(1, True).nan_to_num(0, 0, 0)
+
+    def learn(self, weights: Tensor, probes: Tensor) -> Tensor:
+        """Gives the probes as they would be at the usual weights."""
+        self.usual = weights.log().where(weights > 0, torch.nan).nanmean(0)
+        level, size = self.level(weights), norm(probes)[:, None].clamp(min=1e-30).log()
+        slope = (level * (size - size.mean())).mean() / (level.square().mean() + _ALIKE**2)
+        self.power = slope.clamp(0, 1)
+        return probes / (self.power * level).exp()
+
+    def factor(self, weights: Tensor, expected: Tensor) -> Tensor:
+        """On M, for samples that have these weights where the model would expect those."""
+        level = self.level(weights) - (1 - self.power) * self.level(expected)
+        return (2 * level).exp()

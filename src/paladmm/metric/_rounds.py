@@ -1,0 +1,210 @@
+"""The solver of a model in a metric. docs/method.md derives it.
+
+It runs in rounds. A round first takes damped quasi-Newton steps, which call the PDE solver and are
+not trained, under a Gaussian prior about the last round's estimate. Then come ADMM steps with the
+learned prior, on the misfit as it was linearised there. Training stores the former, and replays the
+latter. All of it works in white coordinates, w.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import mean_square
+from paladmm.base._devices import kept_generators
+from paladmm.physics._joined import Joined
+from paladmm.physics._weighted import readings_in
+from paladmm.posing._problem import Problem
+from paladmm.priors._base import Prior, Prox
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver, Step, UnrolledSolver
+from paladmm.solvers._schedule import Schedule, parameters_for
+from paladmm.solvers._step import State, plain_step
+
+from ._coordinates import View
+from ._geometry import Curvature, Geometry
+from ._metric import dot
+from ._plan import Round, gaussian_only, gaussian_plan
+from ._safeguard import Move, guarded_states
+
+_DAMPING = 10.0  # times the cost's excess for each reading
+_DAMPED_SHARE = 0.6  # of a round's gradients, after which the damping is below 1
+_LONGEST_STEP = 0.7  # RMS, in the fields' units
+
+
+class Anchor(NamedTuple):
+    """Where a round's PDE solves ended, and the mean of their Gaussian prior."""
+
+    w: Tensor
+    prior_mean: Tensor
+
+
+class StoredRounds(NamedTuple):
+    """Each round's anchor, and which samples diverged. The learned prior is replayed in `view`."""
+
+    anchors: list[Anchor]
+    curvature: Curvature
+    diverged: Tensor
+    view: View = View()
+
+    def subset(self, samples: Tensor) -> "StoredRounds":
+        anchors = [Anchor(w[samples], mean[samples]) for w, mean in self.anchors]
+        curvature = dataclasses.replace(self.curvature, factor=self.curvature.factor[samples])
+        return StoredRounds(anchors, curvature, self.diverged[samples], self.view)
+
+
+@dataclass
+class MetricSolver(UnrolledSolver):
+    """Runs the rounds of `plan`."""
+
+    prior: Prior
+    schedule: Schedule
+    geometry: Geometry
+    plan: list[Round]
+
+    tile_halo = None
+    solves_per_step = SOLVES_PER_GRADIENT
+    is_cautious = True  # whether its quasi-Newton steps are damped and kept short
+    title = "DU-PA-LADMM"
+
+    @property
+    def iterations(self) -> int:
+        return sum(len(solving) + len(learned) for solving, learned in self.plan)
+
+    def steps(self, problem: Problem) -> Iterator[Step]:
+        for w, _ in self._iterates(problem, self.geometry.curvature(problem)):
+            yield Step(State.at(self.geometry.estimate(w)))
+
+    def estimate(self, x: Tensor) -> Tensor:
+        return x
+
+    def diverged(self, problem: Problem, x: Tensor) -> Tensor:
+        """The bounds hold x in, so only NaN counts. A poor fit to y gets a warning instead."""
+        return ~x.isfinite().flatten(1).all(1)
+
+    @torch.no_grad()
+    def store(self, problem: Problem) -> StoredRounds:
+        curvature, anchors = self.geometry.curvature(problem), []
+        with kept_generators(problem.y.device):  # a random prior must draw the same in the replay
+            for w, anchor in self._iterates(problem, curvature):  # noqa: B007
+                anchors += [anchor] if anchor else []
+        return StoredRounds(anchors, curvature, self.diverged(problem, self.geometry.estimate(w)))
+
+    def replay(self, problem: Problem, stored: StoredRounds) -> list[Tensor]:
+        """Returns the last iterate of each round."""
+        paths = (
+            [anchor.w, *self._learned(problem, stored.curvature, number, anchor, stored.view)]
+            for number, anchor in enumerate(stored.anchors)
+        )
+        return [self.geometry.estimate(path[-1]) for path in paths]
+
+    def exact(self, problem: Problem) -> list[Tensor]:
+        """The steps that call the PDE solver are not trained, so this is a replay too."""
+        return self.replay(problem, self.store(problem))
+
+    def fallbacks(self, sample: Problem) -> Iterator[Solver]:
+        yield self.without_learning()
+
+    def pde_solves(self, problem: Problem) -> list[int]:
+        rounds = self._plan_for(problem)
+        return [
+            self.solves_per_step * (k in r.solving) for r in rounds for k in itertools.chain(*r)
+        ]
+
+    def without_learning(self, iterations: int | None = None) -> Self:
+        plan = gaussian_plan(iterations) if iterations else gaussian_only(self.plan)
+        return dataclasses.replace(self, plan=plan)
+
+    def _plan_for(self, problem: Problem) -> list[Round]:
+        """A prior that has always had a sensor's help can do worse than the mean without it."""
+        lacks_one = isinstance(physics := problem.readings.physics, Joined) and physics.absent
+        return gaussian_only(self.plan) if lacks_one and not self.geometry.training else self.plan
+
+    def _iterates(
+        self, problem: Problem, curvature: Curvature
+    ) -> Iterator[tuple[Tensor, Anchor | None]]:
+        """Yields each w, with its anchor if it is the last of a round to call the PDE solver."""
+        fields = self.geometry.fields
+        w = self.geometry.whitening.of(fields.bounded(fields.of(problem.x0)))
+        mean = torch.zeros_like(w)
+        for number, part in enumerate(self._plan_for(problem)):
+            steps = self.solving_iterates(problem, curvature, part, Anchor(w, mean))
+            for k, w in zip(part.solving, steps, strict=True):
+                yield w, Anchor(w, mean) if k == part.solving[-1] else None
+            if part.learned:
+                for w in self._learned(problem, curvature, number, Anchor(w, mean), View()):  # noqa: B020
+                    yield w, None
+            mean = w
+
+    def evaluate(self, problem: Problem, curvature: Curvature, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the misfit and its gradient."""
+        return self.geometry.misfit_and_gradient(problem, w)
+
+    def solving_iterates(
+        self, problem: Problem, curvature: Curvature, part: Round, start: Anchor
+    ) -> Iterator[Tensor]:
+        """Yields the iterates of a round that call the PDE solver.
+
+        With λ = ρ = L_z, u stays ρ(w − mean), and ADMM's steps are quasi-Newton steps on the cost.
+        All of them take the first one's parameters, so that `without_learning` may run on.
+        """
+        (w, mean), solving, first = start, part.solving, []
+        parameters = parameters_for(self.schedule, w, problem.side)[solving[0]]
+        parameters = parameters._replace(l_x=parameters.l_x * curvature.factor)
+        readings = readings_in(problem.physics, problem.y)[:, None].clamp(min=1)
+        is_cautious = self.is_cautious and solving.stop > 1
+
+        def choose(k: int, state: State, misfit: Tensor) -> Move:
+            gap = state.x - mean
+            excess = (2 * misfit + parameters.lam * dot(gap, gap)) / readings - 1
+            first.append(damping := _DAMPING * excess.clamp(min=0) * is_cautious)
+            bound = first[0].clamp(min=10) ** (1 - k / (_DAMPED_SHARE * len(solving)))
+            return Move(parameters, damping.minimum(bound))
+
+        def shortening(step: Tensor) -> Tensor | float:
+            length = mean_square(self.geometry.whitening.change(step)).sqrt()[:, None]
+            return (_LONGEST_STEP / length).clamp(max=1) if is_cautious else 1.0
+
+        gaussian = itertools.repeat(lambda v, tau: v.addcmul(mean, tau) / (1 + tau))
+        evaluate = functools.partial(self.evaluate, problem, curvature)
+        state = State.at(w)._replace(u=parameters.lam * (w - mean))
+        states = guarded_states(evaluate, state, curvature.metric, choose, gaussian, shortening)
+        for k, (checked, trial) in zip(solving, states, strict=False):
+            # Nothing will check the last step, unless the learned prior follows it.
+            yield trial.x if k < solving[-1] or part.learned or len(solving) == 1 else checked.x
+
+    def _learned(
+        self, problem: Problem, curvature: Curvature, number: int, anchor: Anchor, view: View
+    ) -> Iterator[Tensor]:
+        """Yields a round's ADMM iterates, on the quadratic misfit that makes its anchor optimal."""
+        (solving, learned), whitening = self.plan[number], self.geometry.whitening
+        metric, factor = curvature.metric, curvature.factor
+
+        def on_fields(prox: Prox, v: Tensor, tau: Tensor) -> Tensor:
+            fields = whitening.fields(v)
+            return v + whitening.step_for(view.undo(prox(view.of(fields), tau)) - fields)
+
+        table = parameters_for(self.schedule, anchor.w, problem.side)
+        u = table[solving[0]].lam.detach() * (anchor.w - anchor.prior_mean)
+        maps, last = map(view.of, (curvature.maps, whitening.fields(anchor.prior_mean)))
+        side = problem.side._replace(first=number * len(learned), maps=maps, last=last)
+        state = State.at(anchor.w)._replace(u=u)
+        for k, prox in zip(learned, self.prior.prox_sequence(side), strict=False):
+            rise = 0 if k == learned[0] else factor * metric.times(state.x - anchor.w)
+            parameters = table[k]._replace(l_x=table[k].l_x * factor)
+            state = plain_step(
+                state, rise - u, parameters, functools.partial(on_fields, prox), metric
+            )
+            yield state.x
+
+
+def linearised_anchor(curvature: Curvature, w: Tensor, noise: Tensor) -> Tensor:
+    """Returns where the first round would end for the signals w, if the physics were linear."""
+    metric, factor = curvature.metric, curvature.factor[: len(w)]
+    evidence = factor * metric.times(w) + factor.sqrt() * metric.root_times(noise)
+    return metric.solve(evidence, factor, w.new_ones(()))
