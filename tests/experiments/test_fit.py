@@ -307,7 +307,7 @@ def test_a_complex_physics_keeps_its_metric_when_a_channel_dies():
 
     model, y = _fit(waves).model, waves(torch.from_numpy(SIGNALS[:1]))
     whole, partial = (
-        model.geometry.curvature(pose_for(model, readings)).metric.values.sum()
+        model.geometry.curvature(pose_for(model, readings)).metric.metrics[0].values.sum()
         for readings in (y, y.where(torch.arange(10) < 9, torch.nan))
     )
     assert 0.7 < partial / whole < 1.5

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, norm, per_sample, real_rows
 from paladmm.base._errors import InputError
-from paladmm.metric._metric import dot, measure_metric
+from paladmm.metric._metric import SampleMetrics, dot, measure_metric
 from paladmm.metric._safeguard import Move, guarded_states
-from paladmm.physics._base import Physics
 from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, readings_in
 from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior, Prox, SideInformation
@@ -28,14 +27,34 @@ _SETTLING = 15  # iterations
 _LEAST_NOISE, _FIRST_NOISE, _MOST_NOISE = 1e-9, 0.02, 0.2  # variances, over the first misfit
 
 
-def _probes(physics: Physics, x0: Tensor, iterations: int) -> Tensor:
-    """Rows Jᵀr at the start. Each costs a gradient, and a short solve cannot repay many."""
+def _probes(physics: Weighted, x0: Tensor, iterations: int) -> Tensor:
+    """Returns rows Jᵀr at one start. Each costs a gradient, and a short solve cannot repay many."""
     count = min(_PROBES, 4 * real_rows(x0).shape[1] + 16, max(32, iterations**2 // 20))
-    copies = max(1, min(count // len(x0), _PROBED_VALUES // x0.numel()))
-    if isinstance(physics, Weighted):
-        physics = physics.select(list(range(len(x0))) * copies)
-    points, seeds = torch.cat([x0] * copies), range(-(-count // (copies * len(x0))))
-    return torch.cat([real_rows(probe(physics, points, seed)) for seed in seeds])
+    copies = max(1, min(count, _PROBED_VALUES // x0.numel()))
+    physics, points = physics.select([0] * copies), torch.cat([x0] * copies)
+    return torch.cat([real_rows(probe(physics, points, k)) for k in range(-(-count // copies))])
+
+
+def _measured(problem: Problem, units: Tensor, iterations: int) -> tuple[SampleMetrics, Tensor]:
+    """Returns each sample's metric and spread. Those alike in start and σ share their probes."""
+    physics, x0, known, metrics, spreads = problem.physics, problem.x0, {}, [], []
+    assert isinstance(physics, Weighted)
+    for row, (unit, count) in enumerate(zip(units, readings_in(physics, problem.y), strict=True)):
+        key = tuple(part[row].numpy(force=True).tobytes() for part in (x0, physics.weights))
+        if key not in known:
+            probes = _probes(physics.select([row]), x0[row : row + 1], iterations) / unit
+            sensitivity = norm(probes.flatten()[None]) / len(probes) ** 0.5  # √trace(M)
+            if count and not 0 < sensitivity.item() < torch.inf:
+                raise InputError(
+                    "the misfit has no finite gradient at x0, or none at all; try another x0"
+                )
+            spread = (1 / sensitivity).nan_to_num(posinf=1)
+            floor = _LEAST_NOISE / max(1, count.item())
+            known[key] = measure_metric(probes * spread, floor), spread, unit
+        metric, spread, first_unit = known[key]
+        metrics.append(metric)
+        spreads.append(spread * (unit / first_unit))
+    return SampleMetrics(metrics), torch.stack(spreads)
 
 
 @dataclass
@@ -67,21 +86,17 @@ def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
     (physics, y, x0, *_), knows_noise = problem, problem.readings.sigma is not None
     readings = readings_in(physics, y)[:, None]
     residual = norm(physics(x0) - y)
-    unit = torch.where(residual > 0, residual, norm(y)).median().clamp(min=1e-30)
-    probes = _probes(physics, x0, iterations) / unit
-    sensitivity = norm(probes.flatten()[None]) / len(probes) ** 0.5  # √trace(M)
-    if not 0 < sensitivity.item() < torch.inf:
-        raise InputError("the misfit has no finite gradient at x0, or none at all; try another x0")
-    spread = 1 / sensitivity
-    metric = measure_metric(probes * spread, floor=_LEAST_NOISE / readings.max().item())
-    scaled = Weighted(physics, torch.ones_like(y.real) / unit)
+    unit = torch.where(residual > 0, residual, norm(y)).clamp(min=1e-30)[:, None]
+    metric, spread = _measured(problem, unit[:, 0], iterations)
+    scaled = Weighted(physics, torch.ones_like(y.real) / per_sample(unit, y))
+    y = y / per_sample(unit, y)
 
     def shaped(rows: Tensor) -> Tensor:
         return from_real_rows(spread * rows, x0)
 
     def evaluate(w: Tensor) -> tuple[Tensor, Tensor]:
         allowed = prior.feasible(x := shaped(w))
-        misfit, gradient = misfit_and_gradient(scaled, allowed, y / unit)
+        misfit, gradient = misfit_and_gradient(scaled, allowed, y)
         return misfit, (real_rows(gradient) * spread).where(real_rows(allowed) == real_rows(x), 0)
 
     def in_rows(prox: Prox) -> Prox:
@@ -109,7 +124,8 @@ def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
         used.append(Parameters(torch.ones_like(rho), rho, rho, variance / _ROUGHNESS))
         return Move(used[-1], curvature * _EASING**k)
 
-    operators = map(in_rows, prior.prox_sequence(SideInformation(unit=spread.item())))
+    side = SideInformation(unit=spread.item() if len(x0) == 1 else per_sample(spread, x0))
+    operators = map(in_rows, prior.prox_sequence(side))
     steps = guarded_states(evaluate, start, metric, choose, operators, _shortening, first)
     next(steps)
     for state, _ in steps:
@@ -117,7 +133,7 @@ def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
         gain = (unit / spread).square()
         own = (per_sample(v * gain, x0) for v in (1 + 0 * rho, l_z, rho, lam * spread))
         x, z, u = (shaped(rows) for rows in state[:3])
-        yield Step(State(prior.feasible(x), z, u * gain, x), Parameters(*own))
+        yield Step(State(prior.feasible(x), z, u * per_sample(gain, u), x), Parameters(*own))
 
 
 def _shortening(step: Tensor) -> Tensor:

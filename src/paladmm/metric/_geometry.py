@@ -15,22 +15,28 @@ from paladmm.posing._problem import Problem, Scale
 from paladmm.posing._readings import Readings
 
 from ._coordinates import Fields, Whitening
-from ._metric import Metric, measure_metric
+from ._metric import Metric, SampleMetrics, measure_metric
 from ._noise import Gaps, Noise, NoiseResponse
 from ._plan import Round
 
 _PROBES = 512
-_RARE = 1e-3  # of the training samples
+_REMEMBERED = 3  # metrics, from one call to the next
 _AT_ONCE = 32  # eigenvectors, as fields
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """The metric of one batch, each sample's `factor` on it, and the maps for its learned prior."""
+    """Each sample's metric, its `factor` on that, and the maps for its learned prior."""
 
-    metric: Metric
+    metric: SampleMetrics
     factor: Tensor
-    maps: Tensor
+    maps: Tensor  # one row stands for all samples
+
+    def subset(self, samples: Tensor | slice) -> "Curvature":
+        rows = torch.arange(len(self.factor), device=self.factor.device)[samples].tolist()
+        metric = SampleMetrics([self.metric.metrics[row] for row in rows])
+        maps = self.maps if len(self.maps) == 1 else self.maps[samples]
+        return Curvature(metric, self.factor[samples], maps)
 
 
 class Geometry(torch.nn.Module, Scale):
@@ -51,11 +57,10 @@ class Geometry(torch.nn.Module, Scale):
         self.fields, self.whitening = fields or Fields(), whitening or Whitening()
         self.metric, self.noise, self.gaps = Metric(), noise or Noise(), Gaps()
         self.loudness = NoiseResponse()  # checkpoints hold it under this name
-        self._maps: Tensor | None = None
-        self._partial: dict[Any, tuple[Metric, Tensor]] = {}
+        self._metrics: dict[Any, tuple[Metric, Tensor]] = {}  # by their gaps, with their maps
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._maps, self._partial = None, {}
+        self._metrics = {}
         super()._load_from_state_dict(*arguments)
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
@@ -93,43 +98,44 @@ class Geometry(torch.nn.Module, Scale):
 
     def curvature(self, problem: Problem) -> Curvature:
         """Returns the measured metric, adapted to the noise and the gaps of a batch."""
-        posed, readings, mean = problem.physics, problem.readings, self.whitening.mean
+        posed, readings = problem.physics, problem.readings
         usual = posed if readings.sigma is None else self.weigh(readings._replace(sigma=None))[0]
         assert isinstance(posed, Weighted) and isinstance(usual, Weighted)
-        factor = self.loudness.factor(posed.weights, usual.weights)
-        if self._maps is None or (self._maps.device, self._maps.dtype) != (mean.device, mean.dtype):
-            self._maps = self.maps_for(self.metric)
-        if self._has_new_gaps(readings.physics, gaps := readings.y.isnan()):
-            metric, maps = self._without(gaps[0], posed, factor[0])
-            return Curvature(metric, factor, maps)
-        return Curvature(self.metric, factor, self._maps)
+        factor, gaps = self.loudness.factor(posed.weights, usual.weights), readings.y.isnan()
+        lacks_a_sensor = isinstance(readings.physics, Joined) and bool(readings.physics.absent)
+        are_new = (self.gaps.are_new(gaps) | lacks_a_sensor).tolist()
+        known, mean = dict(self._metrics), self.whitening.mean
+        found = []
+        for row, is_new in enumerate(are_new):
+            key = gaps[row].cpu().numpy().tobytes() if is_new else b"", mean.device, mean.dtype
+            if key not in known:
+                metric = (
+                    self._metric_without(gaps[row], posed.select([row])) if is_new else self.metric
+                )
+                known[key] = metric, self.maps_for(metric)
+            found.append(known[key])
+        self._metrics = dict(list(known.items())[-_REMEMBERED:])
+        metrics, maps = map(list, zip(*found, strict=True))
+        return Curvature(
+            SampleMetrics(metrics), factor, maps[0] if len(set(metrics)) == 1 else torch.cat(maps)
+        )
 
-    def _has_new_gaps(self, physics: Physics, gaps: Tensor) -> bool:
-        """Whether all samples lack the same readings, and training did not prepare for that.
+    def _metric_without(self, gaps: Tensor, sample: Weighted) -> Metric:
+        """Returns the metric of the readings that are left, measured at draws from the Gaussian.
 
-        Secants make up for a few scattered gaps, but M would hold x where a dead channel left it.
+        The usual M would hold x still wherever only a missing reading had told of it.
         """
-        usual = self.gaps.shares if self.gaps.shares.numel() else gaps.new_zeros(())
-        if not gaps.any() or not (gaps == gaps[:1]).all():
-            return False
-        is_absent = isinstance(physics, Joined) and bool(physics.absent)
-        return is_absent or bool((gaps[0] & (usual < _RARE)).any())
-
-    def _without(self, gaps: Tensor, posed: Any, factor: Tensor) -> tuple[Metric, Tensor]:
-        """The metric of the readings that are left, measured at draws from the Gaussian."""
-        mean = self.whitening.mean
-        if (key := (gaps.cpu().numpy().tobytes(), mean.device, mean.dtype)) not in self._partial:
-            count, probes = max(1, min(32, 2**16 // mean.numel())), []
-            physics = posed.select([0] * count)
-            for seed in range(min(_PROBES, 2**25 // mean.numel(), 4 * mean.numel()) // count + 1):
-                white = seeded_noise(mean.new_empty(count, mean.numel()), 2 * seed)
-                fields = self.fields.bounded(self.whitening.fields(white))
-                slopes = probe(physics, self.fields.signal(fields), 2 * seed + 1)
-                slopes = self.fields.pull_back(fields, slopes)
-                probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)))
-            metric = measure_metric(torch.cat(probes) / factor.sqrt())
-            self._partial = {key: (metric, self.maps_for(metric))}
-        return self._partial[key]
+        mean, probes = self.whitening.mean, []
+        count = max(1, min(32, 2**16 // mean.numel()))
+        weights = self.loudness.usual.exp().nan_to_num(0).where(~gaps, 0)
+        physics = Weighted(sample.inner, weights[None]).select([0] * count)
+        for seed in range(min(_PROBES, 2**25 // mean.numel(), 4 * mean.numel()) // count + 1):
+            white = seeded_noise(mean.new_empty(count, mean.numel()), 2 * seed)
+            fields = self.fields.bounded(self.whitening.fields(white))
+            slopes = probe(physics, self.fields.signal(fields), 2 * seed + 1)
+            slopes = self.fields.pull_back(fields, slopes)
+            probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)))
+        return measure_metric(torch.cat(probes))
 
     def maps_for(self, metric: Metric) -> Tensor:
         """Returns the prior mean, and the variance that M's eigenvectors take off each entry."""

@@ -49,6 +49,35 @@ class Metric(Measured):
         return shares[0].sum(-1, True) + shares[1].mean(-1, True) * (size - rank)
 
 
+class SampleMetrics:
+    """A metric for each sample of a batch. Samples that share one are worked on together."""
+
+    def __init__(self, metrics: list[Metric]) -> None:
+        self.metrics, self._rows = metrics, dict[Metric, list[int]]()
+        for row, metric in enumerate(metrics):
+            self._rows.setdefault(metric, []).append(row)
+
+    def times(self, v: Tensor) -> Tensor:
+        return self._by_rows(Metric.times, v)
+
+    def root_times(self, v: Tensor) -> Tensor:
+        return self._by_rows(Metric.root_times, v)
+
+    def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
+        return self._by_rows(Metric.solve, v, l_x, rho)
+
+    def determined(self, rho: Tensor) -> Tensor:
+        return self._by_rows(Metric.determined, rho)
+
+    def _by_rows(self, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        if len(self._rows) == 1:
+            return method(self.metrics[0], *arguments)
+        found = torch.empty_like(arguments[0])
+        for metric, rows in self._rows.items():
+            found[rows] = method(metric, *(a[rows] if a.ndim else a for a in arguments))
+        return found
+
+
 def principal_axes(rows: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues of rowsᵀrows, and its eigenvectors as columns."""
     rows = rows.double()

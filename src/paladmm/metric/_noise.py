@@ -10,6 +10,7 @@ from paladmm.base._measured import Measured
 from paladmm.physics._base import Physics
 from paladmm.physics._joined import Joined
 
+_RARE, _FEW = 1e-3, 2  # a share of the training samples; a number of readings
 _ALIKE = 0.05  # a spread of log weights, too small to tell anything
 _QUIETEST = 1e-6  # σ, over a measurement's RMS: float32 resolves no less
 
@@ -47,6 +48,15 @@ class Gaps(Measured):
 
     names = ("shares",)
     shares: Tensor
+
+    def are_new(self, gaps: Tensor) -> Tensor:
+        """Returns which samples lack readings that the training samples had.
+
+        If training had scattered gaps, a few more that it happened not to have are nothing new.
+        """
+        shares = self.shares if self.shares.numel() else self.shares.new_zeros(())
+        scattered = (shares * (1 - shares)).sum()  # about so many in each sample
+        return (gaps & (shares < _RARE)).flatten(1).sum(1) > scattered + _FEW * (scattered > 0)
 
 
 class NoiseResponse(Measured):

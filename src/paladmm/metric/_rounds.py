@@ -54,7 +54,7 @@ class StoredRounds(NamedTuple):
 
     def subset(self, samples: Tensor) -> "StoredRounds":
         anchors = [Anchor(w[samples], mean[samples]) for w, mean in self.anchors]
-        curvature = dataclasses.replace(self.curvature, factor=self.curvature.factor[samples])
+        curvature = self.curvature.subset(samples)
         return StoredRounds(anchors, curvature, self.diverged[samples], self.view)
 
 
@@ -205,6 +205,6 @@ class MetricSolver(UnrolledSolver):
 
 def linearised_anchor(curvature: Curvature, w: Tensor, noise: Tensor) -> Tensor:
     """Returns where the first round would end for the signals w, if the physics were linear."""
-    metric, factor = curvature.metric, curvature.factor[: len(w)]
+    metric, factor = curvature.metric, curvature.factor
     evidence = factor * metric.times(w) + factor.sqrt() * metric.root_times(noise)
     return metric.solve(evidence, factor, w.new_ones(()))

@@ -10,7 +10,7 @@ from torch import Tensor
 from paladmm.priors._base import Prox
 from paladmm.solvers._step import Parameters, State, plain_step, update_u
 
-from ._metric import Metric, Secants, dot
+from ._metric import Metric, SampleMetrics, Secants, dot
 
 _ROUNDING = 1e-4  # of the misfit: a rise this small is no harm
 _AFTER_HARM, _AFTER_SUCCESS = 0.4, 2.0  # factors on a sample's step length, which is at most 1
@@ -26,7 +26,7 @@ class Move(NamedTuple):
 class _Local(NamedTuple):
     """The metric for one step of each sample."""
 
-    metric: Metric
+    metric: Metric | SampleMetrics
     secants: Secants
     damping: Tensor | float
     trust: Tensor
@@ -41,7 +41,7 @@ class _Local(NamedTuple):
 def guarded_states(
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
     state: State,
-    metric: Metric,
+    metric: Metric | SampleMetrics,
     choose: Callable[[int, State, Tensor], Move],
     operators: Iterable[Prox],
     shortening: Callable[[Tensor], Tensor | float],

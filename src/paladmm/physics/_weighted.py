@@ -84,7 +84,7 @@ class Weighted(PerSample):
     def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
         return differenced_hessian(self, x, y, direction)
 
-    def select(self, samples: list[int]) -> Physics:
+    def select(self, samples: list[int]) -> "Weighted":
         inner = physics_of_samples(self.inner, torch.tensor(samples), len(self.weights))
         return Weighted(inner, self.weights[samples])
 

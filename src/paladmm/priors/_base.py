@@ -21,7 +21,7 @@ class SideInformation(NamedTuple):
     level: Tensor | None = None  # each sample's noise level (see `Schedule`)
     features: Tensor | None = None  # the physics' `solver_features`
     excess: Tensor | None = None  # each sample's noise over the most that was trained for, or 1
-    unit: float = 1.0  # the size of the training signals' largest entries
+    unit: float | Tensor = 1.0  # the size of the signals: the training's, or each sample's own
     # In a metric, where a solve has several rounds:
     first: int = 0  # how many calls the earlier rounds made
     last: Tensor | None = None  # the last round's estimate

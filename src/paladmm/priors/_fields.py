@@ -130,9 +130,8 @@ class FieldUNet(Prior):
         axes = (
             torch.linspace(-1, 1, size, device=v.device, dtype=v.dtype) for size in blocks.shape[2:]
         )
-        return self.place(
-            torch.cat([blocks, torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]], 1)
-        )
+        places = torch.stack(torch.meshgrid(*axes, indexing="ij"))
+        return self.place(torch.cat([blocks, places.expand(len(blocks), *places.shape)], 1))
 
     def _detail(self, v: Tensor) -> Tensor:
         smooth = pad(v, [1] * 2 * self._dims, mode="replicate")

@@ -42,6 +42,6 @@ class LearnedPrior(Prior):
         level = v.real.new_zeros(1) if side.level is None else side.level
         if side.excess is not None and self.scale_free:
             unit: Any = side.unit * per_sample(side.excess, v)
-        elif (unit := side.unit) == 1:
+        elif not isinstance(unit := side.unit, Tensor) and unit == 1:
             return self(v, tau, iteration, level)
         return unit * self(v / unit, tau / side.unit, iteration, level)

@@ -9,7 +9,7 @@ from torch import Tensor
 from paladmm.base._batches import per_sample, squared_norm
 from paladmm.metric._coordinates import Fields
 from paladmm.metric._geometry import Curvature, Geometry
-from paladmm.metric._metric import exact_metric
+from paladmm.metric._metric import SampleMetrics, exact_metric
 from paladmm.metric._plan import Round
 from paladmm.metric._rounds import Anchor, MetricSolver
 from paladmm.physics._base import Physics
@@ -43,7 +43,9 @@ class TankGeometry(Geometry):
         rows = self.fields.pull_back(start, problem.physics.jacobian().to(problem.x0))
         metric = exact_metric(jacobian := self.whitening.pull_back(rows))
         factor = torch.ones_like(problem.y[:, :1])
-        return _TankCurvature(metric, factor, self.maps_for(metric), jacobian)
+        return _TankCurvature(
+            SampleMetrics([metric] * len(factor)), factor, self.maps_for(metric), jacobian
+        )
 
 
 class TankSolver(MetricSolver):
