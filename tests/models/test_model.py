@@ -191,3 +191,33 @@ def test_a_users_image_physics_is_tiled_through_public_names_alone():
     tiled = model.restore(y, tile=32)
     assert model.physics.largest < 70
     assert (tiled - model.restore(y, tile=None)).abs().max() < 1e-5
+
+
+def test_sigma_keeps_the_tiles_and_the_rules_for_grey_pictures():
+    model, x = paladmm.load("image_cnn"), smooth_images(1, 40, 40, channels=1)
+    y = simulate(model.physics, x, 25.0, seed=0).expand(-1, 3, -1, -1)
+    assert torch.equal(model.solve(y, sigma=0.03).x, model.solve(y).x)
+    found = model.solve(y, sigma=torch.linspace(0.03, 0.04, 40)).x
+    assert torch.equal(found[:, 0], found[:, 2]) and not torch.equal(found, model.solve(y).x)
+
+    model = Model(_OwnBlur(), paladmm.Wavelet(), Schedule(2, 1, 0.5, 0.01, iterations=3))
+    y, sigma = _OwnBlur()(smooth_images(2, 100, 140)), 1 + torch.rand(100, 140)
+    y[0, :, 50:53, 60] = torch.nan
+    tiled = model.restore(y, tile=32, sigma=sigma)
+    assert model.physics.largest < 70
+    assert (tiled - model.restore(y, tile=None, sigma=sigma)).abs().max() < 1e-5
+
+
+def test_a_tank_takes_sigma_for_its_noise():
+    model, x = paladmm.load("impedance"), signals_for("impedance", 1)
+    y = model.physics(x)
+    size = y.square().mean().sqrt()
+    sigma = torch.where(torch.rand(y.shape) < 0.05, 0.5 * size, 2e-3 * size)
+    y = y + sigma * torch.randn_like(y)
+    with pytest.warns(paladmm.FitWarning, match="times the noise"):
+        without = model.restore(y)
+    given = model.restore(y, sigma=sigma)
+    errors = [(contrast_of(found) - contrast_of(x)).norm() for found in (given, without)]
+    assert errors[0] < 0.5 * errors[1]
+    both = model.solve(y.expand(2, -1, -1), sigma=torch.cat([sigma, 100 * sigma])).x
+    assert torch.equal(both[:1], given)

@@ -99,6 +99,7 @@ class Model(nn.Module):
 
         With your own physics, a reading is missing where it is NaN, masked, or False in `mask`.
         `sigma` is the noise's deviation, for all readings or for each, if it is not the usual one.
+        A model without a metric uses only its ratios, to weigh the readings.
         """
         readings = readings_for(self, y, mask, sigma)
         result = solve_readings(self, readings, tile)
@@ -171,7 +172,8 @@ def readings_for(
 def as_received(model: Model, readings: Readings) -> Readings:
     """Returns the readings where the model is, with its receiver undone."""
     y = model.receiver.undo(as_model_input(model, readings.y))
-    sigma = None if readings.sigma is None else as_model_input(model, readings.sigma)
+    if (sigma := readings.sigma) is not None:
+        sigma = as_model_input(model, sigma) / abs(model.receiver.gain)
     return Readings(on_device(readings.physics, y.device), y, sigma)
 
 
@@ -206,15 +208,12 @@ def solve_readings(
 
     def solve(part: Readings) -> Result:
         problem = pose(as_received(model, part), scale_of(model))
-        if part.sigma is not None:
-            return loop(solver, problem)
         return run_in_tiles(loop, solver, problem, tile, on_progress, ranks)
 
     largest = max(y[0].numel(), math.prod(model.domain.signal_shape) if model.domain else 0)
-    size = max(1, _VALUES_AT_ONCE // largest)
-    parts = (readings.subset(slice(first, first + size)) for first in range(0, len(y), size))
+    parts = readings.each(max(1, _VALUES_AT_ONCE // largest))
     with no_autocast(model.schedule.log_l_x):
-        results = [rules.solve(model, p, solve) if p.sigma is None else solve(p) for p in parts]
+        results = [rules.solve(model, part, solve) for part in parts]
     result = concatenated(results, y.device)
     dtype = torch.promote_types(result.x.dtype, y.real.dtype)
     return dataclasses.replace(result, x=result.x.to(dtype))

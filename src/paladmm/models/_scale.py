@@ -33,8 +33,12 @@ class PlainScale(Scale):
             raise InputError("sigma for Sensors needs a model from paladmm.fit")
         physics, y = readings.physics.for_solver(readings.y)
         if sigma is not None:
-            return weighted(physics, y, sigma / per_sample(sigma.flatten(1).amin(1), sigma))
-        return weighted(physics, y, None) if self._takes_gaps and y.isnan().any() else (physics, y)
+            sigma = sigma / per_sample(sigma.flatten(1).amin(1), sigma)
+            sigma = None if (sigma == 1).all() else sigma
+        if sigma is not None and sigma.shape != y.shape:
+            raise InputError("this physics weighs its own readings; sigma needs solver=metric")
+        has_weights = sigma is not None or (self._takes_gaps and bool(y.isnan().any()))
+        return weighted(physics, y, sigma) if has_weights else (physics, y)
 
     def start(self, readings: Readings) -> Tensor:
         physics, y = self._filled(readings)

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._ranks import Ranks
+from paladmm.physics._base import Physics
+from paladmm.physics._weighted import Weighted
 from paladmm.posing._problem import Problem
 from paladmm.posing._readings import Readings
 from paladmm.solvers._interface import UnrolledSolver
@@ -49,9 +51,9 @@ def _cut(batch: Tensor, spans: tuple[_Span, ...], sizes: torch.Size) -> Tensor:
     return batch
 
 
-def _can_tile(solver: UnrolledSolver, problem: Problem) -> bool:
-    axes = problem.physics.tile_axes
-    if problem.physics.tile_halo is None or solver.tile_halo is None:
+def _can_tile(solver: UnrolledSolver, physics: Physics, problem: Problem) -> bool:
+    axes = physics.tile_axes
+    if physics.tile_halo is None or solver.tile_halo is None:
         return False
     pairs = zip(problem.y.shape[-axes:], problem.x0.shape[-axes:], strict=True)
     return min(problem.y.ndim, problem.x0.ndim) > axes and not any(m % n for m, n in pairs)
@@ -59,9 +61,15 @@ def _can_tile(solver: UnrolledSolver, problem: Problem) -> bool:
 
 def _tiles(problem: Problem, windows: list[tuple[_Span, ...]], sizes: torch.Size) -> Problem:
     """Returns windows of one shape as one batch. Its readings are the weighted ones."""
-    y, x0 = (torch.cat([_cut(part, w, sizes) for w in windows]) for part in (problem.y, problem.x0))
+
+    def cut(batch: Tensor) -> Tensor:
+        return torch.cat([_cut(batch, window, sizes) for window in windows])
+
+    physics, y = problem.physics, cut(problem.y)
+    if isinstance(physics, Weighted):
+        physics = Weighted(physics.inner, cut(physics.weights))
     side = problem.side.rearranged(lambda values: torch.cat([values] * len(windows)))
-    return Problem(problem.physics, y, x0, Readings(problem.physics, y), side, problem.units)
+    return Problem(physics, y, cut(problem.x0), Readings(physics, y), side, problem.units)
 
 
 def run_in_tiles(
@@ -76,9 +84,10 @@ def run_in_tiles(
 
     A `tile` of 0 is the physics' own size, or more where a wide margin would waste too much.
     """
-    if tile is None or not _can_tile(solver, problem):
+    physics = problem.physics.inner if isinstance(problem.physics, Weighted) else problem.physics
+    if tile is None or not _can_tile(solver, physics, problem):
         return loop(solver, problem)
-    physics, alignment = problem.physics, solver.prior.tile_alignment
+    alignment = solver.prior.tile_alignment
     halo = (physics.tile_halo or 0) + (solver.tile_halo or 0)
     halo += -halo % alignment
     tile, sizes = tile or max(physics.tile_size, 8 * halo), problem.x0.shape[-physics.tile_axes :]

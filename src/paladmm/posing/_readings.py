@@ -1,6 +1,6 @@
 """A user's y, σ, gaps and sensors, in the one form that the rest of the library takes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -24,6 +24,10 @@ class Readings(NamedTuple):
         physics = physics_of_samples(self.physics, samples, len(self.y))
         sigma = None if self.sigma is None else self.sigma[samples]
         return Readings(physics, self.y[samples], sigma)
+
+    def each(self, count: int = 1) -> Iterator["Readings"]:
+        """Yields the samples, `count` at a time."""
+        return (self.subset(slice(k, k + count)) for k in range(0, len(self.y), count))
 
 
 def as_readings(

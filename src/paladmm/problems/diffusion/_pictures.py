@@ -50,8 +50,8 @@ class PictureRules(Rules):
                 result = self.solve(model, first, solve)
                 return dataclasses.replace(result, x=result.x.repeat(1, 3, 1, 1))
             if grey.any():
-                each = (readings.subset(slice(k, k + 1)) for k in range(len(y)))
-                return concatenated([self.solve(model, one, solve) for one in each], y.device)
+                parts = [self.solve(model, one, solve) for one in readings.each()]
+                return concatenated(parts, y.device)
         result = solve(readings)
         if model.domain and model.domain.white_noise and follows_noise(model.schedule):
             _hold_back(model, readings, result.x)

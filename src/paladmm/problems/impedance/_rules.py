@@ -11,12 +11,11 @@ class TankRules(Rules):
     geometry, metric_solver = TankGeometry, TankSolver
 
     def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
-        """A tank's metric depends on the readings that it has, so unlike ones are solved apart."""
-        gaps = readings.y.isnan()
-        if (gaps == gaps[:1]).all():
+        """A tank's metric depends on its gaps and its σ, so unlike tanks are solved apart."""
+        _, y, sigma = readings
+        if all((part == part[:1]).all() for part in (y.isnan(), sigma) if part is not None):
             return solve(readings)
-        each = (readings.subset(slice(k, k + 1)) for k in range(len(gaps)))
-        return concatenated([solve(one) for one in each], gaps.device)
+        return concatenated([solve(one) for one in readings.each()], y.device)
 
 
 RULES = TankRules()

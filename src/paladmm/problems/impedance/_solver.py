@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,8 @@ from paladmm.posing._problem import Problem
 from paladmm.posing._readings import Readings
 from paladmm.solvers._schedule import parameters_for
 
+from ._physics import Impedance
+from ._readings import noise_floor
 from ._whitened import Whitened
 
 _REACHED = 0.98  # of a bound, by a value that counts as decided
@@ -35,7 +38,14 @@ class TankGeometry(Geometry):
     has_jacobian = True
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
-        return readings.physics.for_solver(readings.y)
+        """A given σ takes the place of the tank's `noise`. A batch shares its largest."""
+        tank, y, sigma = readings
+        if sigma is None or not isinstance(tank, Impedance):
+            return tank.for_solver(y)
+        y = y.where(sigma.isfinite(), torch.nan)
+        largest = sigma.where(~y.isnan(), 0).amax(0).cpu().double()
+        noise = (largest / noise_floor(tank._empty_tank[1])).numpy()
+        return tank._changed({"noise": np.where(noise > 0, noise, tank._noise)}).for_solver(y)
 
     def curvature(self, problem: Problem) -> Curvature:
         assert isinstance(problem.physics, Whitened)
