@@ -153,9 +153,11 @@ def test_fit_and_auto_run_there():
     y[:, 0] = torch.nan
     expected = run.model.solve(y).x
     assert relative_error(run.model.to(DEVICE).solve(y.to(DEVICE)).x.cpu(), expected) < 0.05
-    found = paladmm.solve(
-        torch.tanh, paladmm.L1(), "auto", signals[:2].tanh().to(DEVICE), x0=start.to(DEVICE)
-    )
+    wide = {"sigma": np.full(6, 0.01), "mask": np.ones(6)}
+    assert run.model.solve(y.double().numpy(), **wide).x.dtype == torch.float64
+    assert run.model.solve(y.to(DEVICE), **wide).x.device == DEVICE
+    y = signals[:2].tanh().double().numpy()
+    found = paladmm.solve(torch.tanh, paladmm.L1(), "auto", y, x0=start.to(DEVICE), **wide)
     assert relative_error(found.x.cpu(), signals[:2]) < 0.3
 
 

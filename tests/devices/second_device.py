@@ -1,7 +1,7 @@
 """A second device, "fake", that computes on the CPU and keeps CUDA's rules.
 
-Its tensors do not mix with the CPU's, have no `.numpy()` and take no CPU generator. Importing
-this registers it for the whole process.
+Its tensors do not mix with the CPU's, have no `.numpy()` and take no CPU generator. Like Apple's
+MPS, it has no float64. Importing this registers it for the whole process.
 """
 
 import collections
@@ -51,6 +51,8 @@ class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, held):
+        if held.dtype in (torch.float64, torch.complex128):
+            raise TypeError("the device fake has no float64")
         held = held.resolve_conj().resolve_neg()
         layout = held.shape, held.stride(), held.storage_offset()
         wrapper = cls._make_wrapper_subclass(cls, *layout, dtype=held.dtype, device=DEVICE)

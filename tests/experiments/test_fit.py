@@ -311,3 +311,9 @@ def test_a_complex_physics_keeps_its_metric_when_a_channel_dies():
         for readings in (y, y.where(torch.arange(10) < 9, torch.nan))
     )
     assert 0.7 < partial / whole < 1.5
+
+
+def test_it_trains_in_double_precision():
+    run = _fit(overrides=["+trainer.precision=64-true"])
+    assert _error(run) == pytest.approx(_error(_plain()), rel=0.1)
+    assert paladmm.load(run.folder, physics=blur).schedule.log_rho.dtype == torch.float64

@@ -228,3 +228,36 @@ def test_inertia_is_the_heavy_ball_term_and_zero_changes_nothing():
     (first, second), (_, pushed) = path(None), path(0.5)
     assert torch.equal(path(0.0)[1], second)
     assert torch.allclose(pushed, second + 0.5 * (first - y), atol=1e-6)
+
+
+@pytest.mark.parametrize("schedule", ["auto", Schedule(1.0, 0.5, 0.3, 1e-4, iterations=100)])
+@pytest.mark.parametrize("kind", [torch.float32, torch.float64, torch.complex64])
+@pytest.mark.parametrize("start", [None, torch.zeros(1, 6), np.zeros((2, 6)), [[0] * 6]])
+def test_readings_and_a_start_of_any_types_take_the_one_that_the_physics_needs(
+    schedule, kind, start
+):
+    matrix, x = torch.linalg.qr(torch.randn(6, 6, dtype=kind))[0], torch.randn(2, 6, dtype=kind)
+    y = widen(x @ matrix).numpy()
+    found = solve(
+        lambda v: v @ matrix,
+        L1(),
+        schedule,
+        y,
+        x0=start,
+        sigma=None if schedule != "auto" else 1e-3,
+    )
+    assert found.x.dtype == kind and relative_error(found.x, x) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("y", "start", "cause"),
+    [
+        (torch.ones(4), torch.ones(4), r"y\[None\]"),
+        (torch.ones(4, 4), torch.ones(4, 4), r"fails at x0.*y\[None\]"),
+        (torch.ones(4, 4), torch.ones(1, 4, 4), r"F\(x0\) has shape.*y\[None\]"),
+        (torch.ones(1, 4, 4) * 1j, torch.ones(1, 4, 4), "physics gives real readings"),
+    ],
+)
+def test_readings_that_do_not_go_with_the_start_are_refused(y, start, cause):
+    with pytest.raises(InputError, match=cause):
+        solve(lambda x: x[:, :, :].abs(), L1(), "auto", y, x0=start)

@@ -29,6 +29,13 @@ def in_precision(batch: Tensor, real: torch.dtype) -> Tensor:
     return batch.to(real.to_complex() if batch.is_complex() else real)
 
 
+def on_device_of(other: Tensor, batch: Tensor) -> Tensor:
+    """Returns a batch with another's precision and device. Some devices have no float64."""
+    if batch.is_cpu:
+        return in_precision(batch, other.real.dtype).to(other.device)
+    return in_precision(batch.to(other.device), other.real.dtype)
+
+
 def widened(batch: Tensor) -> Tensor:
     return in_precision(batch, torch.float64)
 

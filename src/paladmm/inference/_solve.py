@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._batches import as_tensor, takes_arrays, widened
+from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.physics._base import Physics
 from paladmm.physics._joined import Joined
-from paladmm.physics._settings import works_in_double
-from paladmm.physics._weighted import Weighted, as_floats, weighted
+from paladmm.physics._weighted import Weighted, weighted
 from paladmm.posing._problem import Problem, Scale, pose
 from paladmm.posing._readings import Readings, as_readings
+from paladmm.posing._start import with_start
 from paladmm.priors._base import Prior, SideInformation
 from paladmm.solvers._interface import Solver
 from paladmm.solvers._loop import Result, Status, run
@@ -78,7 +78,7 @@ def solve(
     given = schedule if isinstance(schedule, Schedule) else None
     with torch.no_grad():
         readings = as_readings(physics, y, mask, sigma, shared=True)
-        readings, x0 = _with_start(readings, x0)
+        readings, x0 = with_start(readings, x0)
         solver: Solver = AutomaticSolver(prior, iterations or ITERATIONS)
         if local_steps is not None:
             if given is None or not isinstance(readings.physics, Joined):
@@ -113,30 +113,6 @@ class _UsersScale(Scale):
         if self.schedule is None:
             return SideInformation()
         return side_information(self.schedule, readings.physics, readings.y.nan_to_num())
-
-
-def _with_start(readings: Readings, given: Any) -> tuple[Readings, Tensor]:
-    """Returns the readings and a start for each sample, once it is sure that they go together."""
-    physics, y, sigma = readings
-    x0 = None if given is None else as_floats(as_tensor(given, "x0"))
-    if works_in_double(physics):
-        y, x0 = widened(y), None if x0 is None else widened(x0)
-    x0 = _initial_estimate(physics, y.nan_to_num()) if x0 is None else x0
-    if len(x0) == 1 < len(y):
-        x0 = x0.expand(len(y), *x0.shape[1:])
-    if (shape := physics(x0).shape) != y.shape:
-        raise InputError(f"F(x0) has shape {tuple(shape)}, but y has {tuple(y.shape)}")
-    y = y.to(x0.device)
-    return Readings(physics, y, None if sigma is None else sigma.to(y.real)), x0
-
-
-def _initial_estimate(physics: Physics, y: Tensor) -> Tensor:
-    if not isinstance(physics, Joined):
-        return physics.initial_estimate(y)
-    for name, part in physics.split(y).items():
-        if (x0 := physics.sensors[name].initial_estimate(part)) is not part:
-            return x0
-    raise InputError("no sensor has an initial_estimate(y), so give x0")
 
 
 def _sensor_misfits(problem: Problem, x: Tensor) -> dict[str, Tensor] | None:

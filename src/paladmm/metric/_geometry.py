@@ -24,7 +24,7 @@ _REMEMBERED = 3  # metrics, from one call to the next
 _AT_ONCE = 32  # eigenvectors, as fields
 
 
-@dataclass(frozen=True)
+@dataclass
 class Curvature:
     """Each sample's metric, its `factor` on that, and the maps for its learned prior."""
 

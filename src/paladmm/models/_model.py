@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from paladmm.base._batches import as_tensor, in_precision, name_samples, no_autocast
+from paladmm.base._batches import as_tensor, name_samples, no_autocast, on_device_of
 from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_user_defined, name_of, resolve
 from paladmm.base._devices import move, on_device
 from paladmm.base._errors import (
@@ -146,8 +146,7 @@ def flat_physics(model: Model) -> Physics:
 
 def as_model_input(model: Model, batch: Tensor) -> Tensor:
     """Returns a batch on the model's device and in its precision."""
-    own = model.schedule.log_l_x
-    return in_precision(batch.to(own.device), own.dtype)
+    return on_device_of(model.schedule.log_l_x, batch)
 
 
 def readings_for(

@@ -6,7 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor, norm, per_sample, seeded_noise, squared_norm
+from paladmm.base._batches import (
+    as_tensor,
+    norm,
+    on_device_of,
+    per_sample,
+    seeded_noise,
+    squared_norm,
+)
 from paladmm.base._errors import InputError
 
 from ._base import Physics, differenced_hessian, require_graph, uses_autograd
@@ -112,10 +119,10 @@ def with_gaps(y: Any, mask: Any = None) -> Tensor:
     y = as_tensor(y, "y")
     if mask is None:
         return y
-    present = _fitted_to(y, as_tensor(mask, "mask"), "mask")
+    present = as_tensor(mask, "mask")
     if not ((present == 0) | (present == 1)).all():
         raise InputError("mask must be True or 1 where a reading exists, and False or 0 elsewhere")
-    return as_floats(y).where(present != 0, torch.nan)
+    return as_floats(y).where(_fitted_to(y, present != 0, "mask"), torch.nan)
 
 
 def as_floats(values: Tensor) -> Tensor:
@@ -127,7 +134,7 @@ def as_sigma(sigma: Any, y: Tensor) -> Tensor:
     given = as_tensor(sigma, "sigma")
     if given.is_complex() or given.dtype == torch.bool:
         raise InputError(f"sigma must be real numbers, got {given.dtype}")
-    full = _fitted_to(y, given, "sigma").to(y.real.dtype)
+    full = _fitted_to(y, on_device_of(y, given), "sigma")
     if not ((full > 0) | y.isnan()).all():
         raise InputError("sigma must be above 0; a reading that is missing has NaN in y")
     return full.where(full > 0, torch.inf)

@@ -27,7 +27,7 @@ _LEAST = 0.0075  # deviation, over the range between the bounds
 _TOGETHER = 25.0  # entries that tend to be wrong together
 
 
-@dataclass(frozen=True)
+@dataclass
 class _TankCurvature(Curvature):
     jacobian: Tensor  # at the start, in white coordinates
 
