@@ -261,3 +261,10 @@ def test_readings_and_a_start_of_any_types_take_the_one_that_the_physics_needs(
 def test_readings_that_do_not_go_with_the_start_are_refused(y, start, cause):
     with pytest.raises(InputError, match=cause):
         solve(lambda x: x[:, :, :].abs(), L1(), "auto", y, x0=start)
+
+
+def test_one_local_step_in_one_process_is_the_plain_iteration_with_its_inertia():
+    sensors, y = paladmm.Sensors([torch.sin, torch.tanh]), [torch.rand(2, 5), torch.rand(2, 5)]
+    schedule = Schedule(4, 2, 1, 0.1, iterations=4, inertia=0.5)
+    plain, local = (solve(sensors, L1(), schedule, y, x0=y[0], local_steps=k).x for k in (None, 1))
+    assert relative_error(local, plain) < 1e-6

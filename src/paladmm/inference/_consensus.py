@@ -39,7 +39,7 @@ class ConsensusSolver(PaperSolver):
             own = own._replace(z=shared.z)
             for _ in range(self.local_steps):
                 slope = local.gradient(own.x, problem.y) * (size / scale)
-                own = own._replace(x=update_x(own, slope, parameters))
+                own = own._replace(x=update_x(own, slope, parameters), earlier_x=own.x)
             own = own._replace(u=update_u(own, parameters))
             shared = shared._replace(x=mean(own.x))
             shared = shared._replace(u=update_u(shared, parameters))

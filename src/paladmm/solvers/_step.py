@@ -48,13 +48,15 @@ def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
 def update_x(
     state: State, gradient: Tensor, parameters: Parameters, metric: Solvable | None = None
 ) -> Tensor:
-    """x + (L_x M + ρ)⁻¹(ρ(z − x) − u − gradient). Without a metric M = I, as in the paper."""
-    x, z, u, _ = state
+    """x + (L_x M + ρ)⁻¹(ρ(z − x) − u − gradient) + β(x − earlier x). The paper has M = I, β = 0."""
+    x, z, u, earlier_x = state
     if metric is not None:
         pull = parameters.rho * (z - x) - u - gradient
-        return x + metric.solve(pull, parameters.l_x, parameters.rho)
-    rate = 1 / (parameters.l_x + parameters.rho)
-    return x.lerp(z, (parameters.rho * rate).to(x.dtype)).addcmul(u + gradient, -rate)
+        moved = x + metric.solve(pull, parameters.l_x, parameters.rho)
+    else:
+        rate = 1 / (parameters.l_x + parameters.rho)
+        moved = x.lerp(z, (parameters.rho * rate).to(x.dtype)).addcmul(u + gradient, -rate)
+    return moved if parameters.inertia is None else moved.addcmul(x - earlier_x, parameters.inertia)
 
 
 def update_u(state: State, parameters: Parameters) -> Tensor:
@@ -80,10 +82,7 @@ def plain_step(
 ) -> State:
     """The definition, to which tests hold the fused form."""
     state = state._replace(z=update_z(state, parameters, prox))
-    x = update_x(state, gradient, parameters, metric)
-    if parameters.inertia is not None:
-        x = x.addcmul(state.x - state.earlier_x, parameters.inertia)
-    state = state._replace(x=x, earlier_x=state.x)
+    state = state._replace(x=update_x(state, gradient, parameters, metric), earlier_x=state.x)
     return state._replace(u=update_u(state, parameters))
 
 
