@@ -317,3 +317,16 @@ def test_it_trains_in_double_precision():
     run = _fit(overrides=["+trainer.precision=64-true"])
     assert _error(run) == pytest.approx(_error(_plain()), rel=0.1)
     assert paladmm.load(run.folder, physics=blur).schedule.log_rho.dtype == torch.float64
+
+
+@pytest.mark.parametrize("prior", [[], ["preset=plain", "evaluation.baselines.gd=null"]])
+def test_a_users_baseline_is_handed_the_readings_themselves(prior):
+    Path("mine.py").write_text(
+        "import paladmm\ndef halve(context):\n"
+        "  return paladmm.Method('Half', lambda p, _: [p.y / 2, p.x0 - p.gradient(p.x0) / 4])"
+    )
+    words = [*prior, "++evaluation.baselines.mine._target_=mine.py:halve", "logger=csv"]
+    words += ["trainer.max_epochs=1", "solver.iterations=12", "++training.replays=2"]
+    sigma = np.linspace(0.01, 0.02, 6)
+    run = paladmm.fit(lambda x: 2 * x, torch.randn(80, 6), sigma=sigma, overrides=words)
+    assert run.results["Half"]["mse"] < 2e-4

@@ -7,7 +7,7 @@ import torch
 
 from paladmm.base._batches import squared_norm
 from paladmm.base._devices import seed_generators
-from paladmm.models._model import solver_of
+from paladmm.models._model import pose_for, solver_of
 from paladmm.models._parts import build_part
 from paladmm.priors._base import L1, Prior
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver
@@ -17,7 +17,7 @@ from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._step import Parameters
 from paladmm.solvers._theorem import estimate_lipschitz
 
-from ._method import Context, Method
+from ._method import Context, Method, WeightedMethod
 from ._rivals import admm, gradient_descent
 
 
@@ -25,7 +25,7 @@ def gd(context: Context, step: float | None = None, iterations: int | None = Non
     """Without a `step`, the one that does best on validation data."""
     count = iterations or context.model.schedule.iterations
     size = step or _best_step(context, count)
-    return Method(
+    return WeightedMethod(
         "GD",
         lambda problem, _: gradient_descent(problem.gradient, problem.x0, size, count),
         SOLVES_PER_GRADIENT,
@@ -35,7 +35,7 @@ def gd(context: Context, step: float | None = None, iterations: int | None = Non
 @torch.no_grad()
 def _best_step(context: Context, iterations: int) -> float:
     x, y, *_ = context.data.sample(256)
-    problem = context.pose(y)
+    problem = pose_for(context.model, y)
     points = [problem.x0] if x is None else [problem.x0, x.to(problem.x0)]
     # Where the misfit is flat at the start, only the truth tells the curvature.
     curvatures = (estimate_lipschitz(problem.physics, point, problem.y) for point in points)
@@ -67,7 +67,9 @@ def pa_ladmm(
         schedule = Schedule(*values, iterations=iterations or start.iterations)
         regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x)
         solver = PaperSolver(regulariser, schedule)
-    return Method("PA-LADMM", lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT)
+    return WeightedMethod(
+        "PA-LADMM", lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT
+    )
 
 
 def _untrained_prior(context: Context, spec: dict[str, Any] | None) -> Prior:
@@ -86,7 +88,7 @@ def standard_admm(
 ) -> Method:
     parameters = Parameters(*torch.tensor([l_x, rho, rho, lam], dtype=torch.float32))
     count = context.model.schedule.iterations
-    return Method(
+    return WeightedMethod(
         f"ADMM ({inner} inner steps)",
         lambda problem, _: admm(problem.gradient, L1().prox, problem.x0, parameters, count, inner),
         inner * SOLVES_PER_GRADIENT,

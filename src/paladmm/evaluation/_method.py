@@ -13,7 +13,7 @@ from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, pose_batch
 from paladmm.models._config import Config
 from paladmm.models._model import Model, as_model_input, pose_for, solver_of
-from paladmm.posing._problem import Problem
+from paladmm.posing._problem import Problem, without_sigma
 
 from ._metrics import SampleMeans, Scorer, Summary, or_start
 
@@ -31,7 +31,7 @@ class Context:
 
     def pose(self, y: Tensor) -> Problem:
         """What a method's `path` would be given for these measurements."""
-        return pose_for(self.model, y)
+        return without_sigma(pose_for(self.model, y))
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Method:
 
     Attributes:
         path: called as `path(problem, truth)`, it gives each iteration's estimate, or just the
-            one. `problem` has `physics`, `y`, `x0` and `gradient(x)`. Only an oracle looks at
-            the truth.
+            one. `problem` has `physics`, `y`, `x0` and `gradient(x)`, all in the data's own
+            units. Only an oracle looks at the truth.
         solves_per_iteration: of the PDE; 0 if it does not iterate.
         costs: values for the table's cost columns, where they do not follow from the above.
     """
@@ -51,6 +51,10 @@ class Method:
     solves_per_iteration: int = 0
     is_oracle: bool = False
     costs: dict[str, float] | None = None
+
+
+class WeightedMethod(Method):
+    """A method that is handed the model's own problem, with its weights."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,8 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         x = None if batch.x is None else as_model_input(model, batch.x)
         started = time.perf_counter()
         problem = pose_batch(model, batch)
-        path = [problem.x0, *method.path(problem, x)]
+        handed = problem if isinstance(method, WeightedMethod) else without_sigma(problem)
+        path = [problem.x0, *method.path(handed, x)]
         seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
         if method.solves_per_iteration:
             lost = solver.diverged(problem, path[-1])

@@ -5,7 +5,9 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from paladmm.physics._base import Physics
+from paladmm.physics._joined import Joined
 from paladmm.physics._per_sample import physics_of_samples
+from paladmm.physics._weighted import Weighted, weighted
 from paladmm.priors._base import SideInformation
 
 from ._readings import Readings
@@ -63,3 +65,13 @@ def pose(readings: Readings, scale: Scale) -> Problem:
     physics, y = scale.weigh(readings)
     x0, side = scale.start(readings), scale.side_information(readings)
     return Problem(physics, y, x0, readings, side, scale.units)
+
+
+def without_sigma(problem: Problem) -> Problem:
+    """Returns the problem in y's own units. A missing reading is 0 in both y and F(x)."""
+    if not isinstance(problem.physics, Weighted):
+        return problem
+    physics, y, _ = problem.readings
+    physics, y = (physics, y) if isinstance(physics, Joined) else physics.for_solver(y)
+    physics, y = weighted(physics, y, None) if y.isnan().any() else (physics, y)
+    return problem._replace(physics=physics, y=y)
