@@ -330,3 +330,16 @@ def test_a_users_baseline_is_handed_the_readings_themselves(prior):
     sigma = np.linspace(0.01, 0.02, 6)
     run = paladmm.fit(lambda x: 2 * x, torch.randn(80, 6), sigma=sigma, overrides=words)
     assert run.results["Half"]["mse"] < 2e-4
+
+
+def test_a_physics_that_cannot_be_copied_is_not_left_frozen():
+    class Locked(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.lock, self.gain = threading.Lock(), torch.nn.Parameter(torch.ones(()))
+
+        def forward(self, x):
+            return self.gain * blur(x)
+
+    _fit(physics := Locked())
+    assert physics.training and physics.gain.requires_grad and physics.gain.grad is None

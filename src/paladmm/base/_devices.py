@@ -45,6 +45,20 @@ def copy_or_share(module: _M) -> _M:
         return module
 
 
+@contextlib.contextmanager
+def frozen_copy(module: _M) -> Iterator[_M]:
+    """Yields a copy without gradients, in eval mode; or else the module, frozen for the block."""
+    trainable = [weight for weight in module.parameters() if weight.requires_grad]
+    modes = {member: member.training for member in module.modules()}
+    try:
+        yield copy_or_share(module).requires_grad_(False).eval()
+    finally:
+        for weight in trainable:
+            weight.requires_grad_()
+        for member, mode in modes.items():
+            member.training = mode
+
+
 def on_device(module: _M, device: torch.device) -> _M:
     """The module itself if it is there already, or else a copy."""
     if all(tensor.device == device for tensor in tensors_of(module)):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from paladmm.base._batches import as_tensor, in_precision, root_mean_square
-from paladmm.base._devices import copy_or_share
+from paladmm.base._devices import frozen_copy
 from paladmm.base._errors import InputError
 from paladmm.files._arrays import read_npy
 from paladmm.models._parts import spec_of
@@ -69,23 +69,24 @@ def fit(
     if isinstance(signals, tuple) and len(signals) == 2 and measurements is None:
         signals, measurements = signals
     operator = _with_derivatives(physics, gradient=gradient, vjp=vjp)
-    own, words = _own_copy(as_physics(operator)), as_words(overrides, config_groups())
-    if resume:
-        if out is None:
-            raise InputError("resume=True needs out, the folder of the run to go on with")
-        with as_a_command():
-            return resume_run(Path(out).expanduser(), words, False, InMemory(own, {}))
-    if isinstance(own, Sensors):
-        x = as_floats(as_tensor(_loaded(signals), "signals"))
-        measurements, sigma, mask, snr_db = _in_rows(own, x, measurements, sigma, mask, snr_db)
-    arrays = _arrays(signals, measurements, sigma, mask)
-    if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:
-        raise InputError("give snr_db or sigma, to simulate measurements; or give measurements")
-    words = [*as_words({} if snr_db is None else {"data.snr_db": snr_db}, ()), *words]
-    name = getattr(physics, "__name__", type(physics).__name__).strip("<>").lower()
-    config = compose_for_arrays([f"name='{name}'", *words], spec_of(operator))
-    with as_a_command():
-        folder = None if out is None else Path(out).expanduser()
+    words, folder = (
+        as_words(overrides, config_groups()),
+        None if out is None else Path(out).expanduser(),
+    )
+    with as_a_command(), frozen_copy(as_physics(operator)) as own:
+        if resume:
+            if folder is None:
+                raise InputError("resume=True needs out, the folder of the run to go on with")
+            return resume_run(folder, words, False, InMemory(own, {}))
+        if isinstance(own, Sensors):
+            x = as_floats(as_tensor(_loaded(signals), "signals"))
+            measurements, sigma, mask, snr_db = _in_rows(own, x, measurements, sigma, mask, snr_db)
+        arrays = _arrays(signals, measurements, sigma, mask)
+        if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:
+            raise InputError("give snr_db or sigma, to simulate measurements; or give measurements")
+        words = [*as_words({} if snr_db is None else {"data.snr_db": snr_db}, ()), *words]
+        name = getattr(physics, "__name__", type(physics).__name__).strip("<>").lower()
+        config = compose_for_arrays([f"name='{name}'", *words], spec_of(operator))
         return run_training(config, folder, own=InMemory(own, arrays))
 
 
@@ -94,11 +95,6 @@ def _with_derivatives(physics: Any, **derivatives: Any) -> Any:
     return (
         SimpleNamespace(forward=getattr(physics, "forward", physics), **given) if given else physics
     )
-
-
-def _own_copy(physics: Any) -> Any:
-    """Training freezes a physics, which the caller's own must not be."""
-    return copy_or_share(physics).requires_grad_(False).eval()
 
 
 def _loaded(value: Any) -> Any:
