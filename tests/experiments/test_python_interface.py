@@ -11,9 +11,11 @@ import nbformat
 import pytest
 import pytorch_lightning as pl
 import torch
+import yaml
 from torch.utils.data import DataLoader, TensorDataset
 
 import paladmm
+from paladmm.experiments._overrides import as_words
 from paladmm.physics._base import simulate
 
 from ..support import ROOT, TINY_FIBER, same_weights, sparse_signals
@@ -143,3 +145,12 @@ def test_the_notebook_trains_plots_and_restores(monkeypatch, tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
     assert float(re.search(r"Squared error: ([\d.]+)", str(outputs))[1]) < 0.5
+
+
+@pytest.mark.parametrize("experiment", ["fiber", "photo", "impedance"])
+def test_every_key_that_cfg_prints_can_be_set(experiment, cli):
+    printed = cli("train", f"experiment={experiment}", "--cfg")[1]
+    sections = {name: v for name, v in yaml.safe_load(printed).items() if isinstance(v, dict)}
+    values = {f"{name}.{key}": v for name in sections for key, v in sections[name].items()}
+    words = [word.lstrip("+") for word in as_words(values, ())]
+    assert cli("train", f"experiment={experiment}", "--cfg", *words)[1] == printed

@@ -124,7 +124,16 @@ def own_hydra() -> Iterator[None]:
 
 def composed(words: list[str], with_hydra: bool = False) -> Any:
     with own_hydra(), initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return compose("train", words, return_hydra_config=with_hydra)
+        return compose("train", with_default_keys(words), return_hydra_config=with_hydra)
+
+
+def with_default_keys(words: list[str]) -> list[str]:
+    """Returns overrides in which a key that has a default may be set, even if no file lists it."""
+    sections: dict[str, Any] = {
+        name: field.annotation for name, field in Config.model_fields.items()
+    }
+    keys = {f"{n}.{k}" for n in sections for k in getattr(sections[n], "model_fields", ())}
+    return [f"++{word}" if word.partition("=")[0] in keys else word for word in words]
 
 
 def _as_plain(words: list[str]) -> Any:

@@ -22,7 +22,7 @@ from paladmm.base._errors import InputError, first_line
 from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status, write_status
 
-from ._compose import compose_config, composed, experiment_name, own_hydra
+from ._compose import compose_config, composed, experiment_name, own_hydra, with_default_keys
 from ._overrides import is_one_path, parse_override, quoted_path, take_options
 
 _log = logging.getLogger(__name__)
@@ -108,7 +108,7 @@ def _launch(words: list[str], experiments: dict[str, str]) -> None:
     # Hydra's one public way into a multirun reads sys.argv, and otherwise exits on an error.
     with (
         own_hydra(),
-        mock.patch.object(sys, "argv", ["paladmm", "--multirun", *words]),
+        mock.patch.object(sys, "argv", ["paladmm", "--multirun", *with_default_keys(words)]),
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
     ):
         hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
