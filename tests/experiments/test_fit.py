@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import paladmm
 from paladmm import InputError
+from paladmm.experiments._compose import compose_for_arrays
 from paladmm.models._model import pose_for
 
 from ..support import QUICK_FIT, layered, same_weights
@@ -212,6 +213,17 @@ def test_a_model_that_loses_to_the_mean_fails_and_a_stronger_rival_is_named(capl
         )
     assert json.loads(Path("run/status.json").read_text())["status"] == "failed"
     assert "Ridge regression beats the trained model" in caplog.text
+
+
+def test_it_says_when_a_setting_turns_it_into_the_papers_iteration(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("paladmm"), "propagate", True)
+    for words in ([], ["solver.rho=2", "preset=plain"]):
+        compose_for_arrays(words, {})
+    assert not caplog.text
+    assert compose_for_arrays(["++solver.rho=2"], {}).prior == {"_target_": "paladmm.L1"}
+    assert (
+        "solver.rho is set, so this trains the paper's plain ADMM with the prior L1" in caplog.text
+    )
 
 
 def _smooth(*shape):

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,6 +22,8 @@ from paladmm.files._bundled import CONFIGS
 from paladmm.models._config import Config, parse_config
 
 from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
+
+_log = logging.getLogger(__name__)
 
 
 def config_groups() -> dict[str, list[str]]:
@@ -57,8 +60,10 @@ def compose_config(words: list[str]) -> Config:
         with contextlib.suppress(InputError):  # the plain preset then names the fault
             config = _compose([*words, "preset=learned"])
             has_signals = config.data.get("kind") != "arrays" or config.data["clean"]
-            if has_signals and _suits_a_metric(config) and not _has_ways_of_its_own(config):
-                return config
+            cause = _rules_out_a_metric(config)
+            # A file that names its prior has asked for the plain iteration.
+            if has_signals and cause != "prior" and not _has_ways_of_its_own(config):
+                return _without_a_metric(words, cause) if cause else config
     return _compose(words)
 
 
@@ -67,23 +72,36 @@ def compose_for_arrays(words: list[str], physics: dict[str, Any]) -> Config:
     ConfigStore.instance().store("in_memory", {}, group="experiment", package="_global_")
     words = ["experiment=in_memory", *words]
     config = _compose(["preset=learned", *words])
-    if not _suits_a_metric(config):
-        config = _compose(words)
+    if cause := _rules_out_a_metric(config):
+        config = _without_a_metric(words, cause)
     return config.model_copy(update={"physics": physics})
 
 
-def _suits_a_metric(config: Config) -> bool:
-    """Whether nothing that the user chose would mean something else in a metric."""
+def _rules_out_a_metric(config: Config) -> str | None:
+    """Returns a setting of the user's that would mean something else in a metric, if any."""
     solver = config.solver
-    return (
-        solver.metric
-        and config.prior.get("_target_") == "paladmm.FieldUNet"
-        and {*map(str, (solver.l_x, solver.l_z, solver.rho, solver.lam))} == {"auto"}
-        and not solver.has_extras
-        and solver.differentiation == "replay"
-        and solver.iterations > 1
-        and config.training.loss != "measurement"
-    )
+    chosen = {
+        "prior": config.prior.get("_target_") != "paladmm.FieldUNet",
+        "solver": not solver.metric or solver.differentiation != "replay",
+        "solver.iterations": solver.iterations == 1,
+        "training.loss": config.training.loss == "measurement",
+        **{f"solver.{key}": getattr(solver, key) != "auto" for key in ("l_x", "l_z", "rho", "lam")},
+        "a schedule with inertia, or one that follows the data,": solver.has_extras,
+    }
+    return next((name for name, rules_out in chosen.items() if rules_out), None)
+
+
+def _without_a_metric(words: list[str], cause: str | None) -> Config:
+    """Returns the plain config. A `cause` that took the user there unasked is named."""
+    config = _compose(words)
+    if cause and not any(word.startswith("preset=") for word in words):
+        prior = str(config.prior.get("_target_")).removeprefix("paladmm.")
+        _log.warning(
+            f"paladmm: warning: {cause} is set, so this trains the paper's plain ADMM with the prior "
+            f"{prior}, without the metric and the learned prior. Leave it out to have those, or set "
+            f"preset=plain to confirm"
+        )
+    return config
 
 
 def _has_ways_of_its_own(config: Config) -> bool:
