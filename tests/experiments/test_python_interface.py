@@ -8,6 +8,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -18,7 +19,7 @@ import paladmm
 from paladmm.experiments._overrides import as_words
 from paladmm.physics._base import simulate
 
-from ..support import ROOT, TINY_FIBER, same_weights, sparse_signals
+from ..support import ROOT, TINY_FIBER, run_python, same_weights, sparse_signals
 
 TINY = {
     "evaluation": "basic",
@@ -154,3 +155,39 @@ def test_every_key_that_cfg_prints_can_be_set(experiment, cli):
     values = {f"{name}.{key}": v for name in sections for key, v in sections[name].items()}
     words = [word.lstrip("+") for word in as_words(values, ())]
     assert cli("train", f"experiment={experiment}", "--cfg", *words)[1] == printed
+
+
+_SNAPSHOTS = """
+import os, signal, sys, torch, paladmm
+from paladmm.base import _memory
+paladmm.train, paladmm.evaluate  # what the libraries do as they are imported is their own affair
+_memory._call = lambda *arguments: sys.exit("the allocator was tuned")
+
+def state():
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    variables = {k: v for k, v in os.environ.items() if k.startswith(("WANDB_E", "HYDRA", "PL_"))}
+    return list(sys.path), handlers, variables, torch.get_rng_state().tolist()
+
+before = state()
+words = ["logger=wandb", "trainer.max_epochs=1", "training.replays=2", "solver.iterations=8"]
+paladmm.train("own/own.yaml", words, out="run")
+paladmm.evaluate("run", trust=True)
+assert state() == before
+del sys.modules["beside"]
+paladmm.load("run", trust=True).solve(torch.ones(1, 4))
+assert state() == before
+"""
+
+
+@pytest.mark.slow
+def test_a_call_leaves_the_process_as_it_was_and_a_file_still_imports_its_neighbour():
+    Path("own").mkdir()
+    Path("own/beside.py").write_text("GAIN = 2")
+    Path("own/gain.py").write_text(
+        "class Gain:\n  def forward(self, x):\n    import beside\n    return beside.GAIN * x"
+    )
+    Path("own/own.yaml").write_text(
+        "physics: {_target_: 'gain.py:Gain'}\ndata: {clean: x.npy, snr_db: 30}"
+    )
+    np.save("own/x.npy", torch.randn(40, 4).numpy())
+    run_python("-c", _SNAPSHOTS)

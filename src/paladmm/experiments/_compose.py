@@ -97,9 +97,9 @@ def _without_a_metric(words: list[str], cause: str | None) -> Config:
     if cause and not any(word.startswith("preset=") for word in words):
         prior = str(config.prior.get("_target_")).removeprefix("paladmm.")
         _log.warning(
-            f"paladmm: warning: {cause} is set, so this trains the paper's plain ADMM with the prior "
-            f"{prior}, without the metric and the learned prior. Leave it out to have those, or set "
-            f"preset=plain to confirm"
+            f"paladmm: warning: {cause} is set, so this trains the paper's plain ADMM with the "
+            f"prior {prior}, in place of the metric and the learned prior. Leave it out to have "
+            f"those, or set preset=plain to confirm"
         )
     return config
 

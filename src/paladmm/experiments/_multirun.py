@@ -9,7 +9,6 @@ import subprocess
 import sys
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
@@ -19,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from paladmm.base._built_in import DEFAULT_EXPERIMENT
 from paladmm.base._errors import InputError, first_line
+from paladmm.base._process import kept_environment
 from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status, write_status
 
@@ -106,12 +106,13 @@ def _launch(words: list[str], experiments: dict[str, str]) -> None:
         return _run_job(own, Path(running.runtime.output_dir), config.objective)
 
     # Hydra's one public way into a multirun reads sys.argv, and otherwise exits on an error.
-    with (
-        own_hydra(),
-        mock.patch.object(sys, "argv", ["paladmm", "--multirun", *with_default_keys(words)]),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-    ):
-        hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+    earlier, sys.argv = sys.argv, ["paladmm", "--multirun", *with_default_keys(words)]
+    try:
+        with own_hydra(), kept_environment():
+            os.environ["HYDRA_FULL_ERROR"] = "1"
+            hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+    finally:
+        sys.argv = earlier
 
 
 def _run_job(words: list[str], folder: Path, objective: str) -> float:

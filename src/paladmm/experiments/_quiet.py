@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import pytorch_lightning  # noqa: F401  # it sets its loggers' levels on import
 import torch
 
+from paladmm.base._process import kept_environment, kept_search_path
 from paladmm.base._ranks import ranks_apart
 
 _KNOWN_LIBRARY_NOISE = r"(pytorch_lightning|lightning_\w+|torchmetrics|hydra|wandb)(\.|$)"
@@ -26,7 +27,7 @@ _LEVELS = {
 
 @contextlib.contextmanager
 def as_a_command() -> Iterator[None]:
-    """Our messages are printed, the libraries' are not, and the caller's generator is kept."""
+    """Prints our messages and not the libraries', and leaves the process as it was."""
     loggers = {logging.getLogger(name): level for name, level in _LEVELS.items()}
     earlier = {logger: logger.level for logger in loggers}
     ours, console = logging.getLogger("paladmm"), logging.StreamHandler(sys.stdout)
@@ -35,7 +36,13 @@ def as_a_command() -> Iterator[None]:
     for logger, level in loggers.items():
         logger.setLevel(level)
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), ranks_apart():
+        with (
+            warnings.catch_warnings(),
+            torch.random.fork_rng(devices=[]),
+            ranks_apart(),
+            kept_environment(),
+            kept_search_path(),
+        ):
             warnings.filterwarnings("ignore", module=_KNOWN_LIBRARY_NOISE)
             yield
     finally:

@@ -17,6 +17,7 @@ from torch import Tensor
 from paladmm.base import _limits
 from paladmm.base._built_in import is_user_defined, name_of
 from paladmm.base._errors import InputError, first_line, require_count, suggest
+from paladmm.base._process import kept_search_path
 from paladmm.base._recorded import arguments_of, as_plain
 from paladmm.files._atomic import write_atomically
 from paladmm.files._bundled import shipped_models
@@ -168,7 +169,8 @@ def load(
     content = read_checkpoint(name_or_path)
     if physics is not None:
         content["state_dict"] = _with_physics_state(content["state_dict"], as_physics(physics))
-    model = unpack(content, physics, prior, trust)
+    with kept_search_path():
+        model = unpack(content, physics, prior, trust)
     assert model.config is not None
     if physics is not None:
         model.config["physics"] = spec_of(operator_of(model.physics))

@@ -1,5 +1,6 @@
 """Between the plain values of a config or a checkpoint, and the objects that they name."""
 
+import builtins
 import functools
 import hashlib
 import importlib
@@ -16,6 +17,7 @@ from torch import nn
 
 from paladmm.base._built_in import PARTS, name_of, resolve
 from paladmm.base._errors import InputError, first_line, require_count, suggest
+from paladmm.base._process import kept_search_path, search_folder
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.metric._plan import plan_rounds
 from paladmm.physics._base import Physics, as_physics, operator_of
@@ -122,11 +124,18 @@ def import_target(target: str) -> Any:
 def _run_file(path: Path) -> Any:
     path = path.resolve()
     name = f"{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
+    search_folder(folder := str(path.parent))  # so that it can import the files beside it
+
+    def import_beside(*arguments: Any, **keywords: Any) -> Any:
+        with kept_search_path():  # for an import inside a function, which runs at any later time
+            search_folder(folder)
+            return builtins.__import__(*arguments, **keywords)
+
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None
         sys.modules[name], _FILE_MODULES[name] = importlib.util.module_from_spec(spec), path
-        sys.path.append(str(path.parent))  # so that it can import the files beside it
+        vars(sys.modules[name])["__builtins__"] = vars(builtins) | {"__import__": import_beside}
         try:
             spec.loader.exec_module(sys.modules[name])
         except BaseException:

@@ -15,7 +15,6 @@ from pytorch_lightning import Callback, Trainer
 
 from paladmm.base._devices import kept_generators
 from paladmm.base._errors import NothingLearned
-from paladmm.base._memory import keep_freed_memory
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.evaluation._method import OURS
@@ -76,7 +75,6 @@ def run_training(
 
     `trust` is for the code that the config names; its physics and prior are already vouched for.
     """
-    keep_freed_memory()
     parent, folder = Path("runs") / given.name, out if last is not None else None
     if last is None and (folder := folder_of_job(given, out, parent)):
         last = read_checkpoint(folder / "last.ckpt") if (folder / "last.ckpt").exists() else None
