@@ -80,7 +80,7 @@ def _table(title: str, problems: list[Any], signals: Callable[[Any], np.ndarray]
         times = f"{duration:.0f} s", f"{1 - timed.seconds() / duration:.0%}"
         return [kind.__name__, *errors, *against(ours / lbfgs, 0.7, True), *times]
 
-    header = ["Problem", "Ridge", "L-BFGS", "PA-LADMM", "Ours", "Over L-BFGS", "Target", "Fit"]
+    header = ["Problem", "Ridge", "L-BFGS", "Untrained", "Ours", "Over L-BFGS", "Target", "Fit"]
     header.append("Outside the physics")
     table(f"{title}: error over the training mean's", header, map(row, problems))
     print("Geometric mean:", *against(math.prod(ratios) ** (1 / len(ratios)), 0.4, True))

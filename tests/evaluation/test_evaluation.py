@@ -17,6 +17,7 @@ from paladmm import InputError, Split
 from paladmm.evaluation import _choosing, _lpips
 from paladmm.evaluation._method import Context, Method, measure
 from paladmm.evaluation._metrics import SampleMeans, Scorer, psnr, ssim
+from paladmm.evaluation._report import stronger_rivals
 from paladmm.experiments._compose import compose_config
 from paladmm.problems.diffusion._filters import Wiener, bilateral
 from paladmm.problems.split_step import _kernel as _split_step
@@ -262,3 +263,9 @@ def test_sweeps_vary_the_noise_and_the_pde(cli):
         mse = {float(percent): point["DU-PA-LADMM"]["mse"] for percent, point in points.items()}
         assert mse[0] == _results()["DU-PA-LADMM"]["mse"] < min(mse[-10], mse[10])
     assert len(list(Path("out/figures").glob("sweep_*.png"))) == 2
+
+
+@pytest.mark.parametrize("metric", ["psnr", "ssim", "challenge", "gmi", "q2", "mse", "ser"])
+def test_a_rival_is_stronger_in_the_direction_of_its_metric(metric):
+    results = {"DU-PA-LADMM": {metric: 0.9}, "Training mean": {metric: 0.1}}
+    assert bool(stronger_rivals(results, metric)) == (metric in ("mse", "ser"))

@@ -355,3 +355,11 @@ def test_a_physics_that_cannot_be_copied_is_not_left_frozen():
 
     _fit(physics := Locked())
     assert physics.training and physics.gain.requires_grad and physics.gain.grad is None
+
+
+def test_the_table_names_its_solvers_for_what_they_are_and_results_json_keeps_its_keys():
+    run = _fit(overrides=["solver.learned=true"])
+    table = (run.folder / "results.md").read_text()
+    assert "Quasi-Newton, untrained" in table and "Quasi-Newton + learned ADMM" in table
+    assert "PA-LADMM" not in table + (run.folder / "results.tex").read_text()
+    assert {"PA-LADMM", OURS} <= json.loads((run.folder / "results.json").read_text()).keys()

@@ -10,14 +10,13 @@ from paladmm.base._devices import seed_generators
 from paladmm.models._model import pose_for, solver_of
 from paladmm.models._parts import build_part
 from paladmm.priors._base import L1, Prior
-from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver
-from paladmm.solvers._loop import estimates
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._step import Parameters
 from paladmm.solvers._theorem import estimate_lipschitz
 
-from ._method import Context, Method, WeightedMethod
+from ._method import Context, Method, WeightedMethod, method_of
 from ._rivals import admm, gradient_descent
 
 
@@ -61,15 +60,13 @@ def pa_ladmm(
 ) -> Method:
     """Untrained. What is not given is taken from where the model's training started."""
     start: Any = context.config.solver
-    solver: Solver | None = solver_of(context.model).without_learning(iterations)
-    if solver is None or any((l_x, l_z, rho, lam, prior)):
-        values = l_x or start.l_x, l_z or start.l_z, rho or start.rho, lam or start.lam
-        schedule = Schedule(*values, iterations=iterations or start.iterations)
-        regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x)
-        solver = PaperSolver(regulariser, schedule)
-    return WeightedMethod(
-        "PA-LADMM", lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT
-    )
+    own = solver_of(context.model).without_learning(iterations)
+    if own is not None and not any((l_x, l_z, rho, lam, prior)):
+        return method_of(own, "PA-LADMM", own.title.replace("Gaussian prior", "untrained"))
+    values = l_x or start.l_x, l_z or start.l_z, rho or start.rho, lam or start.lam
+    schedule = Schedule(*values, iterations=iterations or start.iterations)
+    regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x)
+    return method_of(PaperSolver(regulariser, schedule), "PA-LADMM")
 
 
 def _untrained_prior(context: Context, spec: dict[str, Any] | None) -> Prior:

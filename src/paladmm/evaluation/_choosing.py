@@ -12,10 +12,8 @@ from paladmm.models._config import Evaluation
 from paladmm.models._model import solver_of
 from paladmm.models._parts import TARGET, find_target
 from paladmm.physics._base import Physics
-from paladmm.solvers._interface import SOLVES_PER_GRADIENT
-from paladmm.solvers._loop import estimates
 
-from ._method import OURS, Context, Method, WeightedMethod
+from ._method import OURS, Context, Method, method_of
 
 _FOR_OWN_PROBLEMS = ("mean", "ridge", "lbfgs")
 _Builder = TypeVar("_Builder", bound=Callable[..., Method])
@@ -101,9 +99,7 @@ def build_methods(context: Context, choices: list[Choice]) -> list[Method]:
             if not isinstance(methods[-1], Method):
                 raise InputError(f"the baseline {builder.__name__} must return a paladmm.Method")
     solver = solver_of(context.model)
-    methods.append(
-        WeightedMethod(OURS, lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT)
-    )
+    methods.append(method_of(solver, OURS, solver.title))
     if len({method.label for method in methods}) < len(methods):
         raise InputError("two baselines have the same label")
     return sorted(methods, key=lambda method: method.is_oracle)

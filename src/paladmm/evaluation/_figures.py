@@ -2,6 +2,7 @@
 
 import functools
 import io
+import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -122,7 +123,7 @@ def _maps(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
             limits = limits or {"vmin": plane.min().item(), "vmax": plane.max().item()}
             shown = axis.imshow(plane.numpy(force=True), **limits)
             axis.set(xticks=[], yticks=[])
-            axis.set_title(label * (row == 0), fontsize=10)
+            axis.set_title(textwrap.fill(label, 22) * (row == 0), fontsize=10)
             axis.set_xlabel(captions[label][row] if label in captions else "", fontsize=8)
         figure.colorbar(shown, ax=line, shrink=0.8)
     return figure

@@ -14,10 +14,12 @@ from paladmm.data._batch import Batch, pose_batch
 from paladmm.models._config import Config
 from paladmm.models._model import Model, as_model_input, pose_for, solver_of
 from paladmm.posing._problem import Problem, without_sigma
+from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver
+from paladmm.solvers._loop import estimates
 
 from ._metrics import SampleMeans, Scorer, Summary, or_start
 
-OURS = "DU-PA-LADMM"
+OURS = "DU-PA-LADMM"  # the key of the model's own row, whatever its solver
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,20 @@ class Method:
     costs: dict[str, float] | None = None
 
 
+@dataclass(frozen=True)
 class WeightedMethod(Method):
-    """A method that is handed the model's own problem, with its weights."""
+    """A method that is handed the model's own problem, with its weights.
+
+    Tables and figures show its `title`, if it has one. The label stays its key in results.json.
+    """
+
+    title: str | None = None
+
+
+def method_of(solver: Solver, label: str, title: str | None = None) -> Method:
+    return WeightedMethod(
+        label, lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT, title=title
+    )
 
 
 @dataclass(frozen=True)

@@ -14,21 +14,22 @@ from ._method import OURS, Outcome
 from ._score import find_score
 from ._sweeps import Sweep
 
+Titles = Mapping[str, str]  # how the methods are shown, by their labels
 _SYMBOLS = {"l_x": "$L_x$", "l_z": "$L_z$", "rho": r"$\rho$", "lam": r"$\lambda$"}
 
 
-def _style(label: str, index: int) -> dict[str, Any]:
+def _style(label: str, titles: Titles, index: int) -> dict[str, Any]:
     if label == OURS:
-        return {"label": label, "color": "black", "linewidth": 2.2}
-    return {"label": label, "color": f"C{index}", "linewidth": 1.4}
+        return {"label": titles.get(label, label), "color": "black", "linewidth": 2.2}
+    return {"label": titles.get(label, label), "color": f"C{index}", "linewidth": 1.4}
 
 
-def convergence_figure(outcomes: list[Outcome], against_solves: bool) -> Figure:
+def convergence_figure(outcomes: list[Outcome], titles: Titles, against_solves: bool) -> Figure:
     """Oracles and methods that do not iterate are level lines."""
     figure, ((axis,),) = new_figure(1, 1, (8.5, 4.4))
     for index, outcome in enumerate(outcomes):
         method, curve = outcome.method, outcome.mse_curve
-        style = _style(method.label, index)
+        style = _style(method.label, titles, index)
         if method.is_oracle or not method.solves_per_iteration:
             axis.axhline(curve[-1], linestyle=":" if method.is_oracle else "--", **style)
         else:
@@ -52,7 +53,7 @@ def schedule_figure(schedule: Schedule) -> Figure:
     return figure
 
 
-def sweep_figure(sweeps: Mapping[str, Sweep], metric: str) -> Figure:
+def sweep_figure(sweeps: Mapping[str, Sweep], titles: Titles, metric: str) -> Figure:
     """One panel for each sweep; its key labels the horizontal axis."""
     scale = "log" if find_score(metric).logarithmic else "linear"
     figure, axes = new_figure(1, len(sweeps), (5.5, 4.4), sharey=True)
@@ -62,7 +63,9 @@ def sweep_figure(sweeps: Mapping[str, Sweep], metric: str) -> Figure:
                 [results[label][key] or 0.0 for results in points.values()]
                 for key in (metric, f"{metric}_ci95")
             )
-            axis.errorbar(list(points), means, intervals, marker=".", **_style(label, index))
+            axis.errorbar(
+                list(points), means, intervals, marker=".", **_style(label, titles, index)
+            )
         axis.set(xlabel=name, yscale=scale)
         axis.grid(alpha=0.3)
     axes[0, 0].set_ylabel(find_score(metric).heading)

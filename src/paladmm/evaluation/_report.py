@@ -17,7 +17,8 @@ from ._choosing import build_methods, choose_baselines
 from ._figures import Examples, choose_figures, save
 from ._method import OURS, Context, Outcome, measure
 from ._metrics import Scorer
-from ._plots import convergence_figure, schedule_figure, sweep_figure
+from ._plots import Titles, convergence_figure, schedule_figure, sweep_figure
+from ._score import find_score
 from ._simple import LBFGS, MEAN, RIDGE
 from ._sweeps import Sweep, choose_sweeps, run_sweep
 from ._tables import Results, as_latex, as_markdown, format_score, heading
@@ -50,14 +51,15 @@ class Comparison:
         shown = tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
         outcomes = [measure(method, context.model, batches, scorer) for method in shown]
         results = {outcome.method.label: outcome.summary for outcome in outcomes}
+        titles = {m.label: getattr(m, "title", None) or m.label for m in methods}
 
         names = scorer.names if batches[0].x is not None else ["residual_rms"]
-        table = as_markdown(results, names)
+        table = as_markdown(_titled(results, titles), names)
         write_json(folder / "results.json", results)
         write_atomically(folder / "results.md", table)
         write_csv(folder / "results.csv", [{"method": m} | row for m, row in results.items()])
-        write_atomically(folder / "results.tex", as_latex(results, names))
-        self._draw(outcomes, batches[0], folder / "figures")
+        write_atomically(folder / "results.tex", as_latex(_titled(results, titles), names))
+        self._draw(outcomes, batches[0], titles, folder / "figures")
         snr_db, count = context.data.settings.snr_db, context.data.sizes[Split.TEST]
         noise = "" if snr_db is None else f" at {snr_db:g} dB"
         share = "entry" if scorer.settings.mse_per_entry else "sample"
@@ -74,30 +76,38 @@ class Comparison:
             )
         sweeps = {name: run_sweep(name, context, self._choices, scorer) for name in self._sweeps}
         for name, panels in sweeps.items():
-            _report_sweep(name, panels, names[0], folder)
+            _report_sweep(name, panels, names[0], titles, folder)
         _log.info(f"Results: {folder / 'results.json'}\nFigures: {folder / 'figures'}")
         return Report(results, sweeps)
 
-    def _draw(self, outcomes: list[Outcome], first: Batch, folder: Path) -> None:
+    def _draw(self, outcomes: list[Outcome], first: Batch, titles: Titles, folder: Path) -> None:
         model = self._context.model
         save(schedule_figure(model.schedule), folder / "schedules.png")
         estimates = {o.method.label: o.examples for o in outcomes if not o.method.is_oracle}
         captions = {}
         if first.x is not None:
-            save(convergence_figure(outcomes, False), folder / "mse_by_iteration.png")
-            save(convergence_figure(outcomes, True), folder / "mse_by_pde_solves.png")
+            save(convergence_figure(outcomes, titles, False), folder / "mse_by_iteration.png")
+            save(convergence_figure(outcomes, titles, True), folder / "mse_by_pde_solves.png")
             truth = as_model_input(model, first.x)
             captions = {k: _captions(self._scorer(v, truth)) for k, v in estimates.items()}
         physics = on_device(first.physics or model.physics, CPU)
         estimates = {label: estimate.cpu() for label, estimate in estimates.items()}
         examples = Examples(physics, first.x, first.y, estimates, captions)
-        for name, draw in self.figures.items():
-            save(draw(examples), folder / f"{name}.png")
+        titled = Examples(
+            physics, first.x, first.y, _titled(estimates, titles), _titled(captions, titles)
+        )
+        for name, draw in self.figures.items():  # a user's figure finds a method by its label
+            is_users = self._context.config.evaluation.figures.get(name) is not None
+            save(draw(examples if is_users else titled), folder / f"{name}.png")
+
+
+def _titled(by_label: dict[str, Any], titles: Titles) -> dict[str, Any]:
+    return {titles.get(label, label): value for label, value in by_label.items()}
 
 
 def stronger_rivals(results: Results, metric: str) -> list[str]:
     """Those of the simple methods that do better than the model."""
-    ours, sign = results[OURS].get(metric), -1 if metric in ("psnr", "ssim") else 1
+    ours, sign = results[OURS].get(metric), -1 if find_score(metric).higher_is_better else 1
     scores = {label: results.get(label, {}).get(metric) for label in (MEAN, RIDGE, LBFGS)}
     return [
         k
@@ -115,13 +125,15 @@ def _captions(scores: dict[str, Any]) -> list[str]:
     return ["\n".join(parts) for parts in zip(*columns, strict=True)]
 
 
-def _report_sweep(name: str, sweeps: dict[str, Sweep], metric: str, folder: Path) -> None:
+def _report_sweep(
+    name: str, sweeps: dict[str, Sweep], metric: str, titles: Titles, folder: Path
+) -> None:
     write_json(folder / f"sweep_{name}.json", sweeps)
-    save(sweep_figure(sweeps, metric), folder / "figures" / f"sweep_{name}.png")
+    save(sweep_figure(sweeps, titles, metric), folder / "figures" / f"sweep_{name}.png")
     for axis, points in sweeps.items():
         rows = {
             f"{value:g}: {label}": summary
             for value, results in points.items()
-            for label, summary in results.items()
+            for label, summary in _titled(results, titles).items()
         }
         _log.info(f"{axis}\n\n{as_markdown(rows, [metric])}")

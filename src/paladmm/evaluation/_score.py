@@ -16,6 +16,7 @@ class Score(NamedTuple):
     logarithmic: bool = False  # in plots
     per_sample: Callable[[Model, Tensor, Tensor], Tensor] | None = None  # of estimate and truth
     of_mean: Callable[[float], float | None] | None = None  # what is shown in the mean's place
+    higher_is_better: bool = False
 
 
 def _relative_error(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
@@ -25,8 +26,8 @@ def _relative_error(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
 _GENERAL = {
     "relative_mse": Score("MSE over variance", logarithmic=True, per_sample=_relative_error),
     "mse": Score("MSE", logarithmic=True),
-    "psnr": Score("PSNR (dB)", 2),
-    "ssim": Score("SSIM", 3),
+    "psnr": Score("PSNR (dB)", 2, higher_is_better=True),
+    "ssim": Score("SSIM", 3, higher_is_better=True),
     "lpips": Score("LPIPS", 4),
 }
 

@@ -70,7 +70,12 @@ class MetricSolver(UnrolledSolver):
     tile_halo = None
     solves_per_step = SOLVES_PER_GRADIENT
     is_cautious = True  # whether its quasi-Newton steps are damped and kept short
-    title = "DU-PA-LADMM"
+    first_stage = "Quasi-Newton"
+
+    @property
+    def title(self) -> str:
+        is_learned = any(part.learned for part in self.plan)
+        return self.first_stage + (" + learned ADMM" if is_learned else ", Gaussian prior")
 
     @property
     def iterations(self) -> int:

@@ -13,7 +13,7 @@ from paladmm.base._stopping import unwind
 from paladmm.data._base import DataModule
 from paladmm.evaluation._figures import Draw, Examples, render
 from paladmm.evaluation._method import OURS
-from paladmm.models._model import solve_batch
+from paladmm.models._model import solve_batch, solver_of
 
 from ._loggers import log_images, shows_images
 
@@ -61,17 +61,17 @@ class PromptTermination(Callback):
 class ExamplePanels(Callback):
     """Shows the loggers some validation samples, a few times in a run."""
 
-    def __init__(self, data: DataModule, draw: Draw) -> None:
-        self._data, self._draw = data, draw
+    def __init__(self, data: DataModule, draw: Draw, is_users: bool) -> None:
+        self._data, self._draw, self._is_users = data, draw, is_users
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         every = -(-(trainer.max_epochs or 1) // _PANELS_IN_A_RUN)
         if trainer.current_epoch % every == 0 and any(map(shows_images, trainer.loggers)):
             x, y, *_ = self._data.sample(4)
             with kept_generators(module.device):
-                examples = Examples(
-                    self._data.physics, x, y, {OURS: solve_batch(module.model, y).x}
-                )
+                found = solve_batch(module.model, y).x
+            label = OURS if self._is_users else solver_of(module.model).title
+            examples = Examples(self._data.physics, x, y, {label: found})
             panel = {"val/examples": render(self._draw(examples))}
             log_images(trainer.loggers, panel, trainer.global_step - 1)
 

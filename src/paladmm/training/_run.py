@@ -119,11 +119,10 @@ def run_training(
         if progress.history:
             _log.info(f"Going on after epoch {len(progress.history)}")
         loggers = stack.enter_context(open_loggers(config, folder, progress))
-        draw = comparison.figures["examples"]
+        is_users = config.evaluation.figures.get("examples") is not None
+        panels = ExamplePanels(data, comparison.figures["examples"], is_users)
         keeper = [RunCheckpoints(folder, progress, config.training.patience)]
-        trainer = build_trainer(
-            config, folder, loggers, [ExamplePanels(data, draw), *keeper], trust
-        )
+        trainer = build_trainer(config, folder, loggers, [panels, *keeper], trust)
 
         started = time.perf_counter()
         run_trainer(trainer)

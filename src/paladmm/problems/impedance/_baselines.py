@@ -13,7 +13,7 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.evaluation._choosing import baseline
-from paladmm.evaluation._method import Context, Method
+from paladmm.evaluation._method import Context, Method, WeightedMethod
 from paladmm.metric._plan import gaussian_plan
 from paladmm.models._checkpoint import load
 from paladmm.models._model import solver_of
@@ -52,7 +52,7 @@ def _gaussian(
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
         return (_scaled(contrast_of(x), gain) for x in estimates(solver, problem))
 
-    return Method(label, path, 1)
+    return WeightedMethod(label, path, 1, title="Gauss-Newton, untrained" * (iterations > 1))
 
 
 @baseline(_is_tank, "tanks")

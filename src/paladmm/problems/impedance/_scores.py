@@ -8,4 +8,5 @@ CHALLENGE = Score(
     "Challenge score",
     3,
     per_sample=lambda _, estimate, truth: challenge_score(as_classes(estimate), as_classes(truth)),
+    higher_is_better=True,
 )

@@ -63,6 +63,7 @@ class TankSolver(MetricSolver):
 
     solves_per_step = 1  # there is no adjoint solve
     is_cautious = False
+    first_stage = "Gauss-Newton"
 
     def evaluate(self, problem: Problem, curvature: Curvature, w: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the misfit, and the chord method's gradient, whose curvature is exactly M."""

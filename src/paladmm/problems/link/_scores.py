@@ -38,15 +38,15 @@ def _gmi(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
     apart = (estimate.flatten(1)[..., None] - truth.new_tensor(constellation.points)).abs().square()
     sent = labels[constellation.decide(truth).flatten(1)]
     variance = (estimate - truth).abs().square().flatten(1).mean(1).clamp(min=1e-12)[:, None, None]
-    doubts = []
+    entropies = []
     for factor in _VARIANCE_FACTORS:
         posterior = (prior.log() - apart / (factor * variance)).softmax(-1)
         right = sent * (posterior @ labels) + (1 - sent) * (posterior @ (1 - labels))
-        doubts.append(-right.clamp(min=1e-37).log2().sum(2).mean(1))
-    return (-(prior * prior.log2()).sum() - torch.stack(doubts).amin(0)).clamp(min=0)
+        entropies.append(-right.clamp(min=1e-37).log2().sum(2).mean(1))
+    return (-(prior * prior.log2()).sum() - torch.stack(entropies).amin(0)).clamp(min=0)
 
 
 SYMBOL_ERRORS = Score("SER", logarithmic=True, per_sample=_symbol_errors)
 BIT_ERRORS = Score("BER", logarithmic=True, per_sample=_bit_errors)
-Q_FACTOR = Score("Q² (dB)", 2, per_sample=_bit_errors, of_mean=_q_factor)
-GMI = Score("GMI (bits)", 3, per_sample=_gmi)
+Q_FACTOR = Score("Q² (dB)", 2, per_sample=_bit_errors, of_mean=_q_factor, higher_is_better=True)
+GMI = Score("GMI (bits)", 3, per_sample=_gmi, higher_is_better=True)
