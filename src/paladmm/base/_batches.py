@@ -12,7 +12,7 @@ from ._errors import InputError
 
 
 def as_tensor(values: Any, name: str = "the input") -> Tensor:
-    """A tensor as it is, or a copy of an array with any strides. What is masked becomes NaN."""
+    """Returns a tensor as it is, or a copy of an array with any strides and NaN where masked."""
     if isinstance(values, Tensor):
         return values
     try:
@@ -41,7 +41,7 @@ def widened(batch: Tensor) -> Tensor:
 
 
 def at_least_single(batch: Tensor) -> Tensor:
-    """Half precision, as autocast hands on, is too coarse for a PDE solver."""
+    """Returns half precision, as autocast hands it on, as float32: a PDE solver needs that much."""
     return batch.float() if batch.dtype in (torch.float16, torch.bfloat16) else batch
 
 
@@ -55,7 +55,7 @@ _R = TypeVar("_R")
 
 
 def takes_arrays(method: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Let a method take NumPy arrays for its tensors, and keep autocast away from it."""
+    """Lets a method take NumPy arrays for its tensors, and keeps autocast away from it."""
 
     def convert(value: Any) -> Any:
         is_array = isinstance(value, np.ndarray | Tensor)
@@ -74,18 +74,18 @@ def takes_arrays(method: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def real_rows(batch: Tensor) -> Tensor:
-    """Each sample as one row of real numbers. A complex entry gives two."""
+    """Returns each sample as one row of real numbers. A complex entry gives two."""
     return (torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch).flatten(1)
 
 
 def from_real_rows(rows: Tensor, like: Tensor) -> Tensor:
-    """The inverse of `real_rows`, for samples like those of the batch `like`."""
+    """Returns the inverse of `real_rows`, for samples like those of the batch `like`."""
     parts = rows.view(len(rows), *like.shape[1:], -1)
     return torch.view_as_complex(parts) if like.is_complex() else parts[..., 0]
 
 
 def squared_norm(batch: Tensor) -> Tensor:
-    """‖·‖² of each sample, real or complex."""
+    """Returns ‖·‖² of each sample, real or complex."""
     parts = torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch
     return parts.square().unsqueeze(-1).flatten(1).sum(1)
 
@@ -95,32 +95,32 @@ def mean_square(batch: Tensor) -> Tensor:
 
 
 def norm(batch: Tensor) -> Tensor:
-    """‖·‖ of each sample, even where its square would overflow or vanish."""
+    """Returns ‖·‖ of each sample, even where its square would overflow or vanish."""
     peak = batch.abs().flatten(1).amax(1).clamp(min=torch.finfo(batch.real.dtype).tiny)
     return peak * squared_norm(batch / per_sample(peak, batch)).sqrt()
 
 
 def root_mean_square(batch: Tensor) -> Tensor:
-    """In SI units a square may not fit in float32."""
+    """Returns each sample's RMS, even in SI units whose squares do not fit in float32."""
     power = mean_square(batch)
     safe = norm(batch) / batch.shape[1:].numel() ** 0.5
     return power.sqrt().where((power > 1e-30) & (power < 1e30), safe)
 
 
 def inner_product(first: Tensor, second: Tensor) -> Tensor:
-    """Re⟨first, second⟩ of each sample."""
+    """Returns Re⟨first, second⟩ of each sample."""
     return (first.conj() * second).real.flatten(1).sum(1)
 
 
 def per_sample(values: Tensor, batch: Tensor) -> Tensor:
-    """One value a sample, shaped to broadcast against `batch`; or one for each entry already."""
+    """Returns one value a sample, or one an entry, shaped to broadcast against `batch`."""
     if values.shape == batch.shape:
         return values
     return values.reshape(-1, *[1] * (batch.ndim - 1))
 
 
 def seeded_noise(like: Tensor, seed: int) -> Tensor:
-    """Unit-variance noise that leaves the global generator alone."""
+    """Returns unit-variance noise, and leaves the global generator alone."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
 

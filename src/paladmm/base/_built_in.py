@@ -112,7 +112,7 @@ def resolve(entry: str) -> Any:
 
 
 def name_of(kind: type, table: dict[str, str] = PARTS) -> str | None:
-    """The name under which a class is built in. A user's subclass has none."""
+    """Returns the name under which a class is built in. A user's subclass has none."""
     module = kind.__module__ or ""  # None for a function from exec
     entry = f"{module.removeprefix('paladmm.')}:{kind.__qualname__}"
     return next((name for name in table if table[name] == entry), None)

@@ -23,14 +23,14 @@ def find_device(name: str | torch.device) -> torch.device:
 
 
 def tensors_of(part: Any) -> Iterator[Tensor]:
-    """A module's parameters and buffers, and the tensors that it holds as plain attributes."""
+    """Yields a module's parameters and buffers, and the tensors in its plain attributes."""
     for module in part.modules() if isinstance(part, nn.Module) else []:
         held = (*module.parameters(False), *module.buffers(False), *vars(module).values())
         yield from (value for value in held if isinstance(value, Tensor))
 
 
 def move(module: _M, device: torch.device) -> _M:
-    """`module.to(device)`, which leaves plain tensor attributes behind, and those too."""
+    """Moves a module to a device, with the plain tensor attributes that `to` leaves behind."""
     for member in module.to(device).modules():
         plain = vars(member)
         plain |= {key: value.to(device) for key, value in plain.items() if torch.is_tensor(value)}
@@ -38,7 +38,7 @@ def move(module: _M, device: torch.device) -> _M:
 
 
 def copy_or_share(module: _M) -> _M:
-    """A solver's handle, a lock or a factorisation cannot be copied."""
+    """Returns a deep copy, or the module itself if a handle or a lock in it cannot be copied."""
     try:
         return copy.deepcopy(module)
     except (TypeError, RuntimeError, ValueError, pickle.PicklingError):
@@ -60,7 +60,7 @@ def frozen_copy(module: _M) -> Iterator[_M]:
 
 
 def on_device(module: _M, device: torch.device) -> _M:
-    """The module itself if it is there already, or else a copy."""
+    """Returns the module itself if it is there already, or else a copy."""
     if all(tensor.device == device for tensor in tensors_of(module)):
         return module
     with torch.inference_mode(False):
@@ -74,14 +74,14 @@ def _generators_of(device: torch.device) -> Any:
 
 @contextlib.contextmanager
 def kept_generators(device: torch.device = CPU) -> Iterator[None]:
-    """The CPU's and the device's generators are as they were, after the block."""
+    """Restores the CPU's and the device's random generators after the block."""
     own = [] if _generators_of(device) is None else [device]
     with torch.random.fork_rng(own, device_type=device.type if own else "cpu"):
         yield
 
 
 def seed_generators(seed: int, device: torch.device = CPU) -> None:
-    """`torch.manual_seed` would reseed every GPU, also those that a run does not use."""
+    """Seeds the CPU and one device. `torch.manual_seed` would reseed every GPU."""
     torch.default_generator.manual_seed(seed)
     if hasattr(backend := _generators_of(device), "manual_seed"):
         backend.manual_seed(seed)

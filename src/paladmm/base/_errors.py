@@ -54,7 +54,7 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def suggest(word: str, known: Collection[str]) -> str:
-    """The end of a message about an unknown name."""
+    """Returns the end of a message about an unknown name."""
     close = difflib.get_close_matches(word, list(known), n=1, cutoff=0.7)
     return f"did you mean {close[0]}?" if close else f"known: {', '.join(sorted(known))}"
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 class Measured(nn.Module):
-    """Each buffer in `names` starts empty, and takes the shape of what is set or loaded."""
+    """A module whose buffers, in `names`, start empty and take the shape of what is loaded."""
 
     names: tuple[str, ...] = ()
 

@@ -18,7 +18,7 @@ def release_freed_memory() -> None:
 
 
 def keep_freed_memory() -> None:
-    """A training step frees all that it took, and the next would fault every page in again."""
+    """Has glibc keep freed memory, which each training step would otherwise fault in again."""
     if not any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
         _call("mallopt", _M_MMAP_THRESHOLD, _LARGEST_REUSED)
         _call("mallopt", _M_TRIM_THRESHOLD, _KEPT)

@@ -24,7 +24,7 @@ _kept_apart = 0
 
 
 class Ranks:
-    """Every rank must make the same calls, in the same order."""
+    """The processes of one torchrun job. All must make the same calls, in the same order."""
 
     def __init__(self) -> None:
         try:
@@ -56,7 +56,7 @@ class Ranks:
         return total.to(values.device)
 
     def gathered(self, value: Any) -> list[Any]:
-        """Each rank's plain value. A slow rank is waited for as long as it shows signs of life."""
+        """Returns each rank's plain value. It waits for a slow rank that shows signs of life."""
         key = f"value/{self._calls}"
         self._store.set(f"{key}/{self.rank}", json.dumps(value))
         with self._together():
@@ -77,7 +77,7 @@ class Ranks:
 
     @contextlib.contextmanager
     def _together(self) -> Iterator[None]:
-        """Each rank counts its arrivals in the store, so the one that did not come can be named."""
+        """Names a rank that fails to arrive. For that, each counts its arrivals in the store."""
         self._calls += 1
         try:
             self._store.add(f"calls/{self.rank}", 1)
@@ -103,7 +103,7 @@ def _joined() -> Ranks:
 
 
 def find_ranks() -> Ranks | None:
-    """None for a lone process, and while the ranks each have work of their own."""
+    """Returns the ranks; or None for a lone process, and while each has work of its own."""
     is_launched = {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys()
     if _kept_apart or not is_launched or int(os.environ.get("WORLD_SIZE", "1")) < 2:
         return None

@@ -28,7 +28,7 @@ _signature = functools.lru_cache(maxsize=64)(inspect.signature)  # calibration a
 
 
 def arguments_of(part: Any) -> dict[str, Any]:
-    """What would build `part` as it is now. A number that was set since then wins.
+    """Returns the arguments that build `part` as it is now. A number that was set later wins.
 
     Of an object that recorded nothing, these are the attributes that are named like its arguments.
     """
@@ -52,7 +52,7 @@ def arguments_of(part: Any) -> dict[str, Any]:
 
 
 def as_plain(value: Any) -> Any:
-    """`value` in the types that load without running code. TypeError if it has no such form."""
+    """Returns `value` in the types that load without running code, or raises TypeError."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if value is None or type(value) in (bool, int, float, str):

@@ -18,7 +18,7 @@ _clean_ups: list[Callable[[], object]] = []
 
 @contextlib.contextmanager
 def if_aborted(clean_up: Callable[[], object]) -> Iterator[None]:
-    """`clean_up` is called if the process is ended inside the block without unwinding."""
+    """Calls `clean_up` if the process is ended inside the block without unwinding."""
     _clean_ups.append(clean_up)
     try:
         yield
@@ -27,26 +27,26 @@ def if_aborted(clean_up: Callable[[], object]) -> Iterator[None]:
 
 
 def unwind(number: int, frame: object) -> None:
-    """A signal handler. Unwinding, where the default dies on the spot, removes partial files."""
+    """Handles a signal by unwinding the stack, which removes partial files."""
     signal.signal(number, lambda *_: None)  # a second one must not cut the unwinding short
     sys.exit(128 + number)
 
 
 def _watch(alarm: socket.socket) -> None:
     with alarm:
-        while (heard := alarm.recv(1)) and heard[0] not in _STOPS:
+        while (received := alarm.recv(1)) and received[0] not in _STOPS:
             pass
-    if heard:
+    if received:
         time.sleep(_GRACE_SECONDS)
         for clean_up in _clean_ups[::-1]:
             with contextlib.suppress(OSError):
                 clean_up()
-        os._exit(128 + heard[0])
+        os._exit(128 + received[0])
 
 
 @contextlib.contextmanager
 def prompt_stops() -> Iterator[None]:
-    """Python handles a signal only between its own instructions, so a thread keeps watch too."""
+    """Watches for signals on a thread, as Python handles none during a native call."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -65,7 +65,7 @@ def prompt_stops() -> Iterator[None]:
 
 
 def _leave_the_watch() -> None:
-    """A forked worker is ended by SIGTERM as a matter of course, which must not ring our bell."""
+    """Keeps a forked worker's routine SIGTERM from stopping its parent too."""
     with contextlib.suppress(ValueError):
         signal.set_wakeup_fd(-1)
 

@@ -48,7 +48,7 @@ class Calibration:
     profiles: dict[str, tuple[list[float], list[float]]] = dataclasses.field(repr=False)
 
     def numbers(self) -> dict[str, tuple[float | None, tuple[float, float] | None]]:
-        """Each value with its interval, a list's entries each on their own."""
+        """Returns each value with its interval, a list's entries each on their own."""
         found: dict[str, Any] = {}
         for name, value in self.values.items():
             if isinstance(value, list):
@@ -114,7 +114,7 @@ def _is_overdetermined(model: Model, y: Tensor) -> bool:
 
 
 def _estimate(misfits: Misfits, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
-    """The point, the half-widths, and why some are not determined."""
+    """Returns the point, the half-widths, and why some are not determined."""
     free, notes = list(range(len(start))), {}
     point = _search(misfits, find_start(misfits, start), free)
     steps = _steps(misfits, point)
@@ -149,7 +149,7 @@ def _estimate(misfits: Misfits, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _search(misfits: Misfits, start: np.ndarray, free: list[int]) -> np.ndarray:
-    """Descents, with scans along each axis between them to get out of a local minimum."""
+    """Returns the best point, by descents with scans between them to leave a local minimum."""
     point, best = start.copy(), misfits.cost(start)
     offsets = np.linspace(-1, 1, 9 if misfits.x is None else 33)
     for scan in range(1 if misfits.x is None else _SCANS):
@@ -171,7 +171,7 @@ def _moved(point: np.ndarray, k: int, change: float) -> np.ndarray:
 
 
 def _steps(misfits: Misfits, point: np.ndarray) -> np.ndarray:
-    """For finite differences: well above a solver's rounding, and well within its linear range."""
+    """Returns steps for finite differences: above a solver's rounding, within its linear range."""
     here, steps = misfits.residuals(point), []
     goal = _CHANGE * math.sqrt(mean_square(misfits.y.nan_to_num()).mean().item() * here.size)
     for k, unknown in enumerate(misfits.unknowns):
@@ -187,7 +187,7 @@ def _steps(misfits: Misfits, point: np.ndarray) -> np.ndarray:
 def _jacobian(
     misfits: Misfits, point: np.ndarray, steps: np.ndarray, free: list[int], y: Tensor | None = None
 ) -> np.ndarray:
-    """(samples, values, free), one-sided at the edge of what the physics accepts."""
+    """Returns J as (samples, values, free), one-sided at the edge of what the physics accepts."""
     columns = []
     for k in free:
         sides = [misfits.residuals(_moved(point, k, sign * steps[k]), y) for sign in (1, -1)]
@@ -226,7 +226,7 @@ def _descend(misfits: Misfits, point: np.ndarray, free: list[int]) -> np.ndarray
 
 
 def _own_effects(jacobian: np.ndarray) -> list[float]:
-    """For each column, the share of its length that lies outside the span of the others."""
+    """Returns the share of each column's length that lies outside the span of the others."""
     flat = jacobian.reshape(-1, jacobian.shape[-1])
     lengths = np.linalg.norm(flat, axis=0)
     unit = flat / np.where(lengths > 0, lengths, 1)
@@ -237,7 +237,7 @@ def _own_effects(jacobian: np.ndarray) -> list[float]:
 def _with_intervals(
     misfits: Misfits, point: np.ndarray, steps: np.ndarray, free: list[int], jacobian: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sandwich estimate, which allows noise of uneven strength."""
+    """Returns intervals by the sandwich estimate, which allows noise of uneven strength."""
     import scipy.special
 
     residuals, flat = misfits.residuals(point), jacobian.reshape(-1, len(free))
@@ -258,7 +258,7 @@ def _with_intervals(
 def _replicated(
     misfits: Misfits, point: np.ndarray, steps: np.ndarray, free: list[int], inverse: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bias and variance that come of estimating x too, from simulating the fitted model."""
+    """Returns the bias and variance from estimating x too, by simulating the fitted model."""
     clean = misfits.explained(point, misfits.y)
     sigma = misfits.at(point).physics.estimate_noise(misfits.y)
     sigma = mean_square(clean - misfits.y).sqrt() if sigma is None else sigma

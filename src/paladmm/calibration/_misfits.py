@@ -76,7 +76,7 @@ def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
 
 
 class Misfits:
-    """Without x, each setting's own estimate stands in for it."""
+    """The residuals as a function of the settings. Without x, each setting's estimate stands in."""
 
     def __init__(self, model: Model, unknowns: list[Unknown], y: Tensor, x: Tensor | None) -> None:
         self.model, self.unknowns = model, unknowns
@@ -98,7 +98,7 @@ class Misfits:
         self.y, self.x = self.y[:count], None if self.x is None else self.x[:count]
 
     def _cut_to_a_window(self) -> None:
-        """Of a large sample, or one whose x is only partly known. The cut edges do not count."""
+        """Cuts down a large sample, or one whose x is partly known. The cut edges do not count."""
         physics, axes = self.model.physics, self.model.physics.tile_axes
         sizes = physics.initial_estimate(self.y[:1]).shape[-axes:]
         side = int((_MOST_VALUES / self.y[0].numel() * sizes.numel()) ** (1 / axes))
@@ -134,7 +134,7 @@ class Misfits:
         return found
 
     def residuals(self, point: np.ndarray, y: Tensor | None = None) -> np.ndarray:
-        """(samples, real values). Infinite where the physics refuses the point."""
+        """Returns (samples, real values), infinite where the physics refuses the point."""
         y = self.y if y is None else y
         try:
             return self.in_residuals_units(self.explained(point, y) - y, y)
@@ -142,12 +142,12 @@ class Misfits:
             return np.full_like(self.in_residuals_units(y, y), math.inf)
 
     def in_residuals_units(self, values: Tensor, y: Tensor | None = None) -> np.ndarray:
-        """Those entries of an array like y that count, weighted, as rows of real numbers."""
+        """Returns the entries of an array like y that count, weighted, as rows of real numbers."""
         gap = self._weighed(values, self.y if y is None else y)[self._kept]
         return real_rows(gap).cpu().double().nan_to_num(math.inf, math.inf, math.inf).numpy()
 
     def best_factor(self, point: np.ndarray) -> complex:
-        """The number by which the model's readings come nearest to y."""
+        """Returns the number by which the model's readings come nearest to y."""
         try:
             found, y = (
                 self._weighed(v, self.y)[self._kept]
@@ -158,7 +158,7 @@ class Misfits:
         return complex(((found.conj() * y).sum() / found.norm() ** 2).item())
 
     def _weighed(self, gap: Tensor, y: Tensor) -> Tensor:
-        """A missing reading counts for nothing, and each sensor as its noise says."""
+        """Returns the gap with each sensor weighted by its noise, and 0 for a missing reading."""
         physics, geometry = flat_physics(self.model), self.model.geometry
         if isinstance(physics, Joined):
             sigma = geometry.noise.of(physics, y) if geometry else physics.noise_std(y, 0.0)

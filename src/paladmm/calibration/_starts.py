@@ -13,19 +13,21 @@ _FINER = 16  # steps within a sample, for the delay
 
 
 def find_delay(y: Tensor, clean: Tensor) -> float:
-    """Along the last axis, whatever the phase and however the channels are mixed.
+    """Returns the delay along the last axis, whatever the phase and the mixing of channels.
 
     `clean` may be shorter than y. Delays past half of y's length count as advances.
     """
     length = y.shape[-1]
-    heard, sent = (
+    received, sent = (
         part.cpu().nan_to_num().reshape(len(part), -1, part.shape[-1]) for part in (y, clean)
     )
-    heard, sent = (torch.fft.fft(part - part.mean(-1, True), length) for part in (heard, sent))
-    if heard.shape[1] <= 2:
-        cross = torch.einsum("bif,bjf->ijf", heard, sent.conj()).flatten(0, 1)
+    received, sent = (
+        torch.fft.fft(part - part.mean(-1, True), length) for part in (received, sent)
+    )
+    if received.shape[1] <= 2:
+        cross = torch.einsum("bif,bjf->ijf", received, sent.conj()).flatten(0, 1)
     else:
-        cross = (heard * sent.conj()).sum((0, 1))[None]
+        cross = (received * sent.conj()).sum((0, 1))[None]
     whole = int(torch.fft.ifft(cross).abs().square().sum(0).argmax())
     trials = whole + torch.arange(-_FINER, _FINER + 1).double() / _FINER
     cycles = torch.fft.fftfreq(length, dtype=torch.float64)
@@ -38,7 +40,7 @@ def find_delay(y: Tensor, clean: Tensor) -> float:
 
 
 def find_start(misfits: Any, start: np.ndarray) -> np.ndarray:
-    """Angles are tried all round, each with the gain and the phase that suit it best."""
+    """Returns a start. Angles are tried all round, each with its best gain and phase."""
     if misfits.x is None:
         return start
     point, unknowns = start.copy(), misfits.unknowns

@@ -36,7 +36,7 @@ def require_a_fit(misfits: Misfits, point: np.ndarray) -> None:
 
 @torch.no_grad()
 def _noise(misfits: Misfits, point: np.ndarray, residuals: np.ndarray) -> float:
-    """As y itself shows it, else as the model was trained for, else the residual's white part."""
+    """Returns σ as y shows it, else as the model was trained for, else the white residual."""
     model, y = misfits.at(point), misfits.y
     physics, gain = flat_physics(model), abs(model.receiver.gain)
     received = model.receiver.undo(y.nan_to_num())

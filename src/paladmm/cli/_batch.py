@@ -143,7 +143,7 @@ def process_files(
 
 
 def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:
-    """What else a command reads, and so must not overwrite."""
+    """Returns the other files that a command reads, and so must not overwrite."""
     named = (getattr(arguments, name, None) for name in ("reference", "pilots", "antennas"))
     others = [*map(Path, filter(None, named)), *getattr(arguments, "also_read", [])]
     return [find_checkpoint(arguments.model), *others]

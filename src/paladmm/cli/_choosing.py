@@ -12,7 +12,7 @@ from ._sensor_files import SensorFiles
 
 
 def choose_media(model: Model, arguments: argparse.Namespace, reads_signals: bool) -> Media:
-    """A command that `reads_signals` writes measurements, and the other way round."""
+    """Returns the model's kind of files. A command that `reads_signals` writes measurements."""
     known = inspect.signature(model.physics.read_measurement).parameters
     if unknown := [name for name in reader_options(arguments) if name not in known]:
         raise InputError(f"--{unknown[0].replace('_', '-')} means nothing to this model's physics")

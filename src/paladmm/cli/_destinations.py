@@ -11,7 +11,7 @@ from ._media import IMAGE_SUFFIXES, Media
 
 
 def plan(inputs: list[str], out: str, media: Media) -> dict[Path, Path]:
-    """Each input file with its output. A folder with no usable file stands for itself."""
+    """Returns each input file with its output. A folder with no usable file stands for itself."""
     sources = list(dict.fromkeys(file for name in inputs for file in files_in(Path(name), media)))
     target = Path(out)
     suffix = target.suffix.lower()
@@ -54,7 +54,7 @@ def files_in(path: Path, media: Media) -> list[Path]:
 
 
 def identity(path: Path) -> tuple[int, int]:
-    """The same for a file and every link to it."""
+    """Returns a key that is the same for a file and every link to it."""
     status = path.stat()
     return status.st_dev, status.st_ino
 

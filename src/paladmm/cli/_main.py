@@ -45,7 +45,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _without_agent_dashes(words: Sequence[str]) -> list[str]:
-    """`wandb agent` writes each setting as --KEY=VALUE, in Python's spelling."""
+    """Returns the words with `wandb agent`'s --KEY=VALUE and None in Hydra's spelling."""
     if list(words[:1]) not in (["train"], ["eval"]):
         return list(words)
     return [

@@ -50,18 +50,18 @@ class Media(Protocol):
     writable: tuple[str, ...]
 
     def output_suffix(self, path: Path) -> str:
-        """For a folder of outputs: a format that loses nothing."""
+        """Returns a format that loses nothing, for a folder of outputs."""
 
     def load(self, path: Path, target: Path) -> Loaded: ...
 
 
 def listed(suffixes: tuple[str, ...]) -> str:
-    """A numbered family, such as .s2p to .s99p, is named once."""
+    """Returns the suffixes as text. A numbered family, such as .s2p to .s99p, is named once."""
     return " ".join(dict.fromkeys(re.sub(r"(?<=^\.s)\d+", "N", suffix) for suffix in suffixes))
 
 
 def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The flags that go to a physics' `read_measurement`, as keywords."""
+    """Returns the flags that go to a physics' `read_measurement`, as keywords."""
     given = {name: getattr(arguments, name, None) for name in _FOR_OWN_READERS}
     return {name: value for name, value in given.items() if value is not None}
 
@@ -109,7 +109,7 @@ class ImageFiles:
 
 
 def _channels(physics: Physics, domain: Domain) -> int | None:
-    """For signals of any length, where a changed setting has left the physics with one channel."""
+    """Returns 1 where a changed setting has left signals of any length with one channel."""
     if physics.tile_axes != 1 or len(domain.measurement_shape) != 2:
         return None
     dtype = torch.complex64 if domain.measurement_complex else torch.float32
@@ -167,7 +167,7 @@ class WaveformFiles:
 
 
 class OwnFiles(WaveformFiles):
-    """Measurements are in the physics' own formats, and signals are arrays."""
+    """Files of a physics that has its own formats for measurements. Signals are arrays."""
 
     def __init__(self, model: Model, reads_signals: bool, arguments: argparse.Namespace) -> None:
         super().__init__(model, reads_signals, arguments)

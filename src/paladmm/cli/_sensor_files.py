@@ -23,7 +23,7 @@ _BUNDLES = (".npz", ".mat")
 
 
 class SensorFiles(WaveformFiles):
-    """It takes the files of single sensors out of `arguments.inputs`, and leaves the first."""
+    """Files of `Sensors`. Of one file for each, it leaves only the first in `arguments.inputs`."""
 
     def __init__(self, model: Model, reads_signals: bool, arguments: argparse.Namespace) -> None:
         super().__init__(model, reads_signals, arguments)
@@ -40,7 +40,7 @@ class SensorFiles(WaveformFiles):
             arguments.also_read = list(self._singles.values())
 
     def _one_for_each(self, inputs: list[str]) -> dict[str, Path]:
-        """NAME=FILE, files that are named after their sensors, or one for each in their order."""
+        """Returns each sensor's file: by NAME=FILE, by the files' names, or by their order."""
         names, paths = self._sensors.names, [Path(given) for given in inputs]
         if all("=" in given and not Path(given).exists() for given in inputs):
             pairs = [(name, Path(file)) for name, _, file in (i.partition("=") for i in inputs)]

@@ -62,7 +62,7 @@ def _read_extra(name: str, source: Any) -> Tensor | None:
 
 
 class ArrayDataModule(DataModule):
-    """`clean` and `measured` are arrays or .npy files, with the sample first."""
+    """The user's own data: `clean` and `measured` are arrays or .npy files, the sample first."""
 
     class Settings(Settings):
         clean: Any = None
@@ -103,7 +103,7 @@ class ArrayDataModule(DataModule):
         self.sizes = {split: len(rows) for split, rows in self._rows.items()}
 
     def _joined(self, measured: Any, sigma: Any) -> tuple[Any, Any]:
-        """For `Sensors`: from dicts, tuples or .npz files, to rows of all the readings."""
+        """Returns the dicts, tuples or .npz files of `Sensors` as rows of all the readings."""
 
         def opened(source: Any) -> Any:
             if not (isinstance(source, str) and source.lower().endswith((".npz", ".mat"))):
@@ -164,7 +164,7 @@ class ArrayDataModule(DataModule):
         return super().draw_snr(split, random) if self._sigma is None else math.inf
 
     def _of_rows(self, values: Tensor, rows: np.ndarray, y: Tensor) -> Tensor:
-        """`values` are for each sample, or else the same for all."""
+        """Returns the values for these rows; they are given for each sample, or once for all."""
         count = sum(self.sizes.values())
         if values.shape == (count,) and y.shape[-1] != count:
             values = per_sample(values, y)

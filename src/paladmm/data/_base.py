@@ -72,7 +72,7 @@ class DataModule(LightningDataModule):
 
     @property
     def batch_size(self) -> int:
-        """Of training. Lightning's Tuner sets it."""
+        """The size of a training batch. Lightning's Tuner sets it."""
         return self.settings.batch_size
 
     @batch_size.setter
@@ -81,15 +81,15 @@ class DataModule(LightningDataModule):
         self.settings = self.settings.model_copy(update={"batch_size": size})
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
-        """One signal. All its randomness must come from `random`."""
+        """Returns one signal. All its randomness must come from `random`."""
         raise NotImplementedError(f"{type(self).__name__} must define clean(split, index, random)")
 
     def vary(self, split: Split, each: Generators, whole: np.random.Generator) -> Physics | None:
-        """A physics for one batch, drawn for `each` sample or the `whole` batch; or None."""
+        """Returns a physics for one batch, drawn for `each` sample or the `whole`; or None."""
         return None
 
     def noiseless(self, physics: Physics, x: Tensor, each: Generators) -> tuple[Tensor, Tensor]:
-        """The signals as the solver should find them, and F of them, by any simulation."""
+        """Returns the signals as the solver should find them, and F of them, by any simulation."""
         try:
             clean = physics(widened(x) if works_in_double(physics) else x)
         except InputError:
@@ -116,7 +116,7 @@ class DataModule(LightningDataModule):
         return clean + per_sample(sigma, clean) * noise
 
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
-        """The source of a split, and which of its items the split uses. None for synthetic data."""
+        """Returns a split's source, or None for synthetic data, and which of its items it uses."""
         return None, set()
 
     @torch.no_grad()
@@ -129,7 +129,7 @@ class DataModule(LightningDataModule):
         physics: Physics | None = None,
         leader: int | None = None,
     ) -> Batch:
-        """`snr_db` and `physics` replace the config's, and leave signals and noise draws alone.
+        """Returns these samples. Another `snr_db` or `physics` keeps the signals and noise draws.
 
         `leader` is the first index of the batch that these samples are a share of.
         """
@@ -165,19 +165,19 @@ class DataModule(LightningDataModule):
     def batches(
         self, split: Split, snr_db: float | None = None, physics: Physics | None = None
     ) -> Iterator[Batch]:
-        """A whole split, in order."""
+        """Yields a whole split, in order."""
         for indices in chunks(range(self.sizes[split]), self.settings.eval_batch_size):
             yield self.batch(split, indices, snr_db=snr_db, physics=physics)
 
     def training_stream(self, size: int, snr_db: float | None = None) -> Iterator[Batch]:
-        """Training batches at the nominal setting, without end, with fresh noise on every pass."""
+        """Yields endless training batches at the nominal setting, with fresh noise on each pass."""
         count, nominal = self.sizes[Split.TRAIN], self._nominal()
         for epoch in range(2**31):
             for indices in chunks(range(count), size):
                 yield self.batch(Split.TRAIN, indices, epoch, snr_db, nominal)
 
     def sample(self, count: int) -> Batch:
-        """The first validation samples, at the nominal setting."""
+        """Returns the first validation samples, at the nominal setting."""
         count = min(count, self.probe_size, self.sizes[Split.VAL])
         return self.batch(Split.VAL, range(count), physics=self._nominal())
 
@@ -230,7 +230,7 @@ def domain_in_a_metric(data: DataModule) -> Domain:
 
 
 def training_signals(data: DataModule, most: int, snr_db: float | None = None) -> Batch:
-    """The first training samples, at the nominal setting. The last answer is kept."""
+    """Returns the first training samples, at the nominal setting. The last answer is kept."""
     key = min(most, data.sizes[Split.TRAIN]), snr_db, id(data.physics)
     if getattr(data, "_surveyed", (None,))[0] != key:
         shares = chunks(range(key[0]), data.settings.eval_batch_size)

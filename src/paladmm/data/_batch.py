@@ -42,7 +42,7 @@ def select(batch: Batch, samples: Tensor | slice) -> Batch:
 
 
 def as_batch(batch: Any) -> Batch:
-    """From what an ordinary DataLoader gives: (x, y), (x, y, σ), (x, y, mask), or y alone."""
+    """Returns a DataLoader's (x, y), (x, y, σ), (x, y, mask) or y alone as a `Batch`."""
     if isinstance(batch, Batch):
         return batch
     parts = list(batch) if isinstance(batch, list | tuple) else [batch]
@@ -68,13 +68,13 @@ def _is_mask(third: Tensor) -> bool:
 
 
 def on_model(model: Model, batch: Batch) -> Batch:
-    """On the model's device, and in its precision."""
+    """Returns the batch on the model's device, and in its precision."""
     x, y, sigma = (None if part is None else as_model_input(model, part) for part in batch[:3])
     assert y is not None
     return batch._replace(x=x, y=y, sigma=sigma)
 
 
 def pose_batch(model: Model, batch: Batch) -> Problem:
-    """A σ for each reading weighs the misfit. One for each sample stays unknown to the solver."""
+    """Returns a batch's problem. Only a σ for each reading is made known to the solver."""
     has_weights = batch.sigma is not None and batch.sigma.ndim > 1
     return pose_for(model, batch.y, batch.physics, batch.sigma if has_weights else None)

@@ -13,7 +13,7 @@ from ._base import DataModule
 
 
 def build_data(spec: Mapping[str, Any], physics: Physics, seed: int, trust: bool) -> DataModule:
-    """`kind` is short for the `_target_` of a built-in one."""
+    """Returns the DataModule of a spec. `kind` is short for the `_target_` of a built-in one."""
     public = {f"paladmm.{entry.partition(':')[2]}": entry for entry in DATA.values()}
     if (target := spec.get(TARGET)) is None:
         kind = resolve(DATA[require_choice("data.kind", spec.get("kind"), DATA)])
@@ -25,7 +25,7 @@ def build_data(spec: Mapping[str, Any], physics: Physics, seed: int, trust: bool
 
 
 def data_spec(data: DataModule) -> dict[str, Any]:
-    """The inverse of `build_data`. Arrays that were given in memory are left out."""
+    """Returns the spec that `build_data` takes. Arrays that were given in memory are left out."""
     kind = name_of(type(data), DATA)
     spec: dict[str, Any] = {"kind": kind} if kind else {TARGET: spec_of(data)[TARGET]}
     for key, value in data.settings:

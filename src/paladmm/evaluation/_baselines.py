@@ -21,7 +21,7 @@ from ._rivals import admm, gradient_descent
 
 
 def gd(context: Context, step: float | None = None, iterations: int | None = None) -> Method:
-    """Without a `step`, the one that does best on validation data."""
+    """Returns gradient descent, by default with the step that does best on validation data."""
     count = iterations or context.model.schedule.iterations
     size = step or _best_step(context, count)
     return WeightedMethod(
@@ -58,7 +58,7 @@ def pa_ladmm(
     iterations: int | None = None,
     prior: dict[str, Any] | None = None,
 ) -> Method:
-    """Untrained. What is not given is taken from where the model's training started."""
+    """Returns the untrained solver. What is not given is as the model's training started."""
     start: Any = context.config.solver
     own = solver_of(context.model).without_learning(iterations)
     if own is not None and not any((l_x, l_z, rho, lam, prior)):

@@ -33,7 +33,7 @@ def baseline(
     needs_truth: bool = False,
     swept: bool = False,
 ) -> Callable[[_Builder], _Builder]:
-    """Say more of a function that builds a baseline. Using it is optional.
+    """Returns a decorator that says more of a function that builds a baseline. It is optional.
 
     Args:
         suits, made_for: a test of the physics, and a word for those that pass it.
@@ -55,7 +55,7 @@ class Choice(NamedTuple):
 
 
 def choose_baselines(settings: Evaluation, physics: Physics, trust: bool) -> list[Choice]:
-    """Also checks their options, so that a mistake shows before any training."""
+    """Returns the baselines with their options checked, so that a mistake shows early."""
     choices = []
     usual: dict[str, Any] = {name: {} for name in _FOR_OWN_PROBLEMS if is_user_defined(physics)}
     for name, spec in (usual | settings.baselines).items():
@@ -89,7 +89,7 @@ def _check_options(key: str, builder: Any, options: dict[str, Any], built_in: bo
 
 
 def build_methods(context: Context, choices: list[Choice]) -> list[Method]:
-    """The baselines in the config's order, then the model, then the oracles."""
+    """Returns the baselines in the config's order, then the model, then the oracles."""
     needs_truth = any(choice.traits.needs_truth for choice in choices)
     has_truth = needs_truth and context.data.batch(Split.TEST, [0]).x is not None
     methods = []

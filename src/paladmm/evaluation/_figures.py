@@ -28,7 +28,7 @@ _LONGEST_SIDE = 1500
 def new_figure(
     rows: int, columns: int, size: tuple[float, float], **share: Any
 ) -> tuple[Figure, Any]:
-    """A figure with a 2-D array of axes, each of `size` inches. No pyplot, so no window."""
+    """Returns a figure and its 2-D array of axes, each of `size` inches. It opens no window."""
     figure = Figure((size[0] * columns, size[1] * rows), dpi=110, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **share)
 
@@ -68,7 +68,7 @@ Draw = Callable[[Examples], Figure]
 
 
 def choose_figures(specs: Mapping[str, Any], physics: Physics, trust: bool) -> dict[str, Draw]:
-    """Those in `evaluation.figures`, and "examples" unless that is among them."""
+    """Returns the figures in `evaluation.figures`, and "examples" unless that is among them."""
     names = (name_of(kind) for kind in type(physics).__mro__)
     own = next((resolve(FIGURES[name]) for name in names if name in FIGURES), examples_figure)
     figures = {"examples": own}
@@ -81,7 +81,7 @@ def choose_figures(specs: Mapping[str, Any], physics: Physics, trust: bool) -> d
 
 
 def examples_figure(examples: Examples) -> Figure:
-    """The truth, the measurement and each estimate, for the first samples of a batch."""
+    """Draws the truth, the measurement and each estimate, for the first samples of a batch."""
     panels = examples.panels()
     are_planes = all(batch.ndim == 4 and not batch.is_complex() for batch in panels.values())
     signals = {label: batch for label, batch in panels.items() if label != "Measured"}
@@ -110,7 +110,7 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
 
 
 def _maps(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
-    """Each row on the first panel's colour scale. Of more axes, the middle plane is shown."""
+    """Draws each row on its first panel's colour scale. Of more axes, it shows the middle plane."""
     rows = min(_EXAMPLE_PICTURES - 1, *map(len, panels.values()))
     figure, axes = new_figure(rows, len(panels), (2.1, 2.3) if len(panels) > 1 else (5, 4))
     for row, line in enumerate(axes):
@@ -132,7 +132,7 @@ def _maps(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
 def curves(
     panels: Mapping[str, Tensor], captions: Captions, along: tuple[str, np.ndarray] | None = None
 ) -> Figure:
-    """Each panel's first sample. Given a name and positions to go `along`, they share a scale."""
+    """Draws each panel's first sample. With a name and positions to go `along`, on one scale."""
     name, times = along or ("index", None)
     columns = 1 if len(panels) < 4 else 2
     figure, axes = new_figure(-(-len(panels) // columns), columns, (6, 1.9), sharey=bool(along))

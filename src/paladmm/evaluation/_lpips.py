@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 
 
 def find_lpips(backbone: str | None) -> nn.Module | None:
-    """The metric, or None if no file is named and the weights cannot be downloaded."""
+    """Returns the metric, or None if no file is named and the weights cannot be downloaded."""
     return _build(backbone or os.environ.get(BACKBONE_VARIABLE) or None)
 
 

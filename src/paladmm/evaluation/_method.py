@@ -32,7 +32,7 @@ class Context:
     snr_db: float | None
 
     def pose(self, y: Tensor) -> Problem:
-        """What a method's `path` would be given for these measurements."""
+        """Returns the problem that a method's `path` would be given for these measurements."""
         return without_sigma(pose_for(self.model, y))
 
 

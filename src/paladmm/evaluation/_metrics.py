@@ -28,7 +28,7 @@ def psnr(estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
-    """scikit-image's default SSIM: a 7×7 uniform window, with the borders dropped."""
+    """Returns scikit-image's default SSIM: a 7×7 uniform window, with the borders dropped."""
     # scikit-image divides variances by N − 1 and torchmetrics by N; scaling k₂ makes up for it.
     k2 = 0.03 * math.sqrt(1 - 1 / _SSIM_WINDOW**2)
     _, full = structural_similarity_index_measure(
@@ -45,12 +45,12 @@ def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 def or_start(estimate: Tensor, x0: Tensor, diverged: Tensor) -> Tensor:
-    """A diverged sample stays in every mean, scored by the estimate it started from."""
+    """Returns the estimates with x₀ for each diverged sample, which so stays in every mean."""
     return x0.where(per_sample(diverged, estimate), estimate)
 
 
 class Scorer:
-    """Not an nn.Module, so that the LPIPS backbone is part of no model's state."""
+    """Scores estimates. It is no nn.Module, so the LPIPS backbone is in no model's state."""
 
     def __init__(self, settings: Evaluation, model: Model) -> None:
         self.settings, self._model = settings, model
@@ -65,7 +65,7 @@ class Scorer:
         return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
 
     def __call__(self, estimate: Tensor, truth: Tensor | None) -> dict[str, Tensor]:
-        """Each metric that can be computed for these samples."""
+        """Returns each metric that can be computed for these samples."""
         if truth is None:
             return {}
         estimate = self._clamp(estimate)
@@ -86,7 +86,7 @@ class Scorer:
         return scores
 
     def finish(self, summary: Summary) -> Summary:
-        """Turn the means and intervals of scores that are functions of a mean into their own."""
+        """Turns the means and intervals of scores that are functions of a mean into their own."""
         for name, score in self._scores.items():
             if score.of_mean is not None and (mean := summary[name]) is not None:
                 value, width = score.of_mean(mean), summary[f"{name}_ci95"]
@@ -101,7 +101,7 @@ class Scorer:
 
 
 def _gather(state: Tensor, group: Any = None) -> list[Tensor]:
-    """As objects, since NCCL takes no CPU tensor."""
+    """Returns each rank's state. They travel as objects, since NCCL takes no CPU tensor."""
     states: list[Any] = [None] * torch.distributed.get_world_size(group)
     torch.distributed.all_gather_object(states, state, group)
     return states

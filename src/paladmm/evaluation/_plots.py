@@ -25,7 +25,7 @@ def _style(label: str, titles: Titles, index: int) -> dict[str, Any]:
 
 
 def convergence_figure(outcomes: list[Outcome], titles: Titles, against_solves: bool) -> Figure:
-    """Oracles and methods that do not iterate are level lines."""
+    """Draws each method's error. Oracles and methods that do not iterate are level lines."""
     figure, ((axis,),) = new_figure(1, 1, (8.5, 4.4))
     for index, outcome in enumerate(outcomes):
         method, curve = outcome.method, outcome.mse_curve
@@ -54,7 +54,7 @@ def schedule_figure(schedule: Schedule) -> Figure:
 
 
 def sweep_figure(sweeps: Mapping[str, Sweep], titles: Titles, metric: str) -> Figure:
-    """One panel for each sweep; its key labels the horizontal axis."""
+    """Draws one panel for each sweep; its key labels the horizontal axis."""
     scale = "log" if find_score(metric).logarithmic else "linear"
     figure, axes = new_figure(1, len(sweeps), (5.5, 4.4), sharey=True)
     for axis, (name, points) in zip(axes[0], sweeps.items(), strict=True):
@@ -74,7 +74,7 @@ def sweep_figure(sweeps: Mapping[str, Sweep], titles: Titles, metric: str) -> Fi
 
 
 def calibration_figure(calibration: Calibration) -> Figure:
-    """The misfit along each setting, with the fitted value and its interval."""
+    """Draws the misfit along each setting, with the fitted value and its interval."""
     numbers = calibration.numbers()
     figure, (axes,) = new_figure(1, len(numbers), (3.8, 3.2))
     for axis, (label, (value, interval)) in zip(axes, numbers.items(), strict=True):

@@ -32,7 +32,7 @@ class Report(NamedTuple):
 
 
 class Comparison:
-    """Checks all that it can when it is made, so that a mistake shows before any work."""
+    """A model against its baselines. It checks all that it can as soon as it is made."""
 
     def __init__(
         self, model: Model, data: DataModule, config: Config, trust: bool, sweep: str = "none"
@@ -106,7 +106,7 @@ def _titled(by_label: dict[str, Any], titles: Titles) -> dict[str, Any]:
 
 
 def stronger_rivals(results: Results, metric: str) -> list[str]:
-    """Those of the simple methods that do better than the model."""
+    """Returns the labels of the simple methods that do better than the model."""
     ours, sign = results[OURS].get(metric), -1 if find_score(metric).higher_is_better else 1
     scores = {label: results.get(label, {}).get(metric) for label in (MEAN, RIDGE, LBFGS)}
     return [

@@ -23,7 +23,7 @@ def gradient_descent(
 def projected_descent(
     gradient: Gradient, project: Callable[[Tensor], Tensor], x: Tensor, step: float, iterations: int
 ) -> Iterator[Tensor]:
-    """Nesterov's accelerated gradient descent within a set."""
+    """Yields the iterates of Nesterov's accelerated gradient descent within a set."""
     ahead = x
     for k in range(iterations):
         previous, x = x, project(ahead - step * gradient(ahead))
@@ -34,7 +34,7 @@ def projected_descent(
 def admm(
     gradient: Gradient, prox: Prox, x0: Tensor, parameters: Parameters, iterations: int, inner: int
 ) -> Iterator[Tensor]:
-    """Standard ADMM, with `inner` gradient steps of size 1/(L_x + ρ) on each x-subproblem."""
+    """Yields standard ADMM's iterates, with `inner` steps of 1/(L_x + ρ) on each x-subproblem."""
     state = State.at(x0)
     unlinearised = parameters._replace(l_z=parameters.rho)
     for _ in range(iterations):
@@ -67,7 +67,7 @@ class Ista(nn.Module):
 def fista(
     gradient: Gradient, prox: Callable[[Tensor], Tensor], x: Tensor, step: float, iterations: int
 ) -> Iterator[Tensor]:
-    """Accelerated proximal gradient descent. A sample whose step turns back loses its momentum."""
+    """Yields FISTA's iterates. A sample whose step turns back loses its momentum."""
     ahead, age = x, x.real.new_zeros(len(x))
     for _ in range(iterations):
         previous, x = x, prox(ahead - step * gradient(ahead))

@@ -47,7 +47,7 @@ def _rows(batch: Tensor) -> Tensor:
 
 @baseline(needs_truth=True)
 def ridge(context: Context) -> Method:
-    """From standardised readings to x, with the penalty that does best on validation data."""
+    """Returns a linear map from readings to x, with the penalty that is best on validation data."""
     (x, y), validation = _training(context), context.data.sample(128)
     assert validation.x is not None
     readings, signals = _rows(y), _rows(x)
@@ -86,7 +86,7 @@ def ridge(context: Context) -> Method:
 
 @torch.no_grad()
 def _geometry_for(context: Context) -> Geometry:
-    """The model's own, or else one without a metric."""
+    """Returns the model's own geometry, or else a new one without a metric."""
     if (own := context.model.geometry) is not None:
         return own
     (x, y), validation = _training(context), context.data.sample(128)
@@ -105,7 +105,7 @@ def _geometry_for(context: Context) -> Geometry:
 
 @baseline(needs_truth=True, swept=True)
 def lbfgs(context: Context, iterations: int = 200) -> Method:
-    """On the misfit over σ² plus the Gaussian prior, in coordinates that whiten that prior."""
+    """Returns L-BFGS on the misfit over σ² plus the Gaussian prior, in white coordinates."""
     geometry = _geometry_for(context)
 
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
@@ -124,7 +124,7 @@ def lbfgs(context: Context, iterations: int = 200) -> Method:
 def minimise(
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]], w: Tensor, gradients: int
 ) -> Iterator[Tensor]:
-    """L-BFGS on misfit + ½‖w‖², for all samples at once, which SciPy's and PyTorch's cannot do."""
+    """Yields L-BFGS on misfit + ½‖w‖². Unlike SciPy's and PyTorch's, it takes a whole batch."""
 
     def cost_at(point: Tensor) -> tuple[Tensor, Tensor]:
         misfit, gradient = evaluate(point)

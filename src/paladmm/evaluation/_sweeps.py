@@ -28,7 +28,7 @@ def _score(context: Context, methods: list[Method], scorer: Scorer, physics: Phy
 def run_sweep(
     name: str, context: Context, choices: list[Choice], scorer: Scorer
 ) -> dict[str, Sweep]:
-    """Each panel of a sweep, under the label of its horizontal axis."""
+    """Returns each panel of a sweep, under the label of its horizontal axis."""
     settings, physics = context.config.evaluation, context.model.physics
     fair = [choice for choice in choices if choice.traits.swept]
     if name == "snr":  # Fitted baselines are fitted again at each SNR. The model is never told it.

@@ -25,7 +25,7 @@ def calibrate(
     fit: str | Sequence[str],
     out: str | os.PathLike[str] | None = None,
 ) -> Calibration:
-    """Fit settings of a model's physics to measurements, starting from the model's own values.
+    """Fits settings of a model's physics to measurements, starting from the model's own values.
 
     Args:
         model: a `Model`, which is left as it is, or what `load` takes.

@@ -32,7 +32,7 @@ def config_groups() -> dict[str, list[str]]:
 
 
 def experiment_name(experiment: str) -> str:
-    """What Hydra knows an experiment by, be it built in or the user's file."""
+    """Returns the name that Hydra knows an experiment by, be it built in or the user's file."""
     if experiment.lower().endswith((".yaml", ".yml")):
         return _register(Path(experiment).expanduser())
     if experiment not in (known := config_groups()["experiment"]):
@@ -62,13 +62,13 @@ def compose_config(words: list[str]) -> Config:
             has_signals = config.data.get("kind") != "arrays" or config.data["clean"]
             cause = _rules_out_a_metric(config)
             # A file that names its prior has asked for the plain iteration.
-            if has_signals and cause != "prior" and not _has_ways_of_its_own(config):
+            if has_signals and cause != "prior" and not _prefers_no_metric(config):
                 return _without_a_metric(words, cause) if cause else config
     return _compose(words)
 
 
 def compose_for_arrays(words: list[str], physics: dict[str, Any]) -> Config:
-    """What `fit` runs."""
+    """Returns the config that `fit` runs."""
     ConfigStore.instance().store("in_memory", {}, group="experiment", package="_global_")
     words = ["experiment=in_memory", *words]
     config = _compose(["preset=learned", *words])
@@ -104,8 +104,8 @@ def _without_a_metric(words: list[str], cause: str | None) -> Config:
     return config
 
 
-def _has_ways_of_its_own(config: Config) -> bool:
-    """A built-in physics has its start and scale, and one for pictures or tiles takes any size."""
+def _prefers_no_metric(config: Config) -> bool:
+    """Whether the physics is built in, or takes pictures or tiles of any size."""
     import torch
 
     from paladmm.models._parts import build_physics
@@ -132,7 +132,7 @@ def _compose(words: list[str]) -> Config:
 
 @contextlib.contextmanager
 def own_hydra() -> Iterator[None]:
-    """Hydra is one global object, which a program that calls us may be using."""
+    """Sets aside Hydra's one global object, which a program that calls us may be using."""
     theirs, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
     try:
         yield
@@ -159,7 +159,7 @@ def _as_plain(words: list[str]) -> Any:
 
 
 def _register(path: Path) -> str:
-    """Offer the user's file to Hydra as an experiment. Its paths are relative to itself."""
+    """Offers the user's file to Hydra as an experiment. Its paths are relative to itself."""
     try:
         with path.open("rb") as file:  # as bytes, so that YAML detects the encoding
             content: Any = OmegaConf.to_container(OmegaConf.load(file))  # type: ignore[arg-type]

@@ -54,7 +54,7 @@ def evaluate(
     device: str | torch.device = "cpu",
     physics: Any = None,
 ) -> Evaluation:
-    """What `paladmm eval` does: compare a model with its baselines, and write tables and figures.
+    """Compares a model with its baselines and writes tables and figures, as `paladmm eval` does.
 
     Args:
         checkpoint: a shipped model's name, a checkpoint, or a run's folder.
@@ -98,7 +98,7 @@ def evaluate(
 
 
 def _warn_if_trained_on(data: DataModule, config: Config, trained: Config, trust: bool) -> None:
-    """Another seed, size or fraction divides the training source anew."""
+    """Warns if another seed, size or fraction has put training items into the test set."""
     source, tested = data.origin(Split.TEST)
     trained_on = [trained.data.get(key) for key in ("source", "clean", "measured")]
     if source is None or source not in trained_on:

@@ -44,7 +44,7 @@ def fit(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
 ) -> Run:
-    """Train a solver for a physics on typical signals, and compare it with the usual alternatives.
+    """Trains a solver for a physics on typical signals, and compares it with the alternatives.
 
     The start, the scales, the bounds, the metric and the prior all come from the data. It returns
     what `train` returns, and raises InputError if the model loses to guessing the mean.
@@ -105,7 +105,7 @@ def _loaded(value: Any) -> Any:
 def _in_rows(
     sensors: Sensors, x: torch.Tensor, measurements: Any, sigma: Any, mask: Any, snr_db: Any
 ) -> tuple[Any, ...]:
-    """The same arguments, for all the sensors' readings in one row."""
+    """Returns the same arguments, for all the sensors' readings in one row."""
     x = in_precision(x[:_TYPICAL], torch.float64 if works_in_double(sensors) else torch.float32)
     joined = Joined(sensors)
     y = joined(x)

@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 
 def multirun(words: list[str], out: str | None) -> int:
-    """Gives the exit status: 1 if any job failed."""
+    """Runs a sweep, and returns the exit status: 1 if any job failed."""
     options, words = take_options(words, ["experiment", "hydra.sweep.dir"])
     listed = options.get("experiment", DEFAULT_EXPERIMENT)
     given = [listed] if is_one_path(listed) else listed.split(",")
@@ -55,13 +55,13 @@ def _in_number_order(folder: Path) -> tuple[int, str]:
 
 
 def _own_words(job: list[str], experiments: dict[str, str]) -> list[str]:
-    """A job as the command takes it: an experiment's file under its path again."""
+    """Returns a job's words as the command takes them, with an experiment's file as its path."""
     named = {f"experiment={name}": f"experiment={given}" for name, given in experiments.items()}
     return [named.get(word, word) for word in job if not word.lstrip("+~").startswith("hydra")]
 
 
 def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
-    """Every job of a grid, before the first starts. Other sweepers choose jobs as they go."""
+    """Checks every job of a grid before the first starts. Other sweepers choose as they go."""
     fixed = [word for word in words if word.lstrip("+~").startswith("hydra")]
     sweeper = composed([f"experiment={next(iter(experiments))}", *fixed], True).hydra.sweeper
     if not sweeper["_target_"].endswith(BasicSweeper.__name__):
@@ -116,7 +116,7 @@ def _launch(words: list[str], experiments: dict[str, str]) -> None:
 
 
 def _run_job(words: list[str], folder: Path, objective: str) -> float:
-    """Each job gets a process, so that a crash ends that job alone and DDP can relaunch it.
+    """Runs a job in its own process, so that a crash ends it alone and DDP can relaunch it.
 
     A failed job gives the sweeper the worst of values.
     """

@@ -27,7 +27,7 @@ _PLAIN_KEY = re.compile(r"[+~]*[\w./@-]+")
 
 
 def take_options(words: list[str], names: Collection[str]) -> tuple[dict[str, str], list[str]]:
-    """Split off the command's own NAME=VALUE words. They skip the grammar, so any path works."""
+    """Splits off the command's own NAME=VALUE words. They skip the grammar, so any path works."""
     options, rest = {}, []
     for word in words:
         name, equals, value = word.partition("=")
@@ -41,7 +41,7 @@ def take_options(words: list[str], names: Collection[str]) -> tuple[dict[str, st
 
 
 def is_one_path(value: str) -> bool:
-    """A comma makes a list of paths, unless a file really has it in its name."""
+    """Whether a value is one path. A comma makes a list, unless a file has it in its name."""
     file = value.rpartition(":")[0] if ".py:" in value else value
     return value != "null" and ("," not in value or os.path.exists(os.path.expanduser(file)))
 
@@ -61,7 +61,7 @@ def quoted_path(path: Path) -> str:
 def as_words(
     overrides: Mapping[str, Any] | Sequence[str] | None, groups: Collection[str]
 ) -> list[str]:
-    """Python's overrides in the command line's grammar. A key needs no + to be new."""
+    """Returns Python's overrides in the command line's grammar. A key needs no + to be new."""
     if not isinstance(overrides, Mapping):
         return [overrides] if isinstance(overrides, str) else list(overrides or ())
     words = []
@@ -133,7 +133,7 @@ def apply_overrides(
 
 
 def anchor_paths(config: dict[str, Any], base: Path) -> dict[str, Any]:
-    """Make file names absolute, so that a checkpoint finds them from any folder."""
+    """Makes file names absolute, so that a checkpoint finds them from any folder."""
 
     def anchored(value: str) -> str:
         return value if value.startswith("${") else str(base.absolute() / Path(value).expanduser())

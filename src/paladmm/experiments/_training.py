@@ -27,7 +27,7 @@ def train(
     resume: str | os.PathLike[str] | None = None,
     trust: bool = False,
 ) -> Run:
-    """What `paladmm train` does: train, evaluate the best model, and write the run's folder.
+    """Trains, evaluates the best model and writes the run's folder, as `paladmm train` does.
 
     Args:
         experiment: a built-in one's name, or a YAML file.

@@ -17,7 +17,7 @@ Shape = tuple[int, ...]
 
 @contextlib.contextmanager
 def decoding(kind: str) -> Iterator[None]:
-    """Decoders raise nearly anything on a damaged file; all of it becomes one message."""
+    """Turns whatever a decoder raises on a damaged file into one message."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -52,7 +52,7 @@ def read_npy(
     limit: int | None = _limits.VALUES,
     check: Callable[[Shape], None] = lambda shape: None,
 ) -> np.ndarray:
-    """`limit` and `check` see the shape in the header, before any data is read."""
+    """Returns a file's array. `limit` and `check` see its shape before any data is read."""
     with decoding(".npy"), path.open("rb") as file:
         shape, dtype = npy_header(file)
         if dtype.kind not in "biufc":

@@ -72,7 +72,7 @@ def _fetch_rest(url: str, partial: Path) -> None:
 
 
 def download(url: str, target: Path, algorithm: str, hash_start: str) -> None:
-    """Make `target` the file whose hash starts so. A failed call's part is kept for the next."""
+    """Downloads `target`, whose hash must start so. A failed call's part is kept for the next."""
     if _has_hash(target, algorithm, hash_start):
         return
     partial = target.with_name(target.name + ".partial")

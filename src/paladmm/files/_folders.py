@@ -23,7 +23,7 @@ def require_unused(folder: Path) -> None:
 
 
 def claim_folder(chosen: Path | None, parent: Path) -> Path:
-    """The user's folder if it is unused, or else a new one under `parent`, named for the time."""
+    """Returns the user's folder if it is unused, or a new one in `parent`, named for the time."""
     if chosen is not None:
         require_unused(chosen)
         chosen.mkdir(parents=True, exist_ok=True)
@@ -40,7 +40,7 @@ def claim_folder(chosen: Path | None, parent: Path) -> Path:
 
 @contextlib.contextmanager
 def hold_folder(folder: Path) -> Iterator[None]:
-    """Keep a second process out. The system drops the lock however the holder dies."""
+    """Keeps a second process out. The system drops the lock however the holder dies."""
     with (folder / _LOCK).open("w") as file:
         if sys.platform != "win32":
             import fcntl

@@ -31,7 +31,7 @@ _WIDE_ENOUGH_FOR_A_SIDE = 32
 
 
 def read_image(path: Path, bands: int | None = None) -> Picture:
-    """`bands` is a number of channels that is known to be meant, however odd the shape looks."""
+    """Returns a file's picture. `bands` channels are taken as meant, however odd the shape."""
     if path.suffix.lower() == ".npy":
         return _read_array(path, bands)
     with path.open("rb") as file:
@@ -117,7 +117,7 @@ def _require_sides(kind: str, sides: tuple[int, ...]) -> None:
 
 
 def stored_bits(suffix: str, bits: int) -> int:
-    """The depth at which a format keeps a picture of `bits`."""
+    """Returns the depth at which a format keeps a picture of `bits`."""
     return {".npy": 32, ".tif": bits, ".tiff": bits, ".png": min(bits, 16)}.get(suffix.lower(), 8)
 
 
@@ -126,7 +126,7 @@ def holds_anything(suffix: str) -> bool:
 
 
 def require_room(suffix: str, picture: Picture) -> None:
-    """That a format can hold a picture. Cheap, so it can come before the work."""
+    """Refuses a format that cannot hold a picture. It is cheap, so it can precede the work."""
     if holds_anything(suffix):
         return
     if picture.stack or picture.pixels.shape[-1] not in (1, 3):
@@ -138,7 +138,7 @@ def require_room(suffix: str, picture: Picture) -> None:
 
 
 def write_image(path: Path, picture: Picture) -> None:
-    """Integer formats clip to [0, 1]."""
+    """Writes a picture. Integer formats clip to [0, 1]."""
     suffix, bits = path.suffix.lower(), stored_bits(path.suffix, picture.bits)
     require_room(suffix, picture)
     samples = picture.pixels

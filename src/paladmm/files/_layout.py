@@ -75,7 +75,7 @@ def _without_numbering(table: Table, length: int | None) -> Table:
 
 
 def arrange(table: Table, wanted: Wanted) -> np.ndarray:
-    """The series in a table, one a row."""
+    """Returns the series in a table, one a row."""
     table = _without_numbering(table, None if wanted.any_length else wanted.shape[-1])
     rows, columns = table.values.shape
     length = max(rows, columns) if wanted.any_length else wanted.shape[-1]
@@ -96,7 +96,7 @@ def arrange(table: Table, wanted: Wanted) -> np.ndarray:
 
 
 def _by_polarisation(table: Table, columns: list[int]) -> list[int]:
-    """X before Y, or H before V, if the headings of two columns name them."""
+    """Orders X before Y, or H before V, if the headings of two columns name them."""
     for line in reversed(table.headings) if len(columns) == 2 else ():
         first, second = (
             {_POLARISATIONS[w] for w in _words(line[i]) if w in _POLARISATIONS} for i in columns
@@ -107,7 +107,7 @@ def _by_polarisation(table: Table, columns: list[int]) -> list[int]:
 
 
 def sample_rate_in(table: Table) -> float | None:
-    """In Hz, from a time column. It is in seconds, unless its heading has another unit."""
+    """Returns the rate in Hz from a time column, in seconds unless its heading has a unit."""
     for index, column in enumerate(table.values.T[: 2 if table.values.shape[1] > 2 else 1]):
         headings = " ".join(line[index] for line in table.headings)
         if not _is_axis(column, index == 0, may_be_a_ramp=True) or re.search(
@@ -126,7 +126,7 @@ def sample_rate_in(table: Table) -> float | None:
 
 
 def _given_roles(table: Table, roles: list[str]) -> list[str]:
-    """The user may count every column of the file, or only those with numbers."""
+    """Returns the columns' roles. The user may count all columns, or only those with numbers."""
     if len(roles) == len(table.positions):
         return roles
     if len(roles) > table.positions[-1] and set(roles[table.positions[-1] + 1 :]) <= {"skip"}:
@@ -135,7 +135,7 @@ def _given_roles(table: Table, roles: list[str]) -> list[str]:
 
 
 def _is_axis(column: np.ndarray, is_first: bool, may_be_a_ramp: bool) -> bool:
-    """A time or index column: real, and never turning back, however coarsely it was rounded."""
+    """Whether a column is a time or an index: real and never turning back, however rounded."""
     if len(column) < 8 or column.imag.any():
         return False
     times, steps = column.real, np.diff(column.real)

@@ -33,7 +33,7 @@ class Picture(NamedTuple):
 
 
 def to_unit_range(samples: np.ndarray) -> np.ndarray:
-    """Integers over their type's largest value; floats as they are."""
+    """Returns integers over their type's largest value, and floats as they are."""
     if samples.dtype.kind in "bf":
         return samples.astype(np.float32)
     if samples.dtype.kind == "c":
@@ -58,7 +58,7 @@ def require_pixels(shape: Shape) -> None:
 
 
 def upright(samples: np.ndarray, orientation: object) -> np.ndarray:
-    """Of (…, H, W, C)."""
+    """Returns (…, H, W, C) pixels turned as their orientation tag says."""
     if orientation in (5, 6, 7, 8):
         samples = samples.swapaxes(-3, -2)
     if orientation in (2, 3, 6, 7):
@@ -67,7 +67,7 @@ def upright(samples: np.ndarray, orientation: object) -> np.ndarray:
 
 
 def as_picture(samples: np.ndarray, has_alpha: bool, **known: Any) -> Picture:
-    """From (…, H, W, C). Only the file's own word makes the last channel alpha."""
+    """Returns (…, H, W, C) as a picture. Only the file's own word makes the last channel alpha."""
     values = to_unit_range(samples)
     require_finite(values, "row" if values.ndim == 3 else "plane")
     known.setdefault("bits", 32 if samples.dtype.kind == "f" else 8 * samples.dtype.itemsize)

@@ -17,7 +17,7 @@ _TYPE = re.compile(r"([cr])(f32|f64|i32|i16|i8|u32|u16|u8)(_le|_be)?")
 
 
 def read_sigmf(path: Path) -> tuple[np.ndarray, float | None]:
-    """(samples,) or (samples, channels), and their rate. The package scales integers to ±1."""
+    """Returns (samples,) or (samples, channels), and their rate. Integers are scaled to ±1."""
     import sigmf
 
     if path.suffix.lower() == ".sigmf-data" and not path.with_suffix(".sigmf-meta").exists():
@@ -40,7 +40,7 @@ def _has_headers(captures: list[dict[str, Any]]) -> bool:
 
 
 def _between_headers(about: dict[str, Any], data: Path) -> np.ndarray:
-    """The package counts the headers' bytes as samples."""
+    """Returns the samples without the headers' bytes, which the package counts as samples."""
     field, captures = about["global"].get, about["captures"]
     *_, sample_bytes = _sample_type(field("core:datatype"))
     require_size((data.stat().st_size // sample_bytes,))
@@ -59,7 +59,7 @@ def _between_headers(about: dict[str, Any], data: Path) -> np.ndarray:
 
 
 def _sample_type(name: str) -> tuple[np.dtype, int, int]:
-    """The type of a number, how many make a sample, and a sample's bytes."""
+    """Returns the type of a number, how many make a sample, and a sample's bytes."""
     if not (parsed := _TYPE.fullmatch(name.lower())):
         raise InputError(f"--raw takes a SigMF type such as cf32_le, ci16_le or cu8, not {name}")
     field, number, order = parsed.groups()
@@ -73,7 +73,7 @@ def read_raw(path: Path, sample_type: str) -> np.ndarray:
 
 
 def _decoded(content: bytes, sample_type: str) -> np.ndarray:
-    """Integers are scaled to ±1, as SigMF's are."""
+    """Returns the samples, with integers scaled to ±1 as SigMF's are."""
     dtype, parts, size = _sample_type(sample_type)
     if len(content) % size:
         raise InputError(f"truncated: its size is no whole number of {sample_type} samples")

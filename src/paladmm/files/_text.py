@@ -87,7 +87,7 @@ def _in_plain_spelling(line: str) -> str:
 
 
 def _unwrapped(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """A vector that R or Mathematica wrapped at the screen's edge, as one value a line."""
+    """Returns a vector that R or Mathematica wrapped at the screen's edge, as one value a line."""
     if lines and all(_R_POSITION.match(line) for _, line in lines):
         joined = ((n, _SPACED_IMAGINARY.sub(r"\1", line)) for n, line in lines)
         return [(n, cell) for n, line in joined for cell in line.split()[1:]]
@@ -120,7 +120,7 @@ def _decode(raw: bytes) -> str:
 
 
 def _number(cell: str, decimal: str | None) -> complex | float | None:
-    """None for text. NaN for what stands in a number's place, so that its row is reported."""
+    """Returns a number; None for text; NaN for a placeholder, so that its row is reported."""
     text = cell.strip("[]'=\" ").lower()
     if text.endswith(("i)", "j)")):  # round a real number, brackets may mean a minus sign
         text = text.strip("() ")
@@ -166,7 +166,7 @@ def _parse(line: int, text: str, delimiter: str, decimal: str | None) -> _Row:
 
 
 def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
-    """The one under which most of the text is numbers."""
+    """Returns the delimiter under which most of the text is numbers."""
     parsed = {d: [_parse(n, line, d, decimal) for n, line in lines] for d in _DELIMITERS}
 
     def unread(delimiter: str) -> int:
@@ -213,7 +213,7 @@ def _refuse_unclear_commas(rows: list[_Row]) -> None:
 
 
 def _tabulate(rows: list[_Row]) -> Table:
-    """Text may come above the numbers, below them or in columns of its own; nowhere else."""
+    """Returns the table. Text may come only above the numbers, below them or in its own columns."""
     votes: collections.Counter[tuple[int, ...]] = collections.Counter()
     for row in rows:
         votes[tuple(row.numbers)] += len(row.numbers)
@@ -250,12 +250,12 @@ def _tabulate(rows: list[_Row]) -> Table:
                 f"row {row.line} has {len(row.numbers)} numbers where others have {len(positions)}"
             )
         values.append([row.numbers[position] for position in positions])
-    doubts = _doubts(rows, positions, start, full[-1])
+    doubts = _suspect_cells(rows, positions, start, full[-1])
     return Table(np.array(values), positions, headings, rows[full[0]].line, doubts)
 
 
 def _has_column_numbers(rows: list[_Row]) -> bool:
-    """pandas heads its index with nothing, and unnamed columns with numbers."""
+    """Whether the heading is pandas': nothing over its index, and numbers over the columns."""
     first, below = rows[0], [row.numbers.get(0) for row in rows[1:]]
     if first.line < 0 or first.cells[0] or not first.numbers or not below:
         return False
@@ -277,8 +277,10 @@ def _are_settings(row: _Row, positions: list[int]) -> bool:
     return True
 
 
-def _doubts(rows: list[_Row], positions: list[int], start: int, last: int) -> tuple[str, ...]:
-    """Text next to the numbers, and gaps among them: the likeliest to be a bad sample first."""
+def _suspect_cells(
+    rows: list[_Row], positions: list[int], start: int, last: int
+) -> tuple[str, ...]:
+    """Returns text beside the numbers and gaps among them, the likeliest bad sample first."""
 
     def text_in(row: _Row, places: Iterable[int]) -> list[str]:
         return [

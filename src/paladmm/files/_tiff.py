@@ -24,7 +24,7 @@ def _area(series: Any) -> int:
 
 
 def _full_size_series(file: tifffile.TiffFile) -> list[Any]:
-    """Without thumbnails, masks and a pyramid's lower levels. Several are planes of one stack."""
+    """Returns the series but for thumbnails, masks and a pyramid's lower levels: one stack."""
     largest = max(file.series, key=_area)
     kept = []
     for series in file.series:
@@ -108,7 +108,7 @@ def _decoded(samples: np.ndarray, page: Any) -> Picture:
 
 
 def write_tiff(file: IO[bytes], samples: np.ndarray, picture: Picture) -> None:
-    """`samples` is (…, H, W, C), with the alpha if there is one."""
+    """Writes `samples` of shape (…, H, W, C), with the alpha if there is one."""
     channels, bands = samples.shape[-1], picture.pixels.shape[-1]
     is_colour = bands == 3 if picture.is_colour is None else picture.is_colour
     extras = ["unspecified"] * (bands - (3 if is_colour else 1))

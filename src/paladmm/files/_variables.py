@@ -40,7 +40,7 @@ Found = Iterator[tuple[str, Variable]]
 
 @contextlib.contextmanager
 def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
-    """Text, objects and empty arrays are left out. Nothing is ever unpickled."""
+    """Yields a file's arrays, but no text, objects or empty ones. Nothing is ever unpickled."""
     suffix = path.suffix.lower()
     with decoding(suffix), contextlib.ExitStack() as stack:
         if suffix == ".npz":
@@ -75,7 +75,7 @@ def _in_archive(archive: zipfile.ZipFile) -> Found:
 
 
 def _in_v5(path: Path) -> Found:
-    """One variable at a time, as SciPy stumbles over a file that has a string or an object."""
+    """Reads one variable at a time, as SciPy stumbles over a file with a string or an object."""
     import scipy.io
 
     with path.open("rb") as file:
@@ -152,7 +152,7 @@ def _holds_references(item: Any) -> bool:
 
 
 def read_variable(path: Path, wanted: str | None) -> np.ndarray:
-    """The named array; or the only one. Real arrays named as I,Q are parts; others are stacked."""
+    """Returns the named array, or the only one. Real ones named I,Q are parts; others stack."""
     with open_variables(path) as variables:
         names = [name.strip() for name in wanted.split(",")] if wanted else _obvious(variables)
         parts = [_named(variables, name) for name in names]
@@ -171,7 +171,7 @@ def read_variable(path: Path, wanted: str | None) -> np.ndarray:
 
 
 def read_number(path: Path, names: tuple[str, ...]) -> float | None:
-    """The first single number that has one of these names, in any case and in any struct."""
+    """Returns the first single number with one of these names, in any case and in any struct."""
     with open_variables(path) as variables:
         for name, variable in variables.items():
             if name.lower().rpartition(".")[2] in names and math.prod(variable.shape) == 1:
@@ -202,7 +202,7 @@ def _obvious(variables: Mapping[str, Variable]) -> list[str]:
 
 
 def _named(variables: Mapping[str, Variable], name: str) -> np.ndarray:
-    """A cell or struct array of equal vectors, named without an index, gives one of them a row."""
+    """Returns a named array. A cell or struct array of equal vectors gives one of them a row."""
     if name in variables:
         return variables[name].read()
     members = [v for key, v in variables.items() if re.sub(r"[({]\d+[)}]", "", key) == name]

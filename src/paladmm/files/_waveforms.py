@@ -23,12 +23,12 @@ READABLE_SUFFIXES = (*WAVEFORM_SUFFIXES, *SIGMF_SUFFIXES)
 
 
 def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
-    """An array of shape (captures, *wanted.shape), as complex64 or float32."""
+    """Returns an array of shape (captures, *wanted.shape), as complex64 or float32."""
     return read_sampled(path, wanted)[0]
 
 
 def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
-    """Also the sample rate in Hz, if the file tells it."""
+    """Returns the captures, and the sample rate in Hz if the file tells it."""
     suffix, rate = path.suffix.lower(), None
     if wanted.raw or suffix in RAW_SUFFIXES:
         captures = _from_stream(read_raw(path, wanted.raw or "cf32_le"), wanted)
@@ -58,7 +58,7 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
 
 
 def _from_stream(samples: np.ndarray, wanted: Wanted) -> np.ndarray:
-    """One capture after another. Channels, where there are several, take turns."""
+    """Returns the captures that follow one another in a stream. Its channels take turns."""
     require_finite(samples, "sample")
     if wanted.any_length:
         channels = math.prod(wanted.shape[:-1])
@@ -119,7 +119,7 @@ def _from_array(array: np.ndarray, wanted: Wanted) -> np.ndarray:
 
 
 def write_waveforms(path: Path, captures: np.ndarray, name: str, in_turns: bool = False) -> None:
-    """A single capture loses its leading axis. `name` is the variable's in .npz and .mat.
+    """Writes captures, a single one without its first axis. `name` is for .npz and .mat.
 
     With `in_turns`, a capture's first axis is its channels: columns of text, interleaved if raw.
     """
@@ -139,7 +139,7 @@ def write_waveforms(path: Path, captures: np.ndarray, name: str, in_turns: bool 
 
 
 def _as_text(captures: np.ndarray, delimiter: str) -> str:
-    """One sample a row; one capture a column, or two if it is complex."""
+    """Returns a table with a sample a row, and a capture a column, or two if it is complex."""
     if captures.ndim != 2:
         raise InputError(f"text cannot hold samples of shape {captures.shape[1:]}; use .npy")
     columns = np.ascontiguousarray(captures.T)

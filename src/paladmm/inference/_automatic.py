@@ -72,7 +72,7 @@ class AutomaticSolver(Solver):
         return _steps(problem, self.prior, self.iterations)
 
     def distance(self, state: State, previous: State) -> Tensor:
-        """A step that was taken back is no sign of convergence, so it counts as a long one."""
+        """Returns the change in x and z. A step that was taken back counts as a long one."""
         x, z, _ = changes(state, previous)
         return x.maximum(z).where(x != 0, torch.finfo(x.dtype).max)
 
@@ -116,9 +116,9 @@ def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
         variance = variance.maximum(least)
         # The first misfits are far above the noise, so they may only lower its estimate.
         # Where x could explain all of y, the misfit shows the prior's bias rather than the noise.
-        is_telling = metric.determined(variance) < readings / 2
-        judged = judged.where(is_telling, least) if knows_noise else judged
-        may_rise = is_telling & (k > _SETTLING)
+        shows_noise = metric.determined(variance) < readings / 2
+        judged = judged.where(shows_noise, least) if knows_noise else judged
+        may_rise = shows_noise & (k > _SETTLING)
         variance = judged.clamp(_FALL * variance, (_RISE * variance).where(may_rise, variance))
         rho = _PENALTY * variance
         used.append(Parameters(torch.ones_like(rho), rho, rho, variance / _ROUGHNESS))

@@ -40,7 +40,7 @@ def solve(
     mask: Any = None,
     local_steps: int | None = None,
 ) -> Result:
-    """Minimise ½‖F(x) − y‖² + λR(x) for each sample, real or complex, by PA-LADMM:
+    """Minimises ½‖F(x) − y‖² + λR(x) for each sample, real or complex, by PA-LADMM:
 
         z ← prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)
         x ← (L_x x + ρz − u − ∇½‖F(x) − y‖²) / (L_x + ρ)

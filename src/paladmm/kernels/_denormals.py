@@ -18,7 +18,7 @@ _MODE = ir.IntType(32)
 
 
 def _exchange(builder: Any, instruction: str, mode: Any) -> Any:
-    """Run `stmxcsr` or `ldmxcsr` on a slot that holds `mode`, and give what it holds then."""
+    """Runs `stmxcsr` or `ldmxcsr` on a slot that holds `mode`, and returns what it holds then."""
     slot = cgutils.alloca_once_value(builder, mode)
     if _IS_X86:
         signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
@@ -30,7 +30,7 @@ def _exchange(builder: Any, instruction: str, mode: Any) -> Any:
 
 @contextlib.contextmanager
 def flushing_denormals(builder: Any) -> Iterator[None]:
-    """The code that is emitted within runs with flushing on, for its own thread."""
+    """Makes the code that is emitted within flush denormals to zero, on its own thread."""
     previous = _exchange(builder, "stmxcsr", _MODE(0))
     _exchange(builder, "ldmxcsr", builder.or_(previous, _MODE(_FLUSH_INPUTS_AND_RESULTS)))
     yield

@@ -57,7 +57,7 @@ def entry(table: np.ndarray, index: int) -> Complex:
 
 @inline
 def _analyse(a: Complex, b: Complex, c: Complex, d: Complex) -> tuple[Complex, ...]:
-    """A 4-point DFT, with its outputs in the order 0, 2, 1, 3."""
+    """Returns a 4-point DFT, with its outputs in the order 0, 2, 1, 3."""
     even_sum, p = _sum_and_difference(a, c)
     odd_sum, q = _sum_and_difference(b, d)
     zeroth, second = _sum_and_difference(even_sum, odd_sum)
@@ -66,7 +66,7 @@ def _analyse(a: Complex, b: Complex, c: Complex, d: Complex) -> tuple[Complex, .
 
 @inline
 def _synthesise(a: Complex, b: Complex, c: Complex, d: Complex) -> tuple[Complex, ...]:
-    """The adjoint of `_analyse`."""
+    """Returns the adjoint of `_analyse`."""
     even_sum, odd_sum = _sum_and_difference(a, b)
     p, q = _sum_and_difference(c, d)
     zeroth, second = _sum_and_difference(even_sum, p)
@@ -89,7 +89,7 @@ def _write_four(work: np.ndarray, at: int, gap: int, values: tuple[Complex, ...]
 
 @inline
 def _quarter_turns(a: Complex, b: Complex) -> tuple[Complex, Complex]:
-    """a − ib and a + ib."""
+    """Returns a − ib and a + ib."""
     return (a[0] + b[1], a[1] - b[0]), (a[0] - b[1], a[1] + b[0])
 
 
@@ -105,7 +105,7 @@ def plus(a: Complex, b: Complex) -> Complex:
 
 @inline
 def _three_points(a: Complex, b: Complex, c: Complex) -> tuple[Complex, ...]:
-    """A 3-point DFT. Its adjoint is the same, with the last two outputs exchanged."""
+    """Returns a 3-point DFT. Its adjoint is the same, with the last two outputs exchanged."""
     total, difference = _sum_and_difference(b, c)
     centre = a[0] - total[0] * 0.5, a[1] - total[1] * 0.5
     first, second = _quarter_turns(centre, (difference[0] * _SIN_THIRD, difference[1] * _SIN_THIRD))
@@ -114,7 +114,7 @@ def _three_points(a: Complex, b: Complex, c: Complex) -> tuple[Complex, ...]:
 
 @inline
 def _five_points(a: Complex, b: Complex, c: Complex, d: Complex, e: Complex) -> tuple[Complex, ...]:
-    """A 5-point DFT. Its adjoint is the same, with the last four outputs reversed."""
+    """Returns a 5-point DFT. Its adjoint is the same, with the last four outputs reversed."""
     outer, outer_difference = _sum_and_difference(b, e)
     inner, inner_difference = _sum_and_difference(c, d)
     first, fourth = _quarter_turns(
@@ -205,7 +205,7 @@ def _stage(
 def transform(
     work: np.ndarray, start: int, twiddles: np.ndarray, radices: np.ndarray, inverse: bool
 ) -> None:
-    """All but the innermost stage, which `filter_innermost` fuses with the filter."""
+    """Runs all but the innermost stage, which `filter_innermost` fuses with the filter."""
     span = len(twiddles)
     for radix in radices[:-1]:
         if not inverse:
@@ -219,7 +219,7 @@ def transform(
 
 @routine
 def innermost(work: np.ndarray, start: int, radix: int, size: int, inverse: bool) -> None:
-    """The stage that `transform` leaves out, on its own. The size must be even."""
+    """Runs the stage that `transform` leaves out, on its own. The size must be even."""
     for at in range(start, start + size * SAMPLE, radix * SAMPLE):
         if radix == 2:
             a, b = _sum_and_difference(read(work, at), read(work, at + SAMPLE))
@@ -233,7 +233,7 @@ def innermost(work: np.ndarray, start: int, radix: int, size: int, inverse: bool
 
 @routine
 def filter_innermost(work: np.ndarray, start: int, radix: int, response: np.ndarray) -> None:
-    """The innermost stage needs no twiddles. Its radix is 4, 2, or 1 for an odd length."""
+    """Filters within the innermost stage, of radix 4, 2 or 1, which needs no twiddles."""
     if radix == 4:
         for j in range(0, len(response), 4):
             a, b, c, d = _read_four(work, start + j * SAMPLE, SAMPLE)
@@ -259,7 +259,7 @@ def filter_innermost(work: np.ndarray, start: int, radix: int, response: np.ndar
 def convolve(
     work: np.ndarray, start: int, twiddles: np.ndarray, radices: np.ndarray, response: np.ndarray
 ) -> None:
-    """Filter the samples from `start` on with a response from `plan_response`."""
+    """Filters the samples from `start` on with a response from `plan_response`."""
     transform(work, start, twiddles, radices, False)
     filter_innermost(work, start, radices[-1], response)
     transform(work, start, twiddles, radices, True)
@@ -284,7 +284,7 @@ def _radices(size: int) -> list[int] | None:
 
 @functools.lru_cache(maxsize=16)
 def plan_transform(length: int) -> Plan:
-    """A length with a prime factor above 5 is padded to at least twice itself."""
+    """Returns the plan. A length with a prime factor above 5 is padded to at least twice itself."""
     size = length if _radices(length) else fast_length(2 * length - 1)
     radices = _radices(size) or []
     order = np.zeros(1, np.intp)
@@ -296,7 +296,7 @@ def plan_transform(length: int) -> Plan:
 
 
 def plan_response(transfers: np.ndarray) -> np.ndarray:
-    """Transfer functions along the last axis, as `convolve` takes them.
+    """Returns transfer functions along the last axis, as `convolve` takes them.
 
     Where the plan pads, the impulse response is repeated on both sides of zero, which gives the
     same circular convolution.

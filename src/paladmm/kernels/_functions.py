@@ -26,7 +26,7 @@ _UP_TO_ONE = tuple(_FITTED.coef.tolist())
 
 @inline
 def exp_negative_up_to_one(x: Pack) -> Pack:
-    """e^−x for 0 ≤ x ≤ 1, in a third of the operations."""
+    """Returns e^−x for 0 ≤ x ≤ 1, in a third of the operations."""
     r, (c0, c1, c2, c3, c4, c5, c6) = value_of(x), _UP_TO_ONE
     r2 = r * r
     value = (c0 + r * c1) + r2 * ((c2 + r * c3) + r2 * ((c4 + r * c5) + r2 * c6))
@@ -35,7 +35,7 @@ def exp_negative_up_to_one(x: Pack) -> Pack:
 
 @inline
 def exp_negative(x: Pack) -> Pack:
-    """e^−x for x ≥ 0."""
+    """Returns e^−x for x ≥ 0."""
     plain = value_of(x)
     whole = nearest_whole(plain * -_LOG2_E)
     r = plain * _LOG2_E + whole  # a product of its own, so that it is fused and not rounded
@@ -60,7 +60,7 @@ def _any_cos_sin(angle: Pack) -> tuple[Pack, Pack]:
 
 @inline
 def cos_sin(angle: Pack) -> tuple[Pack, Pack]:
-    """A solver's steps turn by little, which a short series covers. No lane depends on another."""
+    """Returns cos and sin, by a short series for a solver's small angles, each lane for itself."""
     plain = value_of(angle)
     q = plain * plain
     cosine = 1.0 + q * (-1 / 2 + q * (1 / 24 + q * (-1 / 720)))

@@ -2,7 +2,7 @@
 
 
 def fast_length(least: int) -> int:
-    """The next size that suits the kernels' FFT: a multiple of 4 with no prime factor above 5."""
+    """Returns the next size for the kernels' FFT: a multiple of 4 with no prime factor above 5."""
     size = least + -least % 4
     while 30 ** size.bit_length() % size:
         size += 4

@@ -20,7 +20,7 @@ def routine(function: Callable[..., Any]) -> Any:
 
 
 def entry_point(function: Callable[..., Any]) -> Any:
-    """Compiled to release the GIL, and cached on disk if any folder is writable."""
+    """Compiles a function to release the GIL, and caches it on disk if any folder is writable."""
     # Numba watches the entry point's own file alone, and names the cache after the function.
     shared = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     function.__qualname__ += f"_{zlib.crc32(shared):08x}"

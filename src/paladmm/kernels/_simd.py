@@ -64,7 +64,7 @@ def _call(builder: Any, operation: str, *vectors: Any) -> Any:
 
 
 def _emit_product(builder: Any, left: Any, right: Any, addend: Sequence[Any] = ()) -> list[Any]:
-    """left · right + addend, each a value with or without a tangent."""
+    """Emits left · right + addend, each a value with or without a tangent."""
     result = dict(enumerate(addend))
     for i, j in itertools.product(range(len(left)), range(len(right))):
         if i + j in result:
@@ -80,7 +80,7 @@ def _factors(builder: Any, kind: _ProductType, value: Any) -> tuple[list[Any], l
 
 
 def _split(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
-    """The vectors of a pack. A scalar is repeated across the lanes."""
+    """Returns the vectors of a pack. A scalar is repeated across the lanes."""
     if isinstance(kind, _ProductType):
         return _emit_product(builder, *_factors(builder, kind, value))
     if isinstance(kind, _PackType):
@@ -96,7 +96,7 @@ def _multiply_out(context: Any, builder: Any, kind: _ProductType, _: Any, value:
 
 
 def _lanewise(kinds: tuple[Any, ...], result: _PackType, emit: Callable[..., list[Any]]) -> Any:
-    """An intrinsic whose result is `emit(builder, *vectors of each argument)`."""
+    """Returns an intrinsic whose result is `emit(builder, *vectors of each argument)`."""
 
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(signature.args, arguments, strict=True)
@@ -111,7 +111,7 @@ def _parts(kind: Any) -> int:
 
 
 def _add(left: Any, right: Any, subtract: bool) -> Any:
-    """left ± right. Of two products, the left is rounded and the right is fused."""
+    """Emits left ± right. Of two products, the left is rounded and the right is fused."""
 
     def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
         def signed(vectors: list[Any]) -> list[Any]:
@@ -159,13 +159,13 @@ _PLAIN = _PackType(1)
 
 @intrinsic
 def value_of(_: Any, x: Any) -> Any:
-    """x without its tangent."""
+    """Returns x without its tangent."""
     return _lanewise((x,), _PLAIN, lambda builder, x: x[:1])
 
 
 @intrinsic
 def chain(_: Any, value: Any, slope: Any, x: Any) -> Any:
-    """f(x) with its tangent, given the plain values of f and f′."""
+    """Returns f(x) with its tangent, given the plain values of f and f′."""
 
     def emit(builder: Any, value: Any, slope: Any, x: Any) -> list[Any]:
         return value + _emit_product(builder, slope, x)[1:]
@@ -175,7 +175,7 @@ def chain(_: Any, value: Any, slope: Any, x: Any) -> Any:
 
 @intrinsic
 def where_above(_: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where x > limit. NaN lanes take `otherwise`."""
+    """Returns `then` in the lanes where x > limit. NaN lanes take `otherwise`."""
 
     def emit(builder: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> list[Any]:
         return [builder.select(builder.fcmp_ordered(">", x[0], limit[0]), then[0], otherwise[0])]
@@ -197,7 +197,7 @@ def any_above(_: Any, x: Any, limit: Any) -> Any:
 
 @intrinsic
 def swap_lanes(_: Any, x: Any, distance: Any) -> Any:
-    """Lane i takes the value of lane i XOR `distance`, which is a constant."""
+    """Returns a pack whose lane i has the value of lane i XOR `distance`, which is a constant."""
     if not isinstance(distance, types.IntegerLiteral):
         return None
     order = _INTEGERS([lane ^ distance.literal_value for lane in range(LANES)])
@@ -213,7 +213,7 @@ def nearest_whole(_: Any, x: Any) -> Any:
 
 @intrinsic
 def power_of_two(_: Any, exponent: Any) -> Any:
-    """2^exponent for whole exponents in [−126, 127], built in the float's exponent bits."""
+    """Returns 2^exponent for whole exponents in [−126, 127], built in the exponent's bits."""
 
     def emit(builder: Any, exponent: Any) -> list[Any]:
         biased = builder.fadd(exponent[0], _FLOATS([2.0**23 + 127] * LANES))
@@ -225,7 +225,7 @@ def power_of_two(_: Any, exponent: Any) -> Any:
 
 @intrinsic
 def fraction_of_turn(_: Any, angle: Any) -> Any:
-    """angle / 2π, less its nearest whole number. In float64, so large angles stay accurate."""
+    """Returns angle / 2π less its nearest whole number, in float64 for large angles' sake."""
 
     def emit(builder: Any, angle: Any) -> list[Any]:
         per_radian = _DOUBLES([0.15915494309189535] * LANES)
@@ -236,7 +236,7 @@ def fraction_of_turn(_: Any, angle: Any) -> Any:
 
 
 def _addresses(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> list[Any]:
-    """Where element `index` lies in each row of a contiguous array."""
+    """Returns where element `index` lies in each row of a contiguous array."""
     fields = context.make_array(kind)(context, builder, array)
     first = builder.gep(fields.data, [index])
     if kind.ndim == 1:
@@ -246,7 +246,7 @@ def _addresses(context: Any, builder: Any, kind: Any, array: Any, index: Any) ->
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """The pack that starts at `index`. Bounds are not checked."""
+    """Returns the pack that starts at `index`. Bounds are not checked."""
 
     def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         vectors = [
@@ -272,7 +272,7 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
 
 @intrinsic
 def copy_lane(_: Any, array: Any, target: Any, source: Any, factor: Any) -> Any:
-    """array[..., target] = factor · array[..., source], for one element."""
+    """Sets array[..., target] = factor · array[..., source], for one element."""
 
     def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         targets = _addresses(context, builder, array, arguments[0], arguments[1])

@@ -34,7 +34,7 @@ _GOMP_PARALLEL = ir.FunctionType(
 
 
 def _find_openmp() -> int:
-    """The entry to torch's own OpenMP team, where the platform exposes it.
+    """Returns the entry to torch's own OpenMP team, where the platform exposes it.
 
     That team spins for a while after each torch operation, so threads of our own would have to
     fight it for the cores.
@@ -55,7 +55,7 @@ def _count_up(builder: Any, counter: Any) -> Any:
 
 @intrinsic
 def take_ticket(_: Any, tickets: Any) -> Any:
-    """The next item that no thread has taken: an atomic tickets[0]++."""
+    """Returns the next item that no thread has taken: an atomic tickets[0]++."""
 
     def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return _count_up(builder, context.make_array(tickets)(context, builder, arguments[0]).data)
@@ -64,7 +64,7 @@ def take_ticket(_: Any, tickets: Any) -> Any:
 
 
 def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """Arrays without their reference counts, for which the threads would contend."""
+    """Returns arrays without their reference counts, for which the threads would contend."""
     if isinstance(kind, types.Array):
         fields = context.make_array(kind)(context, builder, value)
         fields.meminfo = fields.meminfo.type(None)
@@ -76,7 +76,7 @@ def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _define_share(context: Any, module: Any, kernel: Any, job: Any, record: Any) -> Any:
-    """The C function that each thread runs. Its argument points to (job, seats, failures)."""
+    """Emits the C function that each thread runs. It takes a pointer to (job, seats, failures)."""
     spaces_kind, tickets_kind, argument_kinds = job
     work_kind = spaces_kind.copy(ndim=spaces_kind.ndim - 1)
     signature = kernel.get_call_type(
@@ -111,7 +111,7 @@ def _define_share(context: Any, module: Any, kernel: Any, job: Any, record: Any)
 
 @intrinsic
 def on_each_thread(_: Any, kernel: Any, team: Any, job: Any) -> Any:
-    """The body of a kernel's entry point. It gives the number of threads that failed."""
+    """Runs a kernel on each thread, as an entry point's body. Returns how many failed."""
 
     def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
         zero = cgutils.intp_t(0)
@@ -132,7 +132,7 @@ def on_each_thread(_: Any, kernel: Any, team: Any, job: Any) -> Any:
 
 
 def _workspaces(threads: int, parts: int, size: int) -> np.ndarray:
-    """Aligned scratch memory for each thread: 1-D for plain numbers, two rows for dual ones."""
+    """Returns each thread's aligned scratch: 1-D for plain numbers, two rows for dual ones."""
     size += -size % 1024 + 144  # keeps a value and its tangent in different cache sets
     if (needed := 4 * parts * size) > _limits.WORKSPACE_BYTES:
         raise InputError(
@@ -153,7 +153,7 @@ def run_in_parallel(
     scratch: int,
     parts: int = 1,
 ) -> None:
-    """`launch(team, job)` is an entry point whose body is `on_each_thread(kernel, team, job)`."""
+    """Runs `launch(team, job)`, an entry point whose body is `on_each_thread`."""
     threads = max(1, min(torch.get_num_threads(), most_threads))
     spaces, tickets = _workspaces(threads, parts, scratch), np.zeros(1, np.int64)
     if threads == 1:

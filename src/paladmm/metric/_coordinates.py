@@ -15,7 +15,7 @@ _LONGEST_BY_MATRIX = 512
 
 
 class Fields(Measured):
-    """x, warped, centred and scaled, as real fields of shape (B, fields, *grid).
+    """The map from x to warped, centred and scaled real fields, of shape (B, fields, *grid).
 
     `form` is [is complex, the fields' axis comes last, *x's shape]. The other buffers have the
     fields' shape. `low` and `high` bound what the physics is given, and `floor` the estimate.
@@ -43,7 +43,7 @@ class Fields(Measured):
         super()._load_from_state_dict(*arguments)
 
     def arranged(self, x: Tensor) -> Tensor:
-        """In the fields' shape, but still in the user's units."""
+        """Returns x in the fields' shape, but still in the user's units."""
         is_complex, comes_last, *_ = self._plan
         x = x.movedim(-1, 1) if comes_last else x
         if is_complex:
@@ -80,17 +80,17 @@ class Fields(Measured):
         return fields.clamp(self.low, self.high)
 
     def signal(self, fields: Tensor) -> Tensor:
-        """The inverse of `of`, for fields within the bounds."""
+        """Returns x for fields within the bounds. It is the inverse of `of`."""
         warped = torch.addcmul(self.offset, fields, self.scale)
         return self.as_given(self._by_warp(warped, torch.exp, lambda v: (1 + v) / (1 - v)))
 
     def estimate(self, fields: Tensor) -> Tensor:
-        """Training can still pull a value back from beyond a bound."""
+        """Returns x within its bounds. Training can still pull a value back from beyond one."""
         bounded = self.bounded(fields.detach()).maximum(self.floor)
         return self.signal(bounded + (fields - fields.detach()))
 
     def pull_back(self, fields: Tensor, gradient: Tensor) -> Tensor:
-        """A gradient with respect to `signal(fields)`, as one with respect to the fields."""
+        """Turns a gradient with respect to `signal(fields)` into one for the fields."""
         slope = self.scale
         if self._plan[3] != {PLAIN}:
             warped = torch.addcmul(self.offset, fields, self.scale)
@@ -99,12 +99,12 @@ class Fields(Measured):
         return self.arranged(gradient) * slope
 
     def relative_error(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        """Each sample's squared error in the user's units, over each field's variance."""
+        """Returns each sample's squared error in the user's units, over each field's variance."""
         return (self.arranged(estimate - truth) / self.spread).square().flatten(1).mean(1)
 
 
 def _along_last(values: Tensor, basis: int, inverse: bool) -> Tensor:
-    """An orthonormal transform: the DCT-II, or Hartley's, which is its own inverse."""
+    """Returns an orthonormal transform: the DCT-II, or Hartley's, which is its own inverse."""
     size = values.shape[-1]
     if basis == PERIODIC:
         spectrum = torch.fft.fft(values, norm="ortho")
@@ -124,7 +124,7 @@ def _matrix(size: int, basis: int, device: torch.device, dtype: torch.dtype) -> 
 
 
 def transform(fields: Tensor, basis: int, inverse: bool = False) -> Tensor:
-    """Along each axis of the grid."""
+    """Returns the fields' coefficients in a basis, along each axis of the grid; or the inverse."""
     for _ in range(fields.ndim - 2):
         if (size := fields.shape[-1]) > _LONGEST_BY_MATRIX:
             fields = _along_last(fields, basis, inverse)
@@ -164,20 +164,20 @@ class Whitening(Measured):
         return torch.addmm(across * w, (w @ self.axes) * (along - across), self.axes.T)
 
     def change(self, w: Tensor) -> Tensor:
-        """S w"""
+        """Returns S w."""
         coefficients = self._stretched(w, 1).view(len(w), *self.mean.shape) * self.spectrum
         return transform(coefficients, self._basis, inverse=True) * self.envelope
 
     def coefficients(self, change: Tensor) -> Tensor:
-        """In the basis, over their usual size."""
+        """Returns a change's coefficients in the basis, over their usual size."""
         return (transform(change / self.envelope, self._basis) / self.spectrum).flatten(1)
 
     def step_for(self, change: Tensor) -> Tensor:
-        """S⁻¹ change"""
+        """Returns S⁻¹ change."""
         return self._stretched(self.coefficients(change), -1)
 
     def pull_back(self, gradient: Tensor) -> Tensor:
-        """Sᵀ gradient"""
+        """Returns Sᵀ gradient."""
         coefficients = transform(gradient * self.envelope, self._basis) * self.spectrum
         return self._stretched(coefficients.flatten(1), 1)
 
@@ -189,7 +189,7 @@ class Whitening(Measured):
 
 
 class View(NamedTuple):
-    """Fields, flipped along some axes and then perhaps with their last two exchanged."""
+    """A way to see fields: flipped along some axes, then perhaps with the last two exchanged."""
 
     flipped: tuple[int, ...] = ()
     is_transposed: bool = False

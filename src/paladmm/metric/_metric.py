@@ -32,7 +32,7 @@ class Metric(Measured):
         return self._scaled(v, self.values.sqrt(), self.rest.sqrt())
 
     def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
-        """(L_x M + ρ)⁻¹v. It is exact if V is empty or `rest` is constant, and always symmetric."""
+        """Returns (L_x M + ρ)⁻¹v: exact if V is empty or `rest` is constant, always symmetric."""
         return self._scaled(v, 1 / (l_x * self.values + rho), 1 / (l_x * self.rest + rho))
 
     def _scaled(self, v: Tensor, along: Tensor, across: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class Metric(Measured):
         return torch.addmm(outside, along * within - outside @ self.vectors, self.vectors.T)
 
     def determined(self, rho: Tensor) -> Tensor:
-        """How many numbers the data decides, against a prior of precision ρ."""
+        """Returns how many numbers the data decides, against a prior of precision ρ."""
         size, rank = self.vectors.shape
         shares = [values / (values + rho) for values in (self.values, self.rest)]
         return shares[0].sum(-1, True) + shares[1].mean(-1, True) * (size - rank)
@@ -79,7 +79,7 @@ class SampleMetrics:
 
 
 def principal_axes(rows: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """The largest eigenvalues of rowsᵀrows, and its eigenvectors as columns."""
+    """Returns the largest eigenvalues of rowsᵀrows, and its eigenvectors as columns."""
     rows = rows.double()
     is_wide = len(rows) < rows.shape[1]
     values, vectors = torch.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
@@ -89,7 +89,7 @@ def principal_axes(rows: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
 
 def exact_metric(jacobian: Tensor, floor: float = _NEGLIGIBLE) -> Metric:
-    """JᵀJ."""
+    """Returns JᵀJ."""
     values, vectors = principal_axes(jacobian.cpu(), jacobian.shape[1])
     kept = values > floor
     metric = Metric(vectors=vectors[:, kept], values=values[kept], rest=values.new_zeros(1))
@@ -97,7 +97,7 @@ def exact_metric(jacobian: Tensor, floor: float = _NEGLIGIBLE) -> Metric:
 
 
 def measure_metric(probes: Tensor, floor: float = _NEGLIGIBLE) -> Metric:
-    """The mean of JᵀJ, from rows Jᵀr for random r of unit variance.
+    """Returns the mean of JᵀJ, from rows Jᵀr for random r of unit variance.
 
     With few probes for many unknowns, a sample's eigenvalues are far too large. They are then
     measured on held-out probes, which also choose the rank, and a diagonal holds what is left.
@@ -113,7 +113,7 @@ def measure_metric(probes: Tensor, floor: float = _NEGLIGIBLE) -> Metric:
 
 
 def _on_axes(vectors: Tensor, probes: Tensor, prior: float) -> tuple[float, Metric]:
-    """Also log det(M + prior), which is least for the M that makes the probes most likely."""
+    """Returns a metric after log det(M + prior), which is least where the probes are likeliest."""
     within = probes @ vectors
     values, free = within.square().mean(0), (1 - vectors.square().sum(1)).clamp(min=1e-6)
     rest = (probes - within @ vectors.T).square().mean(0) / free
@@ -128,7 +128,7 @@ class Secants:
         self.pairs: list[tuple[Tensor, Tensor]] = []
 
     def add(self, step: Tensor, change: Tensor) -> None:
-        """`change` is the gradient's. A pair that shows no positive curvature is left out."""
+        """Adds a step and its gradient's `change`, unless they show no positive curvature."""
         curvature = dot(step, change)
         usable = curvature.isfinite() & (curvature > 0)
         self.pairs = [*self.pairs[1 - _SECANTS :], (step.where(usable, 0), change.where(usable, 0))]
@@ -136,7 +136,7 @@ class Secants:
     def solve(
         self, v: Tensor, rho: Tensor | float, first_guess: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """(H + ρ)⁻¹v for an H that agrees with the pairs, by the two-loop recursion."""
+        """Returns (H + ρ)⁻¹v for an H that agrees with the pairs, by the two-loop recursion."""
         undone = []
         for step, change in reversed(self.pairs):
             change = change + rho * step

@@ -29,7 +29,7 @@ class Noise(Measured):
         return y - (torch.view_as_complex(self.bias) if y.is_complex() else self.bias[..., 0])
 
     def of(self, physics: Physics, y: Tensor) -> Tensor:
-        """σ, shaped to broadcast against y."""
+        """Returns σ, shaped to broadcast against y."""
         if self.sigma.numel():
             return self.sigma
         if isinstance(physics, Joined):
@@ -75,7 +75,7 @@ class NoiseResponse(Measured):
         return excess.flatten(1).nanmean(1, True).nan_to_num(0, 0, 0)
 
     def learn(self, weights: Tensor, probes: Tensor) -> Tensor:
-        """Gives the probes as they would be at the usual weights."""
+        """Measures `usual` and `power`, and returns the probes as they are at those weights."""
         self.usual = weights.log().where(weights > 0, torch.nan).nanmean(0)
         level, size = self.level(weights), norm(probes)[:, None].clamp(min=1e-30).log()
         slope = (level * (size - size.mean())).mean() / (level.square().mean() + _ALIKE**2)
@@ -83,6 +83,6 @@ class NoiseResponse(Measured):
         return probes / (self.power * level).exp()
 
     def factor(self, weights: Tensor, expected: Tensor) -> Tensor:
-        """On M, for samples that have these weights where the model would expect those."""
+        """Returns the factor on M for samples with these weights, where those were expected."""
         level = self.level(weights) - (1 - self.power) * self.level(expected)
         return (2 * level).exp()

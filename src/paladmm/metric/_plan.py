@@ -31,7 +31,7 @@ def plan_rounds(iterations: int, rounds: int, linear: int) -> list[Round]:
 
 
 def gaussian_plan(gradients: int) -> list[Round]:
-    """One round, with nothing learned."""
+    """Returns a plan of one round, with nothing learned."""
     return [Round(range(gradients), range(0))]
 
 
@@ -41,7 +41,7 @@ def gaussian_only(plan: list[Round]) -> list[Round]:
 
 
 def starting_parameters(plan: list[Round]) -> dict[str, list[float]]:
-    """The Gaussian iterations' own, and where training starts from for the learned ones."""
+    """Returns the Gaussian iterations' parameters, and the learned ones' before training."""
     rows: list[tuple[float, ...]] = []
     for number, (solving, learned) in enumerate(plan):
         precision = 3.0 if number else 1.0

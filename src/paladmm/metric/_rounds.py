@@ -89,7 +89,7 @@ class MetricSolver(UnrolledSolver):
         return x
 
     def diverged(self, problem: Problem, x: Tensor) -> Tensor:
-        """The bounds hold x in, so only NaN counts. A poor fit to y gets a warning instead."""
+        """Returns the samples with NaN. The bounds hold x in, and a poor fit gets a warning."""
         return ~x.isfinite().flatten(1).all(1)
 
     @torch.no_grad()
@@ -109,7 +109,7 @@ class MetricSolver(UnrolledSolver):
         return [self.geometry.estimate(path[-1]) for path in paths]
 
     def exact(self, problem: Problem) -> list[Tensor]:
-        """The steps that call the PDE solver are not trained, so this is a replay too."""
+        """Returns a replay too, as the steps that call the PDE solver are not trained."""
         return self.replay(problem, self.store(problem))
 
     def fallbacks(self, sample: Problem) -> Iterator[Solver]:
@@ -126,7 +126,7 @@ class MetricSolver(UnrolledSolver):
         return dataclasses.replace(self, plan=plan)
 
     def _plan_for(self, problem: Problem) -> list[Round]:
-        """A prior that has always had a sensor's help can do worse than the mean without it."""
+        """Returns the plan. Without a sensor, the learned prior can be worse than the mean."""
         lacks_one = isinstance(physics := problem.readings.physics, Joined) and physics.absent
         return gaussian_only(self.plan) if lacks_one and not self.geometry.training else self.plan
 

@@ -47,7 +47,7 @@ def guarded_states(
     shortening: Callable[[Tensor], Tensor | float],
     first: tuple[Tensor, Tensor] | None = None,
 ) -> Iterator[tuple[State, State]]:
-    """For each gradient: the state that has passed the safeguard, and the next, which has yet to.
+    """Yields, for each gradient, the state that has passed the safeguard and the next trial.
 
     Args:
         evaluate: gives the misfit and its gradient.

@@ -46,13 +46,13 @@ def _layout(x: Tensor) -> tuple[bool, list[int]]:
 
 
 def _pooled(values: Tensor, alone: Tensor, reduce: str) -> Tensor:
-    """A value for each entry: its own where it stands `alone`, and otherwise its field's."""
+    """Returns a value for each entry: its own where it stands `alone`, or else its field's."""
     whole = getattr(values.flatten(1), reduce)(1).view(-1, *[1] * (values.ndim - 1))
     return values.where(alone, whole)
 
 
 def _stands_alone(values: Tensor) -> Tensor:
-    """For each field, whether its entries differ so much in size that they share no unit."""
+    """Returns which fields have entries so different in size that they share no unit."""
     spreads, found = values.std(0, correction=0).flatten(1), []
     for spread, mean in zip(spreads, values.mean(0).flatten(1), strict=True):
         varying = spread[spread > 0].sort().values
@@ -73,7 +73,7 @@ def _moments(values: Tensor, alone: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sign_treatments(x: Tensor) -> list[str]:
-    """Those that are worth comparing for these signals, the usual one first."""
+    """Returns the values of `solver.positive` that are worth comparing, the usual one first."""
     if x.is_complex():
         return ["free"]
     least, most = x.amin(0), x.amax(0)
@@ -83,7 +83,7 @@ def sign_treatments(x: Tensor) -> list[str]:
 
 
 def find_fields(x: Tensor, positive: str) -> Fields:
-    """`positive` says what is done where no training value is negative: see configs/solver."""
+    """Returns the signals' fields. configs/solver/metric.yaml explains `positive`."""
     comes_last, shape = _layout(x)
     if not (x != x[:1]).any():
         raise InputError("all the training signals are the same, so there is nothing to learn")
@@ -113,7 +113,7 @@ def find_fields(x: Tensor, positive: str) -> Fields:
 
 
 def _envelopes(changes: Tensor) -> list[Tensor]:
-    """A flat one and, where the signals vary much more in some places than in others, that."""
+    """Returns a flat envelope; and the signals' own, if they vary much more in some places."""
     variance = changes.square().mean(0)
     for axis in [*range(1, variance.ndim)] * 2:
         first, last = variance.narrow(axis, 0, 1), variance.narrow(axis, -1, 1)
@@ -123,7 +123,7 @@ def _envelopes(changes: Tensor) -> list[Tensor]:
 
 
 def find_whitening(training: Tensor, validation: Tensor, most_axes: int = 1024) -> Whitening:
-    """The signals' own covariance is blended with a stationary one, which needs far fewer of them.
+    """Returns a Gaussian that blends the signals' covariance with a simpler, stationary one.
 
     The blend, the basis and the envelope are those that make the validation fields most likely.
     """
@@ -153,7 +153,7 @@ def find_whitening(training: Tensor, validation: Tensor, most_axes: int = 1024) 
 
 
 def noise_of_pairs(residuals: Tensor, y: Tensor) -> Noise:
-    """From y − F(x), with NaN for a missing reading."""
+    """Returns the noise that the residuals y − F(x) show, with NaN for a missing reading."""
     present = ~residuals.isnan()
     wide = residuals.nan_to_num().to(torch.promote_types(residuals.dtype, torch.float64))
     counts = present.sum(0, keepdim=True).clamp(min=1)

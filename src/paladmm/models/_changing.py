@@ -21,7 +21,7 @@ from ._receiver import Receiver
 
 
 def with_changes(model: Model, changes: Mapping[str, Any]) -> Model:
-    """With other settings of the physics, or of the receiver: see `receiver_setting`."""
+    """Returns the model with other settings of its physics or of its receiver."""
     own = {name: field for name in changes if (field := receiver_setting(model, name))}
     rest = {name: value for name, value in changes.items() if name not in own}
     other = with_physics(model, with_settings(model.physics, rest) if rest else model.physics)
@@ -47,7 +47,9 @@ def _note_changes(spec: dict[str, Any], physics: Physics, changes: Mapping[str, 
 
 
 def receiver_setting(model: Model, name: str) -> str | None:
-    """`receiver.gain`, or just `gain` where the physics has none; likewise phase and delay."""
+    """Returns the field that `receiver.gain` names, or `gain` if the physics has none; or None."""
     field = name.removeprefix("receiver.")
-    is_own = field in Receiver._fields and (field != name or name not in settings_of(model.physics))
-    return field if is_own else None
+    is_receivers = field in Receiver._fields and (
+        field != name or name not in settings_of(model.physics)
+    )
+    return field if is_receivers else None

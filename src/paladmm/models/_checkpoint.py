@@ -47,7 +47,7 @@ def copy_weights(model: Model) -> dict[str, Tensor]:
 
 
 def config_of(model: Model) -> Mapping[str, Any]:
-    """The config that rebuilds the model as it is now."""
+    """Returns the config that rebuilds the model as it is now."""
     operator = operator_of(model.physics)
     if model.config is None:
         solver = as_plain(arguments_of(model.schedule)) | {"differentiation": "exact"}
@@ -70,7 +70,7 @@ def pack(model: Model) -> dict[str, Any]:
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a checkpoint that `load` and the commands open. It replaces `path` atomically."""
+    """Writes a checkpoint that `load` and the commands open. It replaces `path` atomically."""
     write_checkpoint(Path(path), pack(model))
 
 
@@ -81,7 +81,7 @@ def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def find_checkpoint(name_or_path: str | os.PathLike[str]) -> Path:
-    """A file, else a shipped model, else a run folder's best.ckpt."""
+    """Returns a file, else a shipped model, else a run folder's best.ckpt."""
     path, shipped = Path(name_or_path), shipped_models()
     if path.is_file():
         return path
@@ -137,7 +137,7 @@ def domain_in(content: Mapping[str, Any]) -> Domain | None:
 def unpack(
     content: Mapping[str, Any], physics: Any = None, prior: Prior | None = None, trust: bool = False
 ) -> Model:
-    """The model, with every saved weight loaded: into `physics` and `prior` too, if given."""
+    """Returns the model with every saved weight loaded, into `physics` and `prior` if given."""
     try:
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
             model = build_model(content["config"], domain_in(content), physics, prior, trust)
@@ -159,7 +159,7 @@ def load(
     prior: Prior | None = None,
     trust: bool = False,
 ) -> Model:
-    """Open a shipped model by name, or a checkpoint by path.
+    """Opens a shipped model by name, or a checkpoint by path.
 
     A checkpoint whose physics or prior is not built in names code. That code is only imported with
     `trust=True`; passing the `physics` or `prior` object yourself avoids it. Your prior gets the

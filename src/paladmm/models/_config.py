@@ -62,7 +62,7 @@ class Training(Section):
 
 
 class Trainer(Section):
-    """Other keys go to Lightning's Trainer as they are."""
+    """The `trainer` keys. Any others go to Lightning's Trainer as they are."""
 
     model_config = ConfigDict(extra="allow")
 

@@ -12,7 +12,7 @@ from paladmm.physics._base import Physics
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
-    """Shapes are of one sample; ranges are [lowest, highest]."""
+    """What a model was trained on. Shapes are of one sample; ranges are [lowest, highest]."""
 
     signal_shape: list[int]
     signal_complex: bool
@@ -34,7 +34,7 @@ class Domain:
 def domain_of(
     physics: Physics, x: Tensor | None, y: Tensor, signal_shape: list[int] | None
 ) -> Domain:
-    """Judged from one batch, in the batch's own units."""
+    """Returns the domain of one batch, in the batch's own units."""
     y = y.nan_to_num(0, math.inf, -math.inf)
     signal = physics.initial_estimate(y) if x is None else x
     rms, gain = root_mean_square(y), 1.0

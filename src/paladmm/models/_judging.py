@@ -63,12 +63,12 @@ def describe_snr(snr_db: list[float] | None) -> str:
 
 
 def _density(x: Tensor) -> Tensor:
-    """Mean modulus over RMS: 1 for a constant signal, near 0 for a sparse one."""
+    """Returns the mean modulus over the RMS: 1 for a constant signal, near 0 for a sparse one."""
     return x.abs().flatten(1).mean(1) / mean_square(x).sqrt().clamp(min=1e-30)
 
 
 def with_density(domain: Domain, estimates: Tensor) -> Domain:
-    """Note what a trained model's estimates look like for measurements that do fit it."""
+    """Returns the domain with the density of a trained model's usual estimates."""
     return dataclasses.replace(
         domain, estimate_density=_density(estimates).nan_to_num().max().item()
     )
@@ -112,7 +112,7 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
 
 
 def assess_misfit(domain: Domain, ratios: Tensor) -> Verdict:
-    """From each sample's misfit over its noise. A learned estimate need not fit y closely."""
+    """Judges each sample's misfit over its noise. A learned estimate need not fit y closely."""
     far = (
         f"its misfit is up to {ratios.max():.3g} times the noise: it has more noise, another scale "
     )
@@ -121,7 +121,7 @@ def assess_misfit(domain: Domain, ratios: Tensor) -> Verdict:
 
 
 def assess_sensors(domain: Domain, ratios: dict[str, Tensor]) -> Verdict:
-    """A broken sensor spoils the estimate for the others too, so the worst is named."""
+    """Judges each sensor's misfit, and names the worst: a broken one spoils the others' too."""
     table, names = torch.stack(list(ratios.values())).nan_to_num(0, torch.inf), list(ratios)
     worst, which = table.max(0)
     faults = {

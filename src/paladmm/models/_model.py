@@ -80,7 +80,7 @@ class Model(nn.Module):
             to_double(schedule)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Model":
-        """A user's physics may hold tensors that are no buffers, which `to` would leave behind."""
+        """Also moves those tensors of a user's physics that are no buffers."""
         super()._apply(fn, recurse)
         move(self.physics, self.schedule.log_l_x.device)
         return self
@@ -91,7 +91,7 @@ class Model(nn.Module):
     def restore(
         self, y: Tensor, *, tile: int | None = _AUTOMATIC, mask: Any = None, sigma: Any = None
     ) -> Tensor:
-        """Estimate x for a batch of measurements.
+        """Returns the estimate of x for a batch of measurements.
 
         A sample that diverges is solved again with a safe schedule, with a RuntimeWarning. If that
         fails too, this raises DivergenceError. Data that does not fit the model gets a FitWarning.
@@ -109,7 +109,7 @@ class Model(nn.Module):
     def solve(
         self, y: Tensor, *, tile: int | None = _AUTOMATIC, mask: Any = None, sigma: Any = None
     ) -> Result:
-        """Like `restore`, but reports each sample's `Status` instead of warning or raising."""
+        """Returns the estimates with each sample's `Status`, and neither warns nor raises."""
         readings = readings_for(self, y, mask, sigma)
         result = solve_readings(self, readings, tile)
         return dataclasses.replace(result, misfits=_sensor_misfits(self, result.x, readings))
@@ -246,7 +246,7 @@ class Rules:
         return []
 
     def explanation(self, physics: Physics, estimate: Tensor, y: Tensor) -> Tensor:
-        """The signal whose misfit tells whether y suits the physics."""
+        """Returns the signal whose misfit tells whether y suits the physics."""
         return estimate
 
     def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
@@ -286,7 +286,7 @@ def _check_input(model: Model, y: Tensor) -> None:
 
 
 def with_physics(model: Model, physics: Physics) -> Model:
-    """The same prior and schedule, not copies of them, on another physics."""
+    """Returns the same prior and schedule, not copies of them, on another physics."""
     other = Model(physics, model.prior, model.schedule).train(model.training)
     other.receiver, other.domain, other.geometry = model.receiver, model.domain, model.geometry
     other.config = copy.deepcopy(model.config)

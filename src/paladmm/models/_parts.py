@@ -37,7 +37,7 @@ _FILE_MODULES: dict[str, Path] = {}
 
 
 def find_target(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
-    """What `spec` names. Only a built-in part needs no trust."""
+    """Returns what `spec` names. Only a built-in part needs no trust."""
     target, top = spec.get(TARGET), section.split(".")[0]
     if not isinstance(target, str):
         raise InputError(f"{section}.{TARGET} must name a class, such as my_file.py:MyClass")
@@ -56,7 +56,7 @@ def find_target(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
 
 
 def build_part(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
-    """Call what `spec` names with its other entries, which may be specs themselves."""
+    """Calls what `spec` names with its other entries, which may be specs themselves."""
     return call_with(section, find_target(section, spec, trust), spec, trust)
 
 
@@ -85,7 +85,7 @@ def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) 
 
 
 def spec_of(part: Any) -> dict[str, Any]:
-    """The inverse of `build_part`, as far as there is one."""
+    """Returns the spec from which `build_part` makes the part, as far as there is one."""
     if isinstance(part, Sensors):
         members = {name: spec_of(operator_of(part[name])) for name in part.names}
         return {TARGET: "paladmm.Sensors"} | members
@@ -112,7 +112,7 @@ def spec_of(part: Any) -> dict[str, Any]:
 
 
 def import_target(target: str) -> Any:
-    """What `package.module.Name` or `path/to/file.py:Name` refers to."""
+    """Returns what `package.module.Name` or `path/to/file.py:Name` refers to."""
     place, _, name = target.rpartition(":" if ":" in target else ".")
     try:
         module = _run_file(Path(place)) if place.endswith(".py") else importlib.import_module(place)
@@ -152,7 +152,7 @@ def build_physics(spec: Mapping[str, Any], trust: bool) -> Physics:
 def build_model(
     config: SavedConfig, domain: Domain | None, physics: Any, prior: Any, trust: bool
 ) -> Model:
-    """An untrained model. A physics or prior that is None is built from the config."""
+    """Returns an untrained model. A physics or prior that is None is built from the config."""
     solver = {key: value for key, value in config["solver"].items() if key not in _NOT_SCHEDULED}
     with torch.inference_mode(False):
         schedule = call_with("solver", Schedule, solver, trust=False)

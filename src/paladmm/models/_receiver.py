@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Receiver(NamedTuple):
-    """It records gain · exp(i · phase) · F(x), `delay` samples late along the last axis.
+    """A receiver records gain · exp(i · phase) · F(x), `delay` samples late on the last axis.
 
     The delay is circular, and may be a fraction.
     """

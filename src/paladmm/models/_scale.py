@@ -28,7 +28,7 @@ class PlainScale(Scale):
         self.units = units_of(domain)
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
-        """Only the ratios of σ count, as the schedule expects a misfit of the usual size."""
+        """Weighs by the ratios of σ alone, as the schedule expects a misfit of the usual size."""
         if (sigma := readings.sigma) is not None and isinstance(readings.physics, Joined):
             raise InputError("sigma for Sensors needs a model from paladmm.fit")
         physics, y = readings.physics.for_solver(readings.y)

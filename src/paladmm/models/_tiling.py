@@ -39,7 +39,7 @@ def _spans(size: int, tile: int, halo: int, alignment: int, periodic: bool) -> l
 
 
 def _cut(batch: Tensor, spans: tuple[_Span, ...], sizes: torch.Size) -> Tensor:
-    """`batch` may have a whole number of entries for each of x's."""
+    """Returns a window of `batch`, which may have a whole number of entries for each of x's."""
     for axis, span, size in zip(range(-len(spans), 0), spans, sizes, strict=True):
         ratio = batch.shape[axis] // size
         first, end = ratio * span.read.start, ratio * span.read.stop
@@ -80,7 +80,7 @@ def run_in_tiles(
     on_progress: Callable[[float], None],
     ranks: Ranks | None = None,
 ) -> Result:
-    """Each tile is solved with a margin that is then dropped, so nothing needs blending.
+    """Solves each tile with a margin that is then dropped, so that nothing needs blending.
 
     A `tile` of 0 is the physics' own size, or more where a wide margin would waste too much.
     """

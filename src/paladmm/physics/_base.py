@@ -38,7 +38,7 @@ def require_graph(clean: Tensor) -> Tensor:
 def autograd_derivative(
     operator: Callable[[Tensor], Tensor], x: Tensor, y: Tensor, direction: Tensor | None = None
 ) -> Tensor:
-    """The gradient of ½‖operator(x) − y‖², or its Hessian times `direction`, in any grad mode."""
+    """Returns ∇½‖operator(x) − y‖², or its Hessian times `direction`, in any grad mode."""
     with torch.inference_mode(False), torch.enable_grad():
         # Cloning turns inference tensors into ones that autograd may record.
         x = x.detach().clone().requires_grad_()
@@ -50,7 +50,7 @@ def autograd_derivative(
 
 
 def differenced_hessian(physics: "Physics", x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
-    """`hessian_product` from two gradients, for a solver that cannot be differentiated twice."""
+    """Returns `hessian_product` from two gradients, for a solver with no second derivative."""
     length, size = norm(direction), norm(x)
     heading = direction / per_sample(length.where(length > 0, 1), x)
     step = torch.finfo(size.dtype).eps ** (1 / 3) * size.where(size > 0, norm(y))
@@ -98,14 +98,14 @@ class Physics(Recorded):
 
     @takes_arrays
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        """The gradient of ½‖F(x) − y‖² for each sample. The result carries no graph."""
+        """Returns the gradient of ½‖F(x) − y‖² for each sample. The result carries no graph."""
         if (vjp := getattr(self, "vjp", None)) is not None:
             return vjp(x.detach(), self(x.detach()) - y)
         return autograd_derivative(self, x, y)
 
     @takes_arrays
     def hessian_product(self, x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
-        """The derivative of `gradient` at x along `direction`."""
+        """Returns the derivative of `gradient` at x along `direction`."""
         try:
             return autograd_derivative(self, x, y, direction)
         except (
@@ -117,45 +117,45 @@ class Physics(Recorded):
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
-        """x₀, where the iteration starts."""
+        """Returns x₀, where the iteration starts."""
         return y
 
     @takes_arrays
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
-        """Each sample's noise level at an SNR, here relative to its own mean square."""
+        """Returns each sample's noise level at an SNR, here relative to its own mean square."""
         variance = mean_square(clean) * 10 ** (-snr_db / 10)
         fits = (variance > 1e-30) & (variance < 1e30)
         return variance.sqrt().where(fits, root_mean_square(clean) * 10 ** (-snr_db / 20))
 
     def estimate_noise(self, y: Tensor) -> Tensor | None:
-        """Each sample's noise level judged from y alone, or None if there is no way to."""
+        """Returns each sample's noise level judged from y alone, or None if there is no way to."""
         return None
 
     def noise_concerns(self, y: Tensor) -> dict[str, Tensor]:
-        """Ways in which the noise is not white, each with a mask of the samples that it affects."""
+        """Returns the ways in which the noise is not white, each with a mask of its samples."""
         return {}
 
     def solver_features(self, y: Tensor) -> Tensor | None:
-        """(B, n) numbers of about unit size, on the setting and on y, for a solver to follow."""
+        """Returns (B, n) numbers of about unit size, on the setting and on y, for a solver."""
         return None
 
     def check_measurement(self, y: Tensor) -> None:
-        """Raise InputError if y cannot be an output of this physics."""
+        """Raises InputError if y cannot be an output of this physics."""
 
     def for_solver(self, y: Tensor) -> "tuple[Physics, Tensor]":
-        """The problem as a `Model` iterates on it: reweighted, or with room for warm starts."""
+        """Returns the physics and y for a `Model`: reweighted, or with room for warm starts."""
         return self, y
 
     def read_measurement(self, path: Any) -> "tuple[Physics, Tensor]":
-        """For `measurement_suffixes`: the setting that a file describes, and its batch y."""
+        """Returns the setting and the batch y of a file with one of `measurement_suffixes`."""
         raise NotImplementedError(f"{type(self).__name__} has no files of its own")
 
     def write_measurement(self, path: Any, y: Tensor) -> None:
-        """The inverse of `read_measurement`."""
+        """Writes a file that `read_measurement` takes."""
         raise NotImplementedError(f"{type(self).__name__} has no files of its own")
 
     def solve_costs(self) -> dict[str, float]:
-        """Further columns for the results table: what one PDE solve costs, under a heading."""
+        """Returns further columns for the results table: what one PDE solve costs, by heading."""
         return {}
 
     def describe_solver(self, device: torch.device) -> str:
@@ -192,7 +192,7 @@ def uses_autograd(physics: Physics) -> bool:
 
 
 def as_physics(operator: Any) -> Physics:
-    """Accept a `Physics`, any other object with `forward`, or a function."""
+    """Returns a `Physics` for one, for any other object with `forward`, or for a function."""
     if isinstance(operator, Physics):
         return operator
     if isinstance(operator, type):
@@ -203,7 +203,7 @@ def as_physics(operator: Any) -> Physics:
 
 
 def operator_of(physics: Physics) -> Any:
-    """What the user gave."""
+    """Returns the object or function that the user gave."""
     return physics.operator if isinstance(physics, _Adapter) else physics
 
 
@@ -221,12 +221,12 @@ class _Misfit(torch.autograd.Function):
 
 
 def misfit(physics: Physics, x: Tensor, y: Tensor) -> Tensor:
-    """½‖F(x) − y‖² for each sample. Differentiable in x without keeping the solver's graph."""
+    """Returns each sample's ½‖F(x) − y‖², differentiable without keeping the solver's graph."""
     return _Misfit.apply(physics, x, y)
 
 
 @torch.no_grad()
 def simulate(physics: Physics, x: Tensor, snr_db: float, seed: int) -> Tensor:
-    """A noisy measurement of x."""
+    """Returns a noisy measurement of x."""
     clean = physics(x)
     return clean + per_sample(physics.noise_std(clean, snr_db), clean) * seeded_noise(clean, seed)

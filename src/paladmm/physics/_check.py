@@ -28,7 +28,7 @@ _DIRECTIONS = 4
 def check_physics(
     physics: Any, x: Tensor, y: Tensor | None = None, rtol: float = 1e-2, *, hessian: bool = True
 ) -> float:
-    """Compare a physics' derivatives with finite differences, at a batch of typical signals x.
+    """Compares a physics' derivatives with finite differences, at a batch of typical signals x.
 
     Raises InputError, saying what is wrong, or returns the gradient's relative error. With
     `hessian=False` it leaves out `hessian_product`, which only exact gradients rely on.
@@ -113,7 +113,7 @@ def _relative_gap(found: Tensor, expected: Tensor) -> float:
 
 
 def _in_double_precision(physics: Physics, x: Tensor) -> tuple[Physics, Tensor]:
-    """Both in float64 if the physics can work in it; otherwise as they are."""
+    """Returns both in float64 if the physics can work in it, and otherwise as they are."""
     try:
         precise = as_physics(to_double(copy.deepcopy(physics)))
         wide = widened(x)
@@ -124,7 +124,7 @@ def _in_double_precision(physics: Physics, x: Tensor) -> tuple[Physics, Tensor]:
 
 
 def _differences(function: Any, x: Tensor, direction: Tensor) -> list[Tensor]:
-    """Central differences at several step sizes, since the best one depends on F's precision."""
+    """Returns central differences at several steps, since the best depends on F's precision."""
     scale = x.abs().mean().item() or 1.0
     steps = [scale * 10.0**-power for power in range(1, 7)]
     found: list[Tensor | None] = []

@@ -30,7 +30,7 @@ def evolve(
     every: int = 1,
     compile: bool = False,
 ) -> Any:
-    """Apply `step` to `state`, `steps` times. Memory for the gradient grows as √steps.
+    """Applies `step` to `state`, `steps` times. Memory for the gradient grows as √steps.
 
     Only every √steps-th state is kept, and the backward pass computes the others again. Tensors
     that `step` closes over get their gradients too.
@@ -79,7 +79,7 @@ def evolve(
 
 
 class _Fused:
-    """torch.compile keeps its cache by the step's code, so a closure made anew compiles once."""
+    """A compiled step. The cache goes by its code, so a closure that is made anew compiles once."""
 
     def __init__(self, step: Callable[[Any], Any]) -> None:
         self._step, self._compiled = step, torch.compile(step)

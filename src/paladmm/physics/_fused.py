@@ -14,7 +14,7 @@ from ._race import KERNEL, TORCH, describe_winner, faster_of
 
 
 def count_steps(total: float, longest: float) -> int:
-    """The fewest equal steps, none longer than `longest`, that add up to `total`."""
+    """Returns the fewest equal steps, none longer than `longest`, that add up to `total`."""
     if total / longest > _limits.STEPS:
         raise InputError(
             f"step {longest:g} makes {total / longest:.3g} steps, "
@@ -38,7 +38,7 @@ class FusedPhysics(Physics):
         y: Tensor | None = None,
         direction: Tensor | None = None,
     ) -> Tensor:
-        """definition(x); given y, the misfit's gradient; given a direction, its derivative."""
+        """Returns definition(x); given y, the gradient; given a direction, its derivative."""
         given = [tensor for tensor in (x, y, direction) if tensor is not None]
         if any(tensor.shape != x.shape for tensor in given):  # kernels do not check bounds
             shapes = " and ".join(str(tuple(tensor.shape)) for tensor in given)

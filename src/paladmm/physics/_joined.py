@@ -23,7 +23,7 @@ def _form(readings: Tensor) -> list[int]:
 
 
 class Joined(InTurn):
-    """With `ranks`, each process runs its share of the sensors, and all get the sums."""
+    """`Sensors` as one row. With `ranks`, each process runs its share, and all get the sums."""
 
     def __init__(
         self, sensors: Sensors, layout: Layout | None = None, ranks: Ranks | None = None
@@ -76,7 +76,7 @@ class Joined(InTurn):
         return both[:, 0].real, both[:, 1:].reshape(x.shape)
 
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
-        """For each reading: every sensor has the SNR on its own. It passes over NaN."""
+        """Returns σ for each reading, with every sensor at the SNR on its own. It skips NaN."""
         sigma = torch.ones_like(clean)
         for _, span in self.spans():
             part = clean[:, span]
@@ -86,12 +86,12 @@ class Joined(InTurn):
         return sigma
 
     def for_solver(self, y: Tensor) -> tuple[Physics, Tensor]:
-        """Where no σ is known, the sensors count as if they had the same SNR."""
+        """Returns the problem in which the sensors count as if they had the same SNR."""
         size = self.noise_std(y, 0.0)
         return weighted(self, y, size.where(size > 0, 1))
 
     def misfits(self, residuals: Tensor, counted: Tensor) -> dict[str, Tensor]:
-        """Each sensor's RMS, over the readings that are `counted`."""
+        """Returns each sensor's RMS, over the readings that are `counted`."""
         return {
             name: (squared_norm(residuals[:, span]) / counted[:, span].sum(1)).sqrt()
             for name, span in self.spans()
@@ -99,7 +99,7 @@ class Joined(InTurn):
         }
 
     def sigma_row(self, sigma: Any, y: Tensor) -> Tensor:
-        """From a σ for each sensor, in any form that `as_sigma` takes."""
+        """Returns one row of σ, from one for each sensor in any form that `as_sigma` takes."""
         named, parts = self.sensors.by_name(sigma, "sigma"), []
         for name, readings in self.split(y).items():
             if name not in named and name not in self.absent:
@@ -155,7 +155,7 @@ def join(
     layout: Layout | None = None,
     ranks: Ranks | None = None,
 ) -> tuple[Joined, Tensor]:
-    """y's entries may be functions that load them. A rank reads its own, and is sent the others."""
+    """Returns the sensors and y as rows. A rank loads its own y, by a function if one is given."""
     masks, own = {} if mask is None else sensors.by_name(mask, "mask"), {}
     for name, value in sensors.by_name(y).items():
         if ranks is None or ranks.owns(sensors.names.index(name)):

@@ -18,7 +18,7 @@ _MODES = "_works_in_numpy"
 def call_either_way(
     function: Callable[..., Any], modes: dict[str, bool], name: str, *given: Any
 ) -> Any:
-    """The first call finds out whether `function` wants tensors or arrays, and `modes` notes it.
+    """Calls `function` with tensors or arrays. The first call finds which, and notes it.
 
     Arrays are in double precision, as NumPy's solvers expect.
     """
@@ -59,7 +59,7 @@ def call_either_way(
 
 
 def either_way(method: Callable[..., Any]) -> Callable[..., Any]:
-    """For a method of a user's subclass."""
+    """Lets a method of a user's subclass be written in NumPy."""
 
     @functools.wraps(method)
     def wrapped(self: Any, *given: Any, **named: Any) -> Any:

@@ -15,7 +15,7 @@ class PerSample(Physics):
 
 
 def physics_of_samples(physics: Physics, samples: Tensor | slice, count: int) -> Physics:
-    """For some of a batch's `count` samples."""
+    """Returns the physics for some of a batch's `count` samples."""
     if not isinstance(physics, PerSample):
         return physics
     chosen = samples if isinstance(samples, slice) else samples.cpu()

@@ -26,7 +26,7 @@ def _seconds(run: Callable[[], object], device: torch.device) -> float:
 def faster_of(
     name: str, device: torch.device, there: Callable[[], _R], kernel: Callable[[], _R]
 ) -> _R:
-    """Both are timed at the first call for a physics and a device. Later calls take the winner."""
+    """Runs the faster of the two. Both are timed at the first call for a physics and a device."""
     if (name, device) not in _kernel_won:
         own, copied = _seconds(there, device), _seconds(kernel, device)
         _kernel_won[name, device] = copied < own

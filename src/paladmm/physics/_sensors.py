@@ -79,7 +79,7 @@ class Sensors(Physics):
 
     @takes_arrays
     def gradient(self, x: Tensor, y: Any) -> Tensor:
-        """The sum over the sensors that y has."""
+        """Returns the sum over the sensors that y has."""
         first, *others = self.by_name(y).items()
         total = self[first[0]].gradient(x, first[1])
         for name, readings in others:
@@ -87,7 +87,7 @@ class Sensors(Physics):
         return total
 
     def by_name(self, values: Any, what: str = "y") -> dict[str, Any]:
-        """A dict or a tuple as a dict in the sensors' order, without those that are absent."""
+        """Returns a dict or a tuple as a dict in the sensors' order, without the absent ones."""
         if isinstance(values, tuple | list) and len(values) == len(self.names):
             values = dict(zip(self.names, values, strict=True))
         if not isinstance(values, Mapping):

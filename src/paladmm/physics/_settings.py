@@ -19,7 +19,7 @@ from ._sensors import Sensors
 
 
 def settings_of(physics: Physics) -> dict[str, Any]:
-    """The arguments of a physics, then the other numbers and tensors that it holds."""
+    """Returns the arguments of a physics, then the other numbers and tensors that it holds."""
     if isinstance(physics, Sensors):
         return {f"{n}.{k}": v for n in physics.names for k, v in settings_of(physics[n]).items()}
     operator = operator_of(physics)
@@ -34,7 +34,7 @@ def settings_of(physics: Physics) -> dict[str, Any]:
 
 
 def with_settings(physics: Physics, changes: Mapping[str, Any]) -> Physics:
-    """A copy with other values. It is built anew, as a constructor may derive more from them."""
+    """Returns a copy with other values, built anew as a constructor may derive more from them."""
     operator, known = operator_of(physics), settings_of(physics)
     for name in changes:
         if name not in known:
@@ -55,7 +55,7 @@ def with_settings(physics: Physics, changes: Mapping[str, Any]) -> Physics:
 
 
 def changes_of_sensor(name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A sensor's settings are written SENSOR.SETTING."""
+    """Returns one sensor's share of the changes, which are written SENSOR.SETTING."""
     return {k.partition(".")[2]: v for k, v in changes.items() if k.partition(".")[0] == name}
 
 
@@ -103,5 +103,5 @@ def works_in_double(operator: Any) -> bool:
 
 
 def to_double(module: nn.Module) -> nn.Module:
-    """`module.double()`, which leaves complex tensors alone, and those too."""
+    """Converts a module to double precision, with the complex tensors that `double` skips."""
     return module._apply(lambda t: widened(t) if t.is_floating_point() or t.is_complex() else t)

@@ -24,7 +24,7 @@ _NUDGE = 0.1  # of ‖F(x)‖: large enough that F(x) − v does not round v awa
 
 
 def linearise(physics: Physics, x: Tensor) -> tuple[Tensor, PullBack]:
-    """F(x), and the function v ↦ Jᵀv there, by whatever derivative the physics has."""
+    """Returns F(x), and the function v ↦ Jᵀv there, by whatever derivative the physics has."""
     if isinstance(physics, Weighted):
         inner, back = linearise(physics.inner, x)
         return physics.weigh(inner), lambda v: back(physics.weigh(v))
@@ -46,7 +46,7 @@ def linearise(physics: Physics, x: Tensor) -> tuple[Tensor, PullBack]:
 
 
 def probe(physics: Physics, x: Tensor, seed: int) -> Tensor:
-    """Jᵀr at x, for a random r whose every real number has a variance of 1."""
+    """Returns Jᵀr at x, for a random r whose every real number has a variance of 1."""
     clean, pull_back = linearise(physics, x)
     return pull_back(seeded_noise(clean, seed) * (1 + clean.is_complex()) ** 0.5)
 
@@ -67,12 +67,12 @@ class InTurn(Physics):
     """A physics of many parts, which has less to hold if it sums their misfits itself."""
 
     def weighted_misfit(self, x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """½‖w · F(x) − y‖², and its gradient."""
+        """Returns ½‖w · F(x) − y‖², and its gradient."""
         raise NotImplementedError
 
 
 class Weighted(PerSample):
-    """w · F(x). The weights broadcast against y, and are 0 for a missing reading."""
+    """The physics w · F(x). The weights are shaped like y, and are 0 for a missing reading."""
 
     def __init__(self, inner: Physics, weights: Tensor) -> None:
         super().__init__()
@@ -97,25 +97,25 @@ class Weighted(PerSample):
 
 
 def weighted(physics: Physics, y: Tensor, sigma: Tensor | None) -> tuple[Physics, Tensor]:
-    """The problem in units of σ, without the readings that are NaN or have an infinite σ."""
+    """Returns the physics and y over σ, without readings that are NaN or have an infinite σ."""
     weights = (~y.isnan()).to(y.real.dtype)
     posed = Weighted(physics, weights if sigma is None else weights / sigma)
     return posed, posed.weigh(y)
 
 
 def readings_in(physics: Physics, y: Tensor) -> Tensor:
-    """How many real numbers each sample's measurement holds."""
+    """Returns how many real numbers each sample's measurement holds."""
     counted = physics.weights > 0 if isinstance(physics, Weighted) else torch.ones_like(y.real)
     return counted.flatten(1).sum(1).to(y.real.dtype) * (1 + y.is_complex())
 
 
 def misfit_over_noise(physics: Physics, x: Tensor, y: Tensor) -> Tensor:
-    """For a problem in units of its noise. It is near 1 where x explains y."""
+    """Returns the RMS residual of a problem over its σ. It is near 1 where x explains y."""
     return norm(physics(x) - y) / readings_in(physics, y).clamp(min=1).sqrt()
 
 
 def with_gaps(y: Any, mask: Any = None) -> Tensor:
-    """Floats, with NaN wherever `mask` is False or a masked array is masked."""
+    """Returns y with NaN wherever `mask` is False or a masked array is masked."""
     y = as_tensor(y, "y")
     if mask is None:
         return y
@@ -130,7 +130,7 @@ def as_floats(values: Tensor) -> Tensor:
 
 
 def as_sigma(sigma: Any, y: Tensor) -> Tensor:
-    """One number, one for each reading of a sample, one for each sample, or one for all of them."""
+    """Returns σ in y's shape, from one number, or one for each reading, sample or both."""
     given = as_tensor(sigma, "sigma")
     if given.is_complex() or given.dtype == torch.bool:
         raise InputError(f"sigma must be real numbers, got {given.dtype}")

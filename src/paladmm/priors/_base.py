@@ -45,30 +45,30 @@ class Prior(Recorded):
     tile_alignment = 1  # a tile's corner must lie on a multiple of this
 
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
-        """argmin_z τR(z) + ½‖z − v‖², or a denoiser in its place. τ broadcasts against v."""
+        """Returns argmin_z τR(z) + ½‖z − v‖², or a denoised v. τ broadcasts against v."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, tau)")
 
     def penalty(self, z: Tensor) -> Tensor | None:
-        """R(z) for each sample, or None if `prox` stems from no known R."""
+        """Returns R(z) for each sample, or None if `prox` stems from no known R."""
         return None
 
     def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:
-        """The operator of each iteration of one solve, without end. Each is called once."""
+        """Yields the operator of each iteration of one solve, without end. Each is called once."""
         return itertools.repeat(self.prox)
 
     def feasible(self, x: Tensor) -> Tensor:
-        """The nearest point that meets the prior's hard constraints."""
+        """Returns the nearest point that meets the prior's hard constraints."""
         return x
 
 
 def modulus(v: Tensor) -> Tensor:
-    """|v|, kept just above 0 so that dividing by it and differentiating it are safe."""
+    """Returns |v|, kept just above 0 so that dividing by it and differentiating it are safe."""
     squares = v.real.square() + v.imag.square() if v.is_complex() else v.square()
     return (squares + _TINY**2).sqrt()
 
 
 class _RealSoftThreshold(torch.autograd.Function):
-    """Keeps one tensor for the backward pass where autograd would keep three."""
+    """Soft thresholding that keeps one tensor for the backward pass, not autograd's three."""
 
     @staticmethod
     def forward(ctx: Any, v: Tensor, tau: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ class _RealSoftThreshold(torch.autograd.Function):
 
 
 def soft_threshold(v: Tensor, tau: Tensor | float) -> Tensor:
-    """Shorten each real or complex entry by τ, down to 0."""
+    """Shortens each real or complex entry by τ, down to 0."""
     if v.is_complex():
         radius = modulus(v)
         return v * ((radius - tau).relu() / radius)

@@ -15,7 +15,7 @@ _TYPICAL_NOISE = 0.03  # brings the network's inputs and outputs near unit scale
 
 
 class ResidualCNN(LearnedPrior):
-    """v − τ·net(v), with one network for all iterations, told the iteration and the noise level.
+    """The denoiser v − τ·net(v). One network takes the iteration and the noise level as inputs.
 
     It works in brightness and colour channels, so that a grey image is one without colour.
     """

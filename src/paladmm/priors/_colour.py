@@ -9,7 +9,7 @@ from paladmm.base._errors import InputError
 
 
 def dct_matrix(size: int) -> Tensor:
-    """The orthonormal DCT-II, one basis vector a row."""
+    """Returns the orthonormal DCT-II, one basis vector a row."""
     index = torch.arange(size, dtype=torch.float64)
     matrix = torch.cos(torch.pi * index[:, None] * (index + 0.5) / size)
     return (matrix / matrix.norm(dim=1, keepdim=True)).float()
@@ -24,5 +24,5 @@ def require_images(name: str, v: Tensor) -> None:
 
 
 def band_by_band(denoise: Callable[..., Tensor], v: Tensor, *arguments: object) -> Tensor:
-    """Channels that are not red, green and blue are each a grey picture."""
+    """Denoises channels that are not red, green and blue, each as a grey picture."""
     return torch.cat([denoise(band, *arguments) for band in v.split(1, 1)], 1)

@@ -29,10 +29,10 @@ class _Memory:
 
 
 class FieldUNet(Prior):
-    """v + net(v), for fields of about unit size and of shape (B, fields, *grid).
+    """The denoiser v + net(v), for fields of about unit size and of shape (B, fields, *grid).
 
-    One network serves all iterations, and hands its activations from each to the next. It is told
-    the iteration, where on the grid it is, and how well the data decides each entry.
+    One network serves all iterations, and hands its activations from each to the next. Its other
+    inputs are the iteration, the place on the grid, and how well the data decides each entry.
 
     Args:
         iterations: how many times it is called in a solve.
@@ -171,7 +171,7 @@ class FieldUNet(Prior):
 
 
 def sized_for(shape: list[int]) -> dict[str, int]:
-    """The arguments that suit fields of this shape, (fields, *grid)."""
+    """Returns the arguments that suit fields of this shape, (fields, *grid)."""
     fields, *grid = shape
     patch = 1
     while math.prod(-(-side // patch) for side in grid) > (4096 if patch > 1 else 1024):

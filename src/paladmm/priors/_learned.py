@@ -19,7 +19,7 @@ def require_weights(count: int) -> None:
 
 
 class LearnedPrior(Prior):
-    """Calling it as `prior(v, tau, iteration, level)` denoises; `prox` is its last iteration.
+    """A denoiser `prior(v, tau, iteration, level)`, whose `prox` is its last iteration.
 
     It sees signals in units of the training data's size.
     """

@@ -56,7 +56,7 @@ class TotalVariation(Prior):
         return torch.stack([z.diff(dim=a, append=z.narrow(a, -1, 1)) for a in self._axes])
 
     def _divergence(self, dual: Tensor) -> Tensor:
-        """Minus the adjoint of `_differences`, for a dual that is zero where those are."""
+        """Returns minus the adjoint of `_differences`, for a dual that is zero where those are."""
         first, *others = (
             pad(part, [0, 0] * (-axis - 1) + [1, 0]).diff(dim=axis)
             for part, axis in zip(dual, self._axes, strict=True)

@@ -35,7 +35,7 @@ def _convolution(inputs: int, outputs: int, size: int = 3) -> nn.Conv2d:
 
 
 def _local_mean(image: Tensor) -> Tensor:
-    """Over 5×5 pixels. Sums of shifted copies are several times faster than avg_pool2d."""
+    """Returns the mean over 5×5 pixels, by shifted sums, several times faster than avg_pool2d."""
     total = pad(image, [2] * 4, mode="replicate")
     for axis in (-2, -1):
         length = total.shape[axis] - 4
@@ -46,7 +46,7 @@ def _local_mean(image: Tensor) -> Tensor:
 
 
 class _Stage(nn.Module):
-    """Half resolution, quarter resolution, and half again. The embedding modulates each layer."""
+    """A U-Net at half and at quarter resolution. The embedding modulates each layer."""
 
     def __init__(self, inputs: int, outputs: int, fine: int, coarse: int, depth: int) -> None:
         super().__init__()
@@ -84,7 +84,7 @@ class _Stage(nn.Module):
 
 
 class RecurrentUNet(Prior):
-    """v + net(v), told the physics' features. Each network hands its activations to the next.
+    """The denoiser v + net(v). Each iteration's network hands its activations to the next.
 
     Args:
         iterations: K.
@@ -147,7 +147,7 @@ class RecurrentUNet(Prior):
 
     @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
-        """The first network alone, at the middle of every feature."""
+        """Returns the first network alone, at the middle of every feature."""
         return self._denoise(0, SideInformation(), _Memory(), v, tau)
 
     def prox_sequence(self, clues: SideInformation) -> Iterator[Prox]:

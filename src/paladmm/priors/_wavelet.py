@@ -18,13 +18,13 @@ _MOST_AXES = 8
 
 
 def _tap_indices(length: int, taps: int, device: torch.device) -> Tensor:
-    """Row k: the entries of a periodic, even-length signal under the filters' k-th position."""
+    """Returns, in row k, the entries of a periodic, even signal under the filters' k-th place."""
     starts = torch.arange(0, length, 2, device=device)[:, None] + taps // 2
     return (starts - torch.arange(taps, device=device)) % length
 
 
 def _split(signal: Tensor, filters: Tensor, axis: int) -> list[Tensor]:
-    """The low and high band along one axis. An odd length repeats its last entry."""
+    """Returns the low and high band along one axis. An odd length repeats its last entry."""
     signal = signal.movedim(axis, -1)
     if signal.shape[-1] % 2:
         signal = torch.cat([signal, signal[..., -1:]], -1)
@@ -33,7 +33,7 @@ def _split(signal: Tensor, filters: Tensor, axis: int) -> list[Tensor]:
 
 
 def _merge(low: Tensor, high: Tensor, filters: Tensor, axis: int, length: int) -> Tensor:
-    """The inverse of `_split`."""
+    """Returns the inverse of `_split`."""
     windows = torch.stack([low.movedim(axis, -1), high.movedim(axis, -1)], -1) @ filters.T
     even = length + length % 2
     indices = _tap_indices(even, len(filters), low.device).flatten()
@@ -42,7 +42,7 @@ def _merge(low: Tensor, high: Tensor, filters: Tensor, axis: int, length: int) -
 
 
 def _is_orthogonal(bank: pywt.Wavelet) -> bool:
-    """PyWavelets calls dmey orthogonal, but that is a cut-off approximation."""
+    """Whether a wavelet is orthogonal. PyWavelets says so of dmey, which is only nearly so."""
     overlaps = np.correlate(bank.dec_lo, bank.dec_lo, "full")[len(bank.dec_lo) - 1 :: 2]
     return bank.orthogonal and np.allclose(overlaps, np.arange(len(overlaps)) == 0, atol=1e-8)
 
@@ -96,7 +96,7 @@ class Wavelet(Prior):
         return is_haar and v.ndim > 2 and v.shape[-2] % side == 0 and v.shape[-1] % side == 0
 
     def _bands(self, signal: Tensor) -> list[Tensor]:
-        """One level: the approximation, then the details."""
+        """Returns one level's approximation, then its details."""
         bands, filters = [signal], signal.new_tensor(self._filters)
         for axis in self._axes:
             bands = [half for band in bands for half in _split(band, filters, axis)]
@@ -131,7 +131,7 @@ class Wavelet(Prior):
             return torch.cat([torch.full_like(details[:, :1], 1 / side), details], 1)
 
     def _shrink_blocks(self, v: Tensor, tau: Tensor) -> Tensor:
-        """Haar acts on separate blocks, where two matrix products beat the filter bank."""
+        """Shrinks Haar's details block by block, where two matrix products beat the filter bank."""
         side, basis = self.tile_alignment, self._block_basis.to(v)
         blocks = v.unflatten(-1, (-1, side)).unflatten(-3, (-1, side)).transpose(-3, -2)
         is_detail = torch.arange(side**2, device=v.device) > 0
@@ -140,7 +140,7 @@ class Wavelet(Prior):
 
 
 def haar_levels(prox: Prox, v: Tensor) -> int:
-    """Its depth, if `prox` is the Haar prox of pictures and v holds whole blocks; or else 0."""
+    """Returns the depth if `prox` is Haar's, for pictures, and v holds whole blocks; or else 0."""
     if getattr(prox, "__func__", None) is not Wavelet.prox:
         return 0
     prior: Wavelet = prox.__self__  # type: ignore[attr-defined]

@@ -15,7 +15,7 @@ _LARGEST_GROWTH = 1e6
 
 @torch.no_grad()
 def diverged(problem: Problem, x: Tensor) -> Tensor:
-    """Which samples are not finite, are vast, or fit y far worse than where they started.
+    """Returns which samples are not finite, are vast, or fit y far worse than where they started.
 
     A good estimate can fit worse than x₀, which may hold y's noise; the slack allows for that.
     A strong prior fits much worse than x₀, but it shrinks x, which a blow-up does not.

@@ -15,7 +15,7 @@ _NARROWEST = 8  # one pack
 
 
 def fused_levels(arrays: tuple[Tensor, ...], weights: tuple[Tensor, ...], prox: Prox) -> int:
-    """The Haar prior's depth if the kernel, which checks no bounds, covers this step; or else 0."""
+    """Returns the Haar prior's depth if the kernel, which checks no bounds, fits; or else 0."""
     x = arrays[0]
     if x.numel() < _WORTH_FUSING or not (levels := haar_levels(prox, x)):
         return 0
@@ -40,7 +40,7 @@ def _flat(*tensors: Tensor) -> tuple[np.ndarray, ...]:
 
 
 class FusedStep(torch.autograd.Function):
-    """From x, z, u, the gradient and rows of (L_x, L_z, ρ, λ) to the next x, z and u."""
+    """The step from x, z, u, the gradient and rows of (L_x, L_z, ρ, λ) to the next x, z and u."""
 
     @staticmethod
     def forward(

@@ -38,7 +38,7 @@ def _across(values: Pack, level: int) -> Pack:
 
 @routine
 def _transform(work: np.ndarray, start: int, count: int, levels: int, inverse: bool) -> None:
-    """Each level is its own inverse."""
+    """Applies the Haar transform, of which each level is its own inverse."""
     for done in range(levels):
         level = levels - 1 - done if inverse else done
         taking_part = load(_IS_MEAN, level * LANES)
@@ -53,7 +53,7 @@ def _transform(work: np.ndarray, start: int, count: int, levels: int, inverse: b
 
 @inline
 def _rates(l_x: float, l_z: float, rho: float) -> tuple[Any, Any, Any]:
-    """The weights of x − z and of u in the z-update, and the x-update's step, all in float32."""
+    """Returns the z-update's weights of x − z and of u, and the x-update's step, in float32."""
     return rho / l_z, np.float32(1) / l_z, np.float32(1) / (l_x + rho)
 
 
@@ -71,7 +71,7 @@ def _is_detail(row: int, levels: int) -> Pack:
 
 @inline
 def _locate(item: int, sizes: Sizes) -> tuple[int, int, int]:
-    """Its sample, its first block there, and its number of blocks."""
+    """Returns a work item's sample, its first block there, and its number of blocks."""
     _, _, blocks, items = sizes
     first = item % items * _BLOCKS
     return item // items, first, min(_BLOCKS, blocks - first)
@@ -79,7 +79,7 @@ def _locate(item: int, sizes: Sizes) -> tuple[int, int, int]:
 
 @inline
 def _corner(sample: int, block: int, sizes: Sizes) -> tuple[int, int]:
-    """Where a block starts in the batch, and how many of its lanes overlap."""
+    """Returns where a block starts in the batch, and how many of its lanes overlap."""
     width, levels, blocks, _ = sizes
     packs = (width + LANES - 1) // LANES
     strip, pack = divmod(sample * blocks + block, packs)
@@ -201,14 +201,14 @@ def _sizes(values: int, width: int, levels: int) -> Sizes:
 
 
 def iterate(arrays: Arrays, weights: np.ndarray, width: int, levels: int) -> None:
-    """`arrays` are flat, in `_forward`'s order. `weights` has a sample's L_x, L_z, ρ, λ a row."""
+    """Takes a step on flat `arrays` in `_forward`'s order, with rows of (L_x, L_z, ρ, λ)."""
     sizes = _sizes(len(arrays[0]) // len(weights), width, levels)
     arguments, count = (arrays, weights, sizes), len(weights) * sizes[3]
     run_in_parallel(_launch_forward, arguments, most_threads=count, scratch=_SECOND)
 
 
 def pull_back(arrays: Arrays, weights: np.ndarray, width: int, levels: int) -> np.ndarray:
-    """As `iterate`, for `_backward`. It gives the gradient with respect to `weights`."""
+    """Runs `_backward` as `iterate` does `_forward`, and returns the gradient of `weights`."""
     sizes = _sizes(len(arrays[0]) // len(weights), width, levels)
     slopes = np.empty((len(weights), sizes[3], 4, LANES), np.float32)
     arguments, count = (arrays, weights, sizes, slopes.ravel()), len(weights) * sizes[3]

@@ -91,7 +91,7 @@ def _record(solver: Solver, problem: Problem, step: Step, previous: State) -> li
 
 
 def run_safely(solver: UnrolledSolver, problem: Problem) -> Result:
-    """Like `run`, but a sample that diverges is solved again by the solver's fallbacks."""
+    """Runs a solver, and solves each sample that diverges again with its fallbacks."""
     result = run(solver, problem)
     for index in (result.status == Status.DIVERGED).nonzero().flatten().tolist():
         sample = problem.subset(slice(index, index + 1))

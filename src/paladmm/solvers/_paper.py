@@ -78,7 +78,7 @@ class PaperSolver(UnrolledSolver):
 
     @torch.no_grad()
     def store(self, problem: Problem) -> StoredGradients:
-        """The first phase of Algorithm 1."""
+        """Runs the first phase of Algorithm 1."""
         gradients: list[Tensor] = []
 
         def recorded(x: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ class PaperSolver(UnrolledSolver):
         return StoredGradients(gradients, self.diverged(problem, last))
 
     def replay(self, problem: Problem, stored: StoredGradients) -> list[Tensor]:
-        """The second phase of Algorithm 1."""
+        """Runs the second phase of Algorithm 1."""
         gradients = iter(stored.gradients)
         return list(self.unrolled(problem, lambda x: next(gradients)))
 

@@ -90,7 +90,7 @@ class Schedule(Recorded):
             )
 
     def values(self) -> dict[str, list[float]]:
-        """Each parameter at each iteration (at the middle noise level, if it follows the noise)."""
+        """Returns each parameter at each iteration, at the middle noise level if it follows one."""
         found = dict(zip(_LOGARITHMIC, (10 ** self._logs()).T.tolist(), strict=True))
         return found if self.inertia is None else found | {"inertia": self.inertia.tolist()}
 
@@ -122,7 +122,7 @@ def side_information(
 
 
 def common_scale(schedule: Schedule) -> float:
-    """What `parameters_for` has divided by, and the gradient must be divided by too.
+    """Returns what `parameters_for` has divided by, and the gradient must be divided by too.
 
     Scaling the gradient and all four parameters alike leaves x as it is. It keeps them within
     float32, whatever the units.
@@ -131,7 +131,7 @@ def common_scale(schedule: Schedule) -> float:
 
 
 def parameters_for(schedule: Schedule, x: Tensor, side: SideInformation) -> list[Parameters]:
-    """Each iteration's parameters, shaped to broadcast against the batch x."""
+    """Returns each iteration's parameters, shaped to broadcast against the batch x."""
     logs = schedule._logs().to(x.device, x.real.dtype) - schedule._decades
     if schedule._knots and side.snr_db is not None:
         shortfalls = (logs.new_tensor(schedule._knots) - side.snr_db) / _KNOT_STEP

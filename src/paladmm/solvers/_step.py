@@ -32,14 +32,14 @@ class Parameters(NamedTuple):
 
 class Solvable(Protocol):
     def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
-        """(L_x M + ρ)⁻¹v"""
+        """Returns (L_x M + ρ)⁻¹v."""
 
 
 # lerp and addcmul take half the passes over memory that plain arithmetic would.
 
 
 def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
-    """prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)"""
+    """Returns prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)."""
     x, z, u, _ = state
     _, l_z, rho, lam, _ = parameters
     return prox(z.lerp(x, (rho / l_z).to(x.dtype)).addcmul(u, 1 / l_z), lam / l_z)
@@ -48,7 +48,7 @@ def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
 def update_x(
     state: State, gradient: Tensor, parameters: Parameters, metric: Solvable | None = None
 ) -> Tensor:
-    """x + (L_x M + ρ)⁻¹(ρ(z − x) − u − gradient) + β(x − earlier x). The paper has M = I, β = 0."""
+    """Returns x + (L_x M + ρ)⁻¹(ρ(z − x) − u − g) + β(x − earlier x); the paper's M = I, β = 0."""
     x, z, u, earlier_x = state
     if metric is not None:
         pull = parameters.rho * (z - x) - u - gradient
@@ -60,12 +60,12 @@ def update_x(
 
 
 def update_u(state: State, parameters: Parameters) -> Tensor:
-    """u + ρ(x − z)"""
+    """Returns u + ρ(x − z)."""
     return state.u.addcmul(state.x - state.z, parameters.rho)
 
 
 def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
-    """One iteration, given the gradient of ½‖F(x) − y‖² at `state.x`."""
+    """Takes one iteration, given the gradient of ½‖F(x) − y‖² at `state.x`."""
     arrays, weights = (*state[:3], gradient), parameters[:4]
     if parameters.inertia is None and (levels := fused_levels(arrays, weights, prox)):
         x, z, u = FusedStep.apply(*arrays, torch.stack(weights, -1).view(-1, 4), levels)
@@ -80,14 +80,14 @@ def plain_step(
     prox: Prox,
     metric: Solvable | None = None,
 ) -> State:
-    """The definition, to which tests hold the fused form."""
+    """Takes one iteration by its definition, to which tests hold the fused form."""
     state = state._replace(z=update_z(state, parameters, prox))
     state = state._replace(x=update_x(state, gradient, parameters, metric), earlier_x=state.x)
     return state._replace(u=update_u(state, parameters))
 
 
 def lagrangian(state: State, misfit: Tensor, penalty: Tensor, parameters: Parameters) -> Tensor:
-    """The augmented Lagrangian of each sample."""
+    """Returns the augmented Lagrangian of each sample."""
     gap = state.x - state.z
     coupling = parameters.rho.flatten() / 2 * squared_norm(gap) + inner_product(state.u, gap)
     return misfit + parameters.lam.flatten() * penalty + coupling

@@ -18,7 +18,7 @@ _MARGIN = 1.001  # a schedule's float32 logarithms must not round below a bound
 @torch.no_grad()
 @takes_arrays
 def estimate_lipschitz(physics: Any, x: Tensor, y: Tensor, iterations: int = 30) -> float:
-    """L_s, the Lipschitz constant of ∇‖F(x) − y‖², near the given samples.
+    """Returns L_s, the Lipschitz constant of ∇‖F(x) − y‖², near the given samples.
 
     The theorem's misfit has no factor ½, so this is twice the largest eigenvalue, in modulus, of
     `hessian_product`. Power iteration approaches it from below. For a nonlinear F it is local:
@@ -46,7 +46,7 @@ def _least_l_z(l_s: float, rho: float) -> float:
 
 
 def convergent_schedule(lipschitz: float, lam: float = 1.0, iterations: int = 30) -> Schedule:
-    """The smallest constant parameters that meet Theorem 1. Safe, and usually very slow.
+    """Returns the smallest constant parameters that meet Theorem 1: safe, and usually slow.
 
     >>> broken_conditions(convergent_schedule(2.0), 2.0)
     []
@@ -58,7 +58,7 @@ def convergent_schedule(lipschitz: float, lam: float = 1.0, iterations: int = 30
 
 
 def broken_conditions(schedule: Schedule, lipschitz: float) -> list[str]:
-    """One line for each condition of Theorem 1 that the schedule breaks."""
+    """Returns one line for each condition of Theorem 1 that the schedule breaks."""
     require_number("lipschitz", lipschitz, at_least=0)
     values = schedule.values()
     bounds = {
@@ -85,5 +85,5 @@ def broken_conditions(schedule: Schedule, lipschitz: float) -> list[str]:
 
 
 def stable_parameters(lipschitz: float) -> dict[str, float]:
-    """A practical choice from L_s: gradient steps under half the size at which they blow up."""
+    """Returns a practical choice from L_s: steps under half the size at which they blow up."""
     return {"l_x": lipschitz / 2, "l_z": lipschitz / 8, "rho": lipschitz / 16}

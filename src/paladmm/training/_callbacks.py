@@ -21,7 +21,7 @@ _PANELS_IN_A_RUN = 3
 
 
 class EpochSeeds(Callback):
-    """A prior may draw random numbers, and must draw the same ones after a resume."""
+    """Seeds each epoch, so that a prior draws the same random numbers after a resume."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
@@ -32,7 +32,7 @@ class EpochSeeds(Callback):
 
 
 class PromptTermination(Callback):
-    """Lightning's own SIGTERM handler waits for the other ranks, which may never join it."""
+    """Stops at once on SIGTERM. Lightning's handler waits for ranks that may never join it."""
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         launcher, cluster = (

@@ -20,7 +20,7 @@ from ._module import epoch_row
 
 @dataclass
 class Progress:
-    """Kept whole in last.ckpt, so that one atomic write saves a consistent run."""
+    """A run's history and best weights. last.ckpt holds them, so one atomic write saves all."""
 
     history: list[Summary] = field(default_factory=list)  # one row an epoch
     best_epoch: int = -1
@@ -33,7 +33,7 @@ class Progress:
         return cls(**{key: value for key, value in last["progress"].items() if key != "optimizer"})
 
     def record(self, row: Summary, weights: dict[str, Tensor]) -> bool:
-        """Add an epoch, and say whether it is the best so far."""
+        """Adds an epoch, and returns whether it is the best so far."""
         self.history.append(row)
         if (loss := row.get("val/loss")) is None:
             return False
@@ -56,8 +56,8 @@ def write_history(folder: Path, progress: Progress) -> None:
 
 
 class RunCheckpoints(Checkpoint):
-    """Lightning's ModelCheckpoint and EarlyStopping keep the best weights in one file and their
-    score in another, so a kill between the two writes would resume to another result."""
+    """Writes best.ckpt and last.ckpt, and stops early. Lightning's own callbacks keep weights and
+    score in two files, so a kill between the two writes would resume to another result."""
 
     def __init__(self, folder: Path, progress: Progress, patience: int | None) -> None:
         self._folder, self._progress, self._patience = folder, progress, patience
@@ -65,14 +65,14 @@ class RunCheckpoints(Checkpoint):
         self._validated: dict[str, Tensor] = {}
 
     def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **keywords: Any) -> None:
-        """Lightning would end without validating the weights that it ends with."""
+        """Has the final weights validated, which Lightning would leave out."""
         if 0 < trainer.max_steps <= trainer.global_step:
             trainer.should_stop = True
         if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
             trainer.check_val_every_n_epoch = 1
 
     def on_validation_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        """A callback may have swapped in averaged weights, and will swap them out again."""
+        """Notes the weights that are scored, which may be a callback's average."""
         self._validated = copy_weights(module.model)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
@@ -86,7 +86,7 @@ class RunCheckpoints(Checkpoint):
         self._save(trainer, module, improved)
 
     def keep_final_average(self, trainer: Trainer, module: Any, data: Any) -> None:
-        """SWA hands over its weights only as training ends. They are scored, and are the result."""
+        """Scores and keeps SWA's weights, which it hands over only as training ends."""
         progress, callbacks = self._progress, trainer.callbacks  # type: ignore[attr-defined]
         has_swa = any(isinstance(callback, StochasticWeightAveraging) for callback in callbacks)
         if has_swa and progress.history and len(progress.history) == trainer.max_epochs:
@@ -129,7 +129,7 @@ class RunCheckpointIO(TorchCheckpointIO):
 
 
 def for_resuming(last: dict[str, Any], trainer: Trainer, steps_an_epoch: int) -> dict[str, Any]:
-    """A last.ckpt of any format as Lightning takes it, at the start of its next epoch."""
+    """Returns a last.ckpt of any format as Lightning takes it, at the start of its next epoch."""
     content, epochs = dict(last), len(last["progress"]["history"])
     if last["format_version"] == 1:
         content |= {

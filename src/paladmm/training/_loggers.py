@@ -31,7 +31,7 @@ def check_loggers(config: Config, trust: bool) -> None:
 
 
 def wandb_mode(requested: str) -> tuple[str, str]:
-    """The mode and the reason for it. Never online without a login, as wandb would prompt."""
+    """Returns the mode and its reason: never online without a login, as wandb would prompt."""
     import wandb
 
     if requested in ("offline", "disabled"):
@@ -48,7 +48,7 @@ def wandb_mode(requested: str) -> tuple[str, str]:
 
 
 def _wandbs_own_mode() -> str:
-    """wandb reads its settings only once, and tearing it down would end the caller's run."""
+    """Returns wandb's own mode, without a teardown, which would end the caller's run."""
     import wandb
 
     if wandb.run is not None:
@@ -60,7 +60,7 @@ def _wandbs_own_mode() -> str:
 
 
 def _is_logged_in() -> bool:
-    """`wandb.login` would refuse to look while a run is open, or the session is offline."""
+    """Whether there is a login. `wandb.login` will not look while offline or in an open run."""
     import wandb
     from wandb.sdk.lib import wbauth
 
@@ -74,7 +74,7 @@ def _is_logged_in() -> bool:
 
 
 def _new_run_id() -> str:
-    """An agent hands each run its id. One that is taken already would merge two runs."""
+    """Returns an agent's run id, unless it is taken: that would merge two runs."""
     import wandb
 
     offered, taken = os.environ.get("WANDB_RUN_ID"), {*_used_ids, wandb.run and wandb.run.id}
@@ -84,7 +84,7 @@ def _new_run_id() -> str:
 
 @contextlib.contextmanager
 def _wandb_logger(config: Config, folder: Path, progress: Progress) -> Iterator[WandbLogger]:
-    """Its run ends as failed if the block raises."""
+    """Yields a logger whose run ends as failed if the block raises."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
@@ -120,7 +120,7 @@ def _wandb_logger(config: Config, folder: Path, progress: Progress) -> Iterator[
 
 @contextlib.contextmanager
 def open_loggers(config: Config, folder: Path, progress: Progress) -> Iterator[list[Logger]]:
-    """`check_loggers` has seen to the trust."""
+    """Yields the run's loggers. `check_loggers` has seen to it that they are trusted."""
     settings, loggers = config.logger, list[Logger]()
     with contextlib.ExitStack() as stack:
         if settings.wandb:

@@ -22,14 +22,14 @@ def sample_losses(
     batch: Batch,
     alpha: float = 0.0,
 ) -> Tensor:
-    """The last iterate's loss, plus α times those of the earlier ones."""
+    """Returns the last iterate's loss, plus α times those of the earlier ones."""
     counted = iterates if alpha else iterates[-1:]
     losses = _losses(name, model, problem, torch.stack(counted), batch)
     return losses[-1] + alpha * losses[:-1].sum(0)
 
 
 def _losses(name: str, model: Model, problem: Problem, estimates: Tensor, batch: Batch) -> Tensor:
-    """For estimates of shape (iterates, samples, ...)."""
+    """Returns the losses of estimates of shape (iterates, samples, ...)."""
     shape = estimates.shape[:2]
     if name == "measurement":
         return torch.stack([misfit(problem.physics, x, problem.y) for x in estimates])
@@ -61,6 +61,6 @@ def _loss_in_fields(name: str, fields: Fields, estimate: Tensor, truth: Tensor) 
 
 
 def loss_unit(name: str, units: Units | None) -> float:
-    """The optimizer sees the loss over this, so that its ε and the clipping ignore the units."""
+    """Returns what the loss is divided by, so that Adam's ε and the clipping ignore the units."""
     x, y = units or Units()
     return {"mse": x**2, "measurement": y**2, "mse_over_noise": (x / y) ** 2}.get(name, 1.0)

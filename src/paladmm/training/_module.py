@@ -156,7 +156,7 @@ class UnrolledModule(LightningModule):
             to_double(self.model)
 
     def _as_batch(self, given: Any) -> tuple[Batch, Layout | None]:
-        """For `Sensors`, y is a dict or a tuple. DDP's ranks have their own samples to solve."""
+        """Returns a `Batch`, and the layout of `Sensors`. Each DDP rank solves its own samples."""
         sensors, domain = self.model.physics, self.model.domain
         if not isinstance(sensors, Sensors) or isinstance(given, Batch):
             return as_batch(given), None
@@ -195,7 +195,7 @@ class UnrolledModule(LightningModule):
         return sample_losses(self.hparams["loss"], self.model, problem, path, batch, alpha)
 
     def _step_loss(self, batch: Batch, losses: Tensor, lost_earlier: int = 0) -> Tensor:
-        """From the losses of those samples of the batch that did not diverge."""
+        """Returns the step's loss, from those of the samples that did not diverge."""
         ranks = self.trainer.world_size
         self._tally.count_losses(losses, torch.tensor(len(batch.y) - len(losses) + lost_earlier))
         if len(losses):
@@ -249,7 +249,7 @@ class UnrolledModule(LightningModule):
         trust: bool = False,
         **options: Any,
     ) -> Self:
-        """Open any paladmm checkpoint as `paladmm.load` does. `options` replace the saved ones.
+        """Opens any paladmm checkpoint as `paladmm.load` does. `options` replace the saved ones.
 
         Lightning's own method would import whatever the file's hyperparameters name.
         """
@@ -267,7 +267,7 @@ class UnrolledModule(LightningModule):
 
 
 def _without(lost: Tensor, *parts: Any) -> tuple[Any, ...]:
-    """Masking the loss is not enough, as 0 · NaN is NaN in the backward pass."""
+    """Drops the lost samples. Masking the loss would not do, as 0 · NaN is NaN in its gradient."""
     if not lost.any():
         return parts
     if lost.all():
@@ -276,7 +276,7 @@ def _without(lost: Tensor, *parts: Any) -> tuple[Any, ...]:
 
 
 def options_in(config: dict[str, Any]) -> dict[str, Any]:
-    """The module's keyword arguments, from a run's config."""
+    """Returns the module's keyword arguments, from a run's config."""
     scoring = ("metrics", "mse_per_entry", "clamp", "lpips_backbone")
     known = inspect.signature(UnrolledModule).parameters
     return (
@@ -287,5 +287,5 @@ def options_in(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def epoch_row(module: UnrolledModule) -> Summary:
-    """What the module has logged in this epoch."""
+    """Returns what the module has logged in this epoch."""
     return dict(module._tally.latest)

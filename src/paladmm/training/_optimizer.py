@@ -27,7 +27,7 @@ def _orthogonalise(update: Tensor) -> Tensor:
 
 
 class AdamMuon(torch.optim.Adam):
-    """torch's own Muon takes no 4-D filters, and works in bfloat16, which most CPUs emulate."""
+    """Adam with Muon. torch's Muon takes no 4-D filters, and uses bfloat16, which CPUs emulate."""
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         loss = closure() if closure else None
@@ -73,19 +73,19 @@ def build_optimizer(model: Model, rates: Mapping[str, Any]) -> AdamMuon:
 
 
 def rates_in(checkpoint: Mapping[str, Any]) -> dict[str, float]:
-    """The hyperparameters that a saved optimizer was running at."""
+    """Returns the hyperparameters that a saved optimizer was running at."""
     states = checkpoint.get("optimizer_states", [])
     groups = (group for state in states for group in state["param_groups"] if "peak_lr" in group)
     return {_RATES[group["name"]]: group["peak_lr"] for group in groups if "name" in group}
 
 
 def decay_factor(step: int, steps: int) -> float:
-    """A short linear rise, a plateau, then a linear fall towards 0."""
+    """Returns a short linear rise, a plateau, then a linear fall towards 0."""
     return min(1.0, (step + 1) / (_WARM_UP * steps), (steps - step) / (_COOL_DOWN * steps))
 
 
 class StepDecay(torch.optim.lr_scheduler.LRScheduler):
-    """It saves no state, so a resumed run that is made longer stretches it.
+    """The rates' rise and fall. It saves no state, so a run that is made longer stretches it.
 
     The rates are read from the hyperparameters at each step, as Lightning's Tuner sets them there.
     """

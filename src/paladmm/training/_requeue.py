@@ -12,7 +12,7 @@ _MARK = ".slurm_job"
 
 
 def _job(config: Config) -> str | None:
-    """One job may train several configs, one after another."""
+    """Returns what tells this job and config from others: one job may train several in turn."""
     if (job := os.environ.get("SLURM_JOB_ID")) is None:
         return None
     return f"{job} {hashlib.sha256(config.as_yaml().encode()).hexdigest()}"
@@ -24,7 +24,7 @@ def mark_job(folder: Path, config: Config) -> None:
 
 
 def folder_of_job(config: Config, out: Path | None, parent: Path) -> Path | None:
-    """Where this very job was training this config before it was started again."""
+    """Returns where this very job was training this config before it was started again."""
     if (job := _job(config)) is None:
         return None
     restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"

@@ -71,7 +71,7 @@ def run_training(
     trust: bool = True,
     own: InMemory | None = None,
 ) -> Run:
-    """Train, then evaluate the best model. `last` is the content of `out`'s last.ckpt, to resume.
+    """Trains, then evaluates the best model. `last` is the content of a last.ckpt to resume.
 
     `trust` is for the code that the config names; its physics and prior are already vouched for.
     """
@@ -146,7 +146,7 @@ def run_training(
 def _with_saved_arrays(
     folder: Path, config: Config, model: Model, arrays: dict[str, np.ndarray]
 ) -> Config:
-    """So that the run can be resumed and evaluated."""
+    """Saves the arrays and names them in the config, for resuming and evaluating."""
     paths = {name: folder.absolute() / f"{name}.npy" for name in arrays}
     for name, path in paths.items():
         with atomic_file(path) as file:

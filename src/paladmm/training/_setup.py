@@ -49,7 +49,7 @@ def prepare(
     own: InMemory | None = None,
     weights: dict[str, Tensor] | None = None,
 ) -> tuple[Config, Model, DataModule]:
-    """Also gives the config back with every `auto` settled. `weights` are a resumed run's."""
+    """Returns the config with no `auto` left, a model and data. `weights` are a resumed run's."""
     seed_generators(config.seed)
     physics = build_physics(config.physics, trust=True) if own is None else own.physics
     if not config.solver.metric:

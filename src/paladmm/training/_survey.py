@@ -129,7 +129,7 @@ def _batch_size(x: Tensor) -> int:
 
 
 class _OnFields(Physics):
-    """From fields to readings of about unit size."""
+    """A physics from fields to readings of about unit size."""
 
     def __init__(self, fields: Fields, physics: Physics, size: float) -> None:
         super().__init__()
@@ -144,7 +144,7 @@ class _OnFields(Physics):
 
 
 def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> None:
-    """In the fields' units, where a random direction moves each of them alike."""
+    """Checks the gradient in the fields' units, where a random direction moves them alike."""
     assert batch.x is not None
     chosen = norm(batch.x).argsort(descending=True)[:2]  # a blank signal may sit on a kink
     if isinstance(physics, Joined):  # together, the one with the largest units would hide the rest
@@ -169,7 +169,7 @@ def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> Non
 
 @torch.no_grad()
 def _probes(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> list[Any]:
-    """Training signals, each with Jᵀr there for a random r of the noise's size, and its weights."""
+    """Returns training signals, each with Jᵀr for a random r of the noise's size, and weights."""
     assert batch.x is not None
     count, each = min(_MOST_PROBES, max(256, 4 * size), _MOST_VALUES // size), _batch_size(batch.x)
     count = min(count, max(256, _MOST_VALUES // batch.y[0].numel()))
@@ -186,7 +186,7 @@ def _probes(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> li
 
 
 def _trial_error(geometry: Geometry, physics: Physics, batch: Batch) -> float:
-    """On validation signals, with the Gaussian prior alone."""
+    """Returns the error on validation signals, with the Gaussian prior alone."""
     assert batch.x is not None
     model = Model(physics, L1(), Schedule(1, 1, 1, iterations=_TRIAL_GRADIENTS))
     model.geometry = copy.copy(geometry)
@@ -203,7 +203,7 @@ def _trial_error(geometry: Geometry, physics: Physics, batch: Batch) -> float:
 def _settled(
     config: Config, found: dict[str, Any], geometry: Geometry, data: DataModule, x: Tensor
 ) -> Config:
-    """Also prints what was chosen."""
+    """Returns the config with every `auto` replaced, and prints what was chosen."""
     shape, plan = list(geometry.whitening.mean.shape), geometry.plan
     calls = sum(len(part.learned) for part in plan)
     suggested = sized_for(shape) | {"iterations": calls}
@@ -243,7 +243,7 @@ def _settled(
 
 @torch.no_grad()
 def choose_prior(model: Model, data: DataModule) -> None:
-    """After training: keep the learned prior only if it helps, and note the usual misfit."""
+    """Keeps the trained prior only if it helps, and notes the usual misfit."""
     geometry, config = model.geometry, model.config
     assert geometry is not None and config is not None and model.domain is not None
 

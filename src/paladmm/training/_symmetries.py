@@ -25,7 +25,7 @@ def _shifted(fields: Tensor, random: np.random.Generator, axis: int, wraps: bool
 
 
 def changes_for(shape: torch.Size) -> dict[str, Change]:
-    """For fields of shape (fields, *grid). A name ends with the grid's axes that it acts on."""
+    """Returns the changes of (fields, *grid). A name ends with the axes that it acts on."""
     found: dict[str, Change] = {"negate": lambda v, _: -v}
     axes = range(2, 1 + len(shape))
     for a in axes:
@@ -40,7 +40,7 @@ def changes_for(shape: torch.Size) -> dict[str, Change]:
 
 
 def _statistics(fields: Tensor, whitening: Whitening) -> Tensor:
-    """Of each signal: how unusual its spectrum is, and moments of its values and slopes."""
+    """Returns how unusual each signal's spectrum is, and moments of its values and slopes."""
     views = [fields, *(fields.diff(dim=a) for a in range(2, fields.ndim) if fields.shape[a] > 1)]
     moments = [(view**power).flatten(2).mean(2) for view in views for power in (1, 2, 3)]
     surprise = whitening.coefficients(fields - whitening.mean).square().mean(1, True)
@@ -48,7 +48,7 @@ def _statistics(fields: Tensor, whitening: Whitening) -> Tensor:
 
 
 def find_symmetries(fields: Tensor, whitening: Whitening) -> list[str]:
-    """Those that leave the statistics of these signals, which `whitening` has not seen, alone."""
+    """Returns the changes that keep the statistics of signals that `whitening` has not seen."""
     before, random, found = _statistics(fields, whitening), np.random.default_rng(0), []
     for name, change in changes_for(fields.shape[1:]).items():
         changed = torch.cat([change(part, random) for part in fields.split(4)])
@@ -61,7 +61,7 @@ def find_symmetries(fields: Tensor, whitening: Whitening) -> list[str]:
 
 
 def varied(fields: Tensor, names: list[str], random: np.random.Generator) -> Tensor:
-    """Each change is made to about half of the signals."""
+    """Returns the fields with each change made to about half of them."""
     changes = changes_for(fields.shape[1:])
     for name in names:
         change = changes[require_choice("each of training.symmetries", name, changes)]
@@ -71,6 +71,6 @@ def varied(fields: Tensor, names: list[str], random: np.random.Generator) -> Ten
 
 
 def random_view(shape: torch.Size, random: np.random.Generator) -> View:
-    """For fields of shape (fields, *grid)."""
+    """Draws a view of fields of shape (fields, *grid)."""
     flipped = tuple(axis for axis in range(2, 1 + len(shape)) if random.random() < 0.5)
     return View(flipped, len(shape) > 2 and shape[-1] == shape[-2] and random.random() < 0.5)

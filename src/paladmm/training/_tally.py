@@ -119,7 +119,7 @@ class Tally(Callback):
         self._publish_scores(module, "test", is_monitored=False)
 
     def _publish_scores(self, module: Any, stage: str, is_monitored: bool) -> None:
-        """Several loaders get Lightning's suffixes. A monitor's plain key is then the first's."""
+        """Logs the scores. Several loaders get Lightning's suffixes, the first also none."""
         for loader, means in self._scores.items():
             endings = [f"/dataloader_idx_{loader}"] if len(self._scores) > 1 else [""]
             endings += [""] if is_monitored and loader == 0 else []

@@ -107,7 +107,7 @@ def build_trainer(
 
 
 def is_first_rank(trainer: Trainer) -> bool:
-    """Before fitting, Lightning's own launcher has told its processes only through these."""
+    """Whether this is rank 0. Before fitting, Lightning's launcher says so only in variables."""
     by_launcher = any(os.environ.get(name, "0") != "0" for name in ("LOCAL_RANK", "NODE_RANK"))
     return trainer.world_size == 1 or (trainer.global_rank == 0 and not by_launcher)
 
@@ -126,7 +126,7 @@ class _Replaying(LightningDataModule):
 
 
 def fit(trainer: Trainer, module: Any, data: Any, replays: Any, last: Path | None) -> None:
-    """`replays`, if not None, stands in for the data's training batches."""
+    """Runs the Trainer. `replays`, if not None, stands in for the data's training batches."""
     if replays is not None:
         data = _Replaying(data, replays)
     try:

@@ -30,7 +30,7 @@ def download_cifar10(folder: str) -> np.ndarray:
 
 
 def read_cifar10(path: Path) -> np.ndarray:
-    """The Python or binary edition, as a tar archive or unpacked. Gives uint8 (N, 32, 32, 3)."""
+    """Returns uint8 (N, 32, 32, 3) from the Python or binary edition, archived or unpacked."""
     batches = {}
     try:
         if path.is_dir():
@@ -52,7 +52,7 @@ def read_cifar10(path: Path) -> np.ndarray:
 
 
 def _read_batch(name: str, file: IO[bytes]) -> np.ndarray:
-    """The Python edition is a pickle. Its pixels are its longest string, so it need not be run."""
+    """Returns a batch's pixels. In a pickle they are the longest string, so it is never run."""
     content = file.read()
     if name.endswith(".bin"):
         return np.frombuffer(content, np.uint8).reshape(-1, 1 + _PIXELS)[:, 1:]

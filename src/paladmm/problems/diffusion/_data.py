@@ -54,7 +54,7 @@ class _Folder:
 
 
 def _open_source(source: str, download_to: str) -> tuple[Any, bool]:
-    """Indexable H×W×C images, and whether they are CIFAR-10."""
+    """Returns indexable H×W×C images, and whether they are CIFAR-10."""
     if source == CIFAR10:
         return download_cifar10(download_to), True
     path = Path(source)
@@ -138,7 +138,7 @@ class ImageDataModule(DataModule):
         return self._pools[split]
 
     def _divide_source(self) -> None:
-        """Give each split its own images. Done late: with a test source, it may never be needed."""
+        """Gives each split its own images. This is done late, as a test source may not need it."""
         images, is_cifar = _open_source(self.settings.source, self.settings.download_to)
         wanted = {split: size for split, size in self.sizes.items() if split not in self._pools}
         self._require(self.settings.source, images, sum(wanted.values()), len(wanted))

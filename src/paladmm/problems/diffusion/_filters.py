@@ -13,7 +13,7 @@ from paladmm.priors._colour import dct_matrix
 
 
 def _neighbours(image: Tensor, sigma: float) -> Iterator[tuple[float, Tensor]]:
-    """Each shifted copy within 3σ, with its Gaussian weight."""
+    """Yields each shifted copy within 3σ, with its Gaussian weight."""
     radius, (height, width) = math.ceil(3 * sigma), image.shape[-2:]
     padded = pad(image, [radius] * 4, mode="replicate")
     for row, column in itertools.product(range(2 * radius + 1), repeat=2):
@@ -22,7 +22,7 @@ def _neighbours(image: Tensor, sigma: float) -> Iterator[tuple[float, Tensor]]:
 
 
 def bilateral(image: Tensor, sigma_space: float, sigma_range: float) -> Tensor:
-    """Distances in value are Euclidean over the channels. Infinite `sigma_range` is a Gaussian."""
+    """Filters with Euclidean distances over the channels. Infinite `sigma_range` is a Gaussian."""
     total, weights = torch.zeros_like(image), torch.zeros_like(image[:, :1])
     for nearness, neighbour in _neighbours(image, sigma_space):
         distance = (neighbour - image).square().sum(1, keepdim=True)

@@ -20,7 +20,7 @@ _WORTH_THREADS = 100_000  # pixel updates; fewer are done before a second thread
 
 
 class _Layout(NamedTuple):
-    """The workspace holds the image, two flux planes and the tape.
+    """The places of the image, two flux planes and the tape in the workspace.
 
     A plane has a 1-pixel border and is swept as one flat run of `span` values, border columns
     included. What that leaves in the border is replaced before anything reads it.
@@ -44,7 +44,7 @@ def _fill_columns(work: np.ndarray, start: int, layout: _Layout, factor: float) 
 
 @routine
 def _fill_rows(work: np.ndarray, start: int, layout: _Layout, factor: float) -> None:
-    """Both rows are filled outwards, so that a pack's spare lanes land outside the image."""
+    """Fills both rows outwards, so that a pack's spare lanes land outside the image."""
     bottom = start + (layout.height - 1) * layout.stride
     for done in range(0, layout.width, LANES):
         top = start + layout.width - LANES - done
@@ -60,7 +60,7 @@ def _differences(work: np.ndarray, i: int, stride: int, behind: int) -> tuple[Pa
 
 @routine
 def _flux(work: np.ndarray, layout: _Layout, central: bool, sharpness: float, tape: int) -> None:
-    """In two loops: one long dependency chain would leave the CPU waiting on exp."""
+    """Computes the flux in two loops: one long dependency chain would leave the CPU waiting."""
     _, _, stride, plane, origin, span = layout
     for pack in range(span // LANES):
         at = tape + pack * LANES
@@ -84,7 +84,7 @@ def _flux(work: np.ndarray, layout: _Layout, central: bool, sharpness: float, ta
 
 @routine
 def _gentle_flux(work: np.ndarray, layout: _Layout, sharpness: float, tape: int) -> bool:
-    """`_flux` of the central scheme. It is valid, and says so, if no edge is steeper than κ."""
+    """Computes the central scheme's `_flux`, and returns whether no edge was steeper than κ."""
     _, _, stride, plane, origin, span = layout
     steep = False
     for pack in range(span // LANES):
@@ -131,7 +131,7 @@ def _step(
     adjoint: bool,
     gentle: bool,
 ) -> bool:
-    """It gives whether `_gentle_flux` is worth trying in the next step too."""
+    """Takes a step, and returns whether `_gentle_flux` is worth trying in the next one too."""
     _, _, stride, plane, origin, span = layout
     behind, mirror = int(central), -1.0 if central and adjoint else 1.0
     _fill_columns(work, origin, layout, mirror)
@@ -223,7 +223,7 @@ def diffuse(
     steps: int,
     central: bool,
 ) -> Tensor:
-    """F(x); given y, the misfit's gradient; given a direction too, its Hessian times that."""
+    """Returns F(x); given y, the misfit's gradient; given a direction, its Hessian times that."""
     height, width = x.shape[-2:]
 
     def planes(images: Tensor) -> np.ndarray:

@@ -29,7 +29,7 @@ def is_grey(pictures: Tensor) -> Tensor:
 
 
 def _detail(y: Tensor, gap: int) -> Tensor:
-    """Second differences across `gap` pixels in both directions, scaled to keep white noise."""
+    """Returns second differences across `gap` pixels both ways, scaled to keep white noise."""
     stride = 1 + y[0].numel() // _VALUES
     stride += stride > 1 and stride % 2 == 0  # an even one would keep step with JPEG's blocks
     rows = y.unfold(-2, 2 * gap + 1, stride)
@@ -46,7 +46,7 @@ def _deviation(detail: Tensor) -> Tensor:
 
 
 def _luma_and_chroma(detail: Tensor) -> tuple[Tensor, Tensor]:
-    """Channels that are not colours count as grey pictures, each repeated three times."""
+    """Returns brightness and colour. Other channels count as grey pictures, three times over."""
     if detail.shape[1] != 3:
         grey = 3**0.5 * _deviation(detail)
         return grey, torch.zeros_like(grey)
@@ -66,7 +66,7 @@ def features(y: Tensor) -> Tensor:
 
 
 def _in_the_dip(y: Tensor) -> Tensor:
-    """Brightness in a narrow band round a quarter of the sampling rate, which diffusion empties."""
+    """Returns the brightness near a quarter of the sampling rate, which diffusion empties."""
     luma = y.sum(1) / 3**0.5
     for axis in (-2, -1):
         luma = luma.unfold(axis, 13, 1 + int((luma[0].numel() / _VALUES) ** 0.5) * 2)[..., ::2]
@@ -86,7 +86,7 @@ def _is_uneven(y: Tensor, bands: _Bands) -> Tensor:
 
 
 def estimate(y: Tensor) -> Tensor | None:
-    """From the finest detail, and in colour from its chroma, where pictures have least."""
+    """Returns σ from the finest detail; in colour from its chroma, where pictures have least."""
     if min(y.shape[-2:]) < 4:
         return None
     luma, chroma = _luma_and_chroma(_detail(y, 1))

@@ -39,7 +39,7 @@ _PLAIN_STREAM = 5
 
 
 def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
-    """A tenth lands on each end, where a model has no neighbours to lean on."""
+    """Draws a number. A tenth land on each end, where a model has no neighbours to lean on."""
     position = min(1.0, max(0.0, random.uniform(-0.12, 1.12)))
     return math.exp(math.log(low) + position * math.log(high / low))
 
@@ -49,7 +49,7 @@ def _as_bytes(image: np.ndarray) -> np.ndarray:
 
 
 def through_jpeg(image: np.ndarray, quality: int, subsampling: int = 2) -> np.ndarray:
-    """C×H×W floats, as they come back from a JPEG file."""
+    """Returns C×H×W floats, as they come back from a JPEG file."""
     file, pixels = io.BytesIO(), _as_bytes(image).transpose(1, 2, 0)
     Image.fromarray(pixels.squeeze(2) if len(image) == 1 else pixels).save(
         file, "JPEG", quality=quality, subsampling=subsampling
@@ -58,7 +58,7 @@ def through_jpeg(image: np.ndarray, quality: int, subsampling: int = 2) -> np.nd
 
 
 def recoloured(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Natural photographs have little detail in their colours, which flowers, toys and paint do."""
+    """Returns a photograph with more detail in its colours, as flowers, toys and paint have."""
     if len(image) != 3:
         return image
     grey = image.mean(0)
@@ -72,7 +72,7 @@ def recoloured(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
 def corrupt(
     clean: np.ndarray, sigma: float, kind: Noise, random: np.random.Generator, quality: int | None
 ) -> np.ndarray:
-    """One C×H×W picture with noise of deviation σ. Without a `quality` the details vary."""
+    """Returns one C×H×W picture with noise of deviation σ. Without a `quality` the details vary."""
     noise = random.standard_normal(clean.shape, np.float32)
     varied = quality is None
     is_grey = bool((clean == clean[:1]).all())
@@ -92,7 +92,7 @@ def corrupt(
 
 
 class PhotoDataModule(ImageDataModule):
-    """Training and validation crops each get their own T, κ and noise.
+    """Crops of photographs. In training and validation each has its own T, κ and noise.
 
     A `plain_share` of the training crops has white noise, and half of those the physics' own
     setting. Test pictures are whole, at that setting, with the kind of noise in `test_noise`.
@@ -122,7 +122,7 @@ class PhotoDataModule(ImageDataModule):
             raise InputError("data=photos varies T and κ, so it needs physics=perona_malik")
 
     def _plainness(self, random: np.random.Generator) -> float:
-        """From 0 to 1 for the plain samples, and above 1 for the others. It draws nothing."""
+        """Returns 0 to 1 for the plain samples, and more for the others. It draws nothing."""
         key = random.bit_generator.seed_seq.entropy  # type: ignore[attr-defined]
         if key[1] != Split.TRAIN or not self.settings.plain_share:
             return math.inf
@@ -170,7 +170,7 @@ class PhotoDataModule(ImageDataModule):
         )
 
     def draw_snr(self, split: Split, random: np.random.Generator) -> float:
-        """The plain samples and half of the others are near `snr_db`, where it is used most."""
+        """Draws an SNR: near `snr_db` for the plain samples and for half of the others."""
         low, high = self.snr_range(split)
         near = min(high, max(low, random.normal(self.settings.snr_db, 4)))
         return (

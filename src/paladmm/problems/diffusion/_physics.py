@@ -101,7 +101,7 @@ class PeronaMalik(FusedPhysics):
         return _noise.concerns(y)
 
     def solver_features(self, y: Tensor) -> Tensor:
-        """The noise's strength in four bands, then T, κ and the scheme."""
+        """Returns the noise's strength in four bands, then T, κ and the scheme."""
         setting = setting_features(self)
         return torch.cat([_noise.features(y), y.new_tensor(setting).expand(len(y), -1)], 1)
 

@@ -69,7 +69,7 @@ def _hold_back(model: Model, readings: Readings, x: Tensor) -> None:
 
 
 def _takes_grey(model: Model) -> bool:
-    """A user's own prior may count on three channels."""
+    """Whether the prior takes one channel. A user's own may count on three."""
     return all(
         name_of(type(part)) not in (None, "Denoiser")
         for part in model.prior.modules()

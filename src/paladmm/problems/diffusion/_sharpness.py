@@ -11,7 +11,7 @@ _LEAST_KAPPA, _LEAST_DURATION = 0.5, 0.75
 
 
 def estimate_duration(picture: np.ndarray) -> float:
-    """Its spectrum is fitted as a power law, times the linear response, plus white noise."""
+    """Returns T, from the spectrum as a power law times the linear response, plus white noise."""
     import scipy.fft
     import scipy.optimize
 

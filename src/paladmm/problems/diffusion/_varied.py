@@ -15,7 +15,7 @@ from ._physics import central_rate, four_neighbour_rate, setting_features
 
 
 class VariedDiffusion(EachSample):
-    """On the CPU each picture has its own kernel call. Elsewhere all diffuse together."""
+    """A diffusion for each picture. On the CPU each has a kernel call; elsewhere all share one."""
 
     def forward(self, x: Tensor) -> Tensor:
         return self._run(x)
@@ -52,7 +52,7 @@ class VariedDiffusion(EachSample):
 
     @functools.cached_property
     def _table(self) -> list[list[float]]:
-        """Rows of κ, of whether the scheme is central, and then of each step's length."""
+        """Returns rows of κ, of whether the scheme is central, and then of each step's length."""
         counts = [count_steps(member.duration, member.step) for member in self.members]
         pairs = list(zip(self.members, counts, strict=True))
         return [

@@ -52,7 +52,7 @@ def _ista_method(label: str, ista: Ista, gradient: Callable[[Tensor, Tensor], Te
 def _training_errors(
     method: Method, context: Context, updates: int, batch_size: int
 ) -> Iterator[Tensor]:
-    """For each batch in which nothing diverges, the mean squared error of every iterate."""
+    """Yields every iterate's mean squared error, for each batch in which nothing diverges."""
     stream = context.data.training_stream(batch_size, context.snr_db)
     for x, y, *_ in itertools.islice(stream, updates):
         assert x is not None
@@ -67,7 +67,7 @@ def _training_errors(
 def pa_ista_published(
     context: Context, updates: int = 100, batch_size: int = 1, lr: float = 1e-4
 ) -> Method:
-    """Its gradient is the waveform's, sampled at the pulses' centres."""
+    """Returns PA-ISTA with the waveform's gradient, sampled at the pulses' centres."""
     fiber: Any = context.model.physics
     ista = Ista(context.model.schedule.iterations, 0.01, 0.001, logarithmic=False)
     method = _ista_method(
@@ -84,7 +84,7 @@ def pa_ista_published(
 @baseline(_is_fiber, "waveforms", needs_truth=True)
 @torch.enable_grad()
 def pa_ista(context: Context, updates: int = 100, batch_size: int = 32, lr: float = 0.03) -> Method:
-    """Trained like the `fiber` model: log10 parameters, a loss on each iterate, a falling rate."""
+    """Returns PA-ISTA, trained as `fiber` is: in log10, on each iterate, at a falling rate."""
     ista = Ista(context.model.schedule.iterations, 0.01, 0.01, logarithmic=True)
     method = _ista_method("PA-ISTA (true gradient)", ista, context.model.physics.gradient)
     optimizer = torch.optim.Adam(ista.parameters(), lr)
@@ -100,7 +100,7 @@ def pa_ista(context: Context, updates: int = 100, batch_size: int = 32, lr: floa
 def _oracle(
     label: str, context: Context, project: Callable[[Tensor, Tensor], Tensor], iterations: int
 ) -> Method:
-    """Least squares over the set that `project` maps onto, searched from the truth."""
+    """Returns least squares over the set that `project` maps onto, searched from the truth."""
     x, y, *_ = next(context.data.training_stream(64, context.snr_db))
     assert x is not None
     problem = context.pose(y)

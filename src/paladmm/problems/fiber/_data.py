@@ -13,7 +13,7 @@ from ._physics import Fiber
 
 
 def _amplitudes(kind: str, count: int, random: np.random.Generator) -> np.ndarray:
-    """Each distribution has unit mean power."""
+    """Draws amplitudes of unit mean power."""
     if kind == "unit":
         return np.exp(2j * np.pi * random.random(count))
     if kind == "qam16":

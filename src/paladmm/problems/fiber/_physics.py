@@ -74,7 +74,7 @@ class Fiber(SplitStepPhysics):
 
     @takes_arrays
     def waveform(self, x: Tensor) -> Tensor:
-        """The field that enters the fiber."""
+        """Returns the field that enters the fiber."""
         if x.ndim != 2 or x.shape[1] != len(self._centres):
             raise InputError(
                 f"amplitudes must have shape (B, {len(self._centres)}), got {tuple(x.shape)}"
@@ -84,7 +84,7 @@ class Fiber(SplitStepPhysics):
 
     @takes_arrays
     def propagate(self, field: Tensor, backwards: bool = False) -> Tensor:
-        """Carry any field of shape (B, grid_points) to the other end of the fiber."""
+        """Carries any field of shape (B, grid_points) to the other end of the fiber."""
         self.check_measurement(field)
         return self._run(field, backwards=backwards)
 
@@ -107,7 +107,7 @@ class Fiber(SplitStepPhysics):
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
-        """Digital back-propagation (DBP), sampled at the pulses' centres."""
+        """Returns digital back-propagation (DBP), sampled at the pulses' centres."""
         return self._at_centres(self.propagate(y, backwards=True))
 
     @takes_arrays
@@ -116,7 +116,7 @@ class Fiber(SplitStepPhysics):
 
     @takes_arrays
     def estimate_noise(self, y: Tensor) -> Tensor | None:
-        """From the highest 40% of frequencies, which pulses that the grid resolves leave empty."""
+        """Returns σ from the highest 40% of frequencies, which resolved pulses leave empty."""
         points = y.shape[1]
         if points < 16:
             return None
@@ -141,12 +141,12 @@ class Fiber(SplitStepPhysics):
         return field[:, self._centre_indices]
 
     def _onto_pulses(self, field: Tensor, x: Tensor) -> Tensor:
-        """The adjoint of `waveform`."""
+        """Returns the adjoint of `waveform`."""
         amplitudes = field @ self._pulse_shapes(field).T
         return amplitudes if x.is_complex() else amplitudes.real
 
     def _field_gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        """The misfit's gradient with respect to the input field."""
+        """Returns the misfit's gradient with respect to the input field."""
         return self._run(self.waveform(x), y)
 
     def _run(
@@ -166,7 +166,7 @@ class Fiber(SplitStepPhysics):
         return equal_steps(*grid, self.beta2, self.gamma, self.attenuation, step, count)
 
     def _kernel_shapes_pulses(self, *tensors: Tensor) -> bool:
-        """For x, y and a direction. The longer way converts or refuses whatever is unusual."""
+        """Whether the kernel takes these as they are. The longer way converts or refuses them."""
         pulses, points = self._shapes.shape
         expected = ((*tensors[0].shape[:1], width) for width in (pulses, points, pulses))
         return (
@@ -178,7 +178,7 @@ class Fiber(SplitStepPhysics):
     def _from_amplitudes(
         self, x: Tensor, y: Tensor | None = None, direction: Tensor | None = None
     ) -> Tensor:
-        """Waking torch's threads for two small matrix products can cost more than the solve."""
+        """Solves from amplitudes in the kernel: waking torch's threads can cost more than that."""
         from paladmm.problems.split_step._kernel import split_step  # Numba is slow to import
 
         y, direction = (None if part is None else part[:, None] for part in (y, direction))

@@ -69,7 +69,7 @@ def untrained(
 
 @baseline(_is_tank, "tanks")
 def one_step_network(context: Context) -> Method:
-    """The model's own network, trained as long, with no PDE solve after its first linear step."""
+    """Returns the model's network, trained as long, with no PDE solve after one linear step."""
     rival = solver_of(load("impedance_one_step").to(context.model.schedule.log_l_x))
     return Method(
         "One-step network", lambda problem, _: estimates(rival, problem), costs={"pde_solves": 1}
@@ -80,7 +80,7 @@ def one_step_network(context: Context) -> Method:
 def gauss_newton_tv(
     context: Context, lam: float = 0.04, gain: float = 1.2, iterations: int = 6
 ) -> Method:
-    """With the true Jacobian at each iterate, and the total variation by lagged diffusivity."""
+    """Returns Gauss-Newton with each iterate's Jacobian, and TV by lagged diffusivity."""
 
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
         assert isinstance(physics := problem.physics, Whitened)

@@ -33,7 +33,7 @@ def _objects(contrast: np.ndarray) -> np.ndarray:
 
 
 def challenge_score(found: Tensor, truth: Tensor) -> Tensor:
-    """For each pair of class maps: the mean SSIM of the masks of classes 1 and 2. 1 is perfect."""
+    """Returns the mean SSIM of the masks of classes 1 and 2, for each pair of maps. 1 is best."""
     apart = torch.arange(SIDE)[:, None] - torch.arange(SIDE)
     window = torch.exp(-apart.square() / (2 * _WINDOW**2)) * (apart.abs() <= _REACH)
     window = window / window.sum(1, keepdim=True)

@@ -31,7 +31,7 @@ _GAINS, _GAIN_DRIFT, _TRANSFER = 0.008, 0.002, 0.006
 
 
 def missing_readings(tank: Impedance, electrodes: np.ndarray) -> np.ndarray:
-    """Those that use any of these electrodes, to drive a current or to be read."""
+    """Returns the readings that use any of these electrodes, to drive a current or to be read."""
     return tank.currents[electrodes].any(0)[:, None] | tank.patterns[electrodes].any(0)
 
 
@@ -63,7 +63,7 @@ class TankDataModule(DataModule):
         return random_tank(random, _DRAWN * self.physics.pixels)
 
     def vary(self, split: Split, each: Generators, whole: np.random.Generator) -> Physics | None:
-        """The challenge's own gaps for validation and tests; for training, any."""
+        """Returns a tank with gaps: any for training, and otherwise the challenge's own."""
         tank, count = self.physics, self.physics.mesh.electrodes
         most, kind = round(self.settings.most_missing * count), whole.random()
         if split != Split.TRAIN or kind < 0.4:
@@ -99,7 +99,7 @@ class TankDataModule(DataModule):
         return meshes
 
     def noiseless(self, physics: Physics, x: Tensor, each: Generators) -> tuple[Tensor, Tensor]:
-        """The noise is added here too, as it depends on the batch's own physics."""
+        """Returns x and y. The noise is added here, as it depends on the batch's own physics."""
         assert isinstance(physics, Impedance)
 
         def draw(most: float, *shape: int) -> Tensor:
@@ -125,7 +125,7 @@ class TankDataModule(DataModule):
         return conductivity_of(avg_pool2d(x, _DRAWN)), y.float()
 
     def _change(self, tank: Impedance, x: Tensor, each: Generators) -> Tensor:
-        """In the transfer matrix, from that of the same mesh with water alone."""
+        """Returns the change in the transfer matrix, from the same mesh with water alone."""
         choices = np.array([random.integers(_MESHES) for random in each])
         changes: dict[int, Tensor] = {}
         for choice in np.unique(choices).tolist():

@@ -29,7 +29,7 @@ class Factors(NamedTuple):
 
 
 class Elements:
-    """Unknowns are the nodes, then the electrodes. Conductances are in siemens."""
+    """The finite elements, with the nodes and then the electrodes as unknowns, in siemens."""
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.electrodes, count = mesh, mesh.electrodes, len(mesh.nodes)
@@ -62,7 +62,7 @@ class Elements:
         self._filled, self._assembly = torch.from_numpy(filled), both[filled]
 
     def _scatter(self, first: np.ndarray, second: np.ndarray) -> Any:
-        """Each spring's entries in the blocks [own layer | next layer], laid end to end."""
+        """Returns each spring's entries in the blocks [own layer | next layer], laid end to end."""
         rows, columns = np.r_[first, second, first, second], np.r_[first, second, second, first]
         signs = np.repeat([1.0, 1.0, -1.0, -1.0], len(first))
         layer, outwards = self._layer[rows], self._layer[columns] - self._layer[rows]
@@ -74,7 +74,7 @@ class Elements:
         return scipy.sparse.csr_array((signs[kept], (places[kept], springs[kept])), shape)
 
     def factorise(self, conductances: Tensor, contacts: Tensor, keep: bool = True) -> Factors:
-        """For (B, triangles) conductances, and (B, L) contact conductances for each metre."""
+        """Factorises for (B, triangles) conductances, and (B, L) of the contacts for each metre."""
         pairs = zip(conductances.split(_AT_ONCE), contacts.split(_AT_ONCE), strict=True)
         parts = [self._factorise(*pair, keep) for pair in pairs]
         passes = [torch.cat(layer) for layer in zip(*(part.passes for part in parts), strict=True)]
@@ -100,13 +100,13 @@ class Elements:
         return Factors(transfer - 1 / ground / self.electrodes, passes)
 
     def drops(self, factors: Factors) -> Tensor:
-        """(B, edges, L): along each edge, for a unit current into each electrode."""
+        """Returns (B, edges, L): the drop along each edge, for a unit current at each electrode."""
         potentials = self._potentials(factors)
         first, second = torch.from_numpy(self._position[self._edges.T])
         return potentials.index_select(1, first) - potentials.index_select(1, second)
 
     def fields(self, factors: Factors) -> Tensor:
-        """(B, triangles, 2, L) in float32: the gradients of those potentials, times √area."""
+        """Returns (B, triangles, 2, L) in float32: those potentials' gradients, times √area."""
         corners = torch.from_numpy(self._position[self.mesh.triangles])
         potentials = self._potentials(factors).float().index_select(1, corners.flatten())
         return torch.from_numpy(self.mesh.gradients).float() @ potentials.unflatten(1, (-1, 3))
@@ -118,7 +118,7 @@ class Elements:
         return torch.cat(layers[::-1], 1)
 
     def by_triangle(self, by_edge: Tensor) -> Tensor:
-        """Derivatives with respect to the edges' conductances, as ones for the triangles'."""
+        """Turns derivatives by the edges' conductances into ones by the triangles'."""
         return torch.from_numpy((self._stiffness.T @ by_edge.numpy().T).T)
 
 
@@ -133,7 +133,7 @@ def sampling_of(mesh: Mesh, pixels: int) -> Any:
 
 
 def mixed(mesh: Mesh, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each triangle's conductivity, and its contrast (σ − 1)/(σ + 1).
+    """Returns each triangle's conductivity, and its contrast (σ − 1)/(σ + 1).
 
     A mean of the pixels' contrasts, not of their conductivities, is how fine inclusions add up.
     """
@@ -143,14 +143,14 @@ def mixed(mesh: Mesh, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _onto_pixels(mesh: Mesh, by_triangle: Tensor, contrast: Tensor, x: Tensor) -> Tensor:
-    """Derivatives go back through `mixed`."""
+    """Takes derivatives back through `mixed`."""
     by_contrast = by_triangle * 2 / (1 - contrast).square()
     spread = torch.from_numpy((sampling_of(mesh, x.shape[-1]).T @ by_contrast.numpy().T).T)
     return spread.reshape(-1, *x.shape[1:]) * 2 / (x + 1).square()
 
 
 class Transfer(torch.autograd.Function):
-    """From pixels of relative conductivity to (B, L, L), for a background conductance of 1."""
+    """The map from pixels of relative conductivity to (B, L, L), for a background of 1."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, mesh: Mesh, contacts: Tensor) -> Tensor:
@@ -172,7 +172,7 @@ class Transfer(torch.autograd.Function):
 
 
 def entry_jacobian(mesh: Mesh, x: Tensor, contacts: Tensor) -> Tensor:
-    """Of the transfer matrix's upper triangle, at one x in float64."""
+    """Returns the Jacobian of the transfer matrix's upper triangle, at one x in float64."""
     elements, (conductances, contrast) = elements_of(mesh), mixed(mesh, x)
     (drops,) = elements.drops(elements.factorise(conductances, contacts))
     rows, columns = torch.triu_indices(elements.electrodes, elements.electrodes)

@@ -20,14 +20,14 @@ _COLOURS = {"used": "black", "missing": "tab:orange"}
 
 
 def missing_electrodes(tank: Impedance, y: Tensor) -> np.ndarray:
-    """Those that drive no current and enter no reading, of the readings that exist."""
+    """Returns the electrodes that drive no current and enter none of the readings that exist."""
     present = tank.measured & y.isfinite().numpy(force=True)
     driven, read = tank.currents[:, present.any(1)], tank.patterns[:, present.any(0)]
     return ~np.hstack([driven, read]).any(axis=1)  # type: ignore[return-value]
 
 
 def draw_tank(axis: Axes, tank: Impedance, values: np.ndarray, missing: np.ndarray) -> AxesImage:
-    """`values` are from −1 to 1. Lengths are in millimetres."""
+    """Draws `values` from −1 to 1 in a tank. Lengths are in millimetres."""
     nodes, (centre, side) = 1e3 * tank.mesh.nodes, tank.mesh.square
     low, high = 1e3 * (centre - side / 2), 1e3 * (centre + side / 2)
     extent = low[0], high[0], low[1], high[1]

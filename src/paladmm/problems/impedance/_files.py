@@ -44,7 +44,7 @@ def _contents(path: Path) -> dict[str, np.ndarray]:
 
 
 def _frames(name: str, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """A vector runs through one injection's readings, then the next's."""
+    """Returns the frames. A vector runs through one injection's readings, then the next's."""
     if values.shape[-2:] == shape:
         return values.reshape(-1, *shape)
     size = shape[0] * shape[1]

@@ -46,14 +46,14 @@ class Mesh:
 
     @functools.cached_property
     def gradients(self) -> np.ndarray:
-        """(triangles, 2, 3): from the corners' potentials to the gradient, times √area."""
+        """(triangles, 2, 3) matrices from the corners' potentials to the gradient, times √area."""
         corners = self.nodes[self.triangles]
         sides = corners[:, 1:] - corners[:, :1]
         roots = np.sqrt(abs(np.linalg.det(sides)) / 2)[:, None, None]
         return roots * np.linalg.inv(sides) @ np.array([[-1.0, 1, 0], [-1, 0, 1]])
 
     def sampling(self, pixels: int) -> Any:
-        """The matrix from pixels, row 0 at the top, to each triangle's mean of them."""
+        """Returns the matrix from pixels, row 0 at the top, to each triangle's mean of them."""
         steps = range(_SUBDIVISIONS)
         shares = [(i + d, j + d) for d in (1 / 3, 2 / 3) for i in steps for j in steps]
         inside = np.array([s for s in shares if sum(s) < _SUBDIVISIONS]) / _SUBDIVISIONS
@@ -72,7 +72,7 @@ class Mesh:
 
 @functools.lru_cache(maxsize=8)
 def round_tank(radius: float, electrodes: int, coverage: float, segments: int) -> Mesh:
-    """Electrode 0 is centred at +90°, and they count anticlockwise. Each has `segments` edges."""
+    """Returns a disc's mesh. Electrodes of `segments` edges count anticlockwise from +90°."""
     gap = max(1, round(segments * (1 - coverage) / coverage))
     under = np.linspace(-coverage / 2, coverage / 2, segments + 1)
     between = np.linspace(coverage / 2, 1 - coverage / 2, gap + 1)[1:-1]
@@ -96,7 +96,7 @@ def round_tank(radius: float, electrodes: int, coverage: float, segments: int) -
 
 
 def own_mesh(nodes: Any, triangles: Any, electrode_nodes: Any) -> Mesh:
-    """An electrode covers the boundary edges whose two ends it lists."""
+    """Returns a user's mesh. An electrode covers the boundary edges whose two ends it lists."""
     try:
         points, corners = np.array(nodes, np.float64), np.array(triangles, np.int64)
         lists = [np.array(own, np.int64) for own in electrode_nodes]

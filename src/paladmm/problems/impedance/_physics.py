@@ -154,7 +154,7 @@ class Impedance(Physics):
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
-        """Water alone."""
+        """Returns a tank with water alone."""
         return y.new_ones(len(y), self.pixels, self.pixels)
 
     def check_measurement(self, y: Tensor) -> None:
@@ -165,7 +165,7 @@ class Impedance(Physics):
             )
 
     def for_solver(self, y: Tensor) -> tuple[Physics, Tensor]:
-        """The readings are redundant. They become a few hundred numbers with white noise.
+        """Returns the redundant readings as a few hundred numbers with white noise.
 
         A reading that any sample of the batch lacks is left out of all.
         """
@@ -182,7 +182,7 @@ class Impedance(Physics):
         return posed, change.to(y.dtype).to(y.device)
 
     def with_reference(self, water: Any) -> "Impedance":
-        """A copy whose scale, gains, leakage and shifts are fitted to the readings of water alone.
+        """Returns a copy with its scale, gains, leakage and shifts fitted to water's readings.
 
         It then explains them exactly, so what the model gets wrong in both cancels out.
         """
@@ -204,7 +204,7 @@ class Impedance(Physics):
     def read_measurement(
         self, path: Path, reference: Path | None = None
     ) -> tuple["Impedance", Tensor]:
-        """A file that is noisier than `noise` is trusted less, and so are its worst channels."""
+        """Returns a file's tank and y. A noisy file and its worst channels are trusted less."""
         scan = _files.read_scan(Path(path), reference)
         changes: dict[str, Any] = {"currents": scan.currents, "patterns": scan.patterns}
         changes |= dict.fromkeys(("measured", "water")) | {"electrode_gains": 1, "current_gains": 1}
@@ -228,7 +228,7 @@ class Impedance(Physics):
 
     @takes_arrays
     def classes(self, x: Tensor) -> Tensor:
-        """(B, 256, 256): 0 for water, 1 for a resistive object and 2 for a conductive one."""
+        """Returns (B, 256, 256): 0 for water, 1 for resistive and 2 for conductive objects."""
         return as_classes(x)
 
     def describe_solver(self, device: torch.device) -> str:

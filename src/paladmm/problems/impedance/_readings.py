@@ -16,7 +16,7 @@ _WEAKEST = 1e-9  # information, over the strongest
 
 
 def usual_currents(electrodes: int, amperes: float = 1.5e-3) -> np.ndarray:
-    """Between neighbours. From 32 on, as in Kuopio: every second one, also against four sinks."""
+    """Returns currents between neighbours, or Kuopio's pattern from 32 electrodes on."""
     is_many = electrodes >= 32 and electrodes % 8 == 0
     drivers = range(0, electrodes, 1 + is_many)
     pairs = [(source, (source + 1 + is_many) % electrodes) for source in drivers]
@@ -31,7 +31,7 @@ def neighbour_differences(electrodes: int) -> np.ndarray:
 
 
 class Instrument(NamedTuple):
-    """It takes each potential against the injection's sink, with a gain for each electrode.
+    """The electronics. They take each potential against the injection's sink, with a gain.
 
     `read` is linear in the transfer matrix. What `leaked` and `shifted` add is a few percent of it,
     so the misfit has them and its derivatives do without.
@@ -45,31 +45,31 @@ class Instrument(NamedTuple):
     leakage: Tensor  # from each electrode to the sink, over the background's conductance
 
     def potentials(self, transfer: Tensor) -> Tensor:
-        """(…, injections, electrodes)"""
+        """Returns the potentials, as (…, injections, electrodes)."""
         return self._against_sink((transfer @ self.currents).mT) * self.current_gains[:, None]
 
     def read(self, transfer: Tensor) -> Tensor:
         return (self.potentials(transfer) * self.electrode_gains) @ self.patterns
 
     def leaked(self, transfer: Tensor) -> Tensor:
-        """What a `leakage` of 1 adds to the readings, to first order."""
+        """Returns what a `leakage` of 1 adds to the readings, to first order."""
         found = self._against_sink(-self._returned(self.potentials(transfer)) @ transfer)
         return (found * self.electrode_gains) @ self.patterns
 
     def shifted(self, change: Tensor) -> Tensor:
-        """What objects change varies smoothly along the wall, so it can be interpolated there."""
+        """Returns a change at the shifted electrodes. It is smooth, so it can be interpolated."""
         same = torch.eye(len(self.shifts), dtype=change.dtype)
         slope = (8 * (same.roll(1, 1) - same.roll(-1, 1)) - same.roll(2, 1) + same.roll(-2, 1)) / 12
         moved = same + self.shifts[:, None] * slope
         return moved @ change @ moved.T
 
     def read_change(self, empty: Tensor, change: Tensor) -> Tensor:
-        """From the readings of water alone, with all of the instrument's flaws."""
+        """Returns the change from the readings of water alone, with all the instrument's flaws."""
         change = self.shifted(change)
         return self.read(change) + self.leakage * (self.leaked(empty + change) - self.leaked(empty))
 
     def _returned(self, currents: Tensor) -> Tensor:
-        """(…, injections, electrodes), with their sum flowing back through the sink."""
+        """Returns (…, injections, electrodes), with their sum flowing back through the sink."""
         sinks = torch.eye(len(self.currents), dtype=currents.dtype)[self.currents.argmin(0)]
         return currents - sinks * currents.sum(-1, True)
 
@@ -78,33 +78,33 @@ class Instrument(NamedTuple):
         return found - found.gather(-1, sinks)
 
     def by_entry(self, leaking_at: Tensor | None = None) -> Tensor:
-        """(readings, entries): `read` as a matrix on a symmetric transfer's upper triangle.
+        """Returns `read` as a (readings, entries) matrix on a symmetric transfer's upper triangle.
 
         Given a transfer matrix, it has the leak's derivative there too.
         """
         count = len(self.currents)
         taken = self.patterns.T * self.electrode_gains
-        heard = self._returned(taken[:, None])  # (readings, injections, electrodes)
+        sensed = self._returned(taken[:, None])  # (readings, injections, electrodes)
         sent = (self.currents * self.current_gains).T[None]
         if leaking_at is not None:  # by reciprocity, a reading's weights leak as currents do
-            heard, sent = (
+            sensed, sent = (
                 part - self.leakage * self._returned(self._against_sink(part @ leaking_at))
-                for part in (heard, sent)
+                for part in (sensed, sent)
             )
         rows, columns = torch.triu_indices(count, count)
         same, sent = torch.eye(count, dtype=sent.dtype), sent.transpose(0, 1)
         paired = same[:, rows] * sent[..., columns] + same[:, columns] * sent[..., rows]
-        return (heard.transpose(0, 1) @ (paired / (1 + (rows == columns)))).flatten(0, 1)
+        return (sensed.transpose(0, 1) @ (paired / (1 + (rows == columns)))).flatten(0, 1)
 
     def by_gain(self, transfer: Tensor) -> tuple[Tensor, Tensor]:
-        """The readings' derivatives by the electrodes' gains, and by the injections'."""
+        """Returns the readings' derivatives by the electrodes' gains, and by the injections'."""
         by_electrode = self.potentials(transfer)[:, None] * self.patterns.T
         readings = self.read(transfer)
         by_current = readings[..., None] * torch.eye(len(readings), dtype=readings.dtype)[:, None]
         return by_electrode.flatten(0, 1), by_current.flatten(0, 1)
 
     def by_contact(self) -> Tensor:
-        """And by a resistance in series with each electrode."""
+        """Returns the readings' derivatives by a resistance in series with each electrode."""
         return (
             self.read(torch.eye(len(self.currents), dtype=self.currents.dtype).diag_embed())
             .flatten(1)
@@ -113,14 +113,14 @@ class Instrument(NamedTuple):
 
 
 def noise_floor(water: Tensor) -> Tensor:
-    """Each reading's noise, at a relative level of 1."""
+    """Returns each reading's noise, at a relative level of 1."""
     return (water.square().mean() + (_RELATIVE_NOISE * water).square()).sqrt()
 
 
 def whiteners(
     instrument: Instrument, transfer: Tensor, water: Tensor, weights: Tensor, noise: float
 ) -> tuple[Tensor, Tensor]:
-    """Matrices that take a change in the transfer's triangle, and one in the readings, to the same
+    """Returns matrices that take a change in the transfer's triangle, or in the readings, to a
     few numbers with white noise of variance 1. `weights` are 1/σ, and 0 for a missing reading.
 
     The drifts of the water, the contacts and the gains count as noise, so they are marginalised.

@@ -15,7 +15,7 @@ _USUAL = 1.5  # a channel's noise over the median's, up to which it counts as th
 
 
 def _transfer_errors(count: int, is_round: bool) -> tuple[Tensor, Tensor]:
-    """Ways in which the water's transfer matrix may be wrong, and the spread of each.
+    """Returns the ways in which the water's transfer matrix may be wrong, and their spreads.
 
     The electrodes' shifts come first, then the contacts. The rest stand for the electrodes' widths
     and the coarse mesh: they cancel against the reference, but must not pass for a leak or a shift.
@@ -40,7 +40,7 @@ def _transfer_errors(count: int, is_round: bool) -> tuple[Tensor, Tensor]:
 def fit_reference(
     instrument: Instrument, empty: Tensor, water: Tensor, is_round: bool
 ) -> tuple[float, Instrument]:
-    """The factor on the transfer matrix, and the instrument with its flaws, by Gauss-Newton."""
+    """Fits the factor on the transfer matrix and the instrument's flaws, by Gauss-Newton."""
     present, readings = water.isfinite().flatten(), water.nan_to_num().flatten()
     model = instrument.read(empty).flatten() * present
     scale = (model @ readings / (model @ model)).item()
@@ -78,7 +78,7 @@ def fit_reference(
 def noise_of(
     instrument: Instrument, y: Tensor, empty: Tensor, water: Tensor, least: float
 ) -> Tensor:
-    """Each reading's relative noise, from what no transfer matrix could explain."""
+    """Returns each reading's relative noise, from what no transfer matrix could explain."""
     changes = y - water
     present = changes.isfinite().all(0)
     entries, values = instrument.by_entry(empty)[present.flatten()], changes[:, present].T

@@ -11,7 +11,7 @@ class TankRules(Rules):
     geometry, metric_solver = TankGeometry, TankSolver
 
     def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
-        """A tank's metric depends on its gaps and its σ, so unlike tanks are solved apart."""
+        """Solves unlike tanks apart, as a tank's metric depends on its gaps and its σ."""
         _, y, sigma = readings
         if all((part == part[:1]).all() for part in (y.isnan(), sigma) if part is not None):
             return solve(readings)

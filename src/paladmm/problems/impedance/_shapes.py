@@ -30,7 +30,7 @@ def _bar(thickness: float, is_round: bool) -> np.ndarray:
 
 
 def _outlines(random: np.random.Generator) -> list[np.ndarray]:
-    """Polygons of about unit radius, as complex corners. The shape is their union."""
+    """Draws polygons of about unit radius, as complex corners. The shape is their union."""
     kind, circle = random.choice(list(_SHARES), p=list(_SHARES.values())), np.exp(1j * _AROUND)
     if kind == "disc":
         return [0.9 * circle]
@@ -68,14 +68,14 @@ def _outlines(random: np.random.Generator) -> list[np.ndarray]:
 
 
 def _contrast(random: np.random.Generator) -> float:
-    """Mostly plastic or metal."""
+    """Draws a contrast, mostly that of plastic or metal."""
     sign, chance = random.choice([-1, 1]), random.random()
     size = 1 - random.exponential(0.04) if chance < 0.8 else random.uniform(0.6, 0.95)
     return float(sign * np.clip(size, 0.6, 0.99))
 
 
 def random_tank(random: np.random.Generator, pixels: int) -> np.ndarray:
-    """One to four objects that touch neither each other nor the wall."""
+    """Returns one to four objects that touch neither each other nor the wall."""
     side, contrast = _FINER * pixels, np.zeros((pixels, pixels), np.float32)
     taken, wanted = (
         np.zeros((pixels, pixels), bool),

@@ -33,12 +33,12 @@ class _TankCurvature(Curvature):
 
 
 class TankGeometry(Geometry):
-    """A tank whitens its own readings, and its metric is JᵀJ at the start."""
+    """The geometry of a tank, which whitens its own readings. Its metric is JᵀJ at the start."""
 
     has_jacobian = True
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
-        """A given σ takes the place of the tank's `noise`. A batch shares its largest."""
+        """Whitens the readings. A given σ replaces the tank's `noise`; a batch has its largest."""
         tank, y, sigma = readings
         if sigma is None or not isinstance(tank, Impedance):
             return tank.for_solver(y)

@@ -61,9 +61,9 @@ class Whitened(Physics):
             elements.fields(factors), weights, residuals, strict=True
         ):
             rows = (fields.mT @ (fields @ drives * weight)).flatten(1) @ of_products
-            heard = (rows.T @ rows).double()
-            heard.diagonal().add_(1 + _ROUNDING * heard.diagonal())
-            pulls.append(rows @ torch.linalg.solve_ex(heard, residual).result.float())
+            covariance = (rows.T @ rows).double()
+            covariance.diagonal().add_(1 + _ROUNDING * covariance.diagonal())
+            pulls.append(rows @ torch.linalg.solve_ex(covariance, residual).result.float())
         spread = sampling.T @ (torch.stack(pulls) / spreads).numpy().T
         return variance * torch.from_numpy(spread).T.reshape(x.shape)
 

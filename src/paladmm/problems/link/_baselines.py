@@ -27,7 +27,7 @@ def _is_link(physics: Physics) -> bool:
 def _back_propagation(
     label: str, context: Context, shares: tuple[float, ...], **solver: int
 ) -> Method:
-    """With the share of γ that does best."""
+    """Returns back-propagation with the share of γ that does best."""
     link: Any = context.model.physics
     x, y, *_ = context.data.sample(_TUNING_BLOCKS)
     y, candidates = context.pose(y).y, []
@@ -53,7 +53,7 @@ def dispersion(context: Context) -> Method:
 
 @baseline(_is_link, "fiber links")
 def dbp_same_cost(context: Context) -> Method:
-    """As many FFTs as the model takes in all."""
+    """Returns back-propagation with as many FFTs as the model takes in all."""
     link: Any = context.model.physics
     solves = link.start_solves + SOLVES_PER_GRADIENT * context.model.schedule.iterations
     steps = (solves * (link.spans * link.steps + 1) - 1) // link.spans

@@ -18,7 +18,7 @@ _SCORES_AT_ONCE = 2**22
 
 
 def _square_qam(order: int) -> np.ndarray:
-    """Point k carries the bits of k: the first half Gray-coded along the real axis."""
+    """Returns the points. Point k carries k's bits, the first half Gray-coded on the real axis."""
     side = math.isqrt(require_count("order", order, 4, _MOST_POINTS))
     if side**2 != order or side & (side - 1):
         raise InputError(f"order must be 4, 16, 64 or another square QAM's; got {order}")
@@ -46,7 +46,7 @@ def points_and_probabilities(
 
 
 class Constellation(Prior):
-    """Each entry's posterior mean, were it a point of the constellation plus noise of variance 2τ.
+    """The prior of symbols: each entry's posterior mean, under noise of variance 2τ.
 
     Args:
         order: of a square QAM of unit mean energy, such as 4 (QPSK), 16 or 64. It is Gray-coded.
@@ -86,7 +86,7 @@ class Constellation(Prior):
 
     @takes_arrays
     def decide(self, x: Tensor) -> Tensor:
-        """The index of each entry's nearest point."""
+        """Returns the index of each entry's nearest point."""
         points = torch.view_as_real(x.new_tensor(self.points))
         parts = (
             torch.view_as_real(x.resolve_conj())
@@ -97,7 +97,7 @@ class Constellation(Prior):
         return torch.cat(nearest).view(x.shape)
 
     def labels(self) -> Tensor:
-        """Each point's bits, the most significant first."""
+        """Returns each point's bits, the most significant first."""
         count = len(self.points)
         if count & (count - 1):
             raise InputError(f"{count} points carry no whole number of bits")
@@ -106,7 +106,7 @@ class Constellation(Prior):
 
     @takes_arrays
     def bits(self, x: Tensor, bit_map: str = "own") -> Tensor:
-        """Hard decisions: the last axis holds each symbol's bits in turn.
+        """Returns hard decisions: the last axis holds each symbol's bits in turn.
 
         With `bit_map="opticommpy"`, a square QAM's first bits are its row, from the top.
         """

@@ -66,7 +66,7 @@ class SymbolDataModule(DataModule):
         return with_settings(self.physics, {"power_dbm": power, "noise_figure": figure})
 
     def noiseless(self, physics: Physics, x: Tensor, each: Generators) -> tuple[Tensor, Tensor]:
-        """Each amplifier but the last sends its noise on with the signal, so that is added here."""
+        """Returns x and y, with the noise that each amplifier but the last sends on."""
         finer = {"steps": self.settings.fine_steps, "oversampling": self.settings.fine_oversampling}
         link = with_settings(physics, finer)
         assert isinstance(link, FiberLink)

@@ -26,7 +26,7 @@ _TIMINGS = 4
 
 
 class Pilots(NamedTuple):
-    """Where they start, and the offset (cycles a symbol) and the rotation that they show."""
+    """Where the pilots start, and the offset (cycles a symbol) and the rotation that they show."""
 
     start: int
     offset: float
@@ -34,7 +34,7 @@ class Pilots(NamedTuple):
 
 
 def resampled(capture: Tensor, sample_rate: float, link: FiberLink) -> Tensor:
-    """At two samples a symbol. Zeros make the length one for which the ratio is exact."""
+    """Returns the field at two samples a symbol, padded to a length at which the ratio is exact."""
     wanted = SAMPLES * link.symbol_rate * 1e9
     if not 0.55 * wanted <= sample_rate <= 100 * wanted:
         raise InputError(
@@ -49,7 +49,7 @@ def resampled(capture: Tensor, sample_rate: float, link: FiberLink) -> Tensor:
 
 
 def gain_of(field: Tensor, link: FiberLink) -> float:
-    """Over what the launch power gives. Only the signal's band counts, less the link's noise."""
+    """Returns the gain over the launch power, in the signal's band and less the link's noise."""
     frequency = torch.fft.fftfreq(field.shape[-1], 1 / SAMPLES)
     power = torch.fft.fft(field.to(torch.complex128), norm="forward").abs().square()
     band = (1 + link.roll_off) / 2
@@ -58,7 +58,7 @@ def gain_of(field: Tensor, link: FiberLink) -> float:
 
 
 def spectral_offset(field: Tensor, link: FiberLink) -> float:
-    """In cycles a symbol: the shift at which the pulses' spectrum is most likely. It is rough."""
+    """Returns roughly the shift, in cycles a symbol, at which the spectrum is most likely."""
     power = torch.fft.fft(field[:, : SAMPLES * _SURVEYED], norm="ortho").abs().square().sum(0)
     frequency = np.fft.fftfreq(len(power), 1 / SAMPLES)
     shape = torch.from_numpy(root_raised_cosine(frequency, link.roll_off) ** 2 + 0.05).float()
@@ -68,7 +68,7 @@ def spectral_offset(field: Tensor, link: FiberLink) -> float:
 
 
 def shifted(field: Tensor, offset: float, delay: float) -> Tensor:
-    """Without an offset in cycles a symbol, and a delay in samples."""
+    """Returns the field without an offset in cycles a symbol, and a delay in samples."""
     if offset:
         turns = torch.arange(field.shape[-1], dtype=torch.float64) * (offset / SAMPLES)
         field = field * torch.exp(-2j * torch.pi * turns).to(field.dtype)
@@ -80,7 +80,7 @@ def symbols_of(field: Tensor, link: FiberLink) -> Tensor:
 
 
 def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
-    """The delay in samples, within ±1, at which the symbols' power varies least; and how much.
+    """Returns the delay within ±1 sample at which the symbols' power varies least, and how much.
 
     That is 1 for Gaussian noise, which a wrong sign of Q or a wrong sample rate leaves.
     """
@@ -93,7 +93,7 @@ def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
 
 
 def _strongest_tone(series: Tensor, widest: float) -> float:
-    """In cycles a symbol, of rows whose powers add."""
+    """Returns the strongest frequency, in cycles a symbol, of rows whose powers add."""
     points = 2 ** math.ceil(math.log2(16 * series.shape[-1]))
     power, frequency = (
         torch.fft.fft(series, points).abs().square().sum(0),
@@ -116,27 +116,29 @@ def find_pilots(symbols: Tensor, pilots: Tensor) -> Pilots | None:
         evidence += matches.abs().square().sum((0, 1)).roll(-k * _COHERENT)
     start = int((evidence >= 0.8 * evidence.max()).nonzero()[0])  # the first, if they repeat
     start += int(evidence[start : start + 2].argmax())
-    heard = symbols[:, start : start + pilots.shape[1]]
-    products = heard[:, None] * pilots[:, : heard.shape[1]].conj()
+    received = symbols[:, start : start + pilots.shape[1]]
+    products = received[:, None] * pilots[:, : received.shape[1]].conj()
     offset = _strongest_tone(products.flatten(0, 1), 0.02)
     overlap = (
         products
-        * torch.exp(-2j * torch.pi * offset * (start + torch.arange(heard.shape[1]).double())).to(
-            torch.complex64
-        )
+        * torch.exp(
+            -2j * torch.pi * offset * (start + torch.arange(received.shape[1]).double())
+        ).to(torch.complex64)
     ).sum(2)
     agreement = (
-        torch.linalg.svdvals(overlap).sum() / heard.norm() / pilots[:, : heard.shape[1]].norm()
+        torch.linalg.svdvals(overlap).sum()
+        / received.norm()
+        / pilots[:, : received.shape[1]].norm()
     )
-    if heard.shape[1] < min(_COHERENT, pilots.shape[1]) or agreement < max(
-        0.6, 3.5 / heard.numel() ** 0.5
+    if received.shape[1] < min(_COHERENT, pilots.shape[1]) or agreement < max(
+        0.6, 3.5 / received.numel() ** 0.5
     ):
         return None
     return Pilots(start, offset, nearest_unitary(overlap))
 
 
 def guess_rotation(symbols: Tensor, fourth_moment: complex) -> tuple[float, Tensor]:
-    """The offset and the rotation, blind. Of those that a constellation allows, the least."""
+    """Returns the least offset and rotation that a constellation allows, found blind."""
     symbols, rotation = symbols[:, :_SURVEYED], torch.eye(len(symbols), dtype=symbols.dtype)
     if len(symbols) == 2:  # the difference of the two powers varies least in the right basis
         cross = 2 * symbols[0].conj() * symbols[1]

@@ -17,12 +17,12 @@ _CLEARLY_BETTER = 0.9995
 
 
 def _in_blocks(values: Tensor, size: int) -> np.ndarray:
-    """Sums over the polarisations too."""
+    """Returns sums over blocks of symbols, and over the polarisations."""
     return pad(values.sum(0), (0, -values.shape[1] % size)).view(-1, size).sum(1).numpy()
 
 
 def _smoothed(values: np.ndarray, memory: float) -> np.ndarray:
-    """With the two-sided exponential window that suits a random walk. The middle weighs 1."""
+    """Smooths with the two-sided exponential window of a random walk. The middle weighs 1."""
     ahead, behind = (
         scipy.signal.lfilter([1], [1, -np.exp(-1 / memory)], series)
         for series in (values, values[..., ::-1])
@@ -31,7 +31,7 @@ def _smoothed(values: np.ndarray, memory: float) -> np.ndarray:
 
 
 def search_phase(symbols: Tensor, constellation: Constellation, anchor: int) -> np.ndarray:
-    """A blind search, for each block. At the symbol `anchor` the phase is within an eighth turn."""
+    """Returns each block's phase, found blind. At `anchor` it is within an eighth of a turn."""
     angles = np.linspace(-np.pi / 4, np.pi / 4, _TESTED, endpoint=False)
     distances = []
     for angle in angles:
@@ -46,7 +46,7 @@ def search_phase(symbols: Tensor, constellation: Constellation, anchor: int) -> 
 
 
 def follow_phase(field: Tensor, explained: Tensor, rough: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The phase of the field against its model, and whether it moves at all.
+    """Returns the phase of the field against its model, and whether it moves at all.
 
     The window is the one that best predicts each block from the others.
     """

@@ -24,7 +24,7 @@ _FINEST_OVERSAMPLING = 64
 
 
 def on_points(field: Tensor, points: int) -> Tensor:
-    """The same band-limited periodic signal, on another number of points."""
+    """Returns the same band-limited periodic signal, on another number of points."""
     if points == field.shape[-1]:
         return field
     half = min(points, field.shape[-1]) // 2
@@ -141,13 +141,13 @@ class FiberLink(SplitStepPhysics):
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
-        """Digital back-propagation with the solver's own steps, then the matched filter."""
+        """Returns digital back-propagation with the solver's own steps, then the matched filter."""
         self.check_measurement(y)
         return self._in_blocks(self._back_propagate, y / self._amplitude, y.shape[-1] // SAMPLES)
 
     @takes_arrays
     def propagate(self, field: Tensor) -> Tensor:
-        """Carry any field in √W, at `oversampling` samples a symbol, through the fiber and its
+        """Carries a field in √W, at `oversampling` samples a symbol, through the fiber and its
         amplifiers. There is no pulse shaping, filter or noise."""
         self._check_symbols(field)
         field = self._rotated(field) / self._amplitude
@@ -158,12 +158,12 @@ class FiberLink(SplitStepPhysics):
 
     @takes_arrays
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
-        """The SNR is a symbol's, after a matched filter, at the launch power."""
+        """Returns σ for the SNR of a symbol, after a matched filter, at the launch power."""
         ones = torch.ones_like(clean.real[:, 0, 0])
         return ones * self._amplitude * SAMPLES**0.5 * 10 ** (-snr_db / 20)
 
     def solver_features(self, y: Tensor) -> Tensor:
-        """The nonlinear phase and the SNR, in steps of 3 dB, as far as a training reaches."""
+        """Returns the nonlinear phase and the SNR, in steps of 3 dB, as far as training goes."""
         phase = max(1e-6, abs(self.polarisations * nonlinear_phase(self._layout)))
         features = [math.log2(phase), ((self.own_snr_db or 0) - 19) / 3]
         return y.real.new_tensor(features).clamp(-1.7, 1.7).expand(len(y), -1)
@@ -174,13 +174,13 @@ class FiberLink(SplitStepPhysics):
             raise InputError(f"it has {y.shape[2]} samples, but there must be two for each symbol")
 
     def for_solver(self, y: Tensor) -> tuple["FiberLink", Tensor]:
-        """Scaled so that the linear link has a norm of 1, at any power."""
+        """Returns the link and y, scaled so that the linear link has a norm of 1 at any power."""
         posed = copy.copy(self)
         posed._amplitude = SAMPLES**-0.5
         return posed, y * (posed._amplitude / self._amplitude)
 
     def solve_costs(self) -> dict[str, float]:
-        """The transforms that a symbol passes through, each counted at two samples a symbol."""
+        """Returns the transforms that a symbol passes, each counted at two samples a symbol."""
         return {"FFTs a symbol": (self.spans * self.steps + 1) * self.oversampling}
 
     def _check_symbols(self, x: Tensor) -> None:
@@ -191,7 +191,7 @@ class FiberLink(SplitStepPhysics):
             )
 
     def _rotated(self, x: Tensor, back: bool = False) -> Tensor:
-        """The equation is the same in any basis, so the rotation may as well act on the symbols."""
+        """Rotates the polarisations. The equation is the same in any basis, so symbols will do."""
         if not any(self.rotation):
             return x
         a, b, c = self.rotation
@@ -199,12 +199,12 @@ class FiberLink(SplitStepPhysics):
         return torch.linalg.matrix_exp((-1j if back else 1j) * generator).to(x) @ x
 
     def _spread(self, x: Tensor) -> Tensor:
-        """With zeros between the symbols."""
+        """Returns the symbols with zeros between them."""
         zeros = [0, self.oversampling - 1]
         return torch.nn.functional.pad(self._rotated(x)[..., None], zeros).flatten(-2)
 
     def _at_symbols(self, field: Tensor) -> Tensor:
-        """The adjoint of `_spread`."""
+        """Returns the adjoint of `_spread`."""
         return self._rotated(field[..., :: self.oversampling], back=True).contiguous()
 
     def _send(self, x: Tensor) -> Tensor:
@@ -220,7 +220,7 @@ class FiberLink(SplitStepPhysics):
         return self._at_symbols(self.split_step(steps, on_points(y, points)))
 
     def _derivative(self, x: Tensor, y: Tensor, direction: Tensor | None) -> Tensor:
-        """The output is band-limited, so the misfit can be taken on the solver's own grid."""
+        """Returns a derivative of the misfit, on the solver's grid: the output is band-limited."""
         self._check_symbols(x)
         if y.shape != (*x.shape[:2], SAMPLES * x.shape[2]):
             raise InputError(
@@ -251,7 +251,7 @@ class FiberLink(SplitStepPhysics):
 def send_with_amplifier_noise(
     link: FiberLink, x: Tensor, noise: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """F(x), with the noise of each amplifier but the last. `noise` draws it at unit variance."""
+    """Returns F(x) with all amplifiers' noise but the last's. `noise` draws at unit variance."""
     assert link.own_snr_db is not None
     points, span = link.oversampling * x.shape[-1], link._layout._replace(spans=1)
     sigma = math.sqrt(link.oversampling / link.spans * 10 ** (-link.own_snr_db / 10))

@@ -86,7 +86,7 @@ def receive(
     *,
     sample_rate: float | None = None,
 ) -> Reception:
-    """Restore the symbols of a raw capture of a `FiberLink`.
+    """Restores the symbols of a raw capture of a `FiberLink`.
 
     It finds the scale, the sign of Q, the lasers' offset and phase, the timing, and the rotation
     between the polarisations. It raises InputError if the pilots are not in the capture.
@@ -167,7 +167,7 @@ def _align(
     pilots: Tensor | None,
     found: dict[str, Any],
 ) -> tuple[Tensor, int] | None:
-    """All but the lasers' wander is undone. None if, without pilots, there is nothing to undo."""
+    """Undoes all but the lasers' wander. Returns None if, without pilots, nothing needs that."""
     gain, trials = front.gain_of(field, link), []
     for is_conjugated in (False, True):
         trial = (field.conj() if is_conjugated else field).resolve_conj() / gain
@@ -234,7 +234,7 @@ def _follow_lasers(
     found: dict[str, Any],
     solve: Callable[[Model, Tensor], Result],
 ) -> tuple[Tensor, Result]:
-    """Against the field of the decided symbols, which the Kerr effect has not scrambled."""
+    """Follows the phase against the decided symbols' field, unscrambled by the Kerr effect."""
     link: Any = model.physics
     estimate = front.symbols_of(field, link)
     phase = search_phase(estimate, constellation, start + 4 * BLOCK)
@@ -254,15 +254,17 @@ def _follow_lasers(
 
 
 def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[str, Any]) -> Tensor:
-    """What is left of the gain, the rotation and the delay, by least squares on all of it."""
-    heard = turned_back(field, phase)
-    rotation = front.nearest_unitary(heard @ explained.mH)
+    """Removes what is left of the gain, the rotation and the delay, by least squares."""
+    derotated = turned_back(field, phase)
+    rotation = front.nearest_unitary(derotated @ explained.mH)
     ramp = -2j * torch.pi * torch.fft.fftfreq(field.shape[1])
     slope = torch.fft.ifft(torch.fft.fft(explained) * ramp)
     delay = (
-        (slope.conj() * (rotation.mH @ heard - explained)).real.sum() / slope.norm() ** 2
+        (slope.conj() * (rotation.mH @ derotated - explained)).real.sum() / slope.norm() ** 2
     ).item()
-    gain = (((rotation.mH @ heard) * explained.conj()).real.sum() / explained.norm() ** 2).item()
+    gain = (
+        ((rotation.mH @ derotated) * explained.conj()).real.sum() / explained.norm() ** 2
+    ).item()
     found["delay"], found["gain"] = found["delay"] + delay / SAMPLES, found["gain"] * gain
     return front.shifted(rotation.mH @ field / gain, 0, delay)
 

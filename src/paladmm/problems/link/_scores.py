@@ -31,7 +31,7 @@ def _q_factor(bit_errors: float) -> float | None:
 
 
 def _gmi(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
-    """What a bit-wise decoder achieves that takes the errors for Gaussian, at its best variance."""
+    """Returns what a bit-wise decoder achieves that assumes the best Gaussian errors."""
     constellation = constellation_of(model)
     labels = constellation.labels().to(truth.real)
     prior = truth.real.new_tensor(constellation.probabilities)

@@ -15,7 +15,7 @@ _CROWDING = 0.5
 
 
 class Layout(NamedTuple):
-    """Lengths are in km, and frequencies in symbol rates."""
+    """The link's spans and steps. Lengths are in km, and frequencies in symbol rates."""
 
     span: float
     spans: int
@@ -33,12 +33,12 @@ def effective_length(loss: float, length: np.ndarray | float) -> np.ndarray:
 
 
 def nonlinear_phase(link: Layout) -> float:
-    """Of one polarisation's mean power."""
+    """The nonlinear phase of one polarisation's mean power."""
     return _MANAKOV * link.kerr * link.spans * float(effective_length(link.loss, link.span))
 
 
 def _rotations(link: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """The distances between a span's Kerr rotations, its ends included, and their strengths."""
+    """Returns the distances between a span's Kerr rotations and ends, and their strengths."""
     crowded = _CROWDING * link.loss
     shares = np.linspace(0, effective_length(crowded, link.span), link.steps + 1)
     edges = -np.log1p(-(crowded * shares).clip(max=1 - 1e-15)) / crowded if crowded else shares
@@ -56,7 +56,7 @@ def root_raised_cosine(frequency: np.ndarray, roll_off: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=8)
 def link_steps(link: Layout, points: int, route: str) -> Steps:
-    """The `route` is one of:
+    """Returns the split steps along a `route`, which is one of:
 
     "send": from symbols, with zeros between them, to the receiver's filtered field;
     "back": from that field to the matched filter's output;

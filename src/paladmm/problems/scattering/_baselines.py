@@ -35,10 +35,10 @@ class _Linear:
         self._operators = self._physics._operators(problem.x0)
         self.incident = self._operators.incident
 
-    def heard(self, currents: Tensor) -> Tensor:
+    def radiated(self, currents: Tensor) -> Tensor:
         return self._physics._weighted(self._operators.radiate(currents))
 
-    def heard_adjoint(self, fields: Tensor) -> Tensor:
+    def radiated_adjoint(self, fields: Tensor) -> Tensor:
         return self._operators.send_back(self._physics._weighted(fields).conj()).conj()
 
     def within(self, currents: Tensor) -> Tensor:
@@ -50,16 +50,18 @@ def _power(values: Tensor, axes: tuple[int, ...]) -> Tensor:
 
 
 def _contrast(currents: Tensor, fields: Tensor, weights: Tensor) -> Tensor:
-    """The real χ ≥ 0 for which χu is nearest to the currents."""
+    """Returns the real χ ≥ 0 for which χu is nearest to the currents."""
     overlap = (weights * (currents * fields.conj()).real).sum((1, 2), keepdim=True)
     return (overlap / (weights * fields.abs().square()).sum((1, 2), keepdim=True)).clamp(min=0)
 
 
 def _back_propagated(linear: _Linear, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Currents, their total fields, and weights under which each incident field counts alike."""
-    sent = linear.heard_adjoint(y)
+    """Returns currents, their total fields, and weights that make the incident fields alike."""
+    sent = linear.radiated_adjoint(y)
     currents = (
-        sent * _power(sent, _CELLS) / _power(linear.heard(sent), (-1,))[..., None].clamp(min=1e-36)
+        sent
+        * _power(sent, _CELLS)
+        / _power(linear.radiated(sent), (-1,))[..., None].clamp(min=1e-36)
     )
     return currents, linear.incident + linear.within(currents), 1 / _power(linear.incident, _CELLS)
 
@@ -81,14 +83,14 @@ def _descend(
 
 @baseline(_scatters, "scattered fields of real permittivities")
 def born(context: Context, lam: float = 0.01, iterations: int = 50) -> Method:
-    """The linearised problem, with total variation and ε ≥ 1."""
+    """Returns the linearised problem's solver, with total variation and ε ≥ 1."""
 
     def path(problem: Problem, _: Tensor | None) -> list[Tensor]:
         linear = _Linear(problem)
 
         def gradient(x: Tensor) -> Tensor:
-            residual = linear.heard((x - 1)[:, None, None] * linear.incident) - problem.y
-            return (linear.incident.conj() * linear.heard_adjoint(residual)).real.sum((1, 2))
+            residual = linear.radiated((x - 1)[:, None, None] * linear.incident) - problem.y
+            return (linear.incident.conj() * linear.radiated_adjoint(residual)).real.sum((1, 2))
 
         *_earlier, estimate = _descend(gradient, problem.x0, 0.9, lam, iterations)
         return [estimate]
@@ -109,29 +111,29 @@ def fista_tv(
 
 @baseline(_scatters, "scattered fields of real permittivities")
 def csi(context: Context, iterations: int = 200) -> Method:
-    """Contrast-source inversion (van den Berg and Kleinman), with ε ≥ 1. It solves no PDE."""
+    """Returns contrast-source inversion (van den Berg, Kleinman), with ε ≥ 1. It solves no PDE."""
 
     def path(problem: Problem, _: Tensor | None) -> list[Tensor]:
         linear, y, every = _Linear(problem), problem.y, (2, 3, 4)
         currents, fields, weights = _back_propagated(linear, y)
-        contrast, unheard = _contrast(currents, fields, weights), y - linear.heard(currents)
+        contrast, unexplained = _contrast(currents, fields, weights), y - linear.radiated(currents)
         data_weight = 1 / _power(y, (2, 3))[..., None]
         direction = earlier = torch.zeros_like(currents)
         for k in range(iterations):
             state_weight = 1 / _power(contrast * linear.incident, every).clamp(min=1e-36)
             unmet = contrast * fields - currents
             pulled = unmet - linear.within((contrast * unmet).conj()).conj()
-            descent = data_weight * linear.heard_adjoint(unheard) + state_weight * pulled
+            descent = data_weight * linear.radiated_adjoint(unexplained) + state_weight * pulled
             if k:  # Polak-Ribière
                 turn = (descent * (descent - earlier).conj()).real.sum(every, keepdim=True)
                 direction = direction * turn / _power(earlier, every)
             direction, earlier = descent + direction, descent
-            heard, within = linear.heard(direction), linear.within(direction)
-            cost = data_weight * _power(heard, (2, 3))[..., None]
+            radiated, within = linear.radiated(direction), linear.within(direction)
+            cost = data_weight * _power(radiated, (2, 3))[..., None]
             cost = cost + state_weight * _power(direction - contrast * within, every)
             step = (descent * direction.conj()).real.sum(every, keepdim=True) / cost
             currents, fields = currents + step * direction, fields + step * within
-            unheard = unheard - step[..., 0] * heard
+            unexplained = unexplained - step[..., 0] * radiated
             contrast = _contrast(currents, fields, state_weight)
         return [1 + contrast[:, 0, 0]]
 
@@ -140,5 +142,5 @@ def csi(context: Context, iterations: int = 200) -> Method:
 
 @baseline(lambda physics: isinstance(physics, Microwave), "complex permittivities", swept=True)
 def marching(context: Context) -> Method:
-    """The model's own start."""
+    """Returns the model's own start."""
     return Method("FISTA with TV, up the frequencies", lambda problem, _: [problem.x0])

@@ -61,7 +61,7 @@ class ObjectDataModule(DataModule):
 
     @functools.cached_property
     def _other_rigs(self) -> list[Physics]:
-        """Nearer antennas, more sources, and fewer, higher frequencies."""
+        """Returns rigs with nearer antennas, more sources, and fewer, higher frequencies."""
         near, own = _rigs.RADII[2001], self.physics.frequencies
         scale = self.physics.size / 0.15
         higher = np.minimum(

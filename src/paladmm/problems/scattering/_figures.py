@@ -14,7 +14,7 @@ _ROWS = 4
 
 
 def complex_permittivities(examples: Examples) -> Figure:
-    """Each object's real part, with its imaginary part in the row below."""
+    """Draws each object's real part, with its imaginary part in the row below."""
     panels = {label: maps for label, maps in examples.panels().items() if maps.ndim == 3}
     parts = {k: torch.stack([v.real, v.imag], 1).flatten(0, 1) for k, v in panels.items()}
     captions = {k: [c for text in v for c in (text, "")] for k, v in examples.captions.items()}
@@ -29,7 +29,7 @@ def permittivities(examples: Examples) -> Figure:
 def _maps(
     examples: Examples, panels: dict[str, Tensor], captions: Any, scales: list[tuple[str, float]]
 ) -> Figure:
-    """The rows take turns with `scales`: a name, and the lowest value."""
+    """Draws maps whose rows take turns with `scales`: a name, and the lowest value."""
     assert isinstance(examples.physics, Scattering)
     edge = 500 * examples.physics.size
     rows = min(_ROWS, *map(len, panels.values()))

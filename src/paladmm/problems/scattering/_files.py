@@ -44,7 +44,7 @@ def read_scan(
     antennas: Path | None = None,
     background: complex = 1.0,
 ) -> Scan:
-    """`background` holds unless the file has its own."""
+    """Returns a file's scan. `background` holds unless the file has its own."""
     if path.suffix.lower() in _touchstone.SUFFIXES:
         given = _touchstone.read_touchstone(path, reference, antennas)
         return _as_scan(given, [], plane_waves, background)
@@ -91,7 +91,7 @@ def _setting(given: dict[str, np.ndarray], name: str, default: float) -> float:
 
 
 def _background(value: np.ndarray) -> complex:
-    """A medium only absorbs, so its losses may be written in either sign of time."""
+    """Returns the medium's ε. It only absorbs, so its losses may have either sign of time."""
     if value.size != 1 or not np.isfinite(value).all() or not value.real.item() >= 1:
         raise InputError("background must be one number, whose real part is at least 1")
     return complex(value.real.item(), abs(value.imag.item()))
@@ -149,7 +149,7 @@ def _calibrated(
     total: np.ndarray,
     incident: np.ndarray,
 ) -> np.ndarray:
-    """The scattered field. The incident one gives each source's factor, and the sign of time."""
+    """Returns the scattered field. The incident one gives the sources' factors and time's sign."""
     if len(incident) not in (1, len(total)):
         raise InputError(f"total has {len(total)} objects, but incident has {len(incident)}")
     apart = np.linalg.norm(sources[:, None] - receivers, axis=2)
@@ -164,7 +164,7 @@ def _calibrated(
     ideal, lit = np.where(is_lit, ideal, 0), np.where(is_lit, incident, 0)
     if not (powers := (abs(lit) ** 2).sum(3, keepdims=True)).all():
         raise InputError("the incident field opposite a source, which calibrates it, is missing")
-    own, other = ((ideal * heard).sum(3, keepdims=True) / powers for heard in (lit.conj(), lit))
+    own, other = ((ideal * reading).sum(3, keepdims=True) / powers for reading in (lit.conj(), lit))
     if sign == 1 or (
         sign == 0 and (abs(other) ** 2 * powers).sum() > (abs(own) ** 2 * powers).sum()
     ):
@@ -218,7 +218,7 @@ def _read_fresnel(path: Path) -> Scan:
 def _calibration(
     sources: np.ndarray, receivers: np.ndarray, frequencies: np.ndarray, incident: np.ndarray
 ) -> np.ndarray:
-    """A line source's field over the measured one, at the receiver opposite each source."""
+    """Returns a line source's field over the measured one, at the receiver opposite each source."""
     apart = np.linalg.norm(sources[:, None] - receivers, axis=2)
     opposite = incident[:, np.arange(len(sources)), apart.argmax(1)]
     if not (np.abs(opposite) > 0).all():

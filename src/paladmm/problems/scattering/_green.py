@@ -12,7 +12,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 
 def wavenumbers(frequencies: np.ndarray, background: complex = 1.0) -> np.ndarray:
-    """Real, unless the background has losses."""
+    """Returns the wavenumbers, which are real unless the background has losses."""
     index = np.sqrt(background if background.imag else background.real)
     return 2 * np.pi * frequencies / SPEED_OF_LIGHT * index
 
@@ -34,28 +34,28 @@ def line_source(wavenumber: np.ndarray | complex, distance: np.ndarray | float) 
 def incident_field(
     wavenumber: np.ndarray | float, sources: np.ndarray, points: np.ndarray, plane_waves: bool
 ) -> np.ndarray:
-    """Of line sources, or of plane waves from them towards the origin. (x, y) comes last."""
+    """Returns the field of line sources, or their plane waves to the origin. (x, y) comes last."""
     if not plane_waves:
         return line_source(wavenumber, np.linalg.norm(points - sources, axis=-1))
     return np.exp(-1j * wavenumber * (points * sources).sum(-1) / np.linalg.norm(sources, axis=-1))
 
 
 def distances(points: np.ndarray, size: float, pixels: int) -> np.ndarray:
-    """From each point to each cell, as (points, rows, columns). Rows go along y."""
+    """Returns those from each point to each cell, as (points, rows, columns). Rows go along y."""
     centres = cell_centres(size, pixels)
     x, y = points.T[:, :, None, None]
     return np.hypot(centres - x, centres[:, None] - y)
 
 
 def cell_strength(wavenumber: float, spacing: float) -> float:
-    """k² times the Green's function's integral over a cell, over its value at the cell's centre."""
+    """Returns k² times the Green's function's integral over a cell, over its central value."""
     radius = wavenumber * spacing / np.sqrt(np.pi)
     bessel = scipy.special.jv(1, radius) if np.iscomplexobj(radius) else scipy.special.j1(radius)
     return 2 * np.pi * radius * bessel
 
 
 def kernel_spectrum(wavenumber: float, spacing: float, pixels: int, period: int) -> np.ndarray:
-    """The FFT of the coupling between cells, on a grid of `period` ≥ 2·pixels − 1 a side."""
+    """Returns the FFT of the cells' coupling, on a grid of `period` ≥ 2·pixels − 1 a side."""
     lags = np.minimum(np.arange(period), period - np.arange(period))
     apart = spacing * np.hypot(lags, lags[:, None])
     apart[0, 0] = spacing
@@ -66,7 +66,7 @@ def kernel_spectrum(wavenumber: float, spacing: float, pixels: int, period: int)
 
 
 def radiators(wavenumber: complex, points: np.ndarray, size: float) -> np.ndarray:
-    """What the points hear of line sources all over the square, which can stand for any object."""
+    """Returns the fields at the points of line sources all over the square, as of any object."""
     count = 6 + math.ceil(0.5 * abs(wavenumber) * size)
     apart = distances(points, size, count).reshape(len(points), -1)
     return line_source(wavenumber, apart.clip(min=size / count / 2))

@@ -47,7 +47,7 @@ def _apply(
     twiddles: np.ndarray,
     radices: np.ndarray,
 ) -> None:
-    """target = source − G(contrast · source)"""
+    """Sets target = source − G(contrast · source)."""
     pixels, period = len(contrast), len(twiddles)
     pitch = period * SAMPLE + _STAGGER
     column = rows + pixels * pitch
@@ -80,7 +80,7 @@ def _apply(
 
 @routine
 def _dot(work: np.ndarray, first: int, second: int, cells: int, slot: int) -> np.ndarray:
-    """Each lane's Σ conj(first) · second."""
+    """Returns each lane's Σ conj(first) · second."""
     total = times_conjugate(read(work, second), read(work, first))
     for at in range(SAMPLE, cells * SAMPLE, SAMPLE):
         total = plus(total, times_conjugate(read(work, second + at), read(work, first + at)))
@@ -95,7 +95,7 @@ def _dot(work: np.ndarray, first: int, second: int, cells: int, slot: int) -> np
 def _add(
     work: np.ndarray, target: int, base: int, factors: np.ndarray, step: int, cells: int, slot: int
 ) -> None:
-    """target = base + factors · step"""
+    """Sets target = base + factors · step."""
     for lane in range(LANES):
         work[slot + lane], work[slot + LANES + lane] = factors[lane].real, factors[lane].imag
     factor = read(work, slot)
@@ -193,7 +193,7 @@ def _launch(team: Team, job: Any) -> int:
 
 
 def plan_responses(spectra: np.ndarray) -> np.ndarray:
-    """(F, period, period) spectra, in the order in which the kernel meets their entries."""
+    """Returns (F, period, period) spectra, in the order in which the kernel meets them."""
     order = plan_transform(spectra.shape[-1]).order
     return np.ascontiguousarray(spectra[:, order][:, :, order] / len(order) ** 2, np.complex64)
 
@@ -201,7 +201,7 @@ def plan_responses(spectra: np.ndarray) -> np.ndarray:
 def solve(
     responses: np.ndarray, contrast: Tensor, b: Tensor, start: Tensor, tolerance: float, limit: int
 ) -> tuple[Tensor, Tensor]:
-    """As `_krylov.solve`."""
+    """Returns what `_krylov.solve` does."""
     pixels, plan = contrast.shape[-1], plan_transform(responses.shape[-1])
     contrasts = np.ascontiguousarray(contrast.numpy(force=True), np.complex64)
     given = np.ascontiguousarray(b.flatten(-2).numpy(force=True))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def couple(spectrum: Tensor, currents: Tensor) -> Tensor:
-    """G: the field within the grid that currents (…, F, S, N, N) radiate."""
+    """Applies G: returns the field within the grid that currents (…, F, S, N, N) radiate."""
     pixels, period = currents.shape[-1], spectrum.shape[-2:]
     product = torch.fft.fft2(currents, s=period) * spectrum[:, None]
     return torch.fft.ifft2(product)[..., :pixels, :pixels]
@@ -22,7 +22,7 @@ def _ratio(above: Tensor, below: Tensor, active: Tensor) -> Tensor:
 def solve(
     spectrum: Tensor, contrast: Tensor, b: Tensor, start: Tensor, tolerance: float, limit: int
 ) -> tuple[Tensor, Tensor]:
-    """The fields, and each one's residual relative to its b. `contrast` is (B, N, N)."""
+    """Returns the fields, and each one's residual relative to its b. `contrast` is (B, N, N)."""
 
     def apply(u: Tensor) -> Tensor:
         return u - couple(spectrum, contrast[:, None, None] * u)

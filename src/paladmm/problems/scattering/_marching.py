@@ -37,7 +37,7 @@ class Found(NamedTuple):
 
 
 def _bands(frequencies: np.ndarray) -> list[np.ndarray]:
-    """Each stage's frequencies, by their places. There are at least two stages."""
+    """Returns each stage's frequencies, by their places. There are at least two stages."""
     order = np.argsort(frequencies)
     hertz, tops = frequencies[order], [0]
     while tops[-1] < len(hertz) - 1:
@@ -48,21 +48,21 @@ def _bands(frequencies: np.ndarray) -> list[np.ndarray]:
 
 
 def gradients_of(physics: Scattering) -> int:
-    """That `march` takes. Most are on few frequencies and a coarser grid."""
+    """Returns how many gradients `march` takes. Most are on few frequencies and a coarse grid."""
     counts = [_FIRST, *[_LATER] * (len(_bands(physics.frequencies)) - 2), _LAST]
     return sum(counts) + sum(counts[:2])
 
 
 def march(physics: Scattering, y: Tensor) -> Tensor:
-    """From a metal's field, descent finds a resonant dielectric. So it also starts as an absorber,
-    and the second stage's misfit decides."""
+    """Returns an untrained estimate. From a metal's field, descent finds a resonant dielectric,
+    so it also starts as an absorber, and the second stage's misfit decides."""
     fields = y / torch.tensor(np.where(physics.measured, physics._weights, 1)).to(y.device)
     bands, both = _bands(physics.frequencies), torch.cat([fields, fields])
     w = first_stage(physics, fields).w
     for number, band in enumerate(bands[1:], 1):
         is_last = number == len(bands) - 1
-        posed, heard = _stage(physics, both if number == 1 else fields, band, is_last)
-        w, misfit = _descend(posed, heard, w, _LAST if is_last else _LATER)
+        posed, weighted = _stage(physics, both if number == 1 else fields, band, is_last)
+        w, misfit = _descend(posed, weighted, w, _LAST if is_last else _LATER)
         if number == 1:
             (free, absorber), (free_misfit, absorber_misfit) = w.chunk(2), misfit.chunk(2)
             w = absorber.where(per_sample(absorber_misfit < free_misfit, free), free)
@@ -70,7 +70,7 @@ def march(physics: Scattering, y: Tensor) -> Tensor:
 
 
 def _filled(x: Tensor, unit: float) -> Tensor:
-    """Descent leaves a metal hollow. No wave tells what is inside, so that counts as metal."""
+    """Returns x with metal in the hollows that descent leaves in it, which no wave reaches."""
     shells = (x.imag > _METAL * unit).numpy(force=True)
     inside = np.stack([scipy.ndimage.binary_fill_holes(shell) & ~shell for shell in shells])
     loss = x.imag.where(~torch.from_numpy(inside).to(x.device), 2 * _METAL * unit)
@@ -78,16 +78,16 @@ def _filled(x: Tensor, unit: float) -> Tensor:
 
 
 def first_stage(physics: Scattering, fields: Tensor) -> Found:
-    """At the lowest frequency: all the samples as anything, then all of them as absorbers."""
-    posed, heard = _stage(
+    """Solves at the lowest frequency: all the samples as anything, then all as absorbers."""
+    posed, weighted = _stage(
         physics, torch.cat([fields, fields]), _bands(physics.frequencies)[0], False
     )
-    absorbs = torch.arange(len(heard), device=heard.device) >= len(fields)
-    return _descend(posed, heard, heard.new_zeros(len(heard), 1, 1), _FIRST, absorbs)
+    absorbs = torch.arange(len(weighted), device=weighted.device) >= len(fields)
+    return _descend(posed, weighted, weighted.new_zeros(len(weighted), 1, 1), _FIRST, absorbs)
 
 
 def polished(physics: Scattering, x: Tensor, y: Tensor) -> Tensor:
-    """A few steps of the last stage from x, on all the frequencies."""
+    """Returns x after a few steps of the last stage, on all the frequencies."""
     w = (x / physics._background).log()
     return physics._background * _descend(*physics.for_solver(y), w, _POLISHING).w.exp()
 
@@ -111,7 +111,7 @@ def _stage(
 
 
 def _slope(physics: Scattering, y: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The residual's norm, the gradient, and each cell's curvature, all for a background of 1."""
+    """Returns the residual's norm, the gradient and the cells' curvatures, in a background of 1."""
     x, unit = physics._background * w.exp(), abs(physics._background)
     field = physics._total_field(x)
     residual = physics._record(x, field) - y

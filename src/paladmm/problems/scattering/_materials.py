@@ -64,11 +64,11 @@ class MaterialDataModule(ObjectDataModule):
         super().__init__(physics, seed=seed, **settings)
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
-        """Shapes alone: what they can be made of depends on the scene."""
+        """Returns shapes alone: what they can be made of depends on the scene."""
         return random_covers(random, _DRAWN * self.physics.pixels)
 
     def domain(self) -> Domain:
-        """The fields' size goes with the rig and the background, so it tells nothing."""
+        """Returns a domain with no range of the fields' size, which goes with the rig."""
         return dataclasses.replace(super().domain(), measurement_rms=[0.0, math.inf])
 
     @functools.cached_property
@@ -93,12 +93,12 @@ class MaterialDataModule(ObjectDataModule):
 
 
 def _pooled(maps: Tensor, side: int) -> Tensor:
-    """The mean refractive index, by which a cell that touches metal is not all metal."""
+    """Returns the mean refractive index, by which a cell that touches metal is not all metal."""
     return maps.sqrt().unflatten(2, (-1, side)).unflatten(1, (-1, side)).mean((2, 4)).square()
 
 
 def _painted(physics: Microwave, covers: Tensor, random: np.random.Generator) -> Tensor:
-    """The permittivity as it is to be estimated, and as it is simulated."""
+    """Returns the permittivity as it is to be estimated, and as it is simulated."""
     medium = complex(physics._background)
     maps = torch.full((2, *covers.shape[1:]), medium, dtype=torch.complex64)
     finest = 0.98 * 2 * physics.highest_frequency / physics.frequencies.max()

@@ -66,19 +66,19 @@ class Microwave(Scattering):
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
-        """An untrained solve with total variation, from the lowest frequency up."""
+        """Returns an untrained solve with total variation, from the lowest frequency up."""
         self.check_measurement(y)
         return march(self, y)
 
     def solver_features(self, y: Tensor) -> Tensor:
-        """The background's size and losses, and how fine a detail the frequencies show."""
+        """Returns the background's size and losses, and how fine a detail the frequencies show."""
         medium = np.log(complex(self._background))
         share = self.frequencies.max() / self.highest_frequency
         features = np.clip([medium.real / 3, 5 * medium.imag, np.log2(2 * share)], -1, 1.5)
         return y.real.new_tensor(features).expand(len(y), -1)
 
     def _operators(self, like: Tensor) -> Operators:
-        """The way is checked here, as a file's rig may yet replace the default one."""
+        """Returns the operators, and checks the loss on the way, as a file may replace the rig."""
         if self._loss_db > _MOST_LOSS:
             raise InputError(
                 f"the background takes {self._loss_db:.0f} dB off a wave between the antennas, so "
@@ -87,13 +87,13 @@ class Microwave(Scattering):
         return super()._operators(like)
 
     def _contrast(self, x: Tensor) -> Tensor:
-        """A solver's x may overshoot into a medium that amplifies, where fields have no limit."""
+        """Returns a passive χ: a solver's x may overshoot into gain, where fields have no limit."""
         if self._warm is not None and x.is_complex():
             x = torch.complex(x.real.clamp(min=_LEAST_REAL), x.imag.clamp(min=0))
         return super()._contrast(x)
 
     def _emphasis(self) -> np.ndarray:
-        """A lossy background weakens the way to each receiver too."""
+        """Returns weights that also make up for a lossy background on the way to each receiver."""
         waves = self._rig.wavenumbers[:, None, None]
         return super()._emphasis() * np.exp(waves.imag * np.hypot(*self.receivers.T))
 

@@ -9,7 +9,7 @@ _DEEPEST = 0.62  # (√ε − 1) × thickness: past it the lowest frequency's ph
 def _outline(
     random: np.random.Generator, x: np.ndarray, y: np.ndarray, radius: float
 ) -> np.ndarray:
-    """How much of each point a shape at the origin covers, from 0 to 1."""
+    """Returns how much of each point a shape at the origin covers, from 0 to 1."""
     turn = random.uniform(0, 2 * np.pi)
     along, across = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
     kind = random.choice(
@@ -42,7 +42,7 @@ def _grid(pixels: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def random_object(random: np.random.Generator, pixels: int) -> np.ndarray:
-    """One to four shapes, the smaller painted over the larger, so that they touch and nest."""
+    """Draws one to four shapes, the smaller over the larger, so that they touch and nest."""
     (x, y), permittivity = _grid(pixels), np.ones((pixels, pixels), np.float32)
     radii = np.exp(random.uniform(np.log(0.11), np.log(0.7), random.integers(1, 5)))
     for radius in np.sort(radii)[::-1]:
@@ -54,7 +54,7 @@ def random_object(random: np.random.Generator, pixels: int) -> np.ndarray:
 
 
 def random_covers(random: np.random.Generator, pixels: int) -> np.ndarray:
-    """What each of four shapes covers, the largest first. The last ones may be blank."""
+    """Returns what each of four shapes covers, the largest first. The last ones may be blank."""
     (x, y), covers = _grid(pixels), np.zeros((4, pixels, pixels), np.float32)
     radii = np.exp(random.uniform(np.log(0.12), np.log(0.8), random.choice([1, 1, 2, 2, 3, 4])))
     for cover, radius in zip(covers, np.sort(radii)[::-1], strict=False):
@@ -64,7 +64,7 @@ def random_covers(random: np.random.Generator, pixels: int) -> np.ndarray:
 
 
 def austria(pixels: int) -> np.ndarray:
-    """The standard test profile: two discs above a ring, all of ε = 2."""
+    """Returns the standard test profile: two discs above a ring, all of ε = 2."""
     x, y = _grid(pixels)
     discs, from_ring = np.hypot(abs(x) - 0.3, y - 0.6) < 0.2, np.hypot(x, y + 0.2)
     return (1 + (discs | ((from_ring > 0.3) & (from_ring < 0.6)))).astype(np.float32)

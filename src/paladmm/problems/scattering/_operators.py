@@ -16,7 +16,7 @@ _SMALL = 2**20  # values
 
 
 class Rig(NamedTuple):
-    """As tuples, so that it can key a cache. Lengths are in metres, frequencies in hertz."""
+    """A rig as tuples, so that it can key a cache. Lengths are in metres, frequencies in hertz."""
 
     sources: tuple[tuple[float, float], ...]
     receivers: tuple[tuple[float, float], ...]
@@ -32,19 +32,19 @@ class Rig(NamedTuple):
 
 
 def _factored(coupling: np.ndarray, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
-    """The receivers' matrix as a product of two thin ones: an object radiates only few modes."""
+    """Returns the receivers' matrix as two thin factors: an object radiates only few modes."""
     with torch.inference_mode(False):
         matrix = torch.from_numpy(coupling).flatten(1)
-        heard = torch.eye(len(matrix), dtype=matrix.dtype)
+        basis = torch.eye(len(matrix), dtype=matrix.dtype)
         if dtype == torch.complex64:
             powers, vectors = torch.linalg.eigh(matrix @ matrix.mH)
-            heard = vectors[:, powers > _NEGLIGIBLE_POWER * powers[-1]]
-            matrix = heard.mH @ matrix
-        return [factor.to(device, dtype).contiguous() for factor in (heard, matrix)]
+            basis = vectors[:, powers > _NEGLIGIBLE_POWER * powers[-1]]
+            matrix = basis.mH @ matrix
+        return [factor.to(device, dtype).contiguous() for factor in (basis, matrix)]
 
 
 class Operators:
-    """Shapes: B samples, F frequencies, S sources, R receivers, N×N cells."""
+    """A rig's linear maps, for B samples, F frequencies, S sources, R receivers, N×N cells."""
 
     def __init__(self, rig: Rig, device: torch.device, dtype: torch.dtype) -> None:
         spacing, waves = rig.size / rig.pixels, rig.wavenumbers
@@ -70,14 +70,14 @@ class Operators:
         ]
 
     def radiate(self, currents: Tensor) -> Tensor:
-        """(B, F, S, N, N) currents χu, to their (B, F, S, R) fields at the receivers."""
+        """Returns the (B, F, S, R) fields at the receivers of (B, F, S, N, N) currents χu."""
         pairs = zip(currents.flatten(3).unbind(1), self._receiving, strict=True)
-        return torch.stack([rows @ modes.T @ heard.T for rows, (heard, modes) in pairs], 1)
+        return torch.stack([rows @ modes.T @ basis.T for rows, (basis, modes) in pairs], 1)
 
     def send_back(self, fields: Tensor) -> Tensor:
-        """The transpose of `radiate`, without conjugation: the receivers as sources."""
+        """Applies the transpose of `radiate`, without conjugation: the receivers as sources."""
         pairs = zip(fields.unbind(1), self._receiving, strict=True)
-        sent = torch.stack([rows @ heard @ modes for rows, (heard, modes) in pairs], 1)
+        sent = torch.stack([rows @ basis @ modes for rows, (basis, modes) in pairs], 1)
         return sent.unflatten(3, self.incident.shape[-2:])
 
     @functools.cached_property
@@ -91,6 +91,6 @@ _small, _large = (functools.lru_cache(maxsize=count)(Operators) for count in (96
 
 
 def operators_of(rig: Rig, device: torch.device, dtype: torch.dtype) -> Operators:
-    """Training on many rigs, each solved in stages, returns to many small ones."""
+    """Returns cached operators: training in stages on many rigs returns to many small ones."""
     size = len(rig.frequencies) * (len(rig.sources) + len(rig.receivers)) * rig.pixels**2
     return (_small if size <= _SMALL else _large)(rig, device, dtype)

@@ -116,7 +116,7 @@ class Scattering(FusedPhysics):
 
     @property
     def highest_frequency(self) -> float:
-        """That the grid can carry."""
+        """The highest frequency that the grid can carry."""
         return self._highest_in(self._background)
 
     def _highest_in(self, background: complex) -> float:
@@ -155,12 +155,12 @@ class Scattering(FusedPhysics):
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
-        """Empty space, with real ε. To find losses too, give `solve` a complex x0."""
+        """Returns empty space, with real ε. To find losses too, give `solve` a complex x0."""
         return y.real.new_ones(len(y), self.pixels, self.pixels)
 
     @takes_arrays
     def noise_std(self, clean: Tensor, snr_db: Tensor | float) -> Tensor:
-        """The SNR is relative to the mean square of the measured pairs."""
+        """Returns σ for an SNR that is relative to the mean square of the measured pairs."""
         return (mean_square(clean) / self.measured.mean().item() * 10 ** (-snr_db / 10)).sqrt()
 
     def check_measurement(self, y: Tensor) -> None:
@@ -171,7 +171,7 @@ class Scattering(FusedPhysics):
             )
 
     def for_solver(self, y: Tensor) -> tuple["Scattering", Tensor]:
-        """Weighted so that one schedule suits any rig, with loose, warm-started inner solves.
+        """Returns the problem, weighted to suit one schedule, with loose, warm-started solves.
 
         Every source sees the object's coarsest features in the forward direction, so that counts
         less, as do the higher frequencies. The Born operator then gets a norm of 1.
@@ -189,8 +189,10 @@ class Scattering(FusedPhysics):
         weights = torch.from_numpy(self.measured * self._emphasis()).float()
         probe, size = torch.ones(1, 1, 1, self.pixels, self.pixels), 1.0
         for _ in range(_POWER_ITERATIONS):
-            heard = weights**2 * operators.radiate(operators.incident * probe / probe.norm())
-            probe = (operators.incident * operators.send_back(heard.conj())).real.sum((1, 2), True)
+            radiated = weights**2 * operators.radiate(operators.incident * probe / probe.norm())
+            probe = (operators.incident * operators.send_back(radiated.conj())).real.sum(
+                (1, 2), True
+            )
             size = probe.norm().item()
         return weights.numpy() / np.float32(size**0.5 / abs(self._background))
 
@@ -212,14 +214,14 @@ class Scattering(FusedPhysics):
         reference: Path | None = None,
         antennas: Path | None = None,
     ) -> tuple["Scattering", Tensor]:
-        """The rig that a file describes, and its fields. Spikes are left out, with a warning."""
+        """Returns a file's rig and its fields. Spikes are left out, with a warning."""
         scan = _files.read_scan(
             Path(path), plane_waves or self._rig.plane_waves, reference, antennas, self._background
         )
         return _scans.on_its_rig(self, scan, *self._to_solve(scan))
 
     def _to_solve(self, scan: _files.Scan) -> tuple[np.ndarray, dict[str, Any]]:
-        """Which of a file's frequencies are used, and the settings for them."""
+        """Returns which of a file's frequencies are used, and the settings for them."""
         return _scans.nearest_frequencies(self, scan)
 
     def write_measurement(self, path: Path, y: Tensor) -> None:
@@ -246,7 +248,7 @@ class Scattering(FusedPhysics):
         return self._relative(x) - 1
 
     def _as_slope(self, products: Tensor, x: Tensor) -> Tensor:
-        """A derivative with respect to x, from each field times its adjoint."""
+        """Returns a derivative with respect to x, from each field times its adjoint."""
         slope = self._relative(products.sum((1, 2))).conj()
         return slope.resolve_conj() if x.is_complex() else slope.real.contiguous()
 
@@ -275,7 +277,7 @@ class Scattering(FusedPhysics):
         return self._solve(x, incident.expand(len(x), *incident.shape), "field")
 
     def _adjoint_field(self, x: Tensor, residual: Tensor) -> Tensor:
-        """The conjugate of the adjoint state. G is symmetric, so it obeys the field's equation."""
+        """Returns the adjoint state's conjugate. G is symmetric, so it obeys the same equation."""
         return self._solve(
             x, self._operators(x).send_back(self._weighted(residual).conj()), "adjoint"
         )
@@ -284,7 +286,7 @@ class Scattering(FusedPhysics):
         return self._as_slope(field * self._adjoint_field(x, residual), x)
 
     def _solve(self, x: Tensor, b: Tensor, role: str) -> Tensor:
-        """u with u − Gχu = b. A solver's copy starts the total field from its last one."""
+        """Returns u with u − Gχu = b. A solver's copy starts the total field from its last one."""
         operators, start, tolerance = self._operators(x), b, self.tolerance
         if self._warm is not None:
             tolerance = max(tolerance, _SOLVER_TOLERANCES[role])
@@ -325,7 +327,7 @@ class Scattering(FusedPhysics):
 
 
 class _Scatter(torch.autograd.Function):
-    """Autograd through F uses the adjoint state too, not the Krylov iterations."""
+    """F, with a derivative by the adjoint state and not through the Krylov iterations."""
 
     @staticmethod
     def forward(ctx: Any, physics: Scattering, x: Tensor) -> Tensor:

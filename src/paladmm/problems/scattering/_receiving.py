@@ -36,7 +36,7 @@ def _misfit(model: Model, y: Tensor, result: Result) -> float:
 
 
 def _warn_of_gain_or_loss(model: Model, y: Tensor, result: Result) -> None:
-    """Either passes for a weaker object. Each is tried together with a change of the contrast."""
+    """Warns of a gain or of losses, which pass for a weaker object. The contrast is left free."""
     x, rig = as_model_input(model, result.x), model.physics
     found = [rig.for_solver(rig(1 + (x - 1) * (1 + step)))[1] for step in (0, _STEP, 1j * _STEP)]
     gap = rig.for_solver(as_model_input(model, y))[1] - found[0]
@@ -64,7 +64,7 @@ class RigRules(Rules):
     def receive(
         self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
     ) -> Received:
-        """With the other sign, a weak object's data is nearly that of its mirror image."""
+        """Tries both signs of time: with the other, a weak object looks like its mirror image."""
         physics: Any = model.physics
         received, reports = super().receive(model, y, solve, **known), []
         if (
@@ -84,7 +84,7 @@ class RigRules(Rules):
 
 
 def _warn_of_gain(model: Model, y: Tensor, result: Result) -> None:
-    """Losses can stand in for a gain to first order, so each gain gets a solve of its own."""
+    """Warns of a gain. Losses can stand in for one, so each gain gets a solve of its own."""
     if _misfit(model, y, result) > _GOOD:
         trials = torch.cat([as_model_input(model, y) * gain for gain in _GAINS])
         physics = model.physics
@@ -95,14 +95,14 @@ def _warn_of_gain(model: Model, y: Tensor, result: Result) -> None:
 
 class MicrowaveRules(RigRules):
     def explanation(self, physics: Any, estimate: Tensor, y: Tensor) -> Tensor:
-        """An estimate hedges where a metal's edge lies, and so absorbs what the metal reflects."""
+        """Returns a polished estimate: the model's hedges a metal's edge, and so absorbs waves."""
         is_doubtful = (_misfits(physics, estimate, y) > _DOUBTFUL).any()
         return polished(physics, estimate, y) if is_doubtful else estimate
 
     def receive(
         self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
     ) -> Received:
-        """A wrong sign of time can pass for an offset, so that is only sought once it is known."""
+        """Seeks a turntable's offset, once the sign of time is known: a wrong one looks alike."""
         physics: Any = model.physics
         is_open = physics._scan_notes.get("sign_is_open")
         if is_open or (offset := find_offset(physics, as_model_input(model, y))) is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Layout(NamedTuple):
-    """Its fields are named as `Scattering`'s arguments."""
+    """A rig's antennas, in fields that are named as `Scattering`'s arguments."""
 
     sources: np.ndarray
     receivers: np.ndarray
@@ -23,7 +23,7 @@ def circle(count: int, radius: float) -> np.ndarray:
 
 
 def layout(sources: int, receivers: int, radii: tuple[float, float]) -> Layout:
-    """No receiver comes nearer than 60° to the source."""
+    """Returns a rig in which no receiver comes nearer than 60° to the source."""
     apart = (np.arange(receivers) / receivers - np.arange(sources)[:, None] / sources) % 1 * 360
     measured = abs(apart - 180) < 120.001
     return Layout(circle(sources, radii[0]), circle(receivers, radii[1]), measured)

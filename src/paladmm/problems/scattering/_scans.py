@@ -16,7 +16,7 @@ from ._spikes import find_spikes
 
 
 def usable_frequencies(physics: Any, scan: Scan) -> np.ndarray:
-    """The places of those that the grid can carry."""
+    """Returns the places of the frequencies that the grid can carry."""
     highest = physics._highest_in(scan.background)
     if not len(usable := np.flatnonzero(scan.frequencies <= highest)):
         raise InputError(
@@ -27,7 +27,7 @@ def usable_frequencies(physics: Any, scan: Scan) -> np.ndarray:
 
 
 def nearest_frequencies(physics: Any, scan: Scan) -> tuple[np.ndarray, dict[str, Any]]:
-    """To the physics' own. A background acts as a factor on them, and x is then relative to it."""
+    """Returns those nearest to the physics' own. A background scales them, and x is relative."""
     if scan.background.imag:
         raise InputError("its background has losses, which needs the model microwave")
     usable, hertz = usable_frequencies(physics, scan), scan.frequencies * scan.background.real**0.5

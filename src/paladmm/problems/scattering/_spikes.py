@@ -15,11 +15,11 @@ _MOST = 0.2  # of a source's readings
 
 
 def find_spikes(scan: Scan, size: float) -> np.ndarray:
-    """A mask in the shape of the fields."""
+    """Returns a mask of the spikes, in the shape of the fields."""
     spikes = np.zeros(scan.fields.shape, bool)
     for f, wavenumber in enumerate(_green.wavenumbers(scan.frequencies, scan.background)):
-        heard = _green.radiators(wavenumber, scan.receivers, size)
-        covariance = heard @ heard.conj().T
+        radiators = _green.radiators(wavenumber, scan.receivers, size)
+        covariance = radiators @ radiators.conj().T
         covariance = covariance / covariance.diagonal().real.mean()
         covariance += _NOISE**2 * np.diag(np.maximum(1, covariance.diagonal().real))
         for fields, found in zip(scan.fields[:, f], spikes[:, f], strict=True):
@@ -28,14 +28,14 @@ def find_spikes(scan: Scan, size: float) -> np.ndarray:
 
 
 def _spikes(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Of (sources, receivers). The worst goes first, as it spoils its neighbours' predictions."""
+    """Returns those of (sources, receivers). The worst goes first, as it spoils its neighbours."""
     kept = np.isfinite(fields)
     power = abs(fields[kept]) ** 2
     if not power.size or not (usual := np.minimum(power, np.quantile(power, 0.95)).mean()):
         return np.zeros_like(kept)
 
     def surprise(source: int) -> np.ndarray:
-        """Each reading's distance from its prediction, over that prediction's deviation."""
+        """Returns each reading's distance from its prediction, over that prediction's deviation."""
         found, known = np.zeros(fields.shape[1]), kept[source]
         precision = np.linalg.inv(covariance[np.ix_(known, known)])
         gaps = abs(precision @ fields[source, known])

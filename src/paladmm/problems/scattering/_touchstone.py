@@ -14,7 +14,7 @@ SUFFIXES = (".ts", *(f".s{ports}p" for ports in range(2, 100)))
 
 
 def _network(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Hertz, and transmissions as (frequencies, sources, receivers)."""
+    """Returns hertz, and transmissions as (frequencies, sources, receivers)."""
     try:
         from skrf.io import Touchstone  # `Network` would first try to unpickle the file
     except ImportError:
@@ -47,7 +47,7 @@ def _antennas(path: Path) -> np.ndarray:
 def read_touchstone(
     path: Path, reference: Path | None, antennas: Path | None
 ) -> dict[str, np.ndarray]:
-    """As the variables of a rig's own file."""
+    """Returns a Touchstone file as the variables of a rig's own file."""
     if reference is None or antennas is None:
         raise InputError(
             "a Touchstone file needs --reference, the same sweep without the object, and "

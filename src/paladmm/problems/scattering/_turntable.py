@@ -21,7 +21,7 @@ _STEPS = 3
 
 
 def centred(physics: Microwave, y: Tensor, offset: np.ndarray, only: int | None = None) -> Tensor:
-    """One object's fields without the offset; at `only` one frequency, if given."""
+    """Returns one object's fields without the offset; at `only` one frequency, if given."""
     fields, found = y[0].numpy(force=True), np.zeros(y.shape[1:], np.complex64)
     towards = physics.sources / np.hypot(*physics.sources.T)[:, None]
     shifts = offset[0] * towards + offset[1] * towards[:, ::-1] * [-1, 1]
@@ -34,16 +34,16 @@ def centred(physics: Microwave, y: Tensor, offset: np.ndarray, only: int | None 
             for sources in (physics.sources + shifts, physics.sources)
         )
         for s, known in enumerate(physics.measured[f]):
-            heard = _green.radiators(k, physics.receivers[known] + shifts[s], physics.size)
-            covariance = heard @ heard.conj().T
+            at_receivers = _green.radiators(k, physics.receivers[known] + shifts[s], physics.size)
+            covariance = at_receivers @ at_receivers.conj().T
             covariance += np.diag(_NOISE**2 * covariance.diagonal())
-            currents = heard.conj().T @ np.linalg.solve(covariance, fields[f, s, known])
+            currents = at_receivers.conj().T @ np.linalg.solve(covariance, fields[f, s, known])
             found[f, s, known] = wanted[known] @ currents * meant[s] / lit[s]
     return torch.from_numpy(found)[None].to(y)
 
 
 def find_offset(physics: Microwave, y: Tensor) -> np.ndarray | None:
-    """None unless the fields fit poorly as they are, and far better with an offset."""
+    """Returns an offset only if the fields fit poorly as they are, and far better with it."""
     radii = [np.hypot(*points.T) for points in (physics.sources, physics.receivers)]
     if len(y) > 1 or physics._rig.plane_waves or any(np.ptp(r) > 0.01 * r.max() for r in radii):
         return None
@@ -64,10 +64,10 @@ def find_offset(physics: Microwave, y: Tensor) -> np.ndarray | None:
 
 
 def _refined(physics: Microwave, y: Tensor, offset: np.ndarray) -> np.ndarray:
-    """Gauss-Newton steps against the fields of the object that this offset gives."""
-    posed, heard = physics.for_solver(centred(physics, y, offset))
+    """Refines an offset by Gauss-Newton, against the fields of the object that it gives."""
+    posed, at_receivers = physics.for_solver(centred(physics, y, offset))
     explained, nudge = (
-        posed(posed.initial_estimate(heard)),
+        posed(posed.initial_estimate(at_receivers)),
         0.02 / abs(physics._rig.wavenumbers).max(),
     )
 

@@ -58,7 +58,7 @@ def _power(field: Complex) -> Pack:
 
 @routine
 def _kerr(work: np.ndarray, length: int, second: int, strength: float, tape: int) -> None:
-    """`second` is where the second polarisation starts, or 0 if there is none."""
+    """Applies a Kerr rotation. The second polarisation starts at `second`; 0 means none."""
     for j in range(length):
         at = j * SAMPLE
         field = read(work, at)
@@ -130,7 +130,7 @@ def _add_pulses(work: np.ndarray, amplitudes: int, shapes: np.ndarray, extents: 
 def _onto_pulses(
     work: np.ndarray, amplitudes: int, shapes: np.ndarray, extents: np.ndarray
 ) -> None:
-    """The adjoint of `_add_pulses`."""
+    """Applies the adjoint of `_add_pulses`."""
     for pulse in range(len(shapes)):
         shape, at = shapes[pulse], amplitudes + pulse * SAMPLE
         write(work, at, (0.0, 0.0))
@@ -209,7 +209,7 @@ def split_step(
     direction: Tensor | None,
     pulses: Pulses | None = None,
 ) -> Tensor:
-    """The output field; given y, the misfit's gradient; given a direction too, its Hessian times
+    """Returns the output field; given y, the gradient; given a direction too, the Hessian times
     that. A field is (B, 1 or 2, points). With `pulses`, x is their amplitudes, (B, 1, pulses)."""
 
     def rows(signals: Tensor) -> np.ndarray:

@@ -31,7 +31,7 @@ class Steps:
         return plan_steps(self.transfers, self.order, self.kerr, self.receiver)
 
     def filters(self, like: Tensor) -> tuple[Tensor, ...]:
-        """The transfers, then the receiver's. They go to a device once."""
+        """Returns the transfers, then the receiver's. They go to a device once."""
         if (key := (like.device, like.dtype)) not in self._uploaded:
             rows = [*self.transfers, *([] if self.receiver is None else [self.receiver])]
             with torch.inference_mode(False):
@@ -47,7 +47,7 @@ class Steps:
 def equal_steps(
     points: int, spacing: float, beta2: float, gamma: float, loss: float, step: float, count: int
 ) -> Steps:
-    """For ∂U/∂s = i(β₂/2) ∂²U/∂t² + iγ|U|²U − (α/2)U: half a rotation at each end of a step."""
+    """Returns steps for ∂U/∂s = i(β₂/2) ∂²U/∂t² + iγ|U|²U − (α/2)U, split symmetrically."""
     frequency = 2 * np.pi * np.fft.fftfreq(points, spacing)
     transfer = np.exp((-0.5j * beta2 * frequency**2 - loss / 2) * step)
     kerr = np.full(count + 1, gamma * step)
@@ -76,7 +76,7 @@ class SplitStepPhysics(FusedPhysics):
     def split_step(
         self, steps: Steps, field: Tensor, y: Tensor | None = None, direction: Tensor | None = None
     ) -> Tensor:
-        """`dispatch` for fields of shape (B, polarisations, points)."""
+        """Runs `dispatch` for fields of shape (B, polarisations, points)."""
 
         def kernel(u: Tensor, y: Tensor | None, direction: Tensor | None) -> Tensor:
             from ._kernel import split_step
