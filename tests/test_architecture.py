@@ -121,12 +121,12 @@ def _names_and_strings(tree):
                 yield text
 
 
-def test_only_the_table_and_the_public_list_name_a_problem():
+def test_only_the_table_names_a_problem():
     outside = [path for path in SOURCES if _room(path)[:1] != ("problems",)]
     naming = [
         path for path in outside if any(map(PROBLEM_WORDS.search, _names_and_strings(_tree(path))))
     ]
-    assert naming == [PACKAGE / "__init__.py", PACKAGE / "base" / "_built_in.py"]
+    assert naming == [PACKAGE / "base" / "_built_in.py"]
 
 
 def test_no_package_reaches_into_anothers_underscore_members():

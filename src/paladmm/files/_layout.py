@@ -52,8 +52,8 @@ class Wanted(NamedTuple):
 
 def wrong_length(found: int, wanted: int, table: Table | None = None) -> InputError:
     count = f"it has {found} samples, but the model takes {wanted}"
-    if table is not None and table.doubts and 0 < wanted - found <= len(table.doubts):
-        return InputError(f"{table.doubts[0]}, so {count}")
+    if table is not None and table.suspects and 0 < wanted - found <= len(table.suspects):
+        return InputError(f"{table.suspects[0]}, so {count}")
     if table is not None and table.first_row > 1:
         count += f" (what stands above row {table.first_row} was read as headings)"
     return InputError(count)

@@ -54,7 +54,7 @@ class Table(NamedTuple):
     positions: list[int]  # where those columns stand in the file, from 0
     headings: list[list[str]]  # the text above each of them, line by line
     first_row: int = 0  # the line of a text file on which the numbers start; 0 for other files
-    doubts: tuple[str, ...] = ()  # cells that were passed over, and may explain a wrong length
+    suspects: tuple[str, ...] = ()  # cells that were passed over, and may explain a wrong length
 
 
 class _Row(NamedTuple):
@@ -250,8 +250,8 @@ def _tabulate(rows: list[_Row]) -> Table:
                 f"row {row.line} has {len(row.numbers)} numbers where others have {len(positions)}"
             )
         values.append([row.numbers[position] for position in positions])
-    doubts = _suspect_cells(rows, positions, start, full[-1])
-    return Table(np.array(values), positions, headings, rows[full[0]].line, doubts)
+    suspects = _suspect_cells(rows, positions, start, full[-1])
+    return Table(np.array(values), positions, headings, rows[full[0]].line, suspects)
 
 
 def _has_column_numbers(rows: list[_Row]) -> bool:
@@ -291,7 +291,7 @@ def _suspect_cells(
 
     above, below, first = rows[max(0, start - 1) : start], rows[last + 1 : last + 2], rows[start]
     partial = [row for row in above if row.numbers.keys() & set(positions)]
-    found = [doubt for row in partial + below for doubt in text_in(row, positions)]
+    found = [cell for row in partial + below for cell in text_in(row, positions)]
     if len(positions) > last + 1 - start:  # the samples run along the rows
         found += text_in(
             first, [i for i, cell in enumerate(first.cells) if cell or i < positions[-1]][1:]
@@ -299,5 +299,5 @@ def _suspect_cells(
     lines = [abs(row.line) for row in rows[start : last + 1]]
     gaps = [line + 1 for line, after in itertools.pairwise(lines) if after > line + 1]
     found += [f"row {gap} is empty" for gap in gaps if len(gaps) < len(lines) // 2]
-    found += [doubt for row in above if len(positions) == 1 for doubt in text_in(row, positions)]
+    found += [cell for row in above if len(positions) == 1 for cell in text_in(row, positions)]
     return tuple(found + (text_in(first, [0]) if len(positions) > last + 1 - start else []))

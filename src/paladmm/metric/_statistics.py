@@ -8,16 +8,7 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 
-from ._coordinates import (
-    COSINE,
-    LOGARITHM,
-    PERIODIC,
-    PLAIN,
-    RATIO,
-    Fields,
-    Whitening,
-    transform,
-)
+from ._coordinates import COSINE, LOGARITHM, PERIODIC, PLAIN, RATIO, Fields, Whitening, transform
 from ._metric import principal_axes
 from ._noise import Noise
 

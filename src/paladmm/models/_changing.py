@@ -3,18 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from paladmm.base._errors import (
-    InputError,
-    require_number,
-)
+from paladmm.base._errors import InputError, require_number
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.physics._base import Physics, operator_of
 from paladmm.physics._sensors import Sensors
-from paladmm.physics._settings import (
-    changes_of_sensor,
-    settings_of,
-    with_settings,
-)
+from paladmm.physics._settings import changes_of_sensor, settings_of, with_settings
 
 from ._model import Model, with_physics
 from ._receiver import Receiver

@@ -12,10 +12,7 @@ from torch import Tensor, nn
 from paladmm.base._batches import as_tensor, name_samples, no_autocast, on_device_of
 from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_user_defined, name_of, resolve
 from paladmm.base._devices import move, on_device
-from paladmm.base._errors import (
-    InputError,
-    require_count,
-)
+from paladmm.base._errors import InputError, require_count
 from paladmm.base._ranks import Ranks
 from paladmm.metric._coordinates import Fields
 from paladmm.metric._geometry import Geometry
@@ -24,16 +21,8 @@ from paladmm.metric._rounds import MetricSolver
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._joined import Joined, flat
 from paladmm.physics._sensors import Sensors
-from paladmm.physics._settings import (
-    to_double,
-    works_in_double,
-)
-from paladmm.physics._weighted import (
-    Weighted,
-    as_floats,
-    misfit_over_noise,
-    weighted,
-)
+from paladmm.physics._settings import to_double, works_in_double
+from paladmm.physics._weighted import Weighted, as_floats, misfit_over_noise, weighted
 from paladmm.posing._problem import Problem, Scale, pose
 from paladmm.posing._readings import Readings, as_readings
 from paladmm.priors._base import Prior
@@ -150,11 +139,7 @@ def as_model_input(model: Model, batch: Tensor) -> Tensor:
 
 
 def readings_for(
-    model: Model,
-    y: Any,
-    mask: Any = None,
-    sigma: Any = None,
-    shared: bool = True,
+    model: Model, y: Any, mask: Any = None, sigma: Any = None, shared: bool = True
 ) -> Readings:
     """Returns a user's measurements as `Readings`, or refuses those that the model cannot take."""
     if not isinstance(model.physics, Sensors):

@@ -11,7 +11,7 @@ from torch import Tensor
 from paladmm.base._batches import in_precision, norm
 from paladmm.base._built_in import is_user_defined, name_of
 from paladmm.base._devices import seed_generators
-from paladmm.base._errors import InputError, first_line
+from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, domain_in_a_metric
 from paladmm.data._batch import Batch
 from paladmm.data._factory import build_data
@@ -27,6 +27,7 @@ from paladmm.physics._joined import flat
 from paladmm.solvers._loop import estimates
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
 
+from ._checks import check_shapes, check_start
 from ._loggers import check_loggers
 from ._survey import survey
 
@@ -81,7 +82,7 @@ def prepare(
     physics.check_measurement(probe.y)
     posed, y = flat(physics, domain.sensors).for_solver(probe.y)
     x0 = starting_point(posed, domain, y)
-    _check_shapes(posed, x0, probe)
+    check_shapes(posed, x0, probe)
     if domain.sensors and probe.x is not None:
         check_physics(physics, probe.x[:2], hessian=False)
     elif name_of(type(physics)) is None:
@@ -115,22 +116,6 @@ def _prepare_in_a_metric(
     return config, model, data
 
 
-def _check_shapes(physics: Physics, x0: Tensor, probe: Batch) -> None:
-    try:
-        shape = physics(x0).shape
-    except RuntimeError as error:
-        raise InputError(
-            f"the physics fails on signals of shape {tuple(x0.shape[1:])} ({first_line(error)}); "
-            f"with measurements alone, set data.signal_shape"
-        ) from error
-    if shape != probe.y.shape or (probe.x is not None and probe.x.shape != x0.shape):
-        signals = "" if probe.x is None else f"x {tuple(probe.x.shape[1:])} and "
-        raise InputError(
-            f"the physics maps shape {tuple(x0.shape[1:])} to {tuple(shape[1:])}, "
-            f"but the data has {signals}y {tuple(probe.y.shape[1:])}"
-        )
-
-
 def _check_derivatives(
     config: Config, physics: Physics, domain: Domain, x0: Tensor, probe: Batch
 ) -> None:
@@ -144,11 +129,8 @@ def _check_derivatives(
             "paladmm: warning: the misfit has no gradient at zero, so the solver starts from a "
             "fixed random signal; an initial_estimate(y) of your own will do better"
         )
-    elif not physics.gradient(x0, probe.y).any() and norm(physics(x0) - probe.y).any():
-        raise InputError(
-            "the misfit has no gradient where the solver starts, so it could never move; "
-            "let the physics' initial_estimate(y) give another start"
-        )
+    else:
+        check_start(physics, x0, probe.y)
 
 
 def _resolve_start(config: Config, physics: Physics, x0: Tensor, probe: Batch) -> Config:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import norm
-from paladmm.base._errors import InputError, first_line
+from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, training_signals
 from paladmm.data._batch import Batch, Split, pose_batch
 from paladmm.metric._coordinates import Fields
@@ -34,6 +34,7 @@ from paladmm.priors._fields import sized_for
 from paladmm.solvers._loop import run
 from paladmm.solvers._schedule import Schedule
 
+from ._checks import check_shapes, check_start
 from ._losses import sample_losses
 from ._symmetries import find_symmetries, varied
 
@@ -56,8 +57,9 @@ def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, 
     training = training_signals(
         data, min(_MOST_SIGNALS, _MOST_VALUES // max(size, validation.y[0].numel()))
     )
-    _check_shapes(physics, training)
     assert training.x is not None
+    physics.check_measurement(training.y)
+    check_shapes(physics, training.x[:2], training)
     solver = config.solver
     rounds = solver.rounds if solver.rounds != "auto" else 1
     linear = solver.linear if solver.linear != "auto" else max(1, min(4, solver.iterations // 4))
@@ -108,22 +110,6 @@ def _noise(data: DataModule, physics: Physics, training: Batch) -> Noise:
     return Noise(snr_db=torch.tensor(sum(snr_db) / len(snr_db))).to(dtype)
 
 
-def _check_shapes(physics: Physics, batch: Batch) -> None:
-    assert batch.x is not None
-    physics.check_measurement(batch.y)
-    try:
-        shape = physics(batch.x[:2]).shape[1:]
-    except (RuntimeError, IndexError) as error:
-        raise InputError(
-            f"the physics fails on signals of shape {tuple(batch.x.shape[1:])}: {first_line(error)}"
-        ) from error
-    if shape != batch.y.shape[1:]:
-        raise InputError(
-            f"the physics maps shape {tuple(batch.x.shape[1:])} to {tuple(shape)}, "
-            f"but the data has y {tuple(batch.y.shape[1:])}"
-        )
-
-
 def _batch_size(x: Tensor) -> int:
     return max(4, min(128, _VALUES_AT_ONCE // x[0].numel()))
 
@@ -159,12 +145,8 @@ def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> Non
         on_fields, geometry.fields.of(batch.x[chosen]), None, _ROUGH_GRADIENT, hessian=False
     )
     y = batch.y[chosen].nan_to_num()
-    x0 = physics.initial_estimate(y)
-    if x0 is not y and not physics.gradient(x0, y).any() and norm(physics(x0) - y).any():
-        raise InputError(
-            "the misfit has no gradient where the solver starts, so it could never move; "
-            "let the physics' initial_estimate(y) give another start"
-        )
+    if (x0 := physics.initial_estimate(y)) is not y:
+        check_start(physics, x0, y)
 
 
 @torch.no_grad()

@@ -21,10 +21,7 @@ def _transfer_errors(count: int, is_round: bool) -> tuple[Tensor, Tensor]:
     and the coarse mesh: they cancel against the reference, but must not pass for a leak or a shift.
     """
     same = torch.eye(count, dtype=torch.float64)
-    kinds = [
-        (0 * same.diag_embed(), _SHIFT_SPREAD),
-        (same.diag_embed(), _CONTACT_SPREAD),
-    ]
+    kinds = [(0 * same.diag_embed(), _SHIFT_SPREAD), (same.diag_embed(), _CONTACT_SPREAD)]
     if is_round:
         ahead = torch.arange(count, dtype=same.dtype) - torch.arange(count)[:, None]
         # A point current's potential on a disc's wall is −log|2 sin(angle / 2)| / π.

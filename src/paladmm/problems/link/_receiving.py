@@ -15,14 +15,7 @@ from paladmm.base._batches import as_tensor
 from paladmm.base._errors import FitWarning, InputError, require_number
 from paladmm.models._checkpoint import load
 from paladmm.models._judging import warn_of
-from paladmm.models._model import (
-    Model,
-    Received,
-    Rules,
-    judge,
-    solve_batch,
-    with_physics,
-)
+from paladmm.models._model import Model, Received, Rules, judge, solve_batch, with_physics
 from paladmm.models._receiver import Receiver
 from paladmm.physics._settings import with_settings
 from paladmm.posing._readings import Readings
