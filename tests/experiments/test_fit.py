@@ -15,7 +15,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import paladmm
 from paladmm import InputError
-from paladmm.experiments._compose import compose_for_arrays
 from paladmm.models._model import pose_for
 
 from ..support import QUICK_FIT, layered, same_weights
@@ -217,13 +216,15 @@ def test_a_model_that_loses_to_the_mean_fails_and_a_stronger_rival_is_named(capl
 
 def test_it_says_when_a_setting_turns_it_into_the_papers_iteration(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("paladmm"), "propagate", True)
-    for words in ([], ["solver.rho=2", "preset=plain"]):
-        compose_for_arrays(words, {})
-    assert not caplog.text
-    assert compose_for_arrays(["++solver.rho=2"], {}).prior == {"_target_": "paladmm.L1"}
-    assert (
-        "solver.rho is set, so this trains the paper's plain ADMM with the prior L1" in caplog.text
-    )
+    words = ["logger=csv", "trainer.max_epochs=1", "evaluation.baselines.gd=null", "solver.rho=0.2"]
+    words += ["++evaluation.baselines.lbfgs.iterations=2"]
+    for confirmed in (["preset=plain"], []):
+        assert "is set" not in caplog.text
+        run = paladmm.fit(
+            torch.tanh, torch.randn(40, 4).relu() / 9, snr_db=40, overrides=words + confirmed
+        )
+        assert isinstance(run.model.prior, paladmm.L1)
+    assert "solver.rho is set, so this trains the paper's plain ADMM" in caplog.text
 
 
 def _smooth(*shape):

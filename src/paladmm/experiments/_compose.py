@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,11 +18,9 @@ from omegaconf.errors import OmegaConfBaseException
 from paladmm.base._built_in import DEFAULT_EXPERIMENT, is_user_defined
 from paladmm.base._errors import InputError, first_line, suggest
 from paladmm.files._bundled import CONFIGS
-from paladmm.models._config import Config, parse_config
+from paladmm.models._config import Config, ConfigWithNotice, parse_config
 
 from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
-
-_log = logging.getLogger(__name__)
 
 
 def config_groups() -> dict[str, list[str]]:
@@ -96,11 +93,12 @@ def _without_a_metric(words: list[str], cause: str | None) -> Config:
     config = _compose(words)
     if cause and not any(word.startswith("preset=") for word in words):
         prior = str(config.prior.get("_target_")).removeprefix("paladmm.")
-        _log.warning(
-            f"paladmm: warning: {cause} is set, so this trains the paper's plain ADMM with the "
+        notice = (
+            f"{cause} is set, so this trains the paper's plain ADMM with the "
             f"prior {prior}, in place of the metric and the learned prior. Leave it out to have "
             f"those, or set preset=plain to confirm"
         )
+        return ConfigWithNotice(**dict(config), notice=notice)
     return config
 
 

@@ -104,14 +104,15 @@ class Geometry(torch.nn.Module, Scale):
         factor, gaps = self.loudness.factor(posed.weights, usual.weights), readings.y.isnan()
         lacks_a_sensor = isinstance(readings.physics, Joined) and bool(readings.physics.absent)
         are_new = (self.gaps.are_new(gaps) | lacks_a_sensor).tolist()
+        if self.training and not (gaps == gaps[:1]).all():  # each step would measure anew
+            are_new = [False] * len(gaps)
         known, mean = dict(self._metrics), self.whitening.mean
         found = []
         for row, is_new in enumerate(are_new):
             key = gaps[row].cpu().numpy().tobytes() if is_new else b"", mean.device, mean.dtype
             if key not in known:
-                metric = (
-                    self._metric_without(gaps[row], posed.select([row])) if is_new else self.metric
-                )
+                sample = readings.subset(slice(row, row + 1))
+                metric = self._metric_without(sample) if is_new else self.metric
                 known[key] = metric, self.maps_for(metric)
             found.append(known[key])
         self._metrics = dict(list(known.items())[-_REMEMBERED:])
@@ -120,21 +121,22 @@ class Geometry(torch.nn.Module, Scale):
             SampleMetrics(metrics), factor, maps[0] if len(set(metrics)) == 1 else torch.cat(maps)
         )
 
-    def _metric_without(self, gaps: Tensor, sample: Weighted) -> Metric:
+    def _metric_without(self, sample: Readings) -> Metric:
         """Returns the metric of the readings that are left, measured at draws from the Gaussian.
 
         The usual M would hold x still wherever only a missing reading had told of it.
         """
         mean, probes = self.whitening.mean, []
         count = max(1, min(32, 2**16 // mean.numel()))
-        weights = self.loudness.usual.exp().nan_to_num(0).where(~gaps, 0)
-        physics = Weighted(sample.inner, weights[None]).select([0] * count)
+        physics, given, _ = sample.subset(torch.zeros(count, dtype=torch.int64))
         for seed in range(min(_PROBES, 2**25 // mean.numel(), 4 * mean.numel()) // count + 1):
             white = seeded_noise(mean.new_empty(count, mean.numel()), 2 * seed)
             fields = self.fields.bounded(self.whitening.fields(white))
-            slopes = probe(physics, self.fields.signal(fields), 2 * seed + 1)
-            slopes = self.fields.pull_back(fields, slopes)
-            probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)))
+            y = physics(x := self.fields.signal(fields)).masked_fill(given.isnan(), torch.nan)
+            posed: Any = self.weigh(Readings(physics, y))[0]
+            slopes = self.fields.pull_back(fields, probe(posed, x, 2 * seed + 1))
+            factor = self.loudness.factor(posed.weights, posed.weights)
+            probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)) / factor.sqrt())
         return measure_metric(torch.cat(probes))
 
     def maps_for(self, metric: Metric) -> Tensor:

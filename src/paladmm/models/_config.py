@@ -126,6 +126,12 @@ class Config(Section):
         return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)
 
 
+class ConfigWithNotice(Config):
+    """A config that may surprise its user. The run says why as it starts."""
+
+    notice: str = Field(exclude=True)
+
+
 class SavedConfig(TypedDict):
     """A `Config` as plain values, as in a checkpoint. Old ones lack the keys that have defaults."""
 

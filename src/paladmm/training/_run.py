@@ -24,7 +24,7 @@ from paladmm.evaluation._tables import Results
 from paladmm.files._atomic import atomic_file, write_atomically, write_json
 from paladmm.files._folders import claim_folder, hold_folder, require_unused, track_status
 from paladmm.models._checkpoint import domain_in, read_checkpoint
-from paladmm.models._config import Config
+from paladmm.models._config import Config, ConfigWithNotice
 from paladmm.models._judging import with_density
 from paladmm.models._model import Model, solve_batch
 
@@ -81,6 +81,8 @@ def run_training(
     if folder is None and out is not None and given.solver.metric and given.trainer.devices == 1:
         require_unused(out)
     config, model, data = prepare(given, trust, own, last and last["state_dict"])
+    if isinstance(given, ConfigWithNotice):
+        _log.warning(f"paladmm: warning: {given.notice}")
     if last is not None:
         model.domain = domain_in(last)
     comparison = Comparison(model, data, config, trust)
