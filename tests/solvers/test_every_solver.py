@@ -13,6 +13,7 @@ from paladmm import Schedule, Status
 from paladmm.files._bundled import shipped_models
 from paladmm.inference._automatic import AutomaticSolver
 from paladmm.inference._consensus import ConsensusSolver
+from paladmm.inference._quasi_newton import QuasiNewtonSolver
 from paladmm.inference._solve import _UsersScale
 from paladmm.models._model import pose_for, solver_of
 from paladmm.physics._base import as_physics, simulate
@@ -65,6 +66,7 @@ _MAKERS = {
     "paper": lambda: _untrained(PaperSolver(TV, SCHEDULE)),
     "consensus": lambda: _untrained(ConsensusSolver(TV, SCHEDULE, 2), paladmm.Sensors([blur])),
     "auto": lambda: _untrained(AutomaticSolver(TV, 30)),
+    "quasi-Newton": lambda: _untrained(QuasiNewtonSolver(TV, 30)),
     "metric": lambda: _trained(_fitted(), blocks(4, 1)),
     "tank": _tanks,
 }

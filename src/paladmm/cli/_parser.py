@@ -40,6 +40,15 @@ The search starts from the model's values, or those of --set. Without --clean it
 measurements that hold more values than their signals do.
 """
 
+_INVERT = """\
+INPUT is a .npy file, a .npz or .mat file with y and perhaps sigma, or a table. A table may have a
+column headed sigma, and blank cells for missing readings. VALUE is a number or a file. If --start
+has named parts (.npz, .mat or .json), a flag may be repeated as NAME=VALUE.
+
+Exit status: 0 if it converged and fits the data, 1 if a result was written that does not, and 2 if
+the input was refused.
+"""
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -104,6 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
     for command in (evaluate, restore, simulate, calibrate):
         command.add_argument("--device", default="cpu", help="such as cuda, cuda:1 or mps (cpu)")
+    _add_invert_arguments(add("invert", "estimate x and its error bars from one data set", _INVERT))
     add("models", "list the shipped models")
     return parser
 
@@ -142,3 +152,44 @@ def _add_file_arguments(command: argparse.ArgumentParser, out: str) -> None:
     )
     add("--captures", choices=["rows", "columns"], help="where a square table has its captures")
     add("--decimal", choices=["point", "comma"], help="the decimal mark of a text file")
+
+
+def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("input", metavar="INPUT", help="the readings")
+    add("--physics", required=True, metavar="FILE.py:NAME", help="a function, object or class")
+    add("--start", required=True, metavar="FILE", help="x0")
+    add("-o", "--out", required=True, help="a .npz or .mat file")
+    add("--sigma", metavar="VALUE", help="the noise's deviation; found if it is not given")
+    add(
+        "--prior",
+        action="append",
+        metavar="KIND",
+        help="smooth (the default), blocky, sparse or none",
+    )
+    add("--positive", nargs="*", metavar="NAME", help="work in logarithms, for all parts or these")
+    add("--lower", action="append", metavar="VALUE", help="a bound on x")
+    add("--upper", action="append", metavar="VALUE", help="a bound on x")
+    add("--reference", action="append", metavar="VALUE", help="a model that x keeps to")
+    add("--edges", action="append", metavar="FILE", help="a mesh's pairs of neighbours, from 0")
+    add(
+        "--weight",
+        action="append",
+        metavar="W",
+        help="evidence (the default), discrepancy or a number",
+    )
+    add(
+        "--black-box",
+        nargs="?",
+        const=1,
+        type=int,
+        metavar="WORKERS",
+        help="the function takes one signal, not a batch",
+    )
+    add("--keep-wild", action="store_true", help="set no reading aside")
+    add("--iterations", type=int, default=50, metavar="N", help="the most to run (50)")
+    add("--columns", metavar="ROLES", help="y, re, im, sigma or skip for each, as in skip,y,sigma")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark of a text file")
+    add("--plot", action="store_true", help="save a figure, as *.plot.png")
+    add("--points", metavar="FILE", help="for --plot: the positions of a mesh's entries")
+    add("--force", action="store_true", help="replace existing outputs, though never an input")

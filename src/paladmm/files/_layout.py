@@ -99,7 +99,8 @@ def _by_polarisation(table: Table, columns: list[int]) -> list[int]:
     """Orders X before Y, or H before V, if the headings of two columns name them."""
     for line in reversed(table.headings) if len(columns) == 2 else ():
         first, second = (
-            {_POLARISATIONS[w] for w in _words(line[i]) if w in _POLARISATIONS} for i in columns
+            {_POLARISATIONS[w] for w in heading_words(line[i]) if w in _POLARISATIONS}
+            for i in columns
         )
         if (first, second) == ({1}, {0}):
             return columns[::-1]
@@ -150,7 +151,7 @@ def _is_axis(column: np.ndarray, is_first: bool, may_be_a_ramp: bool) -> bool:
     return bool(strays <= 1.01 * np.abs(steps).max() or strays < 0.02 * np.ptp(times))
 
 
-def _words(heading: str) -> set[str]:
+def heading_words(heading: str) -> set[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()
     words = set(re.findall(r"[^\W\d_]+", re.sub(r"in[-_ ]phase", "inphase", spaced)))
     words.add(re.sub(r"[\W\d_]", "", heading.lower()))  # odd capitals, as in rEaL
@@ -158,7 +159,7 @@ def _words(heading: str) -> set[str]:
 
 
 def _heading_role(heading: str) -> str | None:
-    words = _words(heading)
+    words = heading_words(heading)
     return next((role for role, known in _HEADING_WORDS.items() if words & known), None)
 
 

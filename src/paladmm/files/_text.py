@@ -55,6 +55,7 @@ class Table(NamedTuple):
     headings: list[list[str]]  # the text above each of them, line by line
     first_row: int = 0  # the line of a text file on which the numbers start; 0 for other files
     suspects: tuple[str, ...] = ()  # cells that were passed over, and may explain a wrong length
+    lines: tuple[int, ...] = ()  # of a text file, for each row of values
 
 
 class _Row(NamedTuple):
@@ -69,14 +70,15 @@ def read_text(path: Path) -> str:
     return _decode(path.read_bytes())
 
 
-def parse_table(text: str, decimal: str | None = None) -> Table:
+def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Table:
+    """Returns the table in a text. With `gaps`, a blank cell or a placeholder is NaN."""
     lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
     lines = _unwrapped([(n, _in_plain_spelling(line)) for n, line in lines])
     delimiter = _find_delimiter(lines[-_LINES_SAMPLED:], decimal)
     rows = [row for n, line in lines if any((row := _parse(n, line, delimiter, decimal)).cells)]
     if decimal is None:
         _refuse_unclear_commas(rows)
-    return _tabulate(rows)
+    return _tabulate(rows, gaps)
 
 
 def _in_plain_spelling(line: str) -> str:
@@ -212,7 +214,7 @@ def _refuse_unclear_commas(rows: list[_Row]) -> None:
         )
 
 
-def _tabulate(rows: list[_Row]) -> Table:
+def _tabulate(rows: list[_Row], gaps: bool) -> Table:
     """Returns the table. Text may come only above the numbers, below them or in its own columns."""
     votes: collections.Counter[tuple[int, ...]] = collections.Counter()
     for row in rows:
@@ -220,6 +222,9 @@ def _tabulate(rows: list[_Row]) -> Table:
     if not votes.total():
         raise InputError("it holds no numbers")
     positions = list(votes.most_common(1)[0][0])
+    if gaps:  # most rows may have one
+        fuller = (key for key in votes if set(key) > set(positions) and votes[key] > 2 * len(key))
+        positions = list(max(fuller, key=len, default=positions))
 
     def cells(row: _Row) -> list[str]:
         return [row.cells[i] if i < len(row.cells) else "" for i in positions]
@@ -236,12 +241,14 @@ def _tabulate(rows: list[_Row]) -> Table:
     full = full_rows()
     start = max((index + 1 for index in range(full[0]) if has_text(rows[index])), default=0)
     headings = [cells(row) for row in rows[:start]]
-    values = []
+    values, lines = [], []
     for index, row in enumerate(rows[start:], start):
         if row.line < 0 or (not row.numbers and (index > full[-1] or cells(row) in headings)):
             continue
         for position, cell in zip(positions, cells(row), strict=True):
             number = row.numbers.get(position)
+            if gaps and (cell.lower().strip("-") in ("", "nan") or _NO_VALUE.fullmatch(cell)):
+                continue
             if number is None or not cmath.isfinite(number):
                 fault = f"{cell!r} is not a finite number" if cell else "the cell is missing"
                 raise InputError(f"row {row.line}, column {position + 1}: {fault}")
@@ -249,9 +256,10 @@ def _tabulate(rows: list[_Row]) -> Table:
             raise InputError(
                 f"row {row.line} has {len(row.numbers)} numbers where others have {len(positions)}"
             )
-        values.append([row.numbers[position] for position in positions])
+        values.append([row.numbers.get(position, cmath.nan) for position in positions])
+        lines.append(row.line)
     suspects = _suspect_cells(rows, positions, start, full[-1])
-    return Table(np.array(values), positions, headings, rows[full[0]].line, suspects)
+    return Table(np.array(values), positions, headings, rows[full[0]].line, suspects, tuple(lines))
 
 
 def _has_column_numbers(rows: list[_Row]) -> bool:

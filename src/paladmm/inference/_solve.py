@@ -1,28 +1,35 @@
 """`paladmm.solve`: PA-LADMM on a user's own problem, with nothing trained."""
 
 import dataclasses
+import warnings
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._batches import takes_arrays
-from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.base._batches import as_tensor, takes_arrays
+from paladmm.base._errors import FitWarning, InputError, require_count, require_number
 from paladmm.physics._base import Physics
+from paladmm.physics._black_box import within
 from paladmm.physics._joined import Joined
-from paladmm.physics._weighted import Weighted, weighted
+from paladmm.physics._weighted import Weighted, as_floats, weighted
 from paladmm.posing._problem import Problem, Scale, pose
 from paladmm.posing._readings import Readings, as_readings
 from paladmm.posing._start import with_start
 from paladmm.priors._base import Prior, SideInformation
+from paladmm.priors._bounds import bounds_of
 from paladmm.solvers._interface import Solver
 from paladmm.solvers._loop import Result, Status, run
 from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule, side_information
 
-from ._automatic import ITERATIONS, AutomaticSolver
+from ._automatic import ITERATIONS, AutomaticSolver, affords_jacobians
 from ._consensus import ConsensusSolver
+from ._quasi_newton import QuasiNewtonSolver
+from ._verdict import concerns_of
+
+_MOST_NOTES = 3
 
 
 @takes_arrays
@@ -50,8 +57,8 @@ def solve(
     (see `broken_conditions`), and often does so much faster if they don't.
 
     Args:
-        schedule: "auto" measures a metric at x₀, judges the noise from the misfit, sets the
-            parameters from both, and takes back a step that does harm.
+        schedule: "auto" finds the noise and λ itself. A small problem is solved as by `invert`.
+            A sample that does not fit its data gets a FitWarning, and is never CONVERGED.
         y: NaN marks a missing reading, as does a masked array.
         x0: the start; by default the physics' initial estimate.
         iterations: the most to run; by default the schedule's length, or 100 for "auto".
@@ -78,8 +85,14 @@ def solve(
     given = schedule if isinstance(schedule, Schedule) else None
     with torch.no_grad():
         readings = as_readings(physics, y, mask, sigma, shared=True)
-        readings, x0 = with_start(readings, x0)
-        solver: Solver = AutomaticSolver(prior, iterations or ITERATIONS)
+        readings, x0 = _with_bounded_start(readings, x0, prior)
+        count = iterations or ITERATIONS
+        automatic = AutomaticSolver(prior, count)
+        solver: Solver = (
+            automatic
+            if affords_jacobians(x0, readings.y, count)
+            else QuasiNewtonSolver(prior, count)
+        )
         if local_steps is not None:
             if given is None or not isinstance(readings.physics, Joined):
                 raise InputError("local_steps needs Sensors, and a Schedule")
@@ -89,6 +102,8 @@ def solve(
         problem = pose(readings, _UsersScale(x0, given))
         result = run(solver, problem, iterations, tolerance, history)
         result.status[readings.y.isnan().flatten(1).all(1)] = Status.DIVERGED
+        if given is None:
+            _judge(readings, result, automatic.outliers)
         return dataclasses.replace(result, misfits=_sensor_misfits(problem, result.x))
 
 
@@ -113,6 +128,29 @@ class _UsersScale(Scale):
         if self.schedule is None:
             return SideInformation()
         return side_information(self.schedule, readings.physics, readings.y.nan_to_num())
+
+
+def _with_bounded_start(readings: Readings, x0: Any, prior: Prior) -> tuple[Readings, Tensor]:
+    """Returns `with_start`, with any `BlackBox` kept within the prior's bounds."""
+    if x0 is not None and (start := as_floats(as_tensor(x0, "x0"))).ndim > 1 and len(start):
+        readings = readings._replace(physics=within(readings.physics, *bounds_of(prior, start)))
+    return with_start(readings, x0)
+
+
+def _judge(readings: Readings, result: Result, outliers: dict[int, Tensor]) -> None:
+    """Warns of samples that do not fit their data, and takes CONVERGED from them."""
+    residuals, notes = readings.y - readings.physics(result.x), []
+    for row in (result.status != Status.DIVERGED).nonzero().flatten().tolist():
+        sample, none = slice(row, row + 1), torch.zeros_like(residuals[:1], dtype=torch.bool)
+        misfits, wild = concerns_of(
+            readings.subset(sample), residuals[sample], outliers.get(row, none)
+        )
+        notes += [f"sample {row}: {note}" for note in misfits + wild]
+        if misfits:
+            result.status[row] = Status.COMPLETED
+    if notes:
+        more = f" (and {len(notes) - _MOST_NOTES} more such)" * (len(notes) > _MOST_NOTES)
+        warnings.warn(". ".join(notes[:_MOST_NOTES]) + more, FitWarning, stacklevel=4)
 
 
 def _sensor_misfits(problem: Problem, x: Tensor) -> dict[str, Tensor] | None:

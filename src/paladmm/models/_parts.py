@@ -136,6 +136,7 @@ def _run_file(path: Path) -> Any:
         assert spec is not None and spec.loader is not None
         sys.modules[name], _FILE_MODULES[name] = importlib.util.module_from_spec(spec), path
         vars(sys.modules[name])["__builtins__"] = vars(builtins) | {"__import__": import_beside}
+        vars(sys.modules[name])["__loaded_by_path__"] = True
         try:
             spec.loader.exec_module(sys.modules[name])
         except BaseException:

@@ -17,7 +17,7 @@ from ._readings import Readings
 _NO_BATCH = "check that y and x0 have the sample as their first axis, as y[None] has for one"
 
 
-def with_start(readings: Readings, given: Any) -> tuple[Readings, Tensor]:
+def with_start(readings: Readings, given: Any, hint: str = _NO_BATCH) -> tuple[Readings, Tensor]:
     """Returns the readings and a start for each sample, by default the physics' own.
 
     Both get the start's precision, unless the physics needs the other one. The start becomes
@@ -29,7 +29,7 @@ def with_start(readings: Readings, given: Any) -> tuple[Readings, Tensor]:
         shapes = f"y has shape {tuple(y.shape)}" + (
             "" if start is None else f" and x0 {tuple(start.shape)}"
         )
-        raise InputError(f"{shapes}; {_NO_BATCH}")
+        raise InputError(f"{shapes}; {hint}")
     own = (y if start is None else start).real.dtype
     is_double = works_in_double(physics) or own == torch.float64
     precisions = [torch.float32, torch.float64][:: -1 if is_double else 1]
@@ -43,9 +43,9 @@ def with_start(readings: Readings, given: Any) -> tuple[Readings, Tensor]:
             failures.append(error)
             continue
         if clean.shape != y.shape:
-            hint = f"; {_NO_BATCH}" * (clean.shape[:1] != y.shape[:1] or clean.ndim != y.ndim)
+            advice = f"; {hint}" * (clean.shape[:1] != y.shape[:1] or clean.ndim != y.ndim)
             raise InputError(
-                f"F(x0) has shape {tuple(clean.shape)}, but y has {tuple(y.shape)}{hint}"
+                f"F(x0) has shape {tuple(clean.shape)}, but y has {tuple(y.shape)}{advice}"
             )
         if clean.is_complex() or not y.is_complex():
             x0 = in_precision(x0, torch.promote_types(real, clean.real.dtype))
@@ -53,9 +53,9 @@ def with_start(readings: Readings, given: Any) -> tuple[Readings, Tensor]:
             return Readings(physics, y + 0j if clean.is_complex() else y, sigma), x0
     if len(failures) < 2 * (1 + y.is_complex()):
         raise InputError("y is complex, but the physics gives real readings")
-    raise InputError(
-        f"the physics fails at x0 ({first_line(failures[0])}); {_NO_BATCH}"
-    ) from failures[0]
+    raise InputError(f"the physics fails at x0 ({first_line(failures[0])}); {hint}") from failures[
+        0
+    ]
 
 
 def _initial_estimate(physics: Physics, y: Tensor) -> Tensor:

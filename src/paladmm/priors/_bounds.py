@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import takes_arrays
+from paladmm.base._batches import real_rows, takes_arrays
 from paladmm.base._errors import InputError, require_number
 
 from ._base import Prior, Prox, SideInformation
@@ -61,7 +61,9 @@ class Bounds(Prior):
         return None if inner is None else inner.masked_fill(outside, torch.inf)
 
     def feasible(self, x: Tensor) -> Tensor:
-        x = x if self.prior is None else self.prior.feasible(x)
+        return self._clamped(x if self.prior is None else self.prior.feasible(x))
+
+    def _clamped(self, x: Tensor) -> Tensor:
         if x.is_complex():
             return torch.complex(x.real.clamp(*self._real), x.imag.clamp(*self._imaginary))
         return x.clamp(*self._real)
@@ -73,3 +75,14 @@ def _limits(lower: float | None, upper: float | None) -> tuple[float, float]:
     if low > high:
         raise InputError(f"the lower bound {low:g} is above the upper bound {high:g}")
     return low, high
+
+
+def bounds_of(prior: Prior | None, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the lower and upper bounds that a `Bounds` puts on each real number of a signal."""
+    size = like[0].numel()
+    ends = torch.tensor([-torch.inf, torch.inf], dtype=torch.float64)[:, None].repeat(1, size)
+    ends = torch.complex(ends, ends) if like.is_complex() else ends
+    while isinstance(prior, Bounds):
+        ends, prior = prior._clamped(ends), prior.prior
+    lower, upper = real_rows(ends)
+    return lower, upper

@@ -1,0 +1,161 @@
+"""`paladmm invert`."""
+
+import argparse
+import contextlib
+import inspect
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from paladmm.base._errors import FitWarning, InputError
+from paladmm.files._survey import Survey, read_arrays, read_survey, shaped
+from paladmm.files._variables import write_variables
+from paladmm.inference._invert import invert, reading_shapes
+from paladmm.inference._result import Inversion
+from paladmm.models._parts import import_target
+from paladmm.physics._black_box import BlackBox
+from paladmm.solvers._loop import Status
+
+from ._console import describe
+from ._destinations import identity, require_writable
+
+_NOT_CONVERGED = 1
+_SETTINGS = ("prior", "lower", "upper", "reference", "edges", "weight")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    out, files = Path(arguments.out), _Files(arguments.decimal)
+    if out.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"-o {out} must be a .npz or .mat file, as a result has several arrays")
+    physics, x0 = _physics(arguments), files.value(arguments.start)
+    x0 = x0["x"] if isinstance(x0, dict) and list(x0) == ["x"] else x0
+    files.read += [Path(arguments.physics.rpartition(":")[0]), path := Path(arguments.input)]
+    shapes = reading_shapes(physics, x0)
+    with _naming(path):
+        survey = _read(path, shapes, arguments)
+    if survey.note:
+        print(f"{path}: {survey.note}")
+    sigma = survey.sigma if arguments.sigma is None else files.value(arguments.sigma)
+    if isinstance(sigma, np.ndarray) and sigma.ndim and not isinstance(shapes, dict):
+        with _naming(Path(arguments.sigma or path)):
+            sigma = shaped(sigma, shapes)
+    options = {name: files.setting(getattr(arguments, name)) for name in _SETTINGS}
+    options["bounds"] = _bounds(options.pop("lower"), options.pop("upper"))
+    points = arguments.points and files.value(arguments.points)
+    figure = out.with_suffix(".plot.png")
+    inputs = {identity(path) for path in files.read if path.is_file()}
+    for target in [out, figure] if arguments.plot else [out]:
+        require_writable(target, inputs, arguments.force)
+    out.parent.mkdir(parents=True, exist_ok=True)
+
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        found = invert(
+            physics,
+            survey.y,
+            x0,
+            sigma=sigma,
+            positive=arguments.positive is not None and (arguments.positive or True),
+            robust=not arguments.keep_wild,
+            iterations=arguments.iterations,
+            **{name: value for name, value in options.items() if value is not None},
+        )
+    write_variables(out, _as_arrays(found))
+    if arguments.plot:
+        from paladmm.evaluation._figures import save
+
+        save(found.figure(points), figure)
+    print(f"{path} -> {out}")
+    for concern in found.concerns:
+        print(
+            f"paladmm: warning: {concern.replace('robust=False', '--keep-wild')}", file=sys.stderr
+        )
+    return 0 if found.status == Status.CONVERGED else _NOT_CONVERGED
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {describe(error)}") from error
+
+
+class _Files:
+    """Reads the values of flags, and notes which files it has read."""
+
+    def __init__(self, decimal: str | None) -> None:
+        self._decimal, self.read = decimal, list[Path]()
+
+    def value(self, text: str) -> Any:
+        """Returns a number, a word such as blocky, or what a file holds."""
+        with contextlib.suppress(ValueError):
+            return float(text)
+        if not (path := Path(text)).suffix and not path.exists():
+            return text
+        self.read.append(path)
+        with _naming(path):
+            return read_arrays(path, self._decimal)
+
+    def setting(self, texts: list[str] | None) -> Any:
+        """Returns one value for all parts, or a dict from several NAME=VALUE."""
+        pairs = [text.partition("=") for text in texts or () if not Path(text).exists()]
+        if pairs and all(equals for _, equals, _ in pairs):
+            return {name: self.value(text) for name, _, text in pairs}
+        if texts and len(texts) > 1:
+            raise InputError(f"give one value, or each as NAME=VALUE; got {', '.join(texts)}")
+        return self.value(texts[0]) if texts else None
+
+
+def _physics(arguments: argparse.Namespace) -> Any:
+    physics = import_target(arguments.physics)
+    if inspect.isclass(physics):
+        try:
+            physics = physics()
+        except TypeError as error:
+            raise InputError(
+                f"{arguments.physics} needs arguments; name an instance of it"
+            ) from error
+    if arguments.black_box is None:
+        return physics
+    return BlackBox(physics, workers=arguments.black_box)
+
+
+def _read(path: Path, shapes: Any, arguments: argparse.Namespace) -> Survey:
+    if not isinstance(shapes, dict):
+        return read_survey(path, shapes, arguments.columns, arguments.decimal)
+    if not isinstance(found := read_arrays(path), dict):
+        raise InputError(f"it must be a .npz or .mat file with the sensors {', '.join(shapes)}")
+    return Survey({name: shaped(y, shapes.get(name, y.shape)) for name, y in found.items()})
+
+
+def _bounds(lower: Any, upper: Any) -> Any:
+    named = [bound for bound in (lower, upper) if isinstance(bound, dict)]
+    if not named:
+        return lower, upper
+    if any(not isinstance(bound, dict | None) for bound in (lower, upper)):
+        raise InputError("if one of --lower and --upper names a part, both must")
+    return {
+        name: ((lower or {}).get(name), (upper or {}).get(name)) for each in named for name in each
+    }
+
+
+def _as_arrays(found: Inversion) -> dict[str, np.ndarray]:
+    """Returns the result's fields. Of a dict, x has each part's name, and std has NAME_std."""
+    lower, upper = found.interval(0.9)
+    fields = {name: getattr(found, name) for name in ("std", "resolution", "residuals", "outliers")}
+    fields |= {name: getattr(found, name) for name in ("chi2", "weight", "sigma")}
+    fields |= {"lower": lower, "upper": upper, "converged": found.status == Status.CONVERGED}
+    parts = found.x if isinstance(found.x, dict) else {"x": found.x}
+    arrays = {}
+    for field, value in fields.items():
+        named = (
+            {f"{k}_{field}": v for k, v in value.items()}
+            if isinstance(value, dict)
+            else {field: value}
+        )
+        arrays |= {f"fit_{name}" if name in parts else name: v for name, v in named.items()}
+    return {name: np.asarray(value) for name, value in (parts | arrays).items()}

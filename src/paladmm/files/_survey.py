@@ -1,0 +1,174 @@
+"""One data set in a file: its readings, perhaps with their σ and with gaps; and a start."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from paladmm.base._errors import InputError, require_choice
+
+from ._arrays import decoding, read_npy
+from ._layout import heading_words
+from ._text import Table, parse_table, read_text
+from ._variables import open_variables
+from ._waveforms import TEXT_SUFFIXES
+
+_ROLES = ("y", "re", "im", "sigma", "skip")
+_WORDS = {
+    "sigma": {"sigma", "σ", "std", "stdev", "stddev", "sd", "deviation", "noise", "dy", "yerr"}
+    | {"err", "error", "errors", "uncertainty", "unc"},
+    "re": {"re", "real"},
+    "im": {"im", "imag", "imaginary"},
+    "y": {"y", "reading", "readings", "value", "values", "data", "measured", "observed"},
+}
+_BUNDLES = (".npz", ".mat")
+
+
+class Survey(NamedTuple):
+    y: Any  # an array, or one for each sensor
+    sigma: Any = None
+    note: str = ""  # how the columns were taken
+
+
+def read_arrays(path: Path, decimal: str | None = None) -> Any:
+    """Returns a file's array, or the named arrays or numbers of a .npz, .mat or .json file."""
+    if (suffix := path.suffix.lower()) == ".npy":
+        return read_npy(path)
+    if suffix in TEXT_SUFFIXES:
+        return np.atleast_1d(parse_table(read_text(path), decimal).values.squeeze())
+    if suffix == ".json":
+        with decoding("JSON"):
+            found = json.loads(read_text(path))
+            if isinstance(found, dict):
+                return {name: np.array(value, float) for name, value in found.items()}
+            return np.array(found, float)
+    if suffix not in _BUNDLES:
+        raise InputError(f"it must be one of .npy .npz .mat .json {' '.join(TEXT_SUFFIXES)}")
+    with open_variables(path) as variables:
+        arrays = {name: variable.read() for name, variable in variables.items()}
+    return {name: array.squeeze() if suffix == ".mat" else array for name, array in arrays.items()}
+
+
+def read_survey(
+    path: Path, shape: tuple[int, ...], columns: str | None = None, decimal: str | None = None
+) -> Survey:
+    """Returns readings of this shape. A table has them in that shape, or one in each row."""
+    if path.suffix.lower() not in TEXT_SUFFIXES:
+        found = read_arrays(path)
+        if not isinstance(found, dict):
+            return Survey(shaped(found, shape))
+        names = ["y"] if "y" in found else [name for name in found if name != "sigma"]
+        if len(names) != 1:
+            raise InputError(f"it has {', '.join(found) or 'no arrays'}; name the readings y")
+        sigma = found.get("sigma")
+        sigma = sigma if sigma is None or not sigma.ndim else shaped(sigma, shape)
+        return Survey(shaped(found[names[0]], shape), sigma)
+    text, count = read_text(path), math.prod(shape)
+    table = parse_table(text, decimal, gaps=True)
+    if len(shape) > 1 and table.values.shape == shape and columns is None:
+        return Survey(table.values)
+    if table.values.shape[1] == count != len(table.values):
+        table = Table(table.values.T, list(range(len(table.values))), [])
+    values = _with_blank_rows(table, text, count)
+    roles = _guess_roles(table) if columns is None else _given_roles(table, columns)
+    taken = {role: values[:, k].reshape(shape) for k, role in enumerate(roles)}
+    y = taken["y"] if "y" in taken else taken["re"] + 1j * taken["im"]
+    if (sigma := taken.get("sigma")) is not None:
+        if (lacking := np.flatnonzero(~(sigma.real > 0) & ~np.isnan(y))).size:
+            raise InputError(
+                f"reading {lacking[0] + 1} has no σ above 0; give one, or blank it too"
+            )
+        sigma = np.where(np.isnan(y), np.inf, sigma.real)
+    return Survey(y, sigma, f"its columns are taken as {','.join(roles)}" * (len(roles) > 1))
+
+
+def shaped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Returns an array in a shape that it has already, but for axes of length 1, or as a vector."""
+    kept = [[side for side in sides if side > 1] for sides in (array.shape, shape)]
+    if kept[0] not in (kept[1], [math.prod(shape)]):
+        raise InputError(f"it has shape {array.shape}, but {shape} is needed")
+    return array.reshape(shape)
+
+
+def _with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
+    """Returns `count` rows. Empty lines are missing readings, if just as many rows are lacking."""
+    if (lacking := count - len(table.values)) == 0:
+        return table.values
+    if lacking > 0 and table.lines:
+        lines = re.split(r"\r\n|\r|\n", text.removesuffix("\n").removesuffix("\r"))
+        blank = {n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')}
+        first, last = table.lines[0], table.lines[-1]
+        top = max((n for n in range(first) if n not in blank), default=0)
+        bottom = min(
+            (n for n in range(last + 1, len(lines) + 1) if n not in blank), default=len(lines) + 1
+        )
+        fitting = {
+            tuple(sorted({*table.lines, *(n for n in blank if start < n < end)}))
+            for start in (first, top)
+            for end in (last, bottom)
+        }
+        if len(fitting := {rows for rows in fitting if len(rows) == count}) == 1:
+            values = np.full((count, table.values.shape[1]), np.nan, table.values.dtype)
+            values[np.isin(fitting.pop(), table.lines)] = table.values
+            return values
+    cause = f"{table.suspects[0]}, so " if table.suspects and lacking > 0 else ""
+    raise InputError(
+        f"{cause}it has {len(table.values)} rows, but the physics gives {count} readings"
+    )
+
+
+def _given_roles(table: Table, columns: str) -> list[str]:
+    roles = [
+        require_choice("each of --columns", r.strip().lower(), _ROLES) for r in columns.split(",")
+    ]
+    if len(roles) != len(table.positions):  # the user may count the columns of text too
+        if len(roles) <= table.positions[-1]:
+            raise InputError(
+                f"--columns names {len(roles)} columns, but it has {len(table.positions)}"
+            )
+        roles = [roles[position] for position in table.positions]
+    if not _are_complete(roles):
+        raise InputError("--columns needs one y, or one re and one im; and at most one sigma")
+    return roles
+
+
+def _are_complete(roles: list[str]) -> bool:
+    counts = [roles.count(role) for role in ("y", "re", "im")]
+    return counts in ([1, 0, 0], [0, 1, 1]) and roles.count("sigma") <= 1
+
+
+def _guess_roles(table: Table) -> list[str]:
+    """Returns the columns' roles by their headings, or by their values if that leaves no choice."""
+    values, count = table.values, table.values.shape[1]
+    headings = next((line for line in reversed(table.headings) if line[-1]), [""] * count)
+    roles = [
+        next((role for role, known in _WORDS.items() if heading_words(heading) & known), "skip")
+        for heading in headings
+    ]
+    for heading, role in zip(headings, roles, strict=True):
+        if role == "sigma" and re.search(r"%|\brel|percent", heading, re.I):
+            raise InputError(f"the column {heading!r} seems relative; σ must be in y's own units")
+    steps = np.diff(values[~np.isnan(values[:, 0]), 0].real)
+    is_axis = bool((steps > 0).all() or (steps < 0).all())
+    is_ramp = is_axis and np.allclose(steps, steps[:1], rtol=0.02)
+    could_be_sigma = not (values[:, -1].real <= 0).any() and not any(headings)
+    if not {"y", "re", "im"} & set(roles):
+        if count == 1:
+            roles = ["y"]
+        elif "sigma" in roles[1:]:
+            roles[roles.index("sigma", 1) - 1] = "y"
+        elif count == 2 and is_axis and (is_ramp or not could_be_sigma):
+            roles = ["skip", "y"]
+        elif could_be_sigma and ((count == 2 and not is_axis) or (count == 3 and is_ramp)):
+            is_small = np.nanmedian(values[:, -1].real) < np.nanmedian(np.abs(values[:, -2])) / 2
+            roles[-2:] = ["y", "sigma"] if is_small else roles[-2:]
+    if not _are_complete(roles):
+        example = ",".join(["skip"] * (count - 2) + ["y", "sigma"][:count])
+        raise InputError(
+            f"it is not clear what its {count} columns hold; head them y and sigma, or name each "
+            f"({', '.join(_ROLES)}), as in --columns {example}"
+        )
+    return roles

@@ -1,0 +1,111 @@
+"""The figure of an `Inversion`."""
+
+from typing import Any
+
+import numpy as np
+import scipy.spatial
+from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from paladmm.base._batches import as_tensor
+from paladmm.base._errors import InputError
+
+from ._posterior import Posterior
+from ._unknowns import Part
+
+_FAINTEST = 0.12  # opacity
+_DECADES = 2.0  # of resolution below a field's usual best, over which it fades
+
+
+def draw(posterior: Posterior, points: Any = None) -> Figure:
+    fields, is_lone = posterior.unknowns.fields, posterior.unknowns.is_lone
+    rows = [[f"field {k}"] * 2 for k in range(len(fields))] + [["lone"] * 2] * bool(is_lone.any())
+    rows.append(["residuals", "weight" if fields else "residuals"])
+    figure = Figure((9, 3.1 * len(rows)), dpi=110, layout="constrained")
+    axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
+    for k, part in enumerate(fields):
+        _field(axes[f"field {k}"], posterior, part, points)
+    if is_lone.any():
+        _lone_numbers(axes["lone"], posterior)
+    _residuals(axes["residuals"], posterior)
+    if fields:
+        _weight(axes["weight"], posterior)
+    return figure
+
+
+def _field(axis: Axes, posterior: Posterior, part: Part, points: Any) -> None:
+    """Draws a curve, a map or a mesh. Of three axes, it shows the middle of the shortest."""
+    unknowns, shape = posterior.unknowns, [side for side in part.like.shape[1:] if side > 1]
+    rows = unknowns.signal(posterior.u), posterior.resolution, *posterior.interval(0.9)
+    x, resolution, lower, upper = (row[part.span][:: 1 + part.like.is_complex()] for row in rows)
+    best = np.quantile(resolution, 0.9) or resolution.max() or 1
+    opacity = (1 + np.log10(resolution.clip(1e-30) / best) / _DECADES).clip(_FAINTEST, 1)
+    is_log = bool(unknowns.is_log[part.span].all()) and x.max() > 10 * x.min()
+    name = f"Re {part.name}" if part.like.is_complex() else part.name
+    axis.set_title(f"{name}, faded where it is not resolved", fontsize=10)
+    if points is None and len(shape) < 2:
+        axis.fill_between(
+            np.arange(len(x)), lower, upper, alpha=0.2, step="mid", label="90% interval"
+        )
+        axis.scatter(np.arange(len(x)), x, 14, alpha=opacity)
+        axis.set(xlabel="entry", yscale="log" if is_log else "linear")
+        axis.legend(fontsize=8)
+        return
+    scale = (colors.LogNorm if is_log else colors.Normalize)(x.min(), x.max())
+    shades = colormaps["viridis"](scale(x), opacity)
+    if len(shape) < 2:
+        places = as_tensor(points, "points").numpy(force=True)
+        if places.shape != (len(x), 2):
+            raise InputError(f"points must have shape {(len(x), 2)}, got {places.shape}")
+        # Each point of a fine grid takes the colour of the nearest entry.
+        low, high = places.min(0), places.max(0)
+        grid = np.stack(np.meshgrid(*np.linspace(low, high, 400).T), -1)
+        plane = shades[scipy.spatial.KDTree(places).query(grid)[1]]
+        plane[scipy.spatial.Delaunay(places).find_simplex(grid) < 0] = 0
+        axis.imshow(plane, origin="lower", extent=(low[0], high[0], low[1], high[1]))
+    else:
+        plane = shades.reshape(*shape, 4)
+        while plane.ndim > 3:
+            shortest = int(np.argmin(plane.shape[:-1]))
+            plane = plane.take(plane.shape[shortest] // 2, shortest)
+        axis.imshow(plane, interpolation="nearest")
+    axis.figure.colorbar(ScalarMappable(scale, "viridis"), ax=axis)
+
+
+def _lone_numbers(axis: Axes, posterior: Posterior) -> None:
+    """Draws each one's interval over its own size, as they share no unit."""
+    unknowns, places = posterior.unknowns, np.flatnonzero(posterior.unknowns.is_lone)[:24]
+    x, (lower, upper) = unknowns.signal(posterior.u)[places], posterior.interval(0.9)
+    ends = ((np.stack([lower, upper])[:, places] - x) / np.where(x == 0, 1, abs(x))).clip(-2, 2)
+    axis.hlines(np.arange(len(x)), *(100 * ends), linewidth=4)
+    names = (f"{unknowns.label(k)} = {value:.4g}" for k, value in zip(places, x, strict=True))
+    axis.set_yticks(np.arange(len(x)), list(names))
+    axis.set(xlabel="90% interval, in % of the estimate", ylim=(len(x) - 0.5, -0.5))
+    axis.axvline(0, color="black", linewidth=0.8)
+
+
+def _residuals(axis: Axes, posterior: Posterior) -> None:
+    errors, is_wild = posterior.errors, posterior.is_wild
+    reach = 1.1 * max(4, np.abs(errors[~is_wild]).max())
+    axis.plot(np.flatnonzero(~is_wild), errors[~is_wild], ".", markersize=3)
+    if is_wild.any():
+        shown = errors[is_wild].clip(-0.97 * reach, 0.97 * reach)
+        axis.plot(np.flatnonzero(is_wild), shown, "x", color="tab:red", label="set aside")
+        axis.legend(fontsize=8)
+    axis.set(xlabel="reading", ylabel="residual / noise", ylim=(-reach, reach))
+    axis.grid(alpha=0.3)
+
+
+def _weight(axis: Axes, posterior: Posterior) -> None:
+    weights, chi2, evidence = posterior.curve[posterior.curve[:, 0].argsort()].T
+    axis.loglog(weights, chi2, marker="." if len(weights) < 9 else "")
+    axis.axvline(posterior.weight, color="black", linestyle=":")
+    axis.set_xlabel("weight (dotted: the one used)")
+    axis.set_ylabel("χ² of the linearised fit", color="tab:blue")
+    if np.isfinite(evidence).all():
+        twin = axis.twinx()
+        twin.plot(weights, evidence - evidence.max(), color="tab:orange")
+        twin.set_ylabel("log evidence", color="tab:orange")
+        twin.set_ylim(-60, 5)

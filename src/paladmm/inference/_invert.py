@@ -1,0 +1,253 @@
+"""`paladmm.invert`: one measurement, no training signals, and an answer with error bars."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base import _limits
+from paladmm.base._batches import as_tensor, at_least_single, in_precision
+from paladmm.base._errors import (
+    FitWarning,
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+)
+from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._black_box import BlackBox, within
+from paladmm.physics._joined import Joined, is_several
+from paladmm.physics._named import OnRows
+from paladmm.physics._sensors import Sensors
+from paladmm.physics._weighted import as_floats, linearise, weighted
+from paladmm.posing._problem import Problem, Scale, pose
+from paladmm.posing._readings import Readings, as_readings
+from paladmm.posing._start import with_start
+from paladmm.solvers._loop import run
+
+from ._gauss_newton import ITERATIONS, GaussNewtonSolver, Iterate
+from ._result import Inversion, summarise
+from ._unknowns import WHOLE, Default, Unknowns, find_unknowns
+
+_BATCH_HINT = (
+    "the physics must take a batch, while y and x0 have no such axis; "
+    "BlackBox wraps a function of one signal"
+)
+_SMOOTH = Default("smooth")
+
+
+def invert(
+    physics: Any,
+    y: Any,
+    x0: Any,
+    *,
+    sigma: Any = None,
+    prior: Any = _SMOOTH,
+    positive: Any = False,
+    edges: Any = None,
+    bounds: Any = None,
+    reference: Any = None,
+    weight: float | str | Mapping[str, float] = "evidence",
+    mask: Any = None,
+    robust: bool = True,
+    iterations: int = ITERATIONS,
+    verbose: bool = True,
+) -> Inversion:
+    """Estimates x and its error bars from one measurement, with no training signals.
+
+    It chooses the prior's weight and the noise's scale by the evidence. A FitWarning tells of a
+    result that does not fit, of wild readings, and of parameters that the data leaves open.
+
+    Args:
+        physics: takes a batch of signals, as everywhere. `BlackBox` wraps a function of one.
+        y: the readings, with no batch axis and NaN where one is missing; for `Sensors`, a dict.
+        x0: the start: an array of one to three axes, or a dict of arrays and lone numbers. For a
+            dict, `prior`, `positive`, `edges`, `bounds`, `reference` and `weight` may be dicts too.
+        sigma: the noise's deviation, for all readings or for each; None if it is not known.
+        prior: "smooth", "blocky", "sparse", a `Prior`, a Gaussian's (mean, deviation), or None.
+            Lone numbers have none unless a dict names them. By default, nor does a start of up to
+            12 numbers that differ, which is taken for a list of parameters.
+        positive: True works in logarithms.
+        edges: (E, 2) pairs of neighbours, for a mesh.
+        bounds: (lower, upper), each None, a number or one for each entry.
+        reference: a model to which x keeps where the data says nothing.
+        weight: a number, or "discrepancy" for the weight at which χ² is 1.
+        mask: True where a reading exists.
+        robust: False keeps wild readings.
+        iterations: the most to run.
+        verbose: print each iteration's χ², and the result.
+
+    >>> y = torch.tensor([2.1, 3.9, 6.0, 8.1, 9.9])
+    >>> line = lambda p: p["slope"][:, None] * torch.arange(1, 6)
+    >>> found = invert(line, y, x0={"slope": 1.0}, verbose=False)
+    >>> print(f"{found.x['slope']:.3f} ± {found.std['slope']:.3f}")
+    1.996 ± 0.013
+    """
+    say: Callable[[str], None] = (
+        (lambda line: print(line, flush=True)) if verbose else lambda line: None
+    )
+    require_count("iterations", iterations, at_most=_limits.ITERATIONS)
+    start = _as_parts(x0)
+    unknowns = find_unknowns(start, prior, positive, bounds, edges, reference)
+    _check_weight(weight, unknowns)
+    for part in unknowns.parts:
+        if part.prior is None and part.size > 1 and isinstance(prior, Default):
+            say(
+                f"{part.name} is taken for {part.size} separate parameters; "
+                'prior="smooth" makes it a field'
+            )
+    with torch.no_grad():
+        problem = _posed(physics, y, mask, sigma, start, unknowns, isinstance(x0, Mapping), say)
+        iterates: list[Iterate] = []
+
+        def observe(iterate: Iterate) -> None:
+            number = len(iterates) + 1
+            iterates[:] = [iterate] * number  # only the last one's Jacobian is kept
+            say(f"iteration {number}: {_progress(iterate, sigma is not None)}")
+
+        run(GaussNewtonSolver(unknowns, weight, robust, iterations, observe), problem)
+        found = summarise(problem, unknowns, iterates[-1], len(iterates), isinstance(x0, Mapping))
+    say(str(found))
+    for concern in found.concerns:
+        warnings.warn(concern, FitWarning, stacklevel=2)
+    return found
+
+
+@torch.no_grad()
+def reading_shapes(physics: Any, x0: Any) -> Any:
+    """Returns the shape of one measurement, or a dict of them for `Sensors`."""
+    start, physics, failure = _as_parts(x0), as_physics(physics), None
+    for dtype in (torch.float64, torch.float32):
+        parts = {name: in_precision(part, dtype) for name, part in start.items()}
+        try:
+            found = physics(parts if isinstance(x0, Mapping) else parts[WHOLE])
+        except (RuntimeError, IndexError, KeyError, ValueError, TypeError) as error:
+            failure = error
+            continue
+        if isinstance(physics, Sensors):
+            return {name: tuple(y.shape[1:]) for name, y in physics.by_name(found).items()}
+        if isinstance(found, Tensor) and found.ndim > 1 and len(found) == 1:
+            return tuple(found.shape[1:])
+    cause = "it gives no batch of one" if failure is None else repr(failure)
+    raise InputError(
+        f"the physics fails at the start ({cause}); for a function of one signal, pass --black-box"
+    ) from failure
+
+
+class NoiseScale(Scale):
+    """The readings over σ. Where that is not known, each sensor's are over their own size."""
+
+    def __init__(self, x0: Tensor) -> None:
+        self._x0 = x0
+
+    def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
+        physics, y, sigma = readings
+        if sigma is None:
+            return (
+                physics.for_solver(y) if isinstance(physics, Joined) else weighted(physics, y, None)
+            )
+        return weighted(physics, y, sigma / (1 + y.is_complex()) ** 0.5)
+
+    def start(self, readings: Readings) -> Tensor:
+        return self._x0
+
+
+def _as_parts(x0: Any) -> dict[str, Tensor]:
+    """Returns a start's parts as batches of one, in one precision. Plain numbers take any."""
+    given = dict(x0) if isinstance(x0, Mapping) else {WHOLE: x0}
+    parts = {
+        k: at_least_single(as_floats(as_tensor(v, f"x0's {k}").detach())) for k, v in given.items()
+    }
+    if not parts or not all(part.numel() for part in parts.values()):
+        raise InputError("x0 is empty")
+    typed = [parts[name] for name, value in given.items() if hasattr(value, "dtype")]
+    is_single = typed and all(part.real.dtype == torch.float32 for part in typed)
+    dtype, device = (
+        torch.float32 if is_single else torch.float64,
+        typed[0].device if typed else None,
+    )
+    return {name: in_precision(part, dtype).to(device)[None] for name, part in parts.items()}
+
+
+def _check_weight(weight: Any, unknowns: Unknowns) -> None:
+    names = [part.name for part in unknowns.fields]
+    if isinstance(weight, str):
+        require_choice("weight, unless it is a number,", weight, ("evidence", "discrepancy"))
+    elif not isinstance(weight, Mapping):
+        require_number("weight", weight, above=0)
+    elif set(weight) != set(names):
+        raise InputError(f"weight must have a number for each field: {', '.join(names)}")
+    else:
+        for name in names:
+            require_number(f"the weight of {name}", weight[name], above=0)
+
+
+def _posed(
+    given: Any,
+    y: Any,
+    mask: Any,
+    sigma: Any,
+    start: dict[str, Tensor],
+    unknowns: Unknowns,
+    is_named: bool,
+    say: Callable[[str], None],
+) -> Problem:
+    """Returns the problem as a batch of one, whose physics takes a tensor and has a derivative."""
+    lower, upper = map(torch.from_numpy, unknowns.limits)
+    row = unknowns.packing.pack(start)
+    row = row.cpu().double().clamp(lower, upper).to(row.dtype).to(row.device)
+    x0 = row if is_named else unknowns.packing.unpack(row)[WHOLE]
+    physics = within(as_physics(given), lower, upper)
+
+    def each(change: Callable[[Physics], Physics], whole: Physics) -> Physics:
+        if isinstance(whole, Sensors):
+            return Sensors({name: change(whole[name]) for name in whole.names})
+        return change(whole)
+
+    def batched(values: Any) -> Any:
+        if isinstance(physics, Sensors) and is_several(values):
+            return {
+                name: batched(as_tensor(part)) for name, part in physics.by_name(values).items()
+            }
+        return None if values is None else as_tensor(values)[None]
+
+    def posed(candidate: Physics) -> tuple[Readings, Tensor]:
+        readings = as_readings(candidate, *map(batched, (y, mask, sigma)))
+        if readings.y.isinf().any() or readings.y.isnan().all():
+            raise InputError("y has infinite values, or no readings; mark a missing one with NaN")
+        return with_start(readings, x0, _BATCH_HINT)
+
+    physics = (
+        each(lambda member: OnRows(member, unknowns.packing), physics) if is_named else physics
+    )
+    readings, found = posed(physics)
+    if found.is_complex() != x0.is_complex():
+        raise InputError("y is complex, but the physics gives real readings at a real x0")
+    x0 = found
+
+    def differentiable(member: Physics) -> Physics:
+        try:
+            linearise(member, x0)
+        except (InputError, RuntimeError, TypeError):
+            say("autograd cannot follow the physics, so its Jacobian is taken by differences")
+            box = BlackBox(lambda x: member(torch.from_numpy(x).to(x0)[None])[0])
+            return within(box, lower, upper)
+        return member
+
+    readings, x0 = posed(each(differentiable, physics))
+    return pose(readings, NoiseScale(x0))
+
+
+def _progress(iterate: Iterate, knows_noise: bool) -> str:
+    is_wild, scale = iterate.readings.is_wild, iterate.choice.scale
+    chi2 = np.square(iterate.readings.values * iterate.residual)[~is_wild].mean()
+    words = [
+        f"χ² = {chi2:.3g}"
+        if knows_noise
+        else f"χ² = {chi2 / scale**2:.3g} at the noise found so far"
+    ]
+    words += [f"weight {weight:.3g}" for weight in iterate.weights.values()]
+    return ", ".join(words + [f"{is_wild.sum()} set aside"] * bool(is_wild.any()))
