@@ -150,7 +150,7 @@ def _as_arrays(found: Inversion) -> dict[str, np.ndarray]:
     fields |= {name: getattr(found, name) for name in ("chi2", "weight", "sigma")}
     fields |= {"lower": lower, "upper": upper, "converged": found.status == Status.CONVERGED}
     parts = found.x if isinstance(found.x, dict) else {"x": found.x}
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for field, value in fields.items():
         named = (
             {f"{k}_{field}": v for k, v in value.items()}

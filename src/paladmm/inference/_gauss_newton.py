@@ -303,4 +303,6 @@ class _Search:
         before = quadratic.cost(self.residual, 0 * step, weight)
         fall = before - quadratic.cost(self.residual + linearised.times(step), step, weight)
         decided = weight * np.square(quadratic.root @ (quadratic.gap + step)).sum() / scale**2
-        return fall / scale**2 / (_NEGLIGIBLE * (1 + min(decided, len(self.residual))))
+        # Reweighting moves x by many short steps.
+        share = _NEGLIGIBLE * (1 if any(p.is_reweighted for p in self.penalties) else 10)
+        return fall / scale**2 / (_NEGLIGIBLE + share * min(decided, len(self.residual)))

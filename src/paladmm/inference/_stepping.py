@@ -1,5 +1,6 @@
 """From the minimum of the linear problem to a step that keeps the bounds and lowers the cost."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -64,7 +65,20 @@ class Stepper:
 
         is_lone, before = self._unknowns.is_lone, cost(u, quadratic.residual)
         if not is_lone.any():
-            return self.along(cost, u, quadratic.residual, step)
+            taken = self.along(cost, u, quadratic.residual, step)
+            for _ in range(0 if is_small else linearised.rounds - 1):
+                if taken is None:
+                    break
+                # The same Jacobian serves another step, for the price of one solve.
+                point, residual = taken
+                moved = dataclasses.replace(
+                    quadratic, residual=residual, gap=quadratic.gap + point - u
+                )
+                step = self.bounded_step(linearised, moved, weight, point)
+                if (further := self.along(cost, point, residual, step, trials=2)) is None:
+                    break
+                taken = further
+            return taken
         for trial in range(1 if is_small else _TRIALS):
             step = self._damped(linearised, quadratic, weight, u)
             step *= self._shortening(step) / (1 if is_lone.all() else 2**trial)
@@ -86,10 +100,11 @@ class Stepper:
         u: np.ndarray,
         residual: np.ndarray,
         step: np.ndarray,
+        trials: int = _TRIALS,
     ) -> Taken | None:
         """Returns the first point along a step, halving it, that lowers the cost; or None."""
         before, step = cost(u, residual), step * self._shortening(step)
-        for trial in range(_TRIALS):
+        for trial in range(trials):
             point = self._moved(u, step / 2**trial)
             if cost(point, residual := self._residuals(point)) < before:
                 return point, residual

@@ -27,9 +27,10 @@ def concerns_of(
     misfits, wild = [], []
     for name, part in by_sensor(physics, judged).items():
         if cause := _misfit(part, by_sensor(physics, y)[name], sigma is not None, bool(name)):
+            where = f" of the sensor {name}" * bool(name)
             misfits.append(
-                f"the result does not fit the data{f' of the sensor {name}' * bool(name)}: {cause}; "
-                f"check the physics, the noise and the bounds, or start from another x0"
+                f"the result does not fit the data{where}: {cause}; "
+                f"check the physics, the noise and the bounds, or try another x0"
             )
         places = by_sensor(physics, outliers.float())[name].nonzero().tolist()
         wild += [f"{name or 'y'}[{', '.join(map(str, place))}]" for place in places]
