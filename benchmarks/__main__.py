@@ -7,6 +7,7 @@ import torch
 from .commands import commands
 from .fitting import fitting, fitting_growth, fitting_more, stepping
 from .impedance import impedance
+from .inverting import inverting, inverting_box, inverting_growth, inverting_survey
 from .kernels import batches, compiled, gradients, lengths
 from .link import link
 from .operations import operations
@@ -33,6 +34,10 @@ _EVERY = (
     fitting,
     fitting_more,
     fitting_growth,
+    inverting,
+    inverting_box,
+    inverting_growth,
+    inverting_survey,
 )
 SECTIONS = {section.__name__: section for section in _EVERY}
 

@@ -75,6 +75,7 @@ if __name__ == "__main__":
 
     def ours() -> np.ndarray:
         found = with_paladmm(survey, solver, used)
+        print(f"{found.iterations} Jacobians")
         found.figure(np.array(cells.cellCenters())[:, :2]).savefig("resistivity.png")
         return found.x.numpy()
 

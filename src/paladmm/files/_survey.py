@@ -70,6 +70,8 @@ def read_survey(
     table = parse_table(text, decimal, gaps=True)
     if len(shape) > 1 and table.values.shape == shape and columns is None:
         return Survey(table.values)
+    if len(table.values) == 1 < count and table.positions[-1] < count:  # a row with blank cells
+        table = _with_blank_cells(table, text, count)
     if table.values.shape[1] == count != len(table.values):
         table = Table(table.values.T, list(range(len(table.values))), [])
     values = _with_blank_rows(table, text, count)
@@ -91,6 +93,18 @@ def shaped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if kept[0] not in (kept[1], [math.prod(shape)]):
         raise InputError(f"it has shape {array.shape}, but {shape} is needed")
     return array.reshape(shape)
+
+
+def _with_blank_cells(table: Table, text: str, count: int) -> Table:
+    """Returns a single row with NaN in its blank cells, if it has `count` cells in all."""
+    line = re.split(r"\r\n|\r|\n", text)[table.first_row - 1]
+    for delimiter in "\t;,|":
+        filled = [k for k, cell in enumerate(line.split(delimiter)) if cell.strip()]
+        if line.count(delimiter) == count - 1 and filled == table.positions:
+            values = np.full((1, count), np.nan, table.values.dtype)
+            values[:, filled] = table.values
+            return table._replace(values=values)
+    return table
 
 
 def _with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
@@ -158,6 +172,8 @@ def _guess_roles(table: Table) -> list[str]:
     if not {"y", "re", "im"} & set(roles):
         if count == 1:
             roles = ["y"]
+        elif roles == ["sigma", "skip"]:
+            roles[1] = "y"
         elif "sigma" in roles[1:]:
             roles[roles.index("sigma", 1) - 1] = "y"
         elif count == 2 and is_axis and (is_ramp or not could_be_sigma):

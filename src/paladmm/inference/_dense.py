@@ -64,7 +64,7 @@ class Dense(Linearised):
             likeliest, scale, surprise = int(stated.argmin()), 1.0, stated
         best = likeliest if isinstance(rule.weight, str) else list(weights).index(rule.weight)
         if rule.weight == "discrepancy":  # where noise leaves χ² above 1, λ must not fall to 0
-            best = max(int(np.searchsorted(misfit, count * scale**2)) - 1, likeliest - _DECADE, 0)
+            best = max(int(np.abs(misfit - count * scale**2).argmin()), likeliest - _DECADE)
         chosen = best
         if misfit[best] < rule.least_misfit:
             # If all weights aim too low, the unknowns with no prior do that, and most will do.

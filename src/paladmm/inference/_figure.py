@@ -49,7 +49,8 @@ def _field(axis: Axes, posterior: Posterior, part: Part, points: Any) -> None:
         axis.fill_between(
             np.arange(len(x)), lower, upper, alpha=0.2, step="mid", label="90% interval"
         )
-        axis.scatter(np.arange(len(x)), x, 14, alpha=opacity)
+        for entry, value in enumerate(x):
+            axis.plot(entry, value, "C0.", alpha=opacity[entry])
         axis.set(xlabel="entry", yscale="log" if is_log else "linear")
         axis.legend(fontsize=8)
         return

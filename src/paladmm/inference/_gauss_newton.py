@@ -132,6 +132,10 @@ class _Search:
             is_near = is_settled and length < _NEAR
             if is_near and self.proximal is None and self._readmit(linearised, step):
                 continue
+            # Any sooner, and what a Gaussian prior cannot fit would pass for one sensor's noise.
+            is_adapted = not self.stages_left or any(p.is_reweighted for p in self.penalties)
+            if is_near and is_adapted and self.readings.begin_balancing():
+                continue
             if is_near and self.stages_left:
                 self._next_stage(step)
                 continue

@@ -124,7 +124,7 @@ def reading_shapes(physics: Any, x0: Any) -> Any:
         parts = {name: in_precision(part, dtype) for name, part in start.items()}
         try:
             found = physics(parts if isinstance(x0, Mapping) else parts[WHOLE])
-        except (RuntimeError, IndexError, KeyError, ValueError, TypeError) as error:
+        except (RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
             failure = error
             continue
         if isinstance(physics, Sensors):

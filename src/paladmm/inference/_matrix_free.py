@@ -140,7 +140,7 @@ class MatrixFree(Linearised):
         # H⁻¹(data + prior), with each drawn at its own covariance, is a draw from the posterior.
         solve, sums = self._solver(quadratic, weight), np.zeros((2, len(quadratic.gap)))
         # A draw's cost is about the number of unknowns, which shows if a solve has ended early.
-        least, is_sure = 0.9 * len(quadratic.gap), True
+        least, is_sure = 0.9 * len(quadratic.gap) - 4 * (2 * len(quadratic.gap)) ** 0.5, True
         for seed in range(3, 3 + _FINAL_PROBES // (PROBES + 1)):
             sizes = len(quadratic.weights), quadratic.root.shape[0], len(quadratic.gap)
             data, rough, lone = np.split(

@@ -1,6 +1,7 @@
 """How much each reading counts: its sensor's noise, and whether it is wild."""
 
 import numpy as np
+import scipy.ndimage
 
 from ._linearised import Spread
 
@@ -8,9 +9,7 @@ _MOST_WILD = 0.15  # of the readings
 _LEAST_ERROR = 4.5  # of a wild reading, over σ
 _MOST_RETURNS = 4  # times that a reading is set aside before it stays so
 _SUPPORTED = 0.15  # of a reading's error in its residual, below which more is asked of a wild one
-_LEAST_SPARE = (
-    6  # readings that are not needed to fix the unknowns, from which a wild one can be told
-)
+_LEAST_SPARE = 6  # readings beyond those that fix the unknowns, from which a wild one can be told
 _MAD_TO_DEVIATION = 1.4826
 
 
@@ -19,7 +18,7 @@ class ReadingWeights:
 
     def __init__(self, sensors: np.ndarray, knows_noise: bool) -> None:
         self._sensors, self._knows_noise = sensors, knows_noise
-        self.factors = np.ones(len(sensors))
+        self.factors, self._is_balancing = np.ones(len(sensors)), False
         self.is_wild = np.zeros(len(sensors), bool)
         self.is_explained = np.zeros(len(sensors), bool)  # a sharp feature of x explains it
         self.is_reviewed = np.zeros(len(sensors), bool)
@@ -29,14 +28,21 @@ class ReadingWeights:
     def values(self) -> np.ndarray:
         return self.factors * ~self.is_wild
 
+    def begin_balancing(self) -> bool:
+        """Lets `balance` act from now on. Returns whether that changes anything."""
+        was_balancing, self._is_balancing = self._is_balancing, bool(self._sensors.any())
+        return self._is_balancing and not was_balancing
+
     def balance(self, residual: np.ndarray, spread: Spread, scale: float) -> float:
         """Gives each sensor the noise that its residuals show. Returns the largest log change."""
-        if not self._sensors.any():
+        if not self._is_balancing:
             return 0.0
         weights = self.values
         misfits = np.bincount(self._sensors, (weights * residual / scale) ** 2)
         spare = np.bincount(self._sensors, (weights > 0) - weights**2 * spread.leverage).clip(0)
-        change = np.log((spare + 1) / (misfits + 1e-3)).clip(-4, 4) / 2
+        # A log-normal prior on each factor keeps x from fitting one sensor exactly.
+        pull = np.bincount(self._sensors, np.log(self.factors)) / np.bincount(self._sensors).clip(1)
+        change = np.log((spare + 1 - pull.clip(max=0)) / (misfits + 1 + pull.clip(min=0))) / 2
         change -= change[self._sensors].mean()
         self.factors = self.factors * np.exp(change)[self._sensors]
         return float(np.abs(change[self._sensors]).max())
@@ -50,18 +56,21 @@ class ReadingWeights:
         leverage = self.factors**2 * spread.leverage
         shown = np.where(self.is_wild, 1 / (1 + leverage), (1 - leverage).clip(1e-9))
         missed = np.abs(self.factors * residual) / np.where(self.is_wild, 1, shown)
-        errors, spare = missed * shown**0.5, shown[~self.is_wild].sum()
-        usual = max(_MAD_TO_DEVIATION * np.median(errors), least_scale)
+        errors, sensors = missed * shown**0.5, self._sensors
+        spare = np.bincount(sensors, shown * ~self.is_wild)[sensors]
+        medians = np.asarray(scipy.ndimage.median(errors, sensors + 1, range(1, sensors.max() + 2)))
+        usual = (_MAD_TO_DEVIATION * medians[sensors]).clip(least_scale)
         # Past all that Gaussian noise gives in so many readings, with room for the median's error.
-        limit = max(_LEAST_ERROR, (2 * np.log(len(errors))) ** 0.5 + 1.5) * (1 + 4 / max(spare, 1))
+        limit = max(_LEAST_ERROR, (2 * np.log(len(errors))) ** 0.5 + 1.5) * (1 + 4 / spare.clip(1))
         # Where the others say little of a reading, a sharp feature of x would look wild too.
         support = np.minimum(1, shown / _SUPPORTED) ** np.where(self.is_wild, 0.5, 1)
         excess = errors * support / (limit * usual)
         is_far = (excess > 1) & (missed > _LEAST_ERROR * self._knows_noise)
+        is_far &= (spare >= _LEAST_SPARE) | self.is_wild.any()
         worst = errors[is_far & ~self.is_wild].max(initial=0)
         is_wild = is_far & (self.is_wild | (errors > 0.7 * worst)) | (self._times >= _MOST_RETURNS)
         is_wild &= ~self.is_explained
-        if is_wild.mean() > _MOST_WILD or (spare < _LEAST_SPARE and not self.is_wild.any()):
+        if is_wild.mean() > _MOST_WILD:
             return False
         self._times += is_wild & ~self.is_wild
         changed, self.is_wild = bool((is_wild != self.is_wild).any()), is_wild

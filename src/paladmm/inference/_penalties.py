@@ -8,7 +8,7 @@ from paladmm.priors._base import Prior
 
 from ._unknowns import Part, Unknowns
 
-_CORNER = 0.02  # of the smooth result's deviation: smaller differences are penalised as squares
+_CORNER = 0.006  # of the smooth result's deviation: smaller differences are penalised as squares
 _POWER = 0.5  # of a term's size. Total variation has 1, which rounds edges off and lowers them
 _REACH = 0.25  # of a field's side, over which it returns to its reference where no data holds it
 

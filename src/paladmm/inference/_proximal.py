@@ -103,7 +103,7 @@ class ProximalStage:
     ) -> np.ndarray:
         """Returns the step at the weight whose misfit is `aim`, found by bisection."""
         low, high, stride = 0.0, np.inf, _CLOSE if self._taken else 4.0
-        for _ in range(_MOST_TRIALS):
+        for _ in range(_MOST_TRIALS // (1 + self._taken)):  # ever fewer, so that it settles
             if misfit(solve(1)) < aim:
                 low = self._weight
             else:

@@ -39,7 +39,9 @@ def with_start(readings: Readings, given: Any, hint: str = _NO_BATCH) -> tuple[R
             x0 = _initial_estimate(physics, in_precision(y, real)) if start is None else start
             x0 = x0.to(real.to_complex() if is_complex or x0.is_complex() else real)
             clean = physics(x0 := x0.expand(len(y), *x0.shape[1:]) if len(x0) == 1 else x0)
-        except (RuntimeError, IndexError) as error:
+        except InputError:
+            raise
+        except (RuntimeError, IndexError, ValueError) as error:
             failures.append(error)
             continue
         if clean.shape != y.shape:
@@ -53,9 +55,8 @@ def with_start(readings: Readings, given: Any, hint: str = _NO_BATCH) -> tuple[R
             return Readings(physics, y + 0j if clean.is_complex() else y, sigma), x0
     if len(failures) < 2 * (1 + y.is_complex()):
         raise InputError("y is complex, but the physics gives real readings")
-    raise InputError(f"the physics fails at x0 ({first_line(failures[0])}); {hint}") from failures[
-        0
-    ]
+    cause = failures[0]
+    raise InputError(f"the physics fails at x0 ({first_line(cause)}); {hint}") from cause
 
 
 def _initial_estimate(physics: Physics, y: Tensor) -> Tensor:

@@ -1,0 +1,187 @@
+"""`invert`: its errors and intervals, its calls, its memory, and a field survey."""
+
+import os
+import runpy
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+import paladmm
+
+from .measuring import against, in_new_process, peak_megabytes, table
+
+_DATA = Path(os.environ.get("PALADMM_TEST_DATA", "../shared")).resolve()
+_FILES = [_DATA / "inputs" / name for name in ("own_problems.py", "more_problems.py")]
+_SIGNALS = 12
+_WILD = 50  # times σ
+
+
+def _edges(problem: Any) -> np.ndarray | None:
+    """Triangles that share two corners are neighbours."""
+    if not hasattr(problem, "triangles"):
+        return None
+    corners = [set(map(int, triangle)) for triangle in problem.triangles]
+    pairs = ((i, j) for i in range(len(corners)) for j in range(i))
+    return np.array([(i, j) for i, j in pairs if len(corners[i] & corners[j]) == 2])
+
+
+def _one_signal(problem: Any, x: Tensor, start: float, edges: Any) -> dict[str, float]:
+    """Returns each method's mean square error of log x, and the intervals' coverage."""
+    y = problem(x[None])[0]
+    sigma = y.abs().square().mean().sqrt().item() * 10 ** (-problem.snr_db / 20)
+    y = y + sigma * torch.randn_like(y)
+    wild = y.flatten().clone()
+    wild[torch.randperm(len(wild))[:2]] += _WILD * sigma * torch.tensor([1, -1])
+
+    def invert(y: Tensor = y, **options: Any) -> paladmm.Inversion:
+        options |= {"positive": True, "edges": edges, "verbose": False}
+        return paladmm.invert(problem, y, torch.full_like(x, start), **options)
+
+    def error(found: paladmm.Inversion) -> float:
+        return (found.x / x).log().square().mean().item()
+
+    smooth, blocky = invert(sigma=sigma), invert(sigma=sigma, prior="blocky")
+    others = (invert(sigma=sigma, weight=smooth.weight * k) for k in np.logspace(-2, 2, 13))
+    lower, upper = blocky.interval(0.9)
+    return {
+        "best": min(map(error, others)),
+        "smooth": error(smooth),
+        "blocky": error(blocky),
+        "coverage": ((lower <= x) & (x <= upper)).double().mean().item(),
+        "wild": error(invert(wild.view_as(y), sigma=sigma, prior="blocky")),
+        "no sigma": error(invert(prior="blocky")),
+    }
+
+
+def inverting() -> None:
+    if not all(path.is_file() for path in _FILES):
+        print(f"\ninverting is skipped, as {_DATA / 'inputs'} is missing")
+        return
+    theirs = {name: value for path in _FILES for name, value in runpy.run_path(str(path)).items()}
+
+    def rows() -> Iterator[list[str]]:
+        ratios = []
+        for name in ("Sounding", "Furnace", "Darcy", "Plate"):
+            torch.manual_seed(0)
+            kind, edges = theirs[name], _edges(theirs[name])
+            start = float(np.exp(np.log(theirs["signals"](kind, 64, 99)).mean()))
+            signals = torch.tensor(theirs["signals"](kind, _SIGNALS, 0))
+            each = [_one_signal(kind(), x, start, edges) for x in signals]
+            mean = {key: statistics.mean(one[key] for one in each) for key in each[0]}
+            ratios.append(mean["blocky"] / mean["best"])
+            yield [
+                name,
+                f"{mean['best']:.3g}",
+                f"{mean['smooth'] / mean['best']:.3g}×",
+                " ".join(against(ratios[-1], 1.1, at_most=True)),
+                f"{mean['coverage']:.1%}" + " MISSED" * (not 0.8 <= mean["coverage"] <= 0.98),
+                " ".join(against(mean["wild"] / mean["blocky"], 1.3, at_most=True)),
+                " ".join(against(mean["no sigma"] / mean["blocky"], 1.3, at_most=True)),
+            ]
+        overall = against(statistics.geometric_mean(ratios), 0.7, at_most=True)
+        yield ["Geometric mean", "", "", " ".join(overall), "", "", ""]
+
+    header = ["Problem", "Smooth, best weight", "Smooth", "Blocky", "In the 90% interval"]
+    with warnings.catch_warnings(action="ignore", category=paladmm.FitWarning):
+        table("invert: the error of log x", [*header, "Two wild readings", "No σ"], rows())
+
+
+_TIMES = np.linspace(0, 1e-3, 80)
+_SMALL = {
+    "A ringing circuit": (
+        lambda p: (
+            p[0] * np.exp(-_TIMES / p[1]) * np.cos(p[2] * _TIMES + p[3]) + p[4] + p[5] * _TIMES
+        ),
+        [2e-6, 4e-4, 1.4e4, 0.5, 1e-7, 3e-4],
+        [1.3, 0.7, 1.1, 0.8, 2, 0.5],
+    ),
+    "Arrhenius' law": (
+        lambda p: p[0] * np.exp(-p[1] / (1.38e-23 * (300 + 1e5 * _TIMES))) + p[2],
+        [1e9, 5e-20, 2e3],
+        [3, 1.1, 0.5],
+    ),
+}
+
+
+def _against_scipy(model: Any, truth: list[float], off: list[float]) -> list[str]:
+    start, clean, calls = np.multiply(truth, off), model(truth), []
+    y = clean + 0.01 * clean.std() * np.random.default_rng(0).normal(size=len(clean))
+
+    def counted(p: np.ndarray) -> np.ndarray:
+        calls.append(p)
+        return model(p)
+
+    # SciPy gets its parameters and residuals scaled by hand, which it needs.
+    theirs = scipy.optimize.least_squares(
+        lambda q: (counted(q * start) - y) / y.std(), 0 * start + 1
+    )
+    variance, their_calls = 2 * theirs.cost / (len(y) - len(start)), len(calls)
+    errors = start * (variance * np.linalg.inv(theirs.jac.T @ theirs.jac).diagonal()) ** 0.5
+    ours = paladmm.invert(paladmm.BlackBox(counted), y, start, verbose=False)
+    return [
+        f"{np.abs((ours.x.numpy() - start * theirs.x) / errors).max():.2g}",
+        f"{np.abs(ours.std.numpy() / errors - 1).max():.2%}",
+        f"{len(calls) - their_calls} and {their_calls}",
+        *against(len(calls) / their_calls - 1, 2, at_most=True),
+    ]
+
+
+def inverting_box() -> None:
+    table(
+        "invert on a black box in SI units, against SciPy's least_squares",
+        ["Model", "Estimates apart, in errors", "Errors apart", "Calls", "Ratio", "Target"],
+        ([name, *_against_scipy(*case)] for name, case in _SMALL.items()),
+    )
+
+
+def _on_a_grid(side: int) -> tuple[float, ...]:
+    """Returns the seconds, the added megabytes, the relative error and the coverage."""
+    torch.manual_seed(0)
+    field = gaussian_filter(np.random.default_rng(0).normal(size=(side, side)), side / 12)
+    x = torch.tensor(np.exp(0.6 * np.tanh(4 * field / field.std()))).float()
+    squares = torch.fft.fftfreq(side)[:, None] ** 2 + torch.fft.rfftfreq(side) ** 2
+
+    def blur(u: Tensor) -> Tensor:
+        return torch.fft.irfft2(torch.fft.rfft2(u.sqrt()) * torch.exp(-120 * squares))
+
+    y, invert = blur(x) + 0.005 * torch.randn_like(x), paladmm.invert
+    before, started = peak_megabytes(), time.perf_counter()
+    found = invert(blur, y, torch.ones_like(x), positive=True, verbose=False)
+    seconds, (lower, upper) = time.perf_counter() - started, found.interval(0.9)
+    error = ((found.x / x).log().square().mean() / x.log().var()).item()
+    coverage = ((lower <= x) & (x <= upper)).double().mean().item()
+    return seconds, peak_megabytes() - before, error, coverage
+
+
+def inverting_growth() -> None:
+    def row(side: int) -> list[str]:
+        seconds, megabytes, error, coverage = in_new_process(_on_a_grid, side)
+        figures = f"{seconds:.0f} s", f"{megabytes:.0f} MB", f"{error:.2g}", f"{coverage:.0%}"
+        return [f"{side}×{side}", *figures]
+
+    header = ["Grid", "Time", "Added memory", "Relative error", "In the 90% interval"]
+    table("invert without a Jacobian", header, map(row, (64, 128, 256)))
+
+
+def inverting_survey() -> None:
+    files = sorted((_DATA / "data" / "resistivity").glob("*.dat"))
+    files += sorted((_DATA / "data" / "resistivity").glob("*.xzr"))
+    if not files:
+        print(f"\ninverting_survey is skipped, as {_DATA / 'data' / 'resistivity'} is missing")
+        return
+    example = Path(__file__).parents[1] / "examples" / "with_pygimli.py"
+    print("\ninvert on a resistivity survey", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, example, *files], cwd=folder, check=True)

@@ -1,0 +1,133 @@
+"""`paladmm invert`, and the tables that it reads."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+from paladmm import InputError
+from paladmm.files._survey import read_survey
+
+PHYSICS = """
+import torch
+
+def rod(k):
+    return (1 / k).cumsum(1).repeat_interleave(2, 1)
+
+def scaled(parts):
+    return torch.cat([parts.get("sigma")[:, None] * rod(parts["k"]), parts["k"][:, :4]], 1)
+"""
+TRUTH = np.repeat([1.0, 4.0], 8)
+Y = (1 / TRUTH).cumsum().repeat(2) + 0.01 * np.random.default_rng(0).normal(size=32)
+USUAL = ["invert", "y.csv", "--physics", "rod.py:rod", "--start", "x0.npy", "-o", "x.npz"]
+
+
+@pytest.fixture(autouse=True)
+def _files():
+    Path("rod.py").write_text(PHYSICS)
+    np.save("x0.npy", np.full(16, 2.0))
+    rows = [f"{k},{'' if k == 5 else value},0.01" for k, value in enumerate(Y)]
+    Path("y.csv").write_text("\n".join(["depth,resistance,sigma", *rows]))
+
+
+def test_a_table_with_sigma_and_a_blank_gives_a_result_and_a_figure(cli, refused):
+    code, output, errors = cli(
+        *USUAL, "--positive", "--prior", "blocky", "--lower", "0.5", "--plot"
+    )
+    assert (code, errors) == (0, "") and "skip,y,sigma" in output and "χ²" in output
+    found = np.load("x.npz")
+    np.testing.assert_allclose(found["x"], TRUTH, rtol=0.1)
+    assert (found["lower"] < found["x"]).all() and (found["x"] < found["upper"]).all()
+    assert np.isnan(found["residuals"]).nonzero() == ([5],) and found["converged"]
+    assert found["std"].shape == found["resolution"].shape == (16,) and Path("x.plot.png").is_file()
+    assert "--force" in refused(*USUAL)
+
+
+def test_a_result_that_does_not_fit_is_written_but_the_exit_status_says_so(cli):
+    code, _, errors = cli(*USUAL, "--upper", "2.5", "--positive")
+    assert code == 1 and "does not fit" in errors and not np.load("x.npz")["converged"]
+
+
+def test_named_parts_go_under_their_names(cli):
+    Path("x0.json").write_text(json.dumps({"k": [2.0] * 16, "sigma": 1}))
+    scipy.io.savemat("y.mat", {"y": np.r_[3 * Y, 1.02, 0.97, 1.03, 0.99], "sigma": 0.03})
+    words = [
+        "--physics",
+        "rod.py:scaled",
+        "--start",
+        "x0.json",
+        "--positive",
+        "--prior",
+        "k=blocky",
+    ]
+    assert cli("invert", "y.mat", *words, "--upper", "k=9", "-o", "x.npz")[0] == 0
+    found = np.load("x.npz")
+    assert (
+        found["sigma"] == pytest.approx(3, abs=3 * found["sigma_std"]) and found["fit_sigma"] < 0.04
+    )
+    assert found["k"].shape == found["k_upper"].shape == (16,)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["-o", "x.npy"], "must be a .npz or .mat"),
+        (["--physics", "rod.py:rad"], "cannot import"),
+        (["--physics", "rod.py:scaled"], "fails at the start"),
+        (["--start", "none.npy"], "none.npy"),
+        (["--start", "start.npz", "-o", "start.npz", "--force"], "is an input"),
+        (["--columns", "y,y,sigma"], "needs one y"),
+        (["--prior", "rough"], "one of smooth"),
+        (["--sigma", "x0.npy"], "x0.npy: it has shape (16,)"),
+    ],
+)
+def test_what_cannot_work_gets_one_line(refused, words, cause):
+    np.savez("start.npz", x=np.ones(16))
+    assert cause in refused(*USUAL, *words)
+
+
+NAN = np.nan
+
+
+@pytest.mark.parametrize(
+    ("text", "y", "sigma"),
+    [
+        ("5.5\n\n3.5\n7.5\n", [5.5, NAN, 3.5, 7.5], None),
+        ("y\n\n5.5\nNaN\n7.5\n", [NAN, 5.5, NAN, 7.5], None),
+        ('y\n5.5\n3.5\n7.5\n""\n', [5.5, 3.5, 7.5, NAN], None),
+        ("5.5,,3.5,7.5", [5.5, NAN, 3.5, 7.5], None),
+        ("y,σ\n5.5,0.1\n,\n3.5,0.2\nNA,0.2\n", [5.5, NAN, 3.5, NAN], [0.1, np.inf, 0.2, np.inf]),
+        (
+            "std;T (K)\n0,1;5,5\n0,1;\n0,2;3,5\n0,2;7,5",
+            [5.5, NAN, 3.5, 7.5],
+            [0.1, np.inf, 0.2, 0.2],
+        ),
+        ("5.5 0.1\n2.5 0.1\n3.5 0.1\n7.5 0.1", [5.5, 2.5, 3.5, 7.5], [0.1] * 4),
+        ("0.5,5.5\n1.0,\n1.5,3.5\n2.0,7.5", [5.5, NAN, 3.5, 7.5], None),
+        ("re,im\n1.5,2\n1.5,3\n1.5,4\n1.5,5", 1.5 + 1j * np.arange(2, 6), None),
+    ],
+)
+def test_a_table_is_read_as_it_was_meant(text, y, sigma):
+    Path("t.csv").write_text(text)
+    found = read_survey(Path("t.csv"), (4,))
+    np.testing.assert_array_equal(found.y, y)
+    np.testing.assert_array_equal(found.sigma, sigma)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1.5,0.4\n3.5,0.3\n9.5,0.2\n30.5,0.1", "not clear what its 2 columns hold"),
+        ("y,err (%)\n1.5,3\n1.5,3\n1.5,3\n1.5,3", "seems relative"),
+        ("y,sigma\n1.5,0.1\n1.5,\n1.5,0.1\n1.5,0.1", "reading 2 has no σ"),
+        ("y\n1.5\n2.5x\n1.5\n1.5", "row 3, column 1"),
+        ("y\n1.5\n1.5\n1.5", "3 rows, but the physics gives 4"),
+        ("y\n\n1.5\n1.5\n1.5\n\n", "3 rows, but the physics gives 4"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused(text, cause):
+    Path("t.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_survey(Path("t.csv"), (4,))
