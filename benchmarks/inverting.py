@@ -69,6 +69,7 @@ def inverting() -> None:
     if not all(path.is_file() for path in _FILES):
         print(f"\ninverting is skipped, as {_DATA / 'inputs'} is missing")
         return
+    sys.path.append(str(_DATA / "inputs"))  # one file imports the other
     theirs = {name: value for path in _FILES for name, value in runpy.run_path(str(path)).items()}
 
     def rows() -> Iterator[list[str]]:

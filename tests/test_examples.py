@@ -3,9 +3,13 @@
 import re
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import paladmm
 
 from .support import QUICK_FIT, ROOT
 
@@ -34,3 +38,16 @@ def test_a_finite_element_solver_without_autograd_is_fitted(monkeypatch):
 def test_waveform_inversion_with_deepwave_finds_the_layer(monkeypatch, capsys):
     _run(monkeypatch, "with_deepwave.py", 4, 20)
     assert float(capsys.readouterr().out.split()[-1]) < 0.6
+
+
+def test_a_field_survey_through_pygimli_predicts_the_readings_that_were_held_out(shared):
+    example = runpy.run_path(str(ROOT / "examples" / "with_pygimli.py"))
+    survey = example["ert"].load(str(shared / "data" / "resistivity" / "bedrock.dat"))
+    survey["k"] = example["ert"].createGeometricFactors(survey)
+    solver = example["forward_solver"](survey, example["cell_mesh"](survey))
+    used = np.arange(survey.size()) % 5 > 0
+    with warnings.catch_warnings(action="ignore", category=paladmm.FitWarning):
+        found = example["with_paladmm"](survey, solver, used)
+    errors = np.array(np.log(solver.response(found.x.numpy()) / survey["rhoa"]) / survey["err"])
+    assert np.mean(errors[~used] ** 2) < 0.25 and found.iterations <= 12
+    assert found.status == paladmm.Status.CONVERGED and found.noise_scale < 0.5

@@ -326,3 +326,13 @@ def test_what_a_smooth_field_cannot_fit_does_not_pass_for_one_sensors_noise():
     y = {k: v[0] + 0.02 * torch.randn_like(v[0]) for k, v in sensors(x[None]).items()}
     found = invert(sensors, y, torch.full_like(x, 3), prior="blocky")
     assert (found.x - x).abs().max() < 0.2
+
+
+def test_a_feature_that_rests_on_one_reading_is_named():
+    lags = np.subtract.outer(np.arange(48), np.arange(48))
+    delay = np.where(lags >= 0, (lags + 1) ** 2 * np.exp(-(lags + 1) / 1.5), 0)
+    y = np.r_[delay, delay @ delay / 20] @ np.repeat(BLOCKS, 2) + noise(96)
+    y[47] += 50 * SIGMA
+    matrix = torch.from_numpy(np.r_[delay, delay @ delay / 20].T)
+    with pytest.warns(FitWarning, match=r"rests on y\[47\] alone"):
+        invert(lambda x: x @ matrix, y, np.ones(48), sigma=SIGMA, prior="blocky")

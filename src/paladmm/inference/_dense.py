@@ -85,10 +85,8 @@ class Dense(Linearised):
         shares, axes = scipy.linalg.eigh(penalty.toarray(), self._hessian(quadratic, centre, 0.0))
         shares, ratios = shares.clip(0, 1)[:, None], weights / centre
         data = self.transposed(quadratic.weights**2 * quadratic.residual)
-        data, prior = (
-            (data + quadratic.precision * quadratic.gap) @ axes,
-            penalty @ quadratic.gap @ axes,
-        )
+        data = (data + quadratic.precision * quadratic.gap) @ axes
+        prior = penalty @ quadratic.gap @ axes
         curvatures = 1 - shares + ratios * shares
         steps = -axes @ ((data[:, None] + ratios * prior[:, None]) / curvatures)
         misfit = quadratic.weights**2 @ (quadratic.residual[:, None] + self._matrix @ steps) ** 2

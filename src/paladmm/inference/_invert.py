@@ -165,10 +165,8 @@ def _as_parts(x0: Any) -> dict[str, Tensor]:
         raise InputError("x0 is empty")
     typed = [parts[name] for name, value in given.items() if hasattr(value, "dtype")]
     is_single = typed and all(part.real.dtype == torch.float32 for part in typed)
-    dtype, device = (
-        torch.float32 if is_single else torch.float64,
-        typed[0].device if typed else None,
-    )
+    dtype = torch.float32 if is_single else torch.float64
+    device = typed[0].device if typed else None
     return {name: in_precision(part, dtype).to(device)[None] for name, part in parts.items()}
 
 

@@ -10,6 +10,8 @@ _LEAST_ERROR = 4.5  # of a wild reading, over σ
 _MOST_RETURNS = 4  # times that a reading is set aside before it stays so
 _SUPPORTED = 0.15  # of a reading's error in its residual, below which more is asked of a wild one
 _LEAST_SPARE = 6  # readings beyond those that fix the unknowns, from which a wild one can be told
+_UNCHECKED = 0.05  # of its error in its residual, below which no other reading checks one
+_MOST_UNCHECKED = 2  # such readings; more show a problem that has none to spare
 _MAD_TO_DEVIATION = 1.4826
 
 
@@ -22,6 +24,7 @@ class ReadingWeights:
         self.is_wild = np.zeros(len(sensors), bool)
         self.is_explained = np.zeros(len(sensors), bool)  # a sharp feature of x explains it
         self.is_reviewed = np.zeros(len(sensors), bool)
+        self.is_unchecked = np.zeros(len(sensors), bool)  # it alone decides a feature of x
         self._times = np.zeros(len(sensors), int)
 
     @property
@@ -67,6 +70,8 @@ class ReadingWeights:
         excess = errors * support / (limit * usual)
         is_far = (excess > 1) & (missed > _LEAST_ERROR * self._knows_noise)
         is_far &= (spare >= _LEAST_SPARE) | self.is_wild.any()
+        is_alone = (shown < _UNCHECKED) & (missed > 2 * _LEAST_ERROR * usual) & ~self.is_wild
+        self.is_unchecked = is_alone & (is_alone.sum() <= _MOST_UNCHECKED)
         worst = errors[is_far & ~self.is_wild].max(initial=0)
         is_wild = is_far & (self.is_wild | (errors > 0.7 * worst)) | (self._times >= _MOST_RETURNS)
         is_wild &= ~self.is_explained

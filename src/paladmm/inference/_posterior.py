@@ -50,10 +50,8 @@ class Posterior:
 
 def posterior_at(problem: Problem, unknowns: Unknowns, last: Iterate, is_named: bool) -> Posterior:
     linearised, quadratic, (weight, scale, *_, curve) = last.linearised, last.quadratic, last.choice
-    spread, knows_noise = (
-        linearised.spread(quadratic, weight, True),
-        problem.readings.sigma is not None,
-    )
+    spread = linearised.spread(quadratic, weight, is_final=True)
+    knows_noise = problem.readings.sigma is not None
     own = linearised.sensitivity(quadratic.weights) + weight * quadratic.penalty.diagonal()
     own = own + quadratic.precision
     is_open = (spread.variance * own > _CONFOUNDED) & unknowns.is_lone | (own == 0)

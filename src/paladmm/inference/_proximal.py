@@ -113,10 +113,8 @@ class ProximalStage:
                 if high < 1.01 * _CLOSE * low:
                     break
             else:
-                self._weight, stride = (
-                    self._weight * stride ** (1 if low else -1),
-                    min(4, stride**2),
-                )
+                self._weight *= stride if low else 1 / stride
+                stride = min(4, stride**2)
         return solve(2)
 
     def _admm(
@@ -130,10 +128,8 @@ class ProximalStage:
         metric, start = _Exact(linearised.inverse(quadratic, weight, rho)), torch.from_numpy(u)
         gradient = torch.from_numpy(-descent(linearised, quadratic, weight))
         unit = float(np.abs(u[span]).max()) or 1.0
-        operators, rhos = (
-            self._prior.prox_sequence(SideInformation(unit=unit)),
-            torch.from_numpy(rho),
-        )
+        operators = self._prior.prox_sequence(SideInformation(unit=unit))
+        rhos = torch.from_numpy(rho)
 
         def prox(v: Tensor, tau: Tensor) -> Tensor:
             given = (v[span] - torch.as_tensor(reference))[None].to(like.real.dtype).to(like.device)

@@ -16,7 +16,7 @@ from ._gauss_newton import Iterate
 from ._jacobian import Residuals, as_array
 from ._posterior import Posterior, posterior_at
 from ._unknowns import Unknowns
-from ._verdict import by_sensor, concerns_of, listed
+from ._verdict import by_sensor, concerns_of, listed, names_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -106,11 +106,8 @@ def summarise(
 ) -> Inversion:
     """Returns the result at the last iterate, judged."""
     residuals, (physics, _, given) = Residuals(problem, unknowns), problem.readings
-    posterior, readings, scale = (
-        posterior_at(problem, unknowns, last, is_named),
-        last.readings,
-        last.choice.scale,
-    )
+    posterior = posterior_at(problem, unknowns, last, is_named)
+    readings, scale = last.readings, last.choice.scale
     is_missing = residuals.spread_out(np.ones((1, len(last.residual)))) == 0
 
     def like_y(values: np.ndarray) -> Tensor:
@@ -120,12 +117,15 @@ def summarise(
         parts = {name: finish(part) for name, part in by_sensor(physics, batch).items()}
         return parts.get("", parts)
 
-    found, outliers = (
-        like_y(-last.residual / residuals.weights),
-        like_y(1.0 * readings.is_wild).abs() > 0,
-    )
+    found = like_y(-last.residual / residuals.weights)
+    outliers = like_y(1.0 * readings.is_wild).abs() > 0
     misfits, wild = concerns_of(problem.readings, found, outliers)
     concerns = misfits + [f"{note}; robust=False keeps them" for note in wild]
+    if unchecked := names_of(physics, like_y(1.0 * readings.is_unchecked).abs() > 0):
+        concerns.append(
+            f"a sharp feature of x rests on {listed(unchecked)} alone, which may be wild; "
+            f"mask it to compare"
+        )
     if not last.is_converged:
         concerns.append(
             f"it has not converged after {iterations} iterations; allow more, or check the "
@@ -135,15 +135,13 @@ def summarise(
         concerns.append("its error bars may be too narrow, as their linear solves did not converge")
     if undetermined := _undetermined(posterior) + [f"the level of {name}" for name in last.unseen]:
         concerns.append(f"the data leaves {listed(undetermined)} undetermined")
-    chi2 = np.square(posterior.errors[~readings.is_wild]).mean() * (
-        1 if given is None else scale**2
-    )
+    errors = posterior.errors[~readings.is_wild] * (1 if given is None else scale)
     noise = like_y(scale / readings.factors / residuals.weights)
     return Inversion(
         x=posterior.shaped(unknowns.signal(last.u)),
         std=posterior.shaped(posterior.std),
         resolution=posterior.shaped(posterior.resolution),
-        chi2=float(chi2),
+        chi2=float(np.square(errors).mean()),
         weight=last.weights if len(last.weights) > 1 else next(iter(last.weights.values()), 0.0),
         sigma=for_user(noise, lambda part: _one_number_if_even(part.abs())),
         noise_scale=1.0 if given is None else scale,

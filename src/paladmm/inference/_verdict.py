@@ -24,7 +24,7 @@ def concerns_of(
     physics, y, sigma = readings
     judged = (residuals if sigma is None else residuals / sigma).masked_fill(outliers, torch.nan)
     judged = judged if sigma is None else judged.masked_fill(sigma.isinf(), torch.nan)
-    misfits, wild = [], []
+    misfits, wild = [], names_of(physics, outliers)
     for name, part in by_sensor(physics, judged).items():
         if cause := _misfit(part, by_sensor(physics, y)[name], sigma is not None, bool(name)):
             where = f" of the sensor {name}" * bool(name)
@@ -32,9 +32,16 @@ def concerns_of(
                 f"the result does not fit the data{where}: {cause}; "
                 f"check the physics, the noise and the bounds, or try another x0"
             )
-        places = by_sensor(physics, outliers.float())[name].nonzero().tolist()
-        wild += [f"{name or 'y'}[{', '.join(map(str, place))}]" for place in places]
     return misfits, [f"wild readings were set aside: {listed(wild)}"] * bool(wild)
+
+
+def names_of(physics: Physics, marked: Tensor) -> list[str]:
+    """Returns a name such as y[3, 4] for each marked reading of a batch of one."""
+    return [
+        f"{name or 'y'}[{', '.join(map(str, place))}]"
+        for name, part in by_sensor(physics, marked.float()).items()
+        for place in part.nonzero().tolist()
+    ]
 
 
 def by_sensor(physics: Physics, batch: Tensor) -> dict[str, Tensor]:
