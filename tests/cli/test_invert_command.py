@@ -24,6 +24,11 @@ Y = (1 / TRUTH).cumsum().repeat(2) + 0.01 * np.random.default_rng(0).normal(size
 USUAL = ["invert", "y.csv", "--physics", "rod.py:rod", "--start", "x0.npy", "-o", "x.npz"]
 
 
+def _written():
+    with np.load("x.npz") as arrays:
+        return dict(arrays)
+
+
 @pytest.fixture(autouse=True)
 def _files():
     Path("rod.py").write_text(PHYSICS)
@@ -37,7 +42,7 @@ def test_a_table_with_sigma_and_a_blank_gives_a_result_and_a_figure(cli, refused
         *USUAL, "--positive", "--prior", "blocky", "--lower", "0.5", "--plot"
     )
     assert (code, errors) == (0, "") and "skip,y,sigma" in output and "χ²" in output
-    found = np.load("x.npz")
+    found = _written()
     np.testing.assert_allclose(found["x"], TRUTH, rtol=0.1)
     assert (found["lower"] < found["x"]).all() and (found["x"] < found["upper"]).all()
     assert np.isnan(found["residuals"]).nonzero() == ([5],) and found["converged"]
@@ -47,7 +52,7 @@ def test_a_table_with_sigma_and_a_blank_gives_a_result_and_a_figure(cli, refused
 
 def test_a_result_that_does_not_fit_is_written_but_the_exit_status_says_so(cli):
     code, _, errors = cli(*USUAL, "--upper", "2.5", "--positive")
-    assert code == 1 and "does not fit" in errors and not np.load("x.npz")["converged"]
+    assert code == 1 and "does not fit" in errors and not _written()["converged"]
 
 
 def test_named_parts_go_under_their_names(cli):
@@ -63,7 +68,7 @@ def test_named_parts_go_under_their_names(cli):
         "k=blocky",
     ]
     assert cli("invert", "y.mat", *words, "--upper", "k=9", "-o", "x.npz")[0] == 0
-    found = np.load("x.npz")
+    found = _written()
     assert (
         found["sigma"] == pytest.approx(3, abs=3 * found["sigma_std"]) and found["fit_sigma"] < 0.04
     )
@@ -104,6 +109,7 @@ NAN = np.nan
             [5.5, NAN, 3.5, 7.5],
             [0.1, np.inf, 0.2, 0.2],
         ),
+        ("y,σ\nK,K\n5.5,0.1\n2.5,0.1\n3.5,0.1\n7.5,0.1", [5.5, 2.5, 3.5, 7.5], [0.1] * 4),
         ("5.5 0.1\n2.5 0.1\n3.5 0.1\n7.5 0.1", [5.5, 2.5, 3.5, 7.5], [0.1] * 4),
         ("0.5,5.5\n1.0,\n1.5,3.5\n2.0,7.5", [5.5, NAN, 3.5, 7.5], None),
         ("re,im\n1.5,2\n1.5,3\n1.5,4\n1.5,5", 1.5 + 1j * np.arange(2, 6), None),

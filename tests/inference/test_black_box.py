@@ -126,5 +126,6 @@ def test_workers_share_the_calls_also_of_a_file_that_the_command_loads(cli):
     np.save("x0.npy", [0.5, 1.0])
     words = ["y.npy", "--physics", "box.py:line", "--start", "x0.npy", "-o", "x.npz"]
     assert cli("invert", *words, "--black-box", 2)[0] == 0
-    np.testing.assert_allclose(np.load("x.npz")["x"], [1, 2], atol=0.02)
+    with np.load("x.npz") as found:
+        np.testing.assert_allclose(found["x"], [1, 2], atol=0.02)
     assert {path.stem for path in Path().glob("*.pid")} > {str(os.getpid())}

@@ -157,7 +157,8 @@ def _are_complete(roles: list[str]) -> bool:
 def _guess_roles(table: Table) -> list[str]:
     """Returns the columns' roles by their headings, or by their values if that leaves no choice."""
     values, count = table.values, table.values.shape[1]
-    headings = next((line for line in reversed(table.headings) if line[-1]), [""] * count)
+    lines = [line for line in table.headings if line[-1]][-2:]  # names, and perhaps units
+    headings = [" ".join(line[k] for line in lines) for k in range(count)]
     roles = [
         next((role for role, known in _WORDS.items() if heading_words(heading) & known), "skip")
         for heading in headings

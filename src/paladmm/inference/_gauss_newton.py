@@ -114,9 +114,8 @@ class _Search:
             _FINEST, 10 * torch.finfo(problem.y.dtype).eps
         )
         priors = [penalty.part.prior for penalty in self.penalties]
-        self.stages_left = any(p != "smooth" for p in priors) + any(
-            isinstance(p, Prior) for p in priors
-        )
+        self.has_heavy_tails = any(prior != "smooth" for prior in priors)
+        self.stages_left = self.has_heavy_tails + any(isinstance(prior, Prior) for prior in priors)
         self.proximal: ProximalStage | None = None
         self.unseen: list[str] = []
 
@@ -211,7 +210,7 @@ class _Search:
             for penalty, own in zip(self.penalties, each, strict=True):
                 penalty.factor = own / given
         # Heavy tails can make a feature of x out of each reading's noise.
-        spare = _LEAST_SPARE * any(penalty.part.prior != "smooth" for penalty in self.penalties)
+        spare = _LEAST_SPARE * self.has_heavy_tails
         floors = self._misfit(self.residual) / self.ambition, self.least_scale, spare
         return Rule(given, self.knows_noise, self.choice.likeliest, _WEIGHTS, *floors)
 
@@ -235,7 +234,10 @@ class _Search:
             )
             predicted = self.residual + linearised.times(step)
             spread = linearised.spread(quadratic, likeliest)
-            if self.solver.robust and self.readings.find_wild(predicted, spread, self.rounding):
+            reviews = _MOST_REVIEWS * (isinstance(linearised, Dense) and self.has_heavy_tails)
+            if self.solver.robust and self.readings.find_wild(
+                predicted, spread, self.rounding, reviews
+            ):
                 continue
             change = self.readings.balance(predicted, spread, scale)
             if len(self.penalties) > 1 and isinstance(rule.weight, str):

@@ -50,10 +50,13 @@ class ReadingWeights:
         self.factors = self.factors * np.exp(change)[self._sensors]
         return float(np.abs(change[self._sensors]).max())
 
-    def find_wild(self, residual: np.ndarray, spread: Spread, least_scale: float) -> bool:
+    def find_wild(
+        self, residual: np.ndarray, spread: Spread, least_scale: float, reviews: int
+    ) -> bool:
         """Marks readings that the others predict far from their value. Returns whether any changed.
 
         A wild reading drags its neighbours' fit along, so only the worst are added at a time.
+        The caller can give so many `reviews` to readings that a sharp feature of x may explain.
         """
         # The share of a reading's error that the fit leaves in its residual, were it included.
         leverage = self.factors**2 * spread.leverage
@@ -67,7 +70,8 @@ class ReadingWeights:
         limit = max(_LEAST_ERROR, (2 * np.log(len(errors))) ** 0.5 + 1.5) * (1 + 4 / spare.clip(1))
         # Where the others say little of a reading, a sharp feature of x would look wild too.
         support = np.minimum(1, shown / _SUPPORTED) ** np.where(self.is_wild, 0.5, 1)
-        excess = errors * support / (limit * usual)
+        excess = errors / (limit * usual)
+        excess *= support if (excess > 1).sum() > reviews else 1
         is_far = (excess > 1) & (missed > _LEAST_ERROR * self._knows_noise)
         is_far &= (spare >= _LEAST_SPARE) | self.is_wild.any()
         is_alone = (shown < _UNCHECKED) & (missed > 2 * _LEAST_ERROR * usual) & ~self.is_wild
