@@ -5,7 +5,7 @@ extra_css: [manual.css]
 hooks: [tools/manual.py]
 nav:
   - Start: index.md
-  - Your own problem: [own-problem.md, experiments.md, sensors.md, files.md, calibration.md]
+  - Your own problem: [own-problem.md, invert.md, resistivity.md, experiments.md, sensors.md, files.md, calibration.md]
   - Built-in problems: [fiber.md, images.md, impedance.md, scattering.md, microwave.md, link.md]
   - Training: [python.md, configuration.md, scaling.md, checkpoints.md]
   - Background: [method.md, performance.md, architecture.md]

@@ -81,7 +81,7 @@ def invert(
         verbose: print each iteration's χ², and the result.
 
     >>> y = torch.tensor([2.1, 3.9, 6.0, 8.1, 9.9])
-    >>> line = lambda p: p["slope"][:, None] * torch.arange(1, 6)
+    >>> line = lambda p: p["slope"].outer(torch.arange(1, 6))
     >>> found = invert(line, y, x0={"slope": 1.0}, verbose=False)
     >>> print(f"{found.x['slope']:.3f} ± {found.std['slope']:.3f}")
     1.996 ± 0.013
