@@ -119,6 +119,10 @@ class _Search:
         self.proximal: ProximalStage | None = None
         self.unseen: list[str] = []
 
+    @property
+    def is_reweighted(self) -> bool:
+        return any(penalty.is_reweighted for penalty in self.penalties)
+
     def iterates(self) -> Iterator[Iterate]:
         linearised = self._linearised()
         self._scale_penalties(linearised)
@@ -132,7 +136,7 @@ class _Search:
             if is_near and self.proximal is None and self._readmit(linearised, step):
                 continue
             # Any sooner, and what a Gaussian prior cannot fit would pass for one sensor's noise.
-            is_adapted = not self.stages_left or any(p.is_reweighted for p in self.penalties)
+            is_adapted = not self.stages_left or self.is_reweighted
             if is_near and is_adapted and self.readings.begin_balancing():
                 continue
             if is_near and self.stages_left:
@@ -216,8 +220,7 @@ class _Search:
 
     def _fitted(self, linearised: Linearised) -> tuple[Quadratic, float]:
         """Returns the linear problem with its weights chosen, and how far they still moved."""
-        reweighted = [penalty for penalty in self.penalties if penalty.is_reweighted]
-        rounds, change, has_risen = linearised.rounds if reweighted else 1, 0.0, False
+        rounds, change, has_risen = linearised.rounds if self.is_reweighted else 1, 0.0, False
         for attempts_left in reversed(range(4 * linearised.rounds + 1)):
             rule, quadratic, earlier = self._rule(), self._quadratic(), self.choice.scale
             self.choice = weight, scale, aim, likeliest, _ = linearised.choose(quadratic, rule)
@@ -242,7 +245,7 @@ class _Search:
             change = self.readings.balance(predicted, spread, scale)
             if len(self.penalties) > 1 and isinstance(rule.weight, str):
                 change = max(change, self._share_weight(self.u + step, spread.resolution))
-            if reweighted and weight == aim:
+            if self.is_reweighted and weight == aim:
                 self._reweight(self.stepper.bounded_step(linearised, quadratic, weight, self.u))
             elif not change:
                 break
@@ -256,7 +259,7 @@ class _Search:
 
     def _next_stage(self, step: np.ndarray) -> None:
         self.stages_left -= 1
-        if not any(penalty.is_reweighted for penalty in self.penalties):
+        if not self.is_reweighted:
             self._reweight(step)
             if self.knows_noise and self.choice.scale >= 1:  # heavy tails flatter the noise
                 self.least_scale = 1.0
@@ -280,7 +283,7 @@ class _Search:
         """
         readings, (weight, scale, *_) = self.readings, self.choice
         suspects = np.flatnonzero(readings.is_wild & ~readings.is_reviewed)
-        if not (isinstance(linearised, Dense) and any(p.is_reweighted for p in self.penalties)):
+        if not (isinstance(linearised, Dense) and self.is_reweighted):
             return False
 
         def adapted() -> float:
@@ -310,5 +313,5 @@ class _Search:
         fall = before - quadratic.cost(self.residual + linearised.times(step), step, weight)
         decided = weight * np.square(quadratic.root @ (quadratic.gap + step)).sum() / scale**2
         # Reweighting moves x by many short steps.
-        share = _NEGLIGIBLE * (1 if any(p.is_reweighted for p in self.penalties) else 10)
+        share = _NEGLIGIBLE * (1 if self.is_reweighted else 10)
         return fall / scale**2 / (_NEGLIGIBLE + share * min(decided, len(self.residual)))

@@ -61,7 +61,6 @@ def posterior_at(problem: Problem, unknowns: Unknowns, last: Iterate, is_named: 
         variance = level @ linearised.inverse(quadratic, weight)(level)
         is_open[part.span] |= variance * own[part.span].mean() > _CONFOUNDED
     spare = max(1.0, np.count_nonzero(quadratic.weights) - spread.resolution.sum())
-    shown = last.factor
     return Posterior(
         unknowns=unknowns,
         is_named=is_named,
@@ -73,6 +72,6 @@ def posterior_at(problem: Problem, unknowns: Unknowns, last: Iterate, is_named: 
         is_sure=spread.is_sure,
         errors=-last.residual * last.readings.factors / scale,
         is_wild=last.readings.is_wild,
-        curve=curve * [shown, 1 if knows_noise else scale**-2, 1],
-        weight=shown * weight,
+        curve=curve * [last.factor, 1 if knows_noise else scale**-2, 1],
+        weight=last.factor * weight,
     )

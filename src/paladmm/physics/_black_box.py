@@ -145,7 +145,8 @@ class BlackBox(Physics):
         steps = relative * np.where(point == 0, largest, np.abs(point))
         # An entry at or near 0 does not tell its own scale, so its step may need to be resized.
         is_unscaled = np.abs(point) < largest / _RESIZING
-        base, columns = _as_real(base), np.zeros((len(point), _as_real(base).size))
+        base = _as_real(base)
+        columns = np.zeros((len(point), base.size))
         lower, upper = (np.broadcast_to(bound, point.shape) for bound in self._bounds)
         pending = np.arange(len(point) * bool(np.isfinite(base).all()))
         for _ in range(4):
