@@ -26,6 +26,7 @@ training:
   decay: true      # warm the rates up, then lower them to 0
   clip: 1.0        # largest gradient norm, or null
   patience: null   # stop after this many epochs without a better validation loss
+  error_bars: true # learn and calibrate the model's intervals at the end
 
 logger: # the group turns on wandb, csv or tensorboard; metrics.csv is always written
   wandb: false

@@ -15,7 +15,7 @@ from paladmm.models._config import Config, SavedConfig
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
 LAYERS = ["base", "kernels", "physics", "priors", "posing", "solvers", "metric", "inference"]
-LAYERS += ["files", "models"]
+LAYERS += ["sampling", "files", "uncertainty", "models"]
 CORE = set(LAYERS)
 MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)} | {
     "priors": {"base"},

@@ -7,8 +7,10 @@ from .data._base import DataModule as DataModule
 from .data._batch import Split as Split
 from .evaluation._choosing import baseline as baseline
 from .evaluation._figures import Examples as Examples
+from .evaluation._interval_scores import IntervalScores as IntervalScores
 from .evaluation._method import Context as Context
 from .evaluation._method import Method as Method
+from .experiments._adding_error_bars import add_error_bars as add_error_bars
 from .experiments._calibrating import calibrate as calibrate
 from .experiments._evaluating import evaluate as evaluate
 from .experiments._fitting import fit as fit
@@ -51,6 +53,8 @@ from .problems.scattering._data import ObjectDataModule as ObjectDataModule
 from .problems.scattering._materials import MaterialDataModule as MaterialDataModule
 from .problems.scattering._microwave import Microwave as Microwave
 from .problems.scattering._physics import Scattering as Scattering
+from .sampling._draws import Draws as Draws
+from .sampling._sample import sample as sample
 from .solvers._loop import Result as Result
 from .solvers._loop import Status as Status
 from .solvers._schedule import Schedule as Schedule

@@ -5,16 +5,18 @@ import contextlib
 import json
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
 from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
 from paladmm.base._ranks import find_ranks, ranks_apart
+from paladmm.files._atomic import atomic_file
 from paladmm.models._changing import with_changes
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
 from paladmm.models._model import Model, with_physics
@@ -25,24 +27,34 @@ from ._destinations import identity, plan, require_writable
 from ._main import REFUSED
 from ._media import Loaded, Media, listed
 
+PROBABILITIES = "probabilities"  # they have one more axis than a signal's own formats can hold
+
 
 class Processed(NamedTuple):
     result: Tensor
     summary: str
     warnings: list[str]
+    beside: Mapping[str, Tensor] = {}  # what goes into further files, by the word in their names
+    band: Any = None  # for the figure
 
 
 # Called with the model for a file, its content, its place in the call, and a function for the
 # fraction done.
 Process = Callable[[Model, Loaded, int, Callable[[float], None]], Processed]
-Plot = Callable[[Path, Model, Tensor, Tensor], None]
+Plot = Callable[[Path, Model, Tensor, Processed], None]
+
+
+def own_physics(arguments: argparse.Namespace, content: Mapping[str, Any]) -> Any:
+    """Returns what --physics names, or None."""
+    if not arguments.physics:
+        return None
+    spec = content["config"].get("physics", {})
+    return call_with("physics", import_target(arguments.physics), spec, arguments.trust)
 
 
 def open_model(arguments: argparse.Namespace) -> Model:
-    content, physics = read_checkpoint(arguments.model), None
-    if arguments.physics:
-        spec = content["config"].get("physics", {})
-        physics = call_with("physics", import_target(arguments.physics), spec, arguments.trust)
+    content = read_checkpoint(arguments.model)
+    physics = own_physics(arguments, content)
     model = unpack(content, physics, trust=arguments.trust).to(find_device(arguments.device))
     if not (changes := dict(map(_setting, arguments.set))):
         return model
@@ -69,6 +81,7 @@ def process_files(
     process: Process,
     plot: Plot | None = None,
     encode: Callable[[Tensor], Tensor] = lambda result: result,
+    beside: Sequence[str] = (),
 ) -> int:
     outputs = plan(arguments.inputs, arguments.out, media)
     protected = [*outputs, *files_beside_inputs(arguments)]
@@ -87,7 +100,8 @@ def process_files(
     def handle(index: int, source: Path, target: Path) -> None:
         require_readable(source, media)
         figure = target.with_suffix(".plot.png")
-        paths = [target, figure] if plot else [target]
+        others = {word: _path_beside(target, word) for word in beside}
+        paths = [target, *others.values(), *[figure] * bool(plot)]
         is_done = skips and all(path.exists() and identity(path) not in inputs for path in paths)
         for path in paths if is_writer else ():
             require_writable(path, inputs, arguments.force or skips)
@@ -101,15 +115,18 @@ def process_files(
             warnings.simplefilter("always", FitWarning)
             batch, write, physics, _ = loaded = media.load(source, target)
             own = model if physics is None else with_physics(model, physics)
-            result, summary, notes = process(own, loaded, index, lambda done: advance(index + done))
+            processed = process(own, loaded, index, lambda done: advance(index + done))
         if not is_writer:
             return
-        result = result.cpu()
         target.parent.mkdir(parents=True, exist_ok=True)
-        notes = [str(warning.message) for warning in caught] + notes + write(encode(result))
+        notes = [str(warning.message) for warning in caught] + processed.warnings
+        notes += write(target, encode(processed.result.cpu()))
+        for word, path in others.items():
+            writer = write if word != PROBABILITIES else _write_array
+            notes += writer(path, processed.beside[word].cpu())
         if plot:
-            plot(figure, own, batch, result)
-        bar.write(f"{source} -> {target}: {summary}")
+            plot(figure, own, batch, processed)
+        bar.write(f"{source} -> {target}: {processed.summary}")
         for warning in dict.fromkeys(notes):
             bar.write(f"paladmm: warning: {source}: {warning}", sys.stderr)
 
@@ -140,6 +157,16 @@ def process_files(
     if failures and len(outputs) > 1:
         print(f"paladmm: {failures} of {len(outputs)} files failed", file=sys.stderr)
     return REFUSED if failures else 0
+
+
+def _path_beside(target: Path, word: str) -> Path:
+    return target.with_suffix(f".{word}{'.npy' if word == PROBABILITIES else target.suffix}")
+
+
+def _write_array(path: Path, batch: Tensor) -> list[str]:
+    with atomic_file(path) as file:
+        np.save(file, batch.squeeze(0).numpy())
+    return []
 
 
 def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:

@@ -70,5 +70,6 @@ def _dispatch(words: Sequence[str]) -> int:
     elif arguments.command is None:
         parser.print_help()
     else:
-        return importlib.import_module(f"paladmm.cli._{arguments.command}").run(arguments)
+        name = arguments.command.replace("-", "_")
+        return importlib.import_module(f"paladmm.cli._{name}").run(arguments)
     return 0

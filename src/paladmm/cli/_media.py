@@ -40,7 +40,7 @@ class Loaded(NamedTuple):
     """A file's content, and how to write a result with what it carried. That returns warnings."""
 
     batch: Tensor
-    write: Callable[[Tensor], list[str]]
+    write: Callable[[Path, Tensor], list[str]]
     physics: Physics | None = None  # where the file describes its own setting
     sample_rate: float | None = None
 
@@ -91,7 +91,7 @@ class ImageFiles:
             )
         require_room(target.suffix, picture)
 
-        def write(result: Tensor) -> list[str]:
+        def write(target: Path, result: Tensor) -> list[str]:
             planes = np.moveaxis(result.float().numpy(), 1, -1)
             output = picture._replace(pixels=planes if picture.stack else planes[0])
             if not self._writes_measurements:
@@ -158,7 +158,7 @@ class WaveformFiles:
                 "it is an image, but this model takes waveforms (see `paladmm models`)"
             )
         captures, rate = read_sampled(path, self._wanted)
-        return Loaded(torch.from_numpy(captures), lambda x: self._write(target, x), None, rate)
+        return Loaded(torch.from_numpy(captures), self._write, None, rate)
 
     def _write(self, target: Path, result: Tensor) -> list[str]:
         in_turns = self._wanted.any_length and result.ndim == 3
@@ -186,7 +186,7 @@ class OwnFiles(WaveformFiles):
         if path.suffix.lower() not in self.readable:
             raise InputError(f"this model takes measurements as {listed(self.readable)}")
         physics, y = self._physics.read_measurement(path, **self._options)
-        return Loaded(y, lambda result: self._write(target, result), physics)
+        return Loaded(y, self._write, physics)
 
     def _write(self, target: Path, result: Tensor) -> list[str]:
         if not self._reads_signals:

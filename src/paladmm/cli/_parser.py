@@ -83,6 +83,15 @@ def build_parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "--clean", nargs="+", metavar="FILE", help="the signals behind the inputs, in their order"
     )
+    restore.add_argument(
+        "--interval",
+        type=float,
+        metavar="LEVEL",
+        help="also write *.lower and *.upper; 0.5 to 0.99",
+    )
+    restore.add_argument(
+        "--probabilities", action="store_true", help="for symbols: also write *.probabilities.npy"
+    )
     restore.add_argument("--bits", action="store_true", help="write hard decisions, as bits")
     restore.add_argument(
         "--skip-existing", action="store_true", help="go on with a job that was stopped"
@@ -107,15 +116,28 @@ def build_parser() -> argparse.ArgumentParser:
         "--snr-db", type=float, metavar="S", help="default: the model's; inf for no noise"
     )
     simulate.add_argument("--seed", type=int, default=0, metavar="N", help="of the noise (0)")
-    for command in (train, evaluate, restore, simulate, calibrate):
+    bars = add("add-error-bars", "learn and calibrate the intervals of a checkpoint without them")
+    _add_error_bar_arguments(bars)
+    for command in (train, evaluate, restore, simulate, calibrate, bars):
         command.add_argument(
             "--trust", action="store_true", help="let a checkpoint import the code that it names"
         )
-    for command in (evaluate, restore, simulate, calibrate):
+    for command in (evaluate, restore, simulate, calibrate, bars):
         command.add_argument("--device", default="cpu", help="such as cuda, cuda:1 or mps (cpu)")
     _add_invert_arguments(add("invert", "estimate x and its error bars from one data set", _INVERT))
     add("models", "list the shipped models")
     return parser
+
+
+def _add_error_bar_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="CHECKPOINT", help="or a run's folder, or a shipped model's name")
+    add("settings", nargs="*", metavar="data.KEY=VALUE", help="such as data.val_size=500")
+    add("-o", "--out", required=True, help="the new checkpoint")
+    add("--force", action="store_true", help="replace it if it exists")
+    add("--samples", type=int, default=1024, metavar="N", help="that train the widths (1024)")
+    add("--steps", type=int, default=1500, metavar="N", help="of that training (1500)")
+    add("--physics", metavar="FILE.py:NAME", help="use this for the checkpoint's physics")
 
 
 def _add_file_arguments(command: argparse.ArgumentParser, out: str) -> None:

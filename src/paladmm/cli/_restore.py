@@ -12,16 +12,31 @@ from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import find_ranks
-from paladmm.models._model import Model, flat_physics, judge, rules_for, solve_batch
+from paladmm.models._model import (
+    Model,
+    bounds_for,
+    error_bars_of,
+    flat_physics,
+    intervals_of,
+    judge,
+    probabilities_for,
+    probabilities_of,
+    rules_for,
+    solve_batch,
+)
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
+from paladmm.uncertainty._intervals import Intervals
 
-from ._batch import Processed, open_model, process_files, require_readable
+from ._batch import PROBABILITIES, Processed, open_model, process_files, require_readable
 from ._choosing import choose_media
 from ._media import Loaded
 
+_DRAWN = 0.9
+
 
 def _restore(
+    arguments: argparse.Namespace,
     known: dict[str, Any],
     model: Model,
     loaded: Loaded,
@@ -32,12 +47,30 @@ def _restore(
         return solve_batch(model, y, on_progress=on_progress, ranks=find_ranks())
 
     known = known | {"sample_rate": known["sample_rate"] or loaded.sample_rate}
-    model, y, result, estimate, report = rules_for(model.physics).receive(
+    model, y, result, finish, report = rules_for(model.physics).receive(
         model, loaded.batch, solve, **known
     )
-    summary, concerns, rescues = judge(model, result, Readings(flat_physics(model), y))
+    summary, concerns, rescues = judge(model, result, readings := Readings(flat_physics(model), y))
     concerns = concerns if model.domain else ["the model was never trained"]
-    return Processed(estimate, "; ".join(filter(None, [report, summary])), rescues + concerns)
+    estimate, beside, band, promise = finish(result.x), {}, None, ""
+    if level := _level(model, arguments):
+        lower, upper = map(finish, bounds_for(model, result.x, readings, [level])[0])
+        beside = {"lower": lower, "upper": upper}
+        band = level, estimate.cpu(), lower.cpu(), upper.cpu()
+    if arguments.interval:
+        promise = f"the bounds hold {100 * level:g}% on average over signals like the training ones"
+    if arguments.probabilities:
+        beside = {PROBABILITIES: finish(probabilities_for(model, result.x, readings))}
+    summary = "; ".join(filter(None, [report, summary, promise]))
+    return Processed(estimate, summary, rescues + concerns, beside, band)
+
+
+def _level(model: Model, arguments: argparse.Namespace) -> float:
+    """Returns the level of the interval that is to be written or drawn, or 0."""
+    if arguments.interval is not None:
+        return intervals_of(model).require(arguments.interval)
+    learned = error_bars_of(model) if arguments.plot else None
+    return _DRAWN if isinstance(learned, Intervals) and learned.supports(_DRAWN) else 0.0
 
 
 def _pilots(model: Model, arguments: argparse.Namespace) -> Tensor | None:
@@ -66,13 +99,24 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.classes and not hasattr(model.physics, "classes"):
         raise InputError("--classes needs a model whose physics has classes(x) to decide by")
 
-    def plot(path: Path, model: Model, y: Tensor, estimate: Tensor) -> None:
-        from paladmm.evaluation._figures import Examples, choose_figures, save
+    beside = ["lower", "upper"] if _level(model, arguments) and arguments.interval else []
+    if arguments.probabilities:
+        probabilities_of(model)
+        beside.append(PROBABILITIES)
+    if arguments.interval and (arguments.classes or arguments.bits):
+        raise InputError("--interval bounds x itself, so leave out --classes and --bits")
+
+    def plot(path: Path, model: Model, y: Tensor, processed: Processed) -> None:
+        from paladmm.evaluation._figures import Band, Examples, choose_figures, save
 
         specs = model.config.get("evaluation", {}).get("figures", {}) if model.config else {}
         own = {"examples": specs.get("examples")} if arguments.trust else {}
         draw = choose_figures(own, model.physics, arguments.trust)["examples"]
-        save(draw(Examples(on_device(model.physics, CPU), None, y, {"Restored": estimate})), path)
+        estimates, band = (
+            {"Restored": processed.result.cpu()},
+            processed.band and Band(*processed.band),
+        )
+        save(draw(Examples(on_device(model.physics, CPU), None, y, estimates, band=band)), path)
 
     def encode(estimate: Tensor) -> Tensor:
         parts: Any = model
@@ -88,7 +132,8 @@ def run(arguments: argparse.Namespace) -> int:
         arguments,
         model,
         media,
-        functools.partial(_restore, known),
+        functools.partial(_restore, arguments, known),
         plot if arguments.plot else None,
         encode,
+        beside,
     )

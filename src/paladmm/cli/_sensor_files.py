@@ -73,7 +73,7 @@ class SensorFiles(WaveformFiles):
             with open_variables(path) as variables:
                 y = {name: functools.partial(self._read, name, path, name) for name in variables}
         physics, rows = join(self._sensors, y, layout=self._layout, ranks=find_ranks())
-        return Loaded(rows, lambda result: self._write(target, result), physics)
+        return Loaded(rows, self._write, physics)
 
     def _read(self, name: str, path: Path, variable: str | None) -> Any:
         is_complex, *shape = self._layout[name]

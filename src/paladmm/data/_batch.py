@@ -11,6 +11,7 @@ from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._weighted import as_floats, as_sigma, with_gaps
 from paladmm.posing._problem import Problem
+from paladmm.posing._readings import Readings, as_readings
 
 LABELS = (
     "the batch looks like (x, label), but its second part must be the measurement y of x; "
@@ -74,7 +75,15 @@ def on_model(model: Model, batch: Batch) -> Batch:
     return batch._replace(x=x, y=y, sigma=sigma)
 
 
+def _known_sigma(batch: Batch) -> Tensor | None:
+    """Returns σ if it is one for each reading. No other is made known to the solver."""
+    return batch.sigma if batch.sigma is not None and batch.sigma.ndim > 1 else None
+
+
 def pose_batch(model: Model, batch: Batch) -> Problem:
-    """Returns a batch's problem. Only a σ for each reading is made known to the solver."""
-    has_weights = batch.sigma is not None and batch.sigma.ndim > 1
-    return pose_for(model, batch.y, batch.physics, batch.sigma if has_weights else None)
+    return pose_for(model, batch.y, batch.physics, _known_sigma(batch))
+
+
+def readings_of(model: Model, batch: Batch) -> Readings:
+    layout = model.domain.sensors if model.domain else None
+    return as_readings(batch.physics or model.physics, batch.y, None, _known_sigma(batch), layout)

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -48,15 +48,32 @@ def save(figure: Figure, path: Path) -> None:
     write_atomically(path, _encode(figure))
 
 
+class Band(NamedTuple):
+    """A model's estimates with their interval."""
+
+    level: float
+    estimate: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    @property
+    def title(self) -> str:
+        return f"{100 * self.level:g}% interval"
+
+
 @dataclass(frozen=True)
 class Examples:
-    """What a figure is drawn from: a batch, and each method's estimates and captions for it."""
+    """What a figure is drawn from: a batch, and each method's estimates and captions for it.
+
+    Where the model has intervals, `band` has their `level`, `estimate`, `lower` and `upper`.
+    """
 
     physics: Physics
     x: Tensor | None
     y: Tensor
     estimates: Mapping[str, Tensor]
     captions: Captions = field(default_factory=dict)
+    band: Band | None = None
 
     def panels(self) -> dict[str, Tensor]:
         truth = {} if self.x is None else {"Original": self.x}
@@ -86,19 +103,52 @@ def examples_figure(examples: Examples) -> Figure:
     are_planes = all(batch.ndim == 4 and not batch.is_complex() for batch in panels.values())
     signals = {label: batch for label, batch in panels.items() if label != "Measured"}
     if are_planes and examples.physics.file_kind == "image":
-        return _pictures(panels, examples.captions)
+        return _pictures(panels, examples.captions, examples.band)
     if all(batch.ndim > 2 and sorted(batch.shape[1:])[-2] > 4 for batch in signals.values()):
-        return _maps(signals, examples.captions)
-    return curves(panels, examples.captions)
+        return _maps(signals, examples.captions, examples.band)
+    return curves(panels, examples)
 
 
-def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
+def grid_of_maps(
+    rows: int,
+    columns: int,
+    size: tuple[float, float],
+    band: Band | None,
+    as_planes: Callable[[Tensor], Any],
+    **placing: Any,
+) -> tuple[Figure, Any]:
+    """Returns `new_figure`, with a further column that has the band's widths drawn in it.
+
+    `as_planes` turns a batch into a plane for each row, which `imshow` draws with `placing`.
+    """
+    share = {"sharex": True, "sharey": True} if "extent" in placing else {}
+    figure, axes = new_figure(rows, columns + (band is not None), size, **share)
+    if band is not None:
+        for axis, plane in zip(axes[:, -1], as_planes(band.upper - band.lower), strict=False):
+            shown = axis.imshow(plane.numpy(force=True), cmap="magma", vmin=0, **placing)
+            figure.colorbar(shown, ax=axis, shrink=0.7)
+            axis.set(**{} if share else {"xticks": [], "yticks": []})
+        axes[0, -1].set_title(f"Width of the\n{band.title}", fontsize=10)
+    return figure, axes[:, :columns]
+
+
+def _middle_plane(signal: Tensor) -> Tensor:
+    plane = signal.real
+    while plane.ndim > 2:
+        shortest = int(np.argmin(plane.shape))
+        plane = plane.select(shortest, plane.shape[shortest] // 2)
+    return plane
+
+
+def _pictures(panels: Mapping[str, Tensor], captions: Captions, band: Band | None) -> Figure:
     rows = min(_EXAMPLE_PICTURES, *map(len, panels.values()))
     side = 1.6 if len(panels) > 2 else 5.5
-    figure, axes = new_figure(rows, len(panels), (side, side + 0.7))
+    stride = 1 + max(next(iter(panels.values())).shape[-2:]) // _LONGEST_SIDE
+    figure, axes = grid_of_maps(
+        rows, len(panels), (side, side + 0.7), band, lambda x: x[..., ::stride, ::stride].mean(1)
+    )
     for column, (label, images) in enumerate(panels.items()):
         axes[0, column].set_title(label, fontsize=10)
-        stride = 1 + max(images.shape[-2:]) // _LONGEST_SIDE
         for row, axis in enumerate(axes[:, column]):
             image = images[row, :, ::stride, ::stride].nan_to_num().clamp(0, 1).cpu()
             image = image if len(image) == 3 else image[:1]
@@ -109,17 +159,15 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
     return figure
 
 
-def _maps(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
+def _maps(panels: Mapping[str, Tensor], captions: Captions, band: Band | None) -> Figure:
     """Draws each row on its first panel's colour scale. Of more axes, it shows the middle plane."""
     rows = min(_EXAMPLE_PICTURES - 1, *map(len, panels.values()))
-    figure, axes = new_figure(rows, len(panels), (2.1, 2.3) if len(panels) > 1 else (5, 4))
+    size = (2.1, 2.3) if len(panels) > 1 else (5, 4)
+    figure, axes = grid_of_maps(rows, len(panels), size, band, lambda x: map(_middle_plane, x))
     for row, line in enumerate(axes):
         limits: dict[str, float] = {}
         for axis, (label, batch) in zip(line, panels.items(), strict=True):
-            plane = batch[row].real
-            while plane.ndim > 2:
-                shortest = int(np.argmin(plane.shape))
-                plane = plane.select(shortest, plane.shape[shortest] // 2)
+            plane = _middle_plane(batch[row])
             limits = limits or {"vmin": plane.min().item(), "vmax": plane.max().item()}
             shown = axis.imshow(plane.numpy(force=True), **limits)
             axis.set(xticks=[], yticks=[])
@@ -130,14 +178,17 @@ def _maps(panels: Mapping[str, Tensor], captions: Captions) -> Figure:
 
 
 def curves(
-    panels: Mapping[str, Tensor], captions: Captions, along: tuple[str, np.ndarray] | None = None
+    panels: Mapping[str, Tensor], examples: Examples, along: tuple[str, np.ndarray] | None = None
 ) -> Figure:
     """Draws each panel's first sample. With a name and positions to go `along`, on one scale."""
     name, times = along or ("index", None)
-    columns = 1 if len(panels) < 4 else 2
-    figure, axes = new_figure(-(-len(panels) // columns), columns, (6, 1.9), sharey=bool(along))
-    for axis in axes.flat[len(panels) :]:
+    captions, count = examples.captions, len(panels) + (examples.band is not None)
+    columns = 1 if count < 4 else 2
+    figure, axes = new_figure(-(-count // columns), columns, (6, 1.9), sharey=bool(along))
+    for axis in axes.flat[count:]:
         axis.set_axis_off()
+    if examples.band is not None:
+        _draw_band(axes.flat[count - 1], examples.band, examples.x)
     for axis, (label, signals) in zip(axes.flat, panels.items(), strict=False):
         values = signals[0].flatten().numpy(force=True)
         positions = np.arange(len(values)) if times is None else times
@@ -150,3 +201,16 @@ def curves(
         axis.set_title(label + caption, fontsize=10)
         axis.set_xlabel(name, labelpad=0)
     return figure
+
+
+def _draw_band(axis: Any, band: Band, truth: Tensor | None) -> None:
+    estimate, lower, upper = (part[0].flatten().numpy(force=True) for part in band[1:])
+    parts = [(np.real, "tab:blue"), (np.imag, "tab:red")][: 1 + np.iscomplexobj(estimate)]
+    index = np.arange(len(estimate))
+    for part, colour in parts:
+        axis.fill_between(index, part(lower), part(upper), color=colour, alpha=0.3, step="mid")
+        axis.step(index, part(estimate), color=colour, linewidth=1, where="mid")
+        if truth is not None:
+            axis.plot(index, part(truth[0].flatten().numpy(force=True)), "k.", markersize=3)
+    axis.set_title(band.title + ", and the truth as dots" * (truth is not None), fontsize=10)
+    axis.set_xlabel("index", labelpad=0)

@@ -77,7 +77,7 @@ class Outcome:
     summary: Summary
     mse_curve: list[float]  # at x₀ … x_K; empty without a truth
     solves_curve: list[int]
-    examples: Tensor  # the estimates for the first batch
+    estimates: list[Tensor]  # for each batch; of a baseline, for the first alone
 
 
 @torch.no_grad()
@@ -102,7 +102,7 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         means.update(scorer(path[-1], x) | {"residual_rms": residual}, lost)
         if x is not None:
             errors.append(torch.stack([scorer.mse(estimate, x) for estimate in path], 1))
-        examples = examples or [path[-1]]
+        examples += [path[-1]] if method.label == OURS or not examples else []
     each = [method.solves_per_iteration] * (len(path) - 1)
     each = solver.pde_solves(problem) if method.label == OURS else each
     solves = list(itertools.accumulate(each, initial=model.physics.start_solves))
@@ -112,4 +112,4 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         costs["seconds"] = seconds / count
     summary = scorer.finish(means.compute()) | (dict.fromkeys(costs) if method.is_oracle else costs)
     curve = torch.cat(errors).cpu().double().mean(0).tolist() if errors else []
-    return Outcome(method, summary, curve, solves, examples[0])
+    return Outcome(method, summary, curve, solves, examples)

@@ -14,7 +14,8 @@ from paladmm.models._config import Config
 from paladmm.models._model import Model, as_model_input
 
 from ._choosing import build_methods, choose_baselines
-from ._figures import Examples, choose_figures, save
+from ._error_bars import check_error_bars
+from ._figures import Band, Examples, choose_figures, save
 from ._method import OURS, Context, Outcome, measure
 from ._metrics import Scorer
 from ._plots import Titles, convergence_figure, schedule_figure, sweep_figure
@@ -55,11 +56,17 @@ class Comparison:
 
         names = scorer.names if batches[0].x is not None else ["residual_rms"]
         table = as_markdown(_titled(results, titles), names)
+        write_atomically(folder / "results.tex", as_latex(_titled(results, titles), names))
+        ours = next(outcome for outcome in outcomes if outcome.method.label == OURS)
+        if checked := check_error_bars(context.model, batches, ours.estimates):
+            results[OURS], table = results[OURS] | checked.summary, f"{table}\n{checked.table}"
+            save(checked.figure, folder / "figures" / "coverage.png")
         write_json(folder / "results.json", results)
         write_atomically(folder / "results.md", table)
         write_csv(folder / "results.csv", [{"method": m} | row for m, row in results.items()])
-        write_atomically(folder / "results.tex", as_latex(_titled(results, titles), names))
-        self._draw(outcomes, batches[0], titles, folder / "figures")
+        self._draw(
+            outcomes, batches[0], checked.band if checked else None, titles, folder / "figures"
+        )
         snr_db, count = context.data.settings.snr_db, context.data.sizes[Split.TEST]
         noise = "" if snr_db is None else f" at {snr_db:g} dB"
         share = "entry" if scorer.settings.mse_per_entry else "sample"
@@ -80,10 +87,12 @@ class Comparison:
         _log.info(f"Results: {folder / 'results.json'}\nFigures: {folder / 'figures'}")
         return Report(results, sweeps)
 
-    def _draw(self, outcomes: list[Outcome], first: Batch, titles: Titles, folder: Path) -> None:
+    def _draw(
+        self, outcomes: list[Outcome], first: Batch, band: Band | None, titles: Titles, folder: Path
+    ) -> None:
         model = self._context.model
         save(schedule_figure(model.schedule), folder / "schedules.png")
-        estimates = {o.method.label: o.examples for o in outcomes if not o.method.is_oracle}
+        estimates = {o.method.label: o.estimates[0] for o in outcomes if not o.method.is_oracle}
         captions = {}
         if first.x is not None:
             save(convergence_figure(outcomes, titles, False), folder / "mse_by_iteration.png")
@@ -92,9 +101,9 @@ class Comparison:
             captions = {k: _captions(self._scorer(v, truth)) for k, v in estimates.items()}
         physics = on_device(first.physics or model.physics, CPU)
         estimates = {label: estimate.cpu() for label, estimate in estimates.items()}
-        examples = Examples(physics, first.x, first.y, estimates, captions)
+        examples = Examples(physics, first.x, first.y, estimates, captions, band)
         titled = Examples(
-            physics, first.x, first.y, _titled(estimates, titles), _titled(captions, titles)
+            physics, first.x, first.y, _titled(estimates, titles), _titled(captions, titles), band
         )
         for name, draw in self.figures.items():  # a user's figure finds a method by its label
             is_users = self._context.config.evaluation.figures.get(name) is not None

@@ -32,8 +32,19 @@ _GENERAL = {
 }
 
 
+_NOT_FOR_CHOOSING = {
+    "residual_rms": Score("Residual RMS"),
+    "coverage": Score("Coverage", 3),
+    "interval_width": Score("Mean width"),
+    "interval_score": Score("Interval score"),
+    "stated_errors": Score("Stated error rate"),
+    "observed_errors": Score("Observed error rate"),
+    "log_loss": Score("Log loss (bits)"),
+}
+
+
 def find_score(name: str) -> Score:
-    if name == "residual_rms":
-        return Score("Residual RMS")
+    if name in _NOT_FOR_CHOOSING:
+        return _NOT_FOR_CHOOSING[name]
     require_choice("each of evaluation.metrics", name, [*_GENERAL, *SCORES])
     return _GENERAL[name] if name in _GENERAL else resolve(SCORES[name])

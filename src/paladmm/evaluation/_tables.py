@@ -22,7 +22,7 @@ def format_score(name: str, value: float, interval: float | None = None) -> str:
             exponent = math.floor(math.log10(value))
             value, interval = value / 10.0**exponent, interval and interval / 10.0**exponent
         decimals = max(0, 2 - math.floor(math.log10(value))) if 0 < value < math.inf else 3
-        if interval and interval < math.inf:  # and at least one of the interval
+        if interval and 1e-5 * value < interval < math.inf:  # and at least one of the interval
             decimals = max(decimals, -math.floor(math.log10(interval)))
     power = f"e{exponent:+03d}" if exponent else ""
     spread = "" if interval is None else f" ± {interval:.{decimals}f}{power}"
@@ -37,7 +37,7 @@ def _format_cost(cost: float | None) -> str:
 
 def _rows(results: Results, names: list[str]) -> list[list[str]]:
     keys = list(dict.fromkeys(key for summary in results.values() for key in summary))
-    costs = [*keys[keys.index("pde_solves") :], "diverged"]
+    costs = [*keys[keys.index("pde_solves") :], "diverged"] if "pde_solves" in keys else []
     rows = [["Method", *map(heading, names), *(_COST_HEADINGS.get(key, key) for key in costs)]]
     for label, summary in results.items():
         scores = [

@@ -82,7 +82,7 @@ def evaluate(
         data = build_data(config.data, model.physics, config.seed, trust)
         comparison = Comparison(model, data, config, trust, sweep)
         data.batch(Split.TEST, [0])  # missing data is reported before a folder is made
-        _warn_if_trained_on(data, config, trained, trust)
+        warn_if_trained_on(data, config, trained, trust, Split.TEST)
         if out is None:
             folder = claim_folder(None, Path("runs") / "eval" / Path(config.name).name)
         else:  # may be a run's own folder: evaluating touches no checkpoint
@@ -97,18 +97,21 @@ def evaluate(
     return evaluation
 
 
-def _warn_if_trained_on(data: DataModule, config: Config, trained: Config, trust: bool) -> None:
-    """Warns if another seed, size or fraction has put training items into the test set."""
-    source, tested = data.origin(Split.TEST)
+def warn_if_trained_on(
+    data: DataModule, config: Config, trained: Config, trust: bool, held_out: Split
+) -> None:
+    """Warns if another seed, size or fraction has put training items into a held-out split."""
+    source, tested = data.origin(held_out)
     trained_on = [trained.data.get(key) for key in ("source", "clean", "measured")]
     if source is None or source not in trained_on:
         return
     with contextlib.suppress(InputError):  # the run's other files may be gone
         unchanged = (trained.data, trained.seed) == (config.data, config.seed)
         earlier = data if unchanged else build_data(trained.data, data.physics, trained.seed, trust)
-        for split, use in ((Split.TRAIN, "training"), (Split.VAL, "validation")):
+        uses = {Split.TRAIN: "training", Split.VAL: "validation", Split.TEST: "test"}
+        for split in list(Split)[:held_out]:
             if seen := len(tested & earlier.origin(split)[1]):
                 _log.warning(
-                    f"paladmm: warning: {seen} of the {len(tested)} test items were used in "
-                    f"{use}, so the results flatter the model"
+                    f"paladmm: warning: {seen} of the {len(tested)} {uses[held_out]} items "
+                    f"were used in {uses[split]}, so the results flatter the model"
                 )

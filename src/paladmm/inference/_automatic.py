@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import norm, real_rows
+from paladmm.physics._named import WHOLE
 from paladmm.posing._problem import Problem, pose
+from paladmm.posing._single import NoiseScale
 from paladmm.priors._base import Prior
 from paladmm.solvers._interface import Solver, Step
 from paladmm.solvers._step import Parameters, State
 
 from ._gauss_newton import GaussNewtonSolver, Iterate
-from ._invert import NoiseScale
 from ._jacobian import Residuals
 from ._quasi_newton import affordable_probes
-from ._unknowns import FEW, WHOLE, find_unknowns
+from ._unknowns import FEW, find_unknowns
 
 ITERATIONS = 100
 _UNRELATED = 1e3  # a ratio among a few starting values, past which they share no unit

@@ -17,25 +17,17 @@ from paladmm.base._errors import (
     require_count,
     require_number,
 )
-from paladmm.physics._base import Physics, as_physics
-from paladmm.physics._black_box import BlackBox, within
-from paladmm.physics._joined import Joined, is_several
-from paladmm.physics._named import OnRows
+from paladmm.physics._base import as_physics
+from paladmm.physics._named import WHOLE
 from paladmm.physics._sensors import Sensors
-from paladmm.physics._weighted import as_floats, linearise, weighted
-from paladmm.posing._problem import Problem, Scale, pose
-from paladmm.posing._readings import Readings, as_readings
-from paladmm.posing._start import with_start
+from paladmm.physics._weighted import as_floats
+from paladmm.posing._single import pose_single
 from paladmm.solvers._loop import run
 
 from ._gauss_newton import ITERATIONS, GaussNewtonSolver, Iterate
 from ._result import Inversion, summarise
-from ._unknowns import WHOLE, Default, Unknowns, find_unknowns
+from ._unknowns import Default, Unknowns, find_unknowns
 
-_BATCH_HINT = (
-    "the physics must take a batch, while y and x0 have no such axis; "
-    "BlackBox wraps a function of one signal"
-)
 _SMOOTH = Default("smooth")
 
 
@@ -100,7 +92,9 @@ def invert(
                 'prior="smooth" makes it a field'
             )
     with torch.no_grad():
-        problem = _posed(physics, y, mask, sigma, start, unknowns, isinstance(x0, Mapping), say)
+        lower, upper = map(torch.from_numpy, unknowns.limits)
+        is_named = isinstance(x0, Mapping)
+        problem = pose_single(physics, y, mask, sigma, start, is_named, say, (lower, upper))
         iterates: list[Iterate] = []
 
         def observe(iterate: Iterate) -> None:
@@ -109,7 +103,7 @@ def invert(
             say(f"iteration {number}: {_progress(iterate, sigma is not None)}")
 
         run(GaussNewtonSolver(unknowns, weight, robust, iterations, observe), problem)
-        found = summarise(problem, unknowns, iterates[-1], len(iterates), isinstance(x0, Mapping))
+        found = summarise(problem, unknowns, iterates[-1], len(iterates), is_named)
     say(str(found))
     for concern in found.concerns:
         warnings.warn(concern, FitWarning, stacklevel=2)
@@ -135,24 +129,6 @@ def reading_shapes(physics: Any, x0: Any) -> Any:
     raise InputError(
         f"the physics fails at the start ({cause}); for a function of one signal, pass --black-box"
     ) from failure
-
-
-class NoiseScale(Scale):
-    """The readings over σ. Where that is not known, each sensor's are over their own size."""
-
-    def __init__(self, x0: Tensor) -> None:
-        self._x0 = x0
-
-    def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
-        physics, y, sigma = readings
-        if sigma is None:
-            return (
-                physics.for_solver(y) if isinstance(physics, Joined) else weighted(physics, y, None)
-            )
-        return weighted(physics, y, sigma / (1 + y.is_complex()) ** 0.5)
-
-    def start(self, readings: Readings) -> Tensor:
-        return self._x0
 
 
 def _as_parts(x0: Any) -> dict[str, Tensor]:
@@ -181,62 +157,6 @@ def _check_weight(weight: Any, unknowns: Unknowns) -> None:
     else:
         for name in names:
             require_number(f"the weight of {name}", weight[name], above=0)
-
-
-def _posed(
-    given: Any,
-    y: Any,
-    mask: Any,
-    sigma: Any,
-    start: dict[str, Tensor],
-    unknowns: Unknowns,
-    is_named: bool,
-    say: Callable[[str], None],
-) -> Problem:
-    """Returns the problem as a batch of one, whose physics takes a tensor and has a derivative."""
-    lower, upper = map(torch.from_numpy, unknowns.limits)
-    row = unknowns.packing.pack(start)
-    row = row.cpu().double().clamp(lower, upper).to(row.dtype).to(row.device)
-    x0 = row if is_named else unknowns.packing.unpack(row)[WHOLE]
-    physics = within(as_physics(given), lower, upper)
-
-    def each(change: Callable[[Physics], Physics], whole: Physics) -> Physics:
-        if isinstance(whole, Sensors):
-            return Sensors({name: change(whole[name]) for name in whole.names})
-        return change(whole)
-
-    def batched(values: Any) -> Any:
-        if isinstance(physics, Sensors) and is_several(values):
-            return {
-                name: batched(as_tensor(part)) for name, part in physics.by_name(values).items()
-            }
-        return None if values is None else as_tensor(values)[None]
-
-    def posed(candidate: Physics) -> tuple[Readings, Tensor]:
-        readings = as_readings(candidate, *map(batched, (y, mask, sigma)))
-        if readings.y.isinf().any() or readings.y.isnan().all():
-            raise InputError("y has infinite values, or no readings; mark a missing one with NaN")
-        return with_start(readings, x0, _BATCH_HINT)
-
-    physics = (
-        each(lambda member: OnRows(member, unknowns.packing), physics) if is_named else physics
-    )
-    readings, found = posed(physics)
-    if found.is_complex() != x0.is_complex():
-        raise InputError("y is complex, but the physics gives real readings at a real x0")
-    x0 = found
-
-    def differentiable(member: Physics) -> Physics:
-        try:
-            linearise(member, x0)
-        except (InputError, RuntimeError, TypeError):
-            say("autograd cannot follow the physics, so its Jacobian is taken by differences")
-            box = BlackBox(lambda x: member(torch.from_numpy(x).to(x0)[None])[0])
-            return within(box, lower, upper)
-        return member
-
-    readings, x0 = posed(each(differentiable, physics))
-    return pose(readings, NoiseScale(x0))
 
 
 def _progress(iterate: Iterate, knows_noise: bool) -> str:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import on_device_of
+from paladmm.physics._named import WHOLE
 from paladmm.posing._problem import Problem
 
 from ._gauss_newton import Iterate
-from ._unknowns import WHOLE, Unknowns
+from ._unknowns import Unknowns
 
 _CONFOUNDED = 1e9  # a variance, over what it would be if all the other unknowns were known
 

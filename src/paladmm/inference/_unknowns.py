@@ -15,7 +15,6 @@ from paladmm.priors._base import Prior
 from paladmm.priors._bounds import Bounds, bounds_of
 
 PENALTIES = ("smooth", "blocky", "sparse")
-WHOLE = "x"  # the name of a signal that is no dict
 FEW = 12  # entries, up to which a vector may be a list of parameters
 
 

@@ -23,14 +23,15 @@ from paladmm.files._atomic import write_atomically
 from paladmm.files._bundled import shipped_models
 from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.priors._base import Prior
+from paladmm.uncertainty._error_bars import ErrorBars
 
 from ._domain import Domain
-from ._model import Model
+from ._model import Model, blank_error_bars
 from ._parts import build_model, spec_of
 from ._receiver import Receiver
 
 FORMAT = "paladmm"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # For a model that no config described.
 _PLAIN_RUN: dict[str, Any] = {
@@ -66,6 +67,7 @@ def pack(model: Model) -> dict[str, Any]:
         "domain": {} if model.domain is None else dataclasses.asdict(model.domain),
         "receiver": model.receiver._asdict(),
         "state_dict": copy_weights(model),
+        "error_bars": model.error_bars.saved() if model.error_bars else {},
     }
 
 
@@ -149,7 +151,22 @@ def unpack(
     except RuntimeError as error:
         detail = first_line(RuntimeError(str(error).partition("\n")[2] or error))
         raise InputError(f"the checkpoint's weights do not fit its model: {detail}") from error
+    if saved := content.get("error_bars"):
+        model.error_bars = _error_bars_in(saved, model)
     return model.eval()
+
+
+def _error_bars_in(saved: Any, model: Model) -> ErrorBars | None:
+    """Returns None where another prior or physics has been given, which needs the other kind."""
+    try:
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            learned = blank_error_bars(model)
+            if learned.names[0] not in saved["state_dict"]:
+                return None
+            learned.load(saved["state_dict"])
+        return ErrorBars(learned, saved["fingerprint"])
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"the checkpoint's error bars are damaged: {first_line(error)}") from error
 
 
 def load(

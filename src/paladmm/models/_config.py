@@ -59,6 +59,7 @@ class Training(Section):
     replay_size: Count | Auto = "auto"
     symmetries: list[str] | Auto = "auto"
     turned_share: Fraction = 0.0
+    error_bars: bool = True
 
 
 class Trainer(Section):

@@ -9,8 +9,11 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, name_samples
 from paladmm.base._errors import DivergenceError, FitWarning
+from paladmm.metric._geometry import Geometry
 from paladmm.physics._base import Physics
 from paladmm.solvers._loop import Status
+from paladmm.uncertainty._conformal import rarely_exceeded
+from paladmm.uncertainty._usual import pressed_share, strangeness, traits_of
 
 from ._domain import Domain
 
@@ -23,6 +26,9 @@ _TOO_SMALL = 0.1
 _TOO_DENSE = 1.2
 _CALIBRATE = " (`paladmm calibrate` can fit the physics and the receiver)"
 _ENOUGH_VALUES = 64  # with fewer, only a misfit far above the noise can be told
+_FALSE_ALARMS = 0.01
+_FEWEST_FOR_LIMITS, _FEWEST_TRAITS, _MOST_TRAITS = 16, 64, 384  # signals
+_USUALLY_PRESSED = 0.05  # of the entries, for a model that has no limits of its own
 _FAR_ABOVE, _FARTHEST_USUAL = 3.0, 10.0
 _TOO_LARGE_MISFIT = (
     "the misfit is too large: it has more noise, another scale or another PDE" + _CALIBRATE
@@ -111,30 +117,71 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
     return _verdict(summary, faults, len(y))
 
 
-def assess_misfit(domain: Domain, ratios: Tensor) -> Verdict:
+def with_limits(
+    domain: Domain, geometry: Geometry, seen: Tensor, held: Tensor, misfits: Tensor
+) -> Domain:
+    """Returns the domain with its warnings' limits, from estimates of training signals that were
+    `seen` and of validation signals that were `held` out, and from the latter's `misfits`."""
+    if len(held) < _FEWEST_FOR_LIMITS:
+        return domain
+    limits = {"misfit": rarely_exceeded(misfits, _FALSE_ALARMS)}
+    limits["pressed"] = pressed_share(geometry, torch.cat([seen, held])).max().item()
+    known, others = traits_of(geometry, seen).tensor_split([min(_MOST_TRAITS, len(seen) * 3 // 4)])
+    if len(known) < _FEWEST_TRAITS or geometry.has_jacobian:
+        return dataclasses.replace(domain, limits=limits)
+    distances = strangeness(torch.cat([others, traits_of(geometry, held)]), known)
+    limits["strangeness"] = rarely_exceeded(distances, _FALSE_ALARMS / 2)
+    return dataclasses.replace(domain, limits=limits, traits=known.tolist())
+
+
+def unusual_estimates(domain: Domain, geometry: Geometry, x: Tensor) -> dict[str, Tensor]:
+    """Returns the ways in which estimates are unlike the usual ones, each with its samples."""
+    limits, shares = domain.limits or {}, pressed_share(geometry, x)
+    pressed = (
+        f"up to {shares.max():.0%} of the estimate lies on bounds that came from the training "
+        f"signals, so the signal may lie beyond them"
+    )
+    faults = {pressed: shares > limits.get("pressed", _USUALLY_PRESSED)}
+    if domain.traits:
+        known = torch.tensor(domain.traits, dtype=torch.float64)
+        unlike = "the estimate is unlike those of the training signals, so it may be far off"
+        faults[unlike] = strangeness(traits_of(geometry, x), known) > limits["strangeness"]
+    return faults
+
+
+def assess_misfit(limit: float, ratios: Tensor, unusual: dict[str, Tensor]) -> Verdict:
     """Judges each sample's misfit over its noise. A learned estimate need not fit y closely."""
     far = (
         f"its misfit is up to {ratios.max():.3g} times the noise: it has more noise, another scale "
     )
-    faults = {f"{far}or another PDE{_CALIBRATE}": ~(ratios <= _limit(domain))}
-    return _verdict(f"misfit {ratios.mean():.3g} times the noise", faults, len(ratios))
+    faults = {f"{far}or another PDE{_CALIBRATE}": ~(ratios <= limit)}
+    summary = f"misfit {ratios.mean():.3g} times the noise"
+    return _with_unusual(_verdict(summary, faults, len(ratios)), unusual, len(ratios))
 
 
-def assess_sensors(domain: Domain, ratios: dict[str, Tensor]) -> Verdict:
+def assess_sensors(limit: float, ratios: dict[str, Tensor], unusual: dict[str, Tensor]) -> Verdict:
     """Judges each sensor's misfit, and names the worst: a broken one spoils the others' too."""
     table, names = torch.stack(list(ratios.values())).nan_to_num(0, torch.inf), list(ratios)
     worst, which = table.max(0)
     faults = {
         f"the misfit of the sensor {name} is up to {table[k].max():.3g} times its noise: if it is "
-        f"broken, leave it out": (which == k) & (worst > _limit(domain))
+        f"broken, leave it out": (which == k) & (worst > limit)
         for k, name in enumerate(names)
     }
     each = ", ".join(f"{name} {ratio.nanmean():.3g}" for name, ratio in ratios.items())
-    return _verdict(f"misfit over noise: {each}", faults, table.shape[1])
+    verdict = _verdict(f"misfit over noise: {each}", faults, len(worst))
+    return _with_unusual(verdict, unusual, len(worst))
 
 
-def _limit(domain: Domain) -> float:
-    return min(_FARTHEST_USUAL, max(2.0, 1.5 * (domain.usual_misfit or 0)))
+def _with_unusual(verdict: Verdict, unusual: dict[str, Tensor], total: int) -> Verdict:
+    return verdict._replace(concerns=verdict.concerns + _verdict("", unusual, total).concerns)
+
+
+def misfit_limit(domain: Domain, has_own_sigma: bool) -> float:
+    """Returns the highest usual misfit. The validation signals do not tell it for another σ."""
+    rough = min(_FARTHEST_USUAL, max(2.0, 1.5 * (domain.usual_misfit or 0)))
+    limit = domain.limits["misfit"] if domain.limits else rough
+    return max(limit, rough) if has_own_sigma else limit
 
 
 def _verdict(summary: str, faults: dict[str, Tensor], total: int) -> Verdict:

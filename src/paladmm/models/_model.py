@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from paladmm.base._batches import as_tensor, name_samples, no_autocast, on_device_of
 from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_user_defined, name_of, resolve
 from paladmm.base._devices import move, on_device
-from paladmm.base._errors import InputError, require_count
+from paladmm.base._errors import FitWarning, InputError, require_count
 from paladmm.base._ranks import Ranks
 from paladmm.metric._coordinates import Fields
 from paladmm.metric._geometry import Geometry
@@ -30,10 +31,23 @@ from paladmm.solvers._interface import UnrolledSolver
 from paladmm.solvers._loop import Result, concatenated, run_safely
 from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
+from paladmm.uncertainty._error_bars import ErrorBars, fingerprint_of
+from paladmm.uncertainty._evidence import Evidence, MetricView, PlainView, View
+from paladmm.uncertainty._intervals import Intervals
+from paladmm.uncertainty._probabilities import Probabilities
 
 from ._config import SavedConfig
 from ._domain import Domain
-from ._judging import Verdict, assess_fit, assess_misfit, assess_sensors, assess_status, warn_of
+from ._judging import (
+    Verdict,
+    assess_fit,
+    assess_misfit,
+    assess_sensors,
+    assess_status,
+    misfit_limit,
+    unusual_estimates,
+    warn_of,
+)
 from ._receiver import Receiver
 from ._scale import PlainScale
 from ._tiling import run_in_tiles
@@ -51,6 +65,7 @@ class Model(nn.Module):
         geometry: the coordinates and the metric that `fit` measured, or None.
         domain: what it was trained on, or None.
         config: the settings of the run that trained it, or None.
+        error_bars: what `interval` or `probabilities` needs, or None.
     """
 
     def __init__(self, physics: Any, prior: Prior, schedule: Schedule) -> None:
@@ -64,6 +79,7 @@ class Model(nn.Module):
         self.geometry: Geometry | None = None
         self.domain: Domain | None = None
         self.config: SavedConfig | None = None
+        self.error_bars: ErrorBars | None = None
         if works_in_double(self.physics):
             to_double(prior)
             to_double(schedule)
@@ -102,6 +118,38 @@ class Model(nn.Module):
         readings = readings_for(self, y, mask, sigma)
         result = solve_readings(self, readings, tile)
         return dataclasses.replace(result, misfits=_sensor_misfits(self, result.x, readings))
+
+    def interval(
+        self,
+        y: Tensor,
+        level: float = 0.9,
+        *,
+        tile: int | None = _AUTOMATIC,
+        mask: Any = None,
+        sigma: Any = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Returns a lower and an upper bound for each entry of x, at a level from 0.5 to 0.99.
+
+        The level is an average over the entries of signals like the training ones. It is no promise
+        for one signal, and unlike signals often get no warning. For a complex x, the bounds' real
+        and imaginary parts bound x's. The other arguments and the warnings are `restore`'s.
+        """
+        intervals_of(self).require(level)
+        readings = readings_for(self, y, mask, sigma)
+        result = solve_readings(self, readings, tile)
+        warn_of(judge(self, result, readings))
+        return bounds_for(self, result.x, readings, [level])[0]
+
+    def probabilities(self, y: Tensor, *, tile: int | None = _AUTOMATIC) -> Tensor:
+        """Returns x's shape with one more axis: each symbol's probability of being each point.
+
+        It is for a model with a `Constellation` prior, and has the order of that one's `points`.
+        """
+        probabilities_of(self)
+        readings = readings_for(self, y)
+        result = solve_readings(self, readings, tile)
+        warn_of(judge(self, result, readings))
+        return probabilities_for(self, result.x, readings)
 
 
 def solver_of(model: Model) -> UnrolledSolver:
@@ -194,22 +242,112 @@ def solve_readings(
         problem = pose(as_received(model, part), scale_of(model))
         return run_in_tiles(loop, solver, problem, tile, on_progress, ranks)
 
-    largest = max(y[0].numel(), math.prod(model.domain.signal_shape) if model.domain else 0)
-    parts = readings.each(max(1, _VALUES_AT_ONCE // largest))
     with no_autocast(model.schedule.log_l_x):
-        results = [rules.solve(model, part, solve) for part in parts]
+        results = [rules.solve(model, part, solve) for part in _in_parts(model, readings)]
     result = concatenated(results, y.device)
     dtype = torch.promote_types(result.x.dtype, y.real.dtype)
     return dataclasses.replace(result, x=result.x.to(dtype))
 
 
+def _in_parts(model: Model, readings: Readings) -> Iterator[Readings]:
+    """Yields the samples in order, in batches that fit in memory and can be posed together."""
+    signal = math.prod(model.domain.signal_shape) if model.domain else 0
+    for part in readings.each(max(1, _VALUES_AT_ONCE // max(readings.y[0].numel(), signal))):
+        yield from [part] if rules_for(model.physics).go_together(part) else part.each()
+
+
+def view_of(model: Model) -> View:
+    if model.geometry is not None:
+        return MetricView(model.geometry)
+    clamp = model.config.get("evaluation", {}).get("clamp") if model.config else None
+    return PlainView(scale_of(model), model.physics, model.prior, clamp)
+
+
+def blank_error_bars(model: Model) -> Intervals | Probabilities:
+    """Returns the kind of error bars that suits the model, with nothing learned."""
+    alphabet = rules_for(model.physics).alphabet(model)
+    return Intervals(view_of(model).has_places) if alphabet is None else Probabilities(*alphabet)
+
+
+def error_bars_of(model: Model) -> Intervals | Probabilities | None:
+    """Returns the model's error bars, unless it has none or has been trained on since."""
+    if (bars := model.error_bars) is None:
+        return None
+    return bars.learned if bars.fingerprint == fingerprint_of(model.schedule, model.prior) else None
+
+
+def _require_error_bars(model: Model) -> Intervals | Probabilities:
+    if (learned := error_bars_of(model)) is None:
+        cause = "has no error bars" if model.error_bars is None else "has outlived its error bars"
+        raise InputError(
+            f"this model {cause}; add them with `paladmm add-error-bars CHECKPOINT -o NEW.ckpt`, "
+            f"or paladmm.add_error_bars"
+        )
+    return learned
+
+
+def intervals_of(model: Model) -> Intervals:
+    if not isinstance(learned := _require_error_bars(model), Intervals):
+        raise InputError("symbols have no interval; use probabilities(y), or --probabilities")
+    return learned
+
+
+def probabilities_of(model: Model) -> Probabilities:
+    if rules_for(model.physics).alphabet(model) is None:
+        raise InputError("probabilities are for symbols; use interval(y), or --interval")
+    assert isinstance(learned := _require_error_bars(model), Probabilities)
+    return learned
+
+
+@torch.no_grad()
+def evidence_for(model: Model, x: Tensor, readings: Readings) -> Iterator[tuple[Tensor, Evidence]]:
+    """Yields the estimates x a few at a time, on the model's device, each with its evidence."""
+    view, done = view_of(model), 0
+    for part in _in_parts(model, readings):
+        own, done = as_model_input(model, x[done : done + len(part.y)]), done + len(part.y)
+        with no_autocast(own):
+            evidence = view.evidence(own, as_received(model, part))
+        yield own, evidence
+
+
+@torch.no_grad()
+def bounds_for(
+    model: Model, x: Tensor, readings: Readings, levels: list[float]
+) -> list[tuple[Tensor, Tensor]]:
+    """Returns the lower and upper bounds round the estimates x, for each level."""
+    intervals, view, parts = intervals_of(model), view_of(model), []
+    for own, evidence in evidence_for(model, x, readings):
+        with no_autocast(evidence.estimate):
+            below, above = intervals.distances(evidence, levels).unbind(1)
+        planes = (*(evidence.estimate - below), *(evidence.estimate + above))
+        parts.append([view.bounded(view.signal(end.to(own.real), own)).to(x) for end in planes])
+    if (channels := evidence.values.shape[1]) != len(intervals.unit):
+        warnings.warn(
+            f"the intervals were calibrated on {len(intervals.unit)} channels, so their level is "
+            f"only rough for {channels}",
+            FitWarning,
+            stacklevel=3,
+        )
+    ends = [torch.cat(column) for column in zip(*parts, strict=True)]
+    return list(zip(ends[: len(levels)], ends[len(levels) :], strict=True))
+
+
+def probabilities_for(model: Model, x: Tensor, readings: Readings) -> Tensor:
+    rows = [probabilities_of(model).of(seen) for _, seen in evidence_for(model, x, readings)]
+    return torch.cat(rows).view(*x.shape, -1).to(x.device)
+
+
+def _as_it_is(x: Tensor) -> Tensor:
+    return x
+
+
 class Received(NamedTuple):
-    """A file's outcome: the model and y that were solved, and the estimate that is written."""
+    """A file's outcome: the model and y that were solved, and how an estimate is to be written."""
 
     model: Model
     y: Tensor
     result: Result
-    estimate: Tensor
+    finish: Callable[[Tensor], Tensor] = _as_it_is  # for its error bars too
     report: str = ""
 
 
@@ -234,6 +372,14 @@ class Rules:
         """Returns the signal whose misfit tells whether y suits the physics."""
         return estimate
 
+    def alphabet(self, model: Model) -> tuple[Tensor, Tensor] | None:
+        """Returns the few values that an entry can take, with their odds; or None."""
+        return None
+
+    def go_together(self, readings: Readings) -> bool:
+        """Whether the samples can be posed as one batch, with no effect on each other."""
+        return True
+
     def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
         return solve(readings)
 
@@ -243,7 +389,7 @@ class Rules:
         """Restores a file's content. Its `sample_rate` and its `pilots` may be `known`."""
         if known.get("pilots") is not None:
             raise InputError("--pilots means nothing to this model's physics")
-        return Received(model, y, result := solve(model, y), result.x)
+        return Received(model, y, solve(model, y))
 
 
 def rules_for(physics: Physics) -> Rules:
@@ -274,7 +420,7 @@ def with_physics(model: Model, physics: Physics) -> Model:
     """Returns the same prior and schedule, not copies of them, on another physics."""
     other = Model(physics, model.prior, model.schedule).train(model.training)
     other.receiver, other.domain, other.geometry = model.receiver, model.domain, model.geometry
-    other.config = copy.deepcopy(model.config)
+    other.config, other.error_bars = copy.deepcopy(model.config), model.error_bars
     return other
 
 
@@ -284,19 +430,33 @@ def judge(model: Model, result: Result, readings: Readings) -> Verdict:
     rescues, domain = assess_status(result.status), model.domain
     if domain is None:
         return Verdict("restored", [], rescues)
-    if (misfits := _sensor_misfits(model, result.x, readings)) is not None:
-        return assess_sensors(domain, misfits)._replace(rescues=rescues)
-    estimate, readings = as_model_input(model, result.x), as_received(model, readings)
-    (physics, y, _), rules = readings, rules_for(readings.physics)
+    estimate = as_model_input(model, result.x)
+    limit = misfit_limit(domain, readings.sigma is not None)
+    unusual = unusual_estimates(domain, model.geometry, estimate) if model.geometry else {}
+    if (misfits := _sensor_misfits(model, estimate, readings)) is not None:
+        return assess_sensors(limit, misfits, unusual)._replace(rescues=rescues)
+    if scale_of(model).knows_noise:
+        ratios = misfits_over_noise(model, estimate, readings)
+        return assess_misfit(limit, ratios, unusual)._replace(rescues=rescues)
+    physics, y, _ = as_received(model, readings)
+    rules = rules_for(physics)
     with no_autocast(y):
-        if (scale := scale_of(model)).knows_noise:
-            physics, y = scale.weigh(readings)
-            ratios = misfit_over_noise(physics, estimate, y)
-            return assess_misfit(domain, ratios)._replace(rescues=rescues)
         if y.isnan().any():
             y = y.where(~y.isnan(), physics(estimate))
         fit = assess_fit(physics, domain, rules.explanation(physics, estimate, y), y)
     return Verdict(fit.summary, rules.concerns(model, y) + fit.concerns, rescues)
+
+
+@torch.no_grad()
+def misfits_over_noise(model: Model, x: Tensor, readings: Readings) -> Tensor:
+    """Returns each sample's misfit, or its worst sensor's, for a model that knows its noise."""
+    if (misfits := _sensor_misfits(model, x, readings)) is not None:
+        return torch.stack(list(misfits.values())).nan_to_num(0, torch.inf).amax(0)
+    parts = [scale_of(model).weigh(as_received(model, p)) for p in _in_parts(model, readings)]
+    estimates = as_model_input(model, x).split([len(y) for _, y in parts])
+    with no_autocast(estimates[0]):
+        pairs = zip(parts, estimates, strict=True)
+        return torch.cat([misfit_over_noise(physics, own, y) for (physics, y), own in pairs])
 
 
 @torch.no_grad()

@@ -11,6 +11,8 @@ from paladmm.base._batches import real_rows
 
 from ._base import Physics
 
+WHOLE = "x"  # the name of a signal that is no dict
+
 
 class Packing:
     """Where each named part of a batch lies in a row. A complex entry takes two places."""

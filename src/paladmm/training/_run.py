@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import math
 import tempfile
 import time
 from pathlib import Path
@@ -30,6 +31,7 @@ from paladmm.models._model import Model, solve_batch
 
 from ._callbacks import ExamplePanels
 from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history
+from ._error_bars import give_error_bars, solved_training_signals
 from ._loggers import log_images, open_loggers, shows_images
 from ._module import UnrolledModule, epoch_row, options_in
 from ._replays import ReplayingModule, Replays
@@ -39,6 +41,7 @@ from ._survey import choose_prior
 from ._trainer import build_trainer, fit, is_first_rank
 
 _log = logging.getLogger(__name__)
+_FEWEST_FOR_WIDTHS, _MOST_FOR_WIDTHS, _MOST_WIDTH_STEPS = 8, 4096, 2000
 _IN_A_METRIC = "y may not tell the signals apart: check the physics, and the noise"
 _WITHOUT_A_METRIC = (
     "leave out the prior and the schedule, or set preset=learned, to have them found"
@@ -131,6 +134,9 @@ def run_training(
         model.to(trainer.strategy.root_device)  # Lightning has moved it back to the CPU
         with kept_generators(trainer.strategy.root_device):
             _keep_best(folder, model, data, progress, time.perf_counter() - started)
+            if config.training.error_bars and data.sample(1).x is not None:
+                _add_error_bars(model, data, config, len(progress.history))
+                write_best(folder, model, progress)
             results = comparison.report(folder).results
         model.cpu()
         metrics = _final_metrics(progress, results)
@@ -198,6 +204,17 @@ def _keep_best(
     )
     if lost or skipped:
         _log.info(f"{lost} training samples diverged and {skipped} steps were skipped")
+
+
+def _add_error_bars(model: Model, data: DataModule, config: Config, epochs: int) -> None:
+    """Spends an effort that follows the training's own, so that it adds a small share of time."""
+    training: Any = config.training
+    samples, steps = data.sizes[Split.TRAIN], -(-data.sizes[Split.TRAIN] // data.batch_size)
+    if config.solver.metric:
+        samples, steps = training.stored, training.replays / 5
+    count = min(_MOST_FOR_WIDTHS, max(_FEWEST_FOR_WIDTHS, epochs * samples // 4))
+    steps = min(_MOST_WIDTH_STEPS, math.ceil(2 * epochs * steps))
+    give_error_bars(model, data, solved_training_signals(model, data, count), steps)
 
 
 def _final_metrics(progress: Progress, results: Results) -> dict[str, Any]:

@@ -17,4 +17,4 @@ def waveforms(examples: Examples) -> Figure:
         label: signals if signals is examples.y else fiber.waveform(signals[:1])
         for label, signals in examples.panels().items()
     }
-    return curves(panels, examples.captions, along=("t", fiber._times))
+    return curves(panels, examples, along=("t", fiber._times))

@@ -10,7 +10,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from torch import Tensor
 
-from paladmm.evaluation._figures import Examples, new_figure
+from paladmm.evaluation._figures import Examples, grid_of_maps
 
 from ._classes import contrast_of
 from ._physics import Impedance
@@ -26,11 +26,15 @@ def missing_electrodes(tank: Impedance, y: Tensor) -> np.ndarray:
     return ~np.hstack([driven, read]).any(axis=1)  # type: ignore[return-value]
 
 
+def _extent(tank: Impedance) -> tuple[float, float, float, float]:
+    centre, side = tank.mesh.square
+    low, high = 1e3 * (centre - side / 2), 1e3 * (centre + side / 2)
+    return low[0], high[0], low[1], high[1]
+
+
 def draw_tank(axis: Axes, tank: Impedance, values: np.ndarray, missing: np.ndarray) -> AxesImage:
     """Draws `values` from −1 to 1 in a tank. Lengths are in millimetres."""
-    nodes, (centre, side) = 1e3 * tank.mesh.nodes, tank.mesh.square
-    low, high = 1e3 * (centre - side / 2), 1e3 * (centre + side / 2)
-    extent = low[0], high[0], low[1], high[1]
+    nodes, extent = 1e3 * tank.mesh.nodes, _extent(tank)
     shown = axis.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1, extent=extent)
     outline = Path.make_compound_path_from_polys(nodes[tank.mesh.triangles])
     shown.set_clip_path(PathPatch(outline, transform=axis.transData))
@@ -39,8 +43,9 @@ def draw_tank(axis: Axes, tank: Impedance, values: np.ndarray, missing: np.ndarr
         list(nodes[tank.mesh.segments[:, 1:]]), colors=list(colours), linewidths=3
     )
     axis.add_collection(lines)
-    margin = 40 * side
-    axis.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
+    left, right, bottom, top = extent
+    margin = 0.04 * (right - left)
+    axis.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))
     return shown
 
 
@@ -49,8 +54,10 @@ def tanks(examples: Examples) -> Figure:
     assert isinstance(tank, Impedance)
     panels = {label: x for label, x in examples.panels().items() if x is not examples.y}
     rows = min(_ROWS, *map(len, panels.values()))
+    if (band := examples.band) is not None:  # on the scale of the other panels
+        band = band._replace(lower=contrast_of(band.lower), upper=contrast_of(band.upper))
     size = (5.6, 4.9) if len(panels) == 1 else (2.3, 2.5)
-    figure, axes = new_figure(rows, len(panels), size, sharex=True, sharey=True)
+    figure, axes = grid_of_maps(rows, len(panels), size, band, iter, extent=_extent(tank))
     for row, line in enumerate(axes):
         missing = missing_electrodes(tank, examples.y[row])
         for axis, (label, x) in zip(line, panels.items(), strict=True):

@@ -125,14 +125,13 @@ def _receive(
         aligned = _align(start, plain.physics, constellation, pilots, found)  # type: ignore[arg-type]
     if aligned is None:  # as the model has it already, or past any help
         result = solve(given, field[None])
-        return Reception(result.x[0], field, 0, found), Received(
-            given, field[None], result, result.x
-        )
+        return Reception(result.x[0], field, 0, found), Received(given, field[None], result)
     field, result = _follow_lasers(plain, *aligned, constellation, found, solve)
     if pilots is None:
         warnings.warn(_UNKNOWABLE, FitWarning, stacklevel=4)
-    symbols = result.x[..., (first := aligned[1]) :]
-    return Reception(symbols[0], field, first, found), Received(plain, field[None], result, symbols)
+    first = aligned[1]
+    received = Received(plain, field[None], result, lambda x: x[:, :, first:])
+    return Reception(received.finish(result.x)[0], field, first, found), received
 
 
 def _as_pilots(pilots: Any, constellation: Constellation, polarisations: int) -> Tensor | None:
@@ -262,13 +261,23 @@ def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[st
     return front.shifted(rotation.mH @ field / gain, 0, delay)
 
 
+def _decides_symbols(model: Model) -> bool:
+    return any(isinstance(part, Constellation) for part in model.prior.modules())
+
+
 class LinkRules(Rules):
+    def alphabet(self, model: Model) -> tuple[Tensor, Tensor] | None:
+        if not _decides_symbols(model):
+            return None
+        constellation = constellation_of(model)
+        return torch.tensor(constellation.points), torch.tensor(constellation.probabilities)
+
     def receive(
         self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
     ) -> Received:
         link: Any = model.physics
         pilots, sample_rate = known.get("pilots"), known.get("sample_rate")
-        if not any(isinstance(part, Constellation) for part in model.prior.modules()) or len(y) > 1:
+        if not _decides_symbols(model) or len(y) > 1:
             if sample_rate is not None and math.isclose(
                 sample_rate, SAMPLES * 1e9 * link.symbol_rate
             ):

@@ -6,17 +6,21 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from paladmm.evaluation._figures import Examples, new_figure
+from paladmm.evaluation._figures import Examples, grid_of_maps
 
 from ._physics import Scattering
 
 _ROWS = 4
 
 
+def _in_turns(maps: Tensor) -> Tensor:
+    return torch.stack([maps.real, maps.imag], 1).flatten(0, 1) if maps.is_complex() else maps
+
+
 def complex_permittivities(examples: Examples) -> Figure:
     """Draws each object's real part, with its imaginary part in the row below."""
     panels = {label: maps for label, maps in examples.panels().items() if maps.ndim == 3}
-    parts = {k: torch.stack([v.real, v.imag], 1).flatten(0, 1) for k, v in panels.items()}
+    parts = {k: _in_turns(v) for k, v in panels.items()}
     captions = {k: [c for text in v for c in (text, "")] for k, v in examples.captions.items()}
     return _maps(examples, parts, captions, [("Re ε", 1.0), ("Im ε", 0.0)])
 
@@ -34,18 +38,13 @@ def _maps(
     edge = 500 * examples.physics.size
     rows = min(_ROWS, *map(len, panels.values()))
     size = (5.2, 4.3) if len(panels) == 1 else (2.3, 2.5)
-    figure, axes = new_figure(rows, len(panels), size, sharex=True, sharey=True)
+    placing: Any = {"origin": "lower", "extent": (-edge, edge) * 2}
+    figure, axes = grid_of_maps(rows, len(panels), size, examples.band, _in_turns, **placing)
     for row, line in enumerate(axes):
         name, lowest = scales[row % len(scales)]
         highest = max(lowest + 0.1, next(iter(panels.values()))[row].max().item())
         for axis, (label, maps) in zip(line, panels.items(), strict=True):
-            shown = axis.imshow(
-                maps[row].numpy(force=True),
-                origin="lower",
-                extent=(-edge, edge) * 2,
-                vmin=lowest,
-                vmax=highest,
-            )
+            shown = axis.imshow(maps[row].numpy(force=True), vmin=lowest, vmax=highest, **placing)
             caption = captions[label][row] if label in captions else ""
             axis.set_title("\n".join(filter(None, [label * (row == 0), caption])), fontsize=9)
         line[0].set_ylabel("y (mm)")

@@ -75,10 +75,10 @@ class RigRules(Rules):
             if (theirs := _misfit(model, other.y, other.result)) < _CLEARLY_BETTER * own:
                 received = other
                 reports.append(f"time goes as exp(+iωt), which fits to {theirs:.0%}, not {own:.0%}")
-        if physics._scan_notes.get("sign_is_open") and not received.estimate.is_complex():
+        if physics._scan_notes.get("sign_is_open") and not received.result.x.is_complex():
             _warn_of_gain_or_loss(model, received.y, received.result)
         if (background := physics._scan_notes.get("background", 1)) != 1:
-            received = received._replace(estimate=background * received.estimate)
+            received = received._replace(finish=lambda x: background * x)
             reports.append(f"in a background of ε = {background:g}")
         return received._replace(report="; ".join(reports))
 

@@ -1,0 +1,121 @@
+"""How well a model's error bars hold on test signals."""
+
+from typing import NamedTuple
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from paladmm.base._batches import from_real_rows, real_rows
+from paladmm.data._batch import Batch, readings_of
+from paladmm.models._model import Model, bounds_for, error_bars_of, probabilities_for, view_of
+from paladmm.uncertainty._intervals import Intervals
+from paladmm.uncertainty._probabilities import Probabilities
+
+from ._figures import Band, new_figure
+from ._interval_scores import INTERVAL_SCORES, IntervalScores
+from ._metrics import SampleMeans, Summary
+from ._tables import Results, as_markdown
+
+LEVEL = 0.9
+FIXED = "The best fixed widths, from the test errors"
+_LEVELS = (0.5, 0.6, 0.7, 0.8, LEVEL, 0.95, 0.99)
+_ENOUGH = 32  # test samples, for each entry to get a fixed width of its own
+_SYMBOL_SCORES = ["stated_errors", "observed_errors", "log_loss"]
+_CONFIDENCES = torch.tensor([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+
+
+class Checked(NamedTuple):
+    """The model's own scores, a table of them, their figure, and the first batch's interval."""
+
+    summary: Summary
+    table: str
+    figure: Figure
+    band: Band | None = None
+
+
+def check_error_bars(model: Model, batches: list[Batch], estimates: list[Tensor]) -> Checked | None:
+    learned = error_bars_of(model)
+    if learned is None or batches[0].x is None:
+        return None
+    if isinstance(learned, Probabilities):
+        return _check_probabilities(model, learned, batches, estimates)
+    return _check_intervals(model, learned, batches, estimates) if learned.supports(LEVEL) else None
+
+
+def _truth(batch: Batch, like: Tensor) -> Tensor:
+    assert batch.x is not None
+    return batch.x.to(like.dtype)
+
+
+def _check_intervals(
+    model: Model, learned: Intervals, batches: list[Batch], estimates: list[Tensor]
+) -> Checked:
+    levels, bands = [level for level in _LEVELS if learned.supports(level)], list[Band]()
+    scores = {level: IntervalScores(level) for level in levels}
+    for batch, x in zip(batches, estimates, strict=True):
+        found = dict(
+            zip(levels, bounds_for(model, x, readings_of(model, batch), levels), strict=True)
+        )
+        for level, (lower, upper) in found.items():
+            scores[level].update(lower, upper, _truth(batch, x))
+        bands = bands or [Band(LEVEL, *(part.cpu() for part in (x, *found[LEVEL])))]
+    ours = scores[LEVEL].compute()
+    rows: Results = {"Learned widths": ours, FIXED: fixed_width_scores(model, batches, estimates)}
+    table = (
+        f"{LEVEL:.0%} intervals. Their level is an average over signals like the training ones.\n\n"
+        + as_markdown(rows, INTERVAL_SCORES)
+    )
+    observed = [scores[level].compute()["coverage"] or 0.0 for level in levels]
+    summary = ours | {"fixed_interval_score": rows[FIXED]["interval_score"]}
+    return Checked(summary, table, _stated_against_observed(levels, observed, "coverage"), bands[0])
+
+
+def fixed_width_scores(model: Model, batches: list[Batch], estimates: list[Tensor]) -> Summary:
+    """Returns the scores of the best width for each entry. It sees the truth, which flatters it."""
+    view, scores = view_of(model), IntervalScores(LEVEL)
+    pairs = zip(batches, estimates, strict=True)
+    errors = [real_rows(view.bounded(x).cpu() - _truth(batch, x)).abs() for batch, x in pairs]
+    if len({rows.shape[1] for rows in errors}) == 1 and sum(map(len, errors)) >= _ENOUGH:
+        table = torch.cat(errors)
+    else:
+        table = torch.cat([rows.flatten()[:: 1 + rows.numel() // 2**18] for rows in errors])[
+            :, None
+        ]
+    widths = table.kthvalue(round(LEVEL * len(table)), 0).values
+    for batch, x, rows in zip(batches, estimates, errors, strict=True):
+        half, centre = from_real_rows(widths.expand_as(rows).contiguous(), x).to(x), view.bounded(x)
+        scores.update(view.bounded(centre - half), view.bounded(centre + half), _truth(batch, x))
+    return scores.compute()
+
+
+def _check_probabilities(
+    model: Model, learned: Probabilities, batches: list[Batch], estimates: list[Tensor]
+) -> Checked:
+    means, confidences, hits = SampleMeans(_SYMBOL_SCORES), [], []
+    for batch, x in zip(batches, estimates, strict=True):
+        found = probabilities_for(model, x, readings_of(model, batch)).cpu().flatten(1, -2)
+        sent, (confidence, chosen) = learned.nearest(_truth(batch, x)).flatten(1), found.max(-1)
+        surprise = -found.gather(-1, sent[..., None])[..., 0].clamp(min=1e-30).log2()
+        each = (1 - confidence, (chosen != sent).float(), surprise)
+        scores = {name: values.mean(1) for name, values in zip(_SYMBOL_SCORES, each, strict=True)}
+        means.update(scores, torch.zeros((), dtype=torch.bool))
+        confidences.append(confidence.flatten())
+        hits.append((chosen == sent).flatten().float())
+    summary = {name: value for name, value in means.compute().items() if name != "diverged"}
+    bins = torch.bucketize(torch.cat(confidences), _CONFIDENCES)
+    stated, observed = (
+        [torch.cat(values)[bins == k].mean().item() for k in bins.unique()]
+        for values in (confidences, hits)
+    )
+    table = as_markdown({"Symbols' probabilities": summary}, _SYMBOL_SCORES)
+    return Checked(summary, table, _stated_against_observed(stated, observed, "probability"))
+
+
+def _stated_against_observed(stated: list[float], observed: list[float], name: str) -> Figure:
+    figure, ((axis,),) = new_figure(1, 1, (4.4, 4.2))
+    axis.plot([min(0.5, *stated), 1], [min(0.5, *stated), 1], ":", color="grey")
+    axis.plot(stated, observed, marker="o", color="black")
+    axis.set(xlabel=f"Stated {name}", ylabel=f"Observed {name}")
+    axis.grid(alpha=0.3)
+    return figure

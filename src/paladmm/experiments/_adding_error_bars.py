@@ -1,0 +1,64 @@
+"""Error bars for a checkpoint that has none."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from paladmm.base._devices import copy_or_share, find_device
+from paladmm.base._errors import InputError, require_count
+from paladmm.data._batch import Split
+from paladmm.data._factory import build_data
+from paladmm.models._checkpoint import read_checkpoint, save, unpack
+from paladmm.models._config import parse_config
+from paladmm.models._model import Model
+from paladmm.training._error_bars import give_error_bars, solved_training_signals
+
+from ._evaluating import warn_if_trained_on
+from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
+from ._quiet import as_a_command
+
+
+def add_error_bars(
+    checkpoint: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | Sequence[str] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    samples: int = 1024,
+    steps: int = 1500,
+    physics: Any = None,
+    trust: bool = False,
+    device: Any = "cpu",
+) -> Model:
+    """Returns a checkpoint's model with new error bars, from the data that its config names.
+
+    Its estimates stay as they are. `fit` and `train` do this themselves, at their end.
+
+    Args:
+        checkpoint: a shipped model's name, a checkpoint, or a run's folder.
+        overrides: of `data` keys, for this call alone, such as {"data.val_size": 500}.
+        out: where to save the model.
+        samples, steps: how many training samples the widths learn from, and for how long.
+        physics: your own object, for a checkpoint that cannot rebuild it.
+        trust: let the checkpoint import the code that it names.
+    """
+    words, content = as_words(overrides, ()), read_checkpoint(checkpoint)
+    require_count("samples", samples)
+    require_count("steps", steps)
+    for override in map(parse_override, words):
+        if not override.key_or_group.startswith("data."):
+            raise InputError(f"only data keys can change here, not {override.key_or_group}")
+    trained = parse_config(content["config"])
+    config = parse_config(anchor_paths(apply_overrides(trained.model_dump(), words, ()), Path()))
+    with as_a_command():
+        model = unpack(content, physics and copy_or_share(physics), trust=trust)
+        if model.domain is None:
+            raise InputError("the model was never trained")
+        data = build_data(config.data, model.to(find_device(device)).physics, config.seed, trust)
+        if data.sample(1).x is None:
+            raise InputError("error bars are learned from known signals; set data.clean")
+        warn_if_trained_on(data, config, trained, trust, Split.VAL)
+        give_error_bars(model, data, solved_training_signals(model, data, samples), steps)
+    if out is not None:
+        save(model, Path(out).expanduser())
+    return model

@@ -1,0 +1,1 @@
+"""Exact draws from the posterior, for problems that are small enough."""

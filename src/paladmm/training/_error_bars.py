@@ -1,0 +1,101 @@
+"""Giving a trained model its error bars, and its warnings their limits."""
+
+import logging
+import time
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from paladmm.base._errors import InputError
+from paladmm.data._base import DataModule
+from paladmm.data._batch import Batch, Split, readings_of, select
+from paladmm.data._loading import chunks
+from paladmm.models._judging import with_limits
+from paladmm.models._model import (
+    Model,
+    as_model_input,
+    blank_error_bars,
+    evidence_for,
+    misfits_over_noise,
+    solve_readings,
+    view_of,
+)
+from paladmm.solvers._loop import Status
+from paladmm.uncertainty._error_bars import ErrorBars, fingerprint_of
+from paladmm.uncertainty._evidence import Example
+
+_log = logging.getLogger(__name__)
+_FIRST_EPOCH = 2**20  # its noise is new to the model
+_MOST_ENTRIES = 2**24  # of the signals that train the widths, and of those that calibrate them
+
+
+class Solved(NamedTuple):
+    batch: Batch
+    estimate: Tensor
+
+
+def _solved(model: Model, batches: Iterable[Batch]) -> Iterator[Solved]:
+    """Yields what `restore` gives. A sample for which it would raise needs no error bars."""
+    entries = 0
+    for batch in batches:
+        result = solve_readings(model, readings_of(model, batch))
+        if (kept := (result.status != Status.DIVERGED).cpu()).any():
+            yield Solved(batch if kept.all() else select(batch, kept), result.x[kept])
+        if (entries := entries + result.x.numel()) >= _MOST_ENTRIES:
+            return
+
+
+def solved_training_signals(model: Model, data: DataModule, count: int) -> Iterator[Solved]:
+    """Yields `count` training samples. A signal that comes again has new noise."""
+    total, size = data.sizes[Split.TRAIN], data.settings.eval_batch_size
+    passes = (range(min(total, count - done)) for done in range(0, count, total))
+    batches = (
+        data.batch(Split.TRAIN, indices, epoch)
+        for epoch, own in enumerate(passes, _FIRST_EPOCH)
+        for indices in chunks(own, size)
+    )
+    return _solved(model, batches)
+
+
+def _examples(model: Model, solved: list[Solved]) -> list[Example]:
+    view, examples = view_of(model), list[Example]()
+    for batch, estimate in solved:
+        assert batch.x is not None
+        seen = [
+            evidence for _, evidence in evidence_for(model, estimate, readings_of(model, batch))
+        ]
+        truth = view.planes(
+            as_model_input(model, batch.x).to(as_model_input(model, estimate))
+        ).cpu()
+        examples += map(Example, seen, truth.split([len(part.values) for part in seen]))
+    return examples
+
+
+@torch.no_grad()
+def give_error_bars(model: Model, data: DataModule, training: Iterable[Solved], steps: int) -> None:
+    """Learns the error bars on training signals, and calibrates them on the validation ones."""
+    started = time.perf_counter()
+    seen, held = list(training), list(_solved(model, data.batches(Split.VAL)))
+    if not seen or not held:
+        raise InputError("every sample diverged, so there are no errors to learn from")
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(data.seed)
+        learned = blank_error_bars(model)
+        learned.learn(_examples(model, seen), steps)
+        learned.calibrate(_examples(model, held))
+    model.error_bars = ErrorBars(learned, fingerprint_of(model.schedule, model.prior))
+    if model.geometry is not None and model.domain is not None:
+        misfits = [misfits_over_noise(model, x, readings_of(model, batch)) for batch, x in held]
+        first, second = (
+            as_model_input(model, torch.cat([x for _, x in part])) for part in (seen, held)
+        )
+        model.domain = with_limits(
+            model.domain, model.geometry, first, second, torch.cat(misfits).cpu()
+        )
+    counts = [sum(len(part.estimate) for part in parts) for parts in (seen, held)]
+    _log.info(
+        f"Error bars: learned on {counts[0]} training samples, and calibrated on {counts[1]} "
+        f"validation samples ({time.perf_counter() - started:.0f} s)"
+    )

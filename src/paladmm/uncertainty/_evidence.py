@@ -1,0 +1,132 @@
+"""What is known of an estimate without the truth, from which its error is foretold."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import root_mean_square
+from paladmm.metric._geometry import Geometry
+from paladmm.metric._spread import posterior_variance
+from paladmm.physics._base import Physics
+from paladmm.physics._weighted import misfit_over_noise, readings_in
+from paladmm.posing._problem import Scale, pose
+from paladmm.posing._readings import Readings
+from paladmm.priors._base import Prior
+
+_MOST_CHANNELS = 4  # a longer first axis is part of the grid, unless the signal is a picture
+_TINY = 1e-30
+
+
+class Evidence(NamedTuple):
+    """Maps are planes of shape (B, channels, *grid), and everything is on the CPU."""
+
+    estimate: Tensor  # in the user's units, within the bounds
+    values: Tensor  # the estimate as the network sees it
+    numbers: Tensor  # (B, n), of the whole sample. The first is the logarithm of its misfit.
+    slope: Tensor | None = None  # of the estimate by the values, where they differ
+    log_spread: Tensor | None = None  # the values' deviation in the linearised posterior
+    pull: Tensor | None = None  # the step that the readings still ask for, over that deviation
+
+
+class Example(NamedTuple):
+    evidence: Evidence
+    truth: Tensor  # as planes
+
+
+class View(Protocol):
+    """How a model's signals become planes of real numbers, and what bounds them."""
+
+    has_places: bool  # whether an entry's place on the grid can matter
+
+    def planes(self, x: Tensor) -> Tensor: ...
+
+    def signal(self, planes: Tensor, like: Tensor) -> Tensor:
+        """Returns the inverse of `planes`."""
+
+    def bounded(self, x: Tensor) -> Tensor: ...
+
+    def evidence(self, x: Tensor, readings: Readings) -> Evidence: ...
+
+
+def _log_misfit(physics: Physics, x: Tensor, y: Tensor) -> Tensor:
+    return misfit_over_noise(physics, x, y).clamp(min=_TINY).log()
+
+
+def _share_of_gaps(readings: Readings) -> Tensor:
+    return readings.y.isnan().flatten(1).float().mean(1)
+
+
+def _joined(columns: list[Tensor]) -> Tensor:
+    return torch.cat([column.cpu().float().reshape(len(column), -1) for column in columns], 1)
+
+
+class PlainView(View):
+    """For a model without a metric, whose signals may come in any size."""
+
+    def __init__(
+        self, scale: Scale, physics: Physics, prior: Prior, clamp: list[float] | None
+    ) -> None:
+        self._scale, self._prior, self._clamp = scale, prior, clamp
+        self._is_picture, self.has_places = physics.file_kind == "image", physics.tile_halo is None
+
+    def planes(self, x: Tensor) -> Tensor:
+        has_channels = x.ndim > 2 and (self._is_picture or x.shape[1] <= _MOST_CHANNELS)
+        grid = x.shape[1 + has_channels :][-3:]
+        parts = torch.stack([x.real, x.imag], 1) if x.is_complex() else x
+        return parts.reshape(len(x), -1, *grid)
+
+    def signal(self, planes: Tensor, like: Tensor) -> Tensor:
+        if like.is_complex():
+            return torch.complex(*planes.reshape(len(like), 2, *like.shape[1:]).unbind(1))
+        return planes.reshape(like.shape)
+
+    def bounded(self, x: Tensor) -> Tensor:
+        x = self._prior.feasible(x)
+        return x if self._clamp is None or x.is_complex() else x.clamp(*self._clamp)
+
+    def evidence(self, x: Tensor, readings: Readings) -> Evidence:
+        physics, y = readings.physics.for_solver(readings.y.nan_to_num())
+        size = root_mean_square(y).clamp(min=_TINY).log()
+        noise, features = physics.estimate_noise(y), physics.solver_features(y)
+        posed, weighted_y = self._scale.weigh(readings)
+        numbers = [_log_misfit(posed, x, weighted_y), size, _share_of_gaps(readings)]
+        numbers.append(size * math.nan if noise is None else noise.clamp(min=_TINY).log())
+        numbers += [] if features is None else [features]
+        estimate = self.planes(self.bounded(x)).cpu()
+        return Evidence(estimate, estimate, _joined(numbers))
+
+
+class MetricView(View):
+    """For a model in a metric, which knows how the noise and the gaps widen its posterior."""
+
+    has_places = True
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry, self._fields = geometry, geometry.fields
+
+    def planes(self, x: Tensor) -> Tensor:
+        return self._fields.arranged(x)
+
+    def signal(self, planes: Tensor, like: Tensor) -> Tensor:
+        return self._fields.as_given(planes)
+
+    def bounded(self, x: Tensor) -> Tensor:
+        fields = self._fields
+        ends = (fields.signal(end[None]) for end in (fields.floor.maximum(fields.low), fields.high))
+        return fields.as_given(fields.arranged(x).clamp(*map(fields.arranged, ends)))
+
+    def evidence(self, x: Tensor, readings: Readings) -> Evidence:
+        problem, fields = pose(readings, self._geometry), self._fields
+        curvature, values = self._geometry.curvature(problem), fields.of(x)
+        whitening = self._geometry.whitening
+        spread = posterior_variance(whitening, curvature).clamp(min=_TINY).sqrt()
+        misfit, gradient = self._geometry.misfit_and_gradient(problem, whitening.of(values))
+        step = curvature.metric.solve(-gradient.nan_to_num(), curvature.factor, misfit.new_ones(()))
+        # The noise and the gaps act through the spread alone, which holds beyond the training's.
+        chi2 = 2 * misfit / readings_in(problem.physics, problem.y).clamp(min=1)
+        numbers = _joined([chi2.clamp(min=_TINY).log() / 2])
+        slope = fields.pull_back(values, fields.as_given(torch.ones_like(values)))
+        maps = (part.cpu() for part in (slope, spread.log(), whitening.change(step) / spread))
+        return Evidence(self.planes(x).cpu(), values.cpu(), numbers, *maps)

@@ -1,0 +1,232 @@
+"""Intervals whose shape a network has learned, and whose level other signals have set."""
+
+import collections
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base._errors import InputError, require_number
+from paladmm.base._measured import Measured
+
+from ._conformal import conformal_thresholds, signals_needed
+from ._evidence import Evidence, Example
+from ._network import ANCHORS, REACH, Lesson, WidthNetwork, network_for, train_widths
+from ._standardised import Standardised
+
+LOWEST_LEVEL, HIGHEST_LEVEL = 0.5, 0.99
+_LEVELS = torch.linspace(LOWEST_LEVEL, HIGHEST_LEVEL, 99, dtype=torch.float64)
+_LEAST_STRETCH, _MOST_STRETCH = 0.2, 12.0
+_SCORES_A_SIGNAL = 4096
+_ENTRIES_AT_ONCE = 2**18
+_HALO = REACH + 2  # the inputs look at two more neighbours
+_FLOOR = 1e-4  # of the values' deviation, under a logarithm
+
+
+def require_level(level: Any) -> float:
+    if not LOWEST_LEVEL <= (level := require_number("level", level)) <= HIGHEST_LEVEL:
+        raise InputError(f"level must be from {LOWEST_LEVEL} to {HIGHEST_LEVEL}, got {level:g}")
+    return level
+
+
+class Intervals(Measured):
+    """Gives each entry's distances to its lower and its upper bound.
+
+    A stretch of 1, 2 or 3 takes the widths that the network gives for its three anchor levels, and
+    others lie between or beyond those. Calibration finds the stretch for each level, so a higher
+    level's interval always holds a lower one's.
+    """
+
+    names = ("centre", "unit", "typical", "spreads", "has_places", "stretches", "signals")
+    centre: Tensor  # of each channel's values
+    unit: Tensor
+    typical: Tensor  # each channel's usual error, over its unit
+    spreads: Tensor  # the training's least, mean and greatest `log_spread`; or empty
+    has_places: Tensor
+    stretches: Tensor  # for _LEVELS
+    signals: Tensor  # how many calibrated it
+    network: WidthNetwork
+
+    def __init__(self, has_places: bool) -> None:
+        super().__init__(has_places=torch.tensor(float(has_places)))
+        self.maps, self.numbers = Standardised(), Standardised()
+
+    def load(self, weights: dict[str, Tensor]) -> None:
+        own = {
+            k.removeprefix("network."): v for k, v in weights.items() if k.startswith("network.")
+        }
+        self.network = network_for(own)
+        self.load_state_dict(weights)
+
+    def learn(self, examples: list[Example], steps: int) -> None:
+        """Trains the widths."""
+        shapes = collections.defaultdict(list)
+        for example in examples:
+            shapes[example.truth.shape[1:]].append(example)
+        groups = [_concatenated(group) for group in shapes.values()]
+        self._measure(groups)
+        inputs = [self._inputs(group.evidence, self._places(group.evidence)) for group in groups]
+        self.maps.measure([maps[:256] for maps in inputs])
+        lessons = []
+        for (evidence, truth), maps in zip(groups, inputs, strict=True):
+            base, errors = self._base(evidence).double(), (truth - evidence.estimate).double()
+            size = _channel_rows([base]).mean(1).view_as(self.unit)  # so that channels count alike
+            scaled = ((part / size).float().expand_as(errors) for part in (base, errors))
+            lessons.append(Lesson(self.maps(maps), self.numbers(evidence.numbers), *scaled))
+        sizes = inputs[0].shape[1], len(self.numbers.mean), len(self.unit), self.unit.ndim - 1
+        self.network = WidthNetwork(*sizes)
+        train_widths(self.network, lessons, steps)
+
+    def _measure(self, groups: list[Example]) -> None:
+        values = _channel_rows([group.evidence.values for group in groups])
+        shape, deviation = (-1, *[1] * (groups[0].truth.ndim - 2)), values.std(1, correction=0)
+        self.centre = values.median(1).values.float().view(shape)
+        self.unit = (
+            deviation.where(deviation > 0, deviation.max().clamp(min=1e-30)).float().view(shape)
+        )
+        if (log_spread := groups[0].evidence.log_spread) is not None:
+            ends = log_spread.amin(0), log_spread.mean(0), log_spread.amax(0)
+            self.spreads = torch.stack(ends).float()
+        self.numbers.measure([group.evidence.numbers for group in groups])
+        self.typical = torch.ones_like(self.unit)
+        errors = [(truth - seen.estimate).abs() / self._base(seen) for seen, truth in groups]
+        self.typical = (_channel_rows(errors).mean(1) / 2).clamp(min=1e-7).float().view(shape)
+
+    def calibrate(self, examples: list[Example]) -> None:
+        """Sets the levels. The examples must have trained neither the model nor the widths."""
+        count = min(_SCORES_A_SIGNAL, *(example.truth[0].numel() for example in examples))
+        scores = []
+        for evidence, truth in examples:
+            needed = _stretch_to_cover(self._anchors(evidence), truth - evidence.estimate).flatten(
+                1
+            )
+            scores.append(needed[:, torch.randperm(needed.shape[1])[:count]])
+        found = conformal_thresholds(torch.cat(scores), _LEVELS)
+        # Where most entries are exact, no width at all would do on average, and be of no use.
+        self.stretches = found.clamp(_LEAST_STRETCH, _MOST_STRETCH).float()
+        self.signals = torch.tensor(float(sum(map(len, scores))))
+
+    def supports(self, level: float) -> bool:
+        return int(self.signals) >= signals_needed(level)
+
+    def require(self, level: Any) -> float:
+        if not self.supports(level := require_level(level)):
+            raise InputError(
+                f"a {100 * level:g}% interval needs {signals_needed(level)} validation signals to "
+                f"calibrate it, but this model had {int(self.signals)}; ask for a lower level, or "
+                f"train with more (data.val_fraction or data.val_size)"
+            )
+        return level
+
+    def distances(self, evidence: Evidence, levels: list[float]) -> Tensor:
+        """Returns (levels, below and above, B, channels, *grid), in the user's units."""
+        stretches = np.interp(levels, _LEVELS.numpy(), self.stretches.numpy()).tolist()
+        parts = [
+            torch.stack([_stretched(anchors, stretch).transpose(0, 1) for stretch in stretches])
+            for anchors in self._in_strips(evidence)
+        ]
+        return torch.cat(parts, 4)
+
+    def _anchors(self, evidence: Evidence) -> Tensor:
+        return torch.cat(list(self._in_strips(evidence)), 4)
+
+    @torch.no_grad()
+    def _in_strips(self, evidence: Evidence) -> Iterator[Tensor]:
+        """Yields the anchors' widths along the grid's first axis, so that memory stays bounded."""
+        (count, channels, length, *others), places = evidence.values.shape, self._places(evidence)
+        strip = max(8 * _HALO, _ENTRIES_AT_ONCE // (count * math.prod(others)))
+        numbers = self.numbers(_padded(evidence.numbers, len(self.numbers.mean)))
+        if evidence.log_spread is not None:
+            strip = length  # such a model has been trained on whole signals of this size
+        for start in range(0, length, strip):
+            first, end = max(0, start - _HALO), start + strip + _HALO
+            values, own = evidence.values[:, :, first:end], places[:, :, first:end]
+            if channels == len(self.unit):
+                found = self._widths(evidence._replace(values=values), own, numbers)
+            else:  # each channel alone stands for all of those that were trained on
+                alone = (v.expand(-1, len(self.unit), *v.shape[2:]) for v in values.split(1, 1))
+                each = [self._widths(evidence._replace(values=v), own, numbers) for v in alone]
+                found = torch.cat([widths.mean(3, True) for widths in each], 3)
+            yield found[:, :, :, :, start - first : start - first + strip]
+
+    def _widths(self, evidence: Evidence, places: Tensor, numbers: Tensor) -> Tensor:
+        widths = self.network(self.maps(self._inputs(evidence, places)), numbers)
+        widths = widths * self._base(evidence)[:, None, None]
+        if evidence.log_spread is None or evidence.slope is None:
+            return widths
+        # More noise or gaps than in training: the learned prior is not trusted to make up for them.
+        excess = ((2 * evidence.log_spread).exp() - (2 * self.spreads[2]).exp()).relu().sqrt()
+        normal = torch.special.ndtri((1 + torch.tensor(ANCHORS)) / 2)
+        return widths.hypot(
+            (excess * evidence.slope)[:, None, None] * normal.view(-1, *[1] * self.unit.ndim)
+        )
+
+    def _places(self, evidence: Evidence) -> Tensor:
+        grid = evidence.values.shape[2:]
+        if not self.has_places:
+            return torch.zeros(1, 0, *grid)
+        axes = (torch.linspace(-1, 1, size) for size in grid)
+        return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+
+    def _inputs(self, evidence: Evidence, places: Tensor) -> Tensor:
+        values = ((evidence.values - self.centre) / self.unit).float()
+        detail = values - _smoothed(values)
+        maps = [values.asinh(), (values.abs() + _FLOOR).log(), (10 * detail).asinh()]
+        maps += [(_smoothed(detail.abs()) + _FLOOR).log(), places]
+        for axis in range(2, values.ndim):
+            steps = values.diff(dim=axis, prepend=values.narrow(axis, 0, 1))
+            maps += [(10 * steps).asinh(), (steps.abs() + 100 * _FLOOR).log()]
+        if evidence.pull is not None:
+            maps += [self.spreads[1:2], evidence.pull.float().asinh()]
+        return torch.cat([part.expand(len(values), *part.shape[1:]) for part in maps], 1)
+
+    def _base(self, evidence: Evidence) -> Tensor:
+        """Returns a first guess of the error, which follows the noise and the gaps."""
+        base = (self.unit * self.typical)[None]
+        if evidence.log_spread is not None and evidence.slope is not None:
+            least, usual, most = self.spreads
+            return base * evidence.slope * (evidence.log_spread.clamp(least, most) - usual).exp()
+        excess = (evidence.numbers[:, 0] - self.numbers.most[0]).nan_to_num().clamp(min=0).exp()
+        return base * excess.view(-1, *[1] * self.unit.ndim)
+
+
+def _concatenated(examples: list[Example]) -> Example:
+    columns: Any = zip(*(example.evidence for example in examples), strict=True)
+    parts: Any = (None if column[0] is None else torch.cat(column) for column in columns)
+    return Example(Evidence(*parts), torch.cat([example.truth for example in examples]))
+
+
+def _channel_rows(batches: list[Tensor]) -> Tensor:
+    return torch.cat([batch.transpose(0, 1).flatten(1) for batch in batches], 1).double()
+
+
+def _padded(numbers: Tensor, count: int) -> Tensor:
+    """Returns `count` columns. Another physics than the training's may give fewer or more."""
+    return torch.nn.functional.pad(numbers, (0, count - numbers.shape[1]), value=math.nan)
+
+
+def _smoothed(planes: Tensor) -> Tensor:
+    for axis in range(2, planes.ndim):
+        padded = torch.cat([planes.narrow(axis, 0, 1), planes, planes.narrow(axis, -1, 1)], axis)
+        planes = sum(padded.narrow(axis, k, planes.shape[axis]) for k in range(3)) / 3  # type: ignore[assignment]
+    return planes
+
+
+def _stretched(anchors: Tensor, stretch: float) -> Tensor:
+    """Returns the widths at one stretch, from those at the anchors on axis 2."""
+    if stretch >= len(ANCHORS):
+        return anchors[:, :, -1] * math.exp(stretch - len(ANCHORS))
+    above = anchors[:, :, (whole := math.floor(stretch))]
+    below = anchors[:, :, whole - 1] if whole else torch.zeros_like(above)
+    return below.lerp(above, stretch - whole)
+
+
+def _stretch_to_cover(anchors: Tensor, errors: Tensor) -> Tensor:
+    """Returns the inverse of `_stretched`, for each entry's own error."""
+    ends = anchors[:, 1].where(errors[:, None] > 0, anchors[:, 0]).double()
+    starts, sizes = torch.cat([0 * ends[:, :1], ends[:, :-1]], 1), errors.abs()[:, None]
+    within = ((sizes - starts) / (ends - starts).clamp(min=1e-300)).clamp(0, 1).sum(1)
+    return within + (sizes[:, 0] / ends[:, -1]).log().clamp(min=0)
