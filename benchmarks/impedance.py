@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import paladmm
-from paladmm.models._model import with_physics
+from paladmm.models._solving import with_physics
 
 from .kernels import HEADER
 from .measuring import against, ms, seconds, table

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import paladmm
-from paladmm.models._model import pose_for, solver_of
+from paladmm.models._solving import pose_for, solver_of
 from paladmm.problems.diffusion._varied import VariedDiffusion
 from paladmm.solvers._loop import estimates
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import paladmm
 from paladmm.base._batches import squared_norm
-from paladmm.models._model import pose_for, solver_of
+from paladmm.models._solving import pose_for, solver_of
 from paladmm.physics._base import simulate
 
 Call = Callable[[], object]

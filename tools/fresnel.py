@@ -12,8 +12,8 @@ import torch
 
 import paladmm
 from paladmm.evaluation._figures import save
-from paladmm.models._model import pose_for, solver_of, with_physics
 from paladmm.models._parts import build_part
+from paladmm.models._solving import pose_for, solver_of, with_physics
 from paladmm.problems.scattering._figures import permittivities
 from paladmm.solvers._loop import estimates
 

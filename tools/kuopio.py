@@ -23,7 +23,7 @@ from torch import Tensor
 import paladmm
 from paladmm.base._built_in import BASELINES, resolve
 from paladmm.experiments._compose import compose_config
-from paladmm.models._model import pose_for, solver_of, with_physics
+from paladmm.models._solving import pose_for, solver_of, with_physics
 from paladmm.posing._problem import Problem
 from paladmm.problems.impedance._baselines import _scaled
 from paladmm.problems.impedance._classes import (

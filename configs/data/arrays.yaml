@@ -1,9 +1,12 @@
 kind: arrays
-clean: null # .npy of signals x, the sample first
+clean: null # .npy of signals x, the sample first; or .npz of their named parts
 measured: null # .npy of measurements y; without it they are simulated
 signal_shape: null # one x's shape; for measurements alone, where it is not y's
 sigma: null # the noise in y's units, in place of snr_db: a number, or a .npy with one for each reading
 mask: null # .npy, True where a reading exists; NaN in measured says the same
+points: null # .npy, the positions of a mesh's entries
+conditions: null # .npy with a row for each signal; the physics is then F(x, c)
+parts: null # the named parts in each row of clean, as `fit` records them
 snr_db: null
 train_snr_db: null # [lowest, highest] for training and validation, in place of snr_db
 val_fraction: 0.1

@@ -10,7 +10,9 @@ training:
   alpha: 1.0 # in a metric, the weight of each earlier round's estimate
   prior_lr: 2.0e-3
   muon_lr: 1.0e-2
-  stored: auto # samples in each epoch's store pass
+  stored: auto # samples in a store pass
+  stores: auto # passes, all made at the start; null makes a new one for each epoch
+  processes: auto # that share the PDE solves; auto uses several if that proves faster
   replays: auto # steps that replay it
   replay_size: auto # samples in such a step
   symmetries: auto # changes that make new signals of old ones, such as [flip0, negate]

@@ -6,3 +6,4 @@ width: auto
 levels: auto
 patch: auto
 growth: 0
+features: auto

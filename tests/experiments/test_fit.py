@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import paladmm
 from paladmm import InputError
-from paladmm.models._model import pose_for
+from paladmm.models._solving import pose_for
 
 from ..support import QUICK_FIT, layered, same_weights
 

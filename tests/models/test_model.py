@@ -9,7 +9,7 @@ import paladmm
 from paladmm import L1, DivergenceError, Fiber, InputError, Model, Schedule, Status
 from paladmm.evaluation._metrics import psnr
 from paladmm.files._bundled import CONFIGS, shipped_models
-from paladmm.models._model import pose_for, solve_batch, solver_of
+from paladmm.models._solving import pose_for, solve_batch, solver_of
 from paladmm.physics._base import simulate
 from paladmm.problems.impedance._classes import contrast_of
 

@@ -15,7 +15,7 @@ from paladmm.inference._automatic import AutomaticSolver
 from paladmm.inference._consensus import ConsensusSolver
 from paladmm.inference._quasi_newton import QuasiNewtonSolver
 from paladmm.inference._solve import _UsersScale
-from paladmm.models._model import pose_for, solver_of
+from paladmm.models._solving import pose_for, solver_of
 from paladmm.physics._base import as_physics, simulate
 from paladmm.posing._problem import pose
 from paladmm.posing._readings import as_readings

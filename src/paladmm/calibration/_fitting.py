@@ -10,7 +10,8 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, per_sample, seeded_noise
 from paladmm.base._errors import InputError
-from paladmm.models._model import Model, pose_for, readings_for
+from paladmm.models._model import Model
+from paladmm.models._solving import pose_for, readings_for
 
 from ._misfits import Misfits, find_unknowns
 from ._starts import find_start

@@ -10,8 +10,9 @@ from torch import Tensor
 from paladmm.base._batches import real_rows
 from paladmm.base._errors import InputError, suggest
 from paladmm.models._changing import receiver_setting, with_changes
-from paladmm.models._model import Model, as_model_input, flat_physics, solve_batch
+from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
+from paladmm.models._solving import as_model_input, flat_physics, solve_batch
 from paladmm.physics._joined import Joined
 from paladmm.physics._settings import settings_of
 from paladmm.solvers._loop import run

@@ -7,7 +7,7 @@ import torch
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import InputError
-from paladmm.models._model import flat_physics
+from paladmm.models._solving import flat_physics
 
 from ._misfits import Misfits
 

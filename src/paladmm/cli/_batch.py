@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import inspect
 import json
 import sys
 import warnings
@@ -19,8 +20,10 @@ from paladmm.base._ranks import find_ranks, ranks_apart
 from paladmm.files._atomic import atomic_file
 from paladmm.models._changing import with_changes
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
-from paladmm.models._model import Model, with_physics
+from paladmm.models._echoes import CHANGED_PHYSICS, changed_answer
+from paladmm.models._model import Model
 from paladmm.models._parts import call_with, import_target
+from paladmm.models._solving import flat_physics, with_physics
 
 from ._console import describe
 from ._destinations import identity, plan, require_writable
@@ -48,14 +51,32 @@ def own_physics(arguments: argparse.Namespace, content: Mapping[str, Any]) -> An
     """Returns what --physics names, or None."""
     if not arguments.physics:
         return None
-    spec = content["config"].get("physics", {})
-    return call_with("physics", import_target(arguments.physics), spec, arguments.trust)
+    named, spec = import_target(arguments.physics), content["config"].get("physics", {})
+    if not isinstance(named, type) and (
+        _needs_more_than(named, spec) or not inspect.isfunction(named)
+    ):
+        return named
+    return call_with("physics", named, spec, arguments.trust)
+
+
+def _needs_more_than(function: Any, spec: Mapping[str, Any]) -> bool:
+    """Whether a function has a required argument that is no setting, and so makes no physics."""
+    parameters = inspect.signature(function).parameters if inspect.isfunction(function) else {}
+    first = next(iter(parameters.values()), None)
+    return (
+        first is not None
+        and first.default is first.empty
+        and first.name not in spec
+        and first.kind is not first.VAR_KEYWORD
+    )
 
 
 def open_model(arguments: argparse.Namespace) -> Model:
     content = read_checkpoint(arguments.model)
     physics = own_physics(arguments, content)
     model = unpack(content, physics, trust=arguments.trust).to(find_device(arguments.device))
+    if change := changed_answer(flat_physics(model), model.echoes):
+        print(f"paladmm: warning: {CHANGED_PHYSICS}: {change}", file=sys.stderr)
     if not (changes := dict(map(_setting, arguments.set))):
         return model
     return with_changes(model, changes)
@@ -171,9 +192,12 @@ def _write_array(path: Path, batch: Tensor) -> list[str]:
 
 def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:
     """Returns the other files that a command reads, and so must not overwrite."""
-    named = (getattr(arguments, name, None) for name in ("reference", "pilots", "antennas"))
+    named = (
+        getattr(arguments, name, None)
+        for name in ("reference", "pilots", "antennas", "sigma", "conditions")
+    )
     others = [*map(Path, filter(None, named)), *getattr(arguments, "also_read", [])]
-    return [find_checkpoint(arguments.model), *others]
+    return [find_checkpoint(arguments.model), *(path for path in others if path.exists())]
 
 
 def require_readable(source: Path, media: Media) -> None:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.experiments._calibrating import calibrate, companions
-from paladmm.models._model import Model, with_physics
+from paladmm.models._model import Model
+from paladmm.models._solving import with_physics
 from paladmm.physics._sensors import Sensors
 
 from ._batch import files_beside_inputs, open_model, require_readable

@@ -22,6 +22,7 @@ from paladmm.files._images import (
     write_image,
 )
 from paladmm.files._layout import ROLES, Wanted
+from paladmm.files._variables import write_variables
 from paladmm.files._waveforms import (
     READABLE_SUFFIXES,
     WAVEFORM_SUFFIXES,
@@ -29,8 +30,10 @@ from paladmm.files._waveforms import (
     write_waveforms,
 )
 from paladmm.models._domain import Domain
-from paladmm.models._model import Model, takes_gaps
+from paladmm.models._model import Model
+from paladmm.models._solving import takes_gaps
 from paladmm.physics._base import Physics
+from paladmm.physics._named import Packing
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
 _FOR_OWN_READERS = ("reference", "plane_waves", "antennas")
@@ -135,6 +138,11 @@ class WaveformFiles:
         ]
         encoded = (name for name in ("bits", "classes") if getattr(arguments, name, False))
         self._name = next(encoded, "y" if reads_signals else "x")
+        self._packing = Packing.of(domain.parts) if domain.parts else None
+        if reads_signals and (domain.parts or domain.conditions is not None):
+            raise InputError("signals with named parts or conditions are simulated in Python alone")
+        if domain.parts:
+            self.writable = (".npz", ".mat")
         shape = domain.signal_shape if reads_signals else domain.measurement_shape
         self._wanted = Wanted(
             (_channels(physics, domain) or shape[0], *shape[1:]),
@@ -150,7 +158,7 @@ class WaveformFiles:
         )
 
     def output_suffix(self, path: Path) -> str:
-        return ".npy"
+        return ".npy" if self._packing is None else ".npz"
 
     def load(self, path: Path, target: Path) -> Loaded:
         if path.suffix.lower() in PICTURE_SUFFIXES and not self._wanted.raw:
@@ -161,6 +169,10 @@ class WaveformFiles:
         return Loaded(torch.from_numpy(captures), self._write, None, rate)
 
     def _write(self, target: Path, result: Tensor) -> list[str]:
+        if self._packing is not None:
+            parts = self._packing.unpack(result).items()
+            write_variables(target, {k: (v[0] if len(v) == 1 else v).numpy() for k, v in parts})
+            return []
         in_turns = self._wanted.any_length and result.ndim == 3
         write_waveforms(target, result.numpy(force=True), self._name, in_turns)
         return []

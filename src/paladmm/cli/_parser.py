@@ -92,6 +92,11 @@ def build_parser() -> argparse.ArgumentParser:
     restore.add_argument(
         "--probabilities", action="store_true", help="for symbols: also write *.probabilities.npy"
     )
+    restore.add_argument(
+        "--sigma", metavar="VALUE", help="the noise's deviation: a number or a file"
+    )
+    restore.add_argument("--conditions", metavar="VALUES", help="numbers with commas, or a file")
+    restore.add_argument("--robust", action="store_true", help="set far-off readings aside")
     restore.add_argument("--bits", action="store_true", help="write hard decisions, as bits")
     restore.add_argument(
         "--skip-existing", action="store_true", help="go on with a job that was stopped"
@@ -146,7 +151,11 @@ def _add_file_arguments(command: argparse.ArgumentParser, out: str) -> None:
     add("-m", "--model", required=True, help="a shipped model's name, or a checkpoint")
     add("-o", "--out", required=True, help=out)
     add("--force", action="store_true", help="replace existing outputs, though never an input")
-    add("--physics", metavar="FILE.py:CLASS", help="use this class for the checkpoint's physics")
+    add(
+        "--physics",
+        metavar="FILE.py:NAME",
+        help="the checkpoint's physics: a function, object or class",
+    )
     add(
         "--set",
         action="append",

@@ -6,24 +6,31 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import find_ranks
-from paladmm.models._model import (
-    Model,
+from paladmm.files._survey import read_numbers
+from paladmm.models._bounding import (
     bounds_for,
     error_bars_of,
-    flat_physics,
     intervals_of,
-    judge,
     probabilities_for,
     probabilities_of,
-    rules_for,
-    solve_batch,
 )
+from paladmm.models._model import Model
+from paladmm.models._solving import (
+    readings_for,
+    rules_for,
+    solve_readings,
+)
+from paladmm.models._unrolled import Unrolled
+from paladmm.models._verdict import judge
+from paladmm.models._wild import review_readings
+from paladmm.physics._conditioned import Conditioned
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 from paladmm.uncertainty._intervals import Intervals
@@ -38,20 +45,31 @@ _DRAWN = 0.9
 def _restore(
     arguments: argparse.Namespace,
     known: dict[str, Any],
-    model: Model,
+    model: Unrolled,
     loaded: Loaded,
     index: int,
     on_progress: Callable[[float], None],
 ) -> Processed:
-    def solve(model: Model, y: Tensor) -> Result:
-        return solve_batch(model, y, on_progress=on_progress, ranks=find_ranks())
+    def solve(model: Unrolled, readings: Readings) -> Result:
+        return solve_readings(model, readings, on_progress=on_progress, ranks=find_ranks())
+
+    def readings_in(model: Unrolled, y: Tensor) -> Readings:
+        return readings_for(model, y, sigma=sigma, conditions=conditions)
 
     known = known | {"sample_rate": known["sample_rate"] or loaded.sample_rate}
-    model, y, result, finish, report = rules_for(model.physics).receive(
-        model, loaded.batch, solve, **known
+    sigma, conditions = (
+        _sigma(arguments, loaded.batch),
+        _numbers("--conditions", arguments.conditions, arguments),
     )
-    summary, concerns, rescues = judge(model, result, readings := Readings(flat_physics(model), y))
-    concerns = concerns if model.domain else ["the model was never trained"]
+    model, y, result, finish, report = rules_for(model.physics).receive(
+        model, loaded.batch, lambda own, y: solve(own, readings_in(own, y)), **known
+    )
+    again = functools.partial(solve, model)
+    result, readings, notes = review_readings(
+        model, result, readings_in(model, y), again, arguments.robust
+    )
+    summary, concerns, rescues = judge(model, result, readings)
+    concerns = notes + concerns if model.domain else ["the model was never trained"]
     estimate, beside, band, promise = finish(result.x), {}, None, ""
     if level := _level(model, arguments):
         lower, upper = map(finish, bounds_for(model, result.x, readings, [level])[0])
@@ -65,12 +83,32 @@ def _restore(
     return Processed(estimate, summary, rescues + concerns, beside, band)
 
 
-def _level(model: Model, arguments: argparse.Namespace) -> float:
+def _level(model: Unrolled, arguments: argparse.Namespace) -> float:
     """Returns the level of the interval that is to be written or drawn, or 0."""
     if arguments.interval is not None:
         return intervals_of(model).require(arguments.interval)
     learned = error_bars_of(model) if arguments.plot else None
     return _DRAWN if isinstance(learned, Intervals) and learned.supports(_DRAWN) else 0.0
+
+
+def _numbers(flag: str, given: str | None, arguments: argparse.Namespace) -> np.ndarray | None:
+    """Returns a flag's numbers, which are written with commas or are in a file."""
+    if given is None:
+        return None
+    try:
+        return np.array([float(word) for word in given.split(",")])
+    except ValueError:
+        try:
+            return read_numbers(Path(given), arguments.decimal)
+        except (InputError, OSError) as error:
+            raise InputError(f"{flag} {given}: {getattr(error, 'strerror', error)}") from error
+
+
+def _sigma(arguments: argparse.Namespace, y: Tensor) -> np.ndarray | None:
+    sigma = _numbers("--sigma", arguments.sigma, arguments)
+    if sigma is not None and sigma.size in (y[0].numel(), y.numel()) and sigma.squeeze().ndim <= 1:
+        return sigma.reshape(-1, *y.shape[1:])
+    return sigma
 
 
 def _pilots(model: Model, arguments: argparse.Namespace) -> Tensor | None:
@@ -105,6 +143,9 @@ def run(arguments: argparse.Namespace) -> int:
         beside.append(PROBABILITIES)
     if arguments.interval and (arguments.classes or arguments.bits):
         raise InputError("--interval bounds x itself, so leave out --classes and --bits")
+
+    if isinstance(model.physics, Conditioned) and arguments.conditions is None:
+        raise InputError("this model needs each measurement's --conditions")
 
     def plot(path: Path, model: Model, y: Tensor, processed: Processed) -> None:
         from paladmm.evaluation._figures import Band, Examples, choose_figures, save

@@ -59,7 +59,7 @@ class SensorFiles(WaveformFiles):
         return dict(pairs)
 
     def output_suffix(self, path: Path) -> str:
-        return ".npz" if self._reads_signals else ".npy"
+        return ".npz" if self._reads_signals else super().output_suffix(path)
 
     def load(self, path: Path, target: Path) -> Loaded:
         if self._reads_signals:

@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable
 
 from paladmm.base._errors import InputError, require_number
-from paladmm.models._model import Model, as_model_input, flat_physics
+from paladmm.models._model import Model
+from paladmm.models._solving import as_model_input, flat_physics
 from paladmm.physics._base import simulate
 
 from ._batch import Processed, open_model, process_files

@@ -1,7 +1,7 @@
 """The user's own arrays: clean signals, pairs, or measurements alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,14 +10,16 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor, per_sample
+from paladmm.base._batches import as_tensor, per_sample, widened
 from paladmm.base._errors import InputError
 from paladmm.base._schema import Count
 from paladmm.files._arrays import read_npy, require_finite
 from paladmm.files._picture import require_channels_last, to_unit_range
 from paladmm.files._variables import open_variables
 from paladmm.physics._base import Physics
-from paladmm.physics._joined import Joined, is_several, join
+from paladmm.physics._conditioned import adapted, as_conditions
+from paladmm.physics._joined import Joined, flat, is_several, join
+from paladmm.physics._named import Packing
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_sigma, with_gaps
 
@@ -25,6 +27,50 @@ from ._base import DataModule, Settings, unit_noise
 from ._batch import Batch, Split
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
+_RESOLVED = 1e-4  # a spread over its entry's size, of which float32 keeps three digits
+
+
+def _opened(source: Any) -> Any:
+    """Returns a .npz or .mat file's arrays by name, and anything else as it is."""
+    if not (isinstance(source, str) and source.lower().endswith((".npz", ".mat"))):
+        return source
+    with open_variables(Path(source)) as variables:
+        return {name: variable.read() for name, variable in variables.items()}
+
+
+def in_rows(signals: Mapping[str, Any]) -> tuple[Tensor, dict[str, list[int]]]:
+    """Returns a dict of batches as one row for each sample, and the parts' layout in it."""
+    parts = {str(name): as_tensor(part, f"the part {name}") for name, part in signals.items()}
+    if len(counts := {part.shape[:1] for part in parts.values()}) != 1 or counts == {()}:
+        shapes = ", ".join(f"{name} {tuple(part.shape)}" for name, part in parts.items())
+        raise InputError(f"each part needs a row for each signal; got {shapes or 'none'}")
+    parts = {name: widened(part) for name, part in parts.items()}
+    return (packing := Packing(parts)).pack(parts), packing.layout
+
+
+def _needs_double(samples: np.ndarray) -> bool:
+    """Whether float32 would round away the samples' differences, as beside a large offset."""
+    if samples.real.itemsize <= 4:
+        return False
+    first = np.nan_to_num(samples[:256]).reshape(min(256, len(samples)), -1)
+    spread = first.std(0)
+    relative = (spread / np.abs(first).max(0).clip(1e-300))[spread > 0]
+    return bool(relative.size and np.median(relative) < _RESOLVED)
+
+
+def _read_points(source: Any) -> np.ndarray | None:
+    if (given := _read_extra("points", source)) is None:
+        return None
+    points = (
+        given.double().numpy(force=True).reshape(len(given), -1) if given.ndim else np.zeros((0, 0))
+    )
+    if given.ndim > 2 or not 1 <= points.shape[1] <= 3 or not np.isfinite(points).all():
+        raise InputError(
+            f"points must be finite, of shape (entries, 2 or 3); got {tuple(given.shape)}"
+        )
+    if not np.ptp(points, axis=0).any():
+        raise InputError("all the points are the same")
+    return points
 
 
 def _read_samples(source: Any, are_images: bool, double: bool, gaps: bool) -> np.ndarray | None:
@@ -49,6 +95,7 @@ def _read_samples(source: Any, are_images: bool, double: bool, gaps: bool) -> np
         name = source if is_file else "the array"
         raise InputError(f"{name}: {getattr(error, 'strerror', error)}") from error
     single = np.complex64 if np.iscomplexobj(samples) else np.float32
+    double = double or (not are_images and _needs_double(samples))
     return np.array(samples, np.promote_types(single, np.float64) if double else single, order="C")
 
 
@@ -62,13 +109,19 @@ def _read_extra(name: str, source: Any) -> Tensor | None:
 
 
 class ArrayDataModule(DataModule):
-    """The user's own data: `clean` and `measured` are arrays or .npy files, the sample first."""
+    """The user's own data: `clean` and `measured` are arrays or .npy files, the sample first.
+
+    `clean` may also be a dict or a .npz file of named parts. `points` and `conditions` are `fit`'s.
+    """
 
     class Settings(Settings):
         clean: Any = None
         measured: Any = None
         sigma: Any = None
         mask: Any = None
+        points: Any = None
+        conditions: Any = None
+        parts: dict[str, list[int]] | None = None
         signal_shape: list[Count] | None = None
         val_fraction: _Share = 0.1
         test_fraction: _Share = 0.1
@@ -76,19 +129,30 @@ class ArrayDataModule(DataModule):
     def __init__(self, physics: Any, *, seed: int = 0, **given: Any) -> None:
         super().__init__(physics, seed=seed, **given)
         settings, are_images = self.settings, self.physics.file_kind == "image"
-        measured, sigma = settings.measured, settings.sigma
+        measured, sigma, clean = settings.measured, settings.sigma, _opened(settings.clean)
+        clean, self.parts = (
+            in_rows(clean) if isinstance(clean, Mapping) else (clean, settings.parts)
+        )
+        inner = self.physics.sensors if isinstance(self.physics, Joined) else self.physics
+        self.physics = flat(adapted(inner, self.parts, settings.conditions is not None))
+        self.points = _read_points(settings.points)
+        self._x = _read_samples(clean, are_images, works_in_double(self.physics), False)
         if isinstance(self.physics, Joined):
             measured, sigma = self._joined(measured, sigma)
-        self._x, self._y = (
-            _read_samples(source, are_images, works_in_double(self.physics), gaps)
-            for source, gaps in ((settings.clean, False), (measured, True))
+        is_double = works_in_double(self.physics) or (
+            self._x is not None and self._x.real.itemsize > 4
         )
+        self._y = _read_samples(measured, are_images, is_double, True)
+        if self._x is not None and self._y is not None and self._y.real.itemsize > 4:
+            self._x = _read_samples(clean, are_images, True, False)
         counts = [len(samples) for samples in (self._x, self._y) if samples is not None]
         if not counts:
             raise InputError("data=arrays needs data.clean=X.npy, data.measured=Y.npy, or both")
         if counts[0] != counts[-1]:
             raise InputError(f"data.clean has {counts[0]} samples and data.measured {counts[1]}")
         self._sigma, self._mask = _read_extra("sigma", sigma), _read_extra("mask", settings.mask)
+        conditions = _read_extra("conditions", settings.conditions)
+        self._conditions = None if conditions is None else as_conditions(conditions, counts[0])
         if self._sigma is not None and self._y is None and settings.snr_db is not None:
             raise InputError("data.snr_db and data.sigma both set the noise; give one")
         has_noise = self._sigma is not None or self.physics.own_snr_db is not None
@@ -104,17 +168,9 @@ class ArrayDataModule(DataModule):
 
     def _joined(self, measured: Any, sigma: Any) -> tuple[Any, Any]:
         """Returns the dicts, tuples or .npz files of `Sensors` as rows of all the readings."""
-
-        def opened(source: Any) -> Any:
-            if not (isinstance(source, str) and source.lower().endswith((".npz", ".mat"))):
-                return source
-            with open_variables(Path(source)) as variables:
-                return {name: variable.read() for name, variable in variables.items()}
-
-        clean, (measured, sigma) = self.settings.clean, map(opened, (measured, sigma))
-        if clean is not None:
-            x = _read_samples(clean, False, works_in_double(self.physics), False)
-            _, y = self.noiseless(self.physics, torch.from_numpy(x[:1]), [])  # type: ignore[index]
+        measured, sigma = map(_opened, (measured, sigma))
+        if self._x is not None:
+            _, y = self.noiseless(self.physics, torch.from_numpy(self._x[:1]), [])
         if is_several(measured):
             joined, y = join(self.physics.sensors, measured, layout=self.physics.layout)
             self.physics.layout, measured = joined.layout, y
@@ -138,6 +194,9 @@ class ArrayDataModule(DataModule):
         leader: int | None = None,
     ) -> Batch:
         rows = self._rows[split][list(indices)]
+        own = None if self._conditions is None else self.physics.given(self._conditions[rows])
+        if own is not None and physics is not None:
+            raise InputError("a physics that takes conditions cannot be swept")
         if self._y is not None:
             if snr_db is not None or physics is not None:
                 raise InputError(
@@ -146,7 +205,8 @@ class ArrayDataModule(DataModule):
             x = None if self._x is None else torch.from_numpy(self._x[rows])
             batch = Batch(x, torch.from_numpy(self._y[rows]), None, len(rows))
         else:
-            batch = super().batch(split, indices, epoch, snr_db, physics, leader)
+            batch = super().batch(split, indices, epoch, snr_db, own or physics, leader)
+        batch = batch._replace(physics=own or batch.physics)
         y = batch.y
         if self._mask is not None:
             y = with_gaps(y, self._of_rows(self._mask, rows, y))

@@ -21,6 +21,7 @@ from paladmm.base._schema import Range, Section, Size, validated
 from paladmm.models._domain import Domain, domain_of
 from paladmm.models._scale import with_start
 from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._conditioned import Conditioned, conditions_in
 from paladmm.physics._joined import Joined, flat
 from paladmm.physics._settings import works_in_double
 
@@ -57,6 +58,9 @@ class DataModule(LightningDataModule):
     Settings: type[Any] = SizedSettings
     probe_size = 512  # the most validation samples that a check or a tuning draws
     in_own_units = True  # False where the signals are known to be of about unit size
+
+    parts: dict[str, list[int]] | None = None  # where each signal is a row of named parts
+    points: np.ndarray | None = None  # where the entries lie on a mesh
 
     _surveyed: tuple[Any, Batch]
     _starts_blank = True  # False for a solver in a metric, whose physics may be invalid at 0
@@ -185,7 +189,7 @@ class DataModule(LightningDataModule):
         return None if type(self).vary is DataModule.vary else self.physics
 
     def domain(self) -> Domain:
-        x, y, *_ = self.sample(256)
+        x, y, *_, own = self.sample(256)
         physics, y = self.physics.for_solver(y) if self._starts_blank else (self.physics, y)
         domain = domain_of(physics, x, y, getattr(self.settings, "signal_shape", None))
         domain = with_start(physics, domain, y) if self._starts_blank else domain
@@ -193,6 +197,9 @@ class DataModule(LightningDataModule):
             domain = dataclasses.replace(domain, snr_db=self.snr_range(Split.TRAIN))
         if isinstance(self.physics, Joined):
             domain = dataclasses.replace(domain, sensors=self.physics.layout)
+        conditions = None if own is None else conditions_in(own)
+        shape = None if conditions is None else list(conditions.shape[1:])
+        domain = dataclasses.replace(domain, parts=self.parts, conditions=shape)
         if not self.in_own_units:
             domain = dataclasses.replace(domain, units=None, start_gain=1.0)
         return domain
@@ -238,7 +245,10 @@ def training_signals(data: DataModule, most: int, snr_db: float | None = None) -
         columns = list(zip(*parts, strict=True))[:3]
         x, y, sigma = (None if column[0] is None else torch.cat(column) for column in columns)
         assert y is not None
-        data._surveyed = key, Batch(x, y, sigma, len(y))
+        physics = parts[0].physics
+        if isinstance(physics, Conditioned):
+            physics = physics.given(torch.cat([part.physics.conditions for part in parts]))  # type: ignore[union-attr, misc]
+        data._surveyed = key, Batch(x, y, sigma, len(y), physics)
     return data._surveyed[1]
 
 

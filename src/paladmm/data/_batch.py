@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from paladmm.base._errors import InputError
-from paladmm.models._model import Model, as_model_input, pose_for
+from paladmm.models._model import Model
+from paladmm.models._solving import as_model_input, pose_for
 from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._weighted import as_floats, as_sigma, with_gaps

@@ -32,7 +32,7 @@ def data_spec(data: DataModule) -> dict[str, Any]:
         spec[key] = (
             None
             if hasattr(value, "shape")
-            or key in ("measured", "sigma")
+            or key in ("clean", "measured", "sigma")
             and isinstance(value, dict | tuple)
             else as_plain(value)
         )

@@ -7,8 +7,8 @@ import torch
 
 from paladmm.base._batches import squared_norm
 from paladmm.base._devices import seed_generators
-from paladmm.models._model import pose_for, solver_of
 from paladmm.models._parts import build_part
+from paladmm.models._solving import pose_for, solver_of
 from paladmm.priors._base import L1, Prior
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 from paladmm.solvers._paper import PaperSolver

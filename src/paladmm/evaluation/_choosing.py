@@ -9,8 +9,8 @@ from paladmm.base._built_in import BASELINES, is_user_defined, resolve
 from paladmm.base._errors import InputError, require_count, require_number, suggest
 from paladmm.data._batch import Split
 from paladmm.models._config import Evaluation
-from paladmm.models._model import solver_of
 from paladmm.models._parts import TARGET, find_target
+from paladmm.models._solving import solver_of
 from paladmm.physics._base import Physics
 
 from ._method import OURS, Context, Method, method_of

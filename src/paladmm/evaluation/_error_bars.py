@@ -8,7 +8,8 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
 from paladmm.data._batch import Batch, readings_of
-from paladmm.models._model import Model, bounds_for, error_bars_of, probabilities_for, view_of
+from paladmm.models._bounding import bounds_for, error_bars_of, probabilities_for, view_of
+from paladmm.models._model import Model
 from paladmm.uncertainty._intervals import Intervals
 from paladmm.uncertainty._probabilities import Probabilities
 

@@ -11,8 +11,10 @@ from torch import Tensor
 from paladmm.base._batches import mean_square
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, pose_batch
+from paladmm.models._bounding import view_of
 from paladmm.models._config import Config
-from paladmm.models._model import Model, as_model_input, pose_for, solver_of
+from paladmm.models._model import Model
+from paladmm.models._solving import as_model_input, pose_for, solver_of
 from paladmm.posing._problem import Problem, without_sigma
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver
 from paladmm.solvers._loop import estimates
@@ -98,7 +100,9 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
             lost = ~path[-1].isfinite().flatten(1).all(1)
         if lost.any():
             path = [or_start(estimate, problem.x0, lost) for estimate in path]
-        residual = mean_square(problem.physics(path[-1]) - problem.y).sqrt()
+        # A rival's estimate may lie where the user's solver would fail.
+        valid = path[-1] if model.geometry is None else view_of(model).bounded(path[-1])
+        residual = mean_square(problem.physics(valid) - problem.y).sqrt()
         means.update(scorer(path[-1], x) | {"residual_rms": residual}, lost)
         if x is not None:
             errors.append(torch.stack([scorer.mse(estimate, x) for estimate in path], 1))

@@ -11,7 +11,8 @@ from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split
 from paladmm.files._atomic import write_atomically, write_csv, write_json
 from paladmm.models._config import Config
-from paladmm.models._model import Model, as_model_input
+from paladmm.models._model import Model
+from paladmm.models._solving import as_model_input
 
 from ._choosing import build_methods, choose_baselines
 from ._error_bars import check_error_bars

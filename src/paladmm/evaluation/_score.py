@@ -7,7 +7,8 @@ from torch import Tensor
 
 from paladmm.base._built_in import SCORES, resolve
 from paladmm.base._errors import require_choice
-from paladmm.models._model import Model, fields_of
+from paladmm.models._model import Model
+from paladmm.models._solving import fields_of
 
 
 class Score(NamedTuple):

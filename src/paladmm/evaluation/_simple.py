@@ -9,11 +9,13 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, mean_square, real_rows
 from paladmm.data._base import training_signals
+from paladmm.metric._describing import describe
+from paladmm.metric._finding_fields import Guesses, sign_treatments
 from paladmm.metric._geometry import Geometry
 from paladmm.metric._metric import Secants, dot
 from paladmm.metric._noise import Noise
-from paladmm.metric._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
-from paladmm.models._model import as_model_input, rules_for
+from paladmm.metric._statistics import noise_of_pairs
+from paladmm.models._solving import as_model_input, rules_for
 from paladmm.posing._problem import Problem
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 
@@ -91,8 +93,7 @@ def _geometry_for(context: Context) -> Geometry:
         return own
     (x, y), validation = _training(context), context.data.sample(128)
     assert validation.x is not None
-    fields = find_fields(x, sign_treatments(x)[0])
-    whitening = find_whitening(fields.of(x), fields.of(validation.x))
+    fields, whitening, *_ = describe(x, validation.x, Guesses(positive=sign_treatments(x)[0]))
     if (given := validation.sigma) is not None and given.ndim > 1:
         noise = Noise(sigma=given[:1])
     elif context.snr_db is not None:

@@ -6,7 +6,7 @@ import dataclasses
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, require_number
 from paladmm.data._batch import Split
-from paladmm.models._model import flat_physics, with_physics
+from paladmm.models._solving import flat_physics, with_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import settings_of, with_settings
 

@@ -12,7 +12,8 @@ from paladmm.data._factory import build_data
 from paladmm.models._checkpoint import read_checkpoint, save, unpack
 from paladmm.models._config import parse_config
 from paladmm.models._model import Model
-from paladmm.training._error_bars import give_error_bars, solved_training_signals
+from paladmm.training._error_bars import give_error_bars
+from paladmm.training._stores import Stores
 
 from ._evaluating import warn_if_trained_on
 from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
@@ -58,7 +59,7 @@ def add_error_bars(
         if data.sample(1).x is None:
             raise InputError("error bars are learned from known signals; set data.clean")
         warn_if_trained_on(data, config, trained, trust, Split.VAL)
-        give_error_bars(model, data, solved_training_signals(model, data, samples), steps)
+        give_error_bars(Stores(model, keeps=False), data, samples, steps)
     if out is not None:
         save(model, Path(out).expanduser())
     return model

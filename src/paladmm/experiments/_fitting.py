@@ -12,9 +12,11 @@ import torch
 from paladmm.base._batches import as_tensor, in_precision, root_mean_square
 from paladmm.base._devices import frozen_copy
 from paladmm.base._errors import InputError
+from paladmm.data._arrays import in_rows
 from paladmm.files._arrays import read_npy
 from paladmm.models._parts import spec_of
 from paladmm.physics._base import as_physics
+from paladmm.physics._conditioned import adapted
 from paladmm.physics._joined import Joined, is_several, join
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import works_in_double
@@ -25,6 +27,7 @@ from paladmm.training._setup import InMemory
 from ._compose import compose_for_arrays, config_groups
 from ._overrides import as_words
 from ._quiet import as_a_command
+from ._resuming import clear_unstarted_run, require_same_run
 from ._training import resume_run
 
 _TYPICAL = 32  # signals, that tell the size of each sensor's readings
@@ -38,6 +41,8 @@ def fit(
     snr_db: float | Mapping[str, float] | None = None,
     sigma: Any = None,
     mask: Any = None,
+    points: Any = None,
+    conditions: Any = None,
     gradient: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
     overrides: Mapping[str, Any] | Sequence[str] | None = None,
@@ -52,19 +57,23 @@ def fit(
     Args:
         physics: a function from a batch of signals to their noiseless measurements, or an object
             with such a `forward`, in PyTorch or in NumPy.
-        signals: an array or a .npy file with the sample first, in any units; or a pair of
-            (signals, measurements).
+        signals: an array or a .npy file with the sample first, in any units; a dict of such, for
+            fields and lone numbers, which the physics then gets too; or (signals, measurements).
         measurements: of those signals, with NaN for a missing reading. Without them they are
             simulated, from `snr_db` or `sigma`.
         snr_db: relative to each measurement's mean square. For `Sensors`, this, `sigma`, `mask`
             and `measurements` may be dicts.
         sigma: the noise's deviation in y's units: one number, or one for each reading.
         mask: True where a reading exists.
+        points: (entries, 2 or 3), the positions of a mesh's entries.
+        conditions: a row for each signal, of what is known of its measurement, such as a source or
+            a temperature. The physics is then F(x, c), and a derivative takes c last too.
         gradient, vjp: for a function outside autograd, one of `gradient(x, y)`, which is that of
             ½‖F(x) − y‖², and `vjp(x, v)`, which is Jᵀv. An object has them as methods.
         overrides: of the config, such as {"solver.iterations": 20}.
         out: an empty or new folder; by default runs/NAME/TIME. The arrays are saved there too.
-        resume: go on with the run in `out`.
+        resume: go on with the run in `out`, which must have the same physics, signals and noise.
+            If it has no checkpoint yet, it starts again.
     """
     if isinstance(signals, tuple) and len(signals) == 2 and measurements is None:
         signals, measurements = signals
@@ -74,19 +83,33 @@ def fit(
         None if out is None else Path(out).expanduser(),
     )
     with as_a_command(), frozen_copy(as_physics(operator)) as own:
-        if resume:
-            if folder is None:
-                raise InputError("resume=True needs out, the folder of the run to go on with")
-            return resume_run(folder, words, False, InMemory(own, {}))
-        if isinstance(own, Sensors):
+        if resume and folder is None:
+            raise InputError("resume=True needs out, the folder of the run to go on with")
+        if (
+            snr_db is not None
+            and sigma is not None
+            and (measurements is None or is_several(snr_db))
+        ):
+            raise InputError("snr_db and sigma both set the noise; give one")
+        signals, parts = in_rows(signals) if isinstance(signals, Mapping) else (signals, None)
+        if isinstance(sensors := adapted(own, parts, conditions is not None), Sensors):
             x = as_floats(as_tensor(_loaded(signals), "signals"))
-            measurements, sigma, mask, snr_db = _in_rows(own, x, measurements, sigma, mask, snr_db)
-        arrays = _arrays(signals, measurements, sigma, mask)
+            measurements, sigma, mask, snr_db = _in_rows(
+                sensors, x, measurements, sigma, mask, snr_db
+            )
+        arrays = _arrays(signals, measurements, sigma, mask, points=points, conditions=conditions)
+        if resume and folder is not None and (folder / "last.ckpt").is_file():
+            require_same_run(folder / "last.ckpt", own, arrays, snr_db)
+            return resume_run(folder, words, False, InMemory(own, {}))
         if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:
             raise InputError("give snr_db or sigma, to simulate measurements; or give measurements")
         words = [*as_words({} if snr_db is None else {"data.snr_db": snr_db}, ()), *words]
         name = getattr(physics, "__name__", type(physics).__name__).strip("<>").lower()
         config = compose_for_arrays([f"name='{name}'", *words], spec_of(operator))
+        if parts is not None:
+            config = config.model_copy(update={"data": config.data | {"parts": parts}})
+        if resume and folder is not None:
+            clear_unstarted_run(folder)
         return run_training(config, folder, own=InMemory(own, arrays))
 
 
@@ -123,7 +146,9 @@ def _in_rows(
     return measurements, sigma, mask if measurements is None else None, snr_db
 
 
-def _arrays(signals: Any, measurements: Any, sigma: Any, mask: Any) -> dict[str, np.ndarray]:
+def _arrays(
+    signals: Any, measurements: Any, sigma: Any, mask: Any, **others: Any
+) -> dict[str, np.ndarray]:
     found = {"clean": as_tensor(_loaded(signals), "signals")}
     if measurements is not None:
         found["measured"] = with_gaps(_loaded(measurements), mask)
@@ -131,4 +156,5 @@ def _arrays(signals: Any, measurements: Any, sigma: Any, mask: Any) -> dict[str,
         found["mask"] = as_tensor(_loaded(mask), "mask")
     if sigma is not None:
         found["sigma"] = as_tensor(_loaded(sigma), "sigma").to(torch.float64)
+    found |= {k: as_tensor(_loaded(v), k) for k, v in others.items() if v is not None}
     return {name: values.numpy(force=True) for name, values in found.items()}

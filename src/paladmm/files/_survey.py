@@ -52,6 +52,14 @@ def read_arrays(path: Path, decimal: str | None = None) -> Any:
     return {name: array.squeeze() if suffix == ".mat" else array for name, array in arrays.items()}
 
 
+def read_numbers(path: Path, decimal: str | None = None) -> np.ndarray:
+    """Returns the one array of a file."""
+    found = read_arrays(path, decimal)
+    if isinstance(found, dict) and len(found) != 1:
+        raise InputError(f"it must hold one array, but has {', '.join(found) or 'none'}")
+    return next(iter(found.values())) if isinstance(found, dict) else found
+
+
 def read_survey(
     path: Path, shape: tuple[int, ...], columns: str | None = None, decimal: str | None = None
 ) -> Survey:

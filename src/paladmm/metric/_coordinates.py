@@ -19,10 +19,12 @@ class Fields(Measured):
 
     `form` is [is complex, the fields' axis comes last, *x's shape]. The other buffers have the
     fields' shape. `low` and `high` bound what the physics is given, and `floor` the estimate.
-    `spread` is each field's deviation in the user's units.
+    `spread` is each field's deviation in the user's units. Signals with named parts are rows, whose
+    entries go into one long field in the given `order`.
     """
 
-    names = ("form", "warp", "offset", "scale", "low", "high", "floor", "spread")
+    names = ("form", "warp", "offset", "scale", "low", "high", "floor", "spread", "order")
+    optional = ("order",)
     form: Tensor
     warp: Tensor
     offset: Tensor
@@ -31,6 +33,7 @@ class Fields(Measured):
     high: Tensor
     floor: Tensor
     spread: Tensor
+    order: Tensor
 
     @functools.cached_property
     def _plan(self) -> tuple[bool, bool, list[int], set[int]]:
@@ -46,6 +49,7 @@ class Fields(Measured):
         """Returns x in the fields' shape, but still in the user's units."""
         is_complex, comes_last, *_ = self._plan
         x = x.movedim(-1, 1) if comes_last else x
+        x = x[:, self.order.long()] if self.order.numel() else x
         if is_complex:
             x = torch.stack([x.real, x.imag if x.is_complex() else torch.zeros_like(x)], 1)
         return x.reshape(len(x), *self.offset.shape)
@@ -57,6 +61,7 @@ class Fields(Measured):
             x = torch.complex(*values.reshape(len(values), 2, *shape).unbind(1))
         else:
             x = values.reshape(len(values), *shape)
+        x = x[:, self.order.argsort()] if self.order.numel() else x
         return x.movedim(1, -1).contiguous() if comes_last else x
 
     def _by_warp(self, values: Tensor, logarithm: Any, ratio: Any) -> Tensor:
@@ -135,6 +140,32 @@ def transform(fields: Tensor, basis: int, inverse: bool = False) -> Tensor:
     return fields
 
 
+class Blocks(Measured):
+    """The parts of fields that are not one grid. Empty for those that are.
+
+    `shapes` has a row for each: whether it is on the mesh, then (fields, *grid), padded with 0.
+    The columns of `modes` are the mesh's own cosines.
+    """
+
+    names = optional = ("shapes", "modes")
+    shapes: Tensor
+    modes: Tensor
+
+    def transform(self, fields: Tensor, basis: int, inverse: bool = False) -> Tensor:
+        """Returns `transform` of each part, in the fields' shape."""
+        if not self.shapes.numel():
+            return transform(fields, basis, inverse)
+        rows, parts, start = fields.flatten(1), [], 0
+        for is_mesh, *sizes in self.shapes.long().tolist():
+            shape = [size for size in sizes if size]
+            part = rows[:, start : (start := start + math.prod(shape))].reshape(-1, *shape)
+            if is_mesh and self.modes.numel():
+                parts.append(part @ (self.modes.T if inverse else self.modes).to(part))
+            else:
+                parts.append(transform(part, basis, inverse))
+        return torch.cat([part.flatten(1) for part in parts], 1).view(fields.shape)
+
+
 class Whitening(Measured):
     """A Gaussian of the fields, as fields = mean + S w with w white.
 
@@ -151,6 +182,10 @@ class Whitening(Measured):
     stretches: Tensor
     elsewhere: Tensor
 
+    def __init__(self, blocks: Blocks | None = None, **tensors: Tensor) -> None:
+        super().__init__(**tensors)
+        self.blocks = blocks or Blocks()
+
     @functools.cached_property
     def _basis(self) -> int:
         return round(self.basis.item())
@@ -166,11 +201,12 @@ class Whitening(Measured):
     def change(self, w: Tensor) -> Tensor:
         """Returns S w."""
         coefficients = self._stretched(w, 1).view(len(w), *self.mean.shape) * self.spectrum
-        return transform(coefficients, self._basis, inverse=True) * self.envelope
+        return self.blocks.transform(coefficients, self._basis, inverse=True) * self.envelope
 
     def coefficients(self, change: Tensor) -> Tensor:
         """Returns a change's coefficients in the basis, over their usual size."""
-        return (transform(change / self.envelope, self._basis) / self.spectrum).flatten(1)
+        coefficients = self.blocks.transform(change / self.envelope, self._basis)
+        return (coefficients / self.spectrum).flatten(1)
 
     def step_for(self, change: Tensor) -> Tensor:
         """Returns S⁻¹ change."""
@@ -178,8 +214,8 @@ class Whitening(Measured):
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         """Returns Sᵀ gradient."""
-        coefficients = transform(gradient * self.envelope, self._basis) * self.spectrum
-        return self._stretched(coefficients.flatten(1), 1)
+        coefficients = self.blocks.transform(gradient * self.envelope, self._basis)
+        return self._stretched((coefficients * self.spectrum).flatten(1), 1)
 
     def fields(self, w: Tensor) -> Tensor:
         return self.mean + self.change(w)

@@ -9,15 +9,20 @@ from torch import Tensor
 from paladmm.base._batches import seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
+from paladmm.physics._conditioned import conditions_in
 from paladmm.physics._joined import Joined
 from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, weighted
 from paladmm.posing._problem import Problem, Scale
 from paladmm.posing._readings import Readings
+from paladmm.priors._base import SideInformation
 
+from ._canvas import Canvas
+from ._conditions import Conditions
 from ._coordinates import Fields, Whitening
 from ._metric import Metric, SampleMetrics, measure_metric
 from ._noise import Gaps, Noise, NoiseResponse
 from ._plan import Round
+from ._start import LearnedStart
 
 _PROBES = 512
 _REMEMBERED = 3  # metrics, from one call to the next
@@ -57,6 +62,10 @@ class Geometry(torch.nn.Module, Scale):
         self.fields, self.whitening = fields or Fields(), whitening or Whitening()
         self.metric, self.noise, self.gaps = Metric(), noise or Noise(), Gaps()
         self.loudness = NoiseResponse()  # checkpoints hold it under this name
+        self.canvas, self.conditions, self.learned_start = Canvas(), Conditions(), LearnedStart()
+        self.smoothing, self.time_axis = list[float](), -1  # the widths of the first stages
+        self.smoothed_metrics: Any = torch.nn.ModuleList()  # one for each
+        self.evaluate: Any = misfit_and_gradient  # a training may share this out among processes
         self._metrics: dict[Any, tuple[Metric, Tensor]] = {}  # by their gaps, with their maps
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
@@ -77,11 +86,22 @@ class Geometry(torch.nn.Module, Scale):
         return weighted(physics, self.noise.unbiased(y), sigma / (1 + y.is_complex()) ** 0.5)
 
     def start(self, readings: Readings) -> Tensor:
-        """Returns the physics' own initial estimate, or else the prior mean."""
+        """Returns the physics' own initial estimate, the learned one, or else the prior mean."""
         if (x0 := readings.physics.initial_estimate(y := readings.y.nan_to_num())) is not y:
             return x0
-        mean = self.fields.signal(self.fields.bounded(self.whitening.mean[None]))
-        return mean.expand(len(y), *mean.shape[1:]).clone()
+        fields = self.whitening.mean.expand(len(y), *self.whitening.mean.shape)
+        if self.learned_start.known.numel():
+            fields = fields + self.learned_start.change(y, self.time_axis).view(fields.shape)
+        return self.fields.signal(self.fields.bounded(fields))
+
+    def side_information(self, readings: Readings) -> SideInformation:
+        if (
+            conditions := conditions_in(readings.physics)
+        ) is None or not self.conditions.axes.numel():
+            return SideInformation()
+        return SideInformation(
+            features=self.conditions.features(conditions).expand(len(readings.y), -1)
+        )
 
     def estimate(self, w: Tensor) -> Tensor:
         """Returns the signal, in the user's units, that has the white coordinates w."""
@@ -92,7 +112,7 @@ class Geometry(torch.nn.Module, Scale):
         fields = self.whitening.fields(w)
         bounded = self.fields.bounded(fields.nan_to_num())
         x = self.fields.signal(bounded)
-        misfit, gradient = misfit_and_gradient(problem.physics, x, problem.y)
+        misfit, gradient = self.evaluate(problem.physics, x, problem.y)
         pulled = self.fields.pull_back(bounded, gradient)
         return misfit, self.whitening.pull_back(pulled.where(bounded == fields, 0))
 
@@ -109,10 +129,10 @@ class Geometry(torch.nn.Module, Scale):
         known, mean = dict(self._metrics), self.whitening.mean
         found = []
         for row, is_new in enumerate(are_new):
-            key = gaps[row].cpu().numpy().tobytes() if is_new else b"", mean.device, mean.dtype
+            sample = readings.subset(slice(row, row + 1)) if is_new else None
+            key = b"" if sample is None else _setting_of(sample), mean.device, mean.dtype
             if key not in known:
-                sample = readings.subset(slice(row, row + 1))
-                metric = self._metric_without(sample) if is_new else self.metric
+                metric = self.metric if sample is None else self._metric_without(sample)
                 known[key] = metric, self.maps_for(metric)
             found.append(known[key])
         self._metrics = dict(list(known.items())[-_REMEMBERED:])
@@ -146,4 +166,11 @@ class Geometry(torch.nn.Module, Scale):
             rows = (metric.vectors * (metric.values / (1 + metric.values)).sqrt()).T
             for part in rows.split(_AT_ONCE) if len(rows) else ():
                 explained = explained + self.whitening.change(part).square().sum(0)
-            return torch.cat([self.whitening.mean, explained])[None]
+            maps = self.canvas.draw(torch.stack([self.whitening.mean, explained]))
+            return maps.flatten(0, 1)[None]
+
+
+def _setting_of(sample: Readings) -> bytes:
+    """Returns all that a sample's own metric depends on."""
+    parts = (sample.y.isnan(), conditions_in(sample.physics))
+    return b"".join(part.cpu().numpy().tobytes() for part in parts if part is not None)

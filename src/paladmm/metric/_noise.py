@@ -12,7 +12,7 @@ from paladmm.physics._joined import Joined
 
 _RARE, _FEW = 1e-3, 2  # a share of the training samples; a number of readings
 _ALIKE = 0.05  # a spread of log weights, too small to tell anything
-_QUIETEST = 1e-6  # σ, over a measurement's RMS: float32 resolves no less
+_QUIETEST = {torch.float32: 1e-6, torch.float64: 1e-14}  # σ that is resolved, over a reading's RMS
 
 
 class Noise(Measured):
@@ -32,14 +32,15 @@ class Noise(Measured):
         """Returns σ, shaped to broadcast against y."""
         if self.sigma.numel():
             return self.sigma
+        quietest = _QUIETEST.get(y.real.dtype, 1e-3)
         if isinstance(physics, Joined):
-            sigma = physics.noise_std(y, self.snr_db.clamp(max=-20 * math.log10(_QUIETEST)))
+            sigma = physics.noise_std(y, self.snr_db.clamp(max=-20 * math.log10(quietest)))
             return sigma.where(sigma > 0, 1)
         present = (~y.isnan()).flatten(1).sum(1).clamp(min=1)
         # As if the missing readings were of the others' size.
         size = norm(y.nan_to_num()) / present.to(y.real.dtype).sqrt()
         filled = y.where(~y.isnan(), per_sample(size, y).to(y.dtype))
-        sigma = physics.noise_std(filled, self.snr_db.expand(len(y))).maximum(_QUIETEST * size)
+        sigma = physics.noise_std(filled, self.snr_db.expand(len(y))).maximum(quietest * size)
         return per_sample(sigma.where(sigma > 0, 1), y)
 
 
@@ -74,13 +75,15 @@ class NoiseResponse(Measured):
         excess = (weights.log() - self.usual).where(weights > 0, torch.nan)
         return excess.flatten(1).nanmean(1, True).nan_to_num(0, 0, 0)
 
-    def learn(self, weights: Tensor, probes: Tensor) -> Tensor:
-        """Measures `usual` and `power`, and returns the probes as they are at those weights."""
+    def learn(self, weights: Tensor, probes: Tensor) -> None:
+        """Measures `usual` and `power`."""
         self.usual = weights.log().where(weights > 0, torch.nan).nanmean(0)
         level, size = self.level(weights), norm(probes)[:, None].clamp(min=1e-30).log()
         slope = (level * (size - size.mean())).mean() / (level.square().mean() + _ALIKE**2)
         self.power = slope.clamp(0, 1)
-        return probes / (self.power * level).exp()
+
+    def at_usual_noise(self, weights: Tensor, probes: Tensor) -> Tensor:
+        return probes / (self.power * self.level(weights)).exp()
 
     def factor(self, weights: Tensor, expected: Tensor) -> Tensor:
         """Returns the factor on M for samples with these weights, where those were expected."""

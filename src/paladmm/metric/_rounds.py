@@ -28,9 +28,10 @@ from paladmm.solvers._step import State, plain_step
 
 from ._coordinates import View
 from ._geometry import Curvature, Geometry
-from ._metric import dot
+from ._metric import SampleMetrics, dot
 from ._plan import Round, gaussian_only, gaussian_plan
 from ._safeguard import Move, guarded_states
+from ._smoothing import smoothed_problem
 
 _DAMPING = 10.0  # times the cost's excess for each reading
 _DAMPED_SHARE = 0.6  # of a round's gradients, after which the damping is below 1
@@ -138,13 +139,31 @@ class MetricSolver(UnrolledSolver):
         w = self.geometry.whitening.of(fields.bounded(fields.of(problem.x0)))
         mean = torch.zeros_like(w)
         for number, part in enumerate(self._plan_for(problem)):
-            steps = self.solving_iterates(problem, curvature, part, Anchor(w, mean))
+            stages = (
+                self._in_stages if self.geometry.smoothing and not number else self.solving_iterates
+            )
+            steps = stages(problem, curvature, part, Anchor(w, mean))
             for k, w in zip(part.solving, steps, strict=True):
                 yield w, Anchor(w, mean) if k == part.solving[-1] else None
             if part.learned:
                 for w in self._learned(problem, curvature, number, Anchor(w, mean), View()):  # noqa: B020
                     yield w, None
             mean = w
+
+    def _in_stages(
+        self, problem: Problem, curvature: Curvature, part: Round, start: Anchor
+    ) -> Iterator[Tensor]:
+        """Yields `solving_iterates`, on smoothed readings at first. All stages are as long."""
+        geometry, (w, mean) = self.geometry, start
+        each, count = len(part.solving) // (len(geometry.smoothing) + 1), len(problem.y)
+        for width, metric in zip(geometry.smoothing, geometry.smoothed_metrics, strict=True):
+            own = dataclasses.replace(curvature, metric=SampleMetrics([metric] * count))
+            stage = smoothed_problem(problem, width, geometry.time_axis), own
+            steps = self.solving_iterates(*stage, Round(range(each), range(0)), Anchor(w, mean))
+            for w in steps if each else ():
+                yield w
+        last = part._replace(solving=range(len(part.solving) - each * len(geometry.smoothing)))
+        yield from self.solving_iterates(problem, curvature, last, Anchor(w, mean))
 
     def evaluate(self, problem: Problem, curvature: Curvature, w: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the misfit and its gradient."""
@@ -188,15 +207,18 @@ class MetricSolver(UnrolledSolver):
     ) -> Iterator[Tensor]:
         """Yields a round's ADMM iterates, on the quadratic misfit that makes its anchor optimal."""
         (solving, learned), whitening = self.plan[number], self.geometry.whitening
-        metric, factor = curvature.metric, curvature.factor
+        metric, factor, canvas = curvature.metric, curvature.factor, self.geometry.canvas
 
         def on_fields(prox: Prox, v: Tensor, tau: Tensor) -> Tensor:
-            fields = whitening.fields(v)
-            return v + whitening.step_for(view.undo(prox(view.of(fields), tau)) - fields)
+            drawn = canvas.draw(fields := whitening.fields(v))
+            denoised = canvas.redraw(fields, drawn, view.undo(prox(view.of(drawn), tau)))
+            return v + whitening.step_for(denoised - fields)
 
         table = parameters_for(self.schedule, anchor.w, problem.side)
         u = table[solving[0]].lam.detach() * (anchor.w - anchor.prior_mean)
-        maps, last = map(view.of, (curvature.maps, whitening.fields(anchor.prior_mean)))
+        maps, last = map(
+            view.of, (curvature.maps, canvas.draw(whitening.fields(anchor.prior_mean)))
+        )
         side = problem.side._replace(first=number * len(learned), maps=maps, last=last)
         state = State.at(anchor.w)._replace(u=u)
         for k, prox in zip(learned, self.prior.prox_sequence(side), strict=False):

@@ -16,19 +16,23 @@ from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._built_in import is_user_defined, name_of
-from paladmm.base._errors import InputError, first_line, require_count, suggest
+from paladmm.base._errors import FitWarning, InputError, first_line, require_count, suggest
 from paladmm.base._process import kept_search_path
 from paladmm.base._recorded import arguments_of, as_plain
 from paladmm.files._atomic import write_atomically
 from paladmm.files._bundled import shipped_models
-from paladmm.physics._base import Physics, as_physics, operator_of
+from paladmm.physics._base import operator_of
+from paladmm.physics._conditioned import adapted
 from paladmm.priors._base import Prior
 from paladmm.uncertainty._error_bars import ErrorBars
 
+from ._bounding import blank_error_bars
 from ._domain import Domain
-from ._model import Model, blank_error_bars
+from ._echoes import CHANGED_PHYSICS, changed_answer
+from ._model import Model
 from ._parts import build_model, spec_of
 from ._receiver import Receiver
+from ._solving import flat_physics
 
 FORMAT = "paladmm"
 FORMAT_VERSION = 4
@@ -68,6 +72,7 @@ def pack(model: Model) -> dict[str, Any]:
         "receiver": model.receiver._asdict(),
         "state_dict": copy_weights(model),
         "error_bars": model.error_bars.saved() if model.error_bars else {},
+        "echoes": model.echoes,
     }
 
 
@@ -153,6 +158,7 @@ def unpack(
         raise InputError(f"the checkpoint's weights do not fit its model: {detail}") from error
     if saved := content.get("error_bars"):
         model.error_bars = _error_bars_in(saved, model)
+    model.echoes = content.get("echoes", {})
     return model.eval()
 
 
@@ -181,14 +187,16 @@ def load(
     A checkpoint whose physics or prior is not built in names code. That code is only imported with
     `trust=True`; passing the `physics` or `prior` object yourself avoids it. Your prior gets the
     trained weights. Your physics is left as it is, with a warning if its tensors differ from the
-    saved ones.
+    saved ones. A FitWarning tells if it answers otherwise than the trained physics did.
     """
     content = read_checkpoint(name_or_path)
     if physics is not None:
-        content["state_dict"] = _with_physics_state(content["state_dict"], as_physics(physics))
+        content["state_dict"] = _with_physics_state(content, physics)
     with kept_search_path():
         model = unpack(content, physics, prior, trust)
     assert model.config is not None
+    if change := changed_answer(flat_physics(model), model.echoes):
+        warnings.warn(f"{CHANGED_PHYSICS}: {change}", FitWarning, stacklevel=2)
     if physics is not None:
         model.config["physics"] = spec_of(operator_of(model.physics))
     if prior is not None:
@@ -196,7 +204,9 @@ def load(
     return model
 
 
-def _with_physics_state(weights: Mapping[str, Tensor], physics: Physics) -> dict[str, Tensor]:
+def _with_physics_state(content: Mapping[str, Any], given: Any) -> dict[str, Tensor]:
+    weights, domain = content["state_dict"], content["domain"]
+    physics = adapted(given, domain.get("parts"), domain.get("conditions") is not None)
     own = physics.state_dict(prefix="physics.")
     for key in sorted(own.keys() & weights.keys()):
         ours, saved = own[key].cpu(), weights[key]

@@ -14,11 +14,12 @@ from paladmm.base._schema import Count, Fraction, Natural, Positive, Range, Sect
 
 Auto = Literal["auto"]
 Start = Positive | list[Positive] | Literal["auto"]
+Iterations = Annotated[int, Field(ge=1, le=_limits.ITERATIONS)]
 Spec = dict[str, Any]  # a `_target_` and its arguments
 
 
 class SolverSettings(Section):
-    iterations: Annotated[int, Field(ge=1, le=_limits.ITERATIONS)]
+    iterations: Iterations | Auto
     l_x: Start
     l_z: Start
     rho: Start
@@ -36,6 +37,13 @@ class SolverSettings(Section):
     axes: Count = 1024
     learned: bool | Auto = "auto"
     newton: bool = False
+    most_gradients: Iterations = 200
+    fields: Literal["auto", "none", "first", "last", "separate"] = "auto"
+    units: Literal["auto", "shared", "each"] = "auto"
+    fixed: bool | Auto = "auto"
+    smoothing: list[Positive] | Auto = []
+    start: Literal["auto", "mean", "learned"] = "mean"
+    time_axis: int | Auto = "auto"
 
     @property
     def has_extras(self) -> bool:
@@ -60,6 +68,8 @@ class Training(Section):
     symmetries: list[str] | Auto = "auto"
     turned_share: Fraction = 0.0
     error_bars: bool = True
+    stores: Count | Auto | None = None
+    processes: Annotated[int, Field(ge=1, le=_limits.WORKERS)] | Auto = 1
 
 
 class Trainer(Section):

@@ -29,6 +29,8 @@ class Domain:
     white_noise: bool = True  # whether it has seen no other kind
     sensors: dict[str, list[int]] | None = None  # whether each is complex, then its shape
     usual_misfit: float | None = None  # over the noise, the highest on validation data; in a metric
+    parts: dict[str, list[int]] | None = None  # of a dict signal, described as the sensors are
+    conditions: list[int] | None = None  # the shape of a sample's, where the physics takes any
     limits: dict[str, float] | None = None  # beyond which an estimate gets a warning; in a metric
     traits: list[list[float]] | None = None  # of usual estimates; in a metric
 

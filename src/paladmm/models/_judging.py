@@ -118,13 +118,20 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
 
 
 def with_limits(
-    domain: Domain, geometry: Geometry, seen: Tensor, held: Tensor, misfits: Tensor
+    domain: Domain,
+    geometry: Geometry,
+    seen: Tensor,
+    held: Tensor,
+    misfits: Tensor,
+    residuals: Tensor,
 ) -> Domain:
     """Returns the domain with its warnings' limits, from estimates of training signals that were
-    `seen` and of validation signals that were `held` out, and from the latter's `misfits`."""
+    `seen` and of validation signals that were `held` out, and from the latter's `misfits` and
+    worst `residuals`."""
     if len(held) < _FEWEST_FOR_LIMITS:
         return domain
     limits = {"misfit": rarely_exceeded(misfits, _FALSE_ALARMS)}
+    limits["residual"] = rarely_exceeded(residuals, _FALSE_ALARMS)
     limits["pressed"] = pressed_share(geometry, torch.cat([seen, held])).max().item()
     known, others = traits_of(geometry, seen).tensor_split([min(_MOST_TRAITS, len(seen) * 3 // 4)])
     if len(known) < _FEWEST_TRAITS or geometry.has_jacobian:

@@ -19,20 +19,22 @@ from paladmm.base._built_in import PARTS, name_of, resolve
 from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._process import kept_search_path, search_folder
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
+from paladmm.metric._metric import Metric
 from paladmm.metric._plan import plan_rounds
 from paladmm.physics._base import Physics, as_physics, operator_of
+from paladmm.physics._conditioned import adapted
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import set_attributes, to_double
 from paladmm.solvers._schedule import Schedule
 
 from ._config import SavedConfig
 from ._domain import Domain
-from ._model import Model, rules_for
+from ._model import Model
+from ._solving import rules_for
 
 TARGET = "_target_"
 UNSAVED = "_unsaved_"  # the arguments that had no plain form
 
-_NOT_SCHEDULED = "differentiation metric rounds linear positive axes learned newton".split()  # noqa: SIM905
 _FILE_MODULES: dict[str, Path] = {}
 
 
@@ -154,12 +156,15 @@ def build_model(
     config: SavedConfig, domain: Domain | None, physics: Any, prior: Any, trust: bool
 ) -> Model:
     """Returns an untrained model. A physics or prior that is None is built from the config."""
-    solver = {key: value for key, value in config["solver"].items() if key not in _NOT_SCHEDULED}
+    scheduled = inspect.signature(Schedule).parameters
+    solver = {key: value for key, value in config["solver"].items() if key in scheduled}
     with torch.inference_mode(False):
         schedule = call_with("solver", Schedule, solver, trust=False)
         flat_physics = physics is not None
         if physics is None:
             physics = build_physics(config["physics"], trust)
+        if domain is not None:
+            physics = adapted(physics, domain.parts, domain.conditions is not None)
         if prior is None:
             prior = build_part("prior", config["prior"], trust)
         model = Model(physics, prior, schedule)
@@ -168,6 +173,11 @@ def build_model(
             model.geometry = rules_for(model.physics).geometry(plan_rounds(*counts))
             model.geometry.is_learned = given["learned"] is not False
             model.geometry.newton = bool(given.get("newton"))
+            if smoothing := given.get("smoothing"):
+                model.geometry.smoothing = list(smoothing)
+                model.geometry.smoothed_metrics.extend(Metric() for _ in smoothing)
+            if isinstance(axis := given.get("time_axis"), int):
+                model.geometry.time_axis = axis
         if domain is not None and domain.double:
             for part in (prior, schedule, model.geometry or schedule) if flat_physics else (model,):
                 to_double(part)

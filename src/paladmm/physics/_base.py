@@ -176,14 +176,22 @@ class _Adapter(Physics):
             if callable(getattr(operator, name, None)):
                 setattr(self, name, functools.partial(self._call, name))
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._call("forward", x)
+    def forward(self, x: Tensor, *conditions: Tensor) -> Tensor:
+        return self._call("forward", x, *conditions)
 
     @takes_arrays
     def _call(self, name: str, *given: Any) -> Any:
         return call_either_way(
             getattr(self.operator, name, self.operator), self._works_in_numpy, name, *given
         )
+
+
+class Wrapper(Physics):
+    """A user's physics, whose arguments are brought into the form that the solvers use."""
+
+    def __init__(self, inner: Any) -> None:
+        super().__init__()
+        self.inner = inner
 
 
 def uses_autograd(physics: Physics) -> bool:
@@ -204,6 +212,8 @@ def as_physics(operator: Any) -> Physics:
 
 def operator_of(physics: Physics) -> Any:
     """Returns the object or function that the user gave."""
+    while isinstance(physics, Wrapper):
+        physics = physics.inner
     return physics.operator if isinstance(physics, _Adapter) else physics
 
 

@@ -1,7 +1,6 @@
 """Any function of one signal, as a physics."""
 
 import copy
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +16,7 @@ from paladmm.base._errors import InputError, first_line, require_count, require_
 from ._base import Physics, differenced_hessian
 from ._joined import Joined
 from ._named import Packing
+from ._sending import send_by_value
 from ._sensors import Sensors
 
 _REMEMBERED = 8  # signals whose readings are kept; and as many Jacobians, if they are small
@@ -109,13 +109,9 @@ class BlackBox(Physics):
         signals = (_as_signal(point, packing) for point in points)
         if self._workers == 1 or len(points) < 2:
             return [_attempt(function, signal) for signal in signals]
-        import cloudpickle
         import joblib
 
-        # A worker cannot import a file that was loaded by its path.
-        module = sys.modules.get(getattr(function, "__module__", ""))
-        if module is not None and hasattr(module, "__loaded_by_path__"):
-            cloudpickle.register_pickle_by_value(module)
+        send_by_value(function)
         return joblib.Parallel(self._workers)(
             joblib.delayed(_attempt)(function, s) for s in signals
         )

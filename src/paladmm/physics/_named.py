@@ -9,7 +9,7 @@ from torch import Tensor
 
 from paladmm.base._batches import real_rows
 
-from ._base import Physics
+from ._base import Wrapper
 
 WHOLE = "x"  # the name of a signal that is no dict
 
@@ -19,6 +19,17 @@ class Packing:
 
     def __init__(self, parts: Mapping[str, Tensor]) -> None:
         self._forms = {name: (part.shape[1:], part.is_complex()) for name, part in parts.items()}
+
+    @classmethod
+    def of(cls, layout: Mapping[str, list[int]]) -> "Packing":
+        """Returns the packing that has this `layout`."""
+        kinds = (torch.float32, torch.complex64)
+        return cls({k: torch.empty(0, *v[1:], dtype=kinds[v[0]]) for k, v in layout.items()})
+
+    @property
+    def layout(self) -> dict[str, list[int]]:
+        """For each part: whether it is complex, then a sample's shape."""
+        return {name: [int(form[1]), *form[0]] for name, form in self._forms.items()}
 
     def spans(self) -> Iterator[tuple[str, slice]]:
         start = 0
@@ -37,12 +48,12 @@ class Packing:
         return parts
 
 
-class OnRows(Physics):
+class OnRows(Wrapper):
     """A physics of dicts, as one of rows."""
 
     def __init__(self, inner: Any, packing: Packing) -> None:
-        super().__init__()
-        self.inner, self.packing = inner, packing
+        super().__init__(inner)
+        self.packing = packing
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.inner(self.packing.unpack(x))
+    def forward(self, x: Tensor, *conditions: Tensor) -> Tensor:
+        return self.inner(self.packing.unpack(x), *conditions)

@@ -25,9 +25,8 @@ _NUDGE = 0.1  # of ‖F(x)‖: large enough that F(x) − v does not round v awa
 
 def linearise(physics: Physics, x: Tensor) -> tuple[Tensor, PullBack]:
     """Returns F(x), and the function v ↦ Jᵀv there, by whatever derivative the physics has."""
-    if isinstance(physics, Weighted):
-        inner, back = linearise(physics.inner, x)
-        return physics.weigh(inner), lambda v: back(physics.weigh(v))
+    if isinstance(physics, Composed):
+        return physics.linearised(x)
     if uses_autograd(physics):
         with torch.inference_mode(False), torch.enable_grad():
             point = x.detach().clone().requires_grad_()
@@ -71,7 +70,14 @@ class InTurn(Physics):
         raise NotImplementedError
 
 
-class Weighted(PerSample):
+class Composed(Physics):
+    """A linear map of another physics' readings, which may have any kind of derivative."""
+
+    def linearised(self, x: Tensor) -> tuple[Tensor, PullBack]:
+        raise NotImplementedError
+
+
+class Weighted(PerSample, Composed):
     """The physics w · F(x). The weights are shaped like y, and are 0 for a missing reading."""
 
     def __init__(self, inner: Physics, weights: Tensor) -> None:
@@ -84,6 +90,10 @@ class Weighted(PerSample):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.weigh(self.inner(x))
+
+    def linearised(self, x: Tensor) -> tuple[Tensor, PullBack]:
+        clean, pull_back = linearise(self.inner, x)
+        return self.weigh(clean), lambda v: pull_back(self.weigh(v))
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         return misfit_and_gradient(self, x, y)[1]

@@ -40,6 +40,7 @@ class FieldUNet(Prior):
         width: channels at the finest level. Each coarser level has `growth` more.
         levels: how often the grid is halved.
         patch: the finest level takes blocks of so many entries a side.
+        features: how many numbers on each sample it follows, such as its conditions.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class FieldUNet(Prior):
         levels: int = 2,
         patch: int = 1,
         growth: int = 0,
+        features: int = 0,
     ) -> None:
         super().__init__()
         self._iterations = require_count("iterations", iterations, at_most=_limits.ITERATIONS)
@@ -83,6 +85,9 @@ class FieldUNet(Prior):
         self.biases = nn.Parameter(torch.zeros(iterations, sum(self._widths)))
         # For augmented samples. Checkpoints hold it under this name.
         self.imagined_biases = nn.Parameter(torch.zeros(sum(self._widths)))
+        self._follows = require_count("features", features, 0, _limits.CHANNELS)
+        if features:
+            self.feature_biases = nn.Parameter(torch.zeros(features, sum(self._widths)))
 
     @takes_arrays
     def prox(self, v: Tensor, tau: Tensor) -> Tensor:
@@ -104,6 +109,8 @@ class FieldUNet(Prior):
         bias = self.biases[call][None]
         if side.is_augmented is not None:
             bias = bias + side.is_augmented[:, None] * self.imagined_biases
+        if self._follows and side.features is not None:
+            bias = bias + side.features @ self.feature_biases
         biases = iter(bias.view(*bias.shape, *[1] * self._dims).split(self._widths, 1))
         change = v if memory.output is None else v - memory.output
         seen = self._in_blocks(torch.cat([v, _DETAIL * self._detail(v), _CHANGE * change], 1))

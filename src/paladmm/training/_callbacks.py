@@ -11,9 +11,10 @@ from tqdm import tqdm
 from paladmm.base._devices import kept_generators, seed_generators
 from paladmm.base._stopping import unwind
 from paladmm.data._base import DataModule
+from paladmm.data._batch import readings_of
 from paladmm.evaluation._figures import Draw, Examples, render
 from paladmm.evaluation._method import OURS
-from paladmm.models._model import solve_batch, solver_of
+from paladmm.models._solving import solve_readings, solver_of
 
 from ._loggers import log_images, shows_images
 
@@ -67,9 +68,9 @@ class ExamplePanels(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         every = -(-(trainer.max_epochs or 1) // _PANELS_IN_A_RUN)
         if trainer.current_epoch % every == 0 and any(map(shows_images, trainer.loggers)):
-            x, y, *_ = self._data.sample(4)
+            x, y, *_ = batch = self._data.sample(4)
             with kept_generators(module.device):
-                found = solve_batch(module.model, y).x
+                found = solve_readings(module.model, readings_of(module.model, batch)).x
             label = OURS if self._is_users else solver_of(module.model).title
             examples = Examples(self._data.physics, x, y, {label: found})
             panel = {"val/examples": render(self._draw(examples))}
@@ -83,7 +84,10 @@ class RunProgressBar(Callback):
         self._name, self._keys = name, [f"val/{metric}", "val/loss"]
         self._bar: tqdm | None = None
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, *arguments: Any, **keywords: Any) -> None:
+        """Starts the bar only now, or a store pass would count in the time to go."""
+        if self._bar is not None:
+            return
         self._bar = tqdm(
             desc=self._name,
             total=trainer.estimated_stepping_batches,
@@ -98,9 +102,8 @@ class RunProgressBar(Callback):
         self._bar.update(trainer.global_step - self._bar.n)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        assert self._bar is not None
         logged = trainer.callback_metrics
-        if key := next((key for key in self._keys if key in logged), None):
+        if self._bar is not None and (key := next((k for k in self._keys if k in logged), None)):
             self._bar.set_postfix_str(
                 f"epoch {trainer.current_epoch + 1}, {key} {logged[key]:.4g}, "
                 f"{logged['val/diverged']:.0f} diverged",
@@ -110,6 +113,7 @@ class RunProgressBar(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if self._bar is not None:
             self._bar.close()
+            self._bar = None
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         self.on_train_end(trainer, module)

@@ -12,19 +12,16 @@ from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split, readings_of, select
 from paladmm.data._loading import chunks
+from paladmm.models._bounding import blank_error_bars, evidence_for, view_of
 from paladmm.models._judging import with_limits
-from paladmm.models._model import (
-    Model,
-    as_model_input,
-    blank_error_bars,
-    evidence_for,
-    misfits_over_noise,
-    solve_readings,
-    view_of,
-)
-from paladmm.solvers._loop import Status
+from paladmm.models._model import Model
+from paladmm.models._solving import as_model_input
+from paladmm.models._verdict import misfits_over_noise
+from paladmm.models._wild import worst_residuals
 from paladmm.uncertainty._error_bars import ErrorBars, fingerprint_of
 from paladmm.uncertainty._evidence import Example
+
+from ._stores import Stores
 
 _log = logging.getLogger(__name__)
 _FIRST_EPOCH = 2**20  # its noise is new to the model
@@ -36,27 +33,29 @@ class Solved(NamedTuple):
     estimate: Tensor
 
 
-def _solved(model: Model, batches: Iterable[Batch]) -> Iterator[Solved]:
+def _solved(stores: Stores, batches: Iterable[Batch]) -> Iterator[Solved]:
     """Yields what `restore` gives. A sample for which it would raise needs no error bars."""
     entries = 0
     for batch in batches:
-        result = solve_readings(model, readings_of(model, batch))
-        if (kept := (result.status != Status.DIVERGED).cpu()).any():
-            yield Solved(batch if kept.all() else select(batch, kept), result.x[kept])
-        if (entries := entries + result.x.numel()) >= _MOST_ENTRIES:
+        x, lost = stores.estimates(batch)
+        if (kept := ~lost.cpu()).any():
+            yield Solved(batch if kept.all() else select(batch, kept), x[kept])
+        if (entries := entries + x.numel()) >= _MOST_ENTRIES:
             return
 
 
-def solved_training_signals(model: Model, data: DataModule, count: int) -> Iterator[Solved]:
-    """Yields `count` training samples. A signal that comes again has new noise."""
+def _training_samples(stores: Stores, data: DataModule, count: int) -> list[Solved]:
+    """Returns the stored samples if there are any, or else `count` that are solved now."""
+    if stores.training:
+        return [Solved(part.batch, stores.replayed(part)) for part in stores.training]
     total, size = data.sizes[Split.TRAIN], data.settings.eval_batch_size
     passes = (range(min(total, count - done)) for done in range(0, count, total))
     batches = (
-        data.batch(Split.TRAIN, indices, epoch)
+        data.batch(Split.TRAIN, indices, epoch)  # a signal that comes again has new noise
         for epoch, own in enumerate(passes, _FIRST_EPOCH)
         for indices in chunks(own, size)
     )
-    return _solved(model, batches)
+    return list(_solved(Stores(stores.model, keeps=False), batches))
 
 
 def _examples(model: Model, solved: list[Solved]) -> list[Example]:
@@ -74,10 +73,13 @@ def _examples(model: Model, solved: list[Solved]) -> list[Example]:
 
 
 @torch.no_grad()
-def give_error_bars(model: Model, data: DataModule, training: Iterable[Solved], steps: int) -> None:
+def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) -> None:
     """Learns the error bars on training signals, and calibrates them on the validation ones."""
-    started = time.perf_counter()
-    seen, held = list(training), list(_solved(model, data.batches(Split.VAL)))
+    started, model = time.perf_counter(), stores.model
+    seen, held = (
+        _training_samples(stores, data, samples),
+        list(_solved(stores, data.batches(Split.VAL))),
+    )
     if not seen or not held:
         raise InputError("every sample diverged, so there are no errors to learn from")
     with torch.random.fork_rng(devices=[]):
@@ -87,13 +89,14 @@ def give_error_bars(model: Model, data: DataModule, training: Iterable[Solved], 
         learned.calibrate(_examples(model, held))
     model.error_bars = ErrorBars(learned, fingerprint_of(model.schedule, model.prior))
     if model.geometry is not None and model.domain is not None:
-        misfits = [misfits_over_noise(model, x, readings_of(model, batch)) for batch, x in held]
+        misfits, residuals = (
+            torch.cat([figure(model, x, readings_of(model, batch)).cpu() for batch, x in held])
+            for figure in (misfits_over_noise, worst_residuals)
+        )
         first, second = (
             as_model_input(model, torch.cat([x for _, x in part])) for part in (seen, held)
         )
-        model.domain = with_limits(
-            model.domain, model.geometry, first, second, torch.cat(misfits).cpu()
-        )
+        model.domain = with_limits(model.domain, model.geometry, first, second, misfits, residuals)
     counts = [sum(len(part.estimate) for part in parts) for parts in (seen, held)]
     _log.info(
         f"Error bars: learned on {counts[0]} training samples, and calibrated on {counts[1]} "

@@ -9,7 +9,8 @@ from paladmm.base._batches import mean_square, squared_norm
 from paladmm.base._errors import InputError
 from paladmm.data._batch import Batch
 from paladmm.metric._coordinates import Fields
-from paladmm.models._model import Model, fields_of
+from paladmm.models._model import Model
+from paladmm.models._solving import fields_of
 from paladmm.physics._base import misfit
 from paladmm.posing._problem import Problem, Units
 
@@ -37,7 +38,7 @@ def _losses(name: str, model: Model, problem: Problem, estimates: Tensor, batch:
         raise InputError(f"the loss {name} needs clean signals; without them use measurement")
     if name in ("relative", "fields"):
         fields = fields_of(model, f"the loss {name}")
-        return torch.stack([_loss_in_fields(name, fields, x, batch.x) for x in estimates])
+        return torch.stack([loss_in_fields(name, fields, x, batch.x) for x in estimates])
     if name == "log_ratio":
         ratios = model.prior.feasible(estimates.flatten(0, 1)).view(estimates.shape) / batch.x
         return (mean_square(ratios.log().flatten(0, 1)) + 1e-12).log().view(shape)
@@ -54,7 +55,7 @@ def _losses(name: str, model: Model, problem: Problem, estimates: Tensor, batch:
     return squared_norm(errors).view(shape)
 
 
-def _loss_in_fields(name: str, fields: Fields, estimate: Tensor, truth: Tensor) -> Tensor:
+def loss_in_fields(name: str, fields: Fields, estimate: Tensor, truth: Tensor) -> Tensor:
     warped = mean_square(fields.of(estimate) - fields.of(truth))
     # In the user's units alone, a quantity that spans decades would count only where it is large.
     return warped if name == "fields" else fields.relative_error(estimate, truth).lerp(warped, 0.3)

@@ -20,8 +20,9 @@ from paladmm.evaluation._metrics import Scorer, Summary, or_start
 from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint
 from paladmm.models._config import Evaluation, Training
 from paladmm.models._domain import domain_of
-from paladmm.models._model import Model, flat_physics, solver_of, takes_gaps, with_physics
+from paladmm.models._model import Model
 from paladmm.models._scale import units_of, with_start
+from paladmm.models._solving import flat_physics, solver_of, takes_gaps, with_physics
 from paladmm.physics._joined import Layout, flat, join
 from paladmm.physics._per_sample import EachSample
 from paladmm.physics._sensors import Sensors
@@ -105,9 +106,8 @@ class UnrolledModule(LightningModule):
         batch = self._prepared(batch)
         scores, lost = {}, batch.y.new_zeros(0, dtype=torch.bool)
         if len(batch.y):
-            result = run(solver_of(self.model), problem := pose_batch(self.model, batch))
-            lost = result.status == Status.DIVERGED
-            estimate = or_start(result.x, problem.x0, lost)
+            problem, estimate, lost = self._validated(batch)
+            estimate = or_start(estimate, problem.x0, lost)
             scores = {"loss": self._losses(problem, [estimate], batch)}
             scores |= self._scorer(estimate, batch.x)
         self._tally.count_scores(dataloader_idx, self._scorer.names, scores, lost)
@@ -186,6 +186,11 @@ class UnrolledModule(LightningModule):
         if not takes_gaps(self.model) and batch is not given and y.isnan().any():
             raise InputError("this model takes no missing readings, but one from paladmm.fit does")
         return prepared
+
+    def _validated(self, batch: Batch) -> tuple[Problem, Tensor, Tensor]:
+        """Returns a batch's problem, its estimates, and which of them have diverged."""
+        result = run(solver_of(self.model), problem := pose_batch(self.model, batch))
+        return problem, result.x, result.status == Status.DIVERGED
 
     def _losses(
         self, problem: Problem, path: list[Tensor], batch: Batch, alpha: float = 0

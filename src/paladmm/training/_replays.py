@@ -1,46 +1,39 @@
-"""Training in a metric: each epoch has one store pass, which is then replayed many times.
+"""Training in a metric: a store pass is replayed many times.
 
 A replay calls no PDE solver, so the prior gets far more steps than the physics could afford.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from paladmm.base._batches import no_autocast
 from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
-from paladmm.data._batch import Batch, Split, on_model, pose_batch, select
+from paladmm.data._batch import Batch, Split
 from paladmm.data._loading import chunks
-from paladmm.metric._rounds import StoredRounds, linearised_anchor
+from paladmm.metric._rounds import linearised_anchor
 from paladmm.models._config import Training
-from paladmm.models._model import solver_of
+from paladmm.models._solving import solver_of
 from paladmm.posing._problem import Problem
 
 from ._module import UnrolledModule
+from ._stores import StoredBatch, Stores
 from ._symmetries import random_view, varied
 
 _VALUES_AT_ONCE = 2**17
 _STREAM = 6  # follows the other streams of a run's seed
 
 
-class StoredBatch(NamedTuple):
-    """Samples whose store pass is done. `lost` of them diverged there, and have been left out."""
-
-    batch: Batch
-    problem: Problem
-    stored: StoredRounds
-    lost: int = 0
-
-
 class Replays:
-    """An epoch's training batches. The store pass runs when the first is asked for."""
+    """An epoch's training batches. The store passes run when the first is asked for."""
 
-    def __init__(self, module: UnrolledModule, data: DataModule, settings: Training) -> None:
+    def __init__(self, module: "ReplayingModule", data: DataModule, settings: Training) -> None:
         self._module, self._data = module, data
         self._settings: Any = settings
 
@@ -48,43 +41,57 @@ class Replays:
         return self._settings.replays
 
     def __iter__(self) -> Iterator[StoredBatch]:
-        trainer, settings = self._module.trainer, self._settings
+        trainer, settings, stores = self._module.trainer, self._settings, self._module.stores
         random = np.random.default_rng(
             [self._data.seed, _STREAM, trainer.current_epoch, trainer.global_rank]
         )
-        parts, lost = self._store_pass(trainer.current_epoch)
+        parts, lost = stores.training, 0
+        if not parts:
+            epochs = range(settings.stores) if stores.keeps else [trainer.current_epoch]
+            parts, lost = self._store_passes(epochs)
+            stores.training = parts if stores.keeps else []
         sizes = np.array([len(part.batch.y) for part in parts])
         # A later round's anchor depends on the prior, so no augmented sample can be given one.
         can_augment = settings.symmetries and len(parts[0].stored.anchors) == 1
         augmented = settings.replay_size // 2 if can_augment else 0
         for _ in range(len(self)):
-            batch, problem, stored, _ = parts[random.choice(len(parts), p=sizes / sizes.sum())]
+            part = parts[random.choice(len(parts), p=sizes / sizes.sum())]._replace(lost=lost)
             if settings.turned_share and random.random() < settings.turned_share:
-                stored = stored._replace(view=random_view(stored.curvature.maps.shape[1:], random))
-            chosen = torch.from_numpy(random.integers(len(batch.y), size=settings.replay_size))
-            samples = StoredBatch(
-                select(batch, chosen), problem.subset(chosen), stored.subset(chosen), lost
-            )
+                view = random_view(part.stored.curvature.maps.shape[1:], random)
+                part = part._replace(stored=part.stored._replace(view=view))
+            chosen = random.integers(len(part.batch.y), size=settings.replay_size)
+            samples = part.subset(torch.from_numpy(chosen))
             yield self._augmented(samples, augmented, random) if augmented else samples
             lost = 0
 
-    def _store_pass(self, epoch: int) -> tuple[list[StoredBatch], int]:
+    def _store_passes(self, epochs: Sequence[int]) -> tuple[list[StoredBatch], int]:
         """Stores the next signals in turn, with fresh noise. Also returns how many diverged."""
         model, data, trainer = self._module.model, self._data, self._module.trainer
         count, total = self._settings.stored, data.sizes[Split.TRAIN]
-        indices = [(epoch * count + k) % total for k in range(count)]
         assert model.domain is not None
         size = max(4, _VALUES_AT_ONCE // math.prod(model.domain.signal_shape))
-        shares, parts, lost = chunks(indices, min(size, data.settings.eval_batch_size)), [], 0
-        for share in shares[trainer.global_rank :: trainer.world_size] or shares[:1]:
-            batch = on_model(model, data.batch(Split.TRAIN, share, epoch))._replace(total=0)
-            with no_autocast(batch.y):
-                stored: Any = solver_of(model).store(problem := pose_batch(model, batch))
-            lost += int(stored.diverged.sum())
-            if (kept := ~stored.diverged).any():
-                parts.append(
-                    StoredBatch(select(batch, kept), problem.subset(kept), stored.subset(kept))
+        shares, parts, lost = [], [], 0
+        for epoch in epochs:
+            indices = [(epoch * count + k) % total for k in range(count)]
+            own = chunks(indices, min(size, data.settings.eval_batch_size))
+            shares += [
+                (epoch, s) for s in own[trainer.global_rank :: trainer.world_size] or own[:1]
+            ]
+        samples, is_shown = sum(len(share) for _, share in shares), self._module.shows_progress
+        with tqdm(
+            desc="store pass",
+            total=samples,
+            unit="sample",
+            disable=not (is_shown and trainer.is_global_zero),
+            leave=False,
+        ) as bar:
+            for epoch, share in shares:
+                part = self._module.stores.store(
+                    data.batch(Split.TRAIN, share, epoch)._replace(total=0)
                 )
+                lost += int(part.stored.diverged.sum())
+                parts += [part.subset(kept)] if (kept := ~part.stored.diverged).any() else []
+                bar.update(len(share))
         if not parts:
             raise NothingLearned("nothing was learned: every sample diverged in the store pass")
         return parts, lost
@@ -99,7 +106,9 @@ class Replays:
         """
         (batch, problem, stored, _), geometry = samples, self._module.model.geometry
         assert batch.x is not None and geometry is not None
-        fields = varied(geometry.fields.of(batch.x[:count]), self._settings.symmetries, random)
+        fields = varied(
+            geometry.fields.of(batch.x[:count]), geometry.canvas, self._settings.symmetries, random
+        )
         fields = geometry.fields.bounded(fields)
         noise = torch.from_numpy(random.standard_normal((count, fields[0].numel()), np.float32))
         batch.x[:count], w = geometry.fields.signal(fields), geometry.whitening.of(fields)
@@ -111,6 +120,14 @@ class Replays:
 
 
 class ReplayingModule(UnrolledModule):
+    stores: Stores
+    shows_progress = False
+
+    def _validated(self, batch: Batch) -> tuple[Problem, Tensor, Tensor]:
+        if not self.stores.keeps:
+            return super()._validated(batch)
+        return self.stores.remembered(batch).problem, *self.stores.estimates(batch)
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         kept, problem, stored, lost = batch
         with no_autocast(kept.y):

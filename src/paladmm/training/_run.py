@@ -14,6 +14,7 @@ import torch
 from PIL import Image
 from pytorch_lightning import Callback, Trainer
 
+from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import kept_generators
 from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
@@ -26,18 +27,23 @@ from paladmm.files._atomic import atomic_file, write_atomically, write_json
 from paladmm.files._folders import claim_folder, hold_folder, require_unused, track_status
 from paladmm.models._checkpoint import domain_in, read_checkpoint
 from paladmm.models._config import Config, ConfigWithNotice
+from paladmm.models._echoes import record_echoes
 from paladmm.models._judging import with_density
-from paladmm.models._model import Model, solve_batch
+from paladmm.models._model import Model
+from paladmm.models._solving import solve_batch
+from paladmm.physics._weighted import misfit_and_gradient
+from paladmm.physics._workers import Workers
 
 from ._callbacks import ExamplePanels
 from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history
-from ._error_bars import give_error_bars, solved_training_signals
+from ._error_bars import give_error_bars
 from ._loggers import log_images, open_loggers, shows_images
 from ._module import UnrolledModule, epoch_row, options_in
 from ._replays import ReplayingModule, Replays
 from ._requeue import folder_of_job, mark_job
+from ._reviewing import choose_prior
 from ._setup import InMemory, prepare
-from ._survey import choose_prior
+from ._stores import Stores
 from ._trainer import build_trainer, fit, is_first_rank
 
 _log = logging.getLogger(__name__)
@@ -78,20 +84,43 @@ def run_training(
 
     `trust` is for the code that the config names; its physics and prior are already vouched for.
     """
+    workers = Workers()
+    try:
+        run = _run(given, out, last, trust, own, workers)
+    finally:
+        workers.stop()
+    if run.model.geometry is not None:
+        run.model.geometry.evaluate = misfit_and_gradient
+    return run
+
+
+def _run(
+    given: Config,
+    out: Path | None,
+    last: dict[str, Any] | None,
+    trust: bool,
+    own: InMemory | None,
+    workers: Workers,
+) -> Run:
     parent, folder = Path("runs") / given.name, out if last is not None else None
     if last is None and (folder := folder_of_job(given, out, parent)):
         last = read_checkpoint(folder / "last.ckpt") if (folder / "last.ckpt").exists() else None
     if folder is None and out is not None and given.solver.metric and given.trainer.devices == 1:
         require_unused(out)
-    config, model, data = prepare(given, trust, own, last and last["state_dict"])
+    config, model, data = prepare(given, trust, own, last and last["state_dict"], workers)
     if isinstance(given, ConfigWithNotice):
         _log.warning(f"paladmm: warning: {given.notice}")
     if last is not None:
         model.domain = domain_in(last)
+    if is_user_defined(model.physics) and (probe := data.sample(2)).x is not None:
+        model.echoes = record_echoes(probe.physics or data.physics, probe.x)
     comparison = Comparison(model, data, config, trust)
     module = (ReplayingModule if config.solver.metric else UnrolledModule)(
         model, **options_in(config.model_dump())
     )
+    stores = Stores(model, keeps=isinstance(config.training.stores, int))
+    if isinstance(module, ReplayingModule):
+        module.stores, module.shows_progress = stores, config.trainer.enable_progress_bar
     progress = Progress() if last is None else Progress.saved_in(last)
 
     def run_trainer(trainer: Trainer) -> None:
@@ -99,7 +128,8 @@ def run_training(
             batches = -(-data.sizes[Split.TRAIN] // data.settings.batch_size)
             trainer.strategy.checkpoint_io.resumed = for_resuming(last, trainer, batches)  # type: ignore[attr-defined]
         if not _is_over(trainer, progress, config, last):
-            replays = Replays(module, data, config.training) if config.solver.metric else None
+            is_replaying = isinstance(module, ReplayingModule)
+            replays = Replays(module, data, config.training) if is_replaying else None  # type: ignore[arg-type]
             fit(trainer, module, data, replays, folder / "last.ckpt" if folder and last else None)
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -133,9 +163,9 @@ def run_training(
         run_trainer(trainer)
         model.to(trainer.strategy.root_device)  # Lightning has moved it back to the CPU
         with kept_generators(trainer.strategy.root_device):
-            _keep_best(folder, model, data, progress, time.perf_counter() - started)
+            _keep_best(folder, stores, data, progress, time.perf_counter() - started)
             if config.training.error_bars and data.sample(1).x is not None:
-                _add_error_bars(model, data, config, len(progress.history))
+                _add_error_bars(stores, data, config, len(progress.history))
                 write_best(folder, model, progress)
             results = comparison.report(folder).results
         model.cpu()
@@ -175,8 +205,9 @@ def _is_over(trainer: Trainer, progress: Progress, config: Config, last: Any) ->
 
 
 def _keep_best(
-    folder: Path, model: Model, data: DataModule, progress: Progress, seconds: float
+    folder: Path, stores: Stores, data: DataModule, progress: Progress, seconds: float
 ) -> None:
+    model = stores.model
     if progress.best_epoch < 0:
         raise NothingLearned("training stopped before its first validation")
     if progress.history[progress.best_epoch]["val/diverged"] == data.sizes[Split.VAL]:
@@ -191,7 +222,7 @@ def _keep_best(
         model.domain = with_density(domain, solve_batch(model, data.sample(data.probe_size).y).x)
     else:
         model.domain = domain
-        choose_prior(model, data)
+        choose_prior(model, data, stores)
     write_best(folder, model, progress)
     write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
     _log.info(
@@ -206,15 +237,15 @@ def _keep_best(
         _log.info(f"{lost} training samples diverged and {skipped} steps were skipped")
 
 
-def _add_error_bars(model: Model, data: DataModule, config: Config, epochs: int) -> None:
+def _add_error_bars(stores: Stores, data: DataModule, config: Config, epochs: int) -> None:
     """Spends an effort that follows the training's own, so that it adds a small share of time."""
     training: Any = config.training
     samples, steps = data.sizes[Split.TRAIN], -(-data.sizes[Split.TRAIN] // data.batch_size)
     if config.solver.metric:
-        samples, steps = training.stored, training.replays / 5
+        samples, steps = training.stored, training.replays / 4
     count = min(_MOST_FOR_WIDTHS, max(_FEWEST_FOR_WIDTHS, epochs * samples // 4))
     steps = min(_MOST_WIDTH_STEPS, math.ceil(2 * epochs * steps))
-    give_error_bars(model, data, solved_training_signals(model, data, count), steps)
+    give_error_bars(stores, data, count, steps)
 
 
 def _final_metrics(progress: Progress, results: Results) -> dict[str, Any]:

@@ -18,12 +18,15 @@ from paladmm.data._factory import build_data
 from paladmm.evaluation._choosing import choose_baselines
 from paladmm.models._config import Config
 from paladmm.models._domain import Domain
-from paladmm.models._model import Model, pose_for, solver_of
+from paladmm.models._model import Model
 from paladmm.models._parts import TARGET, build_model, build_part, build_physics
 from paladmm.models._scale import starting_point
+from paladmm.models._solving import pose_for, solver_of
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
+from paladmm.physics._conditioned import Conditioned, adapted
 from paladmm.physics._joined import flat
+from paladmm.physics._workers import Workers
 from paladmm.solvers._loop import estimates
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
 
@@ -49,6 +52,7 @@ def prepare(
     trust: bool = True,
     own: InMemory | None = None,
     weights: dict[str, Tensor] | None = None,
+    workers: Workers | None = None,
 ) -> tuple[Config, Model, DataModule]:
     """Returns the config with no `auto` left, a model and data. `weights` are a resumed run's."""
     seed_generators(config.seed)
@@ -59,7 +63,13 @@ def prepare(
     check_loggers(config, trust)
     data = build_data(config.data | (own.arrays if own else {}), physics, config.seed, trust)
     if config.solver.metric:
-        return _prepare_in_a_metric(config, physics, data, weights)
+        return _prepare_in_a_metric(config, physics, data, weights, workers or Workers())
+    if data.parts or data.points is not None or isinstance(data.physics, Conditioned):
+        raise InputError(
+            "named parts, points and conditions need solver=metric, as in preset=learned"
+        )
+    if config.solver.iterations == "auto":
+        raise InputError("solver.iterations=auto needs solver=metric")
     if (
         config.training.loss in ("relative", "fields")
         or config.prior[TARGET] == "paladmm.FieldUNet"
@@ -96,7 +106,11 @@ def prepare(
 
 
 def _prepare_in_a_metric(
-    config: Config, physics: Physics, data: DataModule, weights: dict[str, Tensor] | None
+    config: Config,
+    physics: Physics,
+    data: DataModule,
+    weights: dict[str, Tensor] | None,
+    workers: Workers,
 ) -> tuple[Config, Model, DataModule]:
     solver = config.solver
     if solver.has_extras:
@@ -104,11 +118,19 @@ def _prepare_in_a_metric(
     if config.training.loss == "measurement" or solver.differentiation == "exact":
         raise InputError("solver=metric trains by store and replay, on a loss with clean signals")
     domain, geometry = domain_in_a_metric(data), None
+    if isinstance(config.training.stores, int) and solver.rounds not in ("auto", 1):
+        raise InputError(
+            "with several solver.rounds each epoch stores anew; set training.stores=null"
+        )
+    physics = adapted(physics, domain.parts, domain.conditions is not None)
     if weights is None:
-        config, geometry = survey(config, flat(physics, domain.sensors), data)
+        config, geometry = survey(config, flat(physics, domain.sensors), data, workers)
+    elif isinstance(config.training.processes, int):
+        workers.start(physics, config.training.processes)
     model = build_model(config.saved(), domain, physics, None, trust=True)
     assert model.geometry is not None
     model.geometry.is_learned = True  # until training is over
+    model.geometry.evaluate = workers
     if geometry is not None:
         model.geometry.load_state_dict(geometry.state_dict())
     elif weights is not None:

@@ -1,194 +1,238 @@
 """Measuring a problem before it is trained on, and settling every setting that is `auto`."""
 
-import copy
-import dataclasses
-import itertools
+import functools
 import logging
 import math
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, training_signals
-from paladmm.data._batch import Batch, Split, pose_batch
-from paladmm.metric._coordinates import Fields
+from paladmm.data._batch import Batch, Split, select
+from paladmm.metric._describing import describe
+from paladmm.metric._finding_fields import Guesses, neighbour_correlation, sign_treatments
 from paladmm.metric._geometry import Geometry
-from paladmm.metric._metric import measure_metric
-from paladmm.metric._noise import Noise
-from paladmm.metric._plan import gaussian_plan, plan_rounds, starting_parameters
-from paladmm.metric._statistics import find_fields, find_whitening, noise_of_pairs, sign_treatments
+from paladmm.metric._plan import plan_rounds, starting_parameters
 from paladmm.models._config import Config
-from paladmm.models._model import Model, as_model_input, pose_for, rules_for, solver_of
+from paladmm.models._solving import rules_for
 from paladmm.physics._base import Physics
-from paladmm.physics._check import check_physics
-from paladmm.physics._joined import Joined
-from paladmm.physics._settings import to_double
-from paladmm.physics._weighted import linearise, misfit_over_noise, probe
+from paladmm.physics._conditioned import conditions_in
+from paladmm.physics._named import Packing
+from paladmm.physics._workers import Workers
 from paladmm.posing._readings import Readings
-from paladmm.priors._base import L1
 from paladmm.priors._fields import sized_for
-from paladmm.solvers._loop import run
-from paladmm.solvers._schedule import Schedule
 
-from ._checks import check_shapes, check_start
-from ._losses import sample_losses
+from ._checks import check_shapes
+from ._probing import (
+    MOST_VALUES,
+    check_derivative,
+    draw_probes,
+    find_noise,
+    in_batches,
+    metric_from,
+)
 from ._symmetries import find_symmetries, varied
+from ._trials import (
+    CLEARLY_BETTER,
+    USUAL_GRADIENTS,
+    Outcome,
+    Trials,
+    choose_gradients,
+    is_stuck,
+    longest_axis,
+    smoothing_for,
+    with_learned_start,
+    with_smoothing,
+)
 
 _log = logging.getLogger(__name__)
-_MOST_SIGNALS, _MOST_PROBES = 1024, 1536
-_MOST_VALUES = 2**25  # in the signals that are surveyed, and in the probes
-_VALUES_AT_ONCE = 2**16
-_TRIAL_SAMPLES, _TRIAL_GRADIENTS = 32, 12
-_CLEARLY_BETTER = 0.9
-_ROUGH_GRADIENT = 0.1  # the safeguard copes with an adjoint that is this far off
+_MOST_SIGNALS = 1024
+_TRIAL_GRADIENTS = 12
 _WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
+_NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
+_UNRELATED = 0.1  # the correlation of neighbours
+Choices = dict[str, Any]
 
 
-def survey(config: Config, physics: Physics, data: DataModule) -> tuple[Config, Geometry]:
+def survey(
+    config: Config, physics: Physics, data: DataModule, workers: Workers
+) -> tuple[Config, Geometry]:
+    """Returns the config with every `auto` replaced, and prints what was chosen."""
     validation = data.sample(128)
     if validation.x is None:
         raise InputError("solver=metric learns from signals; set data.clean, or use solver=replay")
     size = validation.x[0].numel() * (1 + validation.x.is_complex())
     training = training_signals(
-        data, min(_MOST_SIGNALS, _MOST_VALUES // max(size, validation.y[0].numel()))
+        data, min(_MOST_SIGNALS, MOST_VALUES // max(size, validation.y[0].numel()))
     )
-    assert training.x is not None
     physics.check_measurement(training.y)
-    check_shapes(physics, training.x[:2], training)
-    solver = config.solver
+    first = select(training, slice(2))
+    assert first.x is not None
+    check_shapes(first.physics or physics, first.x, training)
+    solver, trials = config.solver, Trials(physics, validation)
     rounds = solver.rounds if solver.rounds != "auto" else 1
-    linear = solver.linear if solver.linear != "auto" else max(1, min(4, solver.iterations // 4))
-    plan = plan_rounds(solver.iterations, rounds, linear)  # type: ignore[arg-type]
+    total = solver.most_gradients if solver.iterations == "auto" else solver.iterations
+    linear = solver.linear if solver.linear != "auto" else max(1, min(4, total // 4))
     kind = rules_for(physics).geometry
-    if solver.newton and not (kind.has_jacobian and len(plan) > 1):
+    if solver.newton and not (kind.has_jacobian and rounds > 1):
         raise InputError(
             "solver.newton needs two or more solver.rounds, and a physics with a cheap Jacobian"
         )
-    noise, probes, best = _noise(data, physics, training), None, (math.inf, "", Geometry(plan))
+    gradients = (
+        min(USUAL_GRADIENTS, total) if solver.iterations == "auto" else total - rounds * linear
+    )
+    plan_rounds(gradients + rounds * linear, rounds, linear)  # too few iterations are refused now
+
+    geometry, chosen = _best_coordinates(config, physics, data, training, validation, workers)
+    outcome = None
+    chosen |= {"smoothing": [], "start": "mean", "time_axis": geometry.time_axis}
+    if not kind.has_jacobian:
+        geometry, outcome = _best_way_in(config, geometry, physics, training, validation, gradients)
+        start = "learned" if geometry.learned_start.known.numel() else "mean"
+        chosen |= {"smoothing": geometry.smoothing, "start": start}
+        if solver.iterations == "auto":
+            gradients = choose_gradients(functools.partial(trials, geometry), outcome, total)
+    chosen |= {"iterations": gradients + rounds * linear, "rounds": rounds, "linear": linear}
+    geometry.plan = plan_rounds(chosen["iterations"], rounds, linear)
+
+    prior, effort = _prior_and_effort(config, geometry, data, validation.x)
+    effort["processes"], effort["stores"] = workers.count, None
+    if config.training.stores == "auto" and rounds == 1:
+        needs_noise = gradients <= USUAL_GRADIENTS and _noise_matters(
+            data, geometry, trials, outcome, gradients
+        )
+        effort["stores"] = _store_passes(config, data, effort["stored"], size, needs_noise)
+    return _settled(
+        config, geometry, {"solver": chosen, "prior": prior, "training": effort}
+    ), geometry
+
+
+def _best_coordinates(
+    config: Config,
+    physics: Physics,
+    data: DataModule,
+    training: Batch,
+    validation: Batch,
+    workers: Workers,
+) -> tuple[Geometry, Choices]:
+    """Returns the measured geometry, in the treatment of signs that solves best."""
+    assert training.x is not None and validation.x is not None
+    solver, kind, trials = config.solver, rules_for(physics).geometry, Trials(physics, validation)
+    noise, probes = find_noise(data, physics, training), None
+    packing = Packing.of(data.parts) if data.parts else None
     treatments = sign_treatments(training.x) if solver.positive == "auto" else [solver.positive]
+    best: tuple[float, Geometry, Choices] | None = None
     for positive in treatments:
-        fields = find_fields(training.x, positive)
-        whitening = find_whitening(fields.of(training.x), fields.of(validation.x), solver.axes)
-        geometry = kind(plan, fields, whitening, noise)
+        given = Guesses(solver.fields, solver.units, solver.fixed, positive)
+        found = describe(training.x, validation.x, given, solver.axes, packing, data.points)
+        geometry = kind([], found.fields, found.whitening, noise)
+        geometry.canvas, geometry.evaluate = found.canvas, workers
+        geometry.time_axis = _time_axis(config, training.y)
         if (gaps := training.y.isnan()).any():
-            geometry.gaps.shares = gaps.to(fields.scale.dtype).mean(0)
+            geometry.gaps.shares = gaps.to(found.fields.scale.dtype).mean(0)
+        if training.physics and (conditions := conditions_in(training.physics)) is not None:
+            geometry.conditions.learn(conditions)
+            geometry.conditions.to(found.fields.scale.dtype)
         if not kind.has_jacobian:
             if probes is None:
-                _check_derivative(geometry, physics, validation)
-                probes = _probes(geometry, physics, training, size)
-            pulled = (fields.pull_back(fields.of(x), slopes) for x, slopes, _ in probes)
-            rows = torch.cat([whitening.pull_back(part) for part in pulled])
-            weights = torch.cat([part for *_, part in probes])
-            geometry.metric = measure_metric(geometry.loudness.learn(weights, rows))
-        error = _trial_error(geometry, physics, validation) if len(treatments) > 1 else 0.0
-        if error < _CLEARLY_BETTER * best[0] or not best[1]:
-            best = error, positive, geometry
-    _, positive, geometry = best
-    found = {"rounds": rounds, "linear": linear, "positive": positive}
-    return _settled(config, found, geometry, data, validation.x), geometry
+                check_derivative(geometry, physics, validation)
+                _start_workers(config, geometry, physics, training, workers)
+                probes = draw_probes(geometry, physics, training)
+            geometry.metric = metric_from(geometry, probes, learns_noise=True)
+        error = trials(geometry, _TRIAL_GRADIENTS).error if len(treatments) > 1 else 0.0
+        if best is None or error < CLEARLY_BETTER * best[0]:
+            best = error, geometry, _as_choices(found.guesses) | {"positive": positive}
+    assert best is not None
+    _note_lack_of_order(best[1], validation.x)
+    return best[1:]
 
 
-def _noise(data: DataModule, physics: Physics, training: Batch) -> Noise:
-    dtype = training.y.real.dtype
-    if training.sigma is not None and training.sigma.ndim > 1:
-        known = training.sigma.double().where(training.sigma.isfinite(), torch.nan)
-        return Noise(
-            sigma=known.square().nanmean(0, True).sqrt().nan_to_num(math.inf, math.inf)
-        ).to(dtype)
-    if training.sigma is None:  # real pairs, which also show the physics' own errors
-        assert training.x is not None
-        with torch.no_grad():
-            clean = torch.cat([physics(x) for x in training.x.split(_batch_size(training.x))])
-        return noise_of_pairs(training.y - clean, training.y)
-    is_set = data.settings.snr_db is not None or data.settings.train_snr_db
-    snr_db = data.snr_range(Split.TRAIN) if is_set else [physics.own_snr_db or 0.0]
-    return Noise(snr_db=torch.tensor(sum(snr_db) / len(snr_db))).to(dtype)
+def _time_axis(config: Config, y: Tensor) -> int:
+    if (axis := config.solver.time_axis) == "auto":
+        return longest_axis(y)
+    if not 0 < abs(int(axis)) < y.ndim:
+        raise InputError(f"solver.time_axis must be 1 to {y.ndim - 1}, an axis of a batch of y")
+    return int(axis) % y.ndim
 
 
-def _batch_size(x: Tensor) -> int:
-    return max(4, min(128, _VALUES_AT_ONCE // x[0].numel()))
+def _as_choices(guesses: dict[str, Guesses]) -> Choices:
+    """Returns what all the parts of a signal agree on. Of several parts, it prints the rest."""
+    for name, own in guesses.items() if len(guesses) > 1 else ():
+        _log.info(
+            f"The part {name}: "
+            + ", ".join(f"{k} {str(v).lower()}" for k, v in own._asdict().items())
+        )
+    columns = zip(Guesses._fields, zip(*guesses.values(), strict=True), strict=True)
+    return {name: values[0] for name, values in columns if len(guesses) == 1}
 
 
-class _OnFields(Physics):
-    """A physics from fields to readings of about unit size."""
-
-    def __init__(self, fields: Fields, physics: Physics, size: float) -> None:
-        super().__init__()
-        self.fields, self.physics, self.size = fields, physics, size
-
-    def forward(self, fields: Tensor) -> Tensor:
-        return self.physics(self.fields.signal(fields)) / self.size
-
-    def gradient(self, fields: Tensor, y: Tensor) -> Tensor:
-        clean, pull_back = linearise(self.physics, self.fields.signal(fields))
-        return self.fields.pull_back(fields, pull_back((clean / self.size - y) / self.size))
+def _note_lack_of_order(geometry: Geometry, x: Tensor) -> None:
+    fields = geometry.fields.of(x)
+    if fields.ndim == 3 and fields.shape[2] > 1 and not geometry.canvas.source.numel():
+        is_sparse = (fields == fields.median()).float().mean() > 0.9
+        if not is_sparse and len(x) >= 8 and neighbour_correlation(fields) < _UNRELATED:
+            _log.info(
+                "Neighbouring entries of x are unrelated. If they are a mesh's cells, give their "
+                "positions as points= (data.points)"
+            )
 
 
-def _check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> None:
-    """Checks the gradient in the fields' units, where a random direction moves them alike."""
-    assert batch.x is not None
-    chosen = norm(batch.x).argsort(descending=True)[:2]  # a blank signal may sit on a kink
-    if isinstance(physics, Joined):  # together, the one with the largest units would hide the rest
-        for name, readings in physics.split(batch.y).items():
-            try:
-                _check_derivative(geometry, physics.sensors[name], batch._replace(y=readings))
-            except InputError as error:
-                raise InputError(f"the sensor {name}: {error}") from error
-        return
-    on_fields = _OnFields(geometry.fields, physics, norm(batch.y.nan_to_num()).max().item() or 1.0)
-    check_physics(
-        on_fields, geometry.fields.of(batch.x[chosen]), None, _ROUGH_GRADIENT, hessian=False
-    )
-    y = batch.y[chosen].nan_to_num()
-    if (x0 := physics.initial_estimate(y)) is not y:
-        check_start(physics, x0, y)
+def _start_workers(
+    config: Config, geometry: Geometry, physics: Physics, training: Batch, workers: Workers
+) -> None:
+    if isinstance(count := config.training.processes, int):
+        workers.start(physics, count)
+    elif (config.trainer.accelerator, config.trainer.devices) == ("cpu", 1):
+        x, y, *_, own = in_batches(training)[0]
+        assert x is not None
+        posed, y = geometry.weigh(Readings(own or physics, y))
+        workers.start_if_faster(physics, posed, x, y)
 
 
-@torch.no_grad()
-def _probes(geometry: Geometry, physics: Physics, batch: Batch, size: int) -> list[Any]:
-    """Returns training signals, each with Jᵀr for a random r of the noise's size, and weights."""
-    assert batch.x is not None
-    count, each = min(_MOST_PROBES, max(256, 4 * size), _MOST_VALUES // size), _batch_size(batch.x)
-    count = min(count, max(256, _MOST_VALUES // batch.y[0].numel()))
-    parts = itertools.cycle(zip(batch.x.split(each), batch.y.split(each), strict=True))
-    probes: list[tuple[Tensor, Tensor, Tensor]] = []
-    while sum(len(x) for x, *_ in probes) < count:
-        x, y = next(parts)
-        posed: Any = geometry.weigh(Readings(physics, y))[0]
-        slopes = probe(posed, x, len(probes))
-        if not (usable := slopes.isfinite().flatten(1).all(1)).any():
-            raise InputError("the gradient has NaN or infinite values at the training signals")
-        probes.append((x[usable], slopes[usable], posed.weights[usable]))
-    return probes
+def _best_way_in(
+    config: Config,
+    geometry: Geometry,
+    physics: Physics,
+    training: Batch,
+    validation: Batch,
+    gradients: int,
+) -> tuple[Geometry, Outcome]:
+    """Returns the geometry with the smoothing and the start that avoid wrong minima best."""
+    solver, trials = config.solver, Trials(physics, validation)
+    if solver.start == "learned":
+        geometry = with_learned_start(geometry, training, validation)
+    if isinstance(solver.smoothing, list) and solver.smoothing:
+        geometry = with_smoothing(geometry, solver.smoothing, physics, training)
+    if not is_stuck(plain := trials(geometry, gradients)):
+        return geometry, plain
+    ways = {"as it is": geometry}
+    if solver.smoothing == "auto":
+        widths = smoothing_for(training.y, geometry.time_axis)
+        ways["on smoothed readings first"] = with_smoothing(geometry, widths, physics, training)
+    for name, way in list(ways.items()) if solver.start == "auto" else ():
+        words = "from a learned start" if way is geometry else f"{name}, from a learned start"
+        ways[words] = with_learned_start(way, training, validation)
+    outcomes = {
+        name: plain if way is geometry else trials(way, gradients) for name, way in ways.items()
+    }
+    table = "; ".join(f"{outcome.error:.3g} {name}" for name, outcome in outcomes.items())
+    _log.info(f"The first stage ends in wrong minima. Its error, over the mean's: {table}")
+    best = next(iter(ways))
+    for name, outcome in outcomes.items():  # the simpler ways come first
+        best = name if outcome.error < CLEARLY_BETTER * outcomes[best].error else best
+    return ways[best], outcomes[best]
 
 
-def _trial_error(geometry: Geometry, physics: Physics, batch: Batch) -> float:
-    """Returns the error on validation signals, with the Gaussian prior alone."""
-    assert batch.x is not None
-    model = Model(physics, L1(), Schedule(1, 1, 1, iterations=_TRIAL_GRADIENTS))
-    model.geometry = copy.copy(geometry)
-    model.geometry.plan = gaussian_plan(_TRIAL_GRADIENTS)
-    if geometry.fields.scale.dtype == torch.float64:
-        to_double(model.schedule)
-    x, y = batch.x[:_TRIAL_SAMPLES], batch.y[:_TRIAL_SAMPLES]
-    found = torch.cat(
-        [run(solver_of(model), pose_for(model, part)).x for part in y.split(_batch_size(x))]
-    )
-    return geometry.fields.relative_error(found, x).mean().nan_to_num(math.inf).item()
-
-
-def _settled(
-    config: Config, found: dict[str, Any], geometry: Geometry, data: DataModule, x: Tensor
-) -> Config:
-    """Returns the config with every `auto` replaced, and prints what was chosen."""
-    shape, plan = list(geometry.whitening.mean.shape), geometry.plan
-    calls = sum(len(part.learned) for part in plan)
-    suggested = sized_for(shape) | {"iterations": calls}
+def _prior_and_effort(
+    config: Config, geometry: Geometry, data: DataModule, x: Tensor
+) -> tuple[Choices, Choices]:
+    fields, plan = geometry.fields.of(x), geometry.plan
+    shape = list(geometry.canvas.draw(fields[:1]).shape[1:])
+    suggested = sized_for(shape) | {"iterations": sum(len(part.learned) for part in plan)}
+    suggested["features"] = geometry.conditions.axes.shape[-1]
     prior: Any = {k: suggested.get(k) if v == "auto" else v for k, v in config.prior.items()}
     work = math.prod(shape[1:]) / prior.get("patch", 1) ** (len(shape) - 1) * len(plan[0].learned)
     work *= (prior.get("width", 32) / 32) ** 2 * 3 ** (len(shape) - 3)
@@ -197,63 +241,54 @@ def _settled(
     steps = min(steps, max(_LEAST_REPLAYS, int(_WORK / work / batch)))
     symmetries = config.training.symmetries
     if symmetries == "auto":
-        symmetries = find_symmetries(geometry.fields.of(x), geometry.whitening)
-    varied(geometry.fields.of(x), symmetries, np.random.default_rng(0))  # a wrong name shows now
+        symmetries = find_symmetries(fields, geometry)
+    varied(fields, geometry.canvas, symmetries, np.random.default_rng(0))  # a wrong name shows now
     # Augmented samples show the prior more signals than the store pass could.
-    stored = min(256 if symmetries else 512, max(32, _MOST_VALUES // 4 // math.prod(shape)))
-    training = {
+    stored = min(256 if symmetries else 512, max(32, MOST_VALUES // 4 // fields[0].numel()))
+    return prior, {
         "stored": min(stored, data.sizes[Split.TRAIN]),
         "replays": -(-steps // config.trainer.max_epochs),
         "replay_size": batch,
         "symmetries": symmetries,
     }
+
+
+def _noise_matters(
+    data: DataModule, geometry: Geometry, trials: Trials, outcome: Outcome | None, gradients: int
+) -> bool:
+    """Whether the same signals with other noise would show the prior much that is new."""
+    first = trials.batch
+    if outcome is None or getattr(data.settings, "measured", None) is not None:
+        return outcome is None
+    assert first.x is not None
+    other = trials(geometry, gradients, data.batch(Split.VAL, range(len(first.y)), epoch=1))
+    change, error = (
+        geometry.fields.relative_error(outcome.estimates, x).mean()
+        for x in (other.estimates, first.x)
+    )
+    return bool(change > _NOISE_MATTERS * error)
+
+
+def _store_passes(
+    config: Config, data: DataModule, suggested: int, size: int, needs_noise: bool
+) -> int | None:
+    """Returns how many store passes pay, or None if so many cannot be kept in memory."""
+    stored = suggested if config.training.stored == "auto" else int(config.training.stored)
+    passes = config.trainer.max_epochs
+    passes = passes if needs_noise else min(passes, -(-data.sizes[Split.TRAIN] // stored))
+    return passes if passes * stored * size <= MOST_VALUES // 2 else None
+
+
+def _settled(config: Config, geometry: Geometry, found: dict[str, Choices]) -> Config:
+    given = config.model_dump()
     chosen = {
-        "solver": {k: v for k, v in found.items() if getattr(config.solver, k) == "auto"},
-        "prior": {k: v for k, v in prior.items() if config.prior[k] == "auto"},
-        "training": {k: v for k, v in training.items() if getattr(config.training, k) == "auto"},
+        group: {key: value for key, value in values.items() if given[group][key] == "auto"}
+        for group, values in found.items()
     }
     if words := [f"{group}.{k}={v}" for group in chosen for k, v in chosen[group].items()]:
-        _log.info(
-            "Chosen from the data: "
-            + " ".join(word.replace(" ", "").replace("'", "") for word in words)
-        )
-    start = starting_parameters(plan)
-    chosen["solver"] |= {k: v for k, v in start.items() if getattr(config.solver, k) == "auto"}
+        words = [word.replace(" ", "").replace("'", "").lower() for word in words]
+        _log.info("Chosen from the data: " + " ".join(words).replace("stores=none", "stores=null"))
+    start = starting_parameters(geometry.plan)
+    chosen["solver"] |= {k: v for k, v in start.items() if given["solver"][k] == "auto"}
     updates = {k: getattr(config, k).model_copy(update=chosen[k]) for k in ("solver", "training")}
-    return config.model_copy(update=updates | {"prior": prior})
-
-
-@torch.no_grad()
-def choose_prior(model: Model, data: DataModule) -> None:
-    """Keeps the trained prior only if it helps, and notes the usual misfit."""
-    geometry, config = model.geometry, model.config
-    assert geometry is not None and config is not None and model.domain is not None
-
-    def outcome(is_learned: bool) -> tuple[float, float]:
-        geometry.is_learned, errors, misfits = is_learned, [], []
-        for batch in itertools.islice(data.batches(Split.VAL), 4):
-            assert batch.x is not None
-            found = run(solver_of(model), problem := pose_batch(model, batch)).x
-            truth, loss = as_model_input(model, batch.x), config["training"]["loss"]
-            scored = Batch(truth, problem.y, None, 0)
-            errors.append(
-                sample_losses(
-                    "fields" if loss == "fields" else "relative", model, problem, [found], scored
-                )
-            )
-            misfits.append(misfit_over_noise(problem.physics, found, problem.y))
-        return torch.cat(errors).mean().item(), torch.cat(misfits).nan_to_num().max().item()
-
-    wanted = config["solver"]["learned"]
-    outcomes = {
-        choice: outcome(choice) for choice in ([True, False] if wanted == "auto" else [wanted])
-    }
-    geometry.is_learned = chosen = min(outcomes, key=lambda choice: outcomes[choice][0])
-    config["solver"]["learned"] = chosen
-    model.domain = dataclasses.replace(model.domain, usual_misfit=outcomes[chosen][1])
-    if wanted == "auto":
-        _log.info(
-            f"Chosen on validation data: solver.learned={str(chosen).lower()} (error "
-            f"{outcomes[True][0]:.3g} with the learned prior, {outcomes[False][0]:.3g} with the "
-            f"Gaussian alone)"
-        )
+    return config.model_copy(update=updates | {"prior": found["prior"]})

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import require_choice
-from paladmm.metric._coordinates import View, Whitening
+from paladmm.metric._canvas import Canvas
+from paladmm.metric._coordinates import View
+from paladmm.metric._geometry import Geometry
 
 Change = Callable[[Tensor, np.random.Generator], Tensor]
 _TOLERATED = 0.3  # of a statistic's spread among the signals
@@ -39,20 +41,27 @@ def changes_for(shape: torch.Size) -> dict[str, Change]:
     return found
 
 
-def _statistics(fields: Tensor, whitening: Whitening) -> Tensor:
+def _statistics(fields: Tensor, geometry: Geometry) -> Tensor:
     """Returns how unusual each signal's spectrum is, and moments of its values and slopes."""
-    views = [fields, *(fields.diff(dim=a) for a in range(2, fields.ndim) if fields.shape[a] > 1)]
+    drawn, whitening = geometry.canvas.draw(fields), geometry.whitening
+    views = [drawn, *(drawn.diff(dim=a) for a in range(2, drawn.ndim) if drawn.shape[a] > 1)]
     moments = [(view**power).flatten(2).mean(2) for view in views for power in (1, 2, 3)]
     surprise = whitening.coefficients(fields - whitening.mean).square().mean(1, True)
     return torch.cat([surprise.log(), *(moment.asinh() for moment in moments)], 1)
 
 
-def find_symmetries(fields: Tensor, whitening: Whitening) -> list[str]:
-    """Returns the changes that keep the statistics of signals that `whitening` has not seen."""
-    before, random, found = _statistics(fields, whitening), np.random.default_rng(0), []
-    for name, change in changes_for(fields.shape[1:]).items():
-        changed = torch.cat([change(part, random) for part in fields.split(4)])
-        gaps = _statistics(changed, whitening) - before
+def find_symmetries(fields: Tensor, geometry: Geometry) -> list[str]:
+    """Returns the changes that keep the statistics of signals that `geometry` has not seen."""
+    if (drawn := (canvas := geometry.canvas).draw(fields)).shape[2:].numel() == 1:
+        return []  # separate parameters
+    fields = geometry.fields.bounded(canvas.sample(drawn, fields.shape))
+    before, random, found = _statistics(fields, geometry), np.random.default_rng(0), []
+    for name, change in changes_for(drawn.shape[1:]).items():
+        changed = torch.cat([change(part, random) for part in drawn.split(4)])
+        gaps = (
+            _statistics(geometry.fields.bounded(canvas.sample(changed, fields.shape)), geometry)
+            - before
+        )
         errors = gaps.std(0, correction=0).minimum(2 * before.std(0, correction=0))
         allowed = _TOLERATED * before.std(0, correction=0) + _ERRORS * errors / len(gaps) ** 0.5
         if (gaps.mean(0).abs() <= allowed + 1e-6).all():
@@ -60,14 +69,15 @@ def find_symmetries(fields: Tensor, whitening: Whitening) -> list[str]:
     return [name for name in found if name.replace("shift", "roll") not in {*found} - {name}]
 
 
-def varied(fields: Tensor, names: list[str], random: np.random.Generator) -> Tensor:
+def varied(fields: Tensor, canvas: Canvas, names: list[str], random: np.random.Generator) -> Tensor:
     """Returns the fields with each change made to about half of them."""
-    changes = changes_for(fields.shape[1:])
+    changed = drawn = canvas.draw(fields)
+    changes = changes_for(drawn.shape[1:])
     for name in names:
         change = changes[require_choice("each of training.symmetries", name, changes)]
         chosen = torch.from_numpy(random.random(len(fields)) < 0.5).to(fields.device)
-        fields = change(fields, random).where(per_sample(chosen, fields), fields)
-    return fields
+        changed = change(changed, random).where(per_sample(chosen, drawn), changed)
+    return canvas.sample(changed, fields.shape)
 
 
 def random_view(shape: torch.Size, random: np.random.Generator) -> View:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import root_mean_square
+from paladmm.metric._coordinates import PLAIN
 from paladmm.metric._geometry import Geometry
 from paladmm.metric._spread import posterior_variance
 from paladmm.physics._base import Physics
@@ -17,6 +18,7 @@ from paladmm.priors._base import Prior
 
 _MOST_CHANNELS = 4  # a longer first axis is part of the grid, unless the signal is a picture
 _TINY = 1e-30
+_ROUNDING = 8  # times the precision
 
 
 class Evidence(NamedTuple):
@@ -26,13 +28,23 @@ class Evidence(NamedTuple):
     values: Tensor  # the estimate as the network sees it
     numbers: Tensor  # (B, n), of the whole sample. The first is the logarithm of its misfit.
     slope: Tensor | None = None  # of the estimate by the values, where they differ
-    log_spread: Tensor | None = None  # the values' deviation in the linearised posterior
+    log_spread: Tensor | None = None  # of the values' deviation in the linearised posterior
     pull: Tensor | None = None  # the step that the readings still ask for, over that deviation
+
+    def rounding(self) -> Tensor:
+        """Returns how far the estimate may be from an exact value, such as a bound."""
+        size = self.estimate.abs() if self.slope is None else self.estimate.abs() + self.slope
+        return _ROUNDING * torch.finfo(size.dtype).eps * size
 
 
 class Example(NamedTuple):
     evidence: Evidence
     truth: Tensor  # as planes
+
+    def errors(self) -> Tensor:
+        """Returns the truth less the estimate, beyond rounding."""
+        errors, rounding = self.truth - self.evidence.estimate, self.evidence.rounding()
+        return errors - errors.clamp(-rounding, rounding)
 
 
 class View(Protocol):
@@ -104,21 +116,30 @@ class MetricView(View):
     has_places = True
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self._fields = geometry, geometry.fields
+        self._geometry = geometry
 
     def planes(self, x: Tensor) -> Tensor:
-        return self._fields.arranged(x)
+        return self._geometry.fields.arranged(x)
 
     def signal(self, planes: Tensor, like: Tensor) -> Tensor:
-        return self._fields.as_given(planes)
+        return self._geometry.fields.as_given(planes)
 
     def bounded(self, x: Tensor) -> Tensor:
-        fields = self._fields
-        ends = (fields.signal(end[None]) for end in (fields.floor.maximum(fields.low), fields.high))
-        return fields.as_given(fields.arranged(x).clamp(*map(fields.arranged, ends)))
+        fields = self._geometry.fields
+        ends = fields.floor.maximum(fields.low), fields.high
+        low, high = (fields.arranged(fields.signal(end[None])) for end in ends)
+        # Rounding must not put a bound of 0, or a fixed entry's own value, outside.
+        rounding = _ROUNDING * torch.finfo(low.dtype).eps
+        is_zero = (fields.warp == PLAIN) & (low.abs() <= rounding * fields.offset.abs())
+        low, high = (
+            (low - rounding * low.abs()).masked_fill(is_zero, 0),
+            high + rounding * high.abs(),
+        )
+        high = high.maximum(low)
+        return fields.as_given(fields.arranged(x).clamp(low, high))
 
     def evidence(self, x: Tensor, readings: Readings) -> Evidence:
-        problem, fields = pose(readings, self._geometry), self._fields
+        problem, fields = pose(readings, self._geometry), self._geometry.fields
         curvature, values = self._geometry.curvature(problem), fields.of(x)
         whitening = self._geometry.whitening
         spread = posterior_variance(whitening, curvature).clamp(min=_TINY).sqrt()
@@ -126,7 +147,8 @@ class MetricView(View):
         step = curvature.metric.solve(-gradient.nan_to_num(), curvature.factor, misfit.new_ones(()))
         # The noise and the gaps act through the spread alone, which holds beyond the training's.
         chi2 = 2 * misfit / readings_in(problem.physics, problem.y).clamp(min=1)
-        numbers = _joined([chi2.clamp(min=_TINY).log() / 2])
+        features = [] if problem.side.features is None else [problem.side.features]
+        numbers = _joined([chi2.clamp(min=_TINY).log() / 2, *features])
         slope = fields.pull_back(values, fields.as_given(torch.ones_like(values)))
         maps = (part.cpu() for part in (slope, spread.log(), whitening.change(step) / spread))
         return Evidence(self.planes(x).cpu(), values.cpu(), numbers, *maps)

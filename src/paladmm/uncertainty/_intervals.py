@@ -71,8 +71,9 @@ class Intervals(Measured):
         inputs = [self._inputs(group.evidence, self._places(group.evidence)) for group in groups]
         self.maps.measure([maps[:256] for maps in inputs])
         lessons = []
-        for (evidence, truth), maps in zip(groups, inputs, strict=True):
-            base, errors = self._base(evidence).double(), (truth - evidence.estimate).double()
+        for group, maps in zip(groups, inputs, strict=True):
+            evidence = group.evidence
+            base, errors = self._base(evidence).double(), group.errors().double()
             size = _channel_rows([base]).mean(1).view_as(self.unit)  # so that channels count alike
             scaled = ((part / size).float().expand_as(errors) for part in (base, errors))
             lessons.append(Lesson(self.maps(maps), self.numbers(evidence.numbers), *scaled))
@@ -92,17 +93,15 @@ class Intervals(Measured):
             self.spreads = torch.stack(ends).float()
         self.numbers.measure([group.evidence.numbers for group in groups])
         self.typical = torch.ones_like(self.unit)
-        errors = [(truth - seen.estimate).abs() / self._base(seen) for seen, truth in groups]
+        errors = [group.errors().abs() / self._base(group.evidence) for group in groups]
         self.typical = (_channel_rows(errors).mean(1) / 2).clamp(min=1e-7).float().view(shape)
 
     def calibrate(self, examples: list[Example]) -> None:
         """Sets the levels. The examples must have trained neither the model nor the widths."""
         count = min(_SCORES_A_SIGNAL, *(example.truth[0].numel() for example in examples))
         scores = []
-        for evidence, truth in examples:
-            needed = _stretch_to_cover(self._anchors(evidence), truth - evidence.estimate).flatten(
-                1
-            )
+        for example in examples:
+            needed = _stretch_to_cover(self._anchors(example.evidence), example.errors()).flatten(1)
             scores.append(needed[:, torch.randperm(needed.shape[1])[:count]])
         found = conformal_thresholds(torch.cat(scores), _LEVELS)
         # Where most entries are exact, no width at all would do on average, and be of no use.
@@ -128,7 +127,7 @@ class Intervals(Measured):
             torch.stack([_stretched(anchors, stretch).transpose(0, 1) for stretch in stretches])
             for anchors in self._in_strips(evidence)
         ]
-        return torch.cat(parts, 4)
+        return torch.cat(parts, 4) + evidence.rounding()
 
     def _anchors(self, evidence: Evidence) -> Tensor:
         return torch.cat(list(self._in_strips(evidence)), 4)

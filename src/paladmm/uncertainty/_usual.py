@@ -19,17 +19,18 @@ def pressed_share(geometry: Geometry, x: Tensor) -> Tensor:
     """
     fields = geometry.fields
     values, floor = fields.of(x), fields.floor.maximum(fields.low)
-    is_zero = fields.arranged(fields.signal(floor[None])).abs() <= _TOUCHING * fields.spread
+    is_zero = fields.arranged(fields.signal(floor[None])).abs() <= _TOUCHING * fields.scale
     is_zero &= fields.warp.round() == 0
     pressed = (values >= fields.high - _TOUCHING) | ((values <= floor + _TOUCHING) & ~is_zero)
+    pressed &= fields.high > floor
     return (pressed & (fields.warp.round() != RATIO)).flatten(1).float().mean(1).cpu()
 
 
 def traits_of(geometry: Geometry, x: Tensor) -> Tensor:
     """Returns a few numbers for each estimate: its level, contrast, roughness and surprise."""
-    values = geometry.fields.of(x)
-    rows, axes = values.flatten(1), [a for a in range(2, values.ndim) if values.shape[a] > 1]
-    steps = torch.cat([0 * rows[:, :1], *(values.diff(dim=a).flatten(1) for a in axes)], 1).abs()
+    drawn = geometry.canvas.draw(values := geometry.fields.of(x))
+    rows, axes = values.flatten(1), [a for a in range(2, drawn.ndim) if drawn.shape[a] > 1]
+    steps = torch.cat([0 * rows[:, :1], *(drawn.diff(dim=a).flatten(1) for a in axes)], 1).abs()
     surprise = mean_square(geometry.whitening.of(values)).sqrt()
     sizes = [rows.std(1, correction=0), steps.mean(1), steps.amax(1), surprise]
     levels = [rows.mean(1), rows.amin(1), rows.amax(1)]

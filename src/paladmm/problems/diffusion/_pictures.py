@@ -6,7 +6,8 @@ from torch import Tensor
 
 from paladmm.base._built_in import name_of
 from paladmm.base._errors import InputError
-from paladmm.models._model import Model, Rules, Solve, as_received, scale_of
+from paladmm.models._solving import Rules, Solve, as_received, scale_of
+from paladmm.models._unrolled import Unrolled
 from paladmm.posing._readings import Readings
 from paladmm.priors._base import Prior
 from paladmm.solvers._loop import Result, concatenated
@@ -21,7 +22,7 @@ _LOOKED_AT = 4  # pictures of a batch
 
 
 class PictureRules(Rules):
-    def check(self, model: Model, y: Tensor) -> None:
+    def check(self, model: Unrolled, y: Tensor) -> None:
         if y.ndim == 4 and model.domain is not None and len(model.domain.measurement_shape) == 3:
             counts = {1, 3, 4, model.domain.measurement_shape[0]}
             if y.shape[1] not in counts and y.shape[3] in counts:
@@ -30,7 +31,7 @@ class PictureRules(Rules):
                     f"(B, C, H, W); pass y.permute(0, 3, 1, 2)"
                 )
 
-    def concerns(self, model: Model, y: Tensor) -> list[str]:
+    def concerns(self, model: Unrolled, y: Tensor) -> list[str]:
         flow = model.physics
         if isinstance(flow, PeronaMalik) and any(
             looks_undiffused(picture, flow.kappa, flow.duration) for picture in y[:_LOOKED_AT]
@@ -41,7 +42,7 @@ class PictureRules(Rules):
             ]
         return []
 
-    def solve(self, model: Model, readings: Readings, solve: Solve) -> Result:
+    def solve(self, model: Unrolled, readings: Readings, solve: Solve) -> Result:
         physics, y, sigma = readings
         if model.physics.separate_channels and y.shape[1] == 3 and _takes_grey(model):
             grey = is_grey(y)
@@ -58,7 +59,7 @@ class PictureRules(Rules):
         return result
 
 
-def _hold_back(model: Model, readings: Readings, x: Tensor) -> None:
+def _hold_back(model: Unrolled, readings: Readings, x: Tensor) -> None:
     """Moves x part of the way back to its start where the noise is not white, as it overshoots."""
     received = as_received(model, readings)
     for affected in received.physics.noise_concerns(received.y).values():
@@ -68,7 +69,7 @@ def _hold_back(model: Model, readings: Readings, x: Tensor) -> None:
             )
 
 
-def _takes_grey(model: Model) -> bool:
+def _takes_grey(model: Unrolled) -> bool:
     """Whether the prior takes one channel. A user's own may count on three."""
     return all(
         name_of(type(part)) not in (None, "Denoiser")

@@ -16,7 +16,7 @@ from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method, WeightedMethod
 from paladmm.metric._plan import gaussian_plan
 from paladmm.models._checkpoint import load
-from paladmm.models._model import solver_of
+from paladmm.models._solving import solver_of
 from paladmm.physics._base import Physics
 from paladmm.posing._problem import Problem
 from paladmm.solvers._loop import estimates

@@ -1,6 +1,6 @@
 """What a model does differently for tanks."""
 
-from paladmm.models._model import Rules
+from paladmm.models._solving import Rules
 from paladmm.posing._readings import Readings
 
 from ._solver import TankGeometry, TankSolver

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, require_choice, require_count
-from paladmm.models._model import Model
+from paladmm.models._unrolled import Unrolled
 from paladmm.priors._base import Prior
 
 _MOST_POINTS = 4096
@@ -123,7 +123,7 @@ def nearest_points(constellation: Constellation, x: Tensor) -> Tensor:
     return x.new_tensor(constellation.points)[constellation.decide(x)]
 
 
-def constellation_of(model: Model) -> Constellation:
+def constellation_of(model: Unrolled) -> Constellation:
     found = next((part for part in model.prior.modules() if isinstance(part, Constellation)), None)
     if found is None:
         raise InputError("symbol and bit errors need prior=constellation, to decide by")

@@ -15,8 +15,11 @@ from paladmm.base._batches import as_tensor
 from paladmm.base._errors import FitWarning, InputError, require_number
 from paladmm.models._checkpoint import load
 from paladmm.models._judging import warn_of
-from paladmm.models._model import Model, Received, Rules, judge, solve_batch, with_physics
+from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
+from paladmm.models._solving import Received, Rules, solve_batch, with_physics
+from paladmm.models._unrolled import Unrolled
+from paladmm.models._verdict import judge
 from paladmm.physics._settings import with_settings
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
@@ -101,11 +104,11 @@ def receive(
 
 @torch.no_grad()
 def _receive(
-    given: Model,
+    given: Unrolled,
     capture: Tensor,
     pilots: Any,
     sample_rate: float | None,
-    solve: Callable[[Model, Tensor], Result],
+    solve: Callable[[Unrolled, Tensor], Result],
 ) -> tuple[Reception, Received]:
     link: Any = given.physics
     constellation, found = constellation_of(given), dict[str, Any]()
@@ -219,12 +222,12 @@ def _needs_nothing(
 
 
 def _follow_lasers(
-    model: Model,
+    model: Unrolled,
     field: Tensor,
     start: int,
     constellation: Constellation,
     found: dict[str, Any],
-    solve: Callable[[Model, Tensor], Result],
+    solve: Callable[[Unrolled, Tensor], Result],
 ) -> tuple[Tensor, Result]:
     """Follows the phase against the decided symbols' field, unscrambled by the Kerr effect."""
     link: Any = model.physics
@@ -261,19 +264,19 @@ def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[st
     return front.shifted(rotation.mH @ field / gain, 0, delay)
 
 
-def _decides_symbols(model: Model) -> bool:
+def _decides_symbols(model: Unrolled) -> bool:
     return any(isinstance(part, Constellation) for part in model.prior.modules())
 
 
 class LinkRules(Rules):
-    def alphabet(self, model: Model) -> tuple[Tensor, Tensor] | None:
+    def alphabet(self, model: Unrolled) -> tuple[Tensor, Tensor] | None:
         if not _decides_symbols(model):
             return None
         constellation = constellation_of(model)
         return torch.tensor(constellation.points), torch.tensor(constellation.probabilities)
 
     def receive(
-        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
+        self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any
     ) -> Received:
         link: Any = model.physics
         pilots, sample_rate = known.get("pilots"), known.get("sample_rate")

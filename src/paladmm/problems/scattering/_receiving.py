@@ -10,7 +10,8 @@ from torch import Tensor
 
 from paladmm.base._batches import norm, real_rows
 from paladmm.base._errors import FitWarning
-from paladmm.models._model import Model, Received, Rules, as_model_input
+from paladmm.models._solving import Received, Rules, as_model_input
+from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
 from paladmm.solvers._loop import Result
 
@@ -30,12 +31,12 @@ def _misfits(physics: Physics, x: Tensor, y: Tensor) -> Tensor:
     return norm(posed(x) - y) / norm(y)
 
 
-def _misfit(model: Model, y: Tensor, result: Result) -> float:
+def _misfit(model: Unrolled, y: Tensor, result: Result) -> float:
     x, y = (as_model_input(model, part) for part in (result.x, y))
     return _misfits(model.physics, x, y).mean().item()
 
 
-def _warn_of_gain_or_loss(model: Model, y: Tensor, result: Result) -> None:
+def _warn_of_gain_or_loss(model: Unrolled, y: Tensor, result: Result) -> None:
     """Warns of a gain or of losses, which pass for a weaker object. The contrast is left free."""
     x, rig = as_model_input(model, result.x), model.physics
     found = [rig.for_solver(rig(1 + (x - 1) * (1 + step)))[1] for step in (0, _STEP, 1j * _STEP)]
@@ -62,7 +63,7 @@ def _warn_of_gain_or_loss(model: Model, y: Tensor, result: Result) -> None:
 
 class RigRules(Rules):
     def receive(
-        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
+        self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any
     ) -> Received:
         """Tries both signs of time: with the other, a weak object looks like its mirror image."""
         physics: Any = model.physics
@@ -83,7 +84,7 @@ class RigRules(Rules):
         return received._replace(report="; ".join(reports))
 
 
-def _warn_of_gain(model: Model, y: Tensor, result: Result) -> None:
+def _warn_of_gain(model: Unrolled, y: Tensor, result: Result) -> None:
     """Warns of a gain. Losses can stand in for one, so each gain gets a solve of its own."""
     if _misfit(model, y, result) > _GOOD:
         trials = torch.cat([as_model_input(model, y) * gain for gain in _GAINS])
@@ -100,7 +101,7 @@ class MicrowaveRules(RigRules):
         return polished(physics, estimate, y) if is_doubtful else estimate
 
     def receive(
-        self, model: Model, y: Tensor, solve: Callable[[Model, Tensor], Result], **known: Any
+        self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any
     ) -> Received:
         """Seeks a turntable's offset, once the sign of time is known: a wrong one looks alike."""
         physics: Any = model.physics

@@ -1,0 +1,57 @@
+"""A few signals with their readings, by which a changed physics is told from the trained one."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import widened
+from paladmm.base._devices import CPU, on_device
+from paladmm.base._errors import first_line
+from paladmm.physics._base import Physics
+from paladmm.physics._conditioned import Conditioned, conditions_in
+from paladmm.physics._joined import Joined
+
+Echoes = dict[str, Tensor]  # x, y, and perhaps conditions
+CHANGED_PHYSICS = "the physics is not the one that the model was trained with"
+_SAME = 5e-4  # a relative difference that rounding on another machine stays below
+
+
+@torch.no_grad()
+def record_echoes(physics: Physics, x: Tensor) -> Echoes:
+    conditions = conditions_in(physics)
+    echoes = {"x": x, "y": physics(x)} | ({} if conditions is None else {"conditions": conditions})
+    return {name: part.detach().cpu().clone() for name, part in echoes.items()}
+
+
+@torch.no_grad()
+def changed_answer(physics: Any, echoes: Echoes) -> str | None:
+    """Returns how the physics' readings differ from the recorded ones, or None if they do not."""
+    if not echoes:
+        return None
+    physics = on_device(physics, CPU)
+    if isinstance(physics, Conditioned):
+        physics = physics.given(echoes["conditions"])
+    try:
+        found, kept = physics(echoes["x"].clone()), echoes["y"]
+    except Exception as error:
+        return f"it fails on the signals that the checkpoint keeps: {first_line(error)}"
+    if found.shape != kept.shape:
+        return f"its readings have shape {tuple(found.shape[1:])}, not {tuple(kept.shape[1:])}"
+    pairs = [(found, kept)]
+    if isinstance(physics, Joined):  # or the sensor with the largest units would hide the others
+        pairs = list(zip(physics.split(found).values(), physics.split(kept).values(), strict=True))
+    gap = max(_relative_gap(*pair) for pair in pairs)
+    return (
+        None
+        if gap <= _SAME
+        else f"its readings differ by {gap:.1%} on the signals that the checkpoint keeps"
+    )
+
+
+def _relative_gap(found: Tensor, kept: Tensor) -> float:
+    """Returns the difference over the readings' own spread, which an offset does not hide."""
+    precision = torch.finfo(kept.dtype).eps
+    found, kept = widened(found.cpu()), widened(kept)
+    size = (kept - kept.mean()).norm() + 100 * precision / _SAME * kept.norm()
+    return ((found - kept).norm() / size.clamp(min=1e-300)).nan_to_num(torch.inf, torch.inf).item()

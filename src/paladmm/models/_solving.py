@@ -1,0 +1,245 @@
+"""From a user's measurements to a model's result."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import as_tensor, name_samples, no_autocast, on_device_of
+from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_user_defined, name_of, resolve
+from paladmm.base._devices import on_device
+from paladmm.base._errors import InputError, require_count
+from paladmm.base._ranks import Ranks
+from paladmm.metric._coordinates import Fields
+from paladmm.metric._geometry import Geometry
+from paladmm.metric._plan import gaussian_only
+from paladmm.metric._rounds import MetricSolver
+from paladmm.physics._base import Physics, as_physics
+from paladmm.physics._conditioned import Conditioned, as_conditions
+from paladmm.physics._joined import flat
+from paladmm.physics._sensors import Sensors
+from paladmm.physics._settings import to_double, works_in_double
+from paladmm.physics._weighted import as_floats
+from paladmm.posing._problem import Problem, Scale, pose
+from paladmm.posing._readings import Readings, as_readings
+from paladmm.solvers._interface import UnrolledSolver
+from paladmm.solvers._loop import Result, concatenated, run_safely
+from paladmm.solvers._paper import PaperSolver
+
+from ._scale import PlainScale
+from ._tiling import run_in_tiles
+from ._unrolled import Unrolled
+
+_VALUES_AT_ONCE = 2**18
+Solve = Callable[[Readings], Result]
+AUTOMATIC = 0  # as `tile`: the size that suits the physics and the prior
+_Model = TypeVar("_Model", bound=Unrolled)
+
+
+def solver_of(model: Unrolled) -> UnrolledSolver:
+    """Returns the model's solver. Nothing else needs to know which kind that is."""
+    if (geometry := model.geometry) is None:
+        return PaperSolver(model.prior, model.schedule)
+    plan = geometry.plan if geometry.is_learned else gaussian_only(geometry.plan)
+    return rules_for(model.physics).metric_solver(model.prior, model.schedule, geometry, plan)
+
+
+def scale_of(model: Unrolled) -> Scale:
+    return model.geometry or PlainScale(model.domain, model.schedule, takes_gaps(model))
+
+
+def fields_of(model: Unrolled, user: str) -> Fields:
+    """Returns the units that the model has measured for each field, or says that it lacks them."""
+    if model.geometry is None:
+        raise InputError(f"{user} needs solver=metric, which measures each field")
+    return model.geometry.fields
+
+
+def takes_gaps(model: Unrolled) -> bool:
+    """Whether readings may be missing. A built-in start and schedule count on all of them."""
+    return model.geometry is not None or is_user_defined(model.physics)
+
+
+def flat_physics(model: Unrolled) -> Physics:
+    """Returns the model's physics as a map from tensors to tensors, even for `Sensors`."""
+    return flat(model.physics, model.domain.sensors if model.domain else None)
+
+
+def as_model_input(model: Unrolled, batch: Tensor) -> Tensor:
+    """Returns a batch on the model's device and in its precision."""
+    return on_device_of(model.schedule.log_l_x, batch)
+
+
+def readings_for(
+    model: Unrolled,
+    y: Any,
+    mask: Any = None,
+    sigma: Any = None,
+    shared: bool = True,
+    conditions: Any = None,
+) -> Readings:
+    """Returns a user's measurements as `Readings`, or refuses those that the model cannot take."""
+    if not isinstance(model.physics, Sensors):
+        y = as_tensor(y, "y")
+        if as_floats(y) is not y and (model.physics.file_kind == "image" or not takes_gaps(model)):
+            model.physics.check_measurement(y)
+            raise InputError(f"y must be a batch of float or complex samples, got {y.dtype}")
+    layout = model.domain.sensors if model.domain else None
+    readings = as_readings(model.physics, y, mask, sigma, layout, shared)
+    _check_input(model, readings.y)
+    if conditions is None:
+        return readings
+    if not (isinstance(model.physics, Conditioned) and model.domain):
+        raise InputError("this model was trained without conditions, so it takes none")
+    rows = as_conditions(conditions, len(readings.y), model.domain.conditions)
+    return readings._replace(physics=model.physics.given(rows))
+
+
+def as_received(model: Unrolled, readings: Readings) -> Readings:
+    """Returns the readings where the model is, with its receiver undone."""
+    y = model.receiver.undo(as_model_input(model, readings.y))
+    if (sigma := readings.sigma) is not None:
+        sigma = as_model_input(model, sigma) / abs(model.receiver.gain)
+    return Readings(on_device(readings.physics, y.device), y, sigma)
+
+
+@torch.no_grad()
+def pose_for(
+    model: Unrolled, y: Tensor, physics: Physics | None = None, sigma: Tensor | None = None
+) -> Problem:
+    """Returns the problem that a model iterates on. `physics` replaces its own for this batch."""
+    layout = model.domain.sensors if model.domain else None
+    readings = as_readings(physics or model.physics, y, None, sigma, layout)
+    return pose(as_received(model, readings), scale_of(model))
+
+
+def solve_batch(model: Unrolled, y: Tensor, **options: Any) -> Result:
+    """Returns `solve_readings` of measurements that have no mask and no σ."""
+    return solve_readings(model, readings_for(model, y), **options)
+
+
+@torch.no_grad()
+def solve_readings(
+    model: Unrolled,
+    readings: Readings,
+    tile: int | None = AUTOMATIC,
+    on_progress: Callable[[float], None] = lambda fraction: None,
+    loop: Callable[[UnrolledSolver, Problem], Result] = run_safely,
+    ranks: Ranks | None = None,
+) -> Result:
+    """Returns the model's result, found a few samples and one tile at a time."""
+    if tile is not None:
+        require_count("tile", tile, at_least=0)
+    solver, rules, y = solver_of(model), rules_for(model.physics), readings.y
+
+    def solve(part: Readings) -> Result:
+        problem = pose(as_received(model, part), scale_of(model))
+        return run_in_tiles(loop, solver, problem, tile, on_progress, ranks)
+
+    with no_autocast(model.schedule.log_l_x):
+        results = [rules.solve(model, part, solve) for part in in_parts(model, readings)]
+    result = concatenated(results, y.device)
+    dtype = torch.promote_types(result.x.dtype, y.real.dtype)
+    return dataclasses.replace(result, x=result.x.to(dtype))
+
+
+def in_parts(model: Unrolled, readings: Readings) -> Iterator[Readings]:
+    """Yields the samples in order, in batches that fit in memory and can be posed together."""
+    signal = math.prod(model.domain.signal_shape) if model.domain else 0
+    for part in readings.each(max(1, _VALUES_AT_ONCE // max(readings.y[0].numel(), signal))):
+        yield from [part] if rules_for(model.physics).go_together(part) else part.each()
+
+
+def _as_it_is(x: Tensor) -> Tensor:
+    return x
+
+
+class Received(NamedTuple):
+    """A file's outcome: the model and y that were solved, and how an estimate is to be written."""
+
+    model: Unrolled
+    y: Tensor
+    result: Result
+    finish: Callable[[Tensor], Tensor] = _as_it_is  # for its error bars too
+    report: str = ""
+
+
+class Rules:
+    """How a kind of signal is checked and solved. `_built_in.RULES` names the kinds that differ."""
+
+    geometry: type[Geometry] = Geometry
+    metric_solver: type[MetricSolver] = MetricSolver
+
+    def check(self, model: Unrolled, y: Tensor) -> None:
+        shape = model.domain.measurement_shape if model.domain else []
+        if len(shape) == y.ndim - 1 == 3 and y.shape[1] != shape[0] == y.shape[3]:
+            raise InputError(
+                f"y has shape {tuple(y.shape)}, which looks channels-last, but the model takes "
+                f"(B, {', '.join(map(str, shape))}); pass y.permute(0, 3, 1, 2)"
+            )
+
+    def concerns(self, model: Unrolled, y: Tensor) -> list[str]:
+        return []
+
+    def explanation(self, physics: Physics, estimate: Tensor, y: Tensor) -> Tensor:
+        """Returns the signal whose misfit tells whether y suits the physics."""
+        return estimate
+
+    def alphabet(self, model: Unrolled) -> tuple[Tensor, Tensor] | None:
+        """Returns the few values that an entry can take, with their odds; or None."""
+        return None
+
+    def go_together(self, readings: Readings) -> bool:
+        """Whether the samples can be posed as one batch, with no effect on each other."""
+        return True
+
+    def solve(self, model: Unrolled, readings: Readings, solve: Solve) -> Result:
+        return solve(readings)
+
+    def receive(
+        self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any
+    ) -> Received:
+        """Restores a file's content. Its `sample_rate` and its `pilots` may be `known`."""
+        if known.get("pilots") is not None:
+            raise InputError("--pilots means nothing to this model's physics")
+        return Received(model, y, solve(model, y))
+
+
+def rules_for(physics: Physics) -> Rules:
+    own = (RULES[name] for name in map(name_of, type(physics).__mro__) if name in RULES)
+    kind = "image" if physics.separate_channels else physics.file_kind
+    return resolve(entry) if (entry := next(own, RULES_BY_FILE_KIND.get(kind))) else Rules()
+
+
+def _check_input(model: Unrolled, y: Tensor) -> None:
+    model.physics.check_measurement(y)
+    if y.ndim < 2 or not y.numel():
+        raise InputError(f"y must be a batch, with the sample first; got shape {tuple(y.shape)}")
+    if takes_gaps(model):
+        if broken := name_samples(y.isinf().flatten(1).any(1) | y.isnan().flatten(1).all(1)):
+            raise InputError(f"the measurement has infinite values, or only NaN, in {broken}")
+    elif broken := name_samples(~y.isfinite().flatten(1).all(1)):
+        raise InputError(
+            f"the measurement has NaN or infinite values in {broken}; this model takes no missing "
+            f"readings, but one from paladmm.fit does"
+        )
+    shape = model.domain.measurement_shape if model.geometry and model.domain else None
+    if shape not in (None, list(y.shape[1:])) and is_user_defined(model.physics):
+        raise InputError(f"y has shape {tuple(y.shape)}, but the model takes a batch of {shape}")
+    rules_for(model.physics).check(model, y)
+
+
+def with_physics(model: _Model, physics: Physics) -> _Model:
+    """Returns the same prior and schedule, not copies of them, on another physics."""
+    other = copy.copy(model)
+    other._modules = model._modules | {"physics": (physics := as_physics(physics))}
+    other.config, other.echoes = copy.deepcopy(model.config), {}
+    physics.train(model.training)
+    if works_in_double(physics):
+        to_double(other.prior)
+        to_double(other.schedule)
+    return other

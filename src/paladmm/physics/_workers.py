@@ -1,0 +1,103 @@
+"""Sharing a batch's PDE solves among processes, for a solver that uses one core."""
+
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from paladmm.base._errors import InputError, first_line
+
+from ._base import Physics, operator_of
+from ._conditioned import conditions_in
+from ._joined import Joined
+from ._sending import send_by_value
+from ._weighted import Weighted, misfit_and_gradient
+
+_SLOW = 0.1  # seconds for a batch's gradient, beside which sending it to a worker is cheap
+_FASTER = 1.3
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_resident: Any = None  # in a worker, its physics
+
+
+def _load(pickled: bytes) -> None:
+    import cloudpickle
+
+    global _resident
+    _resident = cloudpickle.loads(pickled)
+
+
+def _evaluate(*arrays: Any) -> list[Any]:
+    x, y, weights, *conditions = map(torch.tensor, arrays)
+    physics = Weighted(_resident.given(*conditions) if conditions else _resident, weights)
+    return [part.numpy(force=True) for part in misfit_and_gradient(physics, x, y)]
+
+
+class Workers:
+    """Stands in for `misfit_and_gradient`. Until it is started, it works in this process."""
+
+    def __init__(self) -> None:
+        self.count = 1
+        self._pool: Any = None
+
+    def __deepcopy__(self, memo: Any) -> "Workers":
+        return self
+
+    def __call__(self, physics: Physics, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        if self.count == 1 or len(x) < 2 or not _can_share(physics, x):
+            return misfit_and_gradient(physics, x, y)
+        assert isinstance(physics, Weighted)
+        batches = [x, y, physics.weights]
+        if (conditions := conditions_in(physics.inner)) is not None:
+            batches.append(conditions.expand(len(x), *conditions.shape[1:]))
+        shares = zip(*(b.tensor_split(min(self.count, len(x))) for b in batches), strict=True)
+        jobs = [self._pool.submit(_evaluate, *(b.numpy(force=True) for b in s)) for s in shares]
+        misfits, gradients = zip(
+            *(map(torch.from_numpy, job.result()) for job in jobs), strict=True
+        )
+        return torch.cat(misfits), torch.cat(gradients)
+
+    def start(self, physics: Physics, count: int) -> None:
+        import cloudpickle
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        if count > 1:
+            try:
+                send_by_value(operator_of(physics))
+                setting = {"initargs": (cloudpickle.dumps(physics),), "env": _ONE_THREAD}
+                self._pool = ProcessPoolExecutor(count, initializer=_load, **setting)
+                self._pool.submit(int).result()
+            except Exception as error:
+                self.stop()
+                cause = f"the physics cannot be sent to another process: {first_line(error)}"
+                raise InputError(f"training.processes={count}: {cause}") from error
+            self.count = count
+
+    def start_if_faster(self, physics: Physics, posed: Physics, x: Tensor, y: Tensor) -> None:
+        """Starts a process for each of torch's threads, and stops them unless they win a race."""
+
+        def seconds() -> float:
+            started = time.perf_counter()
+            self(posed, x, y)
+            return time.perf_counter() - started
+
+        if torch.get_num_threads() == 1 or not _can_share(posed, x) or seconds() < _SLOW:
+            return
+        if (alone := min(seconds(), seconds())) < _SLOW:
+            return
+        try:
+            self.start(physics, min(torch.get_num_threads(), len(x)))
+            is_faster = _FASTER * min(seconds() for _ in range(3)) < alone
+        except Exception:  # whatever fails only in a worker is done here instead
+            is_faster = False
+        if not is_faster:
+            self.stop()
+
+    def stop(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+        self.count, self._pool = 1, None
+
+
+def _can_share(physics: Physics, x: Tensor) -> bool:
+    return x.is_cpu and isinstance(physics, Weighted) and not isinstance(physics.inner, Joined)

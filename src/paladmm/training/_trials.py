@@ -1,0 +1,123 @@
+"""Choosing how the untrained first stage runs, by trying it on validation signals."""
+
+import copy
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from paladmm.data._batch import Batch, pose_batch, select
+from paladmm.metric._geometry import Geometry
+from paladmm.metric._plan import gaussian_plan
+from paladmm.metric._start import learn_start
+from paladmm.models._model import Model
+from paladmm.models._solving import solver_of
+from paladmm.physics._base import Physics
+from paladmm.physics._settings import to_double
+from paladmm.physics._weighted import misfit_over_noise
+from paladmm.priors._base import L1
+from paladmm.solvers._loop import run
+from paladmm.solvers._schedule import Schedule
+
+from ._probing import draw_probes, in_batches, metric_from
+
+_log = logging.getLogger(__name__)
+USUAL_GRADIENTS = 28
+_SAMPLES, _FEWER_SAMPLES, _LARGE = 32, 16, 4096  # the last counts a signal's entries
+_WORTH_DOUBLING = 0.82  # of the error
+CLEARLY_BETTER = 0.9
+_STUCK_MISFIT, _STUCK_SHARE, _STUCK_ERROR = 3.0, 0.25, 0.5
+_WIDEST = (0.5, 0.25, 0.125)  # smoothing, in periods of the readings' strongest wave
+
+
+class Outcome(NamedTuple):
+    error: float  # over that of guessing the mean
+    misfits: Tensor  # each sample's, over its noise
+    estimates: Tensor
+
+
+class Trials:
+    """Solves some validation samples with the Gaussian prior alone."""
+
+    def __init__(self, physics: Physics, validation: Batch) -> None:
+        assert validation.x is not None
+        count = _SAMPLES if validation.x[0].numel() <= _LARGE else _FEWER_SAMPLES
+        self._physics, self.batch = physics, select(validation, slice(count))
+
+    @torch.no_grad()
+    def __call__(self, geometry: Geometry, gradients: int, batch: Batch | None = None) -> Outcome:
+        model = Model(self._physics, L1(), Schedule(1, 1, 1, iterations=gradients))
+        model.geometry, batch = copy.copy(geometry), batch or self.batch
+        model.geometry.plan, fields = gaussian_plan(gradients), geometry.fields
+        if fields.scale.dtype == torch.float64:
+            to_double(model.schedule)
+        estimates, misfits = [], []
+        for part in in_batches(batch):
+            estimates.append(run(solver_of(model), problem := pose_batch(model, part)).x)
+            misfits.append(misfit_over_noise(problem.physics, estimates[-1], problem.y))
+        assert batch.x is not None
+        found, mean = torch.cat(estimates), fields.signal(geometry.whitening.mean[None])
+        ours, guessed = (fields.relative_error(x, batch.x).mean() for x in (found, mean))
+        return Outcome((ours / guessed).nan_to_num(math.inf).item(), torch.cat(misfits), found)
+
+
+def is_stuck(outcome: Outcome) -> bool:
+    """Whether many samples have ended in wrong minima: far from the data, and from the truth."""
+    share = (~(outcome.misfits <= _STUCK_MISFIT)).float().mean().item()
+    return share > _STUCK_SHARE and outcome.error > _STUCK_ERROR
+
+
+def longest_axis(y: Tensor) -> int:
+    return max(range(y.ndim - 1, 0, -1), key=lambda axis: y.shape[axis])
+
+
+def smoothing_for(y: Tensor, axis: int) -> list[float]:
+    """Returns widths that go with the period of what differs between the readings."""
+    power = torch.fft.fft((y.nan_to_num() - y.nan_to_num().mean(0)).movedim(axis, -1)).abs() ** 2
+    cycles = torch.fft.fftfreq(y.shape[axis]).abs()
+    period = (power.sum() / (power * cycles).sum()).clamp(max=y.shape[axis] / 4).item()
+    return [float(f"{period * share:.2g}") for share in _WIDEST]
+
+
+def with_smoothing(
+    geometry: Geometry, widths: list[float], physics: Physics, training: Batch
+) -> Geometry:
+    """Returns a copy whose first stages fit smoothed readings, each in a metric of its own."""
+    probes = (draw_probes(geometry, physics, training, width) for width in widths)
+    metrics = torch.nn.ModuleList(metric_from(geometry, own, learns_noise=False) for own in probes)
+    return _with_parts(geometry, smoothed_metrics=metrics, smoothing=widths)
+
+
+def with_learned_start(geometry: Geometry, training: Batch, validation: Batch) -> Geometry:
+    assert training.x is not None and validation.x is not None
+    seen, held = (
+        geometry.fields.of(x) - geometry.whitening.mean for x in (training.x, validation.x)
+    )
+    start = learn_start(seen, training.y, held, validation.y, geometry.time_axis)
+    return _with_parts(geometry, learned_start=start)
+
+
+def _with_parts(geometry: Geometry, **parts: Any) -> Geometry:
+    other = copy.copy(geometry)
+    other._modules = dict(geometry._modules)
+    for name, part in parts.items():
+        setattr(other, name, part)
+    return other
+
+
+def choose_gradients(trial: Callable[[int], Outcome], first: Outcome, most: int) -> int:
+    """Returns the number of gradients, which is doubled for as long as that clearly pays."""
+    count = min(USUAL_GRADIENTS, most)
+    errors = {count: first.error}
+    while (more := min(2 * count, most)) > count:
+        errors[more] = trial(more).error
+        if not errors[more] < _WORTH_DOUBLING ** math.log2(more / count) * errors[count]:
+            break
+        count = more
+    table = ", ".join(f"{error:.3g} after {gradients}" for gradients, error in errors.items())
+    limit = "; solver.most_gradients allows no more" * (count == most)
+    _log.info(f"Untrained error on validation signals, over the mean's: {table} gradients{limit}")
+    return count
