@@ -16,5 +16,6 @@ training:
   replays: auto # steps that replay it
   replay_size: auto # samples in such a step
   symmetries: auto # changes that make new signals of old ones, such as [flip0, negate]
+  shuffled: auto # make new signals by shuffling each entry among the old; for independent parameters
   turned_share: 0.0 # of the replays, which the prior sees flipped or transposed; for a physics that is symmetric so
 trainer: {max_epochs: 3}

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ._errors import InputError
 
+_NAMED = 6  # readings in a message
+
 
 def as_tensor(values: Any, name: str = "the input") -> Tensor:
     """Returns a tensor as it is, or a copy of an array with any strides and NaN where masked."""
@@ -132,3 +134,16 @@ def name_samples(chosen: Tensor) -> str:
         return f"sample {indices[0]}" if indices else ""
     more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
     return f"samples {', '.join(map(str, indices[:5]))}{more}"
+
+
+def name_readings(chosen: Tensor, parts: dict[str, Tensor] | None = None) -> str:
+    """Returns a batch's mask in words, such as "readings [3], [17]". It may have named `parts`."""
+    places = sorted(
+        (sample, index, name)
+        for name, part in (parts or {"": chosen}).items()
+        for sample, *index in part.nonzero()[:_NAMED].tolist()
+    )[:_NAMED]
+    words = [f"{name}{index}" + f" of sample {k}" * (len(chosen) > 1) for k, index, name in places]
+    count = int(chosen.sum())
+    more = f" and {count - len(places)} more" * (count > len(places))
+    return f"reading{'s' * (count > 1)} {', '.join(words)}{more}"

@@ -95,6 +95,7 @@ FIGURES = {
 
 # The rules of a physics that a `Model` treats differently, and those for any that takes pictures
 RULES = {
+    "Fiber": "problems.fiber._rules:RULES",
     "FiberLink": "problems.link._receiving:RULES",
     "Impedance": "problems.impedance._rules:RULES",
     "Microwave": "problems.scattering._receiving:MICROWAVE_RULES",

@@ -18,6 +18,7 @@ from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
 from paladmm.base._ranks import find_ranks, ranks_apart
 from paladmm.files._atomic import atomic_file
+from paladmm.files._reads import noting_reads
 from paladmm.models._changing import with_changes
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
 from paladmm.models._echoes import CHANGED_PHYSICS, changed_answer
@@ -31,6 +32,7 @@ from ._main import REFUSED
 from ._media import Loaded, Media, listed
 
 PROBABILITIES = "probabilities"  # they have one more axis than a signal's own formats can hold
+_EXPECTED = (InputError, DivergenceError, OSError, MemoryError)
 
 
 class Processed(NamedTuple):
@@ -134,7 +136,11 @@ def process_files(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
             warnings.simplefilter("always", FitWarning)
-            batch, write, physics, _ = loaded = media.load(source, target)
+            with noting_reads() as read:  # a reader may find further files by itself
+                batch, write, physics, _ = loaded = media.load(source, target)
+            inputs.update(map(identity, read))
+            for path in paths if is_writer else ():
+                require_writable(path, inputs, force=True)
             own = model if physics is None else with_physics(model, physics)
             processed = process(own, loaded, index, lambda done: advance(index + done))
         if not is_writer:
@@ -157,13 +163,15 @@ def process_files(
             ranks.show_life()
 
     failures = passed_over = 0
-    with bar, ranks_apart() if shares_files else contextlib.nullcontext():
+    with bar, ranks_apart(ranks) if shares_files else contextlib.nullcontext():
         for index, (source, target) in enumerate(outputs.items()):
             if ranks is not None and shares_files and not ranks.owns(index):
                 continue
             try:
                 handle(index, source, target)
-            except (InputError, DivergenceError, OSError, MemoryError) as error:
+            except Exception as error:  # whatever one file does, the others go on
+                if len(outputs) == 1 and not isinstance(error, _EXPECTED):
+                    raise
                 if isinstance(error, NoMeasurement) and source not in map(Path, arguments.inputs):
                     passed_over += 1
                     bar.write(f"{source} is passed over: it holds no measurement")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.experiments._calibrating import calibrate, companions
+from paladmm.files._reads import noting_reads
 from paladmm.models._model import Model
 from paladmm.models._solving import with_physics
 from paladmm.physics._sensors import Sensors
@@ -36,7 +37,8 @@ def _read(
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model, y, paths = _read(open_model(arguments), arguments, arguments.inputs, signals=False)
+    with noting_reads() as read:
+        model, y, paths = _read(open_model(arguments), arguments, arguments.inputs, signals=False)
     x, out = None, Path(arguments.out)
     if arguments.clean:
         _, x, more = _read(model, arguments, arguments.clean, signals=True)
@@ -45,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(
             f"-o {out} is a folder; name the new checkpoint, such as {out}/fitted.ckpt"
         )
-    inputs = {identity(path) for path in [*paths, *files_beside_inputs(arguments)]}
+    inputs = {identity(path) for path in [*paths, *read, *files_beside_inputs(arguments)]}
     for target in (out, *companions(out)):
         require_writable(target, inputs, arguments.force)
     print(calibrate(model, y, x, fit=arguments.fit, out=out))

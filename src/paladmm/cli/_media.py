@@ -36,7 +36,7 @@ from paladmm.physics._base import Physics
 from paladmm.physics._named import Packing
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
-_FOR_OWN_READERS = ("reference", "plane_waves", "antennas")
+_FOR_OWN_READERS = ("reference", "plane_waves", "antennas", "protocol", "clockwise", "first")
 
 
 class Loaded(NamedTuple):

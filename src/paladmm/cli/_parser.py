@@ -103,12 +103,31 @@ def build_parser() -> argparse.ArgumentParser:
     )
     restore.add_argument("--bit-map", choices=["own", "opticommpy"], help="for --bits (own)")
     restore.add_argument("--pilots", metavar="FILE", help="symbols that were sent, anywhere in it")
+    restore.add_argument(
+        "--keep-all", action="store_true", help="the symbols before the pilots too"
+    )
     restore.add_argument("--sample-rate", type=float, metavar="HZ", help="if the file has none")
     restore.add_argument("--classes", action="store_true", help="write each pixel's class")
     for command in (restore, calibrate):
         command.add_argument("--reference", metavar="FILE", help="the measurement of an empty rig")
         command.add_argument(
             "--antennas", metavar="FILE", help="for Touchstone: each port's x and y, in metres"
+        )
+        command.add_argument(
+            "--protocol",
+            metavar="NAME",
+            help="if the file has no patterns: adjacent, opposite, skip-N or kuopio",
+        )
+        command.add_argument(
+            "--clockwise",
+            action="store_const",
+            const=True,
+            help="the file's contacts count that way round",
+        )
+        command.add_argument(
+            "--first",
+            metavar="PLACE",
+            help="of the file's first contact: top (the default), left, bottom, right or degrees",
         )
         command.add_argument(
             "--plane-waves",

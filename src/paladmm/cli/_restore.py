@@ -53,23 +53,23 @@ def _restore(
     def solve(model: Unrolled, readings: Readings) -> Result:
         return solve_readings(model, readings, on_progress=on_progress, ranks=find_ranks())
 
-    def readings_in(model: Unrolled, y: Tensor) -> Readings:
-        return readings_for(model, y, sigma=sigma, conditions=conditions)
+    def screened(model: Unrolled, y: Tensor) -> tuple[Readings, list[str]]:
+        readings = readings_for(model, y, sigma=sigma, conditions=conditions)
+        return rules.screened(model, readings)
 
-    known = known | {"sample_rate": known["sample_rate"] or loaded.sample_rate}
-    sigma, conditions = (
-        _sigma(arguments, loaded.batch),
-        _numbers("--conditions", arguments.conditions, arguments),
+    known, rules = (
+        known | {"sample_rate": known["sample_rate"] or loaded.sample_rate},
+        rules_for(model.physics),
     )
-    model, y, result, finish, report = rules_for(model.physics).receive(
-        model, loaded.batch, lambda own, y: solve(own, readings_in(own, y)), **known
+    sigma = _sigma(arguments, loaded.batch)
+    conditions = _numbers("--conditions", arguments.conditions, arguments)
+    model, y, result, finish, report = rules.receive(
+        model, loaded.batch, lambda own, y: solve(own, screened(own, y)[0]), **known
     )
-    again = functools.partial(solve, model)
-    result, readings, notes = review_readings(
-        model, result, readings_in(model, y), again, arguments.robust
-    )
+    (readings, faults), again = screened(model, y), functools.partial(solve, model)
+    result, readings, notes = review_readings(model, result, readings, again, arguments.robust)
     summary, concerns, rescues = judge(model, result, readings)
-    concerns = notes + concerns if model.domain else ["the model was never trained"]
+    concerns = faults + notes + concerns if model.domain else ["the model was never trained"]
     estimate, beside, band, promise = finish(result.x), {}, None, ""
     if level := _level(model, arguments):
         lower, upper = map(finish, bounds_for(model, result.x, readings, [level])[0])
@@ -128,6 +128,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.bits and not hasattr(model.prior, "bits"):
         raise InputError("--bits needs a model whose prior has bits(x) to decide by")
 
+    if arguments.keep_all and not arguments.pilots:
+        raise InputError("--keep-all needs --pilots")
     if arguments.bit_map and not arguments.bits:
         raise InputError("--bit-map needs --bits")
     if arguments.sample_rate is not None and (
@@ -169,6 +171,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     media = choose_media(model, arguments, reads_signals=False)
     known = {"pilots": _pilots(model, arguments), "sample_rate": arguments.sample_rate}
+    known["keep_all"] = arguments.keep_all
     return process_files(
         arguments,
         model,

@@ -60,6 +60,7 @@ class DataModule(LightningDataModule):
     in_own_units = True  # False where the signals are known to be of about unit size
 
     parts: dict[str, list[int]] | None = None  # where each signal is a row of named parts
+    shuffles_entries = False  # among a training batch's signals, which makes new ones
     points: np.ndarray | None = None  # where the entries lie on a mesh
 
     _surveyed: tuple[Any, Batch]
@@ -141,6 +142,8 @@ class DataModule(LightningDataModule):
         pairs = zip(indices, each, strict=True)
         x = torch.from_numpy(np.stack([self.clean(split, i, random) for i, random in pairs]))
         key = [self.seed, split, epoch, indices[0] if leader is None else leader, _SETTING_STREAM]
+        if self.shuffles_entries and split == Split.TRAIN and epoch:
+            x = torch.from_numpy(np.random.default_rng(key).permuted(x.numpy(), axis=0))
         varied = None if physics else self.vary(split, each, np.random.default_rng(key))
         physics = flat(on_device(physics or varied or self.physics, CPU))
         x, clean = self.noiseless(physics, x, each)

@@ -99,6 +99,8 @@ def _read_with_pillow(path: Path) -> Picture:
             import imagecodecs
 
             samples = imagecodecs.png_decode(path.read_bytes())
+        elif image.mode.startswith("I;16"):  # converting it would clip all but the darkest
+            samples = np.asarray(image).astype(np.uint16)
         else:
             mode = "L" if image.mode in ("1", "L") else "RGB"
             samples = np.asarray(image.convert(mode + "A" * image.has_transparency_data))

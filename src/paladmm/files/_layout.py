@@ -76,11 +76,14 @@ def _without_numbering(table: Table, length: int | None) -> Table:
 
 def arrange(table: Table, wanted: Wanted) -> np.ndarray:
     """Returns the series in a table, one a row."""
+    spoilt = table.spoilt
     table = _without_numbering(table, None if wanted.any_length else wanted.shape[-1])
     rows, columns = table.values.shape
     length = max(rows, columns) if wanted.any_length else wanted.shape[-1]
     if length not in (rows, columns):
         raise wrong_length(max(rows, columns), length, table)
+    if spoilt and (wanted.any_length or rows != length):  # no wrong length would give it away
+        raise InputError(spoilt)
     if rows == columns > 1 and wanted.captures is None:
         raise InputError("the table is square; pass --captures rows or --captures columns")
     if rows != length or (rows == columns and wanted.captures == "rows"):

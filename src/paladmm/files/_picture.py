@@ -18,7 +18,6 @@ class Stack(NamedTuple):
 
     leading: Shape  # the axes in front of a plane
     axes: str = ""  # as tifffile names them
-    options: dict[str, Any] | None = None  # for tifffile.imwrite
 
 
 class Picture(NamedTuple):
@@ -30,6 +29,9 @@ class Picture(NamedTuple):
     stack: Stack | None = None
     planar: bool = False  # a TIFF that keeps each channel as a plane
     is_colour: bool | None = None  # whether the first three channels are RGB; None: if just three
+    options: dict[str, Any] | None = (
+        None  # for tifffile.imwrite: a TIFF's kind, and its pixels' size
+    )
 
 
 def to_unit_range(samples: np.ndarray) -> np.ndarray:

@@ -15,6 +15,8 @@ import numpy as np
 
 from paladmm.base._errors import InputError
 
+from ._reads import note_read
+
 MAX_TEXT_BYTES = 200_000_000
 
 _BYTE_ORDER_MARKS = {
@@ -30,6 +32,7 @@ _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:e[-+]?\d+)?[ij
 _UNIT = re.compile(r"\s+[(\[](?!nan|inf)[^\W\d][^()\[\]]*[)\]]", re.I)
 _NO_VALUE = re.compile(r"n/?a|null|none|missing|\?|#(n/a|nv|value!|div/0!|ref!|num!)", re.I)
 _SPOILT = re.compile(r"[(<>~]?[-+]?\d+[.,]\d{3,}(e[-+]?\d+)?[^\d:/]{1,6}")
+_EMBEDDED_NUMBER = re.compile(r"[^\d=:]{0,12}?([-+]?\d+\.\d{3,}(?:e[-+]?\d+)?)[^\d]{0,12}", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _LEADING_ZERO = re.compile(r"0\d")
 _R_POSITION = re.compile(r"\s*\[\d+\] ")
@@ -56,6 +59,7 @@ class Table(NamedTuple):
     first_row: int = 0  # the line of a text file on which the numbers start; 0 for other files
     suspects: tuple[str, ...] = ()  # cells that were passed over, and may explain a wrong length
     lines: tuple[int, ...] = ()  # of a text file, for each row of values
+    spoilt: str = ""  # a fault in the row above the numbers, if that looks like one of them
 
 
 class _Row(NamedTuple):
@@ -65,6 +69,7 @@ class _Row(NamedTuple):
 
 
 def read_text(path: Path) -> str:
+    note_read(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"it is past the limit of {MAX_TEXT_BYTES // 10**6} MB for text")
     return _decode(path.read_bytes())
@@ -259,7 +264,41 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
         values.append([row.numbers.get(position, cmath.nan) for position in positions])
         lines.append(row.line)
     suspects = _suspect_cells(rows, positions, start, full[-1])
-    return Table(np.array(values), positions, headings, rows[full[0]].line, suspects, tuple(lines))
+    spoilt = _fault_in_first_row(rows[start - 1], positions, np.array(values)) if start else ""
+    return Table(
+        np.array(values), positions, headings, rows[full[0]].line, suspects, tuple(lines), spoilt
+    )
+
+
+def _fault_in_first_row(row: _Row, positions: list[int], values: np.ndarray) -> str:
+    """Returns what spoils a supposed heading whose numbers are like those in their columns."""
+    known, unread = {}, []
+    for column, position in enumerate(positions):
+        cell = row.cells[position] if position < len(row.cells) else ""
+        embedded = _EMBEDDED_NUMBER.fullmatch(cell)
+        if (
+            number := row.numbers.get(position, float(embedded[1]) if embedded else None)
+        ) is not None:
+            known[column] = number
+        if position not in row.numbers:
+            unread.append((position, cell))
+    numbers = np.array(list(known.values()))
+    if (
+        row.line < 0
+        or not unread
+        or 2 * len(known) < len(positions)
+        or not np.isfinite(numbers).all()
+    ):
+        return ""
+    sizes = np.abs(np.nan_to_num(values[:, list(known)]))
+    are_alike = (abs(numbers) <= 2 * sizes.max(0)) & (abs(numbers) >= sizes.min(0) / 100)
+    steps = np.diff(numbers.real)
+    is_axis = len(numbers) > 2 and ((steps > 0).all() or (steps < 0).all()) and 0 not in known
+    are_labels = not (numbers.real % 1).any() and (values.real % 1).any()
+    if not are_alike.all() or is_axis or are_labels:
+        return ""
+    position, cell = unread[0]
+    return f"row {row.line}, column {position + 1}: {cell[:30]!r} is not a number"
 
 
 def _has_column_numbers(rows: list[_Row]) -> bool:

@@ -15,8 +15,10 @@ from ._picture import Picture, Stack, as_picture, require_pixels, to_unit_range,
 
 _THUMBNAIL_SIDE = 512
 _ALPHAS = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
+_LARGEST = 2**32 - 2**25  # bytes, in a plain TIFF
+_IMAGEJ_TYPES = ("uint8", "uint16", "float32")
 _OME_KEPT = ("PhysicalSize", "TimeIncrement")
-_IMAGEJ_KEPT = ("spacing", "unit", "finterval", "fps", "mode", "Labels")
+_IMAGEJ_KEPT = ("spacing", "unit", "yunit", "zunit", "tunit", "finterval", "fps", "mode", "Labels")
 
 
 def _area(series: Any) -> int:
@@ -63,16 +65,28 @@ def read_tiff(path: Path) -> Picture:
         ]
         samples = upright(samples.reshape(count, *plane), page.tags.valueof("Orientation"))
         picture = _decoded(samples if count > 1 else samples[0], page)
-        stack = Stack(leading, axes[: len(leading)], _metadata(file, page)) if count > 1 else None
+        stack = Stack(leading, axes[: len(leading)]) if count > 1 else None
         return picture._replace(
-            stack=stack, planar=planar, flat=plane[2] == picture.pixels.shape[-1] == 1
+            options=_metadata(file, page),
+            stack=stack,
+            planar=planar,
+            flat=plane[2] == picture.pixels.shape[-1] == 1,
         )
+
+
+def _escaped(value: Any) -> Any:
+    """Returns text as ImageJ writes it, in ASCII: µm is \\u00B5m."""
+    if not isinstance(value, str):
+        return value
+    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
 
 
 def _metadata(file: tifffile.TiffFile, page: Any) -> dict[str, Any]:
     options: dict[str, Any] = {"imagej": file.is_imagej, "ome": file.is_ome, "metadata": {}}
     if file.is_imagej and file.imagej_metadata:
-        options["metadata"] = {k: v for k, v in file.imagej_metadata.items() if k in _IMAGEJ_KEPT}
+        options["metadata"] = {
+            k: _escaped(v) for k, v in file.imagej_metadata.items() if k in _IMAGEJ_KEPT
+        }
     if file.is_ome and file.ome_metadata:
         elements = ElementTree.fromstring(file.ome_metadata).iter()
         pixels = next((e.attrib for e in elements if e.tag.endswith("Pixels")), {})
@@ -118,20 +132,29 @@ def write_tiff(file: IO[bytes], samples: np.ndarray, picture: Picture) -> None:
         samples, axes = samples[..., 0], "YX"
     elif planar:
         samples, axes = np.moveaxis(samples, -1, -3), "SYX"
-    options = dict(picture.stack.options or {}) if picture.stack else {}
-    if picture.stack and picture.stack.axes:
-        options["metadata"] = options.get("metadata", {}) | {"axes": picture.stack.axes + axes}
-        if options.get("imagej") and (
-            set(picture.stack.axes) - set("TZC") or (is_colour and samples.itemsize > 1)
-        ):
-            options["imagej"] = False  # that format has no room for these
-    tifffile.imwrite(
-        file,
-        np.ascontiguousarray(samples),
-        photometric="rgb" if is_colour else "minisblack",
-        planarconfig=None if channels == 1 else "separate" if planar else "contig",
-        extrasamples=extras or None,
-        iccprofile=picture.profile,
-        compression=None if options.get("imagej") else "zlib",
-        **options,
-    )
+    options, leading = dict(picture.options or {}), picture.stack.axes if picture.stack else ""
+    if options.get("imagej") and (
+        set(leading) - set("TZC")
+        or extras
+        or (is_colour and samples.itemsize > 1)
+        or samples.dtype.name not in _IMAGEJ_TYPES
+    ):
+        options["imagej"] = False  # that format has no room for these
+    kind = {key: options.pop(key, False) for key in ("imagej", "ome")}
+    # OME has no axis for the stage's positions: each is a series of its own.
+    has_positions = kind["ome"] and leading.startswith("I")
+    if leading or any(kind.values()):
+        options["metadata"] = options.get("metadata", {}) | {"axes": leading[has_positions:] + axes}
+    with tifffile.TiffWriter(
+        file, bigtiff=samples.nbytes > _LARGEST and not kind["imagej"], **kind
+    ) as writer:
+        for series in samples if has_positions else [samples]:
+            writer.write(
+                np.ascontiguousarray(series),
+                photometric="rgb" if is_colour else "minisblack",
+                planarconfig=None if channels == 1 else "separate" if planar else "contig",
+                extrasamples=extras or None,
+                iccprofile=picture.profile,
+                compression=None if kind["imagej"] else "zlib",
+                **options,
+            )

@@ -18,6 +18,7 @@ from paladmm.base._errors import InputError
 
 from ._arrays import Shape, decoding, npy_header, require_size
 from ._atomic import atomic_file
+from ._reads import note_read
 
 _MATLAB_NUMBERS = {"double", "single"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
 _DEEPEST = 16
@@ -41,6 +42,7 @@ Found = Iterator[tuple[str, Variable]]
 @contextlib.contextmanager
 def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
     """Yields a file's arrays, but no text, objects or empty ones. Nothing is ever unpickled."""
+    note_read(path)
     suffix = path.suffix.lower()
     with decoding(suffix), contextlib.ExitStack() as stack:
         if suffix == ".npz":
@@ -77,6 +79,7 @@ def _in_archive(archive: zipfile.ZipFile) -> Found:
 def _in_v5(path: Path) -> Found:
     """Reads one variable at a time, as SciPy stumbles over a file with a string or an object."""
     import scipy.io
+    import scipy.sparse
 
     with path.open("rb") as file:
         if scipy.io.matlab.matfile_version(file)[0] == 0:
@@ -89,15 +92,18 @@ def _in_v5(path: Path) -> Found:
         ((_, shape, kind),) = (entry for entry in scipy.io.whosmat(part) if entry[0] == name)
 
         def fetch(name: str = name, part: Any = part) -> Any:
-            return scipy.io.loadmat(part, variable_names=[name])[name]
+            found = scipy.io.loadmat(part, variable_names=[name])[name]
+            return found.toarray() if scipy.sparse.issparse(found) else found
 
-        if kind in _MATLAB_NUMBERS:
+        if kind in (*_MATLAB_NUMBERS, "sparse"):
             yield name, Variable(shape, fetch)
         elif kind in ("struct", "cell"):
             yield from _in_loaded(fetch(), name, 0)
 
 
 def _in_loaded(value: Any, name: str, depth: int) -> Found:
+    if hasattr(value, "toarray"):  # a sparse matrix
+        yield name, Variable(value.shape, value.toarray)
     if type(value) is not np.ndarray or depth > _DEEPEST:  # objects and handles are subclasses
         return
     if value.dtype.kind in "iufc":
@@ -116,11 +122,11 @@ def _in_hdf5(item: Any, name: str, depth: int) -> Found:
     import h5py
 
     kind = np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
-    if depth > _DEEPEST or {"MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse"} & set(
-        item.attrs
-    ):
+    if depth > _DEEPEST or {"MATLAB_empty", "MATLAB_object_decode"} & set(item.attrs):
         return
-    if isinstance(item, h5py.Group):
+    if "MATLAB_sparse" in item.attrs:
+        yield from _sparse_in_hdf5(item, name)
+    elif isinstance(item, h5py.Group):
         for key in item if kind in ("", "struct") else ():
             if key.startswith("#") or not isinstance(item.get(key, getlink=True), h5py.HardLink):
                 continue
@@ -142,6 +148,28 @@ def _in_hdf5(item: Any, name: str, depth: int) -> Found:
             return stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored
 
         yield name, Variable(item.shape[::-1], fetch)
+
+
+def _sparse_in_hdf5(group: Any, name: str) -> Found:
+    """Yields a real matrix that MATLAB has stored by columns."""
+    import h5py
+
+    keys = ("data", "ir", "jc")
+    if not all(isinstance(group.get(key, getlink=True), h5py.HardLink) for key in keys):
+        return
+    parts = [group[key] for key in keys]
+    if any(part.external or part.is_virtual or part.dtype.kind not in "iuf" for part in parts):
+        return
+    shape = int(group.attrs["MATLAB_sparse"]), len(parts[2]) - 1
+
+    def fetch() -> np.ndarray:
+        require_size((max(part.size for part in parts),))
+        values, rows, starts = (part[()].ravel() for part in parts)
+        dense = np.zeros(shape)
+        dense[rows, np.arange(shape[1]).repeat(np.diff(starts).astype(int))] = values
+        return dense
+
+    yield name, Variable(shape, fetch)
 
 
 def _holds_references(item: Any) -> bool:

@@ -86,6 +86,8 @@ def solve(
     with torch.no_grad():
         readings = as_readings(physics, y, mask, sigma, shared=True)
         readings, x0 = _with_bounded_start(readings, x0, prior)
+        if isinstance(readings.physics, Joined) and readings.physics.ranks is not None:
+            readings.physics.ranks.require_same({"x0": x0, "sigma": readings.sigma})
         count = iterations or ITERATIONS
         automatic = AutomaticSolver(prior, count)
         solver: Solver = (

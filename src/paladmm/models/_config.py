@@ -68,6 +68,7 @@ class Training(Section):
     symmetries: list[str] | Auto = "auto"
     turned_share: Fraction = 0.0
     error_bars: bool = True
+    shuffled: bool | Auto = False
     stores: Count | Auto | None = None
     processes: Annotated[int, Field(ge=1, le=_limits.WORKERS)] | Auto = 1
 

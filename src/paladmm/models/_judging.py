@@ -81,7 +81,9 @@ def with_density(domain: Domain, estimates: Tensor) -> Domain:
 
 
 @torch.no_grad()
-def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) -> Verdict:
+def assess_fit(
+    physics: Physics, domain: Domain, estimate: Tensor, y: Tensor, minds_quiet: bool = True
+) -> Verdict:
     snr_db, (physics, y) = domain.snr_db, physics.for_solver(y)
     if snr_db is None and physics.own_snr_db is not None:
         snr_db = [round(physics.own_snr_db, 1)] * 2
@@ -104,7 +106,9 @@ def assess_fit(physics: Physics, domain: Domain, estimate: Tensor, y: Tensor) ->
         norms = dict.fromkeys(f"{sigma.mean() * root_count:.3g}" for sigma in (most, least))
         summary += f", against noise of {' to '.join(norms)} at {describe_snr(snr_db)}"
         if y[0].numel() >= _ENOUGH_VALUES:
-            faults |= _noise_faults(y, residual, physics.estimate_noise(y), least, most)
+            faults |= _noise_faults(
+                y, residual, physics.estimate_noise(y), least * minds_quiet, most
+            )
         else:
             faults[_TOO_LARGE_MISFIT] = residual > _FAR_ABOVE * most
     if usual := domain.estimate_density:

@@ -15,7 +15,7 @@ from ._judging import (
     Verdict,
     warn_of,
 )
-from ._solving import AUTOMATIC, readings_for, solve_readings
+from ._solving import AUTOMATIC, readings_for, rules_for, solve_readings
 from ._unrolled import Unrolled
 from ._verdict import judge, sensor_misfits
 from ._wild import review_readings
@@ -75,6 +75,7 @@ class Model(Unrolled):
     ) -> Result:
         """Returns the estimates with each sample's `Status`, and neither warns nor raises."""
         readings = readings_for(self, y, mask, sigma, conditions=conditions)
+        readings, _ = rules_for(self.physics).screened(self, readings)
         result = solve_readings(self, readings, tile)
         misfits = sensor_misfits(self, result.x, readings)
         return dataclasses.replace(result, x=self._as_signal(result.x), misfits=misfits)
@@ -118,9 +119,10 @@ class Model(Unrolled):
     ) -> tuple[Result, Readings, Verdict]:
         """Returns the result, the readings that it rests on, and how far it can be believed."""
         solve = functools.partial(solve_readings, self, tile=tile)
+        readings, faults = rules_for(self.physics).screened(self, readings)
         result, readings, notes = review_readings(self, solve(readings), readings, solve, robust)
         verdict = judge(self, result, readings)
-        return result, readings, verdict._replace(concerns=notes + verdict.concerns)
+        return result, readings, verdict._replace(concerns=faults + notes + verdict.concerns)
 
     def _as_signal(self, x: Tensor) -> Any:
         return Packing.of(self.domain.parts).unpack(x) if self.domain and self.domain.parts else x

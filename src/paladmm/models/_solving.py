@@ -30,6 +30,7 @@ from paladmm.solvers._interface import UnrolledSolver
 from paladmm.solvers._loop import Result, concatenated, run_safely
 from paladmm.solvers._paper import PaperSolver
 
+from ._judging import Verdict, assess_fit
 from ._scale import PlainScale
 from ._tiling import run_in_tiles
 from ._unrolled import Unrolled
@@ -134,6 +135,8 @@ def solve_readings(
     """Returns the model's result, found a few samples and one tile at a time."""
     if tile is not None:
         require_count("tile", tile, at_least=0)
+    if sharing := ranks or getattr(readings.physics, "ranks", None):
+        sharing.require_same({"y": readings.y, "sigma": readings.sigma})
     solver, rules, y = solver_of(model), rules_for(model.physics), readings.y
 
     def solve(part: Readings) -> Result:
@@ -182,12 +185,14 @@ class Rules:
                 f"(B, {', '.join(map(str, shape))}); pass y.permute(0, 3, 1, 2)"
             )
 
-    def concerns(self, model: Unrolled, y: Tensor) -> list[str]:
-        return []
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+        """Returns the readings without the faults that show in them alone, and words on those."""
+        return readings, []
 
-    def explanation(self, physics: Physics, estimate: Tensor, y: Tensor) -> Tensor:
-        """Returns the signal whose misfit tells whether y suits the physics."""
-        return estimate
+    def assess(self, model: Unrolled, physics: Physics, estimate: Tensor, y: Tensor) -> Verdict:
+        """Returns how well the estimate of a model without a metric fits."""
+        assert model.domain is not None
+        return assess_fit(physics, model.domain, estimate, y)
 
     def alphabet(self, model: Unrolled) -> tuple[Tensor, Tensor] | None:
         """Returns the few values that an entry can take, with their odds; or None."""

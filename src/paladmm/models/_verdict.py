@@ -12,7 +12,6 @@ from paladmm.solvers._loop import Result
 
 from ._judging import (
     Verdict,
-    assess_fit,
     assess_misfit,
     assess_sensors,
     assess_status,
@@ -44,8 +43,7 @@ def judge(model: Unrolled, result: Result, readings: Readings) -> Verdict:
     with no_autocast(y):
         if y.isnan().any():
             y = y.where(~y.isnan(), physics(estimate))
-        fit = assess_fit(physics, domain, rules.explanation(physics, estimate, y), y)
-    return Verdict(fit.summary, rules.concerns(model, y) + fit.concerns, rescues)
+        return rules.assess(model, physics, estimate, y)._replace(rescues=rescues)
 
 
 @torch.no_grad()

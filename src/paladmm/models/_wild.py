@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import no_autocast, per_sample
+from paladmm.base._batches import name_readings, no_autocast, per_sample
 from paladmm.physics._joined import Joined
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result, Status
@@ -18,21 +18,6 @@ _OVER_USUAL = 5.0  # times the usual misfit, where validation has set no limit
 _MEDIAN_TO_DEVIATION, _USUAL_DEVIATION = 1.48, 2.0
 _NEAR_THE_WORST = 0.6  # a wild reading drags its neighbours' residuals up too, but less far
 _ROUNDS, _MOST_WILD = 12, 0.2
-_NAMED = 6
-
-
-def name_readings(chosen: Tensor, physics: object = None) -> str:
-    """Returns a batch's mask in words, such as "readings [3], [17] of sample 0"."""
-    parts = physics.split(chosen.float()) if isinstance(physics, Joined) else {"": chosen}
-    places = sorted(
-        (sample, f"{name}{index}")
-        for name, part in parts.items()
-        for sample, *index in part.nonzero()[:_NAMED].tolist()
-    )[:_NAMED]
-    words = [place + f" of sample {sample}" * (len(chosen) > 1) for sample, place in places]
-    count = int(chosen.sum())
-    more = f" and {count - len(places)} more" * (count > len(places))
-    return f"reading{'s' * (count > 1)} {', '.join(words)}{more}"
 
 
 def _sigma(model: Unrolled, readings: Readings) -> Tensor | None:
@@ -131,7 +116,10 @@ def review_readings(
     wild = torch.zeros_like(readings.y, dtype=torch.bool).index_put((is_suspect,), found)
     if not wild.any():
         return result, readings, []
-    named = name_readings(wild, readings.physics)
+    sensors = readings.physics
+    named = name_readings(
+        wild, sensors.split(wild.float()) if isinstance(sensors, Joined) else None
+    )
     if not robust:
         return result, readings, [f"far off: {named}; robust=True (--robust) solves without such"]
     rows, own = (wild.flatten(1).any(1),), found.flatten(1).any(1)

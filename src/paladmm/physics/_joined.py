@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import real_rows, root_mean_square, squared_norm
+from paladmm.base._batches import as_tensor, real_rows, root_mean_square, squared_norm
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import Ranks
 
@@ -162,6 +162,9 @@ def join(
             own[name] = as_floats(with_gaps(value() if callable(value) else value, masks.get(name)))
             if own[name].ndim < 2:
                 raise InputError(f"y of the sensor {name} must be a batch, with the sample first")
+    if ranks is not None:  # a rank may leave out, or not load, what it does not own
+        held = sensors.by_name(y).items()
+        ranks.require_same({f"y for {k}": None if callable(v) else as_tensor(v) for k, v in held})
     notes = {name: [len(v), v.real.element_size(), *_form(v)] for name, v in own.items()}
     for other in [] if ranks is None else ranks.gathered(notes):
         notes |= other

@@ -127,6 +127,7 @@ def _prepare_in_a_metric(
         config, geometry = survey(config, flat(physics, domain.sensors), data, workers)
     elif isinstance(config.training.processes, int):
         workers.start(physics, config.training.processes)
+    data.shuffles_entries = config.training.shuffled is True
     model = build_model(config.saved(), domain, physics, None, trust=True)
     assert model.geometry is not None
     model.geometry.is_learned = True  # until training is over

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
@@ -33,7 +34,7 @@ from ._probing import (
     in_batches,
     metric_from,
 )
-from ._symmetries import find_symmetries, varied
+from ._symmetries import are_independent, find_symmetries, varied
 from ._trials import (
     CLEARLY_BETTER,
     USUAL_GRADIENTS,
@@ -49,7 +50,7 @@ from ._trials import (
 
 _log = logging.getLogger(__name__)
 _MOST_SIGNALS = 1024
-_TRIAL_GRADIENTS = 12
+_TRIAL_GRADIENTS, _FEW = 12, 12  # the second counts a signal's entries
 _WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
@@ -98,13 +99,15 @@ def survey(
     chosen |= {"iterations": gradients + rounds * linear, "rounds": rounds, "linear": linear}
     geometry.plan = plan_rounds(chosen["iterations"], rounds, linear)
 
-    prior, effort = _prior_and_effort(config, geometry, data, validation.x)
+    prior, effort = _prior_and_effort(config, geometry, data, training, validation)
     effort["processes"], effort["stores"] = workers.count, None
     if config.training.stores == "auto" and rounds == 1:
-        needs_noise = gradients <= USUAL_GRADIENTS and _noise_matters(
-            data, geometry, trials, outcome, gradients
+        needs_noise = (
+            effort["shuffled"]
+            or gradients <= USUAL_GRADIENTS
+            and _noise_matters(data, geometry, trials, outcome, gradients)
         )
-        effort["stores"] = _store_passes(config, data, effort["stored"], size, needs_noise)
+        effort["stores"] = _store_passes(config, data, effort, size, needs_noise)
     return _settled(
         config, geometry, {"solver": chosen, "prior": prior, "training": effort}
     ), geometry
@@ -142,7 +145,9 @@ def _best_coordinates(
                 _start_workers(config, geometry, physics, training, workers)
                 probes = draw_probes(geometry, physics, training)
             geometry.metric = metric_from(geometry, probes, learns_noise=True)
-        error = trials(geometry, _TRIAL_GRADIENTS).error if len(treatments) > 1 else 0.0
+        # The Gaussian's own error tells the treatments apart only once a solve has converged.
+        gradients = _TRIAL_GRADIENTS if training.x[0].numel() > _FEW else 2 * USUAL_GRADIENTS
+        error = trials(geometry, gradients).error if len(treatments) > 1 else 0.0
         if best is None or error < CLEARLY_BETTER * best[0]:
             best = error, geometry, _as_choices(found.guesses) | {"positive": positive}
     assert best is not None
@@ -227,16 +232,27 @@ def _best_way_in(
 
 
 def _prior_and_effort(
-    config: Config, geometry: Geometry, data: DataModule, x: Tensor
+    config: Config, geometry: Geometry, data: DataModule, training: Batch, validation: Batch
 ) -> tuple[Choices, Choices]:
-    fields, plan = geometry.fields.of(x), geometry.plan
+    assert training.x is not None and validation.x is not None
+    fields, plan, shuffled = (
+        geometry.fields.of(validation.x),
+        geometry.plan,
+        config.training.shuffled,
+    )
+    if shuffled == "auto":
+        is_simulated = getattr(data.settings, "measured", None) is None and not training.physics
+        both = torch.cat([geometry.fields.of(training.x), fields])
+        shuffled = is_simulated and are_independent(both)
     shape = list(geometry.canvas.draw(fields[:1]).shape[1:])
     suggested = sized_for(shape) | {"iterations": sum(len(part.learned) for part in plan)}
     suggested["features"] = geometry.conditions.axes.shape[-1]
     prior: Any = {k: suggested.get(k) if v == "auto" else v for k, v in config.prior.items()}
     work = math.prod(shape[1:]) / prior.get("patch", 1) ** (len(shape) - 1) * len(plan[0].learned)
     work *= (prior.get("width", 32) / 32) ** 2 * 3 ** (len(shape) - 3)
-    steps = min(_MOST_REPLAYS, 40 * math.prod(shape), 4 * data.sizes[Split.TRAIN])
+    steps = min(
+        _MOST_REPLAYS, 40 * math.prod(shape) * (1 + 6 * shuffled), 4 * data.sizes[Split.TRAIN]
+    )
     batch = max(2, min(data.settings.batch_size, int(_WORK / work / steps)))
     steps = min(steps, max(_LEAST_REPLAYS, int(_WORK / work / batch)))
     symmetries = config.training.symmetries
@@ -247,6 +263,7 @@ def _prior_and_effort(
     stored = min(256 if symmetries else 512, max(32, MOST_VALUES // 4 // fields[0].numel()))
     return prior, {
         "stored": min(stored, data.sizes[Split.TRAIN]),
+        "shuffled": shuffled,
         "replays": -(-steps // config.trainer.max_epochs),
         "replay_size": batch,
         "symmetries": symmetries,
@@ -270,11 +287,11 @@ def _noise_matters(
 
 
 def _store_passes(
-    config: Config, data: DataModule, suggested: int, size: int, needs_noise: bool
+    config: Config, data: DataModule, effort: Choices, size: int, needs_noise: bool
 ) -> int | None:
     """Returns how many store passes pay, or None if so many cannot be kept in memory."""
-    stored = suggested if config.training.stored == "auto" else int(config.training.stored)
-    passes = config.trainer.max_epochs
+    stored = effort["stored"] if config.training.stored == "auto" else int(config.training.stored)
+    passes = config.trainer.max_epochs * (1 + 2 * effort["shuffled"])
     passes = passes if needs_noise else min(passes, -(-data.sizes[Split.TRAIN] // stored))
     return passes if passes * stored * size <= MOST_VALUES // 2 else None
 

@@ -16,6 +16,7 @@ from paladmm.metric._geometry import Geometry
 Change = Callable[[Tensor, np.random.Generator], Tensor]
 _TOLERATED = 0.3  # of a statistic's spread among the signals
 _ERRORS = 3.0  # standard errors, on top of that
+_CHANCE, _FEWEST_SIGNALS = 3.7, 200  # standard errors of a correlation, and signals to tell one
 
 
 def _shifted(fields: Tensor, random: np.random.Generator, axis: int, wraps: bool) -> Tensor:
@@ -84,3 +85,14 @@ def random_view(shape: torch.Size, random: np.random.Generator) -> View:
     """Draws a view of fields of shape (fields, *grid)."""
     flipped = tuple(axis for axis in range(2, 1 + len(shape)) if random.random() < 0.5)
     return View(flipped, len(shape) > 2 and shape[-1] == shape[-2] and random.random() < 0.5)
+
+
+def are_independent(fields: Tensor) -> bool:
+    """Whether the fields are separate parameters, and no pair's values or sizes go together."""
+    if fields.shape[2:].numel() > 1 or fields.shape[1] < 2 or len(fields) < _FEWEST_SIGNALS:
+        return False
+    ranks = fields.flatten(1).argsort(dim=0, stable=True).argsort(0) / (len(fields) - 1) - 0.5
+    ranks = ranks[:, (fields != fields[:1]).flatten(1).any(0)]
+    count, correlations = ranks.shape[1], torch.cat([ranks, ranks.abs()], 1).T.corrcoef().abs()
+    others = ~torch.eye(count, dtype=torch.bool).repeat(2, 2)
+    return bool((correlations[others] < _CHANCE / len(fields) ** 0.5).all())

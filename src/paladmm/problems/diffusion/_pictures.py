@@ -4,10 +4,13 @@ import dataclasses
 
 from torch import Tensor
 
-from paladmm.base._built_in import name_of
+from paladmm.base._built_in import is_user_defined, name_of
 from paladmm.base._errors import InputError
+from paladmm.models._judging import Verdict
+from paladmm.models._screening import cut_short, without_placeholders
 from paladmm.models._solving import Rules, Solve, as_received, scale_of
 from paladmm.models._unrolled import Unrolled
+from paladmm.physics._base import Physics
 from paladmm.posing._readings import Readings
 from paladmm.priors._base import Prior
 from paladmm.solvers._loop import Result, concatenated
@@ -18,6 +21,7 @@ from ._physics import PeronaMalik
 from ._sharpness import looks_undiffused
 
 _CAUTIOUS_SHARE = 0.6
+_NEGATIVE = -0.02  # a mean, beyond what noise leaves on black
 _LOOKED_AT = 4  # pictures of a batch
 
 
@@ -31,16 +35,27 @@ class PictureRules(Rules):
                     f"(B, C, H, W); pass y.permute(0, 3, 1, 2)"
                 )
 
-    def concerns(self, model: Unrolled, y: Tensor) -> list[str]:
-        flow = model.physics
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+        if is_user_defined(model.physics):
+            return readings, []
+        readings, notes = without_placeholders(readings, least_size=1.0)
+        if (readings.y.flatten(1).mean(1) < _NEGATIVE).any():
+            notes.append(
+                "the picture's values are negative, where 0 to 1 is expected: check their sign"
+            )
+        return readings, notes + cut_short(readings.y, -2)
+
+    def assess(self, model: Unrolled, physics: Physics, estimate: Tensor, y: Tensor) -> Verdict:
+        verdict, flow = super().assess(model, physics, estimate, y), model.physics
         if isinstance(flow, PeronaMalik) and any(
             looks_undiffused(picture, flow.kappa, flow.duration) for picture in y[:_LOOKED_AT]
         ):
-            return [
+            sharp = (
                 f"the picture looks sharp already, so undoing a diffusion of T = {flow.duration:g} "
                 f"will harm it"
-            ]
-        return []
+            )
+            return verdict._replace(concerns=[sharp, *verdict.concerns])
+        return verdict
 
     def solve(self, model: Unrolled, readings: Readings, solve: Solve) -> Result:
         physics, y, sigma = readings

@@ -8,9 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from paladmm.base._errors import FitWarning, InputError, NoMeasurement
+from paladmm.files._arrays import read_npy
+from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import open_variables, write_variables
 
-SUFFIXES = (".npz", ".mat")
+from ._faults import without_zeros
+from ._layouts import arranged, ideal_water
+from ._protocols import protocol_for, renumbered
+from ._readings import require_affordable
+
+SUFFIXES, PLAIN_SUFFIXES = (".npz", ".mat"), (".csv", ".tsv", ".txt", ".npy")
+_PATTERNS = ("currents", "patterns")
 _NAMES = {
     "currents": ("currents", "Inj", "Injref"),
     "patterns": ("patterns", "Mpat"),
@@ -27,32 +35,44 @@ class Scan(NamedTuple):
     water: np.ndarray  # (injections, readings)
 
 
+class Options(NamedTuple):
+    """What a user can say of a file."""
+
+    protocol: str | None = None
+    clockwise: bool = False
+    first: str | float = "top"
+
+
+_AS_OURS = Options()
+
+
 def _contents(path: Path) -> dict[str, np.ndarray]:
+    if path.suffix.lower() in PLAIN_SUFFIXES:
+        return {"voltages": _plain_voltages(path)}
     found = {}
     with open_variables(path) as variables:
         for role, names in _NAMES.items():
             if name := next((name for name in names if name in variables), None):
-                if np.iscomplexobj(values := variables[name].read()) or np.isinf(values).any():
+                values = variables[name].read()
+                if np.isinf(values).any() or (np.iscomplexobj(values) and role in _PATTERNS):
                     raise InputError(
                         f"{name} must be real and finite, with NaN where it is missing"
                     )
-                found[role] = values.astype(np.float64)
+                found[role] = values.astype(np.result_type(values, np.float64))
         unused = set(variables) - {name for names in _NAMES.values() for name in names}
     if unused and {"voltages", "water"} & set(found):
         warnings.warn(f"{path.name}: {', '.join(sorted(unused))} is not used", FitWarning, 2)
     return found
 
 
-def _frames(name: str, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Returns the frames. A vector runs through one injection's readings, then the next's."""
-    if values.shape[-2:] == shape:
-        return values.reshape(-1, *shape)
-    size = shape[0] * shape[1]
-    if values.ndim <= 2 and size in values.shape:
-        return (values if values.shape[-1] == size else values.T).reshape(-1, *shape)
-    if values.shape == shape[::-1]:
-        return values.T[None]
-    raise InputError(f"{name} has shape {values.shape}, but (injections, readings) is {shape}")
+def _plain_voltages(path: Path) -> np.ndarray:
+    if path.suffix.lower() == ".npy":
+        values = read_npy(path)
+        return values.astype(np.result_type(values, np.float64))
+    table = parse_table(read_text(path), gaps=True)
+    if table.spoilt:
+        raise InputError(table.spoilt)
+    return table.values
 
 
 def _reference_for(path: Path, reference: Path | None) -> dict[str, np.ndarray]:
@@ -71,36 +91,79 @@ def _reference_for(path: Path, reference: Path | None) -> dict[str, np.ndarray]:
     return found
 
 
-def read_scan(path: Path, reference: Path | None) -> Scan:
-    own = _contents(path)
-    if "voltages" not in own:
-        raise NoMeasurement(
-            "it has no voltages; a tank's file holds currents, patterns and voltages"
-        )
-    if missing := [role for role in ("currents", "patterns") if role not in own]:
-        raise InputError(f"it has no {missing[0]} ({' or '.join(_NAMES[missing[0]][:2])})")
-    other = own if "water" in own and reference is None else _reference_for(path, reference)
-    currents, patterns = own["currents"], own["patterns"]
+def _patterns(
+    own: dict[str, np.ndarray], other: dict[str, np.ndarray], protocol: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the currents and the patterns: the file's, its reference's or the protocol's."""
+    known = other | own
+    if protocol is not None and not set(_PATTERNS) & set(own):
+        return protocol_for(protocol, own["voltages"].shape)
+    if missing := [role for role in _PATTERNS if role not in known]:
+        names = " or ".join(_NAMES[missing[0]][:2])
+        raise InputError(f"it has no {missing[0]} ({names}); name a usual one with --protocol")
+    currents, patterns = known["currents"], known["patterns"]
     if currents.ndim != 2 or patterns.ndim != 2 or len(currents) != len(patterns):
         raise InputError(
             f"currents and patterns must each have a row for each electrode; "
             f"got shapes {currents.shape} and {patterns.shape}"
         )
-    for role in ("currents", "patterns"):
-        theirs = other.get(role, own[role])
-        gaps = abs(theirs - own[role]) if theirs.shape == own[role].shape else np.array(np.inf)
-        if (gaps > 1e-3 * np.nan_to_num(abs(own[role])).max()).any():
+    for role in _PATTERNS:
+        theirs = other.get(role, known[role])
+        gaps = abs(theirs - known[role]) if theirs.shape == known[role].shape else np.array(np.inf)
+        if (gaps > 1e-3 * np.nan_to_num(abs(known[role])).max()).any():
             raise InputError(f"the reference was measured with other {role}")
-    shape = currents.shape[1], patterns.shape[1]
-    voltages = _frames("voltages", own["voltages"], shape)
+    return currents, patterns
+
+
+def _in_phase(voltages: np.ndarray, water: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the part of complex voltages that is in phase with the water's."""
+    if not (np.iscomplexobj(voltages) or np.iscomplexobj(water)):
+        return voltages, water
+    known = water[np.isfinite(water)]
+    turn = np.exp(-0.5j * np.angle((known * np.exp(1j * np.angle(known))).sum()))
+    return (voltages * turn).real, (water * turn).real
+
+
+def read_scan(path: Path, reference: Path | None, options: Options = _AS_OURS) -> Scan:
+    own = _contents(path)
+    if "voltages" not in own:
+        raise NoMeasurement(
+            "it has no voltages; a tank's file holds currents, patterns and voltages"
+        )
+    other = own if "water" in own and reference is None else _reference_for(path, reference)
+    currents, patterns = _patterns(own, other, options.protocol)
+    require_affordable(len(currents))
     # A file of water alone, given as the reference, may also hold a reference of its own.
-    water = other["water"] if other is own or "voltages" not in other else other["voltages"]
-    water = _frames("the reference", water, shape).mean(0)
+    water = other.get("voltages", other.get("water"))
+    assert water is not None
+    if "water" in other and (
+        other is own or np.array_equal(water, own["voltages"], equal_nan=True)
+    ):
+        water = other["water"]
     used = np.isfinite(currents).all(0) & currents.any(0), np.isfinite(patterns).all(0)
-    water = np.where(np.outer(*used), water, np.nan)
-    if not np.isfinite(voltages + water).any((1, 2)).all():
-        raise InputError("it has no reading that the reference has too")
-    return Scan(np.where(used[0], currents, 0), np.where(used[1], patterns, 0), voltages, water)
+    currents, patterns = np.where(used[0], currents, 0), np.where(used[1], patterns, 0)
+    voltages, water = _in_phase(own["voltages"], water)
+
+    ideal = ideal_water(currents, patterns)
+    waters, layout = arranged("the reference", water, currents, patterns, ideal)
+    waters = np.where(np.outer(*used), waters, np.nan)
+    waters = without_zeros(waters, currents, patterns, "the reference")
+    with warnings.catch_warnings(action="ignore"):  # of readings that no frame has
+        water = np.nanmean(waters, 0)
+    voltages, own_layout = arranged("voltages", voltages, currents, patterns, water, layout)
+    for whose, name in {"the reference": layout, "the voltages": own_layout}.items():
+        if name:
+            _log.info(f"{path}: of {whose}, {name}")
+    voltages = np.where(np.isfinite(water), voltages, np.nan)
+    if patterns.sum(0).any() and np.ptp(patterns.sum(0)[used[1]]) == 0:
+        # Single-ended potentials may be against any ground, but their differences are not.
+        patterns, voltages, water, ideal = (
+            v - np.roll(v, -1, -1) for v in (patterns, voltages, water, ideal)
+        )
+    if np.nansum(np.sign(water) * ideal) < 0:  # the instrument subtracts the other way round
+        voltages, water = -voltages, -water
+    order = renumbered(len(currents), options.clockwise, options.first)
+    return Scan(currents[order], patterns[order], voltages, water)
 
 
 def write_scan(path: Path, scan: Scan) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, takes_arrays
-from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.base._errors import FitWarning, InputError, require_count, require_number
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
 
 from . import _files, _reference
 from ._classes import as_classes
+from ._faults import name_faulty, with_whole_channels
 from ._fem import Transfer
 from ._mesh import own_mesh, round_tank
 from ._readings import (
@@ -24,9 +26,12 @@ from ._readings import (
     Instrument,
     neighbour_differences,
     noise_floor,
+    require_affordable,
     usual_currents,
     whiteners,
 )
+from ._redundancy import Checks
+from ._screening import screen_file
 from ._whitened import Whitened
 
 _MOST_ELECTRODES = 128
@@ -69,7 +74,7 @@ class Impedance(Physics):
             spacing. They must be small, and act on what objects change in the readings.
     """
 
-    measurement_suffixes = _files.SUFFIXES
+    measurement_suffixes, read_only_suffixes = _files.SUFFIXES, _files.PLAIN_SUFFIXES
 
     def __init__(
         self,
@@ -169,6 +174,7 @@ class Impedance(Physics):
 
         A reading that any sample of the batch lacks is left out of all.
         """
+        require_affordable(self.mesh.electrodes)
         (empty, water), readings = self._empty_tank, y.cpu().double()
         present = torch.from_numpy(self.measured) & ~readings.isnan().any(0)
         if not present.any():
@@ -184,12 +190,26 @@ class Impedance(Physics):
     def with_reference(self, water: Any) -> "Impedance":
         """Returns a copy with its scale, gains, leakage and shifts fitted to water's readings.
 
-        It then explains them exactly, so what the model gets wrong in both cancels out.
+        It then explains them exactly, so what the model gets wrong in both cancels out. Readings
+        that no water gives are left out, with a warning.
         """
+        return self._fitted_to(water)[0]
+
+    def _fit(self, readings: Tensor) -> _reference.Fit:
+        return _reference.fit_reference(
+            self._instrument, self._empty_tank[0], readings, self._is_round
+        )
+
+    def _fitted_to(self, water: Any) -> tuple["Impedance", _reference.Fit]:
         readings = as_tensor(water, "water").detach().cpu().double().reshape(self.measured.shape)
         empty, _ = self._empty_tank
-        scale, fitted = _reference.fit_reference(self._instrument, empty, readings, self._is_round)
-        known = self.measured & readings.isfinite().numpy()
+        scale, fitted, wild, _ = fit = self._fit(readings)
+        present = self.measured & readings.isfinite().numpy()
+        if (wild := torch.from_numpy(with_whole_channels(wild.numpy(), present))).any():
+            named = name_faulty(wild.numpy(), present, self.currents, self.patterns)
+            warnings.warn(f"in the reference, far off and left out: {named}", FitWarning, 3)
+            scale, fitted, *_ = fit = self._fit(readings.masked_fill(wild, torch.nan))
+        known = present & ~wild.numpy()
         changes = {
             "conductivity": self.conductivity / scale,
             "contact_impedance": scale / (self._contacts * self.conductivity),
@@ -199,13 +219,25 @@ class Impedance(Physics):
             "leakage": fitted.leakage.item() * self.conductivity * self.depth / scale,
             "water": np.where(known, readings.numpy(), scale * fitted.read(empty).numpy()),
         }
-        return self._changed(changes | {"measured": known})
+        return self._changed(changes | {"measured": known}), fit
 
     def read_measurement(
-        self, path: Path, reference: Path | None = None
+        self,
+        path: Path,
+        reference: Path | None = None,
+        protocol: str | None = None,
+        clockwise: bool = False,
+        first: str | float = "top",
     ) -> tuple["Impedance", Tensor]:
-        """Returns a file's tank and y. A noisy file and its worst channels are trusted less."""
-        scan = _files.read_scan(Path(path), reference)
+        """Returns a file's tank and y. Faulty readings and frames are left out, with a warning.
+
+        Args:
+            reference: the file of water alone.
+            protocol: for voltages alone: "adjacent", "opposite", "skip-N" or "kuopio".
+            clockwise, first: how the file numbers its electrodes. The first is at "top", "left",
+                "bottom" or "right", or so many degrees anticlockwise from the right.
+        """
+        scan = _files.read_scan(Path(path), reference, _files.Options(protocol, clockwise, first))
         changes: dict[str, Any] = {"currents": scan.currents, "patterns": scan.patterns}
         changes |= dict.fromkeys(("measured", "water")) | {"electrode_gains": 1, "current_gains": 1}
         changes |= {"noise": self._usual_noise}
@@ -215,11 +247,7 @@ class Impedance(Physics):
             segments = max(2, round(64 / len(scan.currents)))
             changes |= {"electrodes": len(scan.currents), "contact_impedance": contact}
             changes |= {"segments": segments}
-        tank = self._changed(changes).with_reference(scan.water)
-        y = torch.from_numpy(np.where(tank.measured, scan.voltages, np.nan))
-        noise = _reference.noise_of(tank._instrument, y, *tank._empty_tank, self._usual_noise)
-        known = y.isfinite().any(0).numpy()
-        return tank._changed({"noise": noise.numpy(), "measured": known}), y.float()
+        return screen_file(self._changed(changes), scan.voltages, scan.water)
 
     def write_measurement(self, path: Path, y: Tensor) -> None:
         voltages = np.where(self.measured, y.numpy(force=True), np.nan)
@@ -238,6 +266,10 @@ class Impedance(Physics):
         changed = with_settings(self, changes)
         assert isinstance(changed, Impedance)
         return changed
+
+    @functools.cached_property
+    def _checks(self) -> Checks:
+        return Checks(self._instrument, *self._empty_tank)
 
     @property
     def _instrument(self) -> Instrument:

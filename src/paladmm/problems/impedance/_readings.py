@@ -6,13 +6,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm.base._errors import InputError
+
 _RELATIVE_NOISE = 1.5  # of a reading's own size, beside a floor at the RMS of all readings
 NOISE_OVER_RMS = (1 + _RELATIVE_NOISE**2) ** 0.5
 # Deviations of what changes between the reference and a measurement.
 _WATER_DRIFT, _CURRENT_DRIFT, _GAIN_DRIFT = 0.1, 2e-3, 2e-3
 _SHARED_CONTACT_DRIFT, _CONTACT_DRIFT = 0.02, 5e-3  # in the transfer matrix's units
 _MODEL_ERROR = 0.6  # of each entry of the transfer matrix, over the readings' relative noise
+_MOST_SOLVED = 64  # electrodes
 _WEAKEST = 1e-9  # information, over the strongest
+
+
+def require_affordable(electrodes: int) -> None:
+    """Refuses a solve whose time would go as the sixth power of a large number of electrodes."""
+    if electrodes > _MOST_SOLVED:
+        raise InputError(
+            f"it has {electrodes} electrodes, past the limit of {_MOST_SOLVED} for a solve"
+        )
 
 
 def usual_currents(electrodes: int, amperes: float = 1.5e-3) -> np.ndarray:
@@ -128,10 +139,22 @@ def whiteners(
     kept = weights.flatten() > 0
     scale, (by_electrode, by_current) = weights.flatten()[kept, None], instrument.by_gain(transfer)
     contacts = instrument.by_contact()
-    by_water = water + instrument.leakage * instrument.leaked(transfer)  # a leak is quadratic
-    drifts = [_WATER_DRIFT * by_water.reshape(-1, 1), _SHARED_CONTACT_DRIFT * contacts.sum(1, True)]
+    entries, leak = (
+        scale * instrument.by_entry()[kept],
+        instrument.leakage * instrument.leaked(transfer),
+    )
+    # The water drifts as a transfer matrix does. Its own noise is in each change too, and would
+    # pass for a drift.
+    normal = entries.T @ entries
+    normal.diagonal().add_(_WEAKEST * normal.diagonal().max())
+    by_water, unleaked = (
+        2 * leak.reshape(-1, 1),
+        scale * (water - leak).reshape(-1, 1)[kept],
+    )  # a leak is quadratic
+    by_water[kept] += entries @ torch.linalg.solve(normal, entries.T @ unleaked) / scale
+    drifts = [_WATER_DRIFT * by_water, _SHARED_CONTACT_DRIFT * contacts.sum(1, True)]
     drifts += [_CONTACT_DRIFT * contacts, _GAIN_DRIFT * by_electrode, _CURRENT_DRIFT * by_current]
-    nuisance, entries = scale * torch.cat(drifts, 1)[kept], scale * instrument.by_entry()[kept]
+    nuisance = scale * torch.cat(drifts, 1)[kept]
     core = nuisance.T @ nuisance + torch.eye(nuisance.shape[1], dtype=nuisance.dtype)
     trusted = entries - nuisance @ torch.linalg.solve(core, nuisance.T @ entries)
     values, vectors = torch.linalg.eigh(entries.T @ trusted)

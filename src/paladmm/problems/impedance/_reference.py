@@ -1,17 +1,28 @@
-"""What the readings of water alone, and the redundancy of any readings, tell of an instrument."""
+"""What the readings of water alone tell of an instrument."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
 
+from ._layouts import weighted_median
 from ._readings import Instrument, noise_floor
 
 _MODEL_ERROR = 0.003  # of the readings, beside which these priors count:
 _GAIN_SPREAD, _CURRENT_SPREAD, _CONTACT_SPREAD = 0.02, 0.03, 0.3
 _LEAKAGE_SPREAD, _SHIFT_SPREAD, _MESH_SPREAD = 3e-3, 0.02, 3e-3
 _WORST_FIT = 0.2
-_USUAL = 1.5  # a channel's noise over the median's, up to which it counts as the others
+_WILD, _LEAST_WILD = 12.0, 0.05  # times the median gap; and a share of the readings' size
+_MOST_WILD = 0.25
+
+
+class Fit(NamedTuple):
+    scale: float  # on the transfer matrix
+    instrument: Instrument
+    wild: Tensor  # the readings that were left out, as no tank of water gives them
+    misfit: float  # of the others, relative to their size
 
 
 def _transfer_errors(count: int, is_round: bool) -> tuple[Tensor, Tensor]:
@@ -34,13 +45,12 @@ def _transfer_errors(count: int, is_round: bool) -> tuple[Tensor, Tensor]:
     return ways + ways.mT * (1 - same), spreads
 
 
-def fit_reference(
-    instrument: Instrument, empty: Tensor, water: Tensor, is_round: bool
-) -> tuple[float, Instrument]:
+def fit_reference(instrument: Instrument, empty: Tensor, water: Tensor, is_round: bool) -> Fit:
     """Fits the factor on the transfer matrix and the instrument's flaws, by Gauss-Newton."""
     present, readings = water.isfinite().flatten(), water.nan_to_num().flatten()
     model = instrument.read(empty).flatten() * present
-    scale = (model @ readings / (model @ model)).item()
+    known = model != 0
+    scale = float(weighted_median((readings / model)[known].numpy(), model[known].abs().numpy()))
     if not scale > 0:
         raise InputError("the reference is not of an empty tank with these currents and patterns")
     counts = len(empty), len(instrument.current_gains)
@@ -48,7 +58,11 @@ def fit_reference(
     others = [1.0, _LEAKAGE_SPREAD, *[_GAIN_SPREAD] * counts[0], *[_CURRENT_SPREAD] * counts[1]]
     prior = torch.cat([water.new_tensor(others), spreads])
     point, target = torch.zeros_like(prior), readings / scale
-    weights = present / (_MODEL_ERROR * noise_floor(target[present]).mean())
+    # Wild readings must not set the readings' size.
+    tame = target.clamp(-(bound := 3 * model.abs().max()), bound).where(
+        (target - model).abs() < bound, model
+    )
+    weights = present / (_MODEL_ERROR * noise_floor(tame[present]).mean())
     by_way = instrument.read(ways).flatten(1).T
     for _ in range(4):
         size, leakage, gains, currents, errors = point.split([1, 1, *counts, len(ways)])
@@ -63,32 +77,13 @@ def fit_reference(
         slopes = (weights * robust)[:, None] * torch.cat(columns, 1)
         normal = slopes.T @ slopes + prior.pow(-2).diag()
         point = point + torch.linalg.solve(normal, slopes.T @ (robust * gap) - point / prior**2)
-    if (misfit := (gap.norm() / (weights * target).norm()).item()) > _WORST_FIT:
+    limit = max(_WILD * gap[present].abs().median().item(), _LEAST_WILD / _MODEL_ERROR)
+    wild = gap.abs() > limit
+    wild &= wild.sum() <= _MOST_WILD * present.sum()
+    if (misfit := (gap[~wild].norm() / (weights * target)[~wild].norm()).item()) > _WORST_FIT:
         raise InputError(
             f"an empty tank explains the reference only to {misfit:.0%}; check that it is of water "
             f"alone, the order of the voltages, and the electrodes' number and width"
         )
     flaws = {"shifts": errors[: counts[0]], "leakage": leakage[0] * (1 + size[0])}
-    return scale * (1 + size.item()), fitted._replace(**flaws)
-
-
-def noise_of(
-    instrument: Instrument, y: Tensor, empty: Tensor, water: Tensor, least: float
-) -> Tensor:
-    """Returns each reading's relative noise, from what no transfer matrix could explain."""
-    changes = y - water
-    present = changes.isfinite().all(0)
-    entries, values = instrument.by_entry(empty)[present.flatten()], changes[:, present].T
-    normal = entries.T @ entries
-    normal += 1e-9 * normal.diagonal().max() * torch.eye(len(normal), dtype=normal.dtype)
-    left = values - entries @ torch.linalg.solve(normal, entries.T @ values)
-    power = torch.full_like(changes[0], torch.nan)
-    power[present] = left.square().mean(1)
-    if not left.norm() > 1e-4 * values.norm():  # no redundancy, or no noise
-        return torch.full_like(power, least)
-    factors = torch.ones_like(power)
-    for axis in (0, 1):
-        own = (power / factors**2).nanmean(axis, True).sqrt()
-        factors = factors * (own / own.nanmedian() / _USUAL).nan_to_num(1, 1).clamp(min=1)
-    usual = (power / (factors * noise_floor(water)) ** 2).nanmean().sqrt().item()
-    return max(least, usual) * factors
+    return Fit(scale * (1 + size.item()), fitted._replace(**flaws), wild.view(water.shape), misfit)

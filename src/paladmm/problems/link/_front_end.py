@@ -21,8 +21,10 @@ from ._steps import root_raised_cosine
 
 _SURVEYED = 2**14  # symbols, from which the blind estimates are made
 _WIDEST_OFFSET = 0.08  # between the lasers, in symbol rates
-_COHERENT, _MOST_PILOTS = 32, 1024  # pilots that are summed in phase, and that are used
+_COHERENT, MOST_PILOTS = 32, 1024  # pilots that are summed in phase, and that are used
 _TIMINGS = 4
+_EXCESSES = (-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8)  # dB of launch power
+_CLEARLY_LESS, _CHANCE = 0.02, 1.5  # of the power's spread; the second over √symbols
 
 
 class Pilots(NamedTuple):
@@ -79,6 +81,20 @@ def symbols_of(field: Tensor, link: FiberLink) -> Tensor:
     return link.initial_estimate(field[None])[0]
 
 
+def _power_spread(field: Tensor, link: FiberLink) -> float:
+    power = symbols_of(field, link).abs().square().sum(0)
+    return (len(field) * power.var() / power.mean() ** 2).item()
+
+
+def power_excess(field: Tensor, link: FiberLink) -> float | None:
+    """Returns by how many dB a clearly better launch power lies above the link's, if any does."""
+    head = field[:, : SAMPLES * _SURVEYED // 4]
+    spreads = {db: _power_spread(head * 10 ** (db / 20), link) for db in _EXCESSES}
+    best = min(spreads, key=spreads.__getitem__)
+    chance = _CHANCE / (head.shape[1] / SAMPLES) ** 0.5
+    return best if spreads[best] < (1 - _CLEARLY_LESS - chance) * spreads[0] else None
+
+
 def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
     """Returns the delay within ±1 sample at which the symbols' power varies least, and how much.
 
@@ -86,8 +102,7 @@ def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
     """
     head, spreads = field[:, : SAMPLES * _SURVEYED], []
     for k in range(_TIMINGS):
-        power = symbols_of(shifted(head, 0, SAMPLES * k / _TIMINGS), link).abs().square().sum(0)
-        spreads.append((len(field) * power.var() / power.mean() ** 2).item())
+        spreads.append(_power_spread(shifted(head, 0, SAMPLES * k / _TIMINGS), link))
     level, wave, *_ = np.fft.rfft(spreads) / _TIMINGS
     return float(-np.angle(-wave) / (2 * np.pi) * SAMPLES), float(level.real - 2 * abs(wave))
 
@@ -108,7 +123,7 @@ def nearest_unitary(matrix: Tensor) -> Tensor:
 
 
 def find_pilots(symbols: Tensor, pilots: Tensor) -> Pilots | None:
-    pilots, count = pilots[:, : min(_MOST_PILOTS, symbols.shape[1])], symbols.shape[1]
+    pilots, count = pilots[:, : min(MOST_PILOTS, symbols.shape[1])], symbols.shape[1]
     spectrum, evidence = torch.fft.fft(symbols), torch.zeros(count)
     chunks = pilots[:, : 8 * _COHERENT].split(_COHERENT, 1)
     for k, chunk in enumerate(chunks):

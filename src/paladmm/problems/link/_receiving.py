@@ -17,6 +17,7 @@ from paladmm.models._checkpoint import load
 from paladmm.models._judging import warn_of
 from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
+from paladmm.models._screening import cut_short, without_placeholders
 from paladmm.models._solving import Received, Rules, solve_batch, with_physics
 from paladmm.models._unrolled import Unrolled
 from paladmm.models._verdict import judge
@@ -32,6 +33,7 @@ from ._physics import SAMPLES, FiberLink
 _FEWEST = 256  # symbols, from which anything can be told blind
 _GAUSSIAN = 0.85  # a spread of the power, above which there are no symbols to see
 _OVERFIT = 1.15  # a blind search for the phase gains up to 8% on noise alone
+_DISTINCT = 0.2  # the pilots' smaller singular value, over their larger
 _ROUNDS = 2  # of solving, then following the phase and the timing against the solution
 _UNKNOWABLE = (
     "without pilots, it cannot be known where the symbols start, which polarisation is which, or "
@@ -44,7 +46,7 @@ class Reception:
     """What `receive` found. Printing it gives a report.
 
     Attributes:
-        symbols: (polarisations, N) soft symbols, from the first pilot on.
+        symbols: (polarisations, N) soft symbols, from the first pilot on, unless all were kept.
         field: the capture in √W, at two samples a symbol, with all that was found undone.
         start: the first pilot's place among the field's symbols.
         found: the gain, the lasers' offset in Hz, the delay in symbols, and so on.
@@ -72,7 +74,10 @@ def _describe(found: dict[str, Any]) -> str:
         ),
     }
     parts = (phrase(found[key]) for key, phrase in phrases.items() if key in found)
-    return "found " + (", ".join(filter(None, parts)) or "nothing to undo")
+    text = "found " + (", ".join(filter(None, parts)) or "nothing to undo")
+    if "left_out" in found:
+        text += f"; {found['left_out']} symbols before the pilots are left out (see --keep-all)"
+    return text
 
 
 def receive(
@@ -81,6 +86,7 @@ def receive(
     pilots: Any = None,
     *,
     sample_rate: float | None = None,
+    keep_all: bool = False,
 ) -> Reception:
     """Restores the symbols of a raw capture of a `FiberLink`.
 
@@ -92,12 +98,13 @@ def receive(
         capture: (polarisations, samples), complex, at any scale.
         pilots: (polarisations, count) symbols that were sent one after another, anywhere in it.
         sample_rate: in Hz; by default two samples a symbol.
+        keep_all: also return the symbols before the first pilot.
     """
     model = model if isinstance(model, Model) else load(model)
     if not isinstance(model.physics, FiberLink):
         raise InputError("receive needs a model of a FiberLink, such as link")
     capture = torch.atleast_2d(as_tensor(capture, "capture"))
-    reception, received = _receive(model, capture, pilots, sample_rate, solve_batch)
+    reception, received = _receive(model, capture, pilots, sample_rate, keep_all, solve_batch)
     warn_of(judge(received.model, received.result, Readings(received.model.physics, received.y)))
     return reception
 
@@ -108,6 +115,7 @@ def _receive(
     capture: Tensor,
     pilots: Any,
     sample_rate: float | None,
+    keep_all: bool,
     solve: Callable[[Unrolled, Tensor], Result],
 ) -> tuple[Reception, Received]:
     link: Any = given.physics
@@ -116,6 +124,10 @@ def _receive(
     if not field.isfinite().all() or not field.any():
         raise InputError("the capture is blank, or has NaN or infinite values")
     field, pilots = field[0].to(torch.complex64), _as_pilots(pilots, constellation, len(capture))
+    screened, notes = _screened(Readings(link, field[None]))
+    field = screened.y[0]
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=4)
     if sample_rate is not None:
         found["sample_rate"] = require_number("sample_rate", sample_rate, above=0)
         field = front.resampled(field, sample_rate, link)
@@ -133,7 +145,8 @@ def _receive(
     if pilots is None:
         warnings.warn(_UNKNOWABLE, FitWarning, stacklevel=4)
     first = aligned[1]
-    received = Received(plain, field[None], result, lambda x: x[:, :, first:])
+    found |= {"left_out": first} if first and not keep_all else {}
+    received = Received(plain, field[None], result, lambda x: x[:, :, (0 if keep_all else first) :])
     return Reception(received.finish(result.x)[0], field, first, found), received
 
 
@@ -152,7 +165,31 @@ def _as_pilots(pilots: Any, constellation: Constellation, polarisations: int) ->
             f"pilots must be at least 32 complex symbols on each of {polarisations} polarisations, "
             f"got {symbols.dtype} of shape {tuple(symbols.shape)}"
         )
+    sizes = torch.linalg.svdvals(symbols[:, : front.MOST_PILOTS].nan_to_num(0, 0, 0))
+    if not symbols.isfinite().all() or not symbols.any(1).all():
+        raise InputError("the pilots are all 0 on a polarisation, or have NaN or infinite values")
+    if sizes[-1] < _DISTINCT * sizes[0]:
+        raise InputError(
+            "the pilots are the same on both polarisations, up to a factor, so they cannot tell "
+            "those apart; give a stretch in which they differ"
+        )
     return symbols.to(torch.complex64)
+
+
+def _screened(readings: Readings) -> tuple[Readings, list[str]]:
+    readings, notes = without_placeholders(readings, least_size=0.0)
+    return readings, notes + cut_short(readings.y, -1)
+
+
+def _warn_of_other_power(field: Tensor, link: FiberLink) -> None:
+    """Warns if the Kerr effect is another than the stated power's. The scale cannot tell that."""
+    if (excess := front.power_excess(field, link)) is not None:
+        warnings.warn(
+            f"the launch power seems to be near {link.power_dbm + excess:.1f} dBm, not "
+            f"{link.power_dbm:g}, so many symbols may be wrong; give it with --set power_dbm=",
+            FitWarning,
+            stacklevel=6,
+        )
 
 
 def _align(
@@ -177,8 +214,9 @@ def _align(
     else:
         raise InputError(
             "the pilots are not in the capture; check its sample rate (--sample-rate), the link's "
-            "settings (--set), and that the pilots were sent one after another"
+            "settings and launch power (--set), and that the pilots were sent one after another"
         )
+    _warn_of_other_power(front.shifted(trial, offset, delay), link)
     if pilots is None:
         moment = complex(constellation.probabilities @ constellation.points**4)
         if (
@@ -269,6 +307,9 @@ def _decides_symbols(model: Unrolled) -> bool:
 
 
 class LinkRules(Rules):
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+        return _screened(readings)
+
     def alphabet(self, model: Unrolled) -> tuple[Tensor, Tensor] | None:
         if not _decides_symbols(model):
             return None
@@ -290,7 +331,9 @@ class LinkRules(Rules):
                     "pilots and a sample rate need one capture in a file, and prior=constellation"
                 )
             return super().receive(model, y, solve)
-        reception, received = _receive(model, y[0], pilots, sample_rate, solve)
+        reception, received = _receive(
+            model, y[0], pilots, sample_rate, bool(known.get("keep_all")), solve
+        )
         return received._replace(report=str(reception) if reception.found else "")
 
 

@@ -14,6 +14,7 @@ from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import open_variables, write_variables
 
 from . import _green, _rigs, _touchstone
+from ._gains import calibrated
 
 SUFFIXES = (".npz", ".mat", ".exp", ".txt")
 
@@ -101,6 +102,8 @@ def _read_own(path: Path, plane_waves: bool, background: complex) -> Scan:
     with open_variables(path) as variables:
         given = {name: variables[name].read() for name in variables if name in _VARIABLES}
         unused = [name for name in variables if name not in _VARIABLES]
+    if "frequencies" in given and not (highest := given["frequencies"].real.max()) > 1e5:
+        raise InputError(f"frequencies must be in hertz, got {highest:g}")
     return _as_scan(given, unused, plane_waves, background)
 
 
@@ -121,8 +124,8 @@ def _as_scan(
         )
     sources, receivers = (_positions(name, given[name]) for name in _VARIABLES[:2])
     frequencies = given["frequencies"].real.ravel().astype(np.float64)
-    if not frequencies.min() > 1e5 or not np.isfinite(frequencies).all():
-        raise InputError(f"frequencies must be in hertz, got {frequencies.min():g}")
+    if not (frequencies > 0).all() or not np.isfinite(frequencies).all():
+        raise InputError(f"frequencies must be above 0, got {frequencies.min():g}")
     shape = (len(frequencies), len(sources), len(receivers))
     fields = [_as_fields(name, given[name], shape) for name in needed[3:]]
     background = _background(given.get("background", np.array(background)))
@@ -135,41 +138,9 @@ def _as_scan(
         )
     if len(fields) == 2:
         waves = _green.wavenumbers(frequencies, background)
-        fields, sign = [_calibrated(sources, receivers, waves, plane_waves, sign, *fields)], -1
+        fields, sign = [calibrated(sources, receivers, waves, plane_waves, sign, *fields)], -1
     found = fields[0].conj() if sign == 1 else fields[0]
     return Scan(sources, receivers, frequencies, found, background, plane_waves, sign == 0)
-
-
-def _calibrated(
-    sources: np.ndarray,
-    receivers: np.ndarray,
-    waves: np.ndarray,
-    plane_waves: bool,
-    sign: float,
-    total: np.ndarray,
-    incident: np.ndarray,
-) -> np.ndarray:
-    """Returns the scattered field. The incident one gives the sources' factors and time's sign."""
-    if len(incident) not in (1, len(total)):
-        raise InputError(f"total has {len(total)} objects, but incident has {len(incident)}")
-    apart = np.linalg.norm(sources[:, None] - receivers, axis=2)
-    with np.errstate(all="ignore"):
-        ideal = _green.incident_field(
-            waves[:, None, None], sources[:, None], receivers, plane_waves
-        )
-    # An antenna is like the ideal source only within its beam.
-    is_lit = (
-        np.isfinite(incident) & np.isfinite(ideal) & (apart >= 0.9 * apart.max(1, keepdims=True))
-    )
-    ideal, lit = np.where(is_lit, ideal, 0), np.where(is_lit, incident, 0)
-    if not (powers := (abs(lit) ** 2).sum(3, keepdims=True)).all():
-        raise InputError("the incident field opposite a source, which calibrates it, is missing")
-    own, other = ((ideal * reading).sum(3, keepdims=True) / powers for reading in (lit.conj(), lit))
-    if sign == 1 or (
-        sign == 0 and (abs(other) ** 2 * powers).sum() > (abs(own) ** 2 * powers).sum()
-    ):
-        return other * (total - incident).conj()
-    return own * (total - incident)
 
 
 def _read_fresnel(path: Path) -> Scan:

@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, real_rows
+from paladmm.base._batches import name_readings, norm, real_rows
 from paladmm.base._errors import FitWarning
+from paladmm.models._judging import Verdict, assess_fit
 from paladmm.models._solving import Received, Rules, as_model_input
 from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
+from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
 from ._marching import polished
@@ -21,6 +23,7 @@ from ._turntable import centred, find_offset
 _GOOD = 0.08  # a relative misfit that leaves no doubt
 _CLEARLY_BETTER = 0.8
 _STEP = 0.05
+_FAINTEST, _HIDDEN = 0.15, 3.0  # a contrast; and a factor on the fields of a small patch of it
 _DOUBTFUL = 0.25
 _GAINS = (1, 0.7, 1.4, 0.9 + 0.45j, 0.9 - 0.45j)
 _NEEDS_GAIN = "the fields seem to need a gain; give total and incident fields"
@@ -61,7 +64,33 @@ def _warn_of_gain_or_loss(model: Unrolled, y: Tensor, result: Result) -> None:
         warnings.warn(f"{cause}, so ε is not to be trusted", FitWarning, stacklevel=2)
 
 
+def _looks_empty(physics: Any, estimate: Tensor, y: Tensor) -> bool:
+    """Whether the estimate is the background, and the fields are too weak to hide an object."""
+    medium = physics._background
+    patch = torch.zeros_like(estimate[:1].real)
+    side = max(1, patch.shape[-1] // 8)
+    patch[:, 3 * side : 4 * side, 3 * side : 4 * side] = _FAINTEST
+    faint = (medium * (1 + patch)).to(estimate.dtype)
+    if ((estimate / medium - 1).abs() > _FAINTEST).any():
+        return False
+    return bool((norm(y) < _HIDDEN * norm(physics(faint))).all() and y.flatten(1).any(1).all())
+
+
 class RigRules(Rules):
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+        """Names exact zeros, which no receiver reads, where a pair is said to be measured."""
+        physics, y, _ = readings
+        measured = getattr(physics, "measured", None)
+        if measured is None or not (zeros := (y == 0).cpu() & torch.tensor(measured)).any():
+            return readings, []
+        return readings, [f"exactly 0, as if cut off or not measured: {name_readings(zeros)}"]
+
+    def assess(self, model: Unrolled, physics: Any, estimate: Tensor, y: Tensor) -> Verdict:
+        if _looks_empty(physics, estimate, y):
+            return Verdict("the scene looks empty: its fields are too weak to be an object's", [])
+        assert model.domain is not None
+        return assess_fit(physics, model.domain, estimate, y, minds_quiet=False)
+
     def receive(
         self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any
     ) -> Received:
@@ -95,10 +124,14 @@ def _warn_of_gain(model: Unrolled, y: Tensor, result: Result) -> None:
 
 
 class MicrowaveRules(RigRules):
-    def explanation(self, physics: Any, estimate: Tensor, y: Tensor) -> Tensor:
-        """Returns a polished estimate: the model's hedges a metal's edge, and so absorbs waves."""
-        is_doubtful = (_misfits(physics, estimate, y) > _DOUBTFUL).any()
-        return polished(physics, estimate, y) if is_doubtful else estimate
+    def assess(self, model: Unrolled, physics: Any, estimate: Tensor, y: Tensor) -> Verdict:
+        """Judges a polished estimate: the model's hedges a metal's edge, and so absorbs waves."""
+        if (
+            not _looks_empty(physics, estimate, y)
+            and (_misfits(physics, estimate, y) > _DOUBTFUL).any()
+        ):
+            estimate = polished(physics, estimate, y)
+        return super().assess(model, physics, estimate, y)
 
     def receive(
         self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any

@@ -1,7 +1,9 @@
 """A network analyser's files, with an antenna on each port."""
 
 import io
+import re
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,9 @@ from paladmm.files._arrays import read_npy
 from paladmm.files._text import parse_table, read_text
 
 SUFFIXES = (".ts", *(f".s{ports}p" for ports in range(2, 100)))
+_ADMITTANCES = re.compile(r"^\s*#[^!\n]*\bY\b", re.I | re.M)
+_FAINTEST = 2e-9  # −174 dB, below any analyser's noise
+_DIRECT = 1e5  # Hz; a sweep may start down there, where an object scatters nothing
 
 
 def _network(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -19,7 +24,15 @@ def _network(path: Path) -> tuple[np.ndarray, np.ndarray]:
         from skrf.io import Touchstone  # `Network` would first try to unpickle the file
     except ImportError:
         raise InputError('Touchstone needs the extra: pip install "paladmm[touchstone]"') from None
-    text = io.StringIO(read_text(path), None)  # in any encoding
+    if tuple(map(int, re.findall(r"\d+", version("scikit-rf"))[:2])) < (1, 5):
+        raise InputError("Touchstone needs scikit-rf 1.5 or later")
+    content = read_text(path)  # in any encoding
+    if _ADMITTANCES.search(content) and not re.search(r"^\s*\[version\]", content, re.I | re.M):
+        raise InputError(
+            f"{path.name} holds Y parameters in version 1, whose scale writers disagree on; "
+            f"save S parameters"
+        )
+    text = io.StringIO(content, None)
     text.name = path.name  # its suffix tells the ports
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -28,8 +41,11 @@ def _network(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{path.name} cannot be read as Touchstone: {first_line(error)}") from None
     if not len(hertz) or not np.isfinite(matrices).all():
         raise InputError(f"{path.name} has no data, or some that is not finite")
-    # A reflection is mostly the antenna's own, and an analyser writes 0 for a pair that it skipped.
-    is_unknown = np.eye(matrices.shape[1], dtype=bool) | (matrices == 0)
+    # A reflection is mostly the antenna's own. A pair that was skipped is 0, −200 dB or 1.
+    is_skipped = (abs(matrices) < _FAINTEST) | (abs(abs(matrices) - 1) < 1e-12) & (
+        abs(matrices.imag) < 1e-12
+    )
+    is_unknown = np.eye(matrices.shape[1], dtype=bool) | is_skipped
     return hertz, np.where(is_unknown, np.nan, matrices).swapaxes(1, 2)
 
 
@@ -60,5 +76,9 @@ def read_touchstone(
         raise InputError(
             f"it has {total.shape[1]} ports, but the antennas' shape is {places.shape}"
         )
-    rig = {"sources": places, "receivers": places, "frequencies": hertz}
-    return rig | {"total": total, "incident": incident}
+    used = hertz > (_DIRECT if hertz.max() > _DIRECT else 0)
+    if not np.isfinite(total + incident)[used].any():
+        raise InputError("no pair of ports was measured both in it and in the reference")
+    rig = {"sources": places, "receivers": places, "frequencies": hertz[used]}
+    # The format's time goes as exp(+iωt).
+    return rig | {"total": total[used], "incident": incident[used], "time_sign": np.array(1)}

@@ -1,0 +1,45 @@
+"""Faults that show in the readings themselves, before any noise is estimated from them."""
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import name_readings, name_samples, per_sample
+from paladmm.posing._readings import Readings
+
+_WILD = 5.0  # times the size that most readings stay below
+_MOST, _LOOKED_AT = 0.9, 2**18
+_NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
+_SHORTEST_END = 0.02  # of the readings
+
+
+def without_placeholders(readings: Readings, least_size: float) -> tuple[Readings, list[str]]:
+    """Replaces readings that are far larger than the rest, such as −9999, by their neighbours'."""
+    y = readings.y
+    sizes = y.flatten(1)[:, :: 1 + y[0].numel() // _LOOKED_AT].abs().cpu()
+    usual = sizes.kthvalue(max(1, round(_MOST * sizes.shape[1])), 1).values.clamp(min=least_size)
+    wild = y.abs() > _WILD * per_sample(usual.where(usual > 0, torch.inf).to(y.device), y)
+    if not wild.any():
+        return readings, []
+    *rows, places = wild.nonzero(as_tuple=True)
+    total, weights = torch.zeros_like(y[wild]), torch.zeros_like(y[wild].real)
+    for step in _NEIGHBOURS:
+        beside = (*rows, (places + step).clamp(0, y.shape[-1] - 1))
+        weight = ~wild[beside] / 10 ** abs(step)
+        total, weights = total + y[beside].where(weight > 0, 0) * weight, weights + weight
+    mended = y.index_put((*rows, places), total / weights.clamp(min=1e-9))
+    note = f"far off, and replaced from the neighbours: {name_readings(wild)}"
+    return readings._replace(y=mended), [note]
+
+
+def cut_short(y: Tensor, axis: int) -> list[str]:
+    """Returns a warning for samples that end in a run of exact zeros along an axis."""
+    is_blank = (y == 0).movedim(axis, -1).reshape(len(y), -1, y.shape[axis]).all(1).cpu()
+    ends = is_blank.flip(1).cumprod(1).sum(1)
+    is_cut = (ends >= max(2, _SHORTEST_END * y.shape[axis])) & ~is_blank[:, 0]
+    if not is_cut.any():
+        return []
+    which = f" in {name_samples(is_cut)}" * (len(y) > 1)
+    return [
+        f"the last {ends[is_cut].max() / y.shape[axis]:.0%} is exact zeros{which}: if the "
+        f"recording was cut short, the estimate is wrong there, and the noise too low"
+    ]

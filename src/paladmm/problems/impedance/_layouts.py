@@ -1,0 +1,113 @@
+"""The orders in which instruments save their voltages, told apart by how water would read."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from paladmm.base._errors import InputError
+
+from ._protocols import undriven
+
+_CLEARLY_NEARER = 0.5
+_ALIKE = 0.02  # a distance, below which noise alone decides
+
+
+class Layout(NamedTuple):
+    """Where each of a frame's numbers goes, among the (injections, readings) in a row."""
+
+    name: str
+    places: np.ndarray
+
+
+def _layouts(currents: np.ndarray, patterns: np.ndarray, size: int) -> Iterator[Layout]:
+    """Yields those for frames of so many numbers, the plainest first."""
+    grid = np.arange(currents.shape[1] * patterns.shape[1]).reshape(currents.shape[1], -1)
+    orders = {"": grid}
+    if grid.shape[1] == len(currents):
+        for end, firsts in (("source", currents.argmax(0)), ("sink", currents.argmin(0))):
+            rows = [np.roll(row, -first) for row, first in zip(grid, firsts, strict=True)]
+            orders[f"each injection's readings start at its {end}"] = np.stack(rows)
+    is_kept = undriven(currents, patterns).ravel() if size != grid.size else np.ones(size, bool)
+    for name, order in orders.items():
+        if len(places := order[is_kept[order]]) == size:
+            yield Layout(name, places)
+            if size % len(grid) == 0:
+                by_columns = places.reshape(len(grid), -1).T.ravel()
+                yield Layout(
+                    ", ".join(filter(None, [name, "they are in column order"])), by_columns
+                )
+
+
+def _as_rows(values: np.ndarray, sizes: set[int]) -> Iterator[np.ndarray]:
+    """Yields the ways to see an array as frames in rows: with the frames first, or last."""
+    for split in range(values.ndim):
+        if math.prod(values.shape[split:]) in sizes:
+            yield values.reshape(-1, math.prod(values.shape[split:]))
+            break
+    for split in range(1, values.ndim):
+        if math.prod(values.shape[:split]) in sizes:
+            yield values.reshape(math.prod(values.shape[:split]), -1).T
+            break
+    if values.ndim == 2 and not sizes & {values.size, *values.shape}:  # tables, one below another
+        yield from (
+            values.reshape(-1, n)
+            for n in sizes
+            if n and n % values.shape[1] == 0 == values.size % n
+        )
+
+
+def distance(frames: np.ndarray, expected: np.ndarray) -> float:
+    """Returns how unlike the expected readings the frames are: 0 for a multiple of them, 1 at most.
+
+    No few readings can sway it, however wild.
+    """
+    with np.errstate(all="ignore"):
+        ratios = (frames / expected).reshape(len(frames), -1)
+    weights = np.where(np.isfinite(ratios) & (ratios != 0), abs(expected).ravel(), 0)
+    found = []
+    for own, weight in zip(ratios, weights, strict=True):
+        if (known := weight > 0).any():
+            own, weight = own[known], weight[known]
+            gain = weighted_median(own, weight)
+            found.append(np.average(np.minimum(abs(own / gain - 1), 1), weights=weight))
+    return float(np.median(found)) if found else 1.0
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    return values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]
+
+
+def arranged(
+    name: str,
+    values: np.ndarray,
+    currents: np.ndarray,
+    patterns: np.ndarray,
+    expected: np.ndarray,
+    preferred: str = "",
+) -> tuple[np.ndarray, str]:
+    """Returns (frames, injections, readings), in the layout that is most like `expected`."""
+    shape = currents.shape[1], patterns.shape[1]
+    sizes, best = {math.prod(shape), int(undriven(currents, patterns).sum())}, None
+    for rows in _as_rows(values, sizes):
+        layouts = list(_layouts(currents, patterns, rows.shape[1]))
+        for layout in sorted(layouts, key=lambda layout: layout.name != preferred):
+            frames = np.full((len(rows), math.prod(shape)), np.nan)
+            frames[:, layout.places] = rows
+            gap = distance(frames.reshape(-1, *shape)[:16], expected) + _ALIKE
+            if best is None or gap < _CLEARLY_NEARER * best[0]:
+                best = gap, frames.reshape(-1, *shape), layout.name
+    if best is None:
+        raise InputError(f"{name} has shape {values.shape}, but (injections, readings) is {shape}")
+    return best[1], best[2]
+
+
+def ideal_water(currents: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """Returns about what a round tank of water reads, up to a factor; NaN where it is driven."""
+    count = len(currents)
+    turns = (np.arange(count)[:, None] - np.arange(count)) / count
+    transfer = -np.log(np.maximum(2 * abs(np.sin(np.pi * turns)), 0.5 / count))
+    found, is_far = currents.T @ transfer @ patterns, undriven(currents, patterns)
+    return np.where(is_far | (2 * is_far.sum() < is_far.size), found, np.nan)

@@ -1,0 +1,81 @@
+"""A frame's noise and its wild readings, from what no transfer matrix could explain."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._readings import Instrument, noise_floor
+
+_USUAL = 1.5  # a channel's noise over the median's, up to which it counts as the others
+_WILD = 10.0  # deviations, of a reading from what the others foretell
+_HARMLESS = 0.05  # of the readings' size; a real contact's flicker reaches half of that
+_MEDIAN_TO_DEVIATION = 1.48
+_MOST_WILD = 0.2
+_CHECKED = 0.02  # the least share of a reading's variance that the others must leave to it
+_ALIKE = 0.98  # of two readings' surprises, when either could be the wrong one
+
+
+class Redundancy(NamedTuple):
+    noise: Tensor  # for each reading, relative to `noise_floor`
+    wild: Tensor
+
+
+class Checks:
+    """The readings' checks on each other. They are kept for the next frame with the same gaps."""
+
+    def __init__(self, instrument: Instrument, empty: Tensor, water: Tensor) -> None:
+        self._instrument, self._empty, self._water = instrument, empty, water
+        self._kept: tuple[Tensor, Tensor] | None = None
+
+    def _basis(self, present: Tensor) -> Tensor:
+        """Returns orthonormal columns that span the changes which a transfer matrix can make."""
+        if self._kept is None or not self._kept[0].equal(present):
+            entries = self._instrument.by_entry(self._empty)[present.flatten()]
+            normal = entries.T @ entries
+            normal.diagonal().add_(1e-9 * normal.diagonal().max())
+            root = torch.linalg.cholesky(normal, upper=True)
+            self._kept = (
+                present,
+                torch.linalg.solve_triangular(root, entries, upper=True, left=False),
+            )
+        return self._kept[1]
+
+    def of(self, frame: Tensor, least: float) -> Redundancy:
+        """Returns a noise of at least `least`."""
+        change, floor = frame - self._water, noise_floor(self._water)
+        basis, values = self._basis(present := change.isfinite()), change[change.isfinite()]
+        left, wild = _without_wild(basis, values, floor[present], least)
+        power = torch.full_like(change, torch.nan)
+        power[present] = left.square().masked_fill(wild, torch.nan)
+        found = present.masked_scatter(present, wild)
+        if not left.norm() > 1e-4 * values[~wild].norm():  # no redundancy, or no noise
+            return Redundancy(torch.full_like(power, least), found)
+        factors = torch.ones_like(power)
+        for axis in (0, 1):
+            own = (power / factors**2).nanmean(axis, True).sqrt()
+            factors = factors * (own / own.nanmedian() / _USUAL).nan_to_num(1, 1).clamp(min=1)
+        usual = (power / (factors * floor) ** 2).nanmean().sqrt().item()
+        return Redundancy(max(least, usual) * factors, found)
+
+
+def _without_wild(
+    basis: Tensor, values: Tensor, floor: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
+    """Returns the residuals, once the most surprising readings have been freed one by one."""
+    left, free = values - basis @ (basis.T @ values), 1 - basis.square().sum(1)
+    wild, freed = torch.zeros_like(values, dtype=torch.bool), values.new_zeros(0, len(values))
+    while wild.sum() < _MOST_WILD * len(values) and (is_checked := ~wild & (free > _CHECKED)).any():
+        surprise = (left.abs() / floor / free.clamp(min=_CHECKED).sqrt()).where(is_checked, 0)
+        usual = max(least, _MEDIAN_TO_DEVIATION * surprise[is_checked].median().item())
+        if surprise.max() < max(_WILD * usual, _HARMLESS):
+            break
+        worst = int(surprise.argmax())
+        column = -basis @ basis[worst] - freed.T @ freed[:, worst]
+        column[worst] += 1
+        column /= free[worst].sqrt()
+        # Where only reciprocity checks a reading, its partner is as likely to be the wrong one.
+        wild |= is_checked & (column.square() > _ALIKE * free)
+        left, free = left - column * left[worst] / free[worst].sqrt(), free - column.square()
+        freed = torch.cat([freed, column[None]])
+    return left, wild
