@@ -11,7 +11,7 @@ from PIL import Image
 
 from paladmm.base._memory import keep_freed_memory
 
-from .support import TINY_FIBER, run_main
+from .support import QUICK_FIT, TINY_FIBER, blocks, blur, run_main
 
 # A script for other processes, which --doctest-modules would run by importing it.
 collect_ignore = ["base/shared_solve.py"]
@@ -94,3 +94,12 @@ def finished_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
     assert run_main("train", *TINY_FIBER, f"out={folder}") == 0
     return folder
+
+
+@pytest.fixture(scope="session")
+def fitted_blur(tmp_path_factory):
+    import paladmm
+
+    words = [*QUICK_FIT, "training.replays=200", "solver.iterations=20", "solver.positive=log"]
+    out = tmp_path_factory.mktemp("blur")
+    return paladmm.fit(blur, blocks(480), snr_db=40, overrides=words, out=out)

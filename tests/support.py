@@ -61,6 +61,18 @@ def layered(count, cells=24):
     return (1e-9 * 10**levels).astype(np.float32)
 
 
+def blur(u):
+    for _ in range(6):
+        u = u + 0.25 * (1 + 0.2 * u.tanh()) * (u.roll(1, -1) + u.roll(-1, -1) - 2 * u)
+    return u
+
+
+def blocks(count, seed=0, cells=32):
+    """Signals that jump between 1 and 2."""
+    jumps = np.random.default_rng(seed).random((count, cells)) < 0.1
+    return torch.from_numpy(1 + jumps.cumsum(1) % 2).float()
+
+
 def smooth_images(count, height=32, width=32, channels=3):
     coarse = torch.rand(count, channels, 2 + height // 6, 2 + width // 6)
     return torch.nn.functional.interpolate(coarse, (height, width), mode="bicubic").clamp(0, 1)

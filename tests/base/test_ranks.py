@@ -153,3 +153,44 @@ def test_training_across_two_hosts_is_that_of_one_process(two_hosts, finished_ru
     nodes = ["trainer=ddp", "trainer.devices=1", "trainer.num_nodes=2"]
     two_hosts(ROOT / "train.py", *TINY_FIBER, *nodes, "out=out")
     assert same_weights("out/last.ckpt", finished_run / "last.ckpt", 1e-5)
+
+
+DISAGREEING = """
+import os, torch, paladmm
+rank, x = int(os.environ["RANK"]), torch.ones(1, 4)
+sensors = paladmm.Sensors(a=torch.sin, b=torch.cos)
+schedule = paladmm.Schedule(3, 1, 1, iterations=2)
+for y, x0 in ((x + rank, x), (x, x + rank), (x, x)):
+    try:
+        paladmm.solve(sensors, paladmm.L1(), schedule, {"a": y, "b": y}, x0=x0)
+        print("solved", flush=True)
+    except paladmm.InputError as error:
+        print(error, flush=True)
+"""
+
+
+def test_ranks_that_disagree_are_refused_in_each_of_two_processes_of_one_job():
+    Path("own.py").write_text(DISAGREEING)
+    output = _torchrun(
+        "--no-python", "sh", "-c", f"{sys.executable} own.py && {sys.executable} own.py"
+    ).stdout
+    assert [output.count(words) for words in ("different y for a", "different x0", "solved")] == [
+        4
+    ] * 3
+
+
+WAITING = """
+import time
+from paladmm.base._ranks import find_ranks, ranks_apart
+ranks = find_ranks()
+ranks.gathered(0)
+ranks.patience = 1.0
+with ranks_apart(ranks):
+    time.sleep(4 * ranks.rank)
+print("got", ranks.gathered(ranks.rank))
+"""
+
+
+def test_a_rank_waits_for_another_whose_own_work_outlasts_the_timeout():
+    Path("own.py").write_text(WAITING)
+    assert _torchrun("own.py").stdout.count("[0, 1]") == 2

@@ -1,6 +1,7 @@
 """Pictures as phones and microscopes write them."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -50,3 +51,58 @@ def test_a_sharp_photograph_is_warned_of_and_a_diffused_one_is_not():
         model.restore(sharp)
     assert "sharp already" in str(caught[0].message)
     model.restore(simulate(model.physics, sharp, 25.0, seed=0))
+
+
+def test_a_grey_heic_of_ten_bits_keeps_its_levels():
+    pixels = read_image(ROOT / "tests" / "fixtures" / "grey_10_bits.heic").pixels
+    assert pixels[8, :, 0] == pytest.approx(np.linspace(0, 1, 64), abs=0.02)
+
+
+def _restored_tiff(cli):
+    assert cli("restore", "in.tif", "-m", "image_paper", "-o", "out.tif")[0] == 0
+    return tifffile.TiffFile("out.tif")
+
+
+@pytest.mark.parametrize("positions", [1, 3])
+@pytest.mark.parametrize("axes", ["YX", "ZYX"])
+def test_an_ome_tiff_keeps_its_positions_and_its_pixel_size(cli, positions, axes):
+    planes = np.full((2, 16, 16)[-len(axes) :], 9000, np.uint16)
+    with tifffile.TiffWriter("in.tif", ome=True) as writer:
+        for k in range(positions):
+            metadata = {"axes": axes, "PhysicalSizeX": 0.25, "PhysicalSizeXUnit": "µm"}
+            writer.write(planes * (k + 1), photometric="minisblack", metadata=metadata)
+    with _restored_tiff(cli) as file:
+        assert [series.axes for series in file.series] == [axes] * positions
+        assert file.series[-1].asarray().mean() == pytest.approx(9000 * positions, rel=0.05)
+        assert file.ome_metadata.count('PhysicalSizeX="0.25"') == positions
+
+
+@pytest.mark.parametrize("unit", [b"\\u00B5m", "µm".encode(), "µm".encode("latin-1")])
+@pytest.mark.parametrize("planes", [1, 2])
+def test_imagejs_micrometres_are_kept(cli, unit, planes):
+    description = b"ImageJ=1.54f\nimages=%d\nslices=%d\nunit=%s\n" % (planes, planes, unit)
+    samples = np.full((planes, 16, 16), 90, np.uint8)
+    tifffile.imwrite(
+        "in.tif",
+        samples,
+        description=description,
+        metadata=None,
+        resolution=(4, 4),
+        photometric="minisblack",
+    )
+    with _restored_tiff(cli) as file:
+        assert file.imagej_metadata["unit"] == "\\u00B5m" and file.pages[0].resolution == (4, 4)
+
+
+def test_no_one_file_stops_the_rest_of_its_folder(cli, monkeypatch):
+    from paladmm.cli import _media
+
+    def read(path, bands):
+        return {}[path.stem] if path.stem == "a" else read_image(path, bands)
+
+    Path("in").mkdir()
+    for name in "ab":
+        np.save(f"in/{name}.npy", np.full((16, 16), 0.5))
+    monkeypatch.setattr(_media, "read_image", read)
+    code, _, errors = cli("restore", "in", "-m", "image_paper", "-o", "out")
+    assert code == 2 and "1 of 2 files failed" in errors and Path("out/b.npy").exists()

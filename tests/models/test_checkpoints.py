@@ -68,7 +68,7 @@ def test_a_run_of_each_format_resumes(cli, last):
 @pytest.mark.parametrize("name", shipped_models())
 def test_a_shipped_checkpoint_holds_only_its_model_and_no_path(name):
     content = torch.load(shipped_models()[name], weights_only=True)
-    assert content["format_version"] in (1, 2, 3) and content["config"]["name"] == name
+    assert content["format_version"] == 4 and content["config"]["name"] == name
     assert {key.split(".")[0] for key in content["state_dict"]} <= {"schedule", "prior", "geometry"}
     assert not re.search(r"'/|\\\\", repr(content["config"]))
 
@@ -88,7 +88,7 @@ def _flip_a_weight(path):
         (lambda path: path.write_bytes(pickle.dumps({})), "not a paladmm checkpoint"),
         (lambda path: torch.save({"state_dict": {}}, path), "not a paladmm checkpoint"),
         (lambda path: torch.save(torch.nn.Linear(1, 1), path), "not a paladmm checkpoint"),
-        (lambda path: _edited(lambda c: c.update(format_version=4)), "upgrade paladmm"),
+        (lambda path: _edited(lambda c: c.update(format_version=5)), "upgrade paladmm"),
         (lambda path: _edited(lambda c: c["config"]["physics"].update(grid_points=10**9)), "limit"),
         (lambda path: _edited(lambda c: c["config"]["physics"].update(step=1e-9)), "limit"),
         (lambda path: _edited(lambda c: c["config"]["solver"].update(iterations=10**8)), "limit"),

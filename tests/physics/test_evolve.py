@@ -97,3 +97,27 @@ def test_a_compiled_run_is_computed_twice_only_if_it_is_long_or_large(
     calls, x = [], torch.ones(values, requires_grad=True)
     paladmm.evolve(lambda u: calls.append(0) or u.sin(), x, steps, compile=True).sum().backward()
     assert (len(calls) > steps) == repeats
+
+
+@pytest.mark.parametrize("steps", [5, 40])
+def test_a_step_may_change_its_state_in_place_and_be_told_its_number(steps):
+    def step(state, k):
+        u, v = state
+        v += 0.1 * (u.roll(1, -1) - u) * (k % 3)
+        return u + 0.1 * v.tanh(), v
+
+    start = torch.rand(2, 8, requires_grad=True)
+    state = start, 0 * start
+    for k in range(steps):
+        state = step(state, k)
+    found = paladmm.evolve(step, (start, 0 * start), steps, numbered=True)
+    gradients = (torch.autograd.grad(end[0].square().sum(), start)[0] for end in (found, state))
+    assert torch.allclose(*gradients, rtol=1e-4)
+
+
+def test_a_step_with_a_clock_of_its_own_is_refused():
+    clock = iter(range(1000))
+    start = torch.rand(2, 8, requires_grad=True)
+    end = paladmm.evolve(lambda u: u.sin() * (1 + (next(clock) > 20)), start, 40)
+    with pytest.raises(paladmm.InputError, match="numbered=True"):
+        end.sum().backward()

@@ -171,3 +171,49 @@ def test_a_fit_that_explains_nothing_is_refused_and_writes_no_model(name, refuse
         "new.ckpt",
     ]
     assert "far above its noise" in refused(*words) and not Path("new.ckpt").exists()
+
+
+@pytest.mark.parametrize("has_pilots", [True, False])
+def test_a_launch_power_that_is_stated_too_low_is_named(clean, has_pilots):
+    (sent, field), model = clean, paladmm.load("link", physics=FiberLink(power_dbm=POWER - 1.5))
+    with pytest.warns(paladmm.FitWarning) as heard:
+        paladmm.receive(model, field, sent[:, :256] if has_pilots else None)
+    assert any("launch power seems to be near 15" in str(warning.message) for warning in heard)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [(lambda p: 0 * p, "all 0"), (lambda p: p[[0, 0]] * [[1], [1j]], "the same on both")],
+)
+def test_pilots_that_cannot_tell_the_polarisations_apart_are_refused(clean, change, cause):
+    with pytest.raises(InputError, match=cause):
+        paladmm.receive("link", clean[1], change(clean[0][:, :128]))
+
+
+def test_symbols_before_the_pilots_are_counted_or_kept_and_a_spoilt_first_row_is_refused(
+    clean, cli, refused
+):
+    sent, field = clean
+    np.save("y.npy", field)
+    rows = [
+        ",".join(f"{v:.4f}" for z in pair for v in (z.real, z.imag)) for pair in sent.T[500:628]
+    ]
+    words = [
+        "restore",
+        "y.npy",
+        "-m",
+        "link",
+        "--set",
+        f"power_dbm={POWER}",
+        "-o",
+        "x.npy",
+        "--force",
+        "--pilots",
+        "p.csv",
+    ]
+    for spoilt in (f"about {rows[0]}", "oops," + rows[0].partition(",")[2]):
+        Path("p.csv").write_text("\n".join(["XI,XQ,YI,YQ", spoilt, *rows[1:]]))
+        assert "row 2, column 1" in refused(*words)
+    Path("p.csv").write_text("\n".join(["XI,XQ,YI,YQ", *rows]))
+    assert "500 symbols before the pilots are left out" in cli(*words)[1]
+    assert cli(*words, "--keep-all")[0] == 0 and _errors(np.load("x.npy"), sent) < 2.5e-3

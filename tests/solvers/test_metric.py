@@ -13,9 +13,12 @@ from hypothesis import strategies as st
 import paladmm
 from paladmm.evaluation._simple import minimise
 from paladmm.metric._coordinates import COSINE, View, transform
+from paladmm.metric._describing import describe
+from paladmm.metric._finding_fields import Guesses, find_fields
+from paladmm.metric._geometry import Geometry
 from paladmm.metric._metric import Metric, exact_metric, measure_metric
 from paladmm.metric._safeguard import Move, guarded_states
-from paladmm.metric._statistics import find_fields, find_whitening
+from paladmm.metric._statistics import find_whitening
 from paladmm.solvers._step import Parameters, State, plain_step
 from paladmm.training._symmetries import find_symmetries, random_view
 
@@ -102,7 +105,7 @@ def test_coordinates_are_undone_and_their_gradient_is_autograds(shape, positive,
     unit = 1.0 if positive == "ratio" else 10.0**decades
     x = unit * (torch.randn(30, *shape).double() / 2).exp()
     x = x * torch.exp(1j * x / unit) if positive == "complex" else x
-    fields = find_fields(x, positive)
+    fields, _ = find_fields(x, x, Guesses(positive=positive))
     whitening = find_whitening(fields.of(x[:20]), fields.of(x[20:]))
     w = whitening.of(fields.of(x)).requires_grad_()
     again, pull = fields.signal(whitening.fields(w)), torch.randn_like(x)
@@ -113,8 +116,8 @@ def test_coordinates_are_undone_and_their_gradient_is_autograds(shape, positive,
 
 def test_symmetries_are_found_where_they_hold_and_not_where_they_do_not():
     def found(signals):
-        fields = find_fields(signals, "free").of(signals)
-        return set(find_symmetries(fields[300:], find_whitening(fields[:300], fields[300:])))
+        fields, whitening, *_ = describe(signals[:300], signals[300:], Guesses())
+        return set(find_symmetries(fields.of(signals[300:]), Geometry([], fields, whitening)))
 
     assert {"negate", "flip0"} <= found(torch.tensor(layered(400)).log())
     sawtooth = ((torch.arange(32) + torch.randint(32, (400, 1))) % 11 / 11) ** 3

@@ -1,6 +1,7 @@
 """Sharing a batch's PDE solves among processes, for a solver that uses one core."""
 
 import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,8 +13,9 @@ from ._base import Physics, operator_of
 from ._conditioned import conditions_in
 from ._joined import Joined
 from ._sending import send_by_value
-from ._weighted import Weighted, misfit_and_gradient
+from ._weighted import Weighted, linearise, misfit_and_gradient
 
+Job = Callable[[Physics, Tensor, Tensor], Sequence[Tensor]]
 _SLOW = 0.1  # seconds for a batch's gradient, beside which sending it to a worker is cheap
 _FASTER = 1.3
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -22,15 +24,22 @@ _resident: Any = None  # in a worker, its physics
 
 def _load(pickled: bytes) -> None:
     import cloudpickle
+    from joblib.externals.loky import process_executor
 
     global _resident
+    # Loky would restart a worker whose solver takes much memory, as if that were a leak.
+    vars(process_executor)["_USE_PSUTIL"] = False
     _resident = cloudpickle.loads(pickled)
 
 
-def _evaluate(*arrays: Any) -> list[Any]:
+def _work(job: Job, arrays: list[Any]) -> list[Any]:
     x, y, weights, *conditions = map(torch.tensor, arrays)
     physics = Weighted(_resident.given(*conditions) if conditions else _resident, weights)
-    return [part.numpy(force=True) for part in misfit_and_gradient(physics, x, y)]
+    return [part.numpy(force=True) for part in job(physics, x, y)]
+
+
+def _pulled_back(physics: Physics, x: Tensor, v: Tensor) -> tuple[Tensor]:
+    return (linearise(physics, x)[1](v),)
 
 
 class Workers:
@@ -44,18 +53,24 @@ class Workers:
         return self
 
     def __call__(self, physics: Physics, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        misfit, gradient = self._shared(misfit_and_gradient, physics, x, y)
+        return misfit, gradient
+
+    def pull_back(self, physics: Physics, x: Tensor, v: Tensor) -> Tensor:
+        """Returns Jᵀv at x."""
+        return self._shared(_pulled_back, physics, x, v)[0]
+
+    def _shared(self, job: Job, physics: Physics, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         if self.count == 1 or len(x) < 2 or not _can_share(physics, x):
-            return misfit_and_gradient(physics, x, y)
+            return job(physics, x, y)
         assert isinstance(physics, Weighted)
         batches = [x, y, physics.weights]
         if (conditions := conditions_in(physics.inner)) is not None:
             batches.append(conditions.expand(len(x), *conditions.shape[1:]))
         shares = zip(*(b.tensor_split(min(self.count, len(x))) for b in batches), strict=True)
-        jobs = [self._pool.submit(_evaluate, *(b.numpy(force=True) for b in s)) for s in shares]
-        misfits, gradients = zip(
-            *(map(torch.from_numpy, job.result()) for job in jobs), strict=True
-        )
-        return torch.cat(misfits), torch.cat(gradients)
+        sent = [self._pool.submit(_work, job, [b.numpy(force=True) for b in s]) for s in shares]
+        parts = zip(*(map(torch.from_numpy, future.result()) for future in sent), strict=True)
+        return [torch.cat(part) for part in parts]
 
     def start(self, physics: Physics, count: int) -> None:
         import cloudpickle

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import inner_product, norm, real_rows, squared_norm, widened
+from paladmm.base._batches import (
+    inner_product,
+    norm,
+    real_rows,
+    seeded_noise,
+    squared_norm,
+    widened,
+)
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split, select
@@ -20,7 +27,7 @@ from paladmm.metric._statistics import noise_of_pairs
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._joined import Joined
-from paladmm.physics._weighted import linearise, probe
+from paladmm.physics._weighted import linearise
 from paladmm.posing._readings import Readings
 
 from ._checks import check_start
@@ -132,7 +139,8 @@ def draw_probes(
         assert x is not None
         posed: Any = geometry.weigh(Readings(own or physics, y))[0]
         probed = Smoothed(posed, smoothing, geometry.time_axis) if smoothing else posed
-        slopes = probe(probed, x, len(probes))
+        noise = seeded_noise(y, len(probes)) * (1 + y.is_complex()) ** 0.5
+        slopes = geometry.evaluate.pull_back(probed, x, noise)
         if not (usable := slopes.isfinite().flatten(1).all(1)).any():
             raise InputError("the gradient has NaN or infinite values at the training signals")
         probes.append(Probes(x[usable], slopes[usable], posed.weights[usable]))

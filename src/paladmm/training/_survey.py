@@ -53,6 +53,7 @@ _MOST_SIGNALS = 1024
 _TRIAL_GRADIENTS, _FEW = 12, 12  # the second counts a signal's entries
 _WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
+_LARGE_METRIC, _STORE_WORK = 2**22, 15 * 10**7  # entries; and those times a store pass's gradients
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
 _UNRELATED = 0.1  # the correlation of neighbours
 Choices = dict[str, Any]
@@ -255,12 +256,16 @@ def _prior_and_effort(
     )
     batch = max(2, min(data.settings.batch_size, int(_WORK / work / steps)))
     steps = min(steps, max(_LEAST_REPLAYS, int(_WORK / work / batch)))
+    if geometry.metric.vectors.numel() >= _LARGE_METRIC:  # its products then take most of a step
+        batch, steps = max(batch, 6), max(min(steps, _LEAST_REPLAYS), steps * 3 // 4)
     symmetries = config.training.symmetries
     if symmetries == "auto":
         symmetries = find_symmetries(fields, geometry)
     varied(fields, geometry.canvas, symmetries, np.random.default_rng(0))  # a wrong name shows now
     # Augmented samples show the prior more signals than the store pass could.
     stored = min(256 if symmetries else 512, max(32, MOST_VALUES // 4 // fields[0].numel()))
+    effort = sum(len(part.solving) for part in plan) * fields[0].numel()
+    stored = min(stored, max(32, _STORE_WORK // effort // 8 * 8))
     return prior, {
         "stored": min(stored, data.sizes[Split.TRAIN]),
         "shuffled": shuffled,
@@ -292,7 +297,7 @@ def _store_passes(
     """Returns how many store passes pay, or None if so many cannot be kept in memory."""
     stored = effort["stored"] if config.training.stored == "auto" else int(config.training.stored)
     passes = config.trainer.max_epochs * (1 + 2 * effort["shuffled"])
-    passes = passes if needs_noise else min(passes, -(-data.sizes[Split.TRAIN] // stored))
+    passes = passes if needs_noise else min(passes, max(1, data.sizes[Split.TRAIN] // stored))
     return passes if passes * stored * size <= MOST_VALUES // 2 else None
 
 

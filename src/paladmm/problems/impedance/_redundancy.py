@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._protocols import undriven
 from ._readings import Instrument, noise_floor
 
 _USUAL = 1.5  # a channel's noise over the median's, up to which it counts as the others
 _WILD = 10.0  # deviations, of a reading from what the others foretell
-_HARMLESS = 0.05  # of the readings' size; a real contact's flicker reaches half of that
+_HARMLESS = 0.05  # of the readings' size
+_FLICKER = 4.0  # how much more a reading may be off at a driven electrode, whose contact changes
 _MEDIAN_TO_DEVIATION = 1.48
 _MOST_WILD = 0.2
 _CHECKED = 0.02  # the least share of a reading's variance that the others must leave to it
@@ -45,7 +47,12 @@ class Checks:
         """Returns a noise of at least `least`."""
         change, floor = frame - self._water, noise_floor(self._water)
         basis, values = self._basis(present := change.isfinite()), change[change.isfinite()]
-        left, wild = _without_wild(basis, values, floor[present], least)
+        is_far = torch.from_numpy(
+            undriven(self._instrument.currents.numpy(), self._instrument.patterns.numpy())
+        )
+        left, wild = _without_wild(
+            basis, values, floor.where(is_far, _FLICKER * floor)[present], least
+        )
         power = torch.full_like(change, torch.nan)
         power[present] = left.square().masked_fill(wild, torch.nan)
         found = present.masked_scatter(present, wild)

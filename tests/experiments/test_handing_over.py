@@ -1,0 +1,123 @@
+"""A fitted model in other hands: wild readings, a changed physics, resuming, units."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import paladmm
+from paladmm import FitWarning, InputError
+from paladmm.physics._base import simulate
+
+from ..support import QUICK_FIT, blocks, blur, sparse_signals
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+ALARMS = pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+
+
+@ALARMS
+def test_wild_readings_are_named_and_robust_solves_without_them(fitted_blur):
+    model, x = fitted_blur.model, blocks(32, seed=3)
+    wild = (y := simulate(model.physics, x, 40, seed=0)).clone()
+    wild[torch.arange(32), torch.arange(32)] += 1.5 * torch.randn(32).sign()  # 100 σ
+    clean, spoilt, robust = (
+        (model.restore(v, robust=r) - x).square().mean()
+        for v, r in ((y, False), (wild, False), (wild, True))
+    )
+    assert robust < 1.3 * clean and spoilt > 3 * clean
+    with pytest.warns(FitWarning, match=r"far off: reading \[7\]; robust=True"):
+        model.restore(wild[7:8])
+    y[1, 20] = -9999
+    with pytest.warns(FitWarning, match=r"set aside: reading \[20\] of sample 1$"):
+        found = model.restore(y[:3], robust=True)
+    assert torch.allclose(found[0], model.restore(y[:1])[0], atol=1e-3)
+
+
+def test_robust_works_without_a_metric_too():
+    model, x = paladmm.load("fiber_fast"), sparse_signals(16)
+    y = simulate(model.physics, x, 25, seed=0)
+    wild = y.index_add(1, torch.tensor([100]), torch.full((16, 1), 1.5 + 0j))
+    with pytest.warns(FitWarning, match=r"set aside: readings \[100\] of sample 0"):
+        found = model.restore(wild, robust=True)
+    assert (found - x).abs().square().sum() < 1.3 * (model.solve(y).x - x).abs().square().sum()
+
+
+def test_a_changed_physics_is_warned_of_in_python_and_by_the_command(fitted_blur, cli):
+    paladmm.load(fitted_blur.folder, physics=lambda u: blur(u.double()).float())
+    for changed in (
+        lambda u: blur(u).roll(2, -1),
+        lambda u: 1.01 * blur(u),
+        lambda u: blur(u)[:, 1:],
+    ):
+        with pytest.warns(FitWarning, match="not the one that the model was trained with"):
+            paladmm.load(fitted_blur.folder, physics=changed)
+    Path("own.py").write_text("def plain(u):\n    return u\n")
+    np.save("y.npy", blur(blocks(1)))
+    _, _, errors = cli(
+        "restore", "y.npy", "-m", fitted_blur.folder, "--physics", "own.py:plain", "-o", "x.npy"
+    )
+    assert "its readings differ by" in errors
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"signals": 100 * blocks(480)}, "other signals"),
+        ({"snr_db": 10}, "other snr_db"),
+        ({"physics": lambda u: blur(u).flip(1)}, "other physics"),
+    ],
+)
+def test_resuming_refuses_another_problem(fitted_blur, changes, cause):
+    given = {"physics": blur, "signals": blocks(480), "snr_db": 40} | changes
+    with pytest.raises(InputError, match=cause):
+        paladmm.fit(**given, out=fitted_blur.folder, resume=True)
+
+
+def test_resuming_restarts_a_run_without_a_checkpoint_but_removes_no_other_file(fitted_blur):
+    Path("run").mkdir()
+    for name in ("config.yaml", "status.json", "clean.npy"):
+        shutil.copy(fitted_blur.folder / name, "run")
+    Path("run/notes.txt").write_text("mine")
+    options = {"snr_db": 40, "overrides": QUICK_FIT, "out": "run", "resume": True}
+    with pytest.raises(InputError, match="not an empty folder"):
+        paladmm.fit(blur, blocks(100), **options)
+    Path("run/notes.txt").unlink()
+    assert paladmm.fit(blur, blocks(100), **options).metrics["test/relative_mse"] < 0.5
+
+
+@pytest.mark.parametrize("gain", [1e3, 1e-2, -1])
+def test_pairs_in_another_unit_are_refused_with_their_scale(gain):
+    x = blocks(100)
+    with pytest.raises(InputError, match=f"another scale.* {gain:.3g} times".replace("+", r"\+")):
+        paladmm.fit(blur, x, gain * (blur(x) + 1e-4 * torch.randn(100, 32)), overrides=QUICK_FIT)
+
+
+@ALARMS
+def test_float64_signals_keep_their_detail_beside_a_large_offset():
+    x = 1e9 + blocks(100).double()
+    run = paladmm.fit(lambda u: u + u.roll(1, 1) / 2, x, sigma=0.01, overrides=QUICK_FIT)
+    assert (run.model.restore(x[:4] + x[:4].roll(1, 1) / 2) - x[:4]).abs().mean() < 0.05
+
+
+def test_sigma_beside_a_dict_of_snr_is_refused():
+    with pytest.raises(InputError, match="both set the noise"):
+        paladmm.fit(
+            paladmm.Sensors(a=blur, b=blur), blocks(50), snr_db={"a": 30, "b": 20}, sigma=0.1
+        )
+
+
+def test_no_rivals_estimate_reaches_a_solver_outside_its_bounds():
+    def strict(k):
+        if (k <= 0).any():
+            raise ValueError("not positive")
+        return (1 / k).cumsum(1)[:, ::4]
+
+    run = paladmm.fit(
+        strict,
+        10 ** (3 * blocks(200) - 5),
+        snr_db=40,
+        overrides=[*QUICK_FIT, "solver.positive=log"],
+    )
+    assert run.results["Ridge regression"]["relative_mse"] > 0

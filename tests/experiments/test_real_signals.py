@@ -1,0 +1,269 @@
+"""`fit` on meshes, named parts, conditions, waves and separate parameters."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import paladmm
+from paladmm import FitWarning, InputError
+from paladmm.metric._describing import describe
+from paladmm.metric._finding_fields import Guesses
+from paladmm.metric._smoothing import smoothed
+from paladmm.metric._start import learn_start
+from paladmm.physics._base import as_physics
+from paladmm.physics._named import Packing
+from paladmm.physics._weighted import misfit_and_gradient, weighted
+from paladmm.physics._workers import Workers
+from paladmm.training._symmetries import are_independent
+from paladmm.training._trials import Outcome, choose_gradients
+
+from ..support import QUICK_FIT, blocks, blur
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+ALARMS = pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+
+
+def _fit(physics, signals, *words, **options):
+    options = {"snr_db": 40, "out": "run"} | options
+    return paladmm.fit(physics, signals, overrides=[*QUICK_FIT, *words], **options)
+
+
+@pytest.fixture
+def said(caplog, monkeypatch):
+    monkeypatch.setattr(log := logging.getLogger("paladmm"), "handlers", [caplog.handler])
+    monkeypatch.setattr(log, "propagate", False)
+    caplog.set_level(logging.INFO, "paladmm")
+    return caplog
+
+
+def _described(x, **options):
+    return describe(x[:-64], x[-64:], Guesses(), **options)
+
+
+def test_objects_on_a_clear_background_share_one_unit():
+    places = torch.arange(24.0)
+    centres = 12 + 2.5 * torch.randn(400, 2, 1, 1)
+    x = (9 - (places - centres[:, 0]) ** 2 - (places[:, None] - centres[:, 1]) ** 2).relu().sqrt()
+    found = _described(x)
+    assert found.guesses["x"].units == "shared"
+    assert found.fields.relative_error(0 * x, x).mean() < 2
+
+
+def test_entries_of_unlike_units_get_their_own_and_the_user_can_overrule_it():
+    x = blocks(400) * torch.logspace(-6, 6, 32)
+    assert _described(x).guesses["x"].units == "each"
+    assert describe(x[:300], x[300:], Guesses(units="shared")).fields.scale.unique().numel() == 1
+
+
+def test_an_entry_that_never_varies_stays_but_one_that_a_sparse_signal_missed_does_not():
+    x = torch.rand(400, 5) * torch.logspace(-8, 3, 5)
+    x[:, 1] = 7e-6
+    fields = _described(x).fields
+    assert fields.estimate(torch.randn(9, 5, 1))[:, 1] == pytest.approx(7e-6, rel=1e-6)
+    assert fields.relative_error(x, x.index_fill(1, torch.tensor(1), 1.0)).max() == 0
+    leaks = torch.eye(400)[torch.randint(400, (464,))]
+    assert not _described(leaks).guesses["x"].fixed
+
+
+def test_separate_parameters_have_no_symmetry_and_are_shuffled_only_if_independent(said):
+    x, matrix = torch.rand(320, 5), torch.randn(5, 9)
+    _fit(lambda v: (v * torch.tensor([1, 1, 1, 1, 0])) @ matrix, x, "solver.positive=free")
+    assert "symmetries=[]" in said.text and "shuffled=true" in said.text
+    assert "leave entry 4 undetermined" in said.text
+    for tied in (x[:, 0] + 0.5 * x[:, 1], (x[:, 0] - 0.5).abs() * torch.randn(320).sign()):
+        assert not are_independent(torch.cat([x, tied[:, None]], 1)[..., None])
+
+
+@given(st.integers(0, 99), st.integers(1, 3), st.booleans())
+def test_any_parts_come_back_from_their_fields_and_from_their_canvas(seed, dims, has_mesh):
+    torch.manual_seed(seed)
+    parts = {"gain": torch.rand(80) * 1e-9, "wave": torch.randn(80, 13, dtype=torch.complex64)}
+    parts |= {"map": torch.randn(80, 5, 6), "cells": torch.randn(80, 17, 2)}
+    x, points = (packing := Packing(parts)).pack(parts), torch.rand(17, dims).double().numpy()
+    fields, whitening, canvas, _ = _described(
+        x, packing=packing, points=points if has_mesh else None
+    )
+    values = fields.of(x)
+    assert torch.allclose(fields.signal(whitening.fields(whitening.of(values))), x, atol=1e-3)
+    drawn = canvas.draw(values)
+    assert torch.allclose(canvas.redraw(values, drawn, drawn + 1), values + 1, atol=1e-4)
+
+
+@ALARMS
+def test_with_points_the_prior_sees_neighbours_whatever_the_cells_order(said):
+    points = torch.rand(90, 2)
+    x = 1 + (torch.cdist(torch.rand(200, 2), points) < 0.35).float()
+    matrix = torch.exp(-(torch.cdist(points, points[:30]) ** 2) / 0.02)
+    _fit(lambda v: v @ matrix, x, "solver.positive=free", out="line")
+    assert "points=" in said.text
+    run = _fit(lambda v: v @ matrix, x, "solver.positive=free", points=points)
+    model = paladmm.load("run", physics=lambda v: v @ matrix)
+    assert model.restore(x[:2] @ matrix).equal(run.model.restore(x[:2] @ matrix))
+    drawn = model.geometry.canvas.draw(points.T[:, None])[:, 0]
+    assert (drawn[0].diff(dim=0).abs().mean() < 0.12) and drawn[0, -1].mean() > 0.8 > drawn[
+        0, 0
+    ].mean()
+    with pytest.raises(InputError, match="points has 89 rows"):
+        _fit(lambda v: v @ matrix, x, points=points[1:], out="other")
+
+
+SCRIPT = """
+def wall(x, c):
+    u = x["face"]
+    for _ in range(4):
+        u = u + 0.2 * c * (u.roll(1, -1) + u.roll(-1, -1) - 2 * u)
+    return torch.cat([u, x["gain"][:, None] * u[:, :8]], 1) * (1 + c)
+"""
+
+
+@ALARMS
+def test_named_parts_and_conditions_from_python_to_the_command_line(cli, refused, said):
+    Path("wall.py").write_text("import torch\n" + SCRIPT)
+    exec(SCRIPT, found := {"torch": torch})
+    wall, c = found["wall"], torch.rand(240, 1)
+    x = {"face": blocks(240), "gain": 0.5 + torch.rand(240), "unseen": torch.rand(240)}
+    run = _fit(wall, x, conditions=c)
+    assert "leave unseen undetermined" in said.text
+    y = wall(x, c)[:6]
+    estimate, (lower, upper) = (
+        run.model.restore(y, conditions=c[:6]),
+        run.model.interval(y, conditions=c[:6]),
+    )
+    assert estimate["gain"] == pytest.approx(x["gain"][:6], abs=0.05)
+    assert (estimate["face"] - x["face"][:6]).square().mean() < 0.03
+    assert (upper["unseen"] - lower["unseen"] > 5 * (upper["gain"] - lower["gain"])).all()
+    with pytest.warns(FitWarning, match="condition 0 is 1.3, outside"):
+        run.model.restore(y[:1], conditions=1.3)
+    with pytest.raises(InputError, match="conditions="):
+        run.model.restore(y)
+
+    cells = [f"{value:.7g}" for value in y[0].tolist()]
+    cells[3], cells[9] = "", "NaN"
+    Path("y.csv").write_text("t,y\n" + "".join(f"{k},{cell}\n" for k, cell in enumerate(cells)))
+    words = ["restore", "y.csv", "-m", "run", "--physics", "wall.py:wall", "-o", "x.npz"]
+    assert "--conditions" in refused(*words)
+    assert (
+        cli(*words, "--conditions", c[0, 0].item(), "--sigma", 0.02, "--interval", 0.8, "--plot")[0]
+        == 0
+    )
+    assert np.load("x.npz")["gain"] == pytest.approx(x["gain"][0].item(), abs=0.05)
+    assert np.load("x.lower.npz")["face"].shape == (32,)
+    again = paladmm.evaluate("run", physics=wall, out="eval")
+    assert again.metrics["test/mse"] == pytest.approx(run.metrics["test/mse"], rel=1e-3)
+
+
+def test_conditions_reach_a_solver_in_numpy_and_its_adjoint():
+    x, c = blocks(120).numpy(), np.random.default_rng(0).uniform(1, 3, (120, 1))
+    run = _fit(
+        lambda x, c: np.cumsum(x * c, 1),
+        x,
+        conditions=c,
+        snr_db=70,
+        vjp=lambda x, v, c: np.cumsum(v[:, ::-1], 1)[:, ::-1] * c,
+    )
+    assert run.metrics["test/relative_mse"] < 0.1
+
+
+@given(st.floats(0.3, 9), st.sampled_from([1, 2]), st.booleans())
+def test_smoothing_is_its_own_adjoint(width, axis, is_complex):
+    a, b = torch.randn(2, 1, 7, 20, dtype=torch.complex128 if is_complex else torch.float64)
+    assert torch.isclose(
+        (smoothed(a, width, axis).conj() * b).sum(), (a.conj() * smoothed(b, width, axis)).sum()
+    )
+
+
+def _pulses(x):
+    """Two echoes of a short wave, at the delays x."""
+    phase = torch.arange(96.0) - x[..., None] - torch.tensor([[20.0], [20.0]])
+    return torch.exp(-((phase / 7) ** 2)) * torch.cos(phase)
+
+
+@ALARMS
+def test_waves_that_end_in_wrong_minima_get_a_better_way_in(said):
+    x = 50 * torch.rand(200, 2)
+    run = _fit(
+        _pulses,
+        x,
+        "solver.iterations=24",
+        "solver.positive=free",
+        "training.shuffled=false",
+        snr_db=30,
+    )
+    assert "wrong minima" in said.text and run.metrics["test/relative_mse"] < 0.01
+    assert run.results["L-BFGS, Gaussian prior"]["relative_mse"] > 0.3
+    reopened = paladmm.load("run", physics=_pulses)
+    assert reopened.restore(_pulses(x[:3])).equal(run.model.restore(_pulses(x[:3])))
+
+
+@ALARMS
+def test_smoothed_stages_alone_find_a_pulse_that_the_plain_stage_misses():
+    def bump(x):
+        return torch.exp(-(((torch.arange(96.0) - 20 - x) / 2) ** 2))
+
+    x, words = (
+        50 * torch.rand(200, 1),
+        [
+            "solver.iterations=36",
+            "solver.start=mean",
+            "solver.learned=false",
+            "solver.positive=free",
+        ],
+    )
+    run = _fit(bump, x, *words, "solver.smoothing=[16,6,2]", snr_db=30)
+    assert (
+        run.metrics["test/relative_mse"]
+        < 0.01
+        < 0.3
+        < run.results["L-BFGS, Gaussian prior"]["relative_mse"]
+    )
+    assert paladmm.load("run", physics=bump).restore(bump(x[:3])) == pytest.approx(x[:3], abs=0.3)
+
+
+def test_in_training_a_learned_start_does_not_know_its_own_signal():
+    y, changes = torch.rand(80, 30), torch.randn(80, 4)
+    start = learn_start(changes[:60], y[:60], changes[:60], y[:60], 1)
+    assert torch.allclose(start.eval().change(y[:60], 1), changes[:60], atol=0.05)
+    assert (start.train().change(y[:60], 1) - changes[:60]).std() > 0.8
+
+
+@pytest.mark.parametrize(("most", "expected"), [(200, 112), (70, 70), (20, 20)])
+def test_gradients_double_while_that_pays_and_up_to_the_limit(most, expected):
+    def trial(count):
+        return Outcome(1 / min(count, 112), None, None)
+
+    assert choose_gradients(trial, trial(min(28, most)), most) == expected
+
+
+@pytest.mark.slow
+def test_processes_give_the_gradients_that_one_gives():
+    physics, x = as_physics(blur), blocks(5)
+    posed, y = weighted(physics, blur(blocks(5, 1)), torch.rand(5, 32) + 0.1)
+    (workers := Workers()).start(physics, 2)
+    try:
+        assert all(map(torch.allclose, workers(posed, x, y), misfit_and_gradient(posed, x, y)))
+    finally:
+        workers.stop()
+    run = _fit(blur, blocks(120), "training.processes=2")
+    assert run.metrics["test/mse"] == pytest.approx(
+        _fit(blur, blocks(120), out="one").metrics["test/mse"], rel=0.05
+    )
+
+
+def test_more_epochs_solve_no_stored_signal_again():
+    def count(out, *words):
+        calls = []
+
+        def counted(u):
+            calls.append(len(u))
+            return blur(u)
+
+        paladmm.fit(counted, x, blur(x) + noise, overrides=[*QUICK_FIT, *words], out=out)
+        return sum(calls)
+
+    x, noise = blocks(100), 0.01 * torch.randn(100, 32)
+    assert count("three", "trainer.max_epochs=3") < 1.02 * count("one")
