@@ -1,11 +1,19 @@
-"""python -m benchmarks [SECTION ...]"""
+"""python -m benchmarks [SECTION ... | all]. With no name it runs the headline comparisons."""
 
 import sys
 
 import torch
 
 from .commands import commands
-from .fitting import fitting, fitting_growth, fitting_more, stepping
+from .error_bars import intervals, sampling, trust
+from .fitting import (
+    fitting,
+    fitting_facies,
+    fitting_growth,
+    fitting_more,
+    fitting_unusual,
+    stepping,
+)
 from .impedance import impedance
 from .inverting import inverting, inverting_box, inverting_growth, inverting_survey
 from .kernels import batches, compiled, gradients, lengths
@@ -33,17 +41,23 @@ _EVERY = (
     sensors,
     fitting,
     fitting_more,
+    fitting_unusual,
+    fitting_facies,
     fitting_growth,
     inverting,
     inverting_box,
     inverting_growth,
     inverting_survey,
+    intervals,
+    trust,
+    sampling,
 )
 SECTIONS = {section.__name__: section for section in _EVERY}
+HEADLINES = ["gradients", "steps", "scattering", "link", "impedance", "inverting_box"]
 
 if __name__ == "__main__":
-    if set(sys.argv[1:]) - set(SECTIONS):
+    if set(sys.argv[1:]) - {*SECTIONS, "all"}:
         sys.exit(f"the sections are: {' '.join(SECTIONS)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
-    for name in sys.argv[1:] or SECTIONS:
+    for name in SECTIONS if "all" in sys.argv else sys.argv[1:] or HEADLINES:
         SECTIONS[name]()

@@ -3,12 +3,9 @@
 import contextlib
 import io
 import math
-import os
-import runpy
 import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,13 +13,16 @@ import torch
 from torch import Tensor
 
 import paladmm
+from paladmm.evaluation._method import OURS
+from paladmm.evaluation._simple import LBFGS, MEAN
+from paladmm.physics._base import simulate
 
 from . import own_problems
+from .error_bars import shared_problems
 from .kernels import HEADER
 from .measuring import against, in_new_process, ms, peak_megabytes, seconds, table
 
 _SIGNALS = 640
-_MORE = Path(os.environ.get("PALADMM_TEST_DATA", "../shared"), "inputs", "own_problems.py")
 
 
 class _Timed:
@@ -50,13 +50,17 @@ class _Timed:
         self.forward = forward  # as functions, these are shared with the copies that fit makes
 
 
-def _fit(physics: Any, signals: np.ndarray, *overrides: str) -> tuple[paladmm.Run, float]:
+def _fit(
+    physics: Any, signals: np.ndarray, *overrides: str, **known: Any
+) -> tuple[paladmm.Run, float]:
     words, started = (
         ["logger=csv", "trainer.enable_progress_bar=false", *overrides],
         time.perf_counter(),
     )
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        run = paladmm.fit(physics, signals, snr_db=physics.snr_db, overrides=words, out=folder)
+        run = paladmm.fit(
+            physics, signals, snr_db=physics.snr_db, overrides=words, out=folder, **known
+        )
     return run, time.perf_counter() - started
 
 
@@ -94,11 +98,62 @@ def fitting() -> None:
 
 def fitting_more() -> None:
     """Four more, from the test data folder."""
-    if not _MORE.is_file():
-        print(f"\n{_MORE} is not there, so its problems are left out.")
+    if more := shared_problems("own_problems"):
+        _table("More problems", more["PROBLEMS"][::-1], lambda k: more["signals"](k, _SIGNALS, 0))
+
+
+def fitting_unusual() -> None:
+    """Signals that are no smooth fields on a grid, waves, and known conditions."""
+    own, more = shared_problems("own_problems"), shared_problems("more_problems")
+
+    def row(kind: Any) -> list[str]:
+        known = {"points": kind.centres} if hasattr(kind, "centres") else {}
+        if kind is own_problems.Heater:
+            signals, known = (
+                own_problems.signals(kind(), _SIGNALS),
+                {"conditions": kind.conditions(_SIGNALS)},
+            )
+        else:
+            signals = own["signals"](kind, _SIGNALS, 0)
+        run, duration = _fit(kind(), signals, **known)
+        mean, lbfgs, ours = (run.results[label]["relative_mse"] for label in (MEAN, LBFGS, OURS))
+        gradients = run.results[OURS]["pde_solves"] // 2
+        return [
+            kind.__name__,
+            f"{lbfgs / mean:.2g}",
+            f"{ours / mean:.2g}",
+            f"{ours / lbfgs:.2g}×",
+            str(gradients),
+            f"{duration:.0f} s",
+        ]
+
+    header = ["Problem", "L-BFGS", "Ours", "Over L-BFGS", "Gradients", "Fit"]
+    table(
+        "Error over the training mean's",
+        header,
+        map(row, [own_problems.Heater, *more.get("PROBLEMS", [])]),
+    )
+
+
+def fitting_facies() -> None:
+    own, kind = shared_problems("own_problems"), shared_problems("published_problems").get("Facies")
+    if kind is None:
         return
-    more = runpy.run_path(str(_MORE))
-    _table("More problems", more["PROBLEMS"][::-1], lambda kind: more["signals"](kind, _SIGNALS, 0))
+    started = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:  # with no clock, so that processes can share it
+        run = paladmm.fit(
+            kind(),
+            own["signals"](kind, 320, 0),
+            snr_db=kind.snr_db,
+            overrides=["logger=csv"],
+            out=folder,
+        )
+    minutes, x = (time.perf_counter() - started) / 60, torch.from_numpy(own["signals"](kind, 32, 1))
+    found = run.model.solve(simulate(run.model.physics, x, kind.snr_db, 0)).x
+    wrong = ((found > 7.5) != (x > 7.5)).float().mean((1, 2))
+    print(
+        f"Facies: {wrong.mean():.2%} ± {2 * wrong.std() / 32**0.5:.2%} of the pixels are wrong; {minutes:.1f} min"
+    )
 
 
 def _cost_at(side: int) -> tuple[float, float, float]:

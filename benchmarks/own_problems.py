@@ -119,6 +119,29 @@ class Dye:
         return 1e-3 * (1 + 2 * (_smooth(random, (self.side,) * 2, 3) > 0))
 
 
+class Heater:
+    """A wall of layers. x is its diffusivity, c the heater's place and power, and y the warming."""
+
+    snr_db = 40
+
+    def forward(self, diffusivity: Tensor, c: Tensor) -> Tensor:
+        source = c[:, 1:] * torch.exp(-(((torch.arange(32) - c[:, :1]) / 3) ** 2))
+        between = 2 / (1 / diffusivity[:, 1:] + 1 / diffusivity[:, :-1])
+        u, readings = torch.zeros_like(diffusivity), []
+        for step in range(60):
+            u = u + pad(between.clamp(max=0.5) * u.diff(), (1, 1)).diff() + source * (step < 10)
+            readings += [u[:, ::2]] if step % 15 == 14 else []
+        return torch.stack(readings, 1)
+
+    def draw(self, random: Random) -> np.ndarray:
+        edges = np.sort(random.integers(2, 31, random.integers(1, 4)))
+        return random.uniform(0.08, 0.4, 5)[np.searchsorted(edges, np.arange(32))]
+
+    @staticmethod
+    def conditions(count: int) -> np.ndarray:
+        return np.random.default_rng(1).uniform([8, 0.5], [24, 2], (count, 2))
+
+
 PROBLEMS = [Vortices, Tissue, Condensate, Casting]
 
 

@@ -17,7 +17,7 @@ CIFAR = {
 }
 # By the kind of data: the samples and steps for the widths, and the data's settings.
 RECIPES = {
-    "sparse": (4096, 2000, {"data.val_size": 2048}),
+    "sparse": (4096, 2000, {"data.val_size": 8192}),
     "images": (1840, 1500, CIFAR),
     "photos": (2000, 3000, {"data.source": str(folder / "bsds500")}),
     "symbols": (256, 1000, {"data.eval_batch_size": 4}),

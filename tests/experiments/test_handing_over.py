@@ -112,12 +112,12 @@ def test_no_rivals_estimate_reaches_a_solver_outside_its_bounds():
     def strict(k):
         if (k <= 0).any():
             raise ValueError("not positive")
-        return (1 / k).cumsum(1)[:, ::4]
+        return (1 / k).cumsum(1)[:, ::2]
 
     run = paladmm.fit(
         strict,
         10 ** (3 * blocks(200) - 5),
         snr_db=40,
-        overrides=[*QUICK_FIT, "solver.positive=log"],
+        overrides=[*QUICK_FIT, "solver.iterations=32"],
     )
     assert run.results["Ridge regression"]["relative_mse"] > 0

@@ -14,11 +14,18 @@ from paladmm.physics._base import simulate
 from ..support import disc, qam_symbols, run_main, smooth_images, sparse_signals
 from .cylinders import rod_rig
 
+PICTURE = (48, 48, 3)
+
 
 def _set(y, where, value):
     y = y.copy()
     y.reshape(-1)[where] = value
     return y
+
+
+def _transposed(y):
+    """Exchanges a picture's sides, and puts any other readings in column order."""
+    return y.swapaxes(0, 1) if y.shape == PICTURE else np.ascontiguousarray(y.T).reshape(y.shape)
 
 
 # How each is made, and the words of which a warning must have one.
@@ -27,7 +34,7 @@ SPOILS = {
     "zeros": (lambda y: 0 * y, "scale|blank|all 0|exactly 0"),
     "cut off": (lambda y: _set(y, slice(-(y.size // 3), None), 0), "cut"),
     "slipped": (lambda y: np.roll(y, 1), "shift|slip|misfit|pilots"),
-    "transposed": (lambda y: np.ascontiguousarray(y.T).reshape(y.shape), "order|noise|misfit"),
+    "transposed": (_transposed, "order|noise|misfit"),
     "other sign": (np.negative, "sign|gain|misfit"),
     "times 1000": (lambda y: 1000 * y, "scale|unit"),
 }
@@ -95,7 +102,8 @@ def test_a_spoilt_input_ends_right_or_is_named_or_refused(name, capsys):
     _, right, _ = _restored(name, np.copy, capsys)
     # These spoilt inputs are good measurements of another signal, which is then the right result.
     others = {"other sign": [-right] * name.startswith("fiber")}
-    others["slipped"] = [np.roll(right, 1)] * (right.shape == (48, 48, 3))
+    if right.shape == PICTURE:
+        others |= {"slipped": [np.roll(right, 1)], "transposed": [_transposed(right)]}
     passed = {}
     for fault, (change, cause) in SPOILS.items():
         code, found, errors = _restored(name, change, capsys)
@@ -107,6 +115,6 @@ def test_a_spoilt_input_ends_right_or_is_named_or_refused(name, capsys):
         )
         if not code and not re.search(cause, errors) and min(gaps, default=1) > 0.2:
             passed[fault] = errors
-        if fault == "placeholder" and name not in ("link",):
+        if fault == "placeholder":
             assert np.linalg.norm(found - right) < 0.2 * np.linalg.norm(right - right.mean())
     assert passed == {}

@@ -46,7 +46,7 @@ def test_a_warnings_limit_is_exceeded_about_as_rarely_as_asked(count):
 @given(st.floats(0.05, 6), st.integers(0, 99))
 def test_the_stretch_that_covers_an_error_is_the_inverse_of_stretching(stretch, seed):
     anchors = torch.rand(2, 2, 3, 1, 5, generator=torch.manual_seed(seed)).add(0.1).cumsum(2)
-    below, above = _intervals._stretched(anchors, stretch).unbind(1)
+    below, above = _intervals._stretched(anchors, torch.full((2,), stretch)).unbind(1)
     for errors in (-below, above):
         assert _intervals._stretch_to_cover(anchors, errors) == pytest.approx(stretch, rel=1e-4)
 
@@ -102,10 +102,12 @@ def test_a_run_reports_its_intervals_and_says_which_level_it_has_too_few_signals
 def test_signals_beyond_the_training_bounds_are_warned_of_and_usual_ones_seldom(
     fitted_blur, recwarn
 ):
-    model = fitted_blur.model
+    model, warned = fitted_blur.model, 0
     for y in simulate(model.physics, blocks(64, seed=6), 40, seed=1).split(1):
         model.restore(y)
-    assert len(recwarn) <= 4
+        warned += bool(recwarn)
+        recwarn.clear()
+    assert warned <= 4
     with pytest.warns(FitWarning) as heard:
         model.restore(simulate(model.physics, 1.4 * blocks(8, seed=6), 40, seed=1))
     assert any("bounds that came from the training" in str(w.message) for w in heard)
@@ -187,7 +189,7 @@ def test_the_links_probabilities_are_as_often_right_as_they_say(cli, refused):
     found = model.probabilities(y := simulate(link, sent, link.own_snr_db, seed=0))
     assert found.shape == (2, 2, 2048, 16) and torch.allclose(found.sum(-1), torch.ones(1))
     observed = (found.argmax(-1) != model.prior.decide(sent)).float().mean()
-    assert 1 - found.amax(-1).mean() == pytest.approx(observed, rel=0.2)
+    assert 1 - found.amax(-1).mean() == pytest.approx(observed.item(), rel=0.2)
     np.save("y.npy", y[0])
     words = ("restore", "y.npy", "-m", "link", "--set", "power_dbm=10", "-o", "x.npy")
     assert "--probabilities" in refused(*words, "--interval", 0.9)

@@ -1,5 +1,6 @@
 """A regular grid on which the learned prior sees a mesh, or parts of different shapes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -97,29 +98,25 @@ def canvas_of(pictures: list[Picture]) -> Canvas:
     dims = max(picture.source.ndim for picture in meshes or pictures) - 1
     shapes = [_in_dims(picture.source, dims).shape[1:] for picture in meshes or pictures]
     grid = [max(sizes) for sizes in zip(*shapes, strict=True)]
-    sources, pairs, centred, first = [], [], [], 0
+    sources, pairs, centres, first = [], [], [], 0
     for picture in pictures:
         source, inside = (_stretched(_in_dims(part, dims), grid) for part in picture[:2])
-        pixels = first + torch.arange(source.numel()).view(source.shape)
-        pairs.append(torch.stack([source[inside], pixels[inside]]))
-        if picture.nearest is not None:
-            entries, nearest = picture.nearest
-            centred.append(torch.stack([entries, first + nearest]))
-            pairs.append(centred[-1][:, ~torch.isin(entries, pairs[-1][0])])  # smaller than a pixel
+        pixels = torch.arange(source.numel()).view(source.shape)
+        own = _in_dims(picture.source, dims)
+        entries, nearest = picture.nearest or (
+            own.flatten(),
+            _stretched(pixels, own.shape[1:]).flatten(),
+        )
+        is_smaller = ~torch.isin(entries, source[inside])  # than a pixel
+        pairs.append(torch.stack([source[inside], first + pixels[inside]]))
+        pairs.append(torch.stack([entries, first + nearest])[:, is_smaller])
+        centres.append(first + nearest)
         sources.append(source)
         first += source.numel()
     entries, pixels = torch.cat(pairs, 1)
-    centres = pixels[np.unique(entries.numpy(), return_index=True)[1]]
-    for own, nearest in centred:
-        centres[own] = nearest
-    tensors = {
-        "source": torch.cat(sources),
-        "entries": entries,
-        "pixels": pixels,
-        "centres": centres,
-    }
-    weights = 1 / entries.bincount()[entries]
-    return Canvas(weights=weights, **{name: values.float() for name, values in tensors.items()})
+    tensors = {"source": torch.cat(sources), "centres": torch.cat(centres)}
+    tensors |= {"entries": entries, "pixels": pixels, "weights": 1 / entries.bincount()[entries]}
+    return Canvas(**{name: values.float() for name, values in tensors.items()})
 
 
 def _in_dims(part: Tensor, dims: int) -> Tensor:
@@ -129,7 +126,7 @@ def _in_dims(part: Tensor, dims: int) -> Tensor:
     return part.reshape(len(part), *[1] * -extra, *part.shape[1:])
 
 
-def _stretched(part: Tensor, grid: list[int]) -> Tensor:
+def _stretched(part: Tensor, grid: Sequence[int]) -> Tensor:
     for axis, size in enumerate(grid, 1):
         part = part.index_select(axis, torch.arange(size) * part.shape[axis] // size)
     return part

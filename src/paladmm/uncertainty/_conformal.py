@@ -34,5 +34,5 @@ def rarely_exceeded(values: Tensor, share: float) -> float:
         return logs[beyond - 1].exp().item()
     highest = min(count - 1, max(4, count // 8))
     excess = (logs[:highest] - logs[highest]).sum()
-    stretch = (highest / (share * (count + 1))) ** (1 / highest) - 1
+    stretch = ((highest + 1) / (share * (count + 1))) ** (1 / highest) - 1
     return torch.exp(logs[highest] + excess * stretch).item()

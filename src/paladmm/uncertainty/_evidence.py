@@ -17,6 +17,7 @@ from paladmm.posing._readings import Readings
 from paladmm.priors._base import Prior
 
 _MOST_CHANNELS = 4  # a longer first axis is part of the grid, unless the signal is a picture
+NOISE = 3  # the column of a plain model's numbers that holds the logarithm of its noise
 _TINY = 1e-30
 _ROUNDING = 8  # times the precision
 

@@ -13,13 +13,14 @@ from paladmm.base._errors import InputError, require_number
 from paladmm.base._measured import Measured
 
 from ._conformal import conformal_thresholds, signals_needed
-from ._evidence import Evidence, Example
+from ._evidence import NOISE, Evidence, Example
 from ._network import ANCHORS, REACH, Lesson, WidthNetwork, network_for, train_widths
 from ._standardised import Standardised
 
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.5, 0.99
 _LEVELS = torch.linspace(LOWEST_LEVEL, HIGHEST_LEVEL, 99, dtype=torch.float64)
 _LEAST_STRETCH, _MOST_STRETCH = 0.2, 12.0
+_A_GROUP, _MOST_GROUPS = 200, 40  # signals of one noise level, that are calibrated together
 _SCORES_A_SIGNAL = 4096
 _ENTRIES_AT_ONCE = 2**18
 _HALO = REACH + 2  # the inputs look at two more neighbours
@@ -37,16 +38,18 @@ class Intervals(Measured):
 
     A stretch of 1, 2 or 3 takes the widths that the network gives for its three anchor levels, and
     others lie between or beyond those. Calibration finds the stretch for each level, so a higher
-    level's interval always holds a lower one's.
+    level's interval always holds a lower one's. With many signals, it does so for each noise level.
     """
 
-    names = ("centre", "unit", "typical", "spreads", "has_places", "stretches", "signals")
+    names = ("centre", "unit", "typical", "spreads", "has_places", "stretches", "noises", "signals")
+    optional = ("noises",)
     centre: Tensor  # of each channel's values
     unit: Tensor
-    typical: Tensor  # each channel's usual error, over its unit
+    typical: Tensor  # the usual error of each channel or entry, over the unit
     spreads: Tensor  # the training's least, mean and greatest `log_spread`; or empty
     has_places: Tensor
-    stretches: Tensor  # for _LEVELS
+    stretches: Tensor  # for _LEVELS, at each of the noise levels
+    noises: Tensor
     signals: Tensor  # how many calibrated it
     network: WidthNetwork
 
@@ -74,7 +77,10 @@ class Intervals(Measured):
         for group, maps in zip(groups, inputs, strict=True):
             evidence = group.evidence
             base, errors = self._base(evidence).double(), group.errors().double()
-            size = _channel_rows([base]).mean(1).view_as(self.unit)  # so that channels count alike
+            units = 1 if evidence.slope is None else evidence.slope.double().mean(0)
+            size = units * _channel_rows([base / units]).mean(1).view_as(
+                self.unit
+            )  # all count alike
             scaled = ((part / size).float().expand_as(errors) for part in (base, errors))
             lessons.append(Lesson(self.maps(maps), self.numbers(evidence.numbers), *scaled))
         sizes = inputs[0].shape[1], len(self.numbers.mean), len(self.unit), self.unit.ndim - 1
@@ -93,8 +99,11 @@ class Intervals(Measured):
             self.spreads = torch.stack(ends).float()
         self.numbers.measure([group.evidence.numbers for group in groups])
         self.typical = torch.ones_like(self.unit)
+        if self.spreads.numel():
+            self.typical = (self.spreads[1] - self.spreads[1].max()).exp().clamp(min=1e-4)
         errors = [group.errors().abs() / self._base(group.evidence) for group in groups]
-        self.typical = (_channel_rows(errors).mean(1) / 2).clamp(min=1e-7).float().view(shape)
+        factors = (_channel_rows(errors).mean(1) / 2).clamp(min=1e-7).float().view(shape)
+        self.typical = self.typical * factors
 
     def calibrate(self, examples: list[Example]) -> None:
         """Sets the levels. The examples must have trained neither the model nor the widths."""
@@ -103,7 +112,10 @@ class Intervals(Measured):
         for example in examples:
             needed = _stretch_to_cover(self._anchors(example.evidence), example.errors()).flatten(1)
             scores.append(needed[:, torch.randperm(needed.shape[1])[:count]])
-        found = conformal_thresholds(torch.cat(scores), _LEVELS)
+        noises = torch.cat([_noise_level(example.evidence) for example in examples])
+        groups = noises.argsort().tensor_split(max(1, min(_MOST_GROUPS, len(noises) // _A_GROUP)))
+        found = torch.stack([conformal_thresholds(torch.cat(scores)[g], _LEVELS) for g in groups])
+        self.noises = torch.stack([noises[group].median() for group in groups])
         # Where most entries are exact, no width at all would do on average, and be of no use.
         self.stretches = found.clamp(_LEAST_STRETCH, _MOST_STRETCH).float()
         self.signals = torch.tensor(float(sum(map(len, scores))))
@@ -122,7 +134,13 @@ class Intervals(Measured):
 
     def distances(self, evidence: Evidence, levels: list[float]) -> Tensor:
         """Returns (levels, below and above, B, channels, *grid), in the user's units."""
-        stretches = np.interp(levels, _LEVELS.numpy(), self.stretches.numpy()).tolist()
+        rows = self.stretches.view(-1, len(_LEVELS)).numpy()
+        table = np.stack([np.interp(levels, _LEVELS.numpy(), row) for row in rows], 1)
+        noises, known = (
+            _noise_level(evidence).numpy(),
+            self.noises.numpy() if len(rows) > 1 else [0],
+        )
+        stretches = [torch.from_numpy(np.interp(noises, known, row)) for row in table]
         parts = [
             torch.stack([_stretched(anchors, stretch).transpose(0, 1) for stretch in stretches])
             for anchors in self._in_strips(evidence)
@@ -214,13 +232,19 @@ def _smoothed(planes: Tensor) -> Tensor:
     return planes
 
 
-def _stretched(anchors: Tensor, stretch: float) -> Tensor:
-    """Returns the widths at one stretch, from those at the anchors on axis 2."""
-    if stretch >= len(ANCHORS):
-        return anchors[:, :, -1] * math.exp(stretch - len(ANCHORS))
-    above = anchors[:, :, (whole := math.floor(stretch))]
-    below = anchors[:, :, whole - 1] if whole else torch.zeros_like(above)
-    return below.lerp(above, stretch - whole)
+def _noise_level(evidence: Evidence) -> Tensor:
+    """Returns the physics' own estimate of the noise if there is one, or else the misfit."""
+    noise, misfit = evidence.numbers[:, NOISE : NOISE + 1], evidence.numbers[:, :1]
+    is_known = evidence.log_spread is None
+    return (noise.where(noise.isfinite(), misfit) if is_known else misfit)[:, 0].nan_to_num()
+
+
+def _stretched(anchors: Tensor, stretch: Tensor) -> Tensor:
+    """Returns the widths at each sample's stretch, from those at the anchors on axis 2."""
+    count, stretch = len(ANCHORS), stretch.to(anchors)[:, None]
+    shares = (1 - (stretch.clamp(max=count) - torch.arange(1, count + 1)).abs()).relu()
+    shares = shares * (stretch - count).relu().exp()
+    return (anchors * shares.view(len(shares), 1, count, *[1] * (anchors.ndim - 3))).sum(2)
 
 
 def _stretch_to_cover(anchors: Tensor, errors: Tensor) -> Tensor:

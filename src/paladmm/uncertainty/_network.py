@@ -116,3 +116,18 @@ def train_widths(network: WidthNetwork, lessons: list[Lesson], steps: int) -> No
         if is_checked and (score := _held_out_loss(network, held)) <= best[0]:
             best = score, copy.deepcopy(network.state_dict())
     network.load_state_dict(best[1])
+    if lessons[0].numbers.shape[1] > 1:  # more than the misfit
+        _level_out(network, lessons, steps // 4)
+
+
+def _level_out(network: WidthNetwork, lessons: list[Lesson], steps: int) -> None:
+    """Evens the coverage out over the noise levels. Here a narrow interval counts as a wide one."""
+    weights = list(network.numbers.parameters())
+    optimizer = torch.optim.Adam(weights, _RATE, (0.9, 0.99))
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = _RATE / 2 * (1 - step / steps)
+        losses, widths = _quantile_losses(network, _drawn(lessons))
+        optimizer.zero_grad()
+        (losses / widths.clamp(min=1e-12)).mean().backward(inputs=weights)
+        if nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
+            optimizer.step()

@@ -5,6 +5,7 @@ into a delay. So it runs first, and all else is found from its symbols.
 """
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ _WIDEST_OFFSET = 0.08  # between the lasers, in symbol rates
 _COHERENT, MOST_PILOTS = 32, 1024  # pilots that are summed in phase, and that are used
 _TIMINGS = 4
 _EXCESSES = (-6, -4, -3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8)  # dB of launch power
-_CLEARLY_LESS, _CHANCE = 0.02, 1.5  # of the power's spread; the second over √symbols
+_CLEARLY_LESS, _CHANCE = 0.08, 1.5  # of the squared distance; the second over √symbols
 
 
 class Pilots(NamedTuple):
@@ -81,18 +82,19 @@ def symbols_of(field: Tensor, link: FiberLink) -> Tensor:
     return link.initial_estimate(field[None])[0]
 
 
-def _power_spread(field: Tensor, link: FiberLink) -> float:
-    power = symbols_of(field, link).abs().square().sum(0)
-    return (len(field) * power.var() / power.mean() ** 2).item()
-
-
-def power_excess(field: Tensor, link: FiberLink) -> float | None:
-    """Returns by how many dB a clearly better launch power lies above the link's, if any does."""
-    head = field[:, : SAMPLES * _SURVEYED // 4]
-    spreads = {db: _power_spread(head * 10 ** (db / 20), link) for db in _EXCESSES}
-    best = min(spreads, key=spreads.__getitem__)
-    chance = _CHANCE / (head.shape[1] / SAMPLES) ** 0.5
-    return best if spreads[best] < (1 - _CLEARLY_LESS - chance) * spreads[0] else None
+def power_excess(
+    field: Tensor, link: FiberLink, nearest: Callable[[Tensor], Tensor]
+) -> float | None:
+    """Returns how many dB more launch power would bring the symbols clearly nearer their points."""
+    head, distances = field[:, : SAMPLES * _SURVEYED // 4], {}
+    decided = nearest(symbols_of(head, link))
+    for db in _EXCESSES:
+        symbols = symbols_of(head * 10 ** (db / 20), link) / 10 ** (db / 20)
+        symbols = symbols * (decided * symbols.conj()).sum(1, True).sgn()  # the Kerr effect's turn
+        distances[db] = (symbols - nearest(symbols)).abs().square().mean().item()
+    best = min(distances, key=distances.__getitem__)
+    chance = _CHANCE / decided.numel() ** 0.5
+    return best if distances[best] < (1 - _CLEARLY_LESS - chance) * distances[0] else None
 
 
 def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
@@ -102,7 +104,8 @@ def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
     """
     head, spreads = field[:, : SAMPLES * _SURVEYED], []
     for k in range(_TIMINGS):
-        spreads.append(_power_spread(shifted(head, 0, SAMPLES * k / _TIMINGS), link))
+        power = symbols_of(shifted(head, 0, SAMPLES * k / _TIMINGS), link).abs().square().sum(0)
+        spreads.append((len(field) * power.var() / power.mean() ** 2).item())
     level, wave, *_ = np.fft.rfft(spreads) / _TIMINGS
     return float(-np.angle(-wave) / (2 * np.pi) * SAMPLES), float(level.real - 2 * abs(wave))
 

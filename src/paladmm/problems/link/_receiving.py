@@ -1,6 +1,7 @@
 """Symbols from a capture as an oscilloscope gives it."""
 
 import dataclasses
+import functools
 import math
 import os
 import warnings
@@ -140,8 +141,11 @@ def _receive(
         aligned = _align(start, plain.physics, constellation, pilots, found)  # type: ignore[arg-type]
     if aligned is None:  # as the model has it already, or past any help
         result = solve(given, field[None])
+        if field.shape[1] >= SAMPLES * _FEWEST:
+            _warn_of_other_power(start, plain.physics, constellation)
         return Reception(result.x[0], field, 0, found), Received(given, field[None], result)
     field, result = _follow_lasers(plain, *aligned, constellation, found, solve)
+    _warn_of_other_power(field, plain.physics, constellation)
     if pilots is None:
         warnings.warn(_UNKNOWABLE, FitWarning, stacklevel=4)
     first = aligned[1]
@@ -181,14 +185,15 @@ def _screened(readings: Readings) -> tuple[Readings, list[str]]:
     return readings, notes + cut_short(readings.y, -1)
 
 
-def _warn_of_other_power(field: Tensor, link: FiberLink) -> None:
+def _warn_of_other_power(field: Tensor, link: Any, constellation: Constellation) -> None:
     """Warns if the Kerr effect is another than the stated power's. The scale cannot tell that."""
-    if (excess := front.power_excess(field, link)) is not None:
+    nearest = functools.partial(nearest_points, constellation)
+    if (excess := front.power_excess(field, link, nearest)) is not None:
         warnings.warn(
             f"the launch power seems to be near {link.power_dbm + excess:.1f} dBm, not "
             f"{link.power_dbm:g}, so many symbols may be wrong; give it with --set power_dbm=",
             FitWarning,
-            stacklevel=6,
+            stacklevel=4,
         )
 
 
@@ -216,7 +221,6 @@ def _align(
             "the pilots are not in the capture; check its sample rate (--sample-rate), the link's "
             "settings and launch power (--set), and that the pilots were sent one after another"
         )
-    _warn_of_other_power(front.shifted(trial, offset, delay), link)
     if pilots is None:
         moment = complex(constellation.probabilities @ constellation.points**4)
         if (
