@@ -5,11 +5,14 @@ extra_css: [manual.css]
 hooks: [tools/manual.py]
 nav:
   - Start: index.md
-  - Your own problem: [own-problem.md, invert.md, resistivity.md, experiments.md, sensors.md, files.md, calibration.md]
-  - Built-in problems: [fiber.md, images.md, impedance.md, scattering.md, microwave.md, link.md]
-  - Training: [python.md, configuration.md, scaling.md, checkpoints.md]
-  - Background: [method.md, performance.md, architecture.md]
-  - Reference: [reference.md, commands.md]
+  - Tutorials: [tutorial-paper.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
+  - How to:
+      - Your own problem: [invert.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
+      - Your own files: [files.md, impedance.md, scattering.md, microwave.md, link.md]
+      - Training: [python.md, scaling.md]
+      - warnings.md
+  - Explanation: [method.md, error-bars.md, fiber.md, images.md, performance.md, architecture.md]
+  - Reference: [reference.md, commands.md, configuration.md, checkpoints.md]
 validation: {anchors: warn, omitted_files: warn}
 plugins:
   - search

@@ -151,9 +151,7 @@ def fitting_facies() -> None:
     minutes, x = (time.perf_counter() - started) / 60, torch.from_numpy(own["signals"](kind, 32, 1))
     found = run.model.solve(simulate(run.model.physics, x, kind.snr_db, 0)).x
     wrong = ((found > 7.5) != (x > 7.5)).float().mean((1, 2))
-    print(
-        f"Facies: {wrong.mean():.2%} ± {2 * wrong.std() / 32**0.5:.2%} of the pixels are wrong; {minutes:.1f} min"
-    )
+    print(f"Facies: {wrong.mean():.2%} ± {2 * wrong.std() / 32**0.5:.2%} wrong; {minutes:.1f} min")
 
 
 def _cost_at(side: int) -> tuple[float, float, float]:

@@ -1,6 +1,7 @@
 """Inverse problems as a user would write them. None of them is known to the library."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -145,6 +146,6 @@ class Heater:
 PROBLEMS = [Vortices, Tissue, Condensate, Casting]
 
 
-def signals(problem: "Vortices | Tissue | Condensate | Casting | Dye", count: int) -> np.ndarray:
+def signals(problem: Any, count: int) -> np.ndarray:
     random = np.random.default_rng(0)
     return np.stack([problem.draw(random) for _ in range(count)])

@@ -73,6 +73,11 @@ def blocks(count, seed=0, cells=32):
     return torch.from_numpy(1 + jumps.cumsum(1) % 2).float()
 
 
+def on_parts(x, c):
+    """The physics of the fixture format_4/parts.ckpt."""
+    return torch.cat([blur(x["cells"]) * (1 + c), x["gain"][:, None] * x["cells"][:, :4]], 1)
+
+
 def smooth_images(count, height=32, width=32, channels=3):
     coarse = torch.rand(count, channels, 2 + height // 6, 2 + width // 6)
     return torch.nn.functional.interpolate(coarse, (height, width), mode="bicubic").clamp(0, 1)

@@ -1,5 +1,12 @@
-"""Draw the pictures of three pages:  python -m tools.manual_pictures training|speed"""
+"""Draw the manual's pictures:  python -m tools.manual_pictures training|speed|PAGE
 
+PAGE is tutorial-invert, tutorial-fit, tutorial-file or error-bars. It prints the page's output too.
+"""
+
+import contextlib
+import re
+import shlex
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -7,9 +14,16 @@ from pathlib import Path
 import paladmm
 from benchmarks import workloads
 from benchmarks.measuring import seconds
+from paladmm.cli._main import main
 from paladmm.evaluation._figures import new_figure, save
 
 DOCS = Path(__file__).parents[1] / "docs"
+PICTURES = {
+    "tutorial-invert": ("invert.png", "invert.png"),
+    "tutorial-fit": ("runs/heat/figures/examples.png", "heat.png"),
+    "tutorial-file": ("x.plot.png", "tank.png"),
+    "error-bars": ("error-bars.png", "error-bars.png"),
+}
 SHORT = {"evaluation": "basic", "logger": "csv", "data.test_size": 100, "data.train_size": 512}
 
 
@@ -55,4 +69,20 @@ def speed() -> None:
     save(figure, DOCS / "speed.png")
 
 
-{"training": training, "speed": speed}[sys.argv[1]]()
+def follow(page: str) -> None:
+    """Runs a page's code in an empty folder, and keeps the picture that it makes."""
+    text, namespace = (DOCS / f"{page}.md").read_text(encoding="utf-8"), {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for language, code in re.findall(r"^```(python|bash)\n(.*?)^```", text, re.M | re.S):
+            if language == "python":
+                exec(code, namespace)
+            else:
+                main(shlex.split(code)[1:])
+        made, name = PICTURES[page]
+        shutil.copy(made, DOCS / name)
+
+
+if sys.argv[1] in PICTURES:
+    follow(sys.argv[1])
+else:
+    {"training": training, "speed": speed}[sys.argv[1]]()

@@ -122,7 +122,7 @@ def wall(x, c):
 
 
 @ALARMS
-def test_named_parts_and_conditions_from_python_to_the_command_line(cli, refused, said):
+def test_named_parts_and_conditions_from_python_to_the_command_line(cli, said):
     Path("wall.py").write_text("import torch\n" + SCRIPT)
     exec(SCRIPT, found := {"torch": torch})
     wall, c = found["wall"], torch.rand(240, 1)
@@ -146,7 +146,7 @@ def test_named_parts_and_conditions_from_python_to_the_command_line(cli, refused
     cells[3], cells[9] = "", "NaN"
     Path("y.csv").write_text("t,y\n" + "".join(f"{k},{cell}\n" for k, cell in enumerate(cells)))
     words = ["restore", "y.csv", "-m", "run", "--physics", "wall.py:wall", "-o", "x.npz"]
-    assert "--conditions" in refused(*words)
+    assert "needs each measurement's --conditions" in cli(*words)[2]
     assert (
         cli(*words, "--conditions", c[0, 0].item(), "--sigma", 0.02, "--interval", 0.8, "--plot")[0]
         == 0
@@ -254,6 +254,7 @@ def test_processes_give_the_gradients_that_one_gives():
     )
 
 
+@pytest.mark.slow
 def test_more_epochs_solve_no_stored_signal_again():
     def count(out, *words):
         calls = []

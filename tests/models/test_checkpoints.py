@@ -10,11 +10,12 @@ import paladmm
 from paladmm import InputError
 from paladmm.files._bundled import shipped_models
 
-from ..support import ROOT, read_history, read_weights, relative_error
+from ..support import ROOT, on_parts, read_history, read_weights, relative_error
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
 FORMAT_3 = FORMAT_1.with_name("format_3")
+FORMAT_4 = FORMAT_1.with_name("format_4")
 
 
 def _edited(edit):
@@ -45,6 +46,20 @@ def test_format_3_opens_and_gives_the_estimates_it_gave(name):
     assert relative_error(paladmm.load(FORMAT_3 / f"{name}.ckpt").solve(y).x, expected) < 1e-2
 
 
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+@pytest.mark.parametrize("name", ["fiber", "parts", "link"])
+def test_format_4_opens_and_gives_the_error_bars_it_gave(name):
+    y, options, expected = torch.load(FORMAT_4 / "estimates.pt", weights_only=True)[name]
+    model = paladmm.load(FORMAT_4 / f"{name}.ckpt", physics=on_parts if name == "parts" else None)
+    found = model.probabilities(y) if name == "link" else model.interval(y, **options)[1]
+    found = (
+        torch.cat([part.view(len(y), -1) for part in found.values()], 1)
+        if name == "parts"
+        else found
+    )
+    assert relative_error(found, expected) < 1e-2
+
+
 def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli):
     Path("last.ckpt").write_bytes((FORMAT_1 / "l1.ckpt").read_bytes())
     assert cli("train", "resume=.", "trainer.max_epochs=3")[0] == 0
@@ -56,8 +71,8 @@ def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli)
 
 @pytest.mark.parametrize(
     "last",
-    [FORMAT_1 / "l1.ckpt", FORMAT_2 / "last.ckpt", FORMAT_3 / "last.ckpt"],
-    ids=["1", "2", "3"],
+    [FORMAT_1 / "l1.ckpt", FORMAT_2 / "last.ckpt", FORMAT_3 / "last.ckpt", FORMAT_4 / "last.ckpt"],
+    ids=["1", "2", "3", "4"],
 )
 def test_a_run_of_each_format_resumes(cli, last):
     Path("last.ckpt").write_bytes(last.read_bytes())

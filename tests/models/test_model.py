@@ -214,10 +214,10 @@ def test_a_tank_takes_sigma_for_its_noise():
     size = y.square().mean().sqrt()
     sigma = torch.where(torch.rand(y.shape) < 0.05, 0.5 * size, 2e-3 * size)
     y = y + sigma * torch.randn_like(y)
-    with pytest.warns(paladmm.FitWarning, match="times the noise"):
-        without = model.restore(y)
-    given = model.restore(y, sigma=sigma)
-    errors = [(contrast_of(found) - contrast_of(x)).norm() for found in (given, without)]
+    with pytest.warns(paladmm.FitWarning, match="far off, and left out"):
+        model.restore(y)
+    given, unscreened = model.restore(y, sigma=sigma), model.solve(y, sigma=2e-3 * size).x
+    errors = [(contrast_of(found) - contrast_of(x)).norm() for found in (given, unscreened)]
     assert errors[0] < 0.5 * errors[1]
     both = model.solve(y.expand(2, -1, -1), sigma=torch.cat([sigma, 100 * sigma])).x
     assert torch.equal(both[:1], given)

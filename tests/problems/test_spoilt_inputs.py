@@ -39,6 +39,8 @@ SPOILS = {
     "times 1000": (lambda y: 1000 * y, "scale|unit"),
 }
 SLOW = (
+    "impedance",
+    "link",
     "scattering",
     "microwave",
     "photo",

@@ -37,6 +37,7 @@ def test_a_linear_gaussian_problem_has_its_closed_form_and_goes_to_arviz():
     assert draws.r_hat.max() < 1.02
 
 
+@pytest.mark.slow
 def test_named_parts_and_sensors_in_numpy_with_a_bounded_prior():
     times = np.linspace(0, 1, 8)
     decay = paladmm.BlackBox(lambda p: p["size"] * np.exp(-p["rate"] * times))

@@ -21,6 +21,7 @@ from paladmm.models._bounding import (
     probabilities_for,
     probabilities_of,
 )
+from paladmm.models._judging import with_notes
 from paladmm.models._model import Model
 from paladmm.models._solving import (
     readings_for,
@@ -68,8 +69,8 @@ def _restore(
     )
     (readings, faults), again = screened(model, y), functools.partial(solve, model)
     result, readings, notes = review_readings(model, result, readings, again, arguments.robust)
-    summary, concerns, rescues = judge(model, result, readings)
-    concerns = faults + notes + concerns if model.domain else ["the model was never trained"]
+    summary, concerns, rescues = with_notes(judge(model, result, readings), faults, notes)
+    concerns = concerns if model.domain else ["the model was never trained"]
     estimate, beside, band, promise = finish(result.x), {}, None, ""
     if level := _level(model, arguments):
         lower, upper = map(finish, bounds_for(model, result.x, readings, [level])[0])

@@ -87,8 +87,8 @@ def mesh_modes(points: np.ndarray) -> Tensor:
         return torch.zeros(0)
     _, near = KDTree(points).query(points, min(count, 3 * points.shape[1] + 1))
     rows = np.arange(count).repeat(near.shape[1])
-    links = scipy.sparse.csr_array((np.ones(near.size), (rows, near.ravel())), (count, count))
-    laplacian = scipy.sparse.csgraph.laplacian((links + links.T).toarray())
+    edges = scipy.sparse.csr_array((np.ones(near.size), (rows, near.ravel())), (count, count))
+    laplacian = scipy.sparse.csgraph.laplacian((edges + edges.T).toarray())
     return torch.from_numpy(scipy.linalg.eigh(laplacian)[1])
 
 

@@ -43,6 +43,12 @@ class Verdict(NamedTuple):
     rescues: list[str] = []
 
 
+def with_notes(verdict: Verdict, faults: list[str], wild: list[str]) -> Verdict:
+    """Adds what screening found. Wild readings join the first concern, as they may be its cause."""
+    concerns = ["; ".join(verdict.concerns[:1] + wild)] if wild else verdict.concerns[:1]
+    return verdict._replace(concerns=faults + concerns + verdict.concerns[1:])
+
+
 def warn_of(verdict: Verdict) -> None:
     """Gives a verdict's warnings at the line that called the public function which calls this."""
     for rescue in verdict.rescues:

@@ -14,6 +14,7 @@ from ._bounding import bounds_for, intervals_of, probabilities_for, probabilitie
 from ._judging import (
     Verdict,
     warn_of,
+    with_notes,
 )
 from ._solving import AUTOMATIC, readings_for, rules_for, solve_readings
 from ._unrolled import Unrolled
@@ -121,8 +122,7 @@ class Model(Unrolled):
         solve = functools.partial(solve_readings, self, tile=tile)
         readings, faults = rules_for(self.physics).screened(self, readings)
         result, readings, notes = review_readings(self, solve(readings), readings, solve, robust)
-        verdict = judge(self, result, readings)
-        return result, readings, verdict._replace(concerns=faults + notes + verdict.concerns)
+        return result, readings, with_notes(judge(self, result, readings), faults, notes)
 
     def _as_signal(self, x: Tensor) -> Any:
         return Packing.of(self.domain.parts).unpack(x) if self.domain and self.domain.parts else x

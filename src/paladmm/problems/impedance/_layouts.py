@@ -76,7 +76,8 @@ def distance(frames: np.ndarray, expected: np.ndarray) -> float:
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values)
+    if not len(order := np.argsort(values)):
+        raise InputError("it has no reading that the reference has too")
     return values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]
 
 

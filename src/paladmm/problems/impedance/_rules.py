@@ -45,7 +45,7 @@ class TankRules(Rules):
         for number, given in enumerate(y):
             name = f"sample {number}: " * (len(y) > 1)
             try:
-                frames.append(frame := screen_frame(tank, given, least))
+                frames.append(frame := screen_frame(tank, given, least, sigma is not None))
             except InputError as error:
                 raise InputError(f"{name}{error}") from error
             notes += [name + note for note in frame.notes + _too_noisy(model, frame)]

@@ -29,7 +29,7 @@ class Frame(NamedTuple):
     notes: list[str]
 
 
-def screen_frame(tank: Any, given: Tensor, least_noise: float) -> Frame:
+def screen_frame(tank: Any, given: Tensor, least_noise: float, knows_noise: bool = False) -> Frame:
     """Returns a frame without its faults, or refuses one that is past mending."""
     frame, water = (
         np.where(tank.measured, given.cpu().double().numpy(), np.nan),
@@ -39,6 +39,8 @@ def screen_frame(tank: Any, given: Tensor, least_noise: float) -> Frame:
     zeros, notes = blank_readings(frame, *wiring)
     frame, more = on_the_waters_scale(np.where(zeros, np.nan, frame), water)
     present, wild = np.isfinite(frame), impossible_readings(frame, water)
+    if knows_noise:  # what the user's σ allows for is no fault
+        return Frame(torch.from_numpy(frame), torch.from_numpy(tank._noise), notes + more)
     noise, surprising = tank._checks.of(
         torch.from_numpy(np.where(wild, np.nan, frame)), least_noise
     )
