@@ -20,7 +20,9 @@ import paladmm
 from paladmm.data._batch import Split, readings_of
 from paladmm.data._factory import build_data
 from paladmm.evaluation._error_bars import check_error_bars
-from paladmm.models._solving import solve_readings
+from paladmm.models._bounding import bounds_for
+from paladmm.models._solving import readings_for, solve_readings
+from paladmm.models._verdict import judge
 from paladmm.physics._base import simulate
 
 from .measuring import table
@@ -82,11 +84,20 @@ def intervals() -> None:
 
 
 def _warned_and_covered(model: paladmm.Model, x: Tensor, snr_db: float) -> str:
-    warned, scores = 0, paladmm.IntervalScores()
-    for truth, y in zip(x.split(1), simulate(model.physics, x, snr_db, 1).split(1), strict=True):
-        with warnings.catch_warnings(record=True, action="always") as heard:
-            scores.update(*model.interval(y), truth)
-        warned += bool(heard)
+    """As `interval` would, but with one solve for all the samples."""
+    readings, scores = (
+        readings_for(model, simulate(model.physics, x, snr_db, 1)),
+        paladmm.IntervalScores(),
+    )
+    found = solve_readings(model, readings)
+    scores.update(*bounds_for(model, found.x, readings, [0.9])[0], x)
+    each = (
+        paladmm.Result(found.x[k : k + 1], found.status[k : k + 1], found.iterations)
+        for k in range(len(x))
+    )
+    warned = sum(
+        bool(judge(model, *pair).concerns) for pair in zip(each, readings.each(), strict=True)
+    )
     return f"{warned / len(x):.0%}, {scores.compute()['coverage']:.0%}"
 
 
@@ -100,7 +111,7 @@ def trust_row(model: paladmm.Model, x: Tensor, snr_db: float) -> list[str]:
     signs = torch.randn(places.shape, generator=random).sign()
     wild = y.flatten(1).scatter_add(1, places, (100 * sigma * signs).to(y)).view(y.shape)
     with warnings.catch_warnings(action="ignore"):
-        found = model.restore(y), model.restore(wild), model.restore(wild, robust=True)
+        found = model.solve(y).x, model.solve(wild).x, model.restore(wild, robust=True)
     clean, *errors = ((estimate - few).double().square().mean() for estimate in found)
     return [*shares, *(f"{error / clean:.3g}×" for error in errors)]
 

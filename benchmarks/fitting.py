@@ -108,7 +108,7 @@ def fitting_unusual() -> None:
 
     def row(kind: Any) -> list[str]:
         known = {"points": kind.centres} if hasattr(kind, "centres") else {}
-        if kind is own_problems.Heater:
+        if hasattr(kind, "conditions"):
             signals, known = (
                 own_problems.signals(kind(), _SIGNALS),
                 {"conditions": kind.conditions(_SIGNALS)},
@@ -131,7 +131,7 @@ def fitting_unusual() -> None:
     table(
         "Error over the training mean's",
         header,
-        map(row, [own_problems.Heater, *more.get("PROBLEMS", [])]),
+        map(row, [own_problems.Heater, own_problems.Ripples, *more.get("PROBLEMS", [])]),
     )
 
 

@@ -125,8 +125,11 @@ class Heater:
 
     snr_db = 40
 
+    def source(self, c: Tensor) -> Tensor:
+        return c[:, 1:] * torch.exp(-(((torch.arange(32) - c[:, :1]) / 3) ** 2))
+
     def forward(self, diffusivity: Tensor, c: Tensor) -> Tensor:
-        source = c[:, 1:] * torch.exp(-(((torch.arange(32) - c[:, :1]) / 3) ** 2))
+        source = self.source(c)
         between = 2 / (1 / diffusivity[:, 1:] + 1 / diffusivity[:, :-1])
         u, readings = torch.zeros_like(diffusivity), []
         for step in range(60):
@@ -141,6 +144,17 @@ class Heater:
     @staticmethod
     def conditions(count: int) -> np.ndarray:
         return np.random.default_rng(1).uniform([8, 0.5], [24, 2], (count, 2))
+
+
+class Ripples(Heater):
+    """The same wall, warmed all along in ripples. c is their phase and their wavenumber."""
+
+    def source(self, c: Tensor) -> Tensor:
+        return torch.cos(c[:, :1] + c[:, 1:] * torch.arange(32))
+
+    @staticmethod
+    def conditions(count: int) -> np.ndarray:
+        return np.random.default_rng(1).uniform([0, 0.2], [math.pi, 0.5], (count, 2))
 
 
 PROBLEMS = [Vortices, Tissue, Condensate, Casting]

@@ -15,10 +15,12 @@ _MARGIN = 0.05  # of the training range
 class Conditions(Measured):
     """Each number's training range, and a map to a few features of unit size. Empty if none."""
 
-    names = optional = ("least", "most", "axes")
+    names = optional = ("least", "most", "axes", "weights", "centres")
     least: Tensor
     most: Tensor
     axes: Tensor
+    weights: Tensor  # how much each feature changes the metric
+    centres: Tensor  # the weighted features of each group that has a metric of its own
 
     def learn(self, conditions: Tensor) -> None:
         rows = _rows(conditions).double()
@@ -34,6 +36,11 @@ class Conditions(Measured):
 
     def features(self, conditions: Tensor) -> Tensor:
         return self._centred(conditions).clamp(-0.5, 0.5) @ self.axes
+
+    def groups(self, conditions: Tensor) -> Tensor:
+        """Returns the number of each row's nearest centre."""
+        weighted = self.features(conditions) * self.weights
+        return (weighted[:, None] - self.centres).square().sum(2).argmin(1)
 
     def beyond(self, conditions: Tensor) -> tuple[str, Tensor]:
         """Returns the samples that are outside the training's range, after words on the worst."""

@@ -65,12 +65,15 @@ class Geometry(torch.nn.Module, Scale):
         self.canvas, self.conditions, self.learned_start = Canvas(), Conditions(), LearnedStart()
         self.smoothing, self.time_axis = list[float](), -1  # the widths of the first stages
         self.smoothed_metrics: Any = torch.nn.ModuleList()  # one for each
+        self.group_metrics: Any = torch.nn.ModuleList()  # for the conditions' groups
         self.evaluate: Any = misfit_and_gradient  # a training may share this out among processes
         self._metrics: dict[Any, tuple[Metric, Tensor]] = {}  # by their gaps, with their maps
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
         self._metrics = {}
-        super()._load_from_state_dict(*arguments)
+        while f"{prefix}group_metrics.{len(self.group_metrics)}.values" in state:
+            self.group_metrics.append(Metric().to(self.metric.values))
+        super()._load_from_state_dict(state, prefix, *others)
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
         """Returns the physics and y over σ, which is the training's unless it is given."""
@@ -128,11 +131,13 @@ class Geometry(torch.nn.Module, Scale):
             are_new = [False] * len(gaps)
         known, mean = dict(self._metrics), self.whitening.mean
         found = []
-        for row, is_new in enumerate(are_new):
+        for row, (is_new, own) in enumerate(
+            zip(are_new, self._usual_metrics(readings), strict=True)
+        ):
             sample = readings.subset(slice(row, row + 1)) if is_new else None
-            key = b"" if sample is None else _setting_of(sample), mean.device, mean.dtype
+            key = own if sample is None else _setting_of(sample), mean.device, mean.dtype
             if key not in known:
-                metric = self.metric if sample is None else self._metric_without(sample)
+                metric = own if sample is None else self._metric_without(sample)
                 known[key] = metric, self.maps_for(metric)
             found.append(known[key])
         self._metrics = dict(list(known.items())[-_REMEMBERED:])
@@ -140,6 +145,13 @@ class Geometry(torch.nn.Module, Scale):
         return Curvature(
             SampleMetrics(metrics), factor, maps[0] if len(set(metrics)) == 1 else torch.cat(maps)
         )
+
+    def _usual_metrics(self, readings: Readings) -> list[Metric]:
+        """Returns each sample's metric if no reading is missing: that of the nearest conditions."""
+        if not self.group_metrics or (conditions := conditions_in(readings.physics)) is None:
+            return [self.metric] * len(readings.y)
+        groups = self.conditions.groups(conditions).expand(len(readings.y))
+        return [self.group_metrics[group] for group in groups.tolist()]
 
     def _metric_without(self, sample: Readings) -> Metric:
         """Returns the metric of the readings that are left, measured at draws from the Gaussian.

@@ -42,6 +42,12 @@ class Metric(Measured):
         outside = across * torch.addmm(v, within, self.vectors.T, alpha=-1)
         return torch.addmm(outside, along * within - outside @ self.vectors, self.vectors.T)
 
+    def surprise(self, probes: Tensor) -> Tensor:
+        """Returns how unlikely the probes are under M + I: −2 log p, less a constant."""
+        (size, rank), one = self.vectors.shape, probes.new_ones(())
+        volume = self.values.log1p().sum() + (size - rank) * self.rest.log1p().mean()
+        return len(probes) * volume + (probes * self.solve(probes, one, one)).sum()
+
     def determined(self, rho: Tensor) -> Tensor:
         """Returns how many numbers the data decides, against a prior of precision ρ."""
         size, rank = self.vectors.shape

@@ -17,6 +17,7 @@ _LEAST_WILD = 8.0  # deviations of the noise
 _OVER_USUAL = 5.0  # times the usual misfit, where validation has set no limit
 _MEDIAN_TO_DEVIATION, _USUAL_DEVIATION = 1.48, 2.0
 _NEAR_THE_WORST = 0.6  # a wild reading drags its neighbours' residuals up too, but less far
+_PROGRESS = 0.5  # a worst residual that two rounds do not bring down so far has another cause
 _ROUNDS, _MOST_WILD = 12, 0.2
 
 
@@ -80,6 +81,7 @@ def _search(
     """
     wild, kept, limit = torch.zeros_like(readings.y, dtype=torch.bool), readings, _limit(model)
     result, most = None, _MOST_WILD * (~readings.y.isnan()).flatten(1).sum(1)
+    history: list[Tensor] = []
     for _ in range(_ROUNDS):
         predicted = _predicted(model, x, readings)
         sigma = _sigma(model, kept._replace(sigma=readings.sigma))
@@ -93,7 +95,16 @@ def _search(
             model.geometry is not None
             or not (found & (_distances(kept.y, predicted, sigma) > 1)).any()
         )
-        if result is not None and found.equal(wild) and is_settled:
+        history.append(worst)
+        is_stalled = (
+            len(history) > 2 and ((worst <= limit) | (worst > _PROGRESS * history[-3])).all()
+        )
+        if (
+            result is not None
+            and found.equal(wild)
+            and is_settled
+            or (is_stalled and (worst > limit).any())
+        ):
             break
         wild, kept = found, _without(model, readings, found, predicted)
         x = (result := solve(kept)).x

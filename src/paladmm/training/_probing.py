@@ -2,9 +2,12 @@
 
 import itertools
 import math
+import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 from paladmm.base._batches import (
@@ -20,12 +23,13 @@ from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split, select
 from paladmm.metric._coordinates import Fields
 from paladmm.metric._geometry import Geometry
-from paladmm.metric._metric import Metric, measure_metric
+from paladmm.metric._metric import measure_metric
 from paladmm.metric._noise import Noise
 from paladmm.metric._smoothing import Smoothed
 from paladmm.metric._statistics import noise_of_pairs
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
+from paladmm.physics._conditioned import conditions_in
 from paladmm.physics._joined import Joined
 from paladmm.physics._weighted import linearise
 from paladmm.posing._readings import Readings
@@ -36,6 +40,7 @@ _MOST_PROBES = 1536
 MOST_VALUES = 2**25  # in the signals that are surveyed, and in the probes
 _VALUES_AT_ONCE = 2**16
 _ROUGH_GRADIENT = 0.1  # the safeguard copes with an adjoint that is this far off
+_GROUPS, _FEWEST_PROBES = (1, 2, 4, 8, 16), 24
 _OTHER_UNIT = 1.5  # a gain between the physics and the measurements
 
 
@@ -124,6 +129,7 @@ class Probes(NamedTuple):
     x: Tensor
     slopes: Tensor
     weights: Tensor
+    conditions: Tensor | None
 
 
 @torch.no_grad()
@@ -131,7 +137,8 @@ def draw_probes(
     geometry: Geometry, physics: Physics, batch: Batch, smoothing: float = 0.0
 ) -> list[Probes]:
     size = geometry.whitening.mean.numel()
-    count = min(_MOST_PROBES, max(256, 4 * size), MOST_VALUES // size)
+    wanted = max(256, 4 * size) if batch.physics is None else _MOST_PROBES
+    count = min(_MOST_PROBES, wanted, MOST_VALUES // size)
     count = min(count, max(256, MOST_VALUES // batch.y[0].numel()))
     parts, probes = itertools.cycle(in_batches(batch)), list[Probes]()
     while sum(len(part.x) for part in probes) < count:
@@ -143,15 +150,63 @@ def draw_probes(
         slopes = geometry.evaluate.pull_back(probed, x, noise)
         if not (usable := slopes.isfinite().flatten(1).all(1)).any():
             raise InputError("the gradient has NaN or infinite values at the training signals")
-        probes.append(Probes(x[usable], slopes[usable], posed.weights[usable]))
+        conditions = None if own is None else conditions_in(own)
+        kept = None if conditions is None else conditions[usable]
+        probes.append(Probes(x[usable], slopes[usable], posed.weights[usable], kept))
     return probes
 
 
-def metric_from(geometry: Geometry, probes: list[Probes], learns_noise: bool) -> Metric:
+def white_rows(geometry: Geometry, probes: list[Probes], learns_noise: bool) -> Tensor:
+    """Returns the probes in white coordinates, as they are at the usual noise."""
     fields, response = geometry.fields, geometry.loudness
-    pulled = (fields.pull_back(fields.of(x), slopes) for x, slopes, _ in probes)
+    pulled = (fields.pull_back(fields.of(x), slopes) for x, slopes, *_ in probes)
     rows = torch.cat([geometry.whitening.pull_back(part) for part in pulled])
     weights = torch.cat([part.weights for part in probes])
     if learns_noise:
         response.learn(weights, rows)
-    return measure_metric(response.at_usual_noise(weights, rows))
+    return response.at_usual_noise(weights, rows)
+
+
+def measure_groups(geometry: Geometry, probes: list[Probes], rows: Tensor) -> None:
+    """Gives each group of like conditions its own metric, in as many groups as held-out probes
+    prefer. A source's place, for one, decides which part of x the readings tell of."""
+    if probes[0].conditions is None:
+        return
+    conditions = torch.cat([part.conditions for part in probes])  # type: ignore[misc]
+    features = geometry.conditions.features(conditions).double()
+    # What sets the groups apart is what changes the sensitivities, and no other condition.
+    sizes = geometry.whitening.change(rows).flatten(1).abs().double()
+    sizes = sizes / sizes.mean(1, True).clamp(min=1e-300)
+    terms = (torch.stack([f, f.square(), f**3], 1) for f in features.T)
+    explained = [_explained_share(part, sizes) for part in terms]
+    weights = (torch.tensor(explained) / max(*explained, 1e-12)).sqrt()
+    geometry.conditions.weights = weights.to(rows)
+    is_held, best = torch.arange(len(rows)) % 4 == 0, (math.inf, torch.zeros(0))
+    for count in (n for n in _GROUPS if n <= len(features.unique(dim=0))):
+        with warnings.catch_warnings(action="ignore"):  # of an empty group, which is dropped
+            found, labels = kmeans2((features * weights).numpy(), count, minit="++", rng=0)
+        geometry.conditions.centres = torch.from_numpy(
+            found[np.bincount(labels, minlength=count) >= _FEWEST_PROBES]
+        ).to(rows)
+        if not len(geometry.conditions.centres):
+            continue
+        groups = geometry.conditions.groups(conditions)
+        members = (groups == k for k in range(len(geometry.conditions.centres)))
+        surprise = sum(
+            measure_metric(rows[m & ~is_held]).surprise(rows[m & is_held]).item() for m in members
+        )
+        best = min(best, (surprise, geometry.conditions.centres), key=lambda pair: pair[0])
+    geometry.conditions.centres = best[1]
+    if len(best[1]) > 1:
+        groups = geometry.conditions.groups(conditions)
+        geometry.group_metrics.extend(
+            measure_metric(rows[groups == k]) for k in range(len(best[1]))
+        )
+
+
+def _explained_share(terms: Tensor, targets: Tensor) -> float:
+    """Returns the share of the targets' variance that a linear fit explains, beyond chance."""
+    basis, _ = torch.linalg.qr(terms - terms.mean(0))
+    targets = targets - targets.mean(0)
+    share = (basis.T @ targets).square().sum() / targets.square().sum().clamp(min=1e-300)
+    return max(0.0, share.item() - 3 * terms.shape[1] / len(terms))

@@ -15,6 +15,7 @@ from paladmm.data._batch import Batch, Split, select
 from paladmm.metric._describing import describe
 from paladmm.metric._finding_fields import Guesses, neighbour_correlation, sign_treatments
 from paladmm.metric._geometry import Geometry
+from paladmm.metric._metric import measure_metric
 from paladmm.metric._plan import plan_rounds, starting_parameters
 from paladmm.models._config import Config
 from paladmm.models._solving import rules_for
@@ -32,7 +33,8 @@ from ._probing import (
     draw_probes,
     find_noise,
     in_batches,
-    metric_from,
+    measure_groups,
+    white_rows,
 )
 from ._symmetries import are_independent, find_symmetries, varied
 from ._trials import (
@@ -145,7 +147,10 @@ def _best_coordinates(
                 check_derivative(geometry, physics, validation)
                 _start_workers(config, geometry, physics, training, workers)
                 probes = draw_probes(geometry, physics, training)
-            geometry.metric = metric_from(geometry, probes, learns_noise=True)
+            geometry.metric = measure_metric(
+                rows := white_rows(geometry, probes, learns_noise=True)
+            )
+            measure_groups(geometry, probes, rows)
         # The Gaussian's own error tells the treatments apart only once a solve has converged.
         gradients = _TRIAL_GRADIENTS if training.x[0].numel() > _FEW else 2 * USUAL_GRADIENTS
         error = trials(geometry, gradients).error if len(treatments) > 1 else 0.0

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from paladmm.data._batch import Batch, pose_batch, select
 from paladmm.metric._geometry import Geometry
+from paladmm.metric._metric import measure_metric
 from paladmm.metric._plan import gaussian_plan
 from paladmm.metric._start import learn_start
 from paladmm.models._model import Model
@@ -22,7 +23,7 @@ from paladmm.priors._base import L1
 from paladmm.solvers._loop import run
 from paladmm.solvers._schedule import Schedule
 
-from ._probing import draw_probes, in_batches, metric_from
+from ._probing import draw_probes, in_batches, white_rows
 
 _log = logging.getLogger(__name__)
 USUAL_GRADIENTS = 28
@@ -87,7 +88,9 @@ def with_smoothing(
 ) -> Geometry:
     """Returns a copy whose first stages fit smoothed readings, each in a metric of its own."""
     probes = (draw_probes(geometry, physics, training, width) for width in widths)
-    metrics = torch.nn.ModuleList(metric_from(geometry, own, learns_noise=False) for own in probes)
+    metrics = torch.nn.ModuleList(
+        measure_metric(white_rows(geometry, own, learns_noise=False)) for own in probes
+    )
     return _with_parts(geometry, smoothed_metrics=metrics, smoothing=widths)
 
 
