@@ -67,8 +67,8 @@ def _restore(
     model, y, result, finish, report = rules.receive(
         model, loaded.batch, lambda own, y: solve(own, screened(own, y)[0]), **known
     )
-    (readings, faults), again = screened(model, y), functools.partial(solve, model)
-    result, readings, notes = review_readings(model, result, readings, again, arguments.robust)
+    readings, faults = screened(model, y)
+    result, readings, notes = review_readings(model, result, readings, solve, arguments.robust)
     summary, concerns, rescues = with_notes(judge(model, result, readings), faults, notes)
     concerns = concerns if model.domain else ["the model was never trained"]
     estimate, beside, band, promise = finish(result.x), {}, None, ""

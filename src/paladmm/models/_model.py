@@ -119,9 +119,11 @@ class Model(Unrolled):
         self, readings: Readings, tile: int | None, robust: bool
     ) -> tuple[Result, Readings, Verdict]:
         """Returns the result, the readings that it rests on, and how far it can be believed."""
-        solve = functools.partial(solve_readings, self, tile=tile)
+        solve = functools.partial(solve_readings, tile=tile)
         readings, faults = rules_for(self.physics).screened(self, readings)
-        result, readings, notes = review_readings(self, solve(readings), readings, solve, robust)
+        result, readings, notes = review_readings(
+            self, solve(self, readings), readings, solve, robust
+        )
         return result, readings, with_notes(judge(self, result, readings), faults, notes)
 
     def _as_signal(self, x: Tensor) -> Any:

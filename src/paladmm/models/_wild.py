@@ -1,6 +1,8 @@
 """Finding the few readings that are far off, and solving without them."""
 
+import copy
 import dataclasses
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,17 +10,18 @@ from torch import Tensor
 from paladmm.base._batches import name_readings, no_autocast, per_sample
 from paladmm.physics._joined import Joined
 from paladmm.posing._readings import Readings
-from paladmm.solvers._loop import Result, Status
+from paladmm.solvers._loop import Result
 
-from ._solving import Solve, as_model_input, as_received
+from ._judging import misfit_limit
+from ._solving import as_model_input, as_received, with_physics
 from ._unrolled import Unrolled
+from ._verdict import misfits_over_noise
 
-_LEAST_WILD = 8.0  # deviations of the noise
-_OVER_USUAL = 5.0  # times the usual misfit, where validation has set no limit
-_MEDIAN_TO_DEVIATION, _USUAL_DEVIATION = 1.48, 2.0
-_NEAR_THE_WORST = 0.6  # a wild reading drags its neighbours' residuals up too, but less far
-_PROGRESS = 0.5  # a worst residual that two rounds do not bring down so far has another cause
-_ROUNDS, _MOST_WILD = 12, 0.2
+Solve = Callable[[Unrolled, Readings], Result]
+_LEAST_WILD, _CAUCHY = 10.0, 2.5  # deviations of the noise
+_MEDIAN_TO_DEVIATION, _USUAL_DEVIATION = 1.48, 1.2
+_NO_WEIGHT, _SETTLED = 1e-4, 0.2  # the second is a change in a weight's logarithm
+_ROUNDS, _MOST_WILD = 8, 0.2
 
 
 def _sigma(model: Unrolled, readings: Readings) -> Tensor | None:
@@ -57,90 +60,90 @@ def worst_residuals(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
     return _distances(readings.y, predicted, _sigma(model, readings)).flatten(1).amax(1)
 
 
-def _limit(model: Unrolled) -> float:
-    if (domain := model.domain) is None:
-        return _LEAST_WILD
-    rough = _OVER_USUAL * min(domain.usual_misfit or 0, 2.0)
-    return max(_LEAST_WILD, 1.5 * domain.limits["residual"] if domain.limits else rough)
+def _are_suspect(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
+    """Returns the samples whose misfit, or whose worst residual, is beyond the usual."""
+    assert (domain := model.domain) is not None
+    limit = max(_LEAST_WILD, domain.limits["residual"] if domain.limits else 0)
+    is_far = misfits_over_noise(model, x, readings) > misfit_limit(
+        domain, readings.sigma is not None
+    )
+    return (worst_residuals(model, x, readings) > limit) | is_far.to(x.device)
 
 
-def _without(model: Unrolled, readings: Readings, wild: Tensor, predicted: Tensor) -> Readings:
-    """Returns readings whose wild ones are as predicted, and have no weight if σ is known."""
-    mended = readings._replace(y=predicted.where(wild, readings.y))
-    if model.geometry is None or (sigma := _sigma(model, mended)) is None:
-        return mended
-    return mended._replace(sigma=sigma.masked_fill(wild, torch.inf))
+def _reweighted(
+    model: Unrolled, readings: Readings, predicted: Tensor, weights: Tensor
+) -> Readings:
+    """Returns readings that count by their `weights`, through σ or by nearing the prediction."""
+    drawn_in = readings._replace(y=predicted + weights * (readings.y - predicted))
+    if not _weighs(model) or (sigma := _sigma(model, drawn_in)) is None:
+        return drawn_in
+    y = readings.y.where(weights > _NO_WEIGHT, drawn_in.y)  # a start is made from y itself
+    return Readings(readings.physics, y, sigma / weights.sqrt())
 
 
-def _search(
-    model: Unrolled, x: Tensor, readings: Readings, solve: Solve
-) -> tuple[Tensor, Result, Readings]:
-    """Sets the worst readings aside in rounds, and takes back those that the others then explain.
+def _weighs(model: Unrolled) -> bool:
+    return model.geometry is not None and not model.geometry.has_jacobian
 
-    It finds none for a sample whose misfit a few readings do not account for.
+
+def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> tuple[Tensor, Tensor]:
+    """Returns the wild readings, and what the others predict, by reweighting for Cauchy noise.
+
+    It solves without the learned prior, whose estimates need not fit even good readings closely.
     """
-    wild, kept, limit = torch.zeros_like(readings.y, dtype=torch.bool), readings, _limit(model)
-    result, most = None, _MOST_WILD * (~readings.y.isnan()).flatten(1).sum(1)
-    history: list[Tensor] = []
-    for _ in range(_ROUNDS):
-        predicted = _predicted(model, x, readings)
-        sigma = _sigma(model, kept._replace(sigma=readings.sigma))
+    if _weighs(model):
+        model = with_physics(model, model.physics)
+        model.geometry = copy.copy(model.geometry)
+        model.geometry.is_learned = False  # type: ignore[union-attr]
+    predicted, weights = _predicted(model, x, readings), torch.zeros_like(readings.y.real)
+    wild, is_open = (
+        torch.zeros_like(weights, dtype=torch.bool),
+        torch.ones_like(weights.flatten(1)[:, 0], dtype=torch.bool),
+    )
+    for number in range(_ROUNDS + 1):
+        sigma = _sigma(model, readings._replace(y=predicted + weights * (readings.y - predicted)))
         distances = _distances(readings.y, predicted, sigma)
-        worst = distances.masked_fill(wild, 0).flatten(1).amax(1)
-        found = (distances > limit) & (
-            wild | (distances >= _NEAR_THE_WORST * per_sample(worst, wild))
-        )
-        # Without weights, the stand-ins must settle too.
-        is_settled = (
-            model.geometry is not None
-            or not (found & (_distances(kept.y, predicted, sigma) > 1)).any()
-        )
-        history.append(worst)
-        is_stalled = (
-            len(history) > 2 and ((worst <= limit) | (worst > _PROGRESS * history[-3])).all()
-        )
-        if (
-            result is not None
-            and found.equal(wild)
-            and is_settled
-            or (is_stalled and (worst > limit).any())
-        ):
+        earlier, weights = weights, 1 / (1 + (distances / _CAUCHY).square())
+        wild = distances > _LEAST_WILD
+        if number:  # a sample is done once nothing is far off, or nothing changes
+            change = (
+                (weights / earlier).log().abs().where(wild | (earlier < 0.1), 0).flatten(1).amax(1)
+            )
+            is_open &= wild.flatten(1).any(1) & (change > _SETTLED)
+        if number == _ROUNDS or not is_open.any():
             break
-        wild, kept = found, _without(model, readings, found, predicted)
-        x = (result := solve(kept)).x
-    assert result is not None
-    is_explained = (worst <= limit) & (wild.flatten(1).sum(1) <= most)
-    return wild & per_sample(is_explained & (result.status != Status.DIVERGED), wild), result, kept
+        part = _reweighted(model, readings, predicted, weights).subset(is_open)
+        found = _predicted(model, solve(model, part).x.nan_to_num(), part)
+        predicted = predicted.index_put((is_open,), found)
+    are_few = wild.flatten(1).sum(1) <= _MOST_WILD * (~readings.y.isnan()).flatten(1).sum(1)
+    return wild & per_sample(are_few, wild), predicted
 
 
 def review_readings(
     model: Unrolled, result: Result, readings: Readings, solve: Solve, robust: bool
 ) -> tuple[Result, Readings, list[str]]:
     """Names the readings that are far off. If `robust`, what it returns is without them."""
-    knows_noise = model.geometry is not None and not model.geometry.has_jacobian
-    if not (knows_noise or robust):
-        return result, readings, []
-    is_suspect = worst_residuals(model, result.x.nan_to_num(), readings) > _limit(model)
+    x = result.x.nan_to_num()
+    is_suspect = torch.full_like(result.status, robust, dtype=torch.bool)
+    if not robust and _weighs(model) and model.domain is not None:
+        is_suspect = _are_suspect(model, x, readings)
     if not is_suspect.any():
         return result, readings, []
-    found, other, kept = _search(model, result.x[is_suspect], readings.subset(is_suspect), solve)
-    wild = torch.zeros_like(readings.y, dtype=torch.bool).index_put((is_suspect,), found)
-    if not wild.any():
+    found, predicted = _search(model, x[is_suspect], readings.subset(is_suspect), solve)
+    if not found.any():
         return result, readings, []
+    wild = torch.zeros_like(readings.y, dtype=torch.bool).index_put((is_suspect,), found)
     sensors = readings.physics
     named = name_readings(
         wild, sensors.split(wild.float()) if isinstance(sensors, Joined) else None
     )
     if not robust:
         return result, readings, [f"far off: {named}; robust=True (--robust) solves without such"]
-    rows, own = (wild.flatten(1).any(1),), found.flatten(1).any(1)
-    x, status = (
-        result.x.index_put(rows, other.x[own]),
-        result.status.index_put(rows, other.status[own]),
+    readings, rows = (
+        _reweighted(model, readings, predicted, (~wild).to(predicted.real)),
+        wild.flatten(1).any(1),
     )
-    if (sigma := _sigma(model, readings)) is not None and kept.sigma is not None:
-        sigma = sigma.index_put(rows, kept.sigma[own].to(sigma))
-    readings = Readings(readings.physics, readings.y.index_put(rows, kept.y[own]), sigma)
+    again = solve(model, readings.subset(rows))
+    x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
     return (
         dataclasses.replace(result, x=x, status=status),
         readings,
