@@ -106,8 +106,8 @@ def process_files(
     encode: Callable[[Tensor], Tensor] = lambda result: result,
     beside: Sequence[str] = (),
 ) -> int:
-    outputs = plan(arguments.inputs, arguments.out, media)
-    protected = [*outputs, *files_beside_inputs(arguments)]
+    outputs = plan(named := media.sources(arguments.inputs), arguments.out, media)
+    protected = [*outputs, *media.companions(), *files_beside_inputs(arguments)]
     inputs = {identity(path) for path in protected if path.exists()}
     # Under torchrun the ranks share out the files; or else one file's tiles or sensors.
     ranks, skips = find_ranks(), getattr(arguments, "skip_existing", False)
@@ -172,7 +172,7 @@ def process_files(
             except Exception as error:  # whatever one file does, the others go on
                 if len(outputs) == 1 and not isinstance(error, _EXPECTED):
                     raise
-                if isinstance(error, NoMeasurement) and source not in map(Path, arguments.inputs):
+                if isinstance(error, NoMeasurement) and source not in map(Path, named):
                     passed_over += 1
                     bar.write(f"{source} is passed over: it holds no measurement")
                     continue
@@ -204,7 +204,7 @@ def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:
         getattr(arguments, name, None)
         for name in ("reference", "pilots", "antennas", "sigma", "conditions")
     )
-    others = [*map(Path, filter(None, named)), *getattr(arguments, "also_read", [])]
+    others = map(Path, filter(None, named))
     return [find_checkpoint(arguments.model), *(path for path in others if path.exists())]
 
 

@@ -22,6 +22,7 @@ def _read(
     model: Model, arguments: argparse.Namespace, names: list[str], signals: bool
 ) -> tuple[Model, Tensor, list[Path]]:
     media = choose_media(model, arguments, reads_signals=signals)
+    names = names if signals else media.sources(names)
     paths, loaded = [file for name in names for file in files_in(Path(name), media)], []
     for path in paths:
         try:
@@ -33,7 +34,7 @@ def _read(
             raise InputError(f"{path} has another size than {paths[0]}; calibrate on one size")
     if loaded[0].physics is not None and not isinstance(model.physics, Sensors):
         model = with_physics(model, loaded[0].physics)
-    return model, torch.cat([file.batch for file in loaded]), paths
+    return model, torch.cat([file.batch for file in loaded]), paths + media.companions()
 
 
 def run(arguments: argparse.Namespace) -> int:

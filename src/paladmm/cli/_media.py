@@ -57,6 +57,14 @@ class Media(Protocol):
 
     def load(self, path: Path, target: Path) -> Loaded: ...
 
+    def sources(self, inputs: list[str]) -> list[str]:
+        """Returns those of the command's inputs that each stand for a measurement."""
+        return inputs
+
+    def companions(self) -> list[Path]:
+        """Returns the files that are read along with those."""
+        return []
+
 
 def listed(suffixes: tuple[str, ...]) -> str:
     """Returns the suffixes as text. A numbered family, such as .s2p to .s99p, is named once."""
@@ -69,7 +77,7 @@ def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-class ImageFiles:
+class ImageFiles(Media):
     readable: tuple[str, ...] = (*IMAGE_SUFFIXES, *READ_ONLY_SUFFIXES)
     writable: tuple[str, ...] = IMAGE_SUFFIXES
 
@@ -125,7 +133,7 @@ def _channels(physics: Physics, domain: Domain) -> int | None:
     return None
 
 
-class WaveformFiles:
+class WaveformFiles(Media):
     readable: tuple[str, ...] = READABLE_SUFFIXES
     writable: tuple[str, ...] = WAVEFORM_SUFFIXES
 

@@ -58,11 +58,8 @@ def _restore(
         readings = readings_for(model, y, sigma=sigma, conditions=conditions)
         return rules.screened(model, readings)
 
-    known, rules = (
-        known | {"sample_rate": known["sample_rate"] or loaded.sample_rate},
-        rules_for(model.physics),
-    )
-    sigma = _sigma(arguments, loaded.batch)
+    known = known | {"sample_rate": known["sample_rate"] or loaded.sample_rate}
+    rules, sigma = rules_for(model.physics), _sigma(arguments, loaded.batch)
     conditions = _numbers("--conditions", arguments.conditions, arguments)
     model, y, result, finish, report = rules.receive(
         model, loaded.batch, lambda own, y: solve(own, screened(own, y)[0]), **known
@@ -156,10 +153,8 @@ def run(arguments: argparse.Namespace) -> int:
         specs = model.config.get("evaluation", {}).get("figures", {}) if model.config else {}
         own = {"examples": specs.get("examples")} if arguments.trust else {}
         draw = choose_figures(own, model.physics, arguments.trust)["examples"]
-        estimates, band = (
-            {"Restored": processed.result.cpu()},
-            processed.band and Band(*processed.band),
-        )
+        estimates = {"Restored": processed.result.cpu()}
+        band = processed.band and Band(*processed.band)
         save(draw(Examples(on_device(model.physics, CPU), None, y, estimates, band=band)), path)
 
     def encode(estimate: Tensor) -> Tensor:

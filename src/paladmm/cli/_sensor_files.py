@@ -23,7 +23,7 @@ _BUNDLES = (".npz", ".mat")
 
 
 class SensorFiles(WaveformFiles):
-    """Files of `Sensors`. Of one file for each, it leaves only the first in `arguments.inputs`."""
+    """Files of `Sensors`. Where each has its own, the first file stands for them all."""
 
     def __init__(self, model: Model, reads_signals: bool, arguments: argparse.Namespace) -> None:
         super().__init__(model, reads_signals, arguments)
@@ -35,9 +35,12 @@ class SensorFiles(WaveformFiles):
         else:
             self._singles = self._one_for_each(arguments.inputs)
             self.readable = READABLE_SUFFIXES if self._singles else _BUNDLES
-        if self._singles:
-            arguments.inputs[:] = [str(next(iter(self._singles.values())))]
-            arguments.also_read = list(self._singles.values())
+
+    def sources(self, inputs: list[str]) -> list[str]:
+        return [str(path) for path in self._singles.values()][:1] or inputs
+
+    def companions(self) -> list[Path]:
+        return list(self._singles.values())
 
     def _one_for_each(self, inputs: list[str]) -> dict[str, Path]:
         """Returns each sensor's file: by NAME=FILE, by the files' names, or by their order."""

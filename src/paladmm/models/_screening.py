@@ -8,6 +8,7 @@ from paladmm.posing._readings import Readings
 
 _WILD = 5.0  # times the size that most readings stay below
 _MOST, _LOOKED_AT = 0.9, 2**18
+_FEW = 0.03  # of the readings
 _NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
 _SHORTEST_END = 0.02  # of the readings
 
@@ -18,6 +19,9 @@ def without_placeholders(readings: Readings, least_size: float) -> tuple[Reading
     sizes = y.flatten(1)[:, :: 1 + y[0].numel() // _LOOKED_AT].abs().cpu()
     usual = sizes.kthvalue(max(1, round(_MOST * sizes.shape[1])), 1).values.clamp(min=least_size)
     wild = y.abs() > _WILD * per_sample(usual.where(usual > 0, torch.inf).to(y.device), y)
+    wild &= per_sample(
+        wild.flatten(1).float().mean(1) <= _FEW, wild
+    )  # more may be a burst of signal
     if not wild.any():
         return readings, []
     *rows, places = wild.nonzero(as_tuple=True)

@@ -97,6 +97,10 @@ def readings_for(
     if not (isinstance(model.physics, Conditioned) and model.domain):
         raise InputError("this model was trained without conditions, so it takes none")
     rows = as_conditions(conditions, len(readings.y), model.domain.conditions)
+    if (trained := model.echoes.get("conditions")) is not None and rows.to(trained.dtype).eq(
+        rows
+    ).all():
+        rows = rows.to(trained.dtype)  # an index may have been read as a float
     return readings._replace(physics=model.physics.given(rows))
 
 

@@ -77,6 +77,9 @@ def survey(
     assert first.x is not None
     check_shapes(first.physics or physics, first.x, training)
     solver, trials = config.solver, Trials(physics, validation)
+    listed = [v for v in (solver.l_x, solver.l_z, solver.rho, solver.lam) if isinstance(v, list)]
+    if listed and solver.iterations == "auto":  # the user's schedule has a length
+        solver = solver.model_copy(update={"iterations": len(listed[0])})
     rounds = solver.rounds if solver.rounds != "auto" else 1
     total = solver.most_gradients if solver.iterations == "auto" else solver.iterations
     linear = solver.linear if solver.linear != "auto" else max(1, min(4, total // 4))

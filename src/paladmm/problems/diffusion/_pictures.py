@@ -22,6 +22,7 @@ from ._sharpness import looks_undiffused
 
 _CAUTIOUS_SHARE = 0.6
 _NEGATIVE = -0.02  # a mean, beyond what noise leaves on black
+_BRIGHTEST = 10.0  # a float picture's highlights may lie above 1
 _LOOKED_AT = 4  # pictures of a batch
 
 
@@ -38,7 +39,7 @@ class PictureRules(Rules):
     def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
         if is_user_defined(model.physics):
             return readings, []
-        readings, notes = without_placeholders(readings, least_size=1.0)
+        readings, notes = without_placeholders(readings, least_size=_BRIGHTEST)
         if (readings.y.flatten(1).mean(1) < _NEGATIVE).any():
             notes.append(
                 "the picture's values are negative, where 0 to 1 is expected: check their sign"

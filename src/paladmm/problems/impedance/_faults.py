@@ -13,7 +13,7 @@ from ._layouts import distance, weighted_median
 from ._protocols import undriven
 
 _SAME_WATER = 2.0  # a factor on all the readings, within which objects may be its cause
-_NEAR_A_UNIT = 1.6
+_NEAR_A_UNIT, _FARTHEST = 1.6, 8.0
 _UNLIKE = 0.45  # a `distance`
 _SLIPPED = 0.6  # of the distance as it is
 _IMPOSSIBLE = 3.0  # times a reading's own size with the RMS of all; no object changes it so much
@@ -105,10 +105,12 @@ def on_the_waters_scale(frame: np.ndarray, water: np.ndarray) -> tuple[np.ndarra
     if 1 / _SAME_WATER < gain < _SAME_WATER:
         return frame, notes
     if not 1 / _NEAR_A_UNIT < gain / unit < _NEAR_A_UNIT:
-        raise InputError(
-            f"the voltages are {gain:.3g} times the reference's; they need the same unit, currents "
-            f"and water"
+        if not 1 / _FARTHEST < gain < _FARTHEST:
+            raise InputError(f"the voltages are {gain:.3g} times the reference's; check their unit")
+        notes.append(
+            f"the voltages are {gain:.3g} times the reference's; check the unit and the water"
         )
+        return frame, notes
     notes.append(
         f"the voltages are in another unit than the reference, and were divided by {unit:g}"
     )
@@ -118,4 +120,7 @@ def on_the_waters_scale(frame: np.ndarray, water: np.ndarray) -> tuple[np.ndarra
 def impossible_readings(frame: np.ndarray, water: np.ndarray) -> np.ndarray:
     """Returns those that differ from the water's by more than any object could make them."""
     known = np.isfinite(frame + water)
+    water = water * max(
+        1, np.median(abs(frame[known])) / np.median(abs(water[known])) / _SAME_WATER
+    )
     return abs(frame - water) > _IMPOSSIBLE * np.hypot(water, np.sqrt(np.mean(water[known] ** 2)))

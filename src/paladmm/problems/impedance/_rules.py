@@ -40,6 +40,11 @@ class TankRules(Rules):
         tank, y, sigma = readings
         if not isinstance(tank, Impedance) or model.receiver != Receiver():
             return readings, []
+        # Other signals than objects in water may change the readings in any way.
+        if tank._water is None and (
+            model.config is None or model.config["data"].get("kind") != "tanks"
+        ):
+            return readings, []
         require_affordable(tank.mesh.electrodes)
         frames, notes, least = [], [], float(tank._noise.min())
         for number, given in enumerate(y):
