@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +81,9 @@ TUTORIAL = ROOT / "docs" / "experiments.md"
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=lambda p: p.name)
 def test_a_page_runs(page, monkeypatch):
-    _follow(page, monkeypatch)
+    shown = re.search(r"^FitWarning: (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    with pytest.warns(paladmm.FitWarning, match=re.escape(shown[1])) if shown else nullcontext():
+        _follow(page, monkeypatch)
 
 
 @pytest.mark.slow

@@ -208,7 +208,7 @@ def test_the_fiber_baselines_give_the_reference_figures(cli):
     assert mse["DBP + least squares"] == pytest.approx(0.23, abs=0.02)
     assert mse["Oracle (true support)"] == pytest.approx(0.018, abs=0.001)
     figures = {path.stem for path in Path("out/figures").iterdir()}
-    assert figures == {"examples", "mse_by_iteration", "mse_by_pde_solves", "schedules"}
+    assert figures == {"coverage", "examples", "mse_by_iteration", "mse_by_pde_solves", "schedules"}
     with open("out/results.csv") as file:
         assert {row["method"]: float(row["mse"]) for row in csv.DictReader(file)} == mse
     assert Path("out/results.tex").read_text().count(r"$\pm$") == len(mse)

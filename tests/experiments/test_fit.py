@@ -258,8 +258,9 @@ def test_any_kind_of_signal(make):
 
 @pytest.mark.slow
 def test_a_run_opens_evaluates_and_resumes_with_the_users_own_function():
-    whole = _fit(overrides=["trainer.max_epochs=2", "training.decay=false"], out="whole")
-    _fit(overrides=["training.decay=false"], out="half")
+    fixed = ["training.decay=false", "training.stores=2"]  # both would follow the planned epochs
+    whole = _fit(overrides=["trainer.max_epochs=2", *fixed], out="whole")
+    _fit(overrides=fixed, out="half")
     paladmm.fit(blur, None, out="half", resume=True, overrides={"trainer.max_epochs": 2})
     assert same_weights("whole/last.ckpt", "half/last.ckpt")
     with pytest.raises(InputError, match="physics="):

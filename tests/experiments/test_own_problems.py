@@ -82,9 +82,10 @@ def test_own_physics_needs_trust_or_the_users_own_word(cli, refused):
     cli("train", OWN, "data.clean=x.npy", "data.snr_db=30", "out=run")
     assert cli("eval", "ckpt=run", "--trust", "sweep=mismatch", "out=swept")[0] == 0
     (points,) = json.loads(Path("swept/sweep_mismatch.json").read_text()).values()
+    assert "mse" in points["0.0"]["DU-PA-LADMM"]
     assert (
-        points["0.0"]["DU-PA-LADMM"]
-        == json.loads(Path("run/results.json").read_text())["DU-PA-LADMM"]
+        points["0.0"]["DU-PA-LADMM"].items()  # a sweep scores no intervals
+        <= json.loads(Path("run/results.json").read_text())["DU-PA-LADMM"].items()
     )
     restore = ["restore", "y.npy", "-m", "run", "-o"]
     assert "--trust" in refused(*restore, "a.npy")
@@ -96,7 +97,10 @@ def test_own_physics_needs_trust_or_the_users_own_word(cli, refused):
         paladmm.load("run")
     redrawn = runpy.run_path("moved.py")["Mixer"](1.0)
     matrix = redrawn.matrix.clone()
-    with pytest.warns(RuntimeWarning, match="another 'matrix'"):
+    with (
+        pytest.warns(paladmm.FitWarning, match="not the one that the model was trained with"),
+        pytest.warns(RuntimeWarning, match="another 'matrix'"),
+    ):
         paladmm.load("run", physics=redrawn)
     assert redrawn.matrix.equal(matrix)
 

@@ -92,7 +92,8 @@ def fit(
         ):
             raise InputError("snr_db and sigma both set the noise; give one")
         signals, parts = in_rows(signals) if isinstance(signals, Mapping) else (signals, None)
-        if isinstance(sensors := adapted(own, parts, conditions is not None), Sensors):
+        sensors = adapted(own, parts, conditions is not None)
+        if isinstance(sensors, Sensors) and signals is not None:
             x = as_floats(as_tensor(_loaded(signals), "signals"))
             measurements, sigma, mask, snr_db = _in_rows(
                 sensors, x, measurements, sigma, mask, snr_db
@@ -101,6 +102,8 @@ def fit(
         if resume and folder is not None and (folder / "last.ckpt").is_file():
             require_same_run(folder / "last.ckpt", own, arrays, snr_db)
             return resume_run(folder, words, False, InMemory(own, {}))
+        if signals is None:
+            raise InputError("give signals; only a run that is resumed does without")
         if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:
             raise InputError("give snr_db or sigma, to simulate measurements; or give measurements")
         words = [*as_words({} if snr_db is None else {"data.snr_db": snr_db}, ()), *words]
@@ -149,7 +152,7 @@ def _in_rows(
 def _arrays(
     signals: Any, measurements: Any, sigma: Any, mask: Any, **others: Any
 ) -> dict[str, np.ndarray]:
-    found = {"clean": as_tensor(_loaded(signals), "signals")}
+    found = {} if signals is None else {"clean": as_tensor(_loaded(signals), "signals")}
     if measurements is not None:
         found["measured"] = with_gaps(_loaded(measurements), mask)
     elif mask is not None:

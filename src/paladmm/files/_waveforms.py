@@ -36,7 +36,8 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
         samples, rate = read_sigmf(path)
         captures = _from_stream(samples, wanted)
     elif suffix in TEXT_SUFFIXES:
-        captures = _from_table(table := parse_table(read_text(path), wanted.decimal), wanted)
+        table = parse_table(read_text(path), wanted.decimal, wanted.gaps)
+        captures = _from_table(table, wanted)
         rate = sample_rate_in(table) if wanted.any_length else None
     elif suffix == ".npy":
         captures = _from_array(read_npy(path), wanted)

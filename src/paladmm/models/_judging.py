@@ -127,21 +127,26 @@ def assess_fit(
     return _verdict(summary, faults, len(y))
 
 
+def _widest(groups: list[Tensor]) -> float:
+    enough = (group for group in groups if len(group) >= _FEWEST_FOR_LIMITS)
+    return max(rarely_exceeded(group, _FALSE_ALARMS) for group in enough)
+
+
 def with_limits(
     domain: Domain,
     geometry: Geometry,
     seen: Tensor,
     held: Tensor,
-    misfits: Tensor,
-    residuals: Tensor,
+    misfits: list[Tensor],
+    residuals: list[Tensor],
 ) -> Domain:
     """Returns the domain with its warnings' limits, from estimates of training signals that were
-    `seen` and of validation signals that were `held` out, and from the latter's `misfits` and
-    worst `residuals`."""
+    `seen` and of validation signals that were `held` out, and from each group's `misfits` and
+    worst `residuals`. The wider limit counts: a few validation signals may miss a long tail."""
     if len(held) < _FEWEST_FOR_LIMITS:
         return domain
-    limits = {"misfit": rarely_exceeded(misfits, _FALSE_ALARMS)}
-    limits["residual"] = rarely_exceeded(residuals, _FALSE_ALARMS)
+    limits = {"misfit": _widest(misfits)}
+    limits["residual"] = _widest(residuals)
     limits["pressed"] = pressed_share(geometry, torch.cat([seen, held])).max().item()
     known, others = traits_of(geometry, seen).tensor_split([min(_MOST_TRAITS, len(seen) * 3 // 4)])
     if len(known) < _FEWEST_TRAITS or geometry.has_jacobian:

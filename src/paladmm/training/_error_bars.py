@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -72,6 +72,10 @@ def _examples(model: Model, solved: list[Solved]) -> list[Example]:
     return examples
 
 
+def _of_each(figure: Callable[..., Tensor], model: Model, solved: list[Solved]) -> Tensor:
+    return torch.cat([figure(model, x, readings_of(model, batch)).cpu() for batch, x in solved])
+
+
 @torch.no_grad()
 def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) -> None:
     """Learns the error bars on training signals, and calibrates them on the validation ones."""
@@ -90,7 +94,7 @@ def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) 
     model.error_bars = ErrorBars(learned, fingerprint_of(model.schedule, model.prior))
     if model.geometry is not None and model.domain is not None:
         misfits, residuals = (
-            torch.cat([figure(model, x, readings_of(model, batch)).cpu() for batch, x in held])
+            [_of_each(figure, model, part) for part in (seen, held)]
             for figure in (misfits_over_noise, worst_residuals)
         )
         first, second = (

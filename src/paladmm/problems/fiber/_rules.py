@@ -1,5 +1,7 @@
 """What a model looks out for in a fiber's waveforms."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
 from paladmm.posing._readings import Readings
 
-_SURE, _LEAST_DELAY = 4.5, 0.2  # standard errors, and samples
+_SURE, _LEAST_DELAY = 3.5, 0.2  # standard errors for a single capture, and samples
 
 
 class FiberRules(Rules):
@@ -27,7 +29,8 @@ class FiberRules(Rules):
         slope, residual = (explained.roll(1, -1) - explained.roll(-1, -1)) / 2, y - explained
         delay = inner_product(slope, residual) / squared_norm(slope)
         error = (mean_square(residual) / 2 / squared_norm(slope)).sqrt()
-        is_late = delay.abs() > (_SURE * error).clamp(min=_LEAST_DELAY)
+        sure = math.sqrt(_SURE**2 + 2 * math.log(len(y)))  # so a long file alarms no more often
+        is_late = delay.abs() > (sure * error).clamp(min=_LEAST_DELAY)
         if not is_late.any():
             return verdict
         which = f" ({name_samples(is_late)})" * (len(y) > 1)
