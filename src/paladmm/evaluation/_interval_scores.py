@@ -20,8 +20,9 @@ class IntervalScores(SampleMeans):
 
     >>> scores = IntervalScores(level=0.9)
     >>> scores.update(torch.zeros(1, 2), torch.ones(1, 2), torch.tensor([[0.5, 1.1]]))
-    >>> [round(scores.compute()[name], 3) for name in ("coverage", "interval_score")]
-    [0.5, 2.0]
+    >>> found = scores.compute()
+    >>> round(found["coverage"], 3), round(found["interval_score"], 3)
+    (0.5, 2.0)
     """
 
     def __init__(self, level: float = 0.9) -> None:
