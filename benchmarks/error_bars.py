@@ -1,12 +1,9 @@
 """Learned intervals, the warnings' hit rates, and exact sampling."""
 
-import contextlib
-import io
 import os
 import runpy
 import statistics
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +23,7 @@ from paladmm.models._verdict import judge
 from paladmm.physics._base import simulate
 
 from .measuring import table
+from .quiet_fit import timed_fit
 
 DATA = Path(os.environ.get("PALADMM_TEST_DATA", "../shared")).resolve()
 _GRADIENTS, _SEEDS = 200_000, (0, 1, 2)
@@ -119,14 +117,7 @@ def trust_row(model: paladmm.Model, x: Tensor, snr_db: float) -> list[str]:
 def trust() -> None:
     def rows(own: dict[str, Any]) -> Iterator[list[str]]:
         for kind in own.get("PROBLEMS", [])[:0:-1]:
-            with contextlib.redirect_stdout(io.StringIO()), tempfile.TemporaryDirectory() as out:
-                run = paladmm.fit(
-                    kind(),
-                    own["signals"](kind, 640, 100),
-                    snr_db=kind.snr_db,
-                    overrides=["logger=csv"],
-                    out=out,
-                )
+            run, _ = timed_fit(kind(), own["signals"](kind, 640, 100))
             x = torch.from_numpy(own["signals"](kind, 200, 1))
             yield [kind.__name__, *trust_row(run.model, x, kind.snr_db)]
 

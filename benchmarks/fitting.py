@@ -1,9 +1,6 @@
 """`fit` and `evolve` on a user's own problems."""
 
-import contextlib
-import io
 import math
-import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +18,7 @@ from . import own_problems
 from .error_bars import shared_problems
 from .kernels import HEADER
 from .measuring import against, in_new_process, ms, peak_megabytes, seconds, table
+from .quiet_fit import timed_fit
 
 _SIGNALS = 640
 
@@ -50,25 +48,11 @@ class _Timed:
         self.forward = forward  # as functions, these are shared with the copies that fit makes
 
 
-def _fit(
-    physics: Any, signals: np.ndarray, *overrides: str, **known: Any
-) -> tuple[paladmm.Run, float]:
-    words, started = (
-        ["logger=csv", "trainer.enable_progress_bar=false", *overrides],
-        time.perf_counter(),
-    )
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        run = paladmm.fit(
-            physics, signals, snr_db=physics.snr_db, overrides=words, out=folder, **known
-        )
-    return run, time.perf_counter() - started
-
-
 def _table(title: str, problems: list[Any], signals: Callable[[Any], np.ndarray]) -> None:
     ratios = []
 
     def row(kind: Any) -> list[str]:
-        run, duration = _fit(timed := _Timed(kind()), signals(kind))
+        run, duration = timed_fit(timed := _Timed(kind()), signals(kind))
         mean, ridge, lbfgs, gaussian, ours = (
             run.results[label]["relative_mse"]
             for label in (
@@ -115,7 +99,7 @@ def fitting_unusual() -> None:
             )
         else:
             signals = own["signals"](kind, _SIGNALS, 0)
-        run, duration = _fit(kind(), signals, **known)
+        run, duration = timed_fit(kind(), signals, **known)
         mean, lbfgs, ours = (run.results[label]["relative_mse"] for label in (MEAN, LBFGS, OURS))
         gradients = run.results[OURS]["pde_solves"] // 2
         return [
@@ -139,16 +123,9 @@ def fitting_facies() -> None:
     own, kind = shared_problems("own_problems"), shared_problems("published_problems").get("Facies")
     if kind is None:
         return
-    started = time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:  # with no clock, so that processes can share it
-        run = paladmm.fit(
-            kind(),
-            own["signals"](kind, 320, 0),
-            snr_db=kind.snr_db,
-            overrides=["logger=csv"],
-            out=folder,
-        )
-    minutes, x = (time.perf_counter() - started) / 60, torch.from_numpy(own["signals"](kind, 32, 1))
+    # With no clock on the physics, so that processes can share it.
+    run, duration = timed_fit(kind(), own["signals"](kind, 320, 0))
+    minutes, x = duration / 60, torch.from_numpy(own["signals"](kind, 32, 1))
     found = run.model.solve(simulate(run.model.physics, x, kind.snr_db, 0)).x
     wrong = ((found > 7.5) != (x > 7.5)).float().mean((1, 2))
     print(f"Facies: {wrong.mean():.2%} ± {2 * wrong.std() / 32**0.5:.2%} wrong; {minutes:.1f} min")
@@ -157,10 +134,10 @@ def fitting_facies() -> None:
 def _cost_at(side: int) -> tuple[float, float, float]:
     """With the same numbers of signals, steps and samples in a step."""
     small = own_problems.Dye(16)
-    _fit(small, own_problems.signals(small, 20), "training.replays=1")  # imports all it needs
+    timed_fit(small, own_problems.signals(small, 20), "training.replays=1")  # imports all it needs
     before, dye = peak_megabytes(), own_problems.Dye(side)
     fixed = ["training.stored=32", "training.replays=70", "training.replay_size=2"]
-    run, duration = _fit(timed := _Timed(dye), own_problems.signals(dye, 100), *fixed)
+    run, duration = timed_fit(timed := _Timed(dye), own_problems.signals(dye, 100), *fixed)
     rows = run.results
     ratio = rows["DU-PA-LADMM"]["relative_mse"] / rows["L-BFGS, Gaussian prior"]["relative_mse"]
     return duration - timed.seconds(), peak_megabytes() - before, ratio

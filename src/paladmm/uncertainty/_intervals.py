@@ -15,7 +15,7 @@ from paladmm.base._measured import Measured
 from ._conformal import conformal_thresholds, signals_needed
 from ._evidence import NOISE, Evidence, Example
 from ._network import ANCHORS, REACH, Lesson, WidthNetwork, network_for, train_widths
-from ._standardised import Standardised
+from ._standardised import Standardised, channel_rows
 
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.5, 0.99
 _LEVELS = torch.linspace(LOWEST_LEVEL, HIGHEST_LEVEL, 99, dtype=torch.float64)
@@ -78,7 +78,7 @@ class Intervals(Measured):
             evidence = group.evidence
             base, errors = self._base(evidence).double(), group.errors().double()
             units = 1 if evidence.slope is None else evidence.slope.double().mean(0)
-            size = units * _channel_rows([base / units]).mean(1).view_as(
+            size = units * channel_rows([base / units]).mean(1).view_as(
                 self.unit
             )  # all count alike
             scaled = ((part / size).float().expand_as(errors) for part in (base, errors))
@@ -88,7 +88,7 @@ class Intervals(Measured):
         train_widths(self.network, lessons, steps)
 
     def _measure(self, groups: list[Example]) -> None:
-        values = _channel_rows([group.evidence.values for group in groups])
+        values = channel_rows([group.evidence.values for group in groups])
         shape, deviation = (-1, *[1] * (groups[0].truth.ndim - 2)), values.std(1, correction=0)
         self.centre = values.median(1).values.float().view(shape)
         self.unit = (
@@ -102,7 +102,7 @@ class Intervals(Measured):
         if self.spreads.numel():
             self.typical = (self.spreads[1] - self.spreads[1].max()).exp().clamp(min=1e-4)
         errors = [group.errors().abs() / self._base(group.evidence) for group in groups]
-        factors = (_channel_rows(errors).mean(1) / 2).clamp(min=1e-7).float().view(shape)
+        factors = (channel_rows(errors).mean(1) / 2).clamp(min=1e-7).float().view(shape)
         self.typical = self.typical * factors
 
     def calibrate(self, examples: list[Example]) -> None:
@@ -114,11 +114,12 @@ class Intervals(Measured):
             scores.append(needed[:, torch.randperm(needed.shape[1])[:count]])
         noises = torch.cat([_noise_level(example.evidence) for example in examples])
         groups = noises.argsort().tensor_split(max(1, min(_MOST_GROUPS, len(noises) // _A_GROUP)))
-        found = torch.stack([conformal_thresholds(torch.cat(scores)[g], _LEVELS) for g in groups])
+        rows = torch.cat(scores)
+        found = torch.stack([conformal_thresholds(rows[group], _LEVELS) for group in groups])
         self.noises = torch.stack([noises[group].median() for group in groups])
         # Where most entries are exact, no width at all would do on average, and be of no use.
         self.stretches = found.clamp(_LEAST_STRETCH, _MOST_STRETCH).float()
-        self.signals = torch.tensor(float(sum(map(len, scores))))
+        self.signals = torch.tensor(float(len(rows)))
 
     def supports(self, level: float) -> bool:
         return int(self.signals) >= signals_needed(level)
@@ -214,10 +215,6 @@ def _concatenated(examples: list[Example]) -> Example:
     columns: Any = zip(*(example.evidence for example in examples), strict=True)
     parts: Any = (None if column[0] is None else torch.cat(column) for column in columns)
     return Example(Evidence(*parts), torch.cat([example.truth for example in examples]))
-
-
-def _channel_rows(batches: list[Tensor]) -> Tensor:
-    return torch.cat([batch.transpose(0, 1).flatten(1) for batch in batches], 1).double()
 
 
 def _padded(numbers: Tensor, count: int) -> Tensor:

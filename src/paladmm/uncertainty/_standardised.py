@@ -6,6 +6,11 @@ from torch import Tensor
 from paladmm.base._measured import Measured
 
 
+def channel_rows(batches: list[Tensor]) -> Tensor:
+    """Returns all the batches' values, with a row for each place on axis 1."""
+    return torch.cat([batch.transpose(0, 1).flatten(1) for batch in batches], 1).double()
+
+
 class Standardised(Measured):
     """Centres and scales axis 1. It clamps too, as a network's guess beyond its data is wild."""
 
@@ -16,7 +21,7 @@ class Standardised(Measured):
     most: Tensor
 
     def measure(self, batches: list[Tensor]) -> None:
-        rows = torch.cat([batch.transpose(0, 1).flatten(1) for batch in batches], 1).double()
+        rows = channel_rows(batches)
         rows = rows.where(rows.isfinite(), torch.nan)
         rows = rows.where(rows.isfinite(), rows.nanmean(1, True).nan_to_num())
         deviation = rows.std(1, correction=0)
