@@ -9,8 +9,7 @@ import time
 
 import numpy as np
 
-from .kernels import HEADER
-from .measuring import against, ms, table
+from .measuring import ms, table
 
 _PALADMM = [sys.executable, "-m", "paladmm"]
 
@@ -30,10 +29,8 @@ def _timed(*commands: list[str], **variables: str) -> tuple[float, str]:
 
 
 def commands() -> None:
-    train, restore = (
-        [*_PALADMM, "train"],
-        [*_PALADMM, "restore", "y.npy", "-m", "fiber", "-o", "x.npy"],
-    )
+    train = [*_PALADMM, "train"]
+    restore = [*_PALADMM, "restore", "y.npy", "-m", "fiber", "-o", "x.npy"]
     _timed(train, restore)  # a new install first compiles its kernels and modules
     alone, output = _timed(train)
     training = float(re.findall(r"epochs \((\d+) s\)", output)[0])
@@ -43,31 +40,11 @@ def commands() -> None:
         min(_timed(c)[0] for _ in range(3))
         for c in (restore, [sys.executable, "-c", "import torch"])
     )
-    rows = [
-        [
-            "two trainings at once, against one",
-            ms(together),
-            ms(alone),
-            *against(together / alone, 2, True),
-        ],
-        [
-            "one, against spinning threads",
-            ms(alone),
-            ms(spinning),
-            *against(alone / spinning, 1.1, True),
-        ],
-        [
-            "all but training, against training",
-            ms(alone - training),
-            ms(training),
-            *against(alone / training - 1, 1, True),
-        ],
-        [
-            "restoring a waveform, against importing torch",
-            ms(one),
-            ms(torch),
-            f"{one / torch:.3g}×",
-            "",
-        ],
-    ]
-    table("Commands", HEADER, rows)
+    pairs = {
+        "two trainings at once, against one": (together, alone),
+        "one, against spinning threads": (alone, spinning),
+        "all but training, against training": (alone - training, training),
+        "restoring a waveform, against importing torch": (one, torch),
+    }
+    rows = ([what, ms(a), ms(b), f"{a / b:.3g}×"] for what, (a, b) in pairs.items())
+    table("Commands", ["What", "Ours", "Against", "Ratio"], rows)

@@ -83,10 +83,8 @@ def intervals() -> None:
 
 def _warned_and_covered(model: paladmm.Model, x: Tensor, snr_db: float) -> str:
     """As `interval` would, but with one solve for all the samples."""
-    readings, scores = (
-        readings_for(model, simulate(model.physics, x, snr_db, 1)),
-        paladmm.IntervalScores(),
-    )
+    readings = readings_for(model, simulate(model.physics, x, snr_db, 1))
+    scores = paladmm.IntervalScores()
     found = solve_readings(model, readings)
     scores.update(*bounds_for(model, found.x, readings, [0.9])[0], x)
     each = (
@@ -160,10 +158,8 @@ def _ours(membrane: Any, seed: int) -> Tensor:
     prior = torch.distributions.LogNormal(
         torch.full((8, 8), membrane.log_mean), membrane.log_deviation
     )
-    y, options = (
-        membrane.measurement()[0],
-        {"gradients": _GRADIENTS, "seed": seed, "verbose": False},
-    )
+    y = membrane.measurement()[0]
+    options = {"gradients": _GRADIENTS, "seed": seed, "verbose": False}
     print(draws := paladmm.sample(membrane, y, prior, sigma=membrane.sigma, **options), flush=True)
     return draws.x.flatten(0, 1)
 

@@ -1,8 +1,8 @@
 """`fit` and `evolve` on a user's own problems."""
 
-import math
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,19 @@ from torch import Tensor
 
 import paladmm
 from paladmm.evaluation._method import OURS
-from paladmm.evaluation._simple import LBFGS, MEAN
+from paladmm.evaluation._simple import LBFGS, MEAN, RIDGE
 from paladmm.physics._base import simulate
 
 from . import own_problems
 from .error_bars import shared_problems
-from .kernels import HEADER
-from .measuring import against, in_new_process, ms, peak_megabytes, seconds, table
+from .measuring import in_new_process, ms, peak_megabytes, seconds, table
 from .quiet_fit import timed_fit
 
 _SIGNALS = 640
+_HEADER = [
+    *("Problem", "Ridge", "L-BFGS", "Quasi-Newton", "Ours", "Over L-BFGS"),
+    *("Gradients", "Coverage", "Time", "Outside the physics"),
+]
 
 
 class _Timed:
@@ -33,11 +36,11 @@ class _Timed:
         def clock(sign: int) -> None:
             spent[0] += sign * time.perf_counter()
 
-        def forward(x: Tensor) -> Tensor:
+        def forward(x: Tensor, *conditions: Tensor) -> Tensor:
             x = x.view_as(x)
             clock(-1)
             try:
-                y = physics.forward(x)
+                y = physics.forward(x, *conditions)
             finally:
                 clock(+1)
             if y.requires_grad:
@@ -48,75 +51,61 @@ class _Timed:
         self.forward = forward  # as functions, these are shared with the copies that fit makes
 
 
-def _table(title: str, problems: list[Any], signals: Callable[[Any], np.ndarray]) -> None:
+def _row(kind: Any, signals: np.ndarray) -> tuple[list[str], float]:
+    """Returns a problem's cells, and its error over L-BFGS's."""
+    known = {"points": kind.centres} if hasattr(kind, "centres") else {}
+    if hasattr(kind, "conditions"):
+        known = {"conditions": kind.conditions(len(signals))}
+    run, duration = timed_fit(timed := _Timed(kind()), signals, **known)
+    errors = {label: row["relative_mse"] for label, row in run.results.items()}
+    ratio = errors[OURS] / errors[LBFGS]
+    cells = [
+        kind.__name__,
+        *(f"{errors[label] / errors[MEAN]:.3g}" for label in (RIDGE, LBFGS, "PA-LADMM", OURS)),
+        f"{ratio:.3g}×",
+        f"{run.results[OURS]['pde_solves'] // 2:g}",
+        f"{run.metrics['test/coverage']:.1%}",
+        f"{duration / 60:.1f} min",
+        f"{1 - timed.seconds() / duration:.0%}",
+    ]
+    return cells, ratio
+
+
+def _table(problems: dict[Any, np.ndarray]) -> None:
     ratios = []
 
-    def row(kind: Any) -> list[str]:
-        run, duration = timed_fit(timed := _Timed(kind()), signals(kind))
-        mean, ridge, lbfgs, gaussian, ours = (
-            run.results[label]["relative_mse"]
-            for label in (
-                "Training mean",
-                "Ridge regression",
-                "L-BFGS, Gaussian prior",
-                "PA-LADMM",
-                "DU-PA-LADMM",
-            )
-        )
-        ratios.append(ours / lbfgs)
-        errors = (f"{error / mean:.2g}" for error in (ridge, lbfgs, gaussian, ours))
-        times = f"{duration:.0f} s", f"{1 - timed.seconds() / duration:.0%}"
-        return [kind.__name__, *errors, *against(ours / lbfgs, 0.7, True), *times]
+    def rows() -> Iterator[list[str]]:
+        for kind, signals in problems.items():
+            cells, ratio = _row(kind, signals)
+            ratios.append(ratio)
+            yield cells
 
-    header = ["Problem", "Ridge", "L-BFGS", "Untrained", "Ours", "Over L-BFGS", "Target", "Fit"]
-    header.append("Outside the physics")
-    table(f"{title}: error over the training mean's", header, map(row, problems))
-    print("Geometric mean:", *against(math.prod(ratios) ** (1 / len(ratios)), 0.4, True))
+    table("Error over the training mean's", _HEADER, rows())
+    print(f"Geometric mean, over L-BFGS: {statistics.geometric_mean(ratios):.2g}×")
+
+
+def _own(*kinds: Any) -> dict[Any, np.ndarray]:
+    return {kind: own_problems.signals(kind(), _SIGNALS) for kind in kinds}
+
+
+def _shared(name: str) -> dict[Any, np.ndarray]:
+    """Returns the problems of a file in the test data folder, with their signals."""
+    kinds = shared_problems(name).get("PROBLEMS", [])
+    return {kind: shared_problems("own_problems")["signals"](kind, _SIGNALS, 0) for kind in kinds}
 
 
 def fitting() -> None:
-    _table(
-        "Own problems", own_problems.PROBLEMS, lambda kind: own_problems.signals(kind(), _SIGNALS)
-    )
+    _table(_own(*own_problems.PROBLEMS))
 
 
 def fitting_more() -> None:
-    """Four more, from the test data folder."""
-    if more := shared_problems("own_problems"):
-        _table("More problems", more["PROBLEMS"][::-1], lambda k: more["signals"](k, _SIGNALS, 0))
+    if problems := _shared("own_problems"):
+        _table(problems)
 
 
 def fitting_unusual() -> None:
     """Signals that are no smooth fields on a grid, waves, and known conditions."""
-    own, more = shared_problems("own_problems"), shared_problems("more_problems")
-
-    def row(kind: Any) -> list[str]:
-        known = {"points": kind.centres} if hasattr(kind, "centres") else {}
-        if hasattr(kind, "conditions"):
-            signals, known = (
-                own_problems.signals(kind(), _SIGNALS),
-                {"conditions": kind.conditions(_SIGNALS)},
-            )
-        else:
-            signals = own["signals"](kind, _SIGNALS, 0)
-        run, duration = timed_fit(kind(), signals, **known)
-        mean, lbfgs, ours = (run.results[label]["relative_mse"] for label in (MEAN, LBFGS, OURS))
-        gradients = run.results[OURS]["pde_solves"] // 2
-        return [
-            kind.__name__,
-            f"{lbfgs / mean:.2g}",
-            f"{ours / mean:.2g}",
-            f"{ours / lbfgs:.2g}×",
-            str(gradients),
-            f"{duration:.0f} s",
-        ]
-
-    header = ["Problem", "L-BFGS", "Ours", "Over L-BFGS", "Gradients", "Fit"]
-    table(
-        "Error over the training mean's",
-        header,
-        map(row, [own_problems.Heater, own_problems.Ripples, *more.get("PROBLEMS", [])]),
-    )
+    _table(_shared("more_problems") | _own(own_problems.Heater, own_problems.Ripples))
 
 
 def fitting_facies() -> None:
@@ -139,7 +128,7 @@ def _cost_at(side: int) -> tuple[float, float, float]:
     fixed = ["training.stored=32", "training.replays=70", "training.replay_size=2"]
     run, duration = timed_fit(timed := _Timed(dye), own_problems.signals(dye, 100), *fixed)
     rows = run.results
-    ratio = rows["DU-PA-LADMM"]["relative_mse"] / rows["L-BFGS, Gaussian prior"]["relative_mse"]
+    ratio = rows[OURS]["relative_mse"] / rows[LBFGS]["relative_mse"]
     return duration - timed.seconds(), peak_megabytes() - before, ratio
 
 
@@ -188,25 +177,19 @@ def _memory(way: str) -> float:
 
 def stepping() -> None:
     rows = []
-    for name, step, shape, steps, target in (
-        ("Burgers", _burgers, (32, 1024), 200, 3),
-        ("Burgers", _burgers, (32, 1024), 1000, 3),
-        ("2-D", _reaction, (32, 64, 64), 200, 2),
+    for name, step, shape, steps in (
+        ("Burgers", _burgers, (32, 1024), 200),
+        ("Burgers", _burgers, (32, 1024), 1000),
+        ("2-D", _reaction, (32, 64, 64), 200),
     ):
-        ours, plain, loop = seconds(
-            *(_gradient(step, shape, steps, way) for way in ("compiled", "plain", "loop"))
-        )
-        rows.append(
-            [f"{name}, {steps} steps, compiled", ms(ours), ms(loop), *against(loop / ours, target)]
-        )
-        rows.append([f"{name}, not compiled", ms(plain), ms(loop), f"{loop / plain:.3g}×", ""])
+        ways = ("compiled", "plain", "loop")
+        compiled, plain, loop = seconds(*(_gradient(step, shape, steps, way) for way in ways))
+        for way, ours in (("compiled", compiled), ("not compiled", plain)):
+            rows.append(
+                [f"{name}, {steps} steps, {way}", ms(ours), ms(loop), f"{loop / ours:.3g}×"]
+            )
     ours, loop = (in_new_process(_memory, way) for way in ("plain", "loop"))
     rows.append(
-        [
-            "Memory at 2,000 steps",
-            f"{ours:.0f} MB",
-            f"{loop:.0f} MB",
-            *against(ours / loop, 0.1, True),
-        ]
+        ["Memory at 2,000 steps", f"{ours:.0f} MB", f"{loop:.0f} MB", f"{ours / loop:.2g}×"]
     )
-    table("A gradient through evolve, against the plain loop", HEADER, rows)
+    table("A gradient through evolve", ["What", "Ours", "The plain loop", "Ratio"], rows)

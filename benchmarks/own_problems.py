@@ -24,10 +24,8 @@ class Vortices:
 
     def forward(self, vorticity: Tensor) -> Tensor:
         size = vorticity.shape[-1]
-        down, across = (
-            1j * size * torch.fft.fftfreq(size)[:, None],
-            1j * torch.arange(size // 2 + 1),
-        )
+        down = 1j * size * torch.fft.fftfreq(size)[:, None]
+        across = 1j * torch.arange(size // 2 + 1)
         squared = -(down**2 + across**2).real
         inverse = 1 / squared.where(squared > 0, torch.inf)
         views = torch.stack(

@@ -36,10 +36,8 @@ def photographs() -> None:
         _write_measurements(Path(folder))
         for model in ("image_paper", "image_frame", "image_cnn", "photo"):
             small, times[model], peak = in_new_process(_restore, Path(folder), model)
-            growth, limit = (
-                against(times[model] / small, 12, True),
-                2000 if model == "photo" else 4000,
-            )
+            growth = against(times[model] / small, 12, True)
+            limit = 2000 if model == "photo" else 4000
             rows.append([model, ms(small), ms(times[model]), *growth, within(peak, limit)])
     header = ["Model", "1.2 megapixels", "12 megapixels", "Ratio", "Target", "Peak memory"]
     table("Restoring a large picture", header, rows)

@@ -14,10 +14,8 @@ import paladmm
 def timed_fit(
     physics: Any, signals: np.ndarray, *overrides: str, **known: Any
 ) -> tuple[paladmm.Run, float]:
-    words, started = (
-        ["logger=csv", "trainer.enable_progress_bar=false", *overrides],
-        time.perf_counter(),
-    )
+    words = ["logger=csv", "trainer.enable_progress_bar=false", *overrides]
+    started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         run = paladmm.fit(
             physics, signals, snr_db=physics.snr_db, overrides=words, out=folder, **known

@@ -65,10 +65,8 @@ def _blurs(library: str) -> dict[str, float]:
     (views, filters, x), steps = _views(), 20
     y = [view(x) for view in views]
     if library == "paladmm":
-        survey, schedule = (
-            paladmm.Sensors(views),
-            paladmm.Schedule(16, 1, 1, 1e-6, iterations=steps),
-        )
+        survey = paladmm.Sensors(views)
+        schedule = paladmm.Schedule(16, 1, 1, 1e-6, iterations=steps)
         paladmm.solve(survey, paladmm.L1(), schedule, y, x0=0 * x, iterations=2)
         return {
             "seconds": _timed(lambda: paladmm.solve(survey, paladmm.L1(), schedule, y, x0=0 * x))[1]

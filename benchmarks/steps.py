@@ -26,10 +26,8 @@ def steps() -> None:
         replay, exact, theirs = seconds(*calls)
         their_peak = in_new_process(_cost, deepinv_step)[1]
         for method, ours, target in (("replay", replay, 50), ("exact", exact, 35)):
-            label, peak = (
-                f"image, {method}",
-                in_new_process(_cost, training_step, "image", method)[1],
-            )
+            label = f"image, {method}"
+            peak = in_new_process(_cost, training_step, "image", method)[1]
             speed, memory = against(theirs / ours, target), against(their_peak / peak, 4)
             rows.append([f"{label}, against deepinv", ms(ours), ms(theirs), *speed])
             rows.append(

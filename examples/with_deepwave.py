@@ -52,9 +52,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     sensors, truth = survey(shots), ground()
     y = {k: v + 0.02 * v.std() * torch.randn_like(v) for k, v in sensors(truth).items()}
-    start, prior = (
-        torch.full_like(truth, 2000),
-        paladmm.Bounds(1500, 3000, paladmm.TotalVariation()),
-    )
+    start = torch.full_like(truth, 2000)
+    prior = paladmm.Bounds(1500, 3000, paladmm.TotalVariation())
     found = paladmm.solve(sensors, prior, "auto", y, x0=start, iterations=iterations).x
     print(f"Error over that of the start: {(found - truth).norm() / (start - truth).norm():.3f}")

@@ -45,10 +45,8 @@ foam = FOLDER / "FoamDielExtTM.exp"
 physics, y = MODEL.physics.read_measurement(foam)
 options = dict(MODEL.config["evaluation"]["baselines"]["pa_ladmm"], iterations=600)
 prior = build_part("prior", options.pop("prior"), trust=False)
-trained, untrained = (
-    with_physics(MODEL, physics),
-    paladmm.Model(physics, prior, paladmm.Schedule(**options)),
-)
+trained = with_physics(MODEL, physics)
+untrained = paladmm.Model(physics, prior, paladmm.Schedule(**options))
 trained.restore(y)  # compiles the kernel
 ours, seconds = min((timed_path(trained, y)[-1] for _ in range(3)), key=lambda found: found[1])
 print(f"Ours: {errors(ours).min():.3f}, {MODEL.schedule.iterations} gradients, {seconds:.2f} s")

@@ -5,6 +5,9 @@ defaults:
 
 iterations: auto # K, with and without a PDE solve: 32, or more if the validation data gains by it
 most_gradients: 200 # the most PDE gradients that auto may choose
+# The least damping of the first step, as a share of the metric's largest eigenvalue. It falls a
+# thousandfold over the round. auto tries 0, 0.01, 0.1 and 1.
+damping: auto
 train_lam: false
 metric: true
 rounds: auto # of iterations with PDE solves, each followed by

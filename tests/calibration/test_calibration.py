@@ -62,6 +62,7 @@ def test_diffusion_is_calibrated_from_one_pair_and_not_without_it():
     assert blind.values == {"duration": None} and blind.model.physics.duration == 1
 
 
+@pytest.mark.slow
 def test_a_receivers_gain_phase_and_delay_are_fitted_saved_and_undone():
     x = sparse_signals(16)
     y = simulate(Fiber(), x, 20.0, seed=0)

@@ -94,11 +94,19 @@ def test_pairs_in_another_unit_are_refused_with_their_scale(gain):
         paladmm.fit(blur, x, gain * (blur(x) + 1e-4 * torch.randn(100, 32)), overrides=QUICK_FIT)
 
 
+def _echoed(u):
+    return u + u.roll(1, 1) / 2
+
+
 @ALARMS
-def test_float64_signals_keep_their_detail_beside_a_large_offset():
+def test_float64_signals_keep_their_detail_beside_a_large_offset(cli):
     x = 1e9 + blocks(100).double()
-    run = paladmm.fit(lambda u: u + u.roll(1, 1) / 2, x, sigma=0.01, overrides=QUICK_FIT)
-    assert (run.model.restore(x[:4] + x[:4].roll(1, 1) / 2) - x[:4]).abs().mean() < 0.05
+    run = paladmm.fit(_echoed, x, sigma=0.01, overrides=QUICK_FIT, out="run")
+    assert (run.model.restore(_echoed(x[:4])) - x[:4]).abs().mean() < 0.05
+    np.savetxt("y.csv", _echoed(x[:1])[0])
+    words = ["restore", "y.csv", "-m", "run", "--physics", f"{__name__}:_echoed", "-o", "x.csv"]
+    assert cli(*words)[0] == 0
+    assert abs(np.genfromtxt("x.csv", delimiter=",")[-32:] - x[0].numpy()).mean() < 0.1
 
 
 def test_sigma_beside_a_dict_of_snr_is_refused():

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ from paladmm.physics._named import Packing
 from paladmm.physics._weighted import misfit_and_gradient, weighted
 from paladmm.physics._workers import Workers
 from paladmm.training._symmetries import are_independent
-from paladmm.training._trials import Outcome, choose_gradients
+from paladmm.training._trials import Outcome, choose_damping, choose_gradients
 
 from ..support import QUICK_FIT, blocks, blur
 
@@ -84,7 +85,7 @@ def test_any_parts_come_back_from_their_fields_and_from_their_canvas(seed, dims,
     torch.manual_seed(seed)
     parts = {"gain": torch.rand(80) * 1e-9, "wave": torch.randn(80, 13, dtype=torch.complex64)}
     parts |= {"map": torch.randn(80, 5, 6), "cells": torch.randn(80, 17, 2)}
-    x, points = (packing := Packing(parts)).pack(parts), torch.rand(17, dims).double().numpy()
+    x, points = (packing := Packing.of(parts)).pack(parts), torch.rand(17, dims).double().numpy()
     fields, whitening, canvas, _ = _described(
         x, packing=packing, points=points if has_mesh else None
     )
@@ -268,3 +269,60 @@ def test_more_epochs_solve_no_stored_signal_again():
 
     x, noise = blocks(100), 0.01 * torch.randn(100, 32)
     assert count("three", "trainer.max_epochs=3") < 1.02 * count("one")
+
+
+class Lamp:
+    def __init__(self, power=1.0):
+        self.power = power
+
+    def forward(self, x, c):
+        return self.power * (1 + c) * torch.cat([x["face"], x["gain"][:, None]], 1)
+
+
+@ALARMS
+def test_a_setting_can_be_changed_beside_parts_and_conditions_but_not_calibrated(cli):
+    x, c = {"face": blocks(100), "gain": 0.5 + torch.rand(100)}, torch.rand(100, 1)
+    model = _fit(Lamp(), x, "solver.positive=free", conditions=c).model
+    np.save("y.npy", y := Lamp(1.2).forward(x, c)[0])
+    words = ["restore", "y.npy", "-m", "run", "--physics", f"{__name__}:Lamp", "-o", "x.npz"]
+    assert cli(*words, "--conditions", c[0, 0].item(), "--set", "power=1.2")[0] == 0
+    assert np.load("x.npz")["gain"] == pytest.approx(x["gain"][0].item(), abs=0.05)
+    with pytest.raises(InputError, match="named parts or conditions"):
+        paladmm.calibrate(model, y[None], fit="power")
+
+
+@pytest.mark.parametrize(
+    ("errors", "expected", "tried"),
+    [
+        ((1, 1.1, 0.1, 0.1), 0, 1),
+        ((1, 0.97, 0.95, 0.93), 0, 3),
+        ((1, 0.4, 0.5, 0.1), 0.01, 2),
+        ((1, 1.01, 0.7, 0.2), 1, 3),
+    ],
+)
+def test_damping_rises_until_it_does_harm_and_stays_only_if_it_paid(errors, expected, tried):
+    outcomes = {d: Outcome(e, None, None) for d, e in zip((0, 0.01, 0.1, 1), errors, strict=True)}
+    trial = Mock(side_effect=outcomes.get)
+    assert choose_damping(trial, outcomes[0]) == (expected, outcomes[expected])
+    assert trial.call_count == tried
+
+
+@ALARMS
+@pytest.mark.slow
+def test_damping_keeps_a_mean_metric_from_moving_what_the_readings_do_not_see(said):
+    def intensity(phase):
+        k = torch.fft.fftfreq(16)
+        spread = torch.exp(-30j * (k**2 + k[:, None] ** 2))
+        return torch.fft.ifft2(torch.fft.fft2(torch.exp(1j * phase)) * spread).abs().square()
+
+    places, centres = torch.arange(16.0), 3 + 10 * torch.rand(200, 3, 2, 1, 1)
+    squares = (places - centres[:, :, 0]) ** 2 + (places[:, None] - centres[:, :, 1]) ** 2
+    x = 2.5 * (1 - squares / 16).relu().sqrt().sum(1)
+    words = ["solver.iterations=32", "solver.learned=false", "solver.positive=bound"]
+    words += ["solver.smoothing=[]", "solver.start=mean", "training.stored=8"]
+    chosen = _fit(intensity, x, *words, snr_db=30)
+    undamped = _fit(intensity, x, *words, "solver.damping=0", snr_db=30, out="undamped")
+    assert "Damping helps" in said.text
+    assert chosen.metrics["test/mse"] < 0.8 * undamped.metrics["test/mse"]
+    y = intensity(x[:3])
+    assert paladmm.load("run", physics=intensity).restore(y).equal(chosen.model.restore(y))

@@ -76,6 +76,7 @@ def _restore(cli, model):
 
 @pytest.mark.parametrize("model", ["scattering", pytest.param("microwave", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("misplaced", [0, 0.003])
+@pytest.mark.slow
 def test_misplaced_antennas_leave_no_ghost_and_a_good_file_gets_no_warning(cli, model, misplaced):
     _write(20, misplaced=misplaced)
     eps, _, errors = _restore(cli, model)

@@ -124,6 +124,7 @@ def test_the_scores_of_a_linear_link_are_the_textbooks():
     assert row["gmi"] == pytest.approx(3.72, abs=0.04)  # of Gray 16-QAM at 12.9 dB
 
 
+@pytest.mark.slow
 def test_a_capture_cut_from_a_stream_has_no_errors_at_the_seams(cli):
     model, x = paladmm.load("link"), qam_symbols(1, 6000)
     fine = FiberLink(power_dbm=model.physics.power_dbm, steps=100, oversampling=4)

@@ -1,5 +1,7 @@
 """Complex permittivities in any background: the physics, the shipped model and faulty readings."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import Microwave
+from paladmm.problems.scattering import _marching, _receiving, _turntable
 from paladmm.problems.scattering._files import Scan
 from paladmm.problems.scattering._marching import _bands
 from paladmm.problems.scattering._spikes import find_spikes
@@ -97,6 +100,18 @@ def test_a_turntable_off_the_centre_is_found_and_allowed_for(cli):
     np.savez("rod.npz", **_noisy(rig), time_sign=-1)
     eps, text = _restored(cli, "rod.npz")
     assert float(text.split("about an axis ")[1].split()[0]) == pytest.approx(35, abs=5)
+    assert abs(eps[FROM_ROD < 10].mean() / 3 - 1) < 0.1
+
+
+@pytest.mark.slow
+def test_a_centred_turntable_solves_its_first_stage_once(cli, monkeypatch):
+    rig = rod_rig(3.0, sources=circle(0.7, 12), receivers=circle(0.8, 60))
+    np.savez("rod.npz", **_noisy(rig), time_sign=-1)
+    counted = Mock(wraps=_marching.first_stage)
+    for module in (_marching, _receiving, _turntable):
+        monkeypatch.setattr(module, "first_stage", counted)
+    eps, text = _restored(cli, "rod.npz")
+    assert counted.call_count == 1 and "about an axis" not in text
     assert abs(eps[FROM_ROD < 10].mean() / 3 - 1) < 0.1
 
 

@@ -123,6 +123,7 @@ def _write_fresnel(path, sources, receivers, radii, x):
     ("name", "rig"),
     [("TwinTM.exp", (18, 360, (1.67, 1.67))), ("dielTM.txt", (36, 72, (0.72, 0.76)))],
 )
+@pytest.mark.slow
 def test_the_model_takes_its_rig_from_either_years_file(cli, name, rig):
     _write_fresnel(name, *rig, 1 + 2 * disc(96, 0.2, 0.5, -0.2))
     code, _, errors = cli("restore", name, "-m", "scattering", "-o", "eps.npy", "--plot")
@@ -170,6 +171,7 @@ def test_the_model_beats_every_baseline_on_the_austria_profile():
     assert results["Contrast-source inversion"]["contrast_error"] < 0.35
 
 
+@pytest.mark.slow
 def test_the_real_targets_are_recovered(cli, shared):
     foam, cylinder = (
         shared / "data/fresnel" / name for name in ("FoamDielExtTM.exp", "dielTM_dec8f.txt")

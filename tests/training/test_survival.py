@@ -111,6 +111,7 @@ def test_a_kill_in_the_middle_of_a_write_leaves_the_old_file():
     assert not Path("other").exists()
 
 
+@pytest.mark.slow
 def test_running_out_of_space_keeps_the_checkpoints(finished_run):
     shutil.copytree(finished_run, "out")
     limit = Path("out/last.ckpt").stat().st_size + 3000  # it grows with every epoch

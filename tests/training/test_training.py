@@ -255,6 +255,7 @@ def test_double_precision_trains_as_single_does_and_stays_double(cli, finished_r
     assert same_weights("out/last.ckpt", finished_run / "last.ckpt", 1e-4)
 
 
+@pytest.mark.slow
 def test_the_profiler_reports():
     done = run_python("-m", "paladmm", "train", *TINY_FIBER, "+trainer.profiler=simple")
     assert "run_training_batch" in done.stdout + done.stderr

@@ -15,6 +15,7 @@ def _linear(unknowns=4, readings=6):
 
 
 @pytest.mark.filterwarnings("ignore:\\s*ArviZ is undergoing:FutureWarning")
+@pytest.mark.slow
 def test_a_linear_gaussian_problem_has_its_closed_form_and_goes_to_arviz():
     (matrix, y), covariance = _linear(), torch.eye(4).double() + 0.5
     y[2] = torch.nan

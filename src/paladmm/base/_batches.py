@@ -121,6 +121,15 @@ def per_sample(values: Tensor, batch: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (batch.ndim - 1))
 
 
+def neighbourhood_mean(planes: Tensor) -> Tensor:
+    """Returns the mean over three entries along each axis of the grid in (B, channels, *grid)."""
+    for axis in range(2, planes.ndim):
+        padded = torch.cat([planes.narrow(axis, 0, 1), planes, planes.narrow(axis, -1, 1)], axis)
+        before, here, after = (padded.narrow(axis, k, planes.shape[axis]) for k in range(3))
+        planes = (before + here + after) / 3
+    return planes
+
+
 def seeded_noise(like: Tensor, seed: int) -> Tensor:
     """Returns unit-variance noise, and leaves the global generator alone."""
     generator = torch.Generator().manual_seed(seed)

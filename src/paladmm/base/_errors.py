@@ -1,8 +1,9 @@
 """The errors that users see, and the argument checks that raise them."""
 
+import contextlib
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from numbers import Integral, Real
 
 
@@ -39,6 +40,12 @@ def require_number(
     return number
 
 
+def require_level(level: object) -> float:
+    if not 0 < (share := require_number("level", level)) < 1:
+        raise InputError(f"level must be between 0 and 1, got {share:g}")
+    return share
+
+
 def require_count(name: str, value: object, at_least: int = 1, at_most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, got {value!r}")
@@ -57,6 +64,16 @@ def suggest(word: str, known: Collection[str]) -> str:
     """Returns the end of a message about an unknown name."""
     close = difflib.get_close_matches(word, list(known), n=1, cutoff=0.7)
     return f"did you mean {close[0]}?" if close else f"known: {', '.join(sorted(known))}"
+
+
+@contextlib.contextmanager
+def naming(subject: object, *also: type[OSError]) -> Iterator[None]:
+    """Puts a subject, such as a file, before any InputError of the block, or one of `also`."""
+    caught: tuple[type[Exception], ...] = (InputError, *also)
+    try:
+        yield
+    except caught as error:
+        raise InputError(f"{subject}: {getattr(error, 'strerror', None) or error}") from error
 
 
 def first_line(error: BaseException) -> str:

@@ -61,16 +61,8 @@ def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
         for index, start in enumerate(value.astype(float).ravel().tolist()):
             reach = _SEARCHED_DELAY if field == "delay" else _SEARCHED * abs(start)
             reach = math.pi if is_angle else reach
-            unknowns.append(
-                Unknown(
-                    name,
-                    index if value.ndim else None,
-                    start,
-                    reach,
-                    is_angle or field == "delay",
-                    field,
-                )
-            )
+            entry, is_shift = index if value.ndim else None, is_angle or field == "delay"
+            unknowns.append(Unknown(name, entry, start, reach, is_shift, field))
     if len(unknowns) > _MOST_UNKNOWNS:
         raise InputError(f"{len(unknowns)} numbers are past the limit of {_MOST_UNKNOWNS} to fit")
     return unknowns
@@ -104,10 +96,8 @@ class Misfits:
         sizes = physics.initial_estimate(self.y[:1]).shape[-axes:]
         side = int((_MOST_VALUES / self.y[0].numel() * sizes.numel()) ** (1 / axes))
         for axis, size in zip(range(-axes, 0), sizes, strict=True):
-            ratio, known = (
-                self.y.shape[axis] // size,
-                size if self.x is None else self.x.shape[axis],
-            )
+            ratio = self.y.shape[axis] // size
+            known = size if self.x is None else self.x.shape[axis]
             if known > size or (known < size and axes > 1):
                 raise InputError(f"x has {known} entries along an axis where y tells of {size}")
             length = min(known, side)

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, naming
 from paladmm.experiments._calibrating import calibrate, companions
 from paladmm.files._reads import noting_reads
 from paladmm.models._model import Model
@@ -25,11 +25,9 @@ def _read(
     names = names if signals else media.sources(names)
     paths, loaded = [file for name in names for file in files_in(Path(name), media)], []
     for path in paths:
-        try:
+        with naming(path):
             require_readable(path, media)
             loaded.append(media.load(path, Path("unused.npy")))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
         if loaded[-1].batch.shape[1:] != loaded[0].batch.shape[1:]:
             raise InputError(f"{path} has another size than {paths[0]}; calibrate on one size")
     if loaded[0].physics is not None and not isinstance(model.physics, Sensors):

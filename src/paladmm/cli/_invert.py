@@ -5,22 +5,20 @@ import contextlib
 import inspect
 import sys
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from paladmm.base._errors import FitWarning, InputError
+from paladmm.base._errors import FitWarning, InputError, naming
 from paladmm.files._survey import Survey, read_arrays, read_survey, shaped
-from paladmm.files._variables import write_variables
+from paladmm.files._variables import BUNDLE_SUFFIXES, write_variables
 from paladmm.inference._invert import invert, reading_shapes
 from paladmm.inference._result import Inversion
 from paladmm.models._parts import import_target
 from paladmm.physics._black_box import BlackBox
 from paladmm.solvers._loop import Status
 
-from ._console import describe
 from ._destinations import identity, require_writable
 
 _NOT_CONVERGED = 1
@@ -29,19 +27,19 @@ _SETTINGS = ("prior", "lower", "upper", "reference", "edges", "weight")
 
 def run(arguments: argparse.Namespace) -> int:
     out, files = Path(arguments.out), _Files(arguments.decimal)
-    if out.suffix.lower() not in (".npz", ".mat"):
+    if out.suffix.lower() not in BUNDLE_SUFFIXES:
         raise InputError(f"-o {out} must be a .npz or .mat file, as a result has several arrays")
     physics, x0 = _physics(arguments), files.value(arguments.start)
     x0 = x0["x"] if isinstance(x0, dict) and list(x0) == ["x"] else x0
     files.read += [Path(arguments.physics.rpartition(":")[0]), path := Path(arguments.input)]
     shapes = reading_shapes(physics, x0)
-    with _naming(path):
+    with naming(path):
         survey = _read(path, shapes, arguments)
     if survey.note:
         print(f"{path}: {survey.note}")
     sigma = survey.sigma if arguments.sigma is None else files.value(arguments.sigma)
     if isinstance(sigma, np.ndarray) and sigma.ndim and not isinstance(shapes, dict):
-        with _naming(Path(arguments.sigma or path)):
+        with naming(Path(arguments.sigma or path)):
             sigma = shaped(sigma, shapes)
     options = {name: files.setting(getattr(arguments, name)) for name in _SETTINGS}
     options["bounds"] = _bounds(options.pop("lower"), options.pop("upper"))
@@ -76,14 +74,6 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if found.status == Status.CONVERGED else _NOT_CONVERGED
 
 
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {describe(error)}") from error
-
-
 class _Files:
     """Reads the values of flags, and notes which files it has read."""
 
@@ -97,7 +87,7 @@ class _Files:
         if not (path := Path(text)).suffix and not path.exists():
             return text
         self.read.append(path)
-        with _naming(path):
+        with naming(path):
             return read_arrays(path, self._decimal)
 
     def setting(self, texts: list[str] | None) -> Any:

@@ -22,7 +22,7 @@ from paladmm.files._images import (
     write_image,
 )
 from paladmm.files._layout import ROLES, Wanted
-from paladmm.files._variables import write_variables
+from paladmm.files._variables import BUNDLE_SUFFIXES, write_variables
 from paladmm.files._waveforms import (
     READABLE_SUFFIXES,
     WAVEFORM_SUFFIXES,
@@ -146,11 +146,11 @@ class WaveformFiles(Media):
         ]
         encoded = (name for name in ("bits", "classes") if getattr(arguments, name, False))
         self._name = next(encoded, "y" if reads_signals else "x")
-        self._packing = Packing.of(domain.parts) if domain.parts else None
+        self._packing = Packing(domain.parts) if domain.parts else None
         if reads_signals and (domain.parts or domain.conditions is not None):
             raise InputError("signals with named parts or conditions are simulated in Python alone")
         if domain.parts:
-            self.writable = (".npz", ".mat")
+            self.writable = BUNDLE_SUFFIXES
         shape = domain.signal_shape if reads_signals else domain.measurement_shape
         self._wanted = Wanted(
             (_channels(physics, domain) or shape[0], *shape[1:]),
@@ -163,6 +163,7 @@ class WaveformFiles(Media):
             raw=arguments.raw,
             gaps=takes_gaps(model) and not reads_signals,
             any_length=physics.tile_halo is not None and physics.tile_axes == 1,
+            is_double=domain.double,
         )
 
     def output_suffix(self, path: Path) -> str:

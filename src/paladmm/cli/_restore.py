@@ -11,7 +11,7 @@ from torch import Tensor
 
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import CPU, on_device
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, naming
 from paladmm.base._ranks import find_ranks
 from paladmm.files._survey import read_numbers
 from paladmm.models._bounding import (
@@ -23,11 +23,7 @@ from paladmm.models._bounding import (
 )
 from paladmm.models._judging import with_notes
 from paladmm.models._model import Model
-from paladmm.models._solving import (
-    readings_for,
-    rules_for,
-    solve_readings,
-)
+from paladmm.models._solving import readings_for, rules_for, solve_readings
 from paladmm.models._unrolled import Unrolled
 from paladmm.models._verdict import judge
 from paladmm.models._wild import review_readings
@@ -96,10 +92,8 @@ def _numbers(flag: str, given: str | None, arguments: argparse.Namespace) -> np.
     try:
         return np.array([float(word) for word in given.split(",")])
     except ValueError:
-        try:
+        with naming(f"{flag} {given}", OSError):
             return read_numbers(Path(given), arguments.decimal)
-        except (InputError, OSError) as error:
-            raise InputError(f"{flag} {given}: {getattr(error, 'strerror', error)}") from error
 
 
 def _sigma(arguments: argparse.Namespace, y: Tensor) -> np.ndarray | None:
@@ -114,11 +108,9 @@ def _pilots(model: Model, arguments: argparse.Namespace) -> Tensor | None:
         return None
     plain = argparse.Namespace(**vars(arguments) | dict.fromkeys(("variable", "raw", "columns")))
     media, path = choose_media(model, plain, reads_signals=True), Path(arguments.pilots)
-    try:
+    with naming(path):
         require_readable(path, media)
         return media.load(path, path).batch
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
 
 
 def run(arguments: argparse.Namespace) -> int:

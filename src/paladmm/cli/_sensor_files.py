@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from paladmm.base._errors import InputError, suggest
+from paladmm.base._errors import InputError, naming, suggest
 from paladmm.base._ranks import find_ranks
 from paladmm.files._layout import Wanted
-from paladmm.files._variables import open_variables, write_variables
+from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
 from paladmm.files._waveforms import READABLE_SUFFIXES, read_waveforms
 from paladmm.models._model import Model
 from paladmm.physics._joined import Joined, join
 from paladmm.physics._sensors import Sensors
 
 from ._media import Loaded, WaveformFiles
-
-_BUNDLES = (".npz", ".mat")
 
 
 class SensorFiles(WaveformFiles):
@@ -31,10 +29,10 @@ class SensorFiles(WaveformFiles):
         self._sensors, self._layout = model.physics, model.domain.sensors or {}
         self._reads_signals, self._singles = reads_signals, {}
         if reads_signals:
-            self.writable = _BUNDLES
+            self.writable = BUNDLE_SUFFIXES
         else:
             self._singles = self._one_for_each(arguments.inputs)
-            self.readable = READABLE_SUFFIXES if self._singles else _BUNDLES
+            self.readable = READABLE_SUFFIXES if self._singles else BUNDLE_SUFFIXES
 
     def sources(self, inputs: list[str]) -> list[str]:
         return [str(path) for path in self._singles.values()][:1] or inputs
@@ -49,7 +47,7 @@ class SensorFiles(WaveformFiles):
             pairs = [(name, Path(file)) for name, _, file in (i.partition("=") for i in inputs)]
         elif all(path.stem in names and not path.is_dir() for path in paths):
             pairs = [(path.stem, path) for path in paths]
-        elif all(path.is_dir() or path.suffix.lower() in _BUNDLES for path in paths):
+        elif all(path.is_dir() or path.suffix.lower() in BUNDLE_SUFFIXES for path in paths):
             return {}
         elif len(paths) == len(names):
             pairs = list(zip(names, paths, strict=True))
@@ -81,10 +79,8 @@ class SensorFiles(WaveformFiles):
     def _read(self, name: str, path: Path, variable: str | None) -> Any:
         is_complex, *shape = self._layout[name]
         wanted: Wanted = self._wanted._replace(shape=tuple(shape), is_complex=bool(is_complex))
-        try:
+        with naming(f"the sensor {name}, in {path.name}"):
             return read_waveforms(path, wanted._replace(variable=variable or wanted.variable))
-        except InputError as error:
-            raise InputError(f"the sensor {name}, in {path.name}: {error}") from error
 
     def _write(self, target: Path, result: torch.Tensor) -> list[str]:
         if not self._reads_signals:

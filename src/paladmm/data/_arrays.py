@@ -11,11 +11,11 @@ from pydantic import Field
 from torch import Tensor
 
 from paladmm.base._batches import as_tensor, per_sample, widened
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, naming
 from paladmm.base._schema import Count
 from paladmm.files._arrays import read_npy, require_finite
 from paladmm.files._picture import require_channels_last, to_unit_range
-from paladmm.files._variables import open_variables
+from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import adapted, as_conditions
 from paladmm.physics._joined import Joined, flat, is_several, join
@@ -32,7 +32,7 @@ _RESOLVED = 1e-4  # a spread over its entry's size, of which float32 keeps three
 
 def _opened(source: Any) -> Any:
     """Returns a .npz or .mat file's arrays by name, and anything else as it is."""
-    if not (isinstance(source, str) and source.lower().endswith((".npz", ".mat"))):
+    if not (isinstance(source, str) and source.lower().endswith(BUNDLE_SUFFIXES)):
         return source
     with open_variables(Path(source)) as variables:
         return {name: variable.read() for name, variable in variables.items()}
@@ -45,7 +45,7 @@ def in_rows(signals: Mapping[str, Any]) -> tuple[Tensor, dict[str, list[int]]]:
         shapes = ", ".join(f"{name} {tuple(part.shape)}" for name, part in parts.items())
         raise InputError(f"each part needs a row for each signal; got {shapes or 'none'}")
     parts = {name: widened(part) for name, part in parts.items()}
-    return (packing := Packing(parts)).pack(parts), packing.layout
+    return (packing := Packing.of(parts)).pack(parts), packing.layout
 
 
 def _needs_double(samples: np.ndarray) -> bool:
@@ -77,7 +77,7 @@ def _read_samples(source: Any, are_images: bool, double: bool, gaps: bool) -> np
     if source is None:
         return None
     is_file = isinstance(source, str)
-    try:
+    with naming(source if is_file else "the array", FileNotFoundError):
         samples = (
             read_npy(Path(source), limit=None) if is_file else as_tensor(source).numpy(force=True)
         )
@@ -91,9 +91,6 @@ def _read_samples(source: Any, are_images: bool, double: bool, gaps: bool) -> np
             elif is_file:  # files are H×W×C, tensors C×H×W
                 require_channels_last(samples.shape[1:])
                 samples = np.moveaxis(samples, -1, 1)
-    except (InputError, FileNotFoundError) as error:
-        name = source if is_file else "the array"
-        raise InputError(f"{name}: {getattr(error, 'strerror', error)}") from error
     single = np.complex64 if np.iscomplexobj(samples) else np.float32
     double = double or (not are_images and _needs_double(samples))
     return np.array(samples, np.promote_types(single, np.float64) if double else single, order="C")
@@ -102,10 +99,8 @@ def _read_samples(source: Any, are_images: bool, double: bool, gaps: bool) -> np
 def _read_extra(name: str, source: Any) -> Tensor | None:
     if source is None:
         return None
-    try:
+    with naming(f"data.{name}", FileNotFoundError):
         return as_tensor(read_npy(Path(source)) if isinstance(source, str) else source, name)
-    except (InputError, FileNotFoundError) as error:
-        raise InputError(f"data.{name}: {getattr(error, 'strerror', error)}") from error
 
 
 class ArrayDataModule(DataModule):

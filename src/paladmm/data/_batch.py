@@ -7,7 +7,7 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.models._model import Model
-from paladmm.models._solving import as_model_input, pose_for
+from paladmm.models._solving import as_model_input, pose_for, sensor_layout
 from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._weighted import as_floats, as_sigma, with_gaps
@@ -86,5 +86,5 @@ def pose_batch(model: Model, batch: Batch) -> Problem:
 
 
 def readings_of(model: Model, batch: Batch) -> Readings:
-    layout = model.domain.sensors if model.domain else None
+    layout = sensor_layout(model)
     return as_readings(batch.physics or model.physics, batch.y, None, _known_sigma(batch), layout)

@@ -29,11 +29,6 @@ def data_spec(data: DataModule) -> dict[str, Any]:
     kind = name_of(type(data), DATA)
     spec: dict[str, Any] = {"kind": kind} if kind else {TARGET: spec_of(data)[TARGET]}
     for key, value in data.settings:
-        spec[key] = (
-            None
-            if hasattr(value, "shape")
-            or key in ("clean", "measured", "sigma")
-            and isinstance(value, dict | tuple)
-            else as_plain(value)
-        )
+        is_bundle = key in ("clean", "measured", "sigma") and isinstance(value, dict | tuple)
+        spec[key] = None if hasattr(value, "shape") or is_bundle else as_plain(value)
     return spec

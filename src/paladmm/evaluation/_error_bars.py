@@ -80,9 +80,8 @@ def fixed_width_scores(model: Model, batches: list[Batch], estimates: list[Tenso
     if len({rows.shape[1] for rows in errors}) == 1 and sum(map(len, errors)) >= _ENOUGH:
         table = torch.cat(errors)
     else:
-        table = torch.cat([rows.flatten()[:: 1 + rows.numel() // 2**18] for rows in errors])[
-            :, None
-        ]
+        some = [rows.flatten()[:: 1 + rows.numel() // 2**18] for rows in errors]
+        table = torch.cat(some)[:, None]
     widths = table.kthvalue(round(LEVEL * len(table)), 0).values
     for batch, x, rows in zip(batches, estimates, errors, strict=True):
         half, centre = from_real_rows(widths.expand_as(rows).contiguous(), x).to(x), view.bounded(x)

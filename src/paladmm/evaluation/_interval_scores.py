@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import real_rows
-from paladmm.base._errors import InputError, require_number
+from paladmm.base._errors import require_level
 
 from ._metrics import SampleMeans
 
@@ -27,9 +27,7 @@ class IntervalScores(SampleMeans):
 
     def __init__(self, level: float = 0.9) -> None:
         super().__init__(INTERVAL_SCORES)
-        if not 0 < require_number("level", level) < 1:
-            raise InputError(f"level must be between 0 and 1, got {level:g}")
-        self.level = level
+        self.level = require_level(level)
 
     def update(self, lower: Tensor, upper: Tensor, truth: Tensor) -> None:  # type: ignore[override]
         truth = truth.to(truth.device, torch.promote_types(truth.dtype, lower.dtype))

@@ -119,11 +119,9 @@ def stronger_rivals(results: Results, metric: str) -> list[str]:
     """Returns the labels of the simple methods that do better than the model."""
     ours, sign = results[OURS].get(metric), -1 if find_score(metric).higher_is_better else 1
     scores = {label: results.get(label, {}).get(metric) for label in (MEAN, RIDGE, LBFGS)}
-    return [
-        k
-        for k, v in scores.items()
-        if v is not None and ours is not None and sign * v < sign * ours
-    ]
+    if ours is None:
+        return []
+    return [k for k, score in scores.items() if score is not None and sign * score < sign * ours]
 
 
 def _captions(scores: dict[str, Any]) -> list[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from torch import Tensor
 
 from paladmm.base._batches import as_tensor
+from paladmm.base._errors import InputError
 from paladmm.calibration._fitting import Calibration, fit_settings
 from paladmm.files._atomic import write_json
 from paladmm.models._checkpoint import load, save
@@ -37,6 +38,8 @@ def calibrate(
     """
     names = [name.strip() for name in (fit.split(",") if isinstance(fit, str) else fit)]
     model = model if isinstance(model, Model) else load(model)
+    if model.domain and (model.domain.parts or model.domain.conditions is not None):
+        raise InputError("calibrate takes no model with named parts or conditions")
     found = fit_settings(model, y, None if x is None else as_tensor(x, "x"), names)
     if out is not None:
         from paladmm.evaluation._figures import save as save_figure

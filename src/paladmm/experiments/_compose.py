@@ -51,9 +51,8 @@ def compose_config(words: list[str]) -> Config:
             if option not in groups[key]:
                 raise InputError(f"unknown {key} {option!r}; {suggest(option, groups[key])}")
     words = [f"experiment={experiment_name(experiment)}", *words]
-    if experiment not in groups["experiment"] and not any(
-        o.key_or_group == "preset" for o in overrides
-    ):
+    names_a_preset = any(override.key_or_group == "preset" for override in overrides)
+    if experiment not in groups["experiment"] and not names_a_preset:
         with contextlib.suppress(InputError):  # the plain preset then names the fault
             config = _compose([*words, "preset=learned"])
             has_signals = config.data.get("kind") != "arrays" or config.data["clean"]

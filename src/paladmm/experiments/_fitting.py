@@ -78,18 +78,13 @@ def fit(
     if isinstance(signals, tuple) and len(signals) == 2 and measurements is None:
         signals, measurements = signals
     operator = _with_derivatives(physics, gradient=gradient, vjp=vjp)
-    words, folder = (
-        as_words(overrides, config_groups()),
-        None if out is None else Path(out).expanduser(),
-    )
+    words = as_words(overrides, config_groups())
+    folder = None if out is None else Path(out).expanduser()
     with as_a_command(), frozen_copy(as_physics(operator)) as own:
         if resume and folder is None:
             raise InputError("resume=True needs out, the folder of the run to go on with")
-        if (
-            snr_db is not None
-            and sigma is not None
-            and (measurements is None or is_several(snr_db))
-        ):
+        has_both = snr_db is not None and sigma is not None
+        if has_both and (measurements is None or is_several(snr_db)):
             raise InputError("snr_db and sigma both set the noise; give one")
         signals, parts = in_rows(signals) if isinstance(signals, Mapping) else (signals, None)
         sensors = adapted(own, parts, conditions is not None)

@@ -17,7 +17,7 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from paladmm.base._built_in import DEFAULT_EXPERIMENT
-from paladmm.base._errors import InputError, first_line
+from paladmm.base._errors import InputError, first_line, naming
 from paladmm.base._process import kept_environment
 from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status, write_status
@@ -77,9 +77,8 @@ def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
     (grid,) = BasicSweeper.split_arguments(overrides, None)
     jobs = [_own_words(job, experiments) for job in grid]
     configs = [compose_config(job) for job in jobs]
-    if any(config.trainer.num_nodes > 1 for config in configs) and not any(
-        "slurm" in w for w in fixed
-    ):
+    uses_slurm = any("slurm" in word for word in fixed)
+    if any(config.trainer.num_nodes > 1 for config in configs) and not uses_slurm:
         raise InputError(
             "a sweep cannot span nodes, as each node would start it; "
             "submit each job, or use hydra/launcher=submitit_slurm"
@@ -90,13 +89,10 @@ def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
     from ._quiet import as_a_command
 
     for job, config in zip(jobs, configs, strict=True):
-        try:
-            with as_a_command():
-                prepare(config)
-                if not fixed:  # another launcher's machines may have other devices
-                    build_trainer(config, Path(), [], [], trust=True)
-        except InputError as error:
-            raise InputError(f"the job with {' '.join(job)} cannot run: {error}") from error
+        with naming(f"the job with {' '.join(job)} cannot run"), as_a_command():
+            prepare(config)
+            if not fixed:  # another launcher's machines may have other devices
+                build_trainer(config, Path(), [], [], trust=True)
 
 
 def _launch(words: list[str], experiments: dict[str, str]) -> None:

@@ -146,9 +146,8 @@ def anchor_paths(config: dict[str, Any], base: Path) -> dict[str, Any]:
                 anchor_targets(child)
 
     anchor_targets(config)
-    for group, name in (
-        key.split(".") for key in (*_PATH_KEYS, "data.sigma", "data.points", "data.conditions")
-    ):
+    for key in (*_PATH_KEYS, "data.sigma", "data.points", "data.conditions"):
+        group, name = key.split(".")
         section = config.get(group)
         value = section.get(name) if isinstance(section, dict) else None
         if isinstance(value, str) and value not in DOWNLOADED_SOURCES:

@@ -35,10 +35,10 @@ def require_same_run(
             differences.append(_ARGUMENTS.get(name, name))
     if snr_db is not None and snr_db != data.get("snr_db"):
         differences.append("snr_db")
-    if not differences and (model := unpack(content, physics)):
-        differences += [
-            f"physics ({c})" for c in [changed_answer(flat_physics(model), model.echoes)] if c
-        ]
+    if not differences:
+        model = unpack(content, physics)
+        if change := changed_answer(flat_physics(model), model.echoes):
+            differences.append(f"physics ({change})")
     if differences:
         raise InputError(
             f"the run in {last.parent} had other {' and '.join(differences)}; resume it with the "
@@ -57,4 +57,7 @@ def clear_unstarted_run(folder: Path) -> None:
             return
         _log.info(f"The run in {folder} stopped before its first checkpoint, so it starts again")
     for entry in entries:
-        shutil.rmtree(entry) if entry.name in _LOGS else entry.unlink()
+        if entry.name in _LOGS:
+            shutil.rmtree(entry)
+        else:
+            entry.unlink()

@@ -48,6 +48,7 @@ class Wanted(NamedTuple):
     raw: str | None = None
     gaps: bool = False  # whether NaN marks a missing reading
     any_length: bool = False  # along the last axis
+    is_double: bool = False
 
 
 def wrong_length(found: int, wanted: int, table: Table | None = None) -> InputError:
@@ -88,7 +89,7 @@ def arrange(table: Table, wanted: Wanted) -> np.ndarray:
         raise InputError("the table is square; pass --captures rows or --captures columns")
     if rows != length or (rows == columns and wanted.captures == "rows"):
         table = Table(table.values.T, list(range(rows)), [])
-    roles = _given_roles(table, wanted.columns) if wanted.columns else _roles(table, wanted)
+    roles = roles_of_numbers(table, wanted.columns) if wanted.columns else _roles(table, wanted)
     places = ([i for i, given in enumerate(roles) if given == role] for role in ROLES[:3])
     real, imaginary, whole = (table.values.T[_by_polarisation(table, own)] for own in places)
     if np.iscomplexobj(real) and (real.imag.any() or imaginary.imag.any()):
@@ -114,9 +115,8 @@ def sample_rate_in(table: Table) -> float | None:
     """Returns the rate in Hz from a time column, in seconds unless its heading has a unit."""
     for index, column in enumerate(table.values.T[: 2 if table.values.shape[1] > 2 else 1]):
         headings = " ".join(line[index] for line in table.headings)
-        if not _is_axis(column, index == 0, may_be_a_ramp=True) or re.search(
-            "index|sample", headings, re.I
-        ):
+        is_time = not re.search("index|sample", headings, re.I)
+        if not (is_time and _is_axis(column, index == 0, may_be_a_ramp=True)):
             continue
         step = np.polyfit(np.arange(len(column)), column.real, 1)[0]
         unit = re.search(r"(?<![a-z])([fpnuμm])s(?![a-z])", headings.lower())
@@ -129,7 +129,7 @@ def sample_rate_in(table: Table) -> float | None:
     return None
 
 
-def _given_roles(table: Table, roles: list[str]) -> list[str]:
+def roles_of_numbers(table: Table, roles: list[str]) -> list[str]:
     """Returns the columns' roles. The user may count all columns, or only those with numbers."""
     if len(roles) == len(table.positions):
         return roles

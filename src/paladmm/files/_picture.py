@@ -29,9 +29,7 @@ class Picture(NamedTuple):
     stack: Stack | None = None
     planar: bool = False  # a TIFF that keeps each channel as a plane
     is_colour: bool | None = None  # whether the first three channels are RGB; None: if just three
-    options: dict[str, Any] | None = (
-        None  # for tifffile.imwrite: a TIFF's kind, and its pixels' size
-    )
+    options: dict[str, Any] | None = None  # for tifffile.imwrite: a TIFF's kind and pixel size
 
 
 def to_unit_range(samples: np.ndarray) -> np.ndarray:

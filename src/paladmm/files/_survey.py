@@ -11,9 +11,9 @@ import numpy as np
 from paladmm.base._errors import InputError, require_choice
 
 from ._arrays import decoding, read_npy
-from ._layout import heading_words
+from ._layout import heading_words, roles_of_numbers
 from ._text import Table, parse_table, read_text
-from ._variables import open_variables
+from ._variables import BUNDLE_SUFFIXES, open_variables
 from ._waveforms import TEXT_SUFFIXES
 
 _ROLES = ("y", "re", "im", "sigma", "skip")
@@ -24,7 +24,6 @@ _WORDS = {
     "im": {"im", "imag", "imaginary"},
     "y": {"y", "reading", "readings", "value", "values", "data", "measured", "observed"},
 }
-_BUNDLES = (".npz", ".mat")
 
 
 class Survey(NamedTuple):
@@ -45,7 +44,7 @@ def read_arrays(path: Path, decimal: str | None = None) -> Any:
             if isinstance(found, dict):
                 return {name: np.array(value, float) for name, value in found.items()}
             return np.array(found, float)
-    if suffix not in _BUNDLES:
+    if suffix not in BUNDLE_SUFFIXES:
         raise InputError(f"it must be one of .npy .npz .mat .json {' '.join(TEXT_SUFFIXES)}")
     with open_variables(path) as variables:
         arrays = {name: variable.read() for name, variable in variables.items()}
@@ -146,12 +145,7 @@ def _given_roles(table: Table, columns: str) -> list[str]:
     roles = [
         require_choice("each of --columns", r.strip().lower(), _ROLES) for r in columns.split(",")
     ]
-    if len(roles) != len(table.positions):  # the user may count the columns of text too
-        if len(roles) <= table.positions[-1]:
-            raise InputError(
-                f"--columns names {len(roles)} columns, but it has {len(table.positions)}"
-            )
-        roles = [roles[position] for position in table.positions]
+    roles = roles_of_numbers(table, roles)
     if not _are_complete(roles):
         raise InputError("--columns needs one y, or one re and one im; and at most one sigma")
     return roles

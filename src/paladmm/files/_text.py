@@ -276,9 +276,8 @@ def _fault_in_first_row(row: _Row, positions: list[int], values: np.ndarray) -> 
     for column, position in enumerate(positions):
         cell = row.cells[position] if position < len(row.cells) else ""
         embedded = _EMBEDDED_NUMBER.fullmatch(cell)
-        if (
-            number := row.numbers.get(position, float(embedded[1]) if embedded else None)
-        ) is not None:
+        number = row.numbers.get(position, float(embedded[1]) if embedded else None)
+        if number is not None:
             known[column] = number
         if position not in row.numbers:
             unread.append((position, cell))

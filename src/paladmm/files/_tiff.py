@@ -107,9 +107,8 @@ def _decoded(samples: np.ndarray, page: Any) -> Picture:
     profile = page.tags.valueof("InterColorProfile")
     has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHAS
     if kind == "MINISWHITE":
-        values[..., : values.shape[-1] - has_alpha] = (
-            1 - values[..., : values.shape[-1] - has_alpha]
-        )
+        shades = values[..., : values.shape[-1] - has_alpha]
+        shades[...] = 1 - shades
     elif kind == "SEPARATED" and values.shape[-1] >= 4:
         colour = (1 - values[..., :3]) * (1 - values[..., 3:4])
         values, profile = np.concatenate([colour, values[..., 4:]], -1), None

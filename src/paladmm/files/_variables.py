@@ -20,6 +20,7 @@ from ._arrays import Shape, decoding, npy_header, require_size
 from ._atomic import atomic_file
 from ._reads import note_read
 
+BUNDLE_SUFFIXES = (".npz", ".mat")
 _MATLAB_NUMBERS = {"double", "single"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
 _DEEPEST = 16
 _MOST = 100_000

@@ -13,7 +13,7 @@ from ._atomic import atomic_file
 from ._layout import Wanted, arrange, sample_rate_in, wrong_length
 from ._samples import SIGMF_SUFFIXES, read_raw, read_sigmf
 from ._text import Table, parse_table, read_text
-from ._variables import read_number, read_variable, write_variables
+from ._variables import BUNDLE_SUFFIXES, read_number, read_variable, write_variables
 
 RAW_SUFFIXES = (".cf32", ".fc32", ".c64", ".cfile", ".iq", ".bin", ".raw")
 _RATE_NAMES = ("fs", "sample_rate", "samplerate", "sampling_rate")
@@ -23,7 +23,7 @@ READABLE_SUFFIXES = (*WAVEFORM_SUFFIXES, *SIGMF_SUFFIXES)
 
 
 def read_waveforms(path: Path, wanted: Wanted) -> np.ndarray:
-    """Returns an array of shape (captures, *wanted.shape), as complex64 or float32."""
+    """Returns an array of shape (captures, *wanted.shape), in the wanted precision."""
     return read_sampled(path, wanted)[0]
 
 
@@ -41,7 +41,7 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
         rate = sample_rate_in(table) if wanted.any_length else None
     elif suffix == ".npy":
         captures = _from_array(read_npy(path), wanted)
-    elif suffix in (".npz", ".mat"):
+    elif suffix in BUNDLE_SUFFIXES:
         captures = _from_array(read_variable(path, wanted.variable), wanted)
         rate = read_number(path, _RATE_NAMES) if wanted.any_length else None
     else:
@@ -51,8 +51,10 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
         )
     if np.iscomplexobj(captures) and not wanted.is_complex:
         raise InputError("it holds complex values, but the model takes real ones")
+    single = np.dtype(np.complex64 if wanted.is_complex else np.float32)
+    dtype = np.promote_types(single, np.float64) if wanted.is_double else single
     with np.errstate(over="ignore"):
-        captures = np.array(captures, np.complex64 if wanted.is_complex else np.float32, order="C")
+        captures = np.array(captures, dtype, order="C")
     if np.isinf(captures).any() or (np.isnan(captures).any() and not wanted.gaps):
         raise InputError("it has values too large for float32")
     return captures, rate
@@ -125,7 +127,7 @@ def write_waveforms(path: Path, captures: np.ndarray, name: str, in_turns: bool 
     With `in_turns`, a capture's first axis is its channels: columns of text, interleaved if raw.
     """
     suffix, array = path.suffix.lower(), captures[0] if len(captures) == 1 else captures
-    if suffix in (".npz", ".mat"):
+    if suffix in BUNDLE_SUFFIXES:
         write_variables(path, {name: array})
         return
     with atomic_file(path) as file:
@@ -148,6 +150,7 @@ def _as_text(captures: np.ndarray, delimiter: str) -> str:
     endings = [f"_{k + 1}" for k in range(len(captures))] if len(captures) > 1 else [""]
     header = delimiter.join(part + ending for ending in endings for part in parts)
     text = io.StringIO()
-    style = "%d" if columns.dtype.kind == "u" else "%.8e"
+    style = "%.16e" if columns.real.dtype == np.float64 else "%.8e"
+    style = "%d" if columns.dtype.kind == "u" else style
     np.savetxt(text, columns.view(columns.real.dtype), style, delimiter, header=header, comments="")
     return text.getvalue()

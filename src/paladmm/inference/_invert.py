@@ -1,7 +1,9 @@
 """`paladmm.invert`: one measurement, no training signals, and an answer with error bars."""
 
+import collections
+import itertools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -78,9 +80,11 @@ def invert(
     >>> print(f"{found.x['slope']:.3f} ± {found.std['slope']:.3f}")
     1.996 ± 0.013
     """
-    say: Callable[[str], None] = (
-        (lambda line: print(line, flush=True)) if verbose else lambda line: None
-    )
+
+    def say(line: str) -> None:
+        if verbose:
+            print(line, flush=True)
+
     require_count("iterations", iterations, at_most=_limits.ITERATIONS)
     start = _as_parts(x0)
     unknowns = find_unknowns(start, prior, positive, bounds, edges, reference)
@@ -95,15 +99,15 @@ def invert(
         lower, upper = map(torch.from_numpy, unknowns.limits)
         is_named = isinstance(x0, Mapping)
         problem = pose_single(physics, y, mask, sigma, start, is_named, say, (lower, upper))
-        iterates: list[Iterate] = []
+        last = collections.deque[Iterate](maxlen=1)  # each holds a Jacobian
+        numbers = itertools.count(1)
 
         def observe(iterate: Iterate) -> None:
-            number = len(iterates) + 1
-            iterates[:] = [iterate] * number  # only the last one's Jacobian is kept
-            say(f"iteration {number}: {_progress(iterate, sigma is not None)}")
+            last.append(iterate)
+            say(f"iteration {next(numbers)}: {_progress(iterate, sigma is not None)}")
 
-        run(GaussNewtonSolver(unknowns, weight, robust, iterations, observe), problem)
-        found = summarise(problem, unknowns, iterates[-1], len(iterates), is_named)
+        result = run(GaussNewtonSolver(unknowns, weight, robust, iterations, observe), problem)
+        found = summarise(problem, unknowns, last[0], int(result.iterations), is_named)
     say(str(found))
     for concern in found.concerns:
         warnings.warn(concern, FitWarning, stacklevel=2)

@@ -35,7 +35,7 @@ class MatrixFree(Linearised):
     def __init__(self, jacobian: Jacobian, warm: dict[str, np.ndarray]) -> None:
         self._jacobian, self._warm = jacobian, warm  # the last solutions, from which the next start
         self._sensitivity = np.zeros(0), np.zeros(0)
-        self._last: tuple[Quadratic, float, Spread] | None = None
+        self._last: tuple[Quadratic, Spread] | None = None
 
     def times(self, step: np.ndarray) -> np.ndarray:
         return self._jacobian.times(step[None])[0]
@@ -126,17 +126,14 @@ class MatrixFree(Linearised):
         resolution = (found[1:] * pulled).mean(0)
         leverage = np.full(len(signs.T), resolution.sum() / np.square(quadratic.weights).sum())
         spread = Spread(np.square(found[1:]).mean(0), resolution, leverage)
-        self._last = quadratic, weight, spread
+        self._last = quadratic, spread
         return found[0], spread
 
     def spread(self, quadratic: Quadratic, weight: float, is_final: bool = False) -> Spread:
         if not is_final:
-            is_known = self._last is not None and self._last[0] is quadratic
-            return (
-                self._last[2]
-                if self._last and is_known
-                else self._step_and_spread(quadratic, weight)[1]
-            )
+            if self._last is not None and self._last[0] is quadratic:
+                return self._last[1]
+            return self._step_and_spread(quadratic, weight)[1]
         # H⁻¹(data + prior), with each drawn at its own covariance, is a draw from the posterior.
         solve, sums = self._solver(quadratic, weight), np.zeros((2, len(quadratic.gap)))
         # A draw's cost is about the number of unknowns, which shows if a solve has ended early.

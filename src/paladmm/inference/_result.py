@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._errors import InputError, require_number
+from paladmm.base._errors import require_level
 from paladmm.posing._problem import Problem
 from paladmm.solvers._loop import Status
 
@@ -68,9 +68,7 @@ class Inversion:
 
         They keep to the bounds on x, and for a positive quantity are symmetric in its logarithm.
         """
-        if not 0 < require_number("level", level) < 1:
-            raise InputError(f"level must lie between 0 and 1, got {level:g}")
-        lower, upper = map(self._posterior.shaped, self._posterior.interval(level))
+        lower, upper = map(self._posterior.shaped, self._posterior.interval(require_level(level)))
         return lower, upper
 
     def figure(self, points: Any = None) -> "Figure":

@@ -35,7 +35,7 @@ class Stepper:
         damping: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         """Returns the minimum within the bounds. Entries that would cross one are held at it."""
-        slope, held = descent(linearised, quadratic, weight), np.zeros(len(u))
+        slope = descent(linearised, quadratic, weight)
         curvature = (
             linearised.sensitivity(quadratic.weights) + weight * quadratic.penalty.diagonal()
         )

@@ -98,7 +98,7 @@ def find_unknowns(
         for name in given if isinstance(given, Mapping) else ():
             if name not in start:
                 raise InputError(f"{setting} names {name}, which x0 lacks; {suggest(name, start)}")
-    packing, parts, rows = Packing(start), [], []
+    packing, parts, rows = Packing.of(start), [], []
     for name, span in packing.spans():
         like = start[name]
 

@@ -1,1 +1,1 @@
-"""Fused float32 CPU kernels. The PyTorch forms one level up define what they compute."""
+"""What the fused float32 CPU kernels share: vector lanes, threads, an FFT and a few functions."""

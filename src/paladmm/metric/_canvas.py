@@ -62,16 +62,13 @@ def mesh_picture(numbers: Tensor, points: np.ndarray) -> Picture:
     points, sides = (points - low)[:, sides > 0], sides[sides > 0]
     pixels = min(_MOST_PIXELS, _PIXELS_AN_ENTRY * len(points))
     counts = np.maximum(4, np.rint(sides * (pixels / sides.prod()) ** (1 / len(sides))))
-    counts = np.where(counts > 0.85 * counts.max(), counts.max(), counts).astype(
-        int
-    )  # to transpose
+    # Nearly equal sides become equal, so that the picture can be transposed.
+    counts = np.where(counts > 0.85 * counts.max(), counts.max(), counts).astype(int)
     axes = [np.linspace(0, side, count) for side, count in zip(sides, counts, strict=True)]
     places = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sides))
     tree = KDTree(points)
-    (distances, owners), (spacing, _) = (
-        tree.query(places),
-        tree.query(points, [min(4, len(points))]),
-    )
+    distances, owners = tree.query(places)
+    spacing, _ = tree.query(points, [min(4, len(points))])
     inside = torch.from_numpy(distances <= 0.7 * spacing[owners, 0]).view(*counts)
     source = numbers[:, torch.from_numpy(owners)].view(len(numbers), *counts)
     nearest = torch.from_numpy(KDTree(places).query(points)[1])
@@ -103,10 +100,8 @@ def canvas_of(pictures: list[Picture]) -> Canvas:
         source, inside = (_stretched(_in_dims(part, dims), grid) for part in picture[:2])
         pixels = torch.arange(source.numel()).view(source.shape)
         own = _in_dims(picture.source, dims)
-        entries, nearest = picture.nearest or (
-            own.flatten(),
-            _stretched(pixels, own.shape[1:]).flatten(),
-        )
+        stretched = own.flatten(), _stretched(pixels, own.shape[1:]).flatten()
+        entries, nearest = picture.nearest or stretched
         is_smaller = ~torch.isin(entries, source[inside])  # than a pixel
         pairs.append(torch.stack([source[inside], first + pixels[inside]]))
         pairs.append(torch.stack([entries, first + nearest])[:, is_smaller])

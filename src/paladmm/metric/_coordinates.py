@@ -81,6 +81,11 @@ class Fields(Measured):
         )
         return (warped - self.offset) / self.scale
 
+    @property
+    def lowest(self) -> Tensor:
+        """The lower bound on an estimate."""
+        return self.floor.maximum(self.low)
+
     def bounded(self, fields: Tensor) -> Tensor:
         return fields.clamp(self.low, self.high)
 
@@ -91,7 +96,7 @@ class Fields(Measured):
 
     def estimate(self, fields: Tensor) -> Tensor:
         """Returns x within its bounds. Training can still pull a value back from beyond one."""
-        bounded = self.bounded(fields.detach()).maximum(self.floor)
+        bounded = self.bounded(fields.detach()).maximum(self.lowest)
         return self.signal(bounded + (fields - fields.detach()))
 
     def pull_back(self, fields: Tensor, gradient: Tensor) -> Tensor:

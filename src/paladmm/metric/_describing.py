@@ -38,9 +38,8 @@ def describe(
     on_mesh = {} if points is None else _on_mesh(parts, len(points))
     found, guesses = {}, {}
     for name, part in parts.items():
-        own = given._replace(
-            fields=on_mesh.get(name, given.fields if part.ndim > 2 or packing is None else "auto")
-        )
+        may_hold_fields = packing is None or part.ndim > 2
+        own = given._replace(fields=on_mesh.get(name, given.fields if may_hold_fields else "auto"))
         if packing is not None and given.positive == "free":  # the other parts may have no sign
             own = own._replace(positive=sign_treatments(part)[0])
         found[name], guesses[name] = find_fields(_with_axis(part), _with_axis(others[name]), own)

@@ -126,9 +126,8 @@ def find_fields(x: Tensor, held: Tensor, given: Guesses) -> tuple[Fields, Guesse
     # By chance, some entries of sparse signals never vary. Others of those then vary when held out.
     is_fixed = (values == values[:1]).all(0)
     if given.fixed == "auto":
-        is_fixed &= ~((others != values[:1]) & is_fixed).any(0).flatten(1).any(1).view(
-            -1, *[1] * (zeros.ndim - 1)
-        )
+        is_refuted = ((others != values[:1]) & is_fixed).any(0).flatten(1).any(1)  # for each field
+        is_fixed &= ~is_refuted.view(-1, *[1] * (zeros.ndim - 1))
     is_fixed &= given.fixed is not False
     smallest, (_, spread) = _pooled(values.amin(0), alone, "amin"), _moments(values, alone)
     spread = spread.where(spread > 0, torch.inf)  # so that it counts in no score

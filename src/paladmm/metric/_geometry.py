@@ -63,6 +63,7 @@ class Geometry(torch.nn.Module, Scale):
         self.metric, self.noise, self.gaps = Metric(), noise or Noise(), Gaps()
         self.loudness = NoiseResponse()  # checkpoints hold it under this name
         self.canvas, self.conditions, self.learned_start = Canvas(), Conditions(), LearnedStart()
+        self.damping = 0.0  # the least at the first step, over the metric's largest eigenvalue
         self.smoothing, self.time_axis = list[float](), -1  # the widths of the first stages
         self.smoothed_metrics: Any = torch.nn.ModuleList()  # one for each
         self.group_metrics: Any = torch.nn.ModuleList()  # for the conditions' groups
@@ -98,13 +99,11 @@ class Geometry(torch.nn.Module, Scale):
         return self.fields.signal(self.fields.bounded(fields))
 
     def side_information(self, readings: Readings) -> SideInformation:
-        if (
-            conditions := conditions_in(readings.physics)
-        ) is None or not self.conditions.axes.numel():
+        conditions = conditions_in(readings.physics)
+        if conditions is None or not self.conditions.axes.numel():
             return SideInformation()
-        return SideInformation(
-            features=self.conditions.features(conditions).expand(len(readings.y), -1)
-        )
+        features = self.conditions.features(conditions)
+        return SideInformation(features=features.expand(len(readings.y), -1))
 
     def estimate(self, w: Tensor) -> Tensor:
         """Returns the signal, in the user's units, that has the white coordinates w."""
@@ -131,10 +130,8 @@ class Geometry(torch.nn.Module, Scale):
             are_new = [False] * len(gaps)
         known, mean = dict(self._metrics), self.whitening.mean
         found = []
-        for row, (is_new, own) in enumerate(
-            zip(are_new, self._usual_metrics(readings), strict=True)
-        ):
-            sample = readings.subset(slice(row, row + 1)) if is_new else None
+        for row, own in enumerate(self._usual_metrics(readings)):
+            sample = readings.subset(slice(row, row + 1)) if are_new[row] else None
             key = own if sample is None else _setting_of(sample), mean.device, mean.dtype
             if key not in known:
                 metric = own if sample is None else self._metric_without(sample)

@@ -42,6 +42,10 @@ class Metric(Measured):
         outside = across * torch.addmm(v, within, self.vectors.T, alpha=-1)
         return torch.addmm(outside, along * within - outside @ self.vectors, self.vectors.T)
 
+    def largest(self) -> Tensor:
+        """Returns the largest of `values` and `rest`, which is about M's largest eigenvalue."""
+        return torch.cat([self.values, self.rest]).max()
+
     def surprise(self, probes: Tensor) -> Tensor:
         """Returns how unlikely the probes are under M + I: −2 log p, less a constant."""
         (size, rank), one = self.vectors.shape, probes.new_ones(())
@@ -74,6 +78,10 @@ class SampleMetrics:
 
     def determined(self, rho: Tensor) -> Tensor:
         return self._by_rows(Metric.determined, rho)
+
+    def largest(self) -> Tensor:
+        found = {metric: metric.largest() for metric in self._rows}
+        return torch.stack([found[metric] for metric in self.metrics])[:, None]
 
     def _by_rows(self, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         if len(self._rows) == 1:

@@ -35,6 +35,7 @@ from ._smoothing import smoothed_problem
 
 _DAMPING = 10.0  # times the cost's excess for each reading
 _DAMPED_SHARE = 0.6  # of a round's gradients, after which the damping is below 1
+_LEAST_DAMPING_FALL = 1e-3  # over the first round
 _LONGEST_STEP = 0.7  # RMS, in the fields' units
 
 
@@ -177,18 +178,23 @@ class MetricSolver(UnrolledSolver):
         With λ = ρ = L_z, u stays ρ(w − mean), and ADMM's steps are quasi-Newton steps on the cost.
         All of them take the first one's parameters, so that `without_learning` may run on.
         """
-        (w, mean), solving, first = start, part.solving, []
+        (w, mean), solving, dampings = start, part.solving, []
         parameters = parameters_for(self.schedule, w, problem.side)[solving[0]]
         parameters = parameters._replace(l_x=parameters.l_x * curvature.factor)
         readings = readings_in(problem.physics, problem.y)[:, None].clamp(min=1)
         is_cautious = self.is_cautious and solving.stop > 1
+        # M is a mean over signals, so an undamped step also moves x where this sample's readings
+        # say nothing. At low noise, the prior is too weak to take that back.
+        share = self.geometry.damping if is_cautious and not solving.start else 0
+        least = share * curvature.factor * curvature.metric.largest() if share else w.new_zeros(())
 
         def choose(k: int, state: State, misfit: Tensor) -> Move:
             gap = state.x - mean
             excess = (2 * misfit + parameters.lam * dot(gap, gap)) / readings - 1
-            first.append(damping := _DAMPING * excess.clamp(min=0) * is_cautious)
-            bound = first[0].clamp(min=10) ** (1 - k / (_DAMPED_SHARE * len(solving)))
-            return Move(parameters, damping.minimum(bound))
+            dampings.append(damping := _DAMPING * excess.clamp(min=0) * is_cautious)
+            bound = dampings[0].clamp(min=10) ** (1 - k / (_DAMPED_SHARE * len(solving)))
+            floor = least * _LEAST_DAMPING_FALL ** (k / len(solving))
+            return Move(parameters, damping.minimum(bound).maximum(floor))
 
         def shortening(step: Tensor) -> Tensor | float:
             length = mean_square(self.geometry.whitening.change(step)).sqrt()[:, None]
@@ -216,9 +222,8 @@ class MetricSolver(UnrolledSolver):
 
         table = parameters_for(self.schedule, anchor.w, problem.side)
         u = table[solving[0]].lam.detach() * (anchor.w - anchor.prior_mean)
-        maps, last = map(
-            view.of, (curvature.maps, canvas.draw(whitening.fields(anchor.prior_mean)))
-        )
+        maps = view.of(curvature.maps)
+        last = view.of(canvas.draw(whitening.fields(anchor.prior_mean)))
         side = problem.side._replace(first=number * len(learned), maps=maps, last=last)
         state = State.at(anchor.w)._replace(u=u)
         for k, prox in zip(learned, self.prior.prox_sequence(side), strict=False):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import real_rows
+from paladmm.base._batches import per_sample, real_rows
 from paladmm.base._measured import Measured
 
 _MOST_FEATURES = 512
@@ -16,9 +16,8 @@ _REACHES, _PENALTIES = (0.5, 1.0, 2.0, 4.0, 8.0), (1e-4, 1e-3, 1e-2, 0.1, 1.0)
 def _arrivals(y: Tensor, axis: int) -> Tensor:
     """Returns how the readings' size builds up along time, which a delay changes only gently."""
     size = y.nan_to_num().abs().movedim(axis, -1)
-    rows = real_rows(
-        (size / size.flatten(1).mean(1).clamp(min=1e-30).view(-1, *[1] * (y.ndim - 1))).cumsum(-1)
-    )
+    usual = size.flatten(1).mean(1).clamp(min=1e-30)
+    rows = real_rows((size / per_sample(usual, size)).cumsum(-1))
     return rows[:, :: -(-rows.shape[1] // _MOST_FEATURES)]
 
 
@@ -57,10 +56,8 @@ def learn_start(
     best, found = math.inf, LearnedStart()
     for scale in (reach * spread for reach in _REACHES):
         values, vectors = torch.linalg.eigh(_kernel(known / scale, known / scale))
-        targets, tried = (
-            vectors.T @ changes.flatten(1).double(),
-            _kernel(held / scale, known / scale),
-        )
+        targets = vectors.T @ changes.flatten(1).double()
+        tried = _kernel(held / scale, known / scale)
         for penalty in _PENALTIES:
             coefficients = vectors @ (targets / (values[:, None] + penalty))
             if (error := (tried @ coefficients - held_changes.flatten(1)).square().mean()) < best:

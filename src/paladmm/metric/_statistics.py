@@ -6,12 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from ._coordinates import (
-    COSINE,
-    PERIODIC,
-    Blocks,
-    Whitening,
-)
+from paladmm.base._batches import neighbourhood_mean
+
+from ._coordinates import COSINE, PERIODIC, Blocks, Whitening
 from ._metric import principal_axes
 from ._noise import Noise
 
@@ -22,10 +19,7 @@ _LEAST_VARIANCE, _LEAST_ENVELOPE = 1e-7, 0.05
 
 def _envelopes(changes: Tensor) -> list[Tensor]:
     """Returns a flat envelope; and the signals' own, if they vary much more in some places."""
-    variance = changes.square().mean(0)
-    for axis in [*range(1, variance.ndim)] * 2:
-        first, last = variance.narrow(axis, 0, 1), variance.narrow(axis, -1, 1)
-        variance = torch.cat([first, variance, last], axis).unfold(axis, 3, 1).mean(-1)
+    variance = neighbourhood_mean(neighbourhood_mean(changes.square().mean(0, True)))[0]
     uneven = variance.sqrt().clamp(min=_LEAST_ENVELOPE)
     return [torch.ones_like(uneven), uneven][: 1 + bool(uneven.max() > 2 * uneven.min())]
 
@@ -75,11 +69,8 @@ def noise_of_pairs(residuals: Tensor, y: Tensor) -> Noise:
     typical = variance[variance > 0].median() if variance.any() else variance.sum()
     chance = (variance / typical).log().abs() < 3 * (2 / counts).sqrt()
     variance = variance.where(~chance & (counts > 4), typical)
-    least = (
-        100
-        * torch.finfo(y.dtype).eps
-        * y.nan_to_num().abs().double().square().mean(0, keepdim=True).sqrt()
-    )
+    size = y.nan_to_num().abs().double().square().mean(0, keepdim=True).sqrt()
+    least = 100 * torch.finfo(y.dtype).eps * size
     sigma = variance.sqrt().maximum(least.maximum(1e-3 * typical.sqrt()))
     parts = torch.view_as_real(bias) if bias.is_complex() else bias[..., None]
     return Noise(sigma=sigma.where(sigma > 0, torch.inf), bias=parts).to(y.real.dtype)

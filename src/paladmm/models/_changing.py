@@ -5,7 +5,7 @@ from typing import Any
 
 from paladmm.base._errors import InputError, require_number
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
-from paladmm.physics._base import Physics, Wrapper, operator_of
+from paladmm.physics._base import Physics, operator_of
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import changes_of_sensor, settings_of, with_settings
 
@@ -16,8 +16,6 @@ from ._solving import with_physics
 
 def with_changes(model: Model, changes: Mapping[str, Any]) -> Model:
     """Returns the model with other settings of its physics or of its receiver."""
-    if isinstance(model.physics, Wrapper):
-        raise InputError("a model with named parts or conditions takes no other settings")
     own = {name: field for name in changes if (field := receiver_setting(model, name))}
     rest = {name: value for name, value in changes.items() if name not in own}
     other = with_physics(model, with_settings(model.physics, rest) if rest else model.physics)

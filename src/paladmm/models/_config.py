@@ -44,6 +44,7 @@ class SolverSettings(Section):
     smoothing: list[Positive] | Auto = []
     start: Literal["auto", "mean", "learned"] = "mean"
     time_axis: int | Auto = "auto"
+    damping: Fraction | Auto = 0.0
 
     @property
     def has_extras(self) -> bool:

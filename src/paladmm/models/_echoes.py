@@ -27,7 +27,7 @@ def record_echoes(physics: Physics, x: Tensor) -> Echoes:
 @torch.no_grad()
 def changed_answer(physics: Any, echoes: Echoes) -> str | None:
     """Returns how the physics' readings differ from the recorded ones, or None if they do not."""
-    if not echoes:
+    if "y" not in echoes:
         return None
     physics = on_device(physics, CPU)
     if isinstance(physics, Conditioned):
@@ -42,11 +42,9 @@ def changed_answer(physics: Any, echoes: Echoes) -> str | None:
     if isinstance(physics, Joined):  # or the sensor with the largest units would hide the others
         pairs = list(zip(physics.split(found).values(), physics.split(kept).values(), strict=True))
     gap = max(_relative_gap(*pair) for pair in pairs)
-    return (
-        None
-        if gap <= _SAME
-        else f"its readings differ by {gap:.1%} on the signals that the checkpoint keeps"
-    )
+    if gap <= _SAME:
+        return None
+    return f"its readings differ by {gap:.1%} on the signals that the checkpoint keeps"
 
 
 def _relative_gap(found: Tensor, kept: Tensor) -> float:

@@ -145,8 +145,7 @@ def with_limits(
     worst `residuals`. The wider limit counts: a few validation signals may miss a long tail."""
     if len(held) < _FEWEST_FOR_LIMITS:
         return domain
-    limits = {"misfit": _widest(misfits)}
-    limits["residual"] = _widest(residuals)
+    limits = {"misfit": _widest(misfits), "residual": _widest(residuals)}
     limits["pressed"] = pressed_share(geometry, torch.cat([seen, held])).max().item()
     known, others = traits_of(geometry, seen).tensor_split([min(_MOST_TRAITS, len(seen) * 3 // 4)])
     if len(known) < _FEWEST_TRAITS or geometry.has_jacobian:
@@ -174,9 +173,10 @@ def unusual_estimates(domain: Domain, geometry: Geometry, x: Tensor) -> dict[str
 def assess_misfit(limit: float, ratios: Tensor, unusual: dict[str, Tensor]) -> Verdict:
     """Judges each sample's misfit over its noise. A learned estimate need not fit y closely."""
     far = (
-        f"its misfit is up to {ratios.max():.3g} times the noise: it has more noise, another scale "
+        f"its misfit is up to {ratios.max():.3g} times the noise: it has more noise, another "
+        f"scale or another PDE{_CALIBRATE}"
     )
-    faults = {f"{far}or another PDE{_CALIBRATE}": ~(ratios <= limit)}
+    faults = {far: ~(ratios <= limit)}
     summary = f"misfit {ratios.mean():.3g} times the noise"
     return _with_unusual(_verdict(summary, faults, len(ratios)), unusual, len(ratios))
 

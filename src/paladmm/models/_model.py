@@ -11,11 +11,7 @@ from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
 from ._bounding import bounds_for, intervals_of, probabilities_for, probabilities_of
-from ._judging import (
-    Verdict,
-    warn_of,
-    with_notes,
-)
+from ._judging import Verdict, warn_of, with_notes
 from ._solving import AUTOMATIC, readings_for, rules_for, solve_readings
 from ._unrolled import Unrolled
 from ._verdict import judge, sensor_misfits
@@ -127,4 +123,4 @@ class Model(Unrolled):
         return result, readings, with_notes(judge(self, result, readings), faults, notes)
 
     def _as_signal(self, x: Tensor) -> Any:
-        return Packing.of(self.domain.parts).unpack(x) if self.domain and self.domain.parts else x
+        return Packing(self.domain.parts).unpack(x) if self.domain and self.domain.parts else x

@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 from paladmm.base._built_in import PARTS, name_of, resolve
-from paladmm.base._errors import InputError, first_line, require_count, suggest
+from paladmm.base._errors import InputError, first_line, naming, require_count, suggest
 from paladmm.base._process import kept_search_path, search_folder
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.metric._metric import Metric
@@ -77,10 +77,8 @@ def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) 
         unknown = [key for key in arguments if key not in signature.parameters]
         hint = f"; {suggest(unknown[0], signature.parameters)}" if unknown else ""
         raise InputError(f"{section}: {error}{hint}") from error
-    try:
+    with naming(section):
         part = factory(**arguments)
-    except InputError as error:
-        raise InputError(f"{section}: {error}") from error
     if spec.get(ATTRIBUTES) and name_of(type(part)) is None:
         set_attributes(part, spec[ATTRIBUTES])
     return part
@@ -160,7 +158,7 @@ def build_model(
     solver = {key: value for key, value in config["solver"].items() if key in scheduled}
     with torch.inference_mode(False):
         schedule = call_with("solver", Schedule, solver, trust=False)
-        flat_physics = physics is not None
+        is_callers = physics is not None  # such a physics keeps its precision
         if physics is None:
             physics = build_physics(config["physics"], trust)
         if domain is not None:
@@ -173,13 +171,15 @@ def build_model(
             model.geometry = rules_for(model.physics).geometry(plan_rounds(*counts))
             model.geometry.is_learned = given["learned"] is not False
             model.geometry.newton = bool(given.get("newton"))
+            if isinstance(damping := given.get("damping"), int | float):
+                model.geometry.damping = damping
             if smoothing := given.get("smoothing"):
                 model.geometry.smoothing = list(smoothing)
                 model.geometry.smoothed_metrics.extend(Metric() for _ in smoothing)
             if isinstance(axis := given.get("time_axis"), int):
                 model.geometry.time_axis = axis
         if domain is not None and domain.double:
-            for part in (prior, schedule, model.geometry or schedule) if flat_physics else (model,):
+            for part in (prior, schedule, model.geometry or schedule) if is_callers else (model,):
                 to_double(part)
     model.domain, model.config = domain, config.copy()
     return model

@@ -61,10 +61,8 @@ def starting_point(physics: Physics, domain: Domain | None, y: Tensor) -> Tensor
     x0 = physics.initial_estimate(y)
     if x0 is not y or domain is None:
         return x0
-    shape, dtype = (
-        domain.signal_shape,
-        y.dtype.to_complex() if domain.signal_complex else y.real.dtype,
-    )
+    shape = domain.signal_shape
+    dtype = y.dtype.to_complex() if domain.signal_complex else y.real.dtype
     if domain.random_start:
         pattern = seeded_noise(y.new_zeros(1, *shape, dtype=dtype), seed=0)
         size = _RANDOM_START * Units(*domain.units or ()).x

@@ -19,9 +19,8 @@ def without_placeholders(readings: Readings, least_size: float) -> tuple[Reading
     sizes = y.flatten(1)[:, :: 1 + y[0].numel() // _LOOKED_AT].abs().cpu()
     usual = sizes.kthvalue(max(1, round(_MOST * sizes.shape[1])), 1).values.clamp(min=least_size)
     wild = y.abs() > _WILD * per_sample(usual.where(usual > 0, torch.inf).to(y.device), y)
-    wild &= per_sample(
-        wild.flatten(1).float().mean(1) <= _FEW, wild
-    )  # more may be a burst of signal
+    are_few = wild.flatten(1).float().mean(1) <= _FEW  # more may be a burst of signal
+    wild &= per_sample(are_few, wild)
     if not wild.any():
         return readings, []
     *rows, places = wild.nonzero(as_tuple=True)

@@ -21,6 +21,7 @@ from paladmm.metric._rounds import MetricSolver
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, as_conditions
 from paladmm.physics._joined import flat
+from paladmm.physics._named import Layout
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import to_double, works_in_double
 from paladmm.physics._weighted import as_floats
@@ -65,9 +66,13 @@ def takes_gaps(model: Unrolled) -> bool:
     return model.geometry is not None or is_user_defined(model.physics)
 
 
+def sensor_layout(model: Unrolled) -> Layout | None:
+    return model.domain.sensors if model.domain else None
+
+
 def flat_physics(model: Unrolled) -> Physics:
     """Returns the model's physics as a map from tensors to tensors, even for `Sensors`."""
-    return flat(model.physics, model.domain.sensors if model.domain else None)
+    return flat(model.physics, sensor_layout(model))
 
 
 def as_model_input(model: Unrolled, batch: Tensor) -> Tensor:
@@ -89,18 +94,14 @@ def readings_for(
         if as_floats(y) is not y and (model.physics.file_kind == "image" or not takes_gaps(model)):
             model.physics.check_measurement(y)
             raise InputError(f"y must be a batch of float or complex samples, got {y.dtype}")
-    layout = model.domain.sensors if model.domain else None
-    readings = as_readings(model.physics, y, mask, sigma, layout, shared)
+    readings = as_readings(model.physics, y, mask, sigma, sensor_layout(model), shared)
     _check_input(model, readings.y)
     if conditions is None:
         return readings
     if not (isinstance(model.physics, Conditioned) and model.domain):
         raise InputError("this model was trained without conditions, so it takes none")
-    rows = as_conditions(conditions, len(readings.y), model.domain.conditions)
-    if (trained := model.echoes.get("conditions")) is not None and rows.to(trained.dtype).eq(
-        rows
-    ).all():
-        rows = rows.to(trained.dtype)  # an index may have been read as a float
+    trained = model.echoes.get("conditions")
+    rows = as_conditions(conditions, len(readings.y), model.domain.conditions, like=trained)
     return readings._replace(physics=model.physics.given(rows))
 
 
@@ -117,8 +118,7 @@ def pose_for(
     model: Unrolled, y: Tensor, physics: Physics | None = None, sigma: Tensor | None = None
 ) -> Problem:
     """Returns the problem that a model iterates on. `physics` replaces its own for this batch."""
-    layout = model.domain.sensors if model.domain else None
-    readings = as_readings(physics or model.physics, y, None, sigma, layout)
+    readings = as_readings(physics or model.physics, y, None, sigma, sensor_layout(model))
     return pose(as_received(model, readings), scale_of(model))
 
 
@@ -246,7 +246,8 @@ def with_physics(model: _Model, physics: Physics) -> _Model:
     """Returns the same prior and schedule, not copies of them, on another physics."""
     other = copy.copy(model)
     other._modules = model._modules | {"physics": (physics := as_physics(physics))}
-    other.config, other.echoes = copy.deepcopy(model.config), {}
+    other.config = copy.deepcopy(model.config)
+    other.echoes = {name: kept for name, kept in model.echoes.items() if name == "conditions"}
     physics.train(model.training)
     if works_in_double(physics):
         to_double(other.prior)

@@ -95,10 +95,8 @@ def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> tup
         model.geometry = copy.copy(model.geometry)
         model.geometry.is_learned = False  # type: ignore[union-attr]
     predicted, weights = _predicted(model, x, readings), torch.zeros_like(readings.y.real)
-    wild, is_open = (
-        torch.zeros_like(weights, dtype=torch.bool),
-        torch.ones_like(weights.flatten(1)[:, 0], dtype=torch.bool),
-    )
+    wild = torch.zeros_like(weights, dtype=torch.bool)
+    is_open = torch.ones_like(weights.flatten(1)[:, 0], dtype=torch.bool)
     for number in range(_ROUNDS + 1):
         sigma = _sigma(model, readings._replace(y=predicted + weights * (readings.y - predicted)))
         distances = _distances(readings.y, predicted, sigma)
@@ -138,10 +136,8 @@ def review_readings(
     )
     if not robust:
         return result, readings, [f"far off: {named}; robust=True (--robust) solves without such"]
-    readings, rows = (
-        _reweighted(model, readings, predicted, (~wild).to(predicted.real)),
-        wild.flatten(1).any(1),
-    )
+    readings = _reweighted(model, readings, predicted, (~wild).to(predicted.real))
+    rows = wild.flatten(1).any(1)
     again = solve(model, readings.subset(rows))
     x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
     return (

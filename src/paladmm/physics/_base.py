@@ -108,11 +108,8 @@ class Physics(Recorded):
         """Returns the derivative of `gradient` at x along `direction`."""
         try:
             return autograd_derivative(self, x, y, direction)
-        except (
-            RuntimeError,
-            TypeError,
-            InputError,
-        ):  # an external solver, or an adjoint of first order
+        except (RuntimeError, TypeError, InputError):
+            # An external solver, or an adjoint of first order.
             return differenced_hessian(self, x, y, direction)
 
     @takes_arrays

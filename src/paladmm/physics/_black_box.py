@@ -65,7 +65,7 @@ class BlackBox(Physics):
     def forward(self, x: Any) -> Tensor:
         parts = x if isinstance(x, Mapping) else {"": x}
         parts = {name: as_tensor(part, "x") for name, part in parts.items()}
-        rows = (packing := Packing(parts)).pack(parts)
+        rows = (packing := Packing.of(parts)).pack(parts)
         points = rows.numpy(force=True).astype(np.float64).clip(*self._bounds)
         found = as_tensor(np.stack(self._evaluated(points, packing)))
         readings = found.to(rows.dtype.to_complex() if found.is_complex() else rows.dtype)
@@ -208,11 +208,8 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor, matrices: list[Any]) -> Tensor:
         ctx.matrices, pairs = matrices, zip(matrices, rows.numpy(force=True), strict=True)
-        return (
-            torch.from_numpy(np.stack([matrix @ row for matrix, row in pairs]))
-            .to(rows.dtype)
-            .to(rows.device)
-        )
+        products = np.stack([matrix @ row for matrix, row in pairs])
+        return torch.from_numpy(products).to(rows.dtype).to(rows.device)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:

@@ -15,7 +15,7 @@ from paladmm.base._batches import (
     takes_arrays,
     widened,
 )
-from paladmm.base._errors import InputError, first_line
+from paladmm.base._errors import InputError, first_line, naming
 
 from ._base import Physics, as_physics
 from ._sensors import Sensors
@@ -84,10 +84,8 @@ def _check_sensor(
     sensors: Sensors, name: str, x: Tensor, y: Any, rtol: float, hessian: bool
 ) -> float:
     own = None if y is None else sensors.by_name(y).get(name)
-    try:
+    with naming(f"the sensor {name}"):
         return check_physics(sensors[name], x, own, rtol, hessian=hessian)
-    except InputError as error:
-        raise InputError(f"the sensor {name}: {error}") from error
 
 
 @torch.no_grad()

@@ -52,16 +52,20 @@ class _ConditionedWithGradient(Conditioned):
         return self.inner.gradient(x, y, self._rows(x))
 
 
-def as_conditions(given: Any, count: int, shape: list[int] | None = None) -> Tensor:
-    """Returns a row for each of `count` samples. If its `shape` is known, one may stand for all."""
+def as_conditions(
+    given: Any, count: int, shape: list[int] | None = None, like: Tensor | None = None
+) -> Tensor:
+    """Returns a row for each of `count` samples. If its `shape` is known, one may stand for all.
+
+    The rows get the type of `like` if that loses nothing, as an index may be read as a float.
+    """
     rows = as_tensor(given, "conditions").detach()
+    if like is not None and (rows.to(like.dtype) == rows).all():
+        rows = rows.to(like.dtype)
     if shape is not None:
         forms = [[size for size in (n, *shape) if size > 1] for n in (1, count)]
-        rows = (
-            rows.reshape(-1, *shape).expand(count, *shape)
-            if list(rows.squeeze().shape) in forms
-            else rows
-        )
+        if list(rows.squeeze().shape) in forms:
+            rows = rows.reshape(-1, *shape).expand(count, *shape)
     if rows.shape[:1] != (count,) or shape not in (None, list(rows.shape[1:])):
         wanted = f"{count} rows" if shape is None else f"shape {(count, *shape)}"
         raise InputError(
@@ -88,7 +92,7 @@ def adapted(physics: Any, parts: dict[str, list[int]] | None, has_conditions: bo
         return physics
     if parts and not uses_autograd(physics):
         raise InputError("signals with named parts need a physics in PyTorch, or a BlackBox")
-    physics = OnRows(physics, Packing.of(parts)) if parts else physics
+    physics = OnRows(physics, Packing(parts)) if parts else physics
     return _kind_for(physics)(physics) if has_conditions else physics
 
 

@@ -1,6 +1,5 @@
 """`Sensors` as the solvers see it: all readings in one row of real numbers."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,14 +11,9 @@ from paladmm.base._errors import InputError
 from paladmm.base._ranks import Ranks
 
 from ._base import Physics, differenced_hessian
+from ._named import Layout, Packing, form_of, in_form, spans_of
 from ._sensors import Sensors
 from ._weighted import InTurn, as_floats, as_sigma, linearise, weighted, with_gaps
-
-Layout = dict[str, list[int]]  # for each sensor: whether it is complex, then a sample's shape
-
-
-def _form(readings: Tensor) -> list[int]:
-    return [int(readings.is_complex()), *readings.shape[1:]]
 
 
 class Joined(InTurn):
@@ -33,17 +27,15 @@ class Joined(InTurn):
         self.absent: list[str] = []
 
     def spans(self) -> Iterator[tuple[str, slice]]:
-        start = 0
-        for name, (is_complex, *shape) in self.layout.items():
-            yield name, slice(start, start := start + math.prod(shape) * (1 + is_complex))
+        return spans_of(self.layout)
 
     def split(self, rows: Tensor) -> dict[str, Tensor]:
-        return {name: self._shaped(name, rows[:, span]) for name, span in self.spans()}
+        return Packing(self.layout).unpack(rows)
 
     def forward(self, x: Tensor) -> Tensor:
         if not self.layout:
             found = {name: self.sensors[name](x) for name in self.sensors.names}
-            self.layout = {name: _form(readings) for name, readings in found.items()}
+            self.layout = {name: form_of(readings) for name, readings in found.items()}
             return torch.cat([real_rows(readings) for readings in found.values()], 1)
         rows = x.real.new_zeros(len(x), max(span.stop for _, span in self.spans()))
         for name, span in self._own():
@@ -53,7 +45,7 @@ class Joined(InTurn):
     def vjp(self, x: Tensor, v: Tensor) -> Tensor:
         total = torch.zeros_like(x)
         for name, span in self._own():
-            total += linearise(self.sensors[name], x)[1](self._shaped(name, v[:, span]))
+            total += linearise(self.sensors[name], x)[1](in_form(v[:, span], self.layout[name]))
         return self._summed(total)
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
@@ -69,7 +61,7 @@ class Joined(InTurn):
             own = weights[:, span]
             residual = (own * self._checked(name, clean)).where(own > 0, 0) - y[:, span]
             misfit += squared_norm(residual) / 2
-            gradient += pull_back(self._shaped(name, own * residual).to(clean.dtype))
+            gradient += pull_back(in_form(own * residual, self.layout[name]).to(clean.dtype))
         if self.ranks is None:
             return misfit, gradient
         both = self._summed(torch.cat([misfit[:, None].to(x.dtype), gradient.flatten(1)], 1))
@@ -125,14 +117,8 @@ class Joined(InTurn):
     def _summed(self, values: Tensor) -> Tensor:
         return values if self.ranks is None else self.ranks.summed(values)
 
-    def _shaped(self, name: str, row: Tensor) -> Tensor:
-        is_complex, *shape = self.layout[name]
-        if is_complex:
-            return torch.complex(*row.reshape(len(row), *shape, 2).unbind(-1))
-        return row.reshape(len(row), *shape)
-
     def _checked(self, name: str, clean: Tensor) -> Tensor:
-        _require_form(name, _form(clean), self.layout[name], "gives", "y has")
+        _require_form(name, form_of(clean), self.layout[name], "gives", "y has")
         return real_rows(clean)
 
 
@@ -165,7 +151,7 @@ def join(
     if ranks is not None:  # a rank may leave out, or not load, what it does not own
         held = sensors.by_name(y).items()
         ranks.require_same({f"y for {k}": None if callable(v) else as_tensor(v) for k, v in held})
-    notes = {name: [len(v), v.real.element_size(), *_form(v)] for name, v in own.items()}
+    notes = {name: [len(v), v.real.element_size(), *form_of(v)] for name, v in own.items()}
     for other in [] if ranks is None else ranks.gathered(notes):
         notes |= other
     if len(counts := {note[0] for note in notes.values()}) != 1:

@@ -1,4 +1,4 @@
-"""Signals that are a dict of fields and lone numbers, as rows of real numbers."""
+"""Named parts, such as a dict of fields and lone numbers, as rows of real numbers."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -13,39 +13,49 @@ from ._base import Wrapper
 
 WHOLE = "x"  # the name of a signal that is no dict
 
+Form = list[int]  # whether a part is complex, then the shape of one sample
+Layout = dict[str, Form]
+
+
+def form_of(batch: Tensor) -> Form:
+    return [int(batch.is_complex()), *batch.shape[1:]]
+
+
+def spans_of(layout: Layout) -> Iterator[tuple[str, slice]]:
+    """Yields each part's place in a row. A complex entry takes two places."""
+    start = 0
+    for name, (is_complex, *shape) in layout.items():
+        end = start + math.prod(shape) * (1 + is_complex)
+        yield name, slice(start, end)
+        start = end
+
+
+def in_form(rows: Tensor, form: Form) -> Tensor:
+    """Returns the batch that one part's rows stand for."""
+    is_complex, *shape = form
+    if is_complex:
+        return torch.complex(*rows.reshape(len(rows), *shape, 2).unbind(-1))
+    return rows.reshape(len(rows), *shape)
+
 
 class Packing:
-    """Where each named part of a batch lies in a row. A complex entry takes two places."""
+    """The map between a dict of batches and one row for each sample."""
 
-    def __init__(self, parts: Mapping[str, Tensor]) -> None:
-        self._forms = {name: (part.shape[1:], part.is_complex()) for name, part in parts.items()}
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
 
     @classmethod
-    def of(cls, layout: Mapping[str, list[int]]) -> "Packing":
-        """Returns the packing that has this `layout`."""
-        kinds = (torch.float32, torch.complex64)
-        return cls({k: torch.empty(0, *v[1:], dtype=kinds[v[0]]) for k, v in layout.items()})
-
-    @property
-    def layout(self) -> dict[str, list[int]]:
-        """For each part: whether it is complex, then a sample's shape."""
-        return {name: [int(form[1]), *form[0]] for name, form in self._forms.items()}
+    def of(cls, parts: Mapping[str, Tensor]) -> "Packing":
+        return cls({name: form_of(part) for name, part in parts.items()})
 
     def spans(self) -> Iterator[tuple[str, slice]]:
-        start = 0
-        for name, (shape, is_complex) in self._forms.items():
-            yield name, slice(start, start := start + math.prod(shape) * (1 + is_complex))
+        return spans_of(self.layout)
 
     def pack(self, parts: Mapping[str, Tensor]) -> Tensor:
-        return torch.cat([real_rows(parts[name].unsqueeze(-1)) for name in self._forms], 1)
+        return torch.cat([real_rows(parts[name].unsqueeze(-1)) for name in self.layout], 1)
 
     def unpack(self, rows: Tensor) -> dict[str, Tensor]:
-        parts = {}
-        for name, span in self.spans():
-            shape, is_complex = self._forms[name]
-            pairs = rows[:, span].reshape(len(rows), *shape, 1 + is_complex).unbind(-1)
-            parts[name] = torch.complex(*pairs) if is_complex else pairs[0]
-        return parts
+        return {name: in_form(rows[:, span], self.layout[name]) for name, span in self.spans()}
 
 
 class OnRows(Wrapper):

@@ -14,7 +14,7 @@ from paladmm.base._devices import move, tensors_of
 from paladmm.base._errors import InputError, suggest
 from paladmm.base._recorded import arguments_of
 
-from ._base import Physics, as_physics, operator_of
+from ._base import Physics, Wrapper, as_physics, operator_of
 from ._sensors import Sensors
 
 
@@ -28,13 +28,16 @@ def settings_of(physics: Physics) -> dict[str, Any]:
         held |= operator.state_dict()
     numbers = {k: v for k, v in held.items() if type(v) is float or isinstance(v, Tensor)}
     public = {k: v for k, v in numbers.items() if k.isidentifier() and k[0] != "_"}
-    return ({} if name_of(type(operator)) else public) | (
-        {} if inspect.isroutine(operator) else arguments_of(operator)
-    )
+    arguments = {} if inspect.isroutine(operator) else arguments_of(operator)
+    return arguments if name_of(type(operator)) else public | arguments
 
 
 def with_settings(physics: Physics, changes: Mapping[str, Any]) -> Physics:
     """Returns a copy with other values, built anew as a constructor may derive more from them."""
+    if isinstance(physics, Wrapper):
+        wrapper = copy.copy(physics)
+        wrapper._modules = {"inner": with_settings(physics.inner, changes)}
+        return wrapper
     operator, known = operator_of(physics), settings_of(physics)
     for name in changes:
         if name not in known:

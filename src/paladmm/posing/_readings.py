@@ -7,7 +7,8 @@ from torch import Tensor
 
 from paladmm.base._ranks import find_ranks
 from paladmm.physics._base import Physics, as_physics
-from paladmm.physics._joined import Joined, Layout, flat, is_several, join
+from paladmm.physics._joined import Joined, flat, is_several, join
+from paladmm.physics._named import Layout
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._weighted import as_floats, as_sigma, with_gaps

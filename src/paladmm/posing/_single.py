@@ -54,7 +54,7 @@ def pose_single(
     limits: tuple[Tensor, Tensor] | None = None,
 ) -> Problem:
     """Returns the problem as a batch of one, whose physics takes a tensor and has a derivative."""
-    row = (packing := Packing(start)).pack(start)
+    row = (packing := Packing.of(start)).pack(start)
     endless = torch.full(row.shape[1:], torch.inf, dtype=torch.float64)
     lower, upper = limits or (-endless, endless)
     row = row.cpu().double().clamp(lower, upper).to(row.dtype).to(row.device)

@@ -32,10 +32,8 @@ class Bounds(Prior):
         imaginary_upper: float | None = None,
     ) -> None:
         super().__init__()
-        self._real, self._imaginary = (
-            _limits(lower, upper),
-            _limits(imaginary_lower, imaginary_upper),
-        )
+        self._real = _limits(lower, upper)
+        self._imaginary = _limits(imaginary_lower, imaginary_upper)
         if prior is not None and not isinstance(prior, Prior):
             raise InputError(f"prior must subclass paladmm.Prior; got {type(prior).__name__}")
         self.prior = prior

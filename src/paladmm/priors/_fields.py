@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
 from paladmm.base import _limits
-from paladmm.base._batches import takes_arrays
+from paladmm.base._batches import neighbourhood_mean, takes_arrays
 from paladmm.base._errors import InputError, require_count
 
 from ._base import Prior, Prox, SideInformation
@@ -113,7 +113,9 @@ class FieldUNet(Prior):
             bias = bias + side.features @ self.feature_biases
         biases = iter(bias.view(*bias.shape, *[1] * self._dims).split(self._widths, 1))
         change = v if memory.output is None else v - memory.output
-        seen = self._in_blocks(torch.cat([v, _DETAIL * self._detail(v), _CHANGE * change], 1))
+        seen = self._in_blocks(
+            torch.cat([v, _DETAIL * (v - neighbourhood_mean(v)), _CHANGE * change], 1)
+        )
         features = self.entry(seen) + (self._placed(side.maps, v) + next(biases))
         features = (features if memory.features is None else features + memory.features).relu_()
         skipped = []
@@ -139,13 +141,6 @@ class FieldUNet(Prior):
         )
         places = torch.stack(torch.meshgrid(*axes, indexing="ij"))
         return self.place(torch.cat([blocks, places.expand(len(blocks), *places.shape)], 1))
-
-    def _detail(self, v: Tensor) -> Tensor:
-        smooth = pad(v, [1] * 2 * self._dims, mode="replicate")
-        for axis in range(2, v.ndim):
-            first, middle, last = (smooth.narrow(axis, start, v.shape[axis]) for start in range(3))
-            smooth = (first + middle + last) / 3
-        return v - smooth
 
     def _halved(self, features: Tensor) -> Tensor:
         if self._dims == 2:

@@ -60,9 +60,8 @@ class Wavelet(Prior):
 
     def __init__(self, wavelet: str = "haar", levels: int = 2, dims: int = 2) -> None:
         super().__init__()
-        if wavelet not in pywt.wavelist(kind="discrete") or not _is_orthogonal(
-            pywt.Wavelet(wavelet)
-        ):
+        is_known = wavelet in pywt.wavelist(kind="discrete")
+        if not is_known or not _is_orthogonal(pywt.Wavelet(wavelet)):
             raise InputError(
                 f"wavelet must be an orthogonal PyWavelets wavelet, such as haar, db4, sym8 "
                 f"or coif2; got {wavelet!r}"

@@ -1,1 +1,1 @@
-"""The built-in problems. Each uses only what a user's own problem can use."""
+"""The built-in problems, each with its physics, data, baselines and figures."""

@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from paladmm.base._errors import InputError, require_number
+from paladmm.base._errors import InputError, require_level
 
 _WORST_R_HAT, _LEAST_ESS = 1.05, 100
 _MOST_DIVERGENT = 0.01
@@ -36,8 +36,7 @@ class Draws:
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Returns the quantiles that hold `level` of each entry's draws between them."""
-        if not 0 < require_number("level", level) < 1:
-            raise InputError(f"level must be between 0 and 1, got {level:g}")
+        require_level(level)
 
         def quantile(draws: Any, share: float) -> Any:
             if isinstance(draws, Mapping):
@@ -79,9 +78,8 @@ def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
     ranks = torch.from_numpy(scipy.stats.rankdata(pooled.numpy(), axis=0))
     scores = torch.special.ndtri((ranks - 3 / 8) / (len(pooled) + 1 / 4)).view(draws.shape)
     # Chains that never moved have neither figure.
-    return split_gelman_rubin(scores).nan_to_num(torch.inf, torch.inf), effective_sample_size(
-        scores
-    ).nan_to_num(0)
+    r_hat = split_gelman_rubin(scores).nan_to_num(torch.inf, torch.inf)
+    return r_hat, effective_sample_size(scores).nan_to_num(0)
 
 
 def concerns_of(r_hat: Any, ess: Any, divergent_share: float, failures: int) -> list[str]:

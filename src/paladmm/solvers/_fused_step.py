@@ -29,9 +29,8 @@ def fused_levels(arrays: tuple[Tensor, ...], weights: tuple[Tensor, ...], prox: 
 
 
 def _is_plain(tensor: Tensor) -> bool:
-    is_wrapped = type(tensor) is not Tensor or torch._C._functorch.is_functorch_wrapped_tensor(
-        tensor
-    )
+    is_transformed = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    is_wrapped = type(tensor) is not Tensor or is_transformed
     return tensor.is_cpu and tensor.dtype == torch.float32 and not is_wrapped
 
 

@@ -36,10 +36,8 @@ class PromptTermination(Callback):
     """Stops at once on SIGTERM. Lightning's handler waits for ranks that may never join it."""
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        launcher, cluster = (
-            trainer.strategy.launcher,
-            getattr(trainer.strategy, "cluster_environment", None),
-        )
+        launcher = trainer.strategy.launcher
+        cluster = getattr(trainer.strategy, "cluster_environment", None)
 
         def stop(number: int, frame: object) -> None:
             if launcher is not None and cluster is not None:

@@ -62,9 +62,8 @@ def _examples(model: Model, solved: list[Solved]) -> list[Example]:
     view, examples = view_of(model), list[Example]()
     for batch, estimate in solved:
         assert batch.x is not None
-        seen = [
-            evidence for _, evidence in evidence_for(model, estimate, readings_of(model, batch))
-        ]
+        pairs = evidence_for(model, estimate, readings_of(model, batch))
+        seen = [evidence for _, evidence in pairs]
         truth = view.planes(
             as_model_input(model, batch.x).to(as_model_input(model, estimate))
         ).cpu()
@@ -80,10 +79,8 @@ def _of_each(figure: Callable[..., Tensor], model: Model, solved: list[Solved]) 
 def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) -> None:
     """Learns the error bars on training signals, and calibrates them on the validation ones."""
     started, model = time.perf_counter(), stores.model
-    seen, held = (
-        _training_samples(stores, data, samples),
-        list(_solved(stores, data.batches(Split.VAL))),
-    )
+    seen = _training_samples(stores, data, samples)
+    held = list(_solved(stores, data.batches(Split.VAL)))
     if not seen or not held:
         raise InputError("every sample diverged, so there are no errors to learn from")
     with torch.random.fork_rng(devices=[]):

@@ -22,8 +22,9 @@ from paladmm.models._config import Evaluation, Training
 from paladmm.models._domain import domain_of
 from paladmm.models._model import Model
 from paladmm.models._scale import units_of, with_start
-from paladmm.models._solving import flat_physics, solver_of, takes_gaps, with_physics
-from paladmm.physics._joined import Layout, flat, join
+from paladmm.models._solving import flat_physics, sensor_layout, solver_of, takes_gaps, with_physics
+from paladmm.physics._joined import flat, join
+from paladmm.physics._named import Layout
 from paladmm.physics._per_sample import EachSample
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import to_double
@@ -157,11 +158,11 @@ class UnrolledModule(LightningModule):
 
     def _as_batch(self, given: Any) -> tuple[Batch, Layout | None]:
         """Returns a `Batch`, and the layout of `Sensors`. Each DDP rank solves its own samples."""
-        sensors, domain = self.model.physics, self.model.domain
+        sensors = self.model.physics
         if not isinstance(sensors, Sensors) or isinstance(given, Batch):
             return as_batch(given), None
         x, y = (None, given) if isinstance(given, Mapping) else given[:2]
-        joined, y = join(sensors, y, layout=domain.sensors if domain else None)
+        joined, y = join(sensors, y, layout=sensor_layout(self.model))
         return Batch(x, y, None, 0), joined.layout
 
     def _prepared(self, given: Any) -> Batch:

@@ -18,7 +18,7 @@ from paladmm.base._batches import (
     squared_norm,
     widened,
 )
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, naming
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split, select
 from paladmm.metric._coordinates import Fields
@@ -38,7 +38,7 @@ from ._checks import check_start
 
 _MOST_PROBES = 1536
 MOST_VALUES = 2**25  # in the signals that are surveyed, and in the probes
-_VALUES_AT_ONCE = 2**16
+_VALUES_AT_ONCE = 2**18
 _ROUGH_GRADIENT = 0.1  # the safeguard copes with an adjoint that is this far off
 _GROUPS, _FEWEST_PROBES = (1, 2, 4, 8, 16), 24
 _OTHER_UNIT = 1.5  # a gain between the physics and the measurements
@@ -54,9 +54,8 @@ def find_noise(data: DataModule, physics: Physics, training: Batch) -> Noise:
     dtype = training.y.real.dtype
     if training.sigma is not None and training.sigma.ndim > 1:
         known = training.sigma.double().where(training.sigma.isfinite(), torch.nan)
-        return Noise(
-            sigma=known.square().nanmean(0, True).sqrt().nan_to_num(math.inf, math.inf)
-        ).to(dtype)
+        sigma = known.square().nanmean(0, True).sqrt().nan_to_num(math.inf, math.inf)
+        return Noise(sigma=sigma).to(dtype)
     if training.sigma is None:  # real pairs, which also show the physics' own errors
         with torch.no_grad():
             clean = torch.cat([(part.physics or physics)(part.x) for part in in_batches(training)])
@@ -108,10 +107,8 @@ def check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> None
     chosen = norm(batch.x).argsort(descending=True)[:2]  # a blank signal may sit on a kink
     if isinstance(physics, Joined):  # together, the one with the largest units would hide the rest
         for name, readings in physics.split(batch.y).items():
-            try:
+            with naming(f"the sensor {name}"):
                 check_derivative(geometry, physics.sensors[name], batch._replace(y=readings))
-            except InputError as error:
-                raise InputError(f"the sensor {name}: {error}") from error
         return
     physics = select(batch, chosen[:1]).physics or physics  # one sample's conditions for both
     on_fields = _OnFields(geometry.fields, physics, norm(batch.y.nan_to_num()).max().item() or 1.0)
@@ -185,9 +182,8 @@ def measure_groups(geometry: Geometry, probes: list[Probes], rows: Tensor) -> No
     for count in (n for n in _GROUPS if n <= len(features.unique(dim=0))):
         with warnings.catch_warnings(action="ignore"):  # of an empty group, which is dropped
             found, labels = kmeans2((features * weights).numpy(), count, minit="++", rng=0)
-        geometry.conditions.centres = torch.from_numpy(
-            found[np.bincount(labels, minlength=count) >= _FEWEST_PROBES]
-        ).to(rows)
+        is_large = np.bincount(labels, minlength=count) >= _FEWEST_PROBES
+        geometry.conditions.centres = torch.from_numpy(found[is_large]).to(rows)
         if not len(geometry.conditions.centres):
             continue
         groups = geometry.conditions.groups(conditions)

@@ -26,7 +26,7 @@ from ._module import UnrolledModule
 from ._stores import StoredBatch, Stores
 from ._symmetries import random_view, varied
 
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**18
 _STREAM = 6  # follows the other streams of a run's seed
 
 

@@ -54,7 +54,7 @@ def _named_parts(model: Model, x: Tensor) -> dict[str, Tensor]:
     """Returns a dict signal's parts, or else each field or separate parameter."""
     assert model.domain is not None and model.geometry is not None
     if model.domain.parts:
-        return Packing.of(model.domain.parts).unpack(x)
+        return Packing(model.domain.parts).unpack(x)
     fields = model.geometry.fields.arranged(x)
     kind = "entry" if fields.shape[2:].numel() == 1 else "field"
     is_named = 1 < fields.shape[1] <= _MOST_NAMED and not x.is_complex()

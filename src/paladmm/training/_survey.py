@@ -42,10 +42,12 @@ from ._trials import (
     USUAL_GRADIENTS,
     Outcome,
     Trials,
+    choose_damping,
     choose_gradients,
     is_stuck,
     longest_axis,
     smoothing_for,
+    with_damping,
     with_learned_start,
     with_smoothing,
 )
@@ -55,7 +57,7 @@ _MOST_SIGNALS = 1024
 _TRIAL_GRADIENTS, _FEW = 12, 12  # the second counts a signal's entries
 _WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
-_LARGE_METRIC, _STORE_WORK = 2**22, 15 * 10**7  # entries; and those times a store pass's gradients
+_LARGE_METRIC, _STORE_WORK = 2**22, 10**8  # entries; and those times a store pass's gradients
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
 _UNRELATED = 0.1  # the correlation of neighbours
 Choices = dict[str, Any]
@@ -100,23 +102,24 @@ def survey(
         geometry, outcome = _best_way_in(config, geometry, physics, training, validation, gradients)
         start = "learned" if geometry.learned_start.known.numel() else "mean"
         chosen |= {"smoothing": geometry.smoothing, "start": start}
+        if solver.damping == "auto":
+            geometry, outcome = _best_damping(geometry, trials, outcome, gradients)
         if solver.iterations == "auto":
             gradients = choose_gradients(functools.partial(trials, geometry), outcome, total)
     chosen |= {"iterations": gradients + rounds * linear, "rounds": rounds, "linear": linear}
+    chosen["damping"] = geometry.damping
     geometry.plan = plan_rounds(chosen["iterations"], rounds, linear)
 
     prior, effort = _prior_and_effort(config, geometry, data, training, validation)
     effort["processes"], effort["stores"] = workers.count, None
     if config.training.stores == "auto" and rounds == 1:
-        needs_noise = (
-            effort["shuffled"]
-            or gradients <= USUAL_GRADIENTS
+        needs_noise = effort["shuffled"] or (
+            gradients <= USUAL_GRADIENTS
             and _noise_matters(data, geometry, trials, outcome, gradients)
         )
         effort["stores"] = _store_passes(config, data, effort, size, needs_noise)
-    return _settled(
-        config, geometry, {"solver": chosen, "prior": prior, "training": effort}
-    ), geometry
+    found = {"solver": chosen, "prior": prior, "training": effort}
+    return _settled(config, geometry, found), geometry
 
 
 def _best_coordinates(
@@ -131,7 +134,7 @@ def _best_coordinates(
     assert training.x is not None and validation.x is not None
     solver, kind, trials = config.solver, rules_for(physics).geometry, Trials(physics, validation)
     noise, probes = find_noise(data, physics, training), None
-    packing = Packing.of(data.parts) if data.parts else None
+    packing = Packing(data.parts) if data.parts else None
     treatments = sign_treatments(training.x) if solver.positive == "auto" else [solver.positive]
     best: tuple[float, Geometry, Choices] | None = None
     for positive in treatments:
@@ -140,6 +143,7 @@ def _best_coordinates(
         geometry = kind([], found.fields, found.whitening, noise)
         geometry.canvas, geometry.evaluate = found.canvas, workers
         geometry.time_axis = _time_axis(config, training.y)
+        geometry.damping = 0.0 if solver.damping == "auto" else solver.damping
         if (gaps := training.y.isnan()).any():
             geometry.gaps.shares = gaps.to(found.fields.scale.dtype).mean(0)
         if training.physics and (conditions := conditions_in(training.physics)) is not None:
@@ -150,9 +154,8 @@ def _best_coordinates(
                 check_derivative(geometry, physics, validation)
                 _start_workers(config, geometry, physics, training, workers)
                 probes = draw_probes(geometry, physics, training)
-            geometry.metric = measure_metric(
-                rows := white_rows(geometry, probes, learns_noise=True)
-            )
+            rows = white_rows(geometry, probes, learns_noise=True)
+            geometry.metric = measure_metric(rows)
             measure_groups(geometry, probes, rows)
         # The Gaussian's own error tells the treatments apart only once a solve has converged.
         gradients = _TRIAL_GRADIENTS if training.x[0].numel() > _FEW else 2 * USUAL_GRADIENTS
@@ -173,14 +176,13 @@ def _time_axis(config: Config, y: Tensor) -> int:
 
 
 def _as_choices(guesses: dict[str, Guesses]) -> Choices:
-    """Returns what all the parts of a signal agree on. Of several parts, it prints the rest."""
-    for name, own in guesses.items() if len(guesses) > 1 else ():
-        _log.info(
-            f"The part {name}: "
-            + ", ".join(f"{k} {str(v).lower()}" for k, v in own._asdict().items())
-        )
-    columns = zip(Guesses._fields, zip(*guesses.values(), strict=True), strict=True)
-    return {name: values[0] for name, values in columns if len(guesses) == 1}
+    """Returns the guesses as settings, or only prints them if there are several parts."""
+    if len(guesses) == 1:
+        return next(iter(guesses.values()))._asdict()
+    for name, own in guesses.items():
+        words = (f"{key} {str(value).lower()}" for key, value in own._asdict().items())
+        _log.info(f"The part {name}: {', '.join(words)}")
+    return {}
 
 
 def _note_lack_of_order(geometry: Geometry, x: Tensor) -> None:
@@ -240,15 +242,23 @@ def _best_way_in(
     return ways[best], outcomes[best]
 
 
+def _best_damping(
+    geometry: Geometry, trials: Trials, undamped: Outcome, gradients: int
+) -> tuple[Geometry, Outcome]:
+    def trial(damping: float) -> Outcome:
+        return trials(with_damping(geometry, damping), gradients)
+
+    damping, outcome = choose_damping(trial, undamped)
+    return with_damping(geometry, damping), outcome
+
+
 def _prior_and_effort(
     config: Config, geometry: Geometry, data: DataModule, training: Batch, validation: Batch
 ) -> tuple[Choices, Choices]:
     assert training.x is not None and validation.x is not None
-    fields, plan, shuffled = (
-        geometry.fields.of(validation.x),
-        geometry.plan,
-        config.training.shuffled,
-    )
+    fields = geometry.fields.of(validation.x)
+    plan = geometry.plan
+    shuffled = config.training.shuffled
     if shuffled == "auto":
         is_simulated = getattr(data.settings, "measured", None) is None and not training.physics
         both = torch.cat([geometry.fields.of(training.x), fields])
@@ -272,8 +282,8 @@ def _prior_and_effort(
     varied(fields, geometry.canvas, symmetries, np.random.default_rng(0))  # a wrong name shows now
     # Augmented samples show the prior more signals than the store pass could.
     stored = min(256 if symmetries else 512, max(32, MOST_VALUES // 4 // fields[0].numel()))
-    effort = sum(len(part.solving) for part in plan) * fields[0].numel()
-    stored = min(stored, max(32, _STORE_WORK // effort // 8 * 8))
+    work_to_store = sum(len(part.solving) for part in plan) * fields[0].numel()
+    stored = min(stored, max(32, _STORE_WORK // work_to_store // 8 * 8))
     return prior, {
         "stored": min(stored, data.sizes[Split.TRAIN]),
         "shuffled": shuffled,

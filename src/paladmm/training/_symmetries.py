@@ -59,10 +59,8 @@ def find_symmetries(fields: Tensor, geometry: Geometry) -> list[str]:
     before, random, found = _statistics(fields, geometry), np.random.default_rng(0), []
     for name, change in changes_for(drawn.shape[1:]).items():
         changed = torch.cat([change(part, random) for part in drawn.split(4)])
-        gaps = (
-            _statistics(geometry.fields.bounded(canvas.sample(changed, fields.shape)), geometry)
-            - before
-        )
+        bounded = geometry.fields.bounded(canvas.sample(changed, fields.shape))
+        gaps = _statistics(bounded, geometry) - before
         errors = gaps.std(0, correction=0).minimum(2 * before.std(0, correction=0))
         allowed = _TOLERATED * before.std(0, correction=0) + _ERRORS * errors / len(gaps) ** 0.5
         if (gaps.mean(0).abs() <= allowed + 1e-6).all():

@@ -65,9 +65,8 @@ class Tally(Callback):
             self._has_learned, self._skips_in_a_row = True, 0
         else:
             optimizer.zero_grad(set_to_none=True)
-            self._skips[
-                "diverged" if self._lost_all else "zero" if norm == 0 else "not finite"
-            ] += 1
+            cause = "diverged" if self._lost_all else "zero" if norm == 0 else "not finite"
+            self._skips[cause] += 1
             self._skips_in_a_row += 1
 
     def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **keywords: Any) -> None:

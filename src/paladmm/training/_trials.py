@@ -29,8 +29,9 @@ _log = logging.getLogger(__name__)
 USUAL_GRADIENTS = 28
 _SAMPLES, _FEWER_SAMPLES, _LARGE = 32, 16, 4096  # the last counts a signal's entries
 _WORTH_DOUBLING = 0.82  # of the error
-CLEARLY_BETTER = 0.9
+CLEARLY_BETTER, _NO_WORSE = 0.9, 1.02
 _STUCK_MISFIT, _STUCK_SHARE, _STUCK_ERROR = 3.0, 0.25, 0.5
+_DAMPINGS = (0.01, 0.1, 1.0)
 _WIDEST = (0.5, 0.25, 0.125)  # smoothing, in periods of the readings' strongest wave
 
 
@@ -109,6 +110,25 @@ def _with_parts(geometry: Geometry, **parts: Any) -> Geometry:
     for name, part in parts.items():
         setattr(other, name, part)
     return other
+
+
+def with_damping(geometry: Geometry, damping: float) -> Geometry:
+    return _with_parts(geometry, damping=damping)
+
+
+def choose_damping(trial: Callable[[float], Outcome], undamped: Outcome) -> tuple[float, Outcome]:
+    """Raises the damping until that does harm, and returns the last one that clearly paid."""
+    chosen, outcomes = 0.0, {0.0: undamped}
+    for damping in _DAMPINGS:
+        outcomes[damping] = trial(damping)
+        if outcomes[damping].error < CLEARLY_BETTER * outcomes[chosen].error:
+            chosen = damping
+        elif not outcomes[damping].error < _NO_WORSE * outcomes[chosen].error:
+            break
+    if chosen:
+        table = ", ".join(f"{found.error:.3g} with {share:g}" for share, found in outcomes.items())
+        _log.info(f"Damping helps. The untrained error, over the mean's: {table}")
+    return chosen, outcomes[chosen]
 
 
 def choose_gradients(trial: Callable[[int], Outcome], first: Outcome, most: int) -> int:

@@ -127,15 +127,13 @@ class MetricView(View):
 
     def bounded(self, x: Tensor) -> Tensor:
         fields = self._geometry.fields
-        ends = fields.floor.maximum(fields.low), fields.high
+        ends = fields.lowest, fields.high
         low, high = (fields.arranged(fields.signal(end[None])) for end in ends)
         # Rounding must not put a bound of 0, or a fixed entry's own value, outside.
         rounding = _ROUNDING * torch.finfo(low.dtype).eps
         is_zero = (fields.warp == PLAIN) & (low.abs() <= rounding * fields.offset.abs())
-        low, high = (
-            (low - rounding * low.abs()).masked_fill(is_zero, 0),
-            high + rounding * high.abs(),
-        )
+        low = (low - rounding * low.abs()).masked_fill(is_zero, 0)
+        high = high + rounding * high.abs()
         high = high.maximum(low)
         return fields.as_given(fields.arranged(x).clamp(low, high))
 

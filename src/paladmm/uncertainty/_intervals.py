@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm.base._batches import neighbourhood_mean
 from paladmm.base._errors import InputError, require_number
 from paladmm.base._measured import Measured
 
@@ -27,7 +28,7 @@ _HALO = REACH + 2  # the inputs look at two more neighbours
 _FLOOR = 1e-4  # of the values' deviation, under a logarithm
 
 
-def require_level(level: Any) -> float:
+def _require_learned_level(level: Any) -> float:
     if not LOWEST_LEVEL <= (level := require_number("level", level)) <= HIGHEST_LEVEL:
         raise InputError(f"level must be from {LOWEST_LEVEL} to {HIGHEST_LEVEL}, got {level:g}")
     return level
@@ -78,9 +79,8 @@ class Intervals(Measured):
             evidence = group.evidence
             base, errors = self._base(evidence).double(), group.errors().double()
             units = 1 if evidence.slope is None else evidence.slope.double().mean(0)
-            size = units * channel_rows([base / units]).mean(1).view_as(
-                self.unit
-            )  # all count alike
+            # Each channel counts alike, whatever its unit.
+            size = units * channel_rows([base / units]).mean(1).view_as(self.unit)
             scaled = ((part / size).float().expand_as(errors) for part in (base, errors))
             lessons.append(Lesson(self.maps(maps), self.numbers(evidence.numbers), *scaled))
         sizes = inputs[0].shape[1], len(self.numbers.mean), len(self.unit), self.unit.ndim - 1
@@ -125,7 +125,7 @@ class Intervals(Measured):
         return int(self.signals) >= signals_needed(level)
 
     def require(self, level: Any) -> float:
-        if not self.supports(level := require_level(level)):
+        if not self.supports(level := _require_learned_level(level)):
             raise InputError(
                 f"a {100 * level:g}% interval needs {signals_needed(level)} validation signals to "
                 f"calibrate it, but this model had {int(self.signals)}; ask for a lower level, or "
@@ -137,10 +137,8 @@ class Intervals(Measured):
         """Returns (levels, below and above, B, channels, *grid), in the user's units."""
         rows = self.stretches.view(-1, len(_LEVELS)).numpy()
         table = np.stack([np.interp(levels, _LEVELS.numpy(), row) for row in rows], 1)
-        noises, known = (
-            _noise_level(evidence).numpy(),
-            self.noises.numpy() if len(rows) > 1 else [0],
-        )
+        noises = _noise_level(evidence).numpy()
+        known = self.noises.numpy() if len(rows) > 1 else [0]
         stretches = [torch.from_numpy(np.interp(noises, known, row)) for row in table]
         parts = [
             torch.stack([_stretched(anchors, stretch).transpose(0, 1) for stretch in stretches])
@@ -178,9 +176,8 @@ class Intervals(Measured):
         # More noise or gaps than in training: the learned prior is not trusted to make up for them.
         excess = ((2 * evidence.log_spread).exp() - (2 * self.spreads[2]).exp()).relu().sqrt()
         normal = torch.special.ndtri((1 + torch.tensor(ANCHORS)) / 2)
-        return widths.hypot(
-            (excess * evidence.slope)[:, None, None] * normal.view(-1, *[1] * self.unit.ndim)
-        )
+        normal = normal.view(-1, *[1] * self.unit.ndim)
+        return widths.hypot((excess * evidence.slope)[:, None, None] * normal)
 
     def _places(self, evidence: Evidence) -> Tensor:
         grid = evidence.values.shape[2:]
@@ -191,9 +188,9 @@ class Intervals(Measured):
 
     def _inputs(self, evidence: Evidence, places: Tensor) -> Tensor:
         values = ((evidence.values - self.centre) / self.unit).float()
-        detail = values - _smoothed(values)
+        detail = values - neighbourhood_mean(values)
         maps = [values.asinh(), (values.abs() + _FLOOR).log(), (10 * detail).asinh()]
-        maps += [(_smoothed(detail.abs()) + _FLOOR).log(), places]
+        maps += [(neighbourhood_mean(detail.abs()) + _FLOOR).log(), places]
         for axis in range(2, values.ndim):
             steps = values.diff(dim=axis, prepend=values.narrow(axis, 0, 1))
             maps += [(10 * steps).asinh(), (steps.abs() + 100 * _FLOOR).log()]
@@ -222,18 +219,12 @@ def _padded(numbers: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(numbers, (0, count - numbers.shape[1]), value=math.nan)
 
 
-def _smoothed(planes: Tensor) -> Tensor:
-    for axis in range(2, planes.ndim):
-        padded = torch.cat([planes.narrow(axis, 0, 1), planes, planes.narrow(axis, -1, 1)], axis)
-        planes = sum(padded.narrow(axis, k, planes.shape[axis]) for k in range(3)) / 3  # type: ignore[assignment]
-    return planes
-
-
 def _noise_level(evidence: Evidence) -> Tensor:
     """Returns the physics' own estimate of the noise if there is one, or else the misfit."""
     noise, misfit = evidence.numbers[:, NOISE : NOISE + 1], evidence.numbers[:, :1]
-    is_known = evidence.log_spread is None
-    return (noise.where(noise.isfinite(), misfit) if is_known else misfit)[:, 0].nan_to_num()
+    if evidence.log_spread is not None:  # a model in a metric, whose other numbers are conditions
+        return misfit[:, 0].nan_to_num()
+    return noise.where(noise.isfinite(), misfit)[:, 0].nan_to_num()
 
 
 def _stretched(anchors: Tensor, stretch: Tensor) -> Tensor:

@@ -25,10 +25,8 @@ class Standardised(Measured):
         rows = rows.where(rows.isfinite(), torch.nan)
         rows = rows.where(rows.isfinite(), rows.nanmean(1, True).nan_to_num())
         deviation = rows.std(1, correction=0)
-        self.mean, self.deviation = (
-            rows.mean(1).float(),
-            deviation.where(deviation > 1e-5, 1).float(),
-        )
+        self.mean = rows.mean(1).float()
+        self.deviation = deviation.where(deviation > 1e-5, 1).float()
         self.least, self.most = rows.amin(1).float(), rows.amax(1).float()
 
     def forward(self, batch: Tensor) -> Tensor:

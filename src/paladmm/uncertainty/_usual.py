@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import mean_square
-from paladmm.metric._coordinates import RATIO
+from paladmm.metric._coordinates import PLAIN, RATIO
 from paladmm.metric._geometry import Geometry
 
 _TOUCHING = 1e-3  # in the fields' units
@@ -18,9 +18,9 @@ def pressed_share(geometry: Geometry, x: Tensor) -> Tensor:
     A bound at 0 is taken for the physics' own, as are those of a ratio.
     """
     fields = geometry.fields
-    values, floor = fields.of(x), fields.floor.maximum(fields.low)
+    values, floor = fields.of(x), fields.lowest
     is_zero = fields.arranged(fields.signal(floor[None])).abs() <= _TOUCHING * fields.scale
-    is_zero &= fields.warp.round() == 0
+    is_zero &= fields.warp.round() == PLAIN
     pressed = (values >= fields.high - _TOUCHING) | ((values <= floor + _TOUCHING) & ~is_zero)
     pressed &= fields.high > floor
     return (pressed & (fields.warp.round() != RATIO)).flatten(1).float().mean(1).cpu()

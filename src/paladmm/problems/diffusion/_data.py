@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, naming
 from paladmm.base._schema import Count, Size
 from paladmm.data._base import BatchSize, DataModule, SizedSettings
 from paladmm.data._batch import Split
@@ -39,10 +39,8 @@ class _Folder:
 
     def __getitem__(self, index: int) -> np.ndarray:
         if (pixels := self._kept.get(index)) is None:
-            try:
+            with naming(self._files[index]):
                 pixels = read_image(self._files[index]).pixels
-            except InputError as error:
-                raise InputError(f"{self._files[index]}: {error}") from error
             if pixels.ndim > 3:
                 raise InputError(f"{self._files[index]} is a stack; train on it as a .npy file")
             if pixels.nbytes <= self._room:
@@ -70,7 +68,7 @@ def _open_source(source: str, download_to: str) -> tuple[Any, bool]:
 
 
 def _read_stack(path: Path) -> np.ndarray:
-    try:
+    with naming(path):
         stack = read_npy(path, limit=None)
         if stack.ndim == 3:
             stack = stack[..., None]
@@ -79,8 +77,6 @@ def _read_stack(path: Path) -> np.ndarray:
         require_channels_last(stack.shape[1:])
         require_finite(stack, "image")
         to_unit_range(stack[:1])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     return stack
 
 

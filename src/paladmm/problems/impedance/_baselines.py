@@ -94,10 +94,8 @@ def gauss_newton_tv(
 
 def _gauss_newton(physics: Whitened, y: Tensor, lam: float, iterations: int) -> Iterator[Tensor]:
     side = physics.tank.pixels
-    line, same = (
-        scipy.sparse.eye(side, k=1) - scipy.sparse.diags(np.arange(side) < side - 1, dtype=float),
-        scipy.sparse.eye(side),
-    )
+    line = scipy.sparse.eye(side, k=1) - scipy.sparse.diags(np.arange(side) < side - 1, dtype=float)
+    same = scipy.sparse.eye(side)
     slopes = scipy.sparse.kron(line, same), scipy.sparse.kron(same, line)
 
     def steepness(v: np.ndarray) -> np.ndarray:

@@ -131,9 +131,8 @@ class TankDataModule(DataModule):
         for choice in np.unique(choices).tolist():
             mesh, rows = self._meshes[choice], np.flatnonzero(choices == choice).tolist()
             contacts = torch.from_numpy(tank._contacts)[None] * 2.0 ** (choice % 4 - 2)
-            found = Transfer.apply(x[rows], mesh, contacts) - _empty(
-                mesh, tuple(contacts[0].tolist())
-            )
+            empty = _empty(mesh, tuple(contacts[0].tolist()))
+            found = Transfer.apply(x[rows], mesh, contacts) - empty
             changes |= dict(zip(rows, found, strict=True))
         return torch.stack([changes[row] for row in range(len(x))])
 

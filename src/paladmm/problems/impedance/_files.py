@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paladmm.base._errors import FitWarning, InputError, NoMeasurement
+from paladmm.base._errors import FitWarning, InputError, NoMeasurement, naming
 from paladmm.files._arrays import read_npy
 from paladmm.files._text import parse_table, read_text
-from paladmm.files._variables import open_variables, write_variables
+from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
 
 from ._faults import without_zeros
 from ._layouts import arranged, ideal_water
 from ._protocols import protocol_for, renumbered
 from ._readings import require_affordable
 
-SUFFIXES, PLAIN_SUFFIXES = (".npz", ".mat"), (".csv", ".tsv", ".txt", ".npy")
+SUFFIXES, PLAIN_SUFFIXES = BUNDLE_SUFFIXES, (".csv", ".tsv", ".txt", ".npy")
 _PATTERNS = ("currents", "patterns")
 _NAMES = {
     "currents": ("currents", "Inj", "Injref"),
@@ -80,12 +80,8 @@ def _reference_for(path: Path, reference: Path | None) -> dict[str, np.ndarray]:
         if not (reference := path.with_name("ref.mat")).is_file():
             raise InputError("it has no reference; name the file of water alone with --reference")
         _log.info(f"{path}: the reference is {reference}")
-    try:
+    with naming(f"the reference {reference}", FileNotFoundError):
         found = _contents(Path(reference))
-    except (InputError, FileNotFoundError) as error:
-        raise InputError(
-            f"the reference {reference}: {getattr(error, 'strerror', error)}"
-        ) from error
     if "water" not in found and "voltages" not in found:
         raise InputError(f"the reference {reference} has no voltages (Uelref, or reference)")
     return found

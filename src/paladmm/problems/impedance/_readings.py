@@ -116,11 +116,8 @@ class Instrument(NamedTuple):
 
     def by_contact(self) -> Tensor:
         """Returns the readings' derivatives by a resistance in series with each electrode."""
-        return (
-            self.read(torch.eye(len(self.currents), dtype=self.currents.dtype).diag_embed())
-            .flatten(1)
-            .T
-        )
+        each = torch.eye(len(self.currents), dtype=self.currents.dtype).diag_embed()
+        return self.read(each).flatten(1).T
 
 
 def noise_floor(water: Tensor) -> Tensor:
@@ -139,18 +136,14 @@ def whiteners(
     kept = weights.flatten() > 0
     scale, (by_electrode, by_current) = weights.flatten()[kept, None], instrument.by_gain(transfer)
     contacts = instrument.by_contact()
-    entries, leak = (
-        scale * instrument.by_entry()[kept],
-        instrument.leakage * instrument.leaked(transfer),
-    )
+    entries = scale * instrument.by_entry()[kept]
+    leak = instrument.leakage * instrument.leaked(transfer)
     # The water drifts as a transfer matrix does. Its own noise is in each change too, and would
     # pass for a drift.
     normal = entries.T @ entries
     normal.diagonal().add_(_WEAKEST * normal.diagonal().max())
-    by_water, unleaked = (
-        2 * leak.reshape(-1, 1),
-        scale * (water - leak).reshape(-1, 1)[kept],
-    )  # a leak is quadratic
+    by_water = 2 * leak.reshape(-1, 1)  # a leak is quadratic
+    unleaked = scale * (water - leak).reshape(-1, 1)[kept]
     by_water[kept] += entries @ torch.linalg.solve(normal, entries.T @ unleaked) / scale
     drifts = [_WATER_DRIFT * by_water, _SHARED_CONTACT_DRIFT * contacts.sum(1, True)]
     drifts += [_CONTACT_DRIFT * contacts, _GAIN_DRIFT * by_electrode, _CURRENT_DRIFT * by_current]

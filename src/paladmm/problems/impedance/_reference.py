@@ -59,9 +59,8 @@ def fit_reference(instrument: Instrument, empty: Tensor, water: Tensor, is_round
     prior = torch.cat([water.new_tensor(others), spreads])
     point, target = torch.zeros_like(prior), readings / scale
     # Wild readings must not set the readings' size.
-    tame = target.clamp(-(bound := 3 * model.abs().max()), bound).where(
-        (target - model).abs() < bound, model
-    )
+    bound = 3 * model.abs().max()
+    tame = target.clamp(-bound, bound).where((target - model).abs() < bound, model)
     weights = present / (_MODEL_ERROR * noise_floor(tame[present]).mean())
     by_way = instrument.read(ways).flatten(1).T
     for _ in range(4):

@@ -27,8 +27,7 @@ def _too_noisy(model: Unrolled, frame: Frame) -> list[str]:
         return []
     return [
         f"its readings contradict each other {excess:.0f} times as much as the most noise that the "
-        f"model was trained for, so "
-        f"objects may be missed or false; a part may have slipped"
+        f"model was trained for, so objects may be missed or false; a part may have slipped"
     ]
 
 
@@ -55,10 +54,8 @@ class TankRules(Rules):
                 raise InputError(f"{name}{error}") from error
             notes += [name + note for note in frame.notes + _too_noisy(model, frame)]
         if sigma is None and tank._water is not None:
-            noise, own = (
-                torch.stack([frame.noise for frame in frames]),
-                torch.from_numpy(tank._noise),
-            )
+            noise = torch.stack([frame.noise for frame in frames])
+            own = torch.from_numpy(tank._noise)
             if (noise > _SAME_NOISE * own).any():
                 sigma = (noise.maximum(own) * noise_floor(tank._empty_tank[1])).to(y)
         return Readings(tank, torch.stack([frame.voltages for frame in frames]).to(y), sigma), notes

@@ -31,10 +31,8 @@ class Frame(NamedTuple):
 
 def screen_frame(tank: Any, given: Tensor, least_noise: float, knows_noise: bool = False) -> Frame:
     """Returns a frame without its faults, or refuses one that is past mending."""
-    frame, water = (
-        np.where(tank.measured, given.cpu().double().numpy(), np.nan),
-        tank._empty_tank[1].numpy(),
-    )
+    frame = np.where(tank.measured, given.cpu().double().numpy(), np.nan)
+    water = tank._empty_tank[1].numpy()
     wiring = tank.currents, tank.patterns
     zeros, notes = blank_readings(frame, *wiring)
     frame, more = on_the_waters_scale(np.where(zeros, np.nan, frame), water)
@@ -44,9 +42,8 @@ def screen_frame(tank: Any, given: Tensor, least_noise: float, knows_noise: bool
     noise, surprising = tank._checks.of(
         torch.from_numpy(np.where(wild, np.nan, frame)), least_noise
     )
-    if (
-        wild := with_whole_channels(wild | surprising.numpy(), present)
-    ).sum() >= _MOST_WILD * present.sum():
+    wild = with_whole_channels(wild | surprising.numpy(), present)
+    if wild.sum() >= _MOST_WILD * present.sum():
         raise InputError(
             f"{wild.sum()} of its {present.sum()} readings contradict the others; some may have "
             f"slipped, or be of another measurement"

@@ -42,10 +42,8 @@ def _outlines(random: np.random.Generator) -> list[np.ndarray]:
         count *= 2 if kind == "star" else 1
         turns, radii = np.arange(count) / count, np.full(count, 1.15)
         if kind == "polygon":
-            turns, radii = (
-                turns + random.uniform(-0.3, 0.3, count) / count,
-                random.uniform(0.65, 1.35, count),
-            )
+            turns = turns + random.uniform(-0.3, 0.3, count) / count
+            radii = random.uniform(0.65, 1.35, count)
         if kind == "star":
             radii = np.where(np.arange(count) % 2, random.uniform(0.4, 0.75), 1.25)
         return [radii * np.exp(2j * np.pi * turns)]
@@ -77,10 +75,8 @@ def _contrast(random: np.random.Generator) -> float:
 def random_tank(random: np.random.Generator, pixels: int) -> np.ndarray:
     """Returns one to four objects that touch neither each other nor the wall."""
     side, contrast = _FINER * pixels, np.zeros((pixels, pixels), np.float32)
-    taken, wanted = (
-        np.zeros((pixels, pixels), bool),
-        random.choice([1, 2, 3, 4], p=[0.2, 0.35, 0.3, 0.15]),
-    )
+    taken = np.zeros((pixels, pixels), bool)
+    wanted = random.choice([1, 2, 3, 4], p=[0.2, 0.35, 0.3, 0.15])
     for _ in range(wanted):
         outlines = _outlines(random)
         size = random.uniform(0.15, 0.58 - 0.04 * wanted)

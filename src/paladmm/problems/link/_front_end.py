@@ -113,10 +113,8 @@ def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
 def _strongest_tone(series: Tensor, widest: float) -> float:
     """Returns the strongest frequency, in cycles a symbol, of rows whose powers add."""
     points = 2 ** math.ceil(math.log2(16 * series.shape[-1]))
-    power, frequency = (
-        torch.fft.fft(series, points).abs().square().sum(0),
-        torch.fft.fftfreq(points),
-    )
+    power = torch.fft.fft(series, points).abs().square().sum(0)
+    frequency = torch.fft.fftfreq(points)
     return frequency[power.where(frequency.abs() <= widest, 0).argmax()].item()
 
 
@@ -137,20 +135,12 @@ def find_pilots(symbols: Tensor, pilots: Tensor) -> Pilots | None:
     received = symbols[:, start : start + pilots.shape[1]]
     products = received[:, None] * pilots[:, : received.shape[1]].conj()
     offset = _strongest_tone(products.flatten(0, 1), 0.02)
-    overlap = (
-        products
-        * torch.exp(
-            -2j * torch.pi * offset * (start + torch.arange(received.shape[1]).double())
-        ).to(torch.complex64)
-    ).sum(2)
-    agreement = (
-        torch.linalg.svdvals(overlap).sum()
-        / received.norm()
-        / pilots[:, : received.shape[1]].norm()
-    )
-    if received.shape[1] < min(_COHERENT, pilots.shape[1]) or agreement < max(
-        0.6, 3.5 / received.numel() ** 0.5
-    ):
+    turns = offset * (start + torch.arange(received.shape[1]).double())
+    overlap = (products * torch.exp(-2j * torch.pi * turns).to(torch.complex64)).sum(2)
+    sent = pilots[:, : received.shape[1]]
+    agreement = torch.linalg.svdvals(overlap).sum() / received.norm() / sent.norm()
+    is_cut_off = received.shape[1] < min(_COHERENT, pilots.shape[1])
+    if is_cut_off or agreement < max(0.6, 3.5 / received.numel() ** 0.5):
         return None
     return Pilots(start, offset, nearest_unitary(overlap))
 

@@ -243,9 +243,8 @@ def _align(
     found |= {"gain": gain, "conjugated": is_conjugated}
     found |= {"offset": (offset + seen.offset) * link.symbol_rate * 1e9}
     found |= {"delay": seen.start + delay / SAMPLES}
-    found |= (
-        {"rotation": seen.rotation[0, 0].abs().clamp(max=1).acos().item()} if len(field) > 1 else {}
-    )
+    if len(field) > 1:
+        found["rotation"] = seen.rotation[0, 0].abs().clamp(max=1).acos().item()
     return field, seen.start
 
 
@@ -296,12 +295,9 @@ def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[st
     rotation = front.nearest_unitary(derotated @ explained.mH)
     ramp = -2j * torch.pi * torch.fft.fftfreq(field.shape[1])
     slope = torch.fft.ifft(torch.fft.fft(explained) * ramp)
-    delay = (
-        (slope.conj() * (rotation.mH @ derotated - explained)).real.sum() / slope.norm() ** 2
-    ).item()
-    gain = (
-        ((rotation.mH @ derotated) * explained.conj()).real.sum() / explained.norm() ** 2
-    ).item()
+    aligned = rotation.mH @ derotated
+    delay = ((slope.conj() * (aligned - explained)).real.sum() / slope.norm() ** 2).item()
+    gain = ((aligned * explained.conj()).real.sum() / explained.norm() ** 2).item()
     found["delay"], found["gain"] = found["delay"] + delay / SAMPLES, found["gain"] * gain
     return front.shifted(rotation.mH @ field / gain, 0, delay)
 

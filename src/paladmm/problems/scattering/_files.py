@@ -11,7 +11,7 @@ import numpy as np
 from paladmm.base._errors import FitWarning, InputError
 from paladmm.files._atomic import write_atomically
 from paladmm.files._text import parse_table, read_text
-from paladmm.files._variables import open_variables, write_variables
+from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
 
 from . import _green, _rigs, _touchstone
 from ._gains import calibrated
@@ -51,7 +51,7 @@ def read_scan(
         return _as_scan(given, [], plane_waves, background)
     if reference is not None or antennas is not None:
         raise InputError("--reference and --antennas are for Touchstone files")
-    if path.suffix.lower() in (".npz", ".mat"):
+    if path.suffix.lower() in BUNDLE_SUFFIXES:
         return _read_own(path, plane_waves, background)
     if plane_waves:
         raise InputError("a Fresnel file has antennas, not plane waves")
@@ -116,9 +116,8 @@ def _as_scan(
             f"it has no {missing[0]}; a rig's file holds sources, receivers, frequencies, and "
             f"scattered or else total and incident"
         )
-    if unused := unused + [
-        name for name in ("scattered", "incident") if name in given.keys() - needed
-    ]:
+    unused = unused + [name for name in ("scattered", "incident") if name in given.keys() - needed]
+    if unused:
         warnings.warn(
             f"its {', '.join(unused)} is not used; known: {', '.join(_VARIABLES)}", FitWarning, 2
         )
@@ -198,7 +197,7 @@ def _calibration(
 
 
 def write_scan(path: Path, scan: Scan) -> None:
-    if path.suffix.lower() in (".npz", ".mat"):
+    if path.suffix.lower() in BUNDLE_SUFFIXES:
         fields = scan.fields[0] if len(scan.fields) == 1 else scan.fields
         rig: dict[str, Any] = dict(zip(("sources", "receivers", "frequencies"), scan, strict=False))
         rig |= {"plane_waves": np.ones(1)} if scan.plane_waves else {}

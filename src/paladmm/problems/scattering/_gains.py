@@ -43,9 +43,8 @@ def calibrated(
     alone = _factors(ideal, read, is_lit, 3)
     both = _with_receivers(ideal, read, np.where(is_lit, 1, _OUTSIDE_THE_BEAM), alone)
     are_ports = sources.shape == receivers.shape and np.allclose(sources, receivers)
-    helps = _misfit(ideal, read * both, is_lit) < _CLEARLY_BETTER * _misfit(
-        ideal, read * alone, is_lit
-    )
+    with_both, with_sources = (_misfit(ideal, read * gains, is_lit) for gains in (both, alone))
+    helps = with_both < _CLEARLY_BETTER * with_sources
     return (both if are_ports or helps else alone) * scattered
 
 

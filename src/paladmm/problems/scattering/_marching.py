@@ -53,12 +53,13 @@ def gradients_of(physics: Scattering) -> int:
     return sum(counts) + sum(counts[:2])
 
 
-def march(physics: Scattering, y: Tensor) -> Tensor:
+def march(physics: Scattering, y: Tensor, first: Found | None = None) -> Tensor:
     """Returns an untrained estimate. From a metal's field, descent finds a resonant dielectric,
-    so it also starts as an absorber, and the second stage's misfit decides."""
+    so it also starts as an absorber, and the second stage's misfit decides. The `first` stage may
+    be known already."""
     fields = y / torch.tensor(np.where(physics.measured, physics._weights, 1)).to(y.device)
     bands, both = _bands(physics.frequencies), torch.cat([fields, fields])
-    w = first_stage(physics, fields).w
+    w = (first or first_stage(physics, fields)).w
     for number, band in enumerate(bands[1:], 1):
         is_last = number == len(bands) - 1
         posed, weighted = _stage(physics, both if number == 1 else fields, band, is_last)

@@ -11,7 +11,7 @@ from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, require_number
 
 from . import _files
-from ._marching import gradients_of, march
+from ._marching import Found, gradients_of, march
 from ._operators import Operators
 from ._physics import Scattering
 from ._scans import usable_frequencies
@@ -31,6 +31,8 @@ class Microwave(Scattering):
         background, background_loss: the real and the imaginary part of ε round the object.
         band: the lowest and the highest of a file's frequencies to use, in hertz.
     """
+
+    _first_stage: Found | None = None  # only in a copy that solves one measurement once
 
     def __init__(
         self,
@@ -68,7 +70,7 @@ class Microwave(Scattering):
     def initial_estimate(self, y: Tensor) -> Tensor:
         """Returns an untrained solve with total variation, from the lowest frequency up."""
         self.check_measurement(y)
-        return march(self, y)
+        return march(self, y, self._first_stage)
 
     def solver_features(self, y: Tensor) -> Tensor:
         """Returns the background's size and losses, and how fine a detail the frequencies show."""

@@ -1,5 +1,6 @@
 """What a rig's file may leave unsaid: the sign of time, a gain, losses, a turntable's place."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -11,14 +12,14 @@ from torch import Tensor
 from paladmm.base._batches import name_readings, norm, real_rows
 from paladmm.base._errors import FitWarning
 from paladmm.models._judging import Verdict, assess_fit
-from paladmm.models._solving import Received, Rules, as_model_input
+from paladmm.models._solving import Received, Rules, as_model_input, with_physics
 from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
-from ._marching import polished
-from ._turntable import centred, find_offset
+from ._marching import first_stage, polished
+from ._turntable import centred, find_offset, may_turn
 
 _GOOD = 0.08  # a relative misfit that leaves no doubt
 _CLEARLY_BETTER = 0.8
@@ -138,12 +139,18 @@ class MicrowaveRules(RigRules):
     ) -> Received:
         """Seeks a turntable's offset, once the sign of time is known: a wrong one looks alike."""
         physics: Any = model.physics
-        is_open = physics._scan_notes.get("sign_is_open")
-        if is_open or (offset := find_offset(physics, as_model_input(model, y))) is None:
+        if physics._scan_notes.get("sign_is_open"):
             received = super().receive(model, y, solve, **known)
-            if is_open:
-                _warn_of_gain(model, received.y, received.result)
+            _warn_of_gain(model, received.y, received.result)
             return received
+        if not may_turn(physics, y):
+            return super().receive(model, y, solve, **known)
+        fields = model.receiver.undo(as_model_input(model, y))
+        first = first_stage(physics, fields)
+        if (offset := find_offset(physics, fields, first)) is None:
+            started = with_physics(model, copy.copy(physics))
+            started.physics._first_stage = first  # type: ignore[assignment]
+            return super().receive(started, y, solve, **known)._replace(model=model)
         received = super().receive(model, centred(physics, y, offset), solve, **known)
         return received._replace(
             report=f"the object seems to turn about an axis {1e3 * math.hypot(*offset):.0f} mm off "

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from paladmm.base._errors import InputError, first_line
+from paladmm.base._errors import InputError, first_line, naming
 from paladmm.files._arrays import read_npy
 from paladmm.files._text import parse_table, read_text
 
@@ -42,22 +42,19 @@ def _network(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if not len(hertz) or not np.isfinite(matrices).all():
         raise InputError(f"{path.name} has no data, or some that is not finite")
     # A reflection is mostly the antenna's own. A pair that was skipped is 0, −200 dB or 1.
-    is_skipped = (abs(matrices) < _FAINTEST) | (abs(abs(matrices) - 1) < 1e-12) & (
-        abs(matrices.imag) < 1e-12
-    )
+    is_one = (abs(abs(matrices) - 1) < 1e-12) & (abs(matrices.imag) < 1e-12)
+    is_skipped = (abs(matrices) < _FAINTEST) | is_one
     is_unknown = np.eye(matrices.shape[1], dtype=bool) | is_skipped
     return hertz, np.where(is_unknown, np.nan, matrices).swapaxes(1, 2)
 
 
 def _antennas(path: Path) -> np.ndarray:
-    try:
+    with naming(f"the antennas {path}", OSError):
         if path.suffix.lower() == ".npy":
             return read_npy(path, None)
         table = parse_table(read_text(path))
         names = [cell.strip().lower()[:1] for row in table.headings[-1:] for cell in row]
         return table.values[:, ::-1] if names == ["y", "x"] else table.values
-    except (InputError, OSError) as error:
-        raise InputError(f"the antennas {path}: {getattr(error, 'strerror', error)}") from error
 
 
 def read_touchstone(

@@ -11,7 +11,7 @@ from torch import Tensor
 from paladmm.base._batches import real_rows
 
 from . import _green
-from ._marching import first_stage
+from ._marching import Found, first_stage
 from ._microwave import Microwave
 
 _POOR, _CLEARLY_BETTER = 0.3, 0.6  # a misfit at the lowest frequency, and a factor on it
@@ -42,12 +42,16 @@ def centred(physics: Microwave, y: Tensor, offset: np.ndarray, only: int | None 
     return torch.from_numpy(found)[None].to(y)
 
 
-def find_offset(physics: Microwave, y: Tensor) -> np.ndarray | None:
-    """Returns an offset only if the fields fit poorly as they are, and far better with it."""
+def may_turn(physics: Microwave, y: Tensor) -> bool:
+    """Whether y is of one object, between antennas that stand on circles."""
     radii = [np.hypot(*points.T) for points in (physics.sources, physics.receivers)]
-    if len(y) > 1 or physics._rig.plane_waves or any(np.ptp(r) > 0.01 * r.max() for r in radii):
-        return None
-    if first_stage(physics, y).misfit.min() < _POOR:
+    on_circles = all(np.ptp(own) <= 0.01 * own.max() for own in radii)
+    return len(y) == 1 and on_circles and not physics._rig.plane_waves
+
+
+def find_offset(physics: Microwave, y: Tensor, as_it_is: Found) -> np.ndarray | None:
+    """Returns an offset only if the first stage fits poorly `as_it_is`, and far better with it."""
+    if as_it_is.misfit.min() < _POOR:
         return None
     offsets, lowest = np.outer(_TRIED * physics.size, [1, 0]), int(physics.frequencies.argmin())
     trials = torch.cat([centred(physics, y, offset, lowest) for offset in offsets])
@@ -66,10 +70,8 @@ def find_offset(physics: Microwave, y: Tensor) -> np.ndarray | None:
 def _refined(physics: Microwave, y: Tensor, offset: np.ndarray) -> np.ndarray:
     """Refines an offset by Gauss-Newton, against the fields of the object that it gives."""
     posed, at_receivers = physics.for_solver(centred(physics, y, offset))
-    explained, nudge = (
-        posed(posed.initial_estimate(at_receivers)),
-        0.02 / abs(physics._rig.wavenumbers).max(),
-    )
+    explained = posed(posed.initial_estimate(at_receivers))
+    nudge = 0.02 / abs(physics._rig.wavenumbers).max()
 
     def residual(offset: np.ndarray) -> np.ndarray:
         gaps = physics.for_solver(centred(physics, y, offset))[1] - explained
