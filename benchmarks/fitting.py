@@ -22,7 +22,7 @@ from .quiet_fit import timed_fit
 _SIGNALS = 640
 _HEADER = [
     *("Problem", "Ridge", "L-BFGS", "Quasi-Newton", "Ours", "Over L-BFGS"),
-    *("Gradients", "Coverage", "Time", "Outside the physics"),
+    *("Gradients", "Coverage", "Time"),
 ]
 
 
@@ -36,11 +36,11 @@ class _Timed:
         def clock(sign: int) -> None:
             spent[0] += sign * time.perf_counter()
 
-        def forward(x: Tensor, *conditions: Tensor) -> Tensor:
+        def forward(x: Tensor) -> Tensor:
             x = x.view_as(x)
             clock(-1)
             try:
-                y = physics.forward(x, *conditions)
+                y = physics.forward(x)
             finally:
                 clock(+1)
             if y.requires_grad:
@@ -56,7 +56,7 @@ def _row(kind: Any, signals: np.ndarray) -> tuple[list[str], float]:
     known = {"points": kind.centres} if hasattr(kind, "centres") else {}
     if hasattr(kind, "conditions"):
         known = {"conditions": kind.conditions(len(signals))}
-    run, duration = timed_fit(timed := _Timed(kind()), signals, **known)
+    run, duration = timed_fit(kind(), signals, **known)
     errors = {label: row["relative_mse"] for label, row in run.results.items()}
     ratio = errors[OURS] / errors[LBFGS]
     cells = [
@@ -66,7 +66,6 @@ def _row(kind: Any, signals: np.ndarray) -> tuple[list[str], float]:
         f"{run.results[OURS]['pde_solves'] // 2:g}",
         f"{run.metrics['test/coverage']:.1%}",
         f"{duration / 60:.1f} min",
-        f"{1 - timed.seconds() / duration:.0%}",
     ]
     return cells, ratio
 
@@ -112,7 +111,6 @@ def fitting_facies() -> None:
     own, kind = shared_problems("own_problems"), shared_problems("published_problems").get("Facies")
     if kind is None:
         return
-    # With no clock on the physics, so that processes can share it.
     run, duration = timed_fit(kind(), own["signals"](kind, 320, 0))
     minutes, x = duration / 60, torch.from_numpy(own["signals"](kind, 32, 1))
     found = run.model.solve(simulate(run.model.physics, x, kind.snr_db, 0)).x
