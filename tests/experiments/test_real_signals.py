@@ -20,6 +20,7 @@ from paladmm.physics._base import as_physics
 from paladmm.physics._named import Packing
 from paladmm.physics._weighted import misfit_and_gradient, weighted
 from paladmm.physics._workers import Workers
+from paladmm.training._module import epoch_row
 from paladmm.training._symmetries import are_independent
 from paladmm.training._trials import Outcome, choose_damping, choose_gradients
 
@@ -326,3 +327,14 @@ def test_damping_keeps_a_mean_metric_from_moving_what_the_readings_do_not_see(sa
     assert chosen.metrics["test/mse"] < 0.8 * undamped.metrics["test/mse"]
     y = intensity(x[:3])
     assert paladmm.load("run", physics=intensity).restore(y).equal(chosen.model.restore(y))
+
+
+@pytest.mark.parametrize(("losses", "best"), [((1.0, 0.8, 0.85), 2), ((1.0, 0.8, 0.95), 1)])
+def test_an_earlier_epoch_must_beat_the_last_by_a_standard_error(losses, best, monkeypatch):
+    def scripted(module):
+        scores = {"val/loss": losses[module.current_epoch], "val/loss_ci95": 0.2}
+        return epoch_row(module) | scores
+
+    monkeypatch.setattr("paladmm.training._checkpointing.epoch_row", scripted)
+    words = ["trainer.max_epochs=3", "training.replays=2", "training.error_bars=false"]
+    assert _fit(blur, blocks(60), *words).metrics["best_epoch"] == best

@@ -13,6 +13,7 @@ from torch import Tensor
 from paladmm.evaluation._metrics import Summary
 from paladmm.files._atomic import write_csv
 from paladmm.models._checkpoint import copy_weights, pack, read_checkpoint, write_checkpoint
+from paladmm.models._config import Config
 from paladmm.models._model import Model
 
 from ._module import epoch_row
@@ -32,13 +33,13 @@ class Progress:
     def saved_in(cls, last: dict[str, Any]) -> "Progress":
         return cls(**{key: value for key, value in last["progress"].items() if key != "optimizer"})
 
-    def record(self, row: Summary, weights: dict[str, Tensor]) -> bool:
-        """Adds an epoch, and returns whether it is the best so far."""
+    def record(self, row: Summary, weights: dict[str, Tensor], allowance: float = 0.0) -> bool:
+        """Adds an epoch, and returns whether its loss, less `allowance`, is the best so far."""
         self.history.append(row)
         if (loss := row.get("val/loss")) is None:
             return False
         best = self.history[self.best_epoch]["val/loss"] if self.best_epoch >= 0 else None
-        if improved := best is None or not loss >= best:
+        if improved := best is None or not loss - allowance >= best:
             self.best_epoch, self.best_weights = len(self.history) - 1, weights
         return improved
 
@@ -59,8 +60,11 @@ class RunCheckpoints(Checkpoint):
     """Writes best.ckpt and last.ckpt, and stops early. Lightning's own callbacks keep weights and
     score in two files, so a kill between the two writes would resume to another result."""
 
-    def __init__(self, folder: Path, progress: Progress, patience: int | None) -> None:
-        self._folder, self._progress, self._patience = folder, progress, patience
+    def __init__(self, folder: Path, progress: Progress, config: Config) -> None:
+        self._folder, self._progress, self._patience = folder, progress, config.training.patience
+        # `fit` has few validation signals, and the weights at the end of the decay are nearly
+        # always best on new ones. So an earlier epoch must win by a standard error.
+        self._favours_last = config.solver.metric and config.training.decay
         self._saving_last = False
         self._validated: dict[str, Tensor] = {}
 
@@ -78,7 +82,9 @@ class RunCheckpoints(Checkpoint):
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         progress = self._progress
         row = {"epoch": trainer.current_epoch} | epoch_row(module)
-        improved = progress.record(row, self._validated)
+        is_favoured = self._favours_last and trainer.current_epoch + 1 == trainer.max_epochs
+        standard_error = (row.get("val/loss_ci95") or 0.0) / 2
+        improved = progress.record(row, self._validated, standard_error if is_favoured else 0.0)
         stoppers = trainer.early_stopping_callbacks
         progress.stopped_by_callback = any(stopper.stopped_epoch for stopper in stoppers)
         if progress.out_of_patience(self._patience):

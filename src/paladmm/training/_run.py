@@ -133,7 +133,7 @@ def _run(
             fit(trainer, module, data, replays, folder / "last.ckpt" if folder and last else None)
 
     with tempfile.TemporaryDirectory() as scratch:
-        keeper: list[Callback] = [RunCheckpoints(Path(scratch), progress, config.training.patience)]
+        keeper: list[Callback] = [RunCheckpoints(Path(scratch), progress, config)]
         trainer = build_trainer(config, Path(scratch), [], keeper, trust)
         if trainer.fast_dev_run or not is_first_rank(trainer):  # type: ignore[attr-defined]
             run_trainer(trainer)
@@ -156,7 +156,7 @@ def _run(
         loggers = stack.enter_context(open_loggers(config, folder, progress))
         is_users = config.evaluation.figures.get("examples") is not None
         panels = ExamplePanels(data, comparison.figures["examples"], is_users)
-        keeper = [RunCheckpoints(folder, progress, config.training.patience)]
+        keeper = [RunCheckpoints(folder, progress, config)]
         trainer = build_trainer(config, folder, loggers, [panels, *keeper], trust)
 
         started = time.perf_counter()
