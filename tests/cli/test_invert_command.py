@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 
 from paladmm import InputError
+from paladmm.cli._parser import build_parser
 from paladmm.files._survey import read_survey
 
 PHYSICS = """
@@ -137,3 +138,10 @@ def test_a_table_that_could_be_misread_is_refused(text, cause):
     Path("t.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_survey(Path("t.csv"), (4,))
+
+
+@pytest.mark.parametrize("value", ["-1e-3", "-5,0.5", "-.5", "-inf"])
+def test_a_negative_value_is_not_taken_for_a_flag(value):
+    parse = build_parser().parse_args
+    assert parse([*USUAL, "--lower", value]).lower == [value]
+    assert parse(["restore", "y", "-m", "m", "-o", "x", "--conditions", value]).conditions == value

@@ -1,7 +1,8 @@
 """The command line. Nothing heavy is imported here, so that --help is instant."""
 
 import argparse
-from typing import NoReturn
+import re
+from typing import Any, NoReturn
 
 from paladmm.base._errors import InputError
 
@@ -51,6 +52,11 @@ the input was refused.
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        # Before Python 3.14, argparse takes values such as -1e-3 and -5,0.5 for unknown flags.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
