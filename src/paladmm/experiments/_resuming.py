@@ -19,6 +19,7 @@ _log = logging.getLogger(__name__)
 _ARRAYS = ("clean", "measured", "sigma", "mask", "points", "conditions")
 _ARGUMENTS = {"clean": "signals", "measured": "measurements"}
 _BEFORE_A_CHECKPOINT = ("config.yaml", "status.json", *(f"{name}.npy" for name in _ARRAYS))
+_HIDDEN = (".lock", ".slurm_job", ".*.partial")
 _LOGS = ("wandb", "csv", "tensorboard")
 
 
@@ -52,8 +53,8 @@ def clear_unstarted_run(folder: Path) -> None:
         return
     with hold_folder(folder):
         entries = list(folder.iterdir())
-        known = (*_BEFORE_A_CHECKPOINT, *_LOGS)
-        if any(entry.name not in known and not entry.name.startswith(".") for entry in entries):
+        known = (*_BEFORE_A_CHECKPOINT, *_HIDDEN, *_LOGS)
+        if not all(any(map(entry.match, known)) for entry in entries):
             return
         _log.info(f"The run in {folder} stopped before its first checkpoint, so it starts again")
     for entry in entries:
