@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import FitWarning, InputError
+from paladmm.data._batch import Split
 from paladmm.metric._describing import describe
 from paladmm.metric._finding_fields import Guesses
 from paladmm.metric._smoothing import smoothed
@@ -21,6 +22,7 @@ from paladmm.physics._named import Packing
 from paladmm.physics._weighted import misfit_and_gradient, weighted
 from paladmm.physics._workers import Workers
 from paladmm.training._module import epoch_row
+from paladmm.training._replays import Replays
 from paladmm.training._symmetries import are_independent
 from paladmm.training._trials import Outcome, choose_damping, choose_gradients
 
@@ -329,12 +331,24 @@ def test_damping_keeps_a_mean_metric_from_moving_what_the_readings_do_not_see(sa
     assert paladmm.load("run", physics=intensity).restore(y).equal(chosen.model.restore(y))
 
 
-@pytest.mark.parametrize(("losses", "best"), [((1.0, 0.8, 0.85), 2), ((1.0, 0.8, 0.95), 1)])
-def test_an_earlier_epoch_must_beat_the_last_by_a_standard_error(losses, best, monkeypatch):
+@pytest.mark.parametrize(
+    ("losses", "interval", "best"),
+    [((0.8, 0.85), 0.2, 1), ((0.8, 0.85), 0.02, 0), ((0.8, 0.95), 0.6, 0)],
+)
+def test_an_earlier_epoch_must_beat_the_last_by_more_than_chance(
+    losses, interval, best, monkeypatch
+):
     def scripted(module):
-        scores = {"val/loss": losses[module.current_epoch], "val/loss_ci95": 0.2}
+        scores = {"val/loss": losses[module.current_epoch], "val/loss_ci95": interval}
         return epoch_row(module) | scores
 
     monkeypatch.setattr("paladmm.training._checkpointing.epoch_row", scripted)
-    words = ["trainer.max_epochs=3", "training.replays=2", "training.error_bars=false"]
+    words = ["trainer.max_epochs=2", "training.replays=2", "training.error_bars=false"]
     assert _fit(blur, blocks(60), *words).metrics["best_epoch"] == best
+
+
+@pytest.mark.parametrize(("replays", "real"), [(10, 16), (40, 12), (400, 5)])
+def test_a_long_training_replays_fewer_real_samples_in_each_step(replays, real):
+    module, data = Mock(trainer=Mock(max_epochs=2)), Mock(sizes={Split.TRAIN: 96})
+    batches = Replays(module, data, Mock(replays=replays, replay_size=32))
+    assert 32 - batches._augmented_count() == real

@@ -18,6 +18,8 @@ from paladmm.models._model import Model
 
 from ._module import epoch_row
 
+_MOST_CHANCE = 0.1  # of the loss
+
 
 @dataclass
 class Progress:
@@ -48,6 +50,15 @@ class Progress:
         return patience is not None and since >= patience
 
 
+def _chance_gap(row: Summary) -> float:
+    """Returns by how much chance may put one epoch's validation loss above another's.
+
+    The standard error alone overstates that, as all epochs are scored on the same signals.
+    """
+    standard_error = (row.get("val/loss_ci95") or 0.0) / 2
+    return min(standard_error, _MOST_CHANCE * abs(row.get("val/loss") or 0.0))
+
+
 def write_best(folder: Path, model: Model, progress: Progress) -> None:
     write_checkpoint(folder / "best.ckpt", pack(model) | {"state_dict": progress.best_weights})
 
@@ -63,7 +74,7 @@ class RunCheckpoints(Checkpoint):
     def __init__(self, folder: Path, progress: Progress, config: Config) -> None:
         self._folder, self._progress, self._patience = folder, progress, config.training.patience
         # `fit` has few validation signals, and the weights at the end of the decay are nearly
-        # always best on new ones. So an earlier epoch must win by a standard error.
+        # always best on new ones. So an earlier epoch must win by more than chance.
         self._favours_last = config.solver.metric and config.training.decay
         self._saving_last = False
         self._validated: dict[str, Tensor] = {}
@@ -83,8 +94,7 @@ class RunCheckpoints(Checkpoint):
         progress = self._progress
         row = {"epoch": trainer.current_epoch} | epoch_row(module)
         is_favoured = self._favours_last and trainer.current_epoch + 1 == trainer.max_epochs
-        standard_error = (row.get("val/loss_ci95") or 0.0) / 2
-        improved = progress.record(row, self._validated, standard_error if is_favoured else 0.0)
+        improved = progress.record(row, self._validated, _chance_gap(row) if is_favoured else 0.0)
         stoppers = trainer.early_stopping_callbacks
         progress.stopped_by_callback = any(stopper.stopped_epoch for stopper in stoppers)
         if progress.out_of_patience(self._patience):

@@ -27,6 +27,8 @@ from ._stores import StoredBatch, Stores
 from ._symmetries import random_view, varied
 
 _VALUES_AT_ONCE = 2**18
+_MOST_VIEWS = 10  # of a training signal, in a whole training
+_FEWEST_REAL = 5  # samples in a step
 _STREAM = 6  # follows the other streams of a run's seed
 
 
@@ -53,7 +55,7 @@ class Replays:
         sizes = np.array([len(part.batch.y) for part in parts])
         # A later round's anchor depends on the prior, so no augmented sample can be given one.
         can_augment = settings.symmetries and len(parts[0].stored.anchors) == 1
-        augmented = settings.replay_size // 2 if can_augment else 0
+        augmented = self._augmented_count() if can_augment else 0
         for _ in range(len(self)):
             part = parts[random.choice(len(parts), p=sizes / sizes.sum())]._replace(lost=lost)
             if settings.turned_share and random.random() < settings.turned_share:
@@ -63,6 +65,12 @@ class Replays:
             samples = part.subset(torch.from_numpy(chosen))
             yield self._augmented(samples, augmented, random) if augmented else samples
             lost = 0
+
+    def _augmented_count(self) -> int:
+        """Returns half of a step's samples, or more if the prior would learn the rest by heart."""
+        size, steps = self._settings.replay_size, len(self) * self._module.trainer.max_epochs
+        real = max(_FEWEST_REAL, round(_MOST_VIEWS * self._data.sizes[Split.TRAIN] / steps))
+        return max(size // 2, size - real)
 
     def _store_passes(self, epochs: Sequence[int]) -> tuple[list[StoredBatch], int]:
         """Stores the next signals in turn, with fresh noise. Also returns how many diverged."""

@@ -60,6 +60,8 @@ _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
 _LARGE_METRIC, _STORE_WORK = 2**22, 10**8  # entries; and those times a store pass's gradients
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
 _UNRELATED = 0.1  # the correlation of neighbours
+# Shuffled parameters never run out, and most of their error is noise that a step must average out.
+_SHUFFLED_PASSES, _SHUFFLED_BATCHES = 6, 4  # in an epoch; in a step
 Choices = dict[str, Any]
 
 
@@ -95,6 +97,7 @@ def survey(
     )
     plan_rounds(gradients + rounds * linear, rounds, linear)  # too few iterations are refused now
 
+    _log.info("Measuring the problem, and trying settings on validation signals")
     geometry, chosen = _best_coordinates(config, physics, data, training, validation, workers)
     outcome = None
     chosen |= {"smoothing": [], "start": "mean", "time_axis": geometry.time_axis}
@@ -272,7 +275,8 @@ def _prior_and_effort(
     steps = min(
         _MOST_REPLAYS, 40 * math.prod(shape) * (1 + 6 * shuffled), 4 * data.sizes[Split.TRAIN]
     )
-    batch = max(2, min(data.settings.batch_size, int(_WORK / work / steps)))
+    largest = data.settings.batch_size * (_SHUFFLED_BATCHES if shuffled else 1)
+    batch = max(2, min(largest, int(_WORK / work / steps)))
     steps = min(steps, max(_LEAST_REPLAYS, int(_WORK / work / batch)))
     if geometry.metric.vectors.numel() >= _LARGE_METRIC:  # its products then take most of a step
         batch, steps = max(batch, 6), max(min(steps, _LEAST_REPLAYS), steps * 3 // 4)
@@ -314,7 +318,7 @@ def _store_passes(
 ) -> int | None:
     """Returns how many store passes pay, or None if so many cannot be kept in memory."""
     stored = effort["stored"] if config.training.stored == "auto" else int(config.training.stored)
-    passes = config.trainer.max_epochs * (1 + 2 * effort["shuffled"])
+    passes = config.trainer.max_epochs * (_SHUFFLED_PASSES if effort["shuffled"] else 1)
     passes = passes if needs_noise else min(passes, max(1, data.sizes[Split.TRAIN] // stored))
     return passes if passes * stored * size <= MOST_VALUES // 2 else None
 
