@@ -89,6 +89,7 @@ def test_a_backbone_with_missing_layers_is_refused_rather_than_left_random():
         _lpips.find_lpips("part.pth")
 
 
+@pytest.mark.slow
 def test_an_image_run_goes_on_without_lpips(empty_torch_cache, cli):
     np.save("stack.npy", image_stack(20))
     sizes = ["data.train_size=8", "data.val_size=4", "data.test_size=4", "trainer.max_epochs=1"]

@@ -59,6 +59,7 @@ def test_the_learned_prior_beats_the_rivals_with_no_setting_and_in_few_gradients
     assert _error(run, "PA-LADMM") == pytest.approx(_error(run, LBFGS), rel=0.02)
 
 
+@pytest.mark.slow
 def test_what_was_chosen_is_printed_as_settings_that_give_the_same_model(cli):
     Path("physics.py").write_text(
         "class Blur:\n  def forward(self, x):\n    return x.log().cumsum(1)[:, ::3]"
@@ -93,6 +94,7 @@ def test_what_was_chosen_is_printed_as_settings_that_give_the_same_model(cli):
 
 
 @pytest.mark.parametrize(("of_x", "of_y"), [(1e-16, 1e-30), (1e20, 1e15)])
+@pytest.mark.slow
 def test_the_units_do_not_matter(of_x, of_y):
     run = _fit(lambda x: of_y * blur(x / of_x), SIGNALS * of_x)
     for label in run.results:
@@ -131,6 +133,7 @@ class Subclass(paladmm.Physics):
     ],
     ids=["vjp", "gradient", "subclass", "functions"],
 )
+@pytest.mark.slow
 def test_a_numpy_solver_does_as_well_as_its_pytorch_twin(given):
     assert _error(_fit(**given)) == pytest.approx(_error(_plain()), rel=0.05)
 
@@ -246,6 +249,7 @@ def _smooth(*shape):
     ],
     ids=["complex", "two stiff fields", "fields last", "three axes", "parameters", "zeros"],
 )
+@pytest.mark.slow
 def test_any_kind_of_signal(make):
     signals = make()
     size = signals.abs().mean(0)
@@ -296,6 +300,7 @@ def test_labels_are_not_taken_for_measurements(shape):
         _train_on(model, torch.randn(16, 6), torch.randint(9, shape))
 
 
+@pytest.mark.slow
 def test_a_fitted_model_trains_on_under_an_ordinary_trainer():
     model = _fit().model
     model.geometry.is_learned, before = True, model.prior.output.weight.clone()
@@ -334,6 +339,7 @@ def test_it_trains_in_double_precision():
 
 
 @pytest.mark.parametrize("prior", [[], ["preset=plain", "evaluation.baselines.gd=null"]])
+@pytest.mark.slow
 def test_a_users_baseline_is_handed_the_readings_themselves(prior):
     Path("mine.py").write_text(
         "import paladmm\ndef halve(context):\n"

@@ -79,11 +79,13 @@ def test_resuming_restarts_a_run_without_a_checkpoint_but_removes_no_other_file(
     Path("run").mkdir()
     for name in ("config.yaml", "status.json", "clean.npy"):
         shutil.copy(fitted_blur.folder / name, "run")
-    Path("run/notes.txt").write_text("mine")
+    Path("run/.0a1b.partial").touch()
     options = {"snr_db": 40, "overrides": QUICK_FIT, "out": "run", "resume": True}
-    with pytest.raises(InputError, match="not an empty folder"):
-        paladmm.fit(blur, blocks(100), **options)
-    Path("run/notes.txt").unlink()
+    for mine in (Path("run/notes.txt"), Path("run/.gitignore")):
+        mine.write_text("mine")
+        with pytest.raises(InputError, match="not an empty folder"):
+            paladmm.fit(blur, blocks(100), **options)
+        mine.unlink()
     assert paladmm.fit(blur, blocks(100), **options).metrics["test/relative_mse"] < 0.5
 
 
@@ -116,6 +118,7 @@ def test_sigma_beside_a_dict_of_snr_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_no_rivals_estimate_reaches_a_solver_outside_its_bounds():
     def strict(k):
         if (k <= 0).any():

@@ -59,7 +59,7 @@ def _read_or_refused(read, path):
     return True
 
 
-@pytest.mark.parametrize("kind", ["table", "fresnel"])
+@pytest.mark.parametrize("kind", ["table", pytest.param("fresnel", marks=pytest.mark.slow)])
 def test_spoilt_text_is_read_or_refused(kind):
     path, random = Path("spoilt.txt"), np.random.default_rng(0)
     if kind == "table":

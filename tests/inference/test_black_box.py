@@ -105,6 +105,7 @@ def test_a_fault_of_the_function_is_named(box, cause):
 
 
 @pytest.mark.usefixtures("blank_figures")
+@pytest.mark.slow
 def test_it_serves_fit():
     box = BlackBox(lambda x: np.log(x / 1e-9).cumsum()[::2])
     found, expected = (

@@ -296,6 +296,7 @@ def test_what_cannot_work_is_refused(options, cause):
         invert(**options)
 
 
+@pytest.mark.slow
 def test_auto_fits_a_stiff_problem_and_names_a_wild_reading():
     kernel = torch.exp(-torch.logspace(-2, 0.3, 30)[:, None] * (torch.arange(24) + 0.5))
     clean, prior = torch.tensor(BLOCKS - 1).float()[None] @ kernel.T, paladmm.TotalVariation(dims=1)

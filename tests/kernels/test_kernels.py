@@ -231,6 +231,7 @@ def test_kernels_are_cached_and_give_the_same_bits_where_they_cannot_be(tmp_path
     assert report == ["True", "0", "1"] and Path(place).is_relative_to(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_a_change_in_the_code_that_kernels_share():
     shared = Path(_copy_of_the_package(), "kernels/_version.py")
     Path("kernel.py").write_text(

@@ -58,6 +58,7 @@ def test_restore_works_in_any_grad_mode_and_precision(name):
         if not name.startswith(("scattering", "microwave", "impedance"))
     ],
 )
+@pytest.mark.slow
 def test_no_tensor_is_tied_to_the_cpu(name):
     model = paladmm.load(name)
     y = model.physics(signals_for(name)).to("meta")  # mixing in a CPU tensor would raise
@@ -67,6 +68,7 @@ def test_no_tensor_is_tied_to_the_cpu(name):
     assert model.schedule.log_l_x.grad.device.type == "meta"
 
 
+@pytest.mark.slow
 def test_restoring_imports_no_training_library():
     script = (
         "import sys, torch, paladmm; paladmm.load('image_cnn').restore(torch.rand(1, 3, 8, 8) / 9);"
@@ -143,6 +145,7 @@ def test_learned_priors_hold_on_colour_and_grey_photographs(photograph, gain):
 @pytest.mark.parametrize(
     ("name", "target"), [("fiber", 0.023), ("fiber_learned", 0.0092), ("fiber_fast", 0.0092)]
 )
+@pytest.mark.slow
 def test_fiber_models_reach_their_targets_on_fresh_signals(name, target):
     model, x = paladmm.load(name), sparse_signals(4000)
     result = model.solve(simulate(model.physics, x, 15.0, seed=1))
@@ -208,6 +211,7 @@ def test_sigma_keeps_the_tiles_and_the_rules_for_grey_pictures():
     assert (tiled - model.restore(y, tile=None, sigma=sigma)).abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_a_tank_takes_sigma_for_its_noise():
     model, x = paladmm.load("impedance"), signals_for("impedance", 1)
     y = model.physics(x)

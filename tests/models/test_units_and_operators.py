@@ -128,6 +128,7 @@ def test_small_and_large_scores_are_shown_in_scientific_notation():
 
 
 @pytest.mark.parametrize("operator", ["External", "Double"])
+@pytest.mark.slow
 def test_an_operator_outside_autograd_or_in_float64_trains_as_the_plain_one_does(operator):
     expected, run = _train("Plain").results, _train(operator)
     for label, row in run.results.items():
@@ -138,6 +139,7 @@ def test_an_operator_outside_autograd_or_in_float64_trains_as_the_plain_one_does
 @pytest.mark.parametrize(
     ("operator", "solver"), [("Flow", "replay"), ("Kink", "exact"), ("Intensity", "exact")]
 )
+@pytest.mark.slow
 def test_adjoints_kinks_and_intensities_train(operator, solver):
     # Intensities hide the sign, which the paper's iteration from a random start cannot find.
     prior = {"prior": "bounds"} if operator == "Intensity" else {}

@@ -108,6 +108,7 @@ def test_auto_does_not_depend_on_one_sensors_units(rig):
 
 
 @pytest.mark.parametrize("form", ["snr", "snr for each", "pairs"])
+@pytest.mark.slow
 def test_fit_needs_both_names_a_broken_one_and_does_without_an_absent_one(rig, form):
     x = torch.tensor(SIGNALS)
     given = {"snr": {"snr_db": 40}, "snr for each": {"snr_db": {"left": 38, "right": 40}}}
@@ -128,6 +129,7 @@ def test_fit_needs_both_names_a_broken_one_and_does_without_an_absent_one(rig, f
         run.model.restore(y | {"left": y["left"].flatten(1)})
 
 
+@pytest.mark.slow
 def test_the_commands_take_one_file_or_one_for_each_sensor(rig, cli, refused):
     Path("rig.yaml").write_text(EXPERIMENT)
     np.save("x.npy", SIGNALS)

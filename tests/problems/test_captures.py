@@ -55,6 +55,7 @@ def _raw(field, seed, rate):
 @pytest.mark.parametrize(
     ("seed", "rate", "start"), [(0, 80e9, 100), (1, 128e9, 1500), (3, 64e9, 700)]
 )
+@pytest.mark.slow
 def test_everything_at_once(clean, seed, rate, start):
     (sent, field), model = clean, paladmm.load("link", physics=FiberLink(power_dbm=POWER))
     found = paladmm.receive(
@@ -67,6 +68,7 @@ def test_everything_at_once(clean, seed, rate, start):
 
 
 @pytest.mark.parametrize("form", ["seconds", "picoseconds", "sigmf", "mat", "flag"])
+@pytest.mark.slow
 def test_the_command_finds_the_sample_rate_and_the_polarisations_headings(clean, cli, form):
     sent, field = clean
     capture, flags = _raw(field[:, :2400], 2, 80e9).astype(np.complex64), []
@@ -100,6 +102,7 @@ def test_the_command_finds_the_sample_rate_and_the_polarisations_headings(clean,
     assert "80 GS/s" in output and _errors(np.load("x.npy"), sent[:, 200:]) < 5e-3
 
 
+@pytest.mark.slow
 def test_without_pilots_it_does_what_it_can_and_says_what_it_cannot_know(clean):
     (sent, field), model = clean, paladmm.load("link", physics=FiberLink(power_dbm=POWER))
     assert torch.equal(paladmm.receive(model, field).symbols, model.restore(field[None])[0])
@@ -143,6 +146,7 @@ def test_hundreds_of_random_receivers_are_found():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_links_receiver_is_found_from_pilots_however_late(clean, seed):
     (sent, field), truth = clean, _receiver(np.random.default_rng(seed), 3000)
     y = _recorded(scipy.stats.unitary_group.rvs(2, random_state=seed) @ field, *truth)[None]
@@ -174,6 +178,7 @@ def test_a_fit_that_explains_nothing_is_refused_and_writes_no_model(name, refuse
 
 
 @pytest.mark.parametrize("has_pilots", [True, False])
+@pytest.mark.slow
 def test_a_launch_power_that_is_stated_too_low_is_named(clean, has_pilots):
     (sent, field), model = clean, paladmm.load("link", physics=FiberLink(power_dbm=POWER - 1.5))
     with pytest.warns(paladmm.FitWarning) as heard:
@@ -190,6 +195,7 @@ def test_pilots_that_cannot_tell_the_polarisations_apart_are_refused(clean, chan
         paladmm.receive("link", clean[1], change(clean[0][:, :128]))
 
 
+@pytest.mark.slow
 def test_symbols_before_the_pilots_are_counted_or_kept_and_a_spoilt_first_row_is_refused(
     clean, cli, refused
 ):

@@ -277,6 +277,7 @@ def test_an_own_tank_of_sixteen_electrodes_is_restored_with_a_word_on_retraining
     )
 
 
+@pytest.mark.slow
 def test_the_real_training_tanks_as_a_folder(cli, shared):
     folder = shared / "data" / "ktc2023" / "training"
     code, output, errors = cli("restore", folder, "-m", "impedance", "--classes", "-o", "out")

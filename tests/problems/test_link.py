@@ -107,6 +107,7 @@ def test_a_constellation_is_gray_coded_and_its_prox_is_the_posterior_mean(order)
         Constellation(32)
 
 
+@pytest.mark.slow
 def test_the_scores_of_a_linear_link_are_the_textbooks():
     linear = {
         "physics.gamma": 0,
@@ -137,6 +138,7 @@ def test_a_capture_cut_from_a_stream_has_no_errors_at_the_seams(cli):
     assert np.array_equal(np.load("bits.npy"), model.prior.bits(found))
 
 
+@pytest.mark.slow
 def test_pilots_give_the_dispersion_gamma_and_the_polarisations_rotation():
     truth = FiberLink(beta2=-19.5, gamma=1.15, rotation=[0.5, -0.9, 0.3], steps=60, oversampling=4)
     x = qam_symbols(1, 2048)

@@ -73,6 +73,7 @@ def test_the_stages_rise_from_the_lowest_frequency_to_the_highest(frequencies):
     [(2.5 + 0.6j, 1, {}), (6, 3, {}), (14 + 3j, 25 + 6j, NEAR)],
     ids=["lossy", "in oil", "fat in a lossy liquid"],
 )
+@pytest.mark.slow
 def test_a_rod_is_found_within_a_tenth(cli, inside, medium, rig):
     np.savez("rod.npz", **_noisy(rod_rig(inside, medium, **rig)), background=medium)
     eps, text = _restored(cli, "rod.npz")
@@ -115,6 +116,7 @@ def test_a_centred_turntable_solves_its_first_stage_once(cli, monkeypatch):
     assert abs(eps[FROM_ROD < 10].mean() / 3 - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_a_simulated_file_carries_its_background(cli):
     np.save("rod.npy", 4 + 1j + 2 * (FROM_ROD < 15))
     words = [

@@ -46,6 +46,7 @@ def _measured(x, kind):
 
 @pytest.mark.parametrize("kind", ["jpeg 75", "jpeg 95", "shared", "signal", "grey", "10 dB"])
 @pytest.mark.parametrize(("name", "gain"), [("image_cnn", 0), ("image_frame", 0), ("photo", 1.5)])
+@pytest.mark.slow
 def test_every_kind_of_noise_leaves_a_gain_on_each_picture_and_a_mean_one(name, gain, kind):
     model, gains = paladmm.load(name), []
     for x in map(_picture, ("astronaut", "chelsea")):

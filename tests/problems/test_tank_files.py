@@ -81,6 +81,7 @@ def test_a_usual_layout_gives_the_picture(cli, layout):
     assert not warned and all(_overlap(one) > 0.75 for one in x.reshape(-1, 64, 64))
 
 
+@pytest.mark.slow
 def test_tables_from_pyeits_own_solver_with_its_protocol_and_numbering(cli, refused):
     from pyeit import mesh
     from pyeit.eit import fem, protocol
@@ -119,6 +120,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_fault_is_named_and_the_picture_comes_back(cli, fault):
     change, words = FAULTS[fault]
     x, warned = _restore(cli, **_tank(32) | change())

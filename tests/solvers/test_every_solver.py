@@ -70,6 +70,7 @@ _MAKERS = {
     "metric": lambda: _trained(_fitted(), blocks(4, 1)),
     "tank": _tanks,
 }
+_CASES = [pytest.param(n, marks=pytest.mark.slow) if n == "auto" else n for n in _MAKERS]
 
 
 @functools.cache
@@ -78,7 +79,7 @@ def _case(name):
     return solver, posed, x, simulate(as_physics(physics), x, 50.0, seed=0)
 
 
-@pytest.mark.parametrize("name", _MAKERS)
+@pytest.mark.parametrize("name", _CASES)
 def test_it_nears_the_truth_and_the_loop_tells_how(name):
     solver, posed, x, y = _case(name)
     problem = posed(y)
@@ -109,7 +110,7 @@ def test_a_replay_gives_the_estimate_with_a_graph_and_without_the_pde(name):
 _GAPS = st.tuples(st.integers(0, 20), st.integers(0, 10))
 
 
-@pytest.mark.parametrize("name", [name for name in _MAKERS if name != "tank"])
+@pytest.mark.parametrize("name", [case for case in _CASES if case != "tank"])
 @settings(max_examples=4)
 @given(st.lists(_GAPS, min_size=4, max_size=4), st.floats(-3, 1))
 @example([(4, 8), (10, 10), (10, 10), (0, 0)], 0)

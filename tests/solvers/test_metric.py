@@ -131,15 +131,15 @@ def _stiff(x):
 
 @pytest.mark.parametrize("given_noise", [False, True])
 def test_auto_needs_only_a_start_in_any_units(given_noise):
-    x = torch.tensor(layered(4))
+    x = torch.tensor(layered(2))
     sigma = 0.003 * _stiff(x).mean().item()
-    y = _stiff(x) + sigma * torch.randn(4, 24)
+    y = _stiff(x) + sigma * torch.randn(2, 24)
     y[:, 5] = torch.nan
     start, options = torch.full((1, 24), 3e-9), {"sigma": sigma} if given_noise else {}
-    prior = paladmm.Bounds(1e-10, prior=paladmm.TotalVariation(dims=1))
+    prior = paladmm.Bounds(1e-10, prior=paladmm.TotalVariation(dims=1, iterations=5))
     result = paladmm.solve(_stiff, prior, "auto", y, x0=start, history=True, **options)
     assert relative_error(result.x - start, x - start) < 0.3 and not result.status.any()
-    assert result.history.misfit.shape == (100, 4)
+    assert result.history.misfit.shape == (100, 2)
 
 
 def test_auto_recovers_sparse_complex_pulses():

@@ -77,6 +77,7 @@ def test_a_monitor_follows_the_first_of_several_loaders():
 
 
 @pytest.mark.parametrize("as_callback", [False, True])
+@pytest.mark.slow
 def test_the_rate_that_the_tuner_finds_is_used_and_saved(as_callback):
     module, search = _module(), {"min_lr": 1e-4, "max_lr": 0.05, "early_stop_threshold": None}
     trainer = _trainer(
@@ -125,6 +126,7 @@ def test_a_checkpoint_holds_the_average_that_was_scored_and_resumes_with_both():
         "StochasticWeightAveraging,swa_lrs:0.02,swa_epoch_start:2,annealing_epochs:1",
     ],
 )
+@pytest.mark.slow
 def test_a_run_saves_and_returns_the_average_that_it_scored(callback, finished_run):
     word = f"+callbacks.average={{_target_:pytorch_lightning.callbacks.{callback}}}"
     run = paladmm.train("fiber", [*TINY_FIBER, word], out="out")
@@ -167,6 +169,7 @@ def test_a_subclass_brings_its_own_optimizer_and_scheduler(kind):
         *("on_before_optimizer_step", "on_validation_epoch_start", "on_validation_epoch_end"),
     ],
 )
+@pytest.mark.slow
 def test_a_hook_can_be_overridden_without_calling_ours(hook):
     own = _fitted(_module(type("Own", (paladmm.UnrolledModule,), {hook: lambda *_, **__: None})))
     plain = _fitted(_module())
@@ -188,6 +191,7 @@ def test_a_hook_can_be_overridden_without_calling_ours(hook):
         lambda: callbacks.SpikeDetection(),
     ],
 )
+@pytest.mark.slow
 def test_a_callback_that_only_watches_changes_nothing(make):
     watched = _fitted(
         _module(), make(), logger=pl.loggers.CSVLogger("."), enable_checkpointing=True

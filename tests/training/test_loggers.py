@@ -42,6 +42,7 @@ def test_every_logger_holds_what_metrics_csv_holds(cli):
     )
 
 
+@pytest.mark.slow
 def test_an_agents_arguments_and_id_are_taken_and_a_resume_keeps_the_run(cli, monkeypatch):
     monkeypatch.setenv("WANDB_RUN_ID", "agent123")
     words = ["--training.clip=None", "--training.decay=False", "--data.train_snr_db=[5, 25]"]
@@ -83,6 +84,7 @@ def test_wandb_decides_on_the_login_and_its_own_mode_is_kept(tmp_path):
     assert modes == ["offline", "offline", "online", "offline", "offline", "disabled"]
 
 
+@pytest.mark.slow
 def test_wandb_writes_into_the_run_after_the_working_folder_changed(cli, monkeypatch, tmp_path):
     for place in (tmp_path / "first", tmp_path / "second"):
         place.mkdir()

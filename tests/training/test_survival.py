@@ -127,6 +127,7 @@ def test_running_out_of_space_keeps_the_checkpoints(finished_run):
     assert paladmm.load("out/best.ckpt").schedule.iterations == 4
 
 
+@pytest.mark.slow
 def test_early_stopping_best_so_far_and_muon_survive_a_crash_at_every_epoch(cli, monkeypatch):
     np.save("stack.npy", image_stack(12, side=8))
     words = ["experiment=image_cnn", *NO_BASELINES, "logger=csv", "data.source=stack.npy"]
@@ -296,6 +297,7 @@ def test_a_sweep_gives_each_job_a_folder_and_a_wandb_run_and_marks_failures(cli)
         (["training.lr=interval(0.1,1)"], "no list of values"),
     ],
 )
+@pytest.mark.slow
 def test_a_sweep_that_cannot_work_is_refused_before_its_first_job(refused, settings, cause):
     assert cause in refused("train", "-m", *settings)
     assert not Path("runs").exists()

@@ -220,6 +220,7 @@ def test_priors_and_differentiations_combine_freely(prior, solver):
     assert still <= ({"schedule.log_lam"} if prior == "denoiser" else set())
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_weights_with_any_number_of_workers(finished_run, cli):
     cli("train", *TINY_FIBER, "seed=0", "data.workers=2", "out=workers")
     cli("train", *TINY_FIBER, "seed=1", "out=other")
@@ -249,6 +250,7 @@ def test_fast_dev_run_saves_nothing(cli):
     assert code == 0 and "nothing was saved" in output and not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_double_precision_trains_as_single_does_and_stays_double(cli, finished_run):
     assert cli("train", *TINY_FIBER, "+trainer.precision=64-true", "out=out")[0] == 0
     assert paladmm.load("out").schedule.log_rho.dtype == torch.float64
@@ -261,6 +263,7 @@ def test_the_profiler_reports():
     assert "run_training_batch" in done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_lightnings_callbacks_run_and_survive_a_resume(cli):
     words = ["callbacks=[early_stopping,model_checkpoint,lr_monitor]", "out=out"]
     words += ["callbacks.early_stopping.min_delta=9", "callbacks.early_stopping.patience=3"]

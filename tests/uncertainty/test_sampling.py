@@ -55,6 +55,7 @@ def test_named_parts_and_sensors_in_numpy_with_a_bounded_prior():
     assert draws.x["rate"].std() == pytest.approx(deviation, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_counts_as_impossible_and_is_reported():
     def fussy(x):
         if (x < 0).any():
