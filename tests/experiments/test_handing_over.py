@@ -9,6 +9,8 @@ import torch
 
 import paladmm
 from paladmm import FitWarning, InputError
+from paladmm.models import _wild
+from paladmm.models._solving import readings_for, solve_readings
 from paladmm.physics._base import simulate
 
 from ..support import QUICK_FIT, blocks, blur, sparse_signals
@@ -33,6 +35,33 @@ def test_wild_readings_are_named_and_robust_solves_without_them(fitted_blur):
     with pytest.warns(FitWarning, match=r"set aside: reading \[20\] of sample 1$"):
         found = model.restore(y[:3], robust=True)
     assert torch.allclose(found[0], model.restore(y[:1])[0], atol=1e-3)
+
+
+def test_a_search_that_blamed_the_wrong_readings_is_put_right(fitted_blur):
+    model, clean = fitted_blur.model, blur(x := blocks(3, seed=4))
+    y = simulate(model.physics, x, 40, seed=0)
+    is_wild = torch.zeros(3, 32, dtype=torch.bool)
+    is_wild[1:, 10] = True
+    blamed, predicted = is_wild.clone(), clean.clone()
+    blamed[2], predicted[2, 8:13] = blamed[2].roll(1), clean[2, 8:13] + 1.5
+    readings = readings_for(model, y + 1.5 * is_wild)
+    found = _wild._reviewed(model, _wild._Finding(blamed, predicted), readings, solve_readings)
+    assert found.wild.equal(is_wild) and found.predicted[:2].equal(clean[:2])
+
+
+@ALARMS
+def test_the_search_fits_readings_that_an_estimate_cut_off_at_zero_does_not():
+    x, words = (torch.rand(120, 32) < 0.05).float(), [*QUICK_FIT, "solver.positive=free"]
+    model = paladmm.fit(_thinned, x, sigma=0.002, overrides=[*words, "solver.learned=false"]).model
+    y = _thinned(x[:8])
+    gaps = [
+        (_thinned(one.solve(y).x) - y).abs().max() for one in (_wild._closest_fitting(model), model)
+    ]
+    assert gaps[0] < 0.002 < 0.01 < gaps[1]
+
+
+def _thinned(u):
+    return blur(u)[:, ::4]
 
 
 def test_robust_works_without_a_metric_too():

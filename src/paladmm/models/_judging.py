@@ -159,7 +159,7 @@ def unusual_estimates(domain: Domain, geometry: Geometry, x: Tensor) -> dict[str
     """Returns the ways in which estimates are unlike the usual ones, each with its samples."""
     limits, shares = domain.limits or {}, pressed_share(geometry, x)
     pressed = (
-        f"up to {shares.max():.0%} of the estimate lies on bounds that came from the training "
+        f"up to {shares.max():.1%} of the estimate lies on bounds that came from the training "
         f"signals, so the signal may lie beyond them"
     )
     faults = {pressed: shares > limits.get("pressed", _USUALLY_PRESSED)}

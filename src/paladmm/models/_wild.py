@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
 from ._judging import misfit_limit
-from ._solving import as_model_input, as_received, with_physics
+from ._solving import as_model_input, as_received, scale_of, with_physics
 from ._unrolled import Unrolled
 from ._verdict import misfits_over_noise
 
@@ -22,6 +23,16 @@ _LEAST_WILD, _CAUCHY = 10.0, 2.5  # deviations of the noise
 _MEDIAN_TO_DEVIATION, _USUAL_DEVIATION = 1.48, 1.2
 _NO_WEIGHT, _SETTLED = 1e-4, 0.2  # the second is a change in a weight's logarithm
 _ROUNDS, _MOST_WILD = 8, 0.2
+
+
+class _Finding(NamedTuple):
+    """Which readings are wild, and what the others predict for all of them."""
+
+    wild: Tensor
+    predicted: Tensor
+
+    def subset(self, samples: Tensor) -> "_Finding":
+        return _Finding(self.wild[samples], self.predicted[samples])
 
 
 def _sigma(model: Unrolled, readings: Readings) -> Tensor | None:
@@ -85,15 +96,24 @@ def _weighs(model: Unrolled) -> bool:
     return model.geometry is not None and not model.geometry.has_jacobian
 
 
-def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> tuple[Tensor, Tensor]:
-    """Returns the wild readings, and what the others predict, by reweighting for Cauchy noise.
+def _closest_fitting(model: Unrolled) -> Unrolled:
+    """Returns the model without its learned prior, and without cutting its estimates off at 0.
 
-    It solves without the learned prior, whose estimates need not fit even good readings closely.
+    With either, an estimate need not fit even good readings closely.
     """
+    assert model.geometry is not None
+    geometry, fields = copy.copy(model.geometry), copy.deepcopy(model.geometry.fields)
+    fields.floor = fields.low
+    geometry._modules, geometry.is_learned = geometry._modules | {"fields": fields}, False
+    model = with_physics(model, model.physics)
+    model.geometry = geometry
+    return model
+
+
+def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> _Finding:
+    """Returns the wild readings, by reweighting for Cauchy noise from the residuals at x."""
     if _weighs(model):
-        model = with_physics(model, model.physics)
-        model.geometry = copy.copy(model.geometry)
-        model.geometry.is_learned = False  # type: ignore[union-attr]
+        model = _closest_fitting(model)
     predicted, weights = _predicted(model, x, readings), torch.zeros_like(readings.y.real)
     wild = torch.zeros_like(weights, dtype=torch.bool)
     is_open = torch.ones_like(weights.flatten(1)[:, 0], dtype=torch.bool)
@@ -113,7 +133,45 @@ def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> tup
         found = _predicted(model, solve(model, part).x.nan_to_num(), part)
         predicted = predicted.index_put((is_open,), found)
     are_few = wild.flatten(1).sum(1) <= _MOST_WILD * (~readings.y.isnan()).flatten(1).sum(1)
-    return wild & per_sample(are_few, wild), predicted
+    return _Finding(wild & per_sample(are_few, wild), predicted)
+
+
+def _without(model: Unrolled, readings: Readings, found: _Finding) -> Readings:
+    return _reweighted(model, readings, found.predicted, (~found.wild).to(found.predicted.real))
+
+
+def _reviewed(model: Unrolled, found: _Finding, readings: Readings, solve: Solve) -> _Finding:
+    """Searches again from other estimates, and keeps what explains each sample best.
+
+    An estimate from all the readings may have fitted a wild one, which then hides from the search.
+    The solver's start has fitted none, and the learned prior undoes part of such a fit.
+    """
+    if not (rows := found.wild.flatten(1).any(1)).any():
+        return found
+    sigma = _sigma(model, readings._replace(y=found.predicted))
+
+    def cost(finding: _Finding, samples: Tensor) -> Tensor:
+        assert sigma is not None
+        distances = (readings.y[samples] - finding.predicted).abs() / sigma[samples]
+        distances = distances.nan_to_num(_LEAST_WILD)  # a gap costs both findings the same
+        return distances.clamp(max=_LEAST_WILD).square().flatten(1).sum(1)
+
+    def search_from(x: Tensor, samples: Tensor) -> tuple[_Finding, Tensor]:
+        """Returns the better finding of each sample, and the samples on which the two differ."""
+        old, new = found.subset(samples), _search(model, x, readings.subset(samples), solve)
+        differs = (new.wild != old.wild).flatten(1).any(1)
+        wins = differs & (cost(new, samples) < cost(old, samples))
+        changed = samples.masked_scatter(samples, wins)
+        parts = zip(found, new.subset(wins), strict=True)
+        merged = _Finding(*(whole.index_put((changed,), part) for whole, part in parts))
+        return merged, samples.masked_scatter(samples, differs)
+
+    start = scale_of(model).start(as_received(model, readings.subset(rows)))
+    found, rows = search_from(start, rows)
+    if rows.any():
+        cleaned = _without(model, readings.subset(rows), found.subset(rows))
+        found, _ = search_from(solve(model, cleaned).x.nan_to_num(), rows)
+    return found
 
 
 def review_readings(
@@ -126,17 +184,19 @@ def review_readings(
         is_suspect = _are_suspect(model, x, readings)
     if not is_suspect.any():
         return result, readings, []
-    found, predicted = _search(model, x[is_suspect], readings.subset(is_suspect), solve)
-    if not found.any():
+    found = _search(model, x[is_suspect], readings.subset(is_suspect), solve)
+    if robust and _weighs(model):
+        found = _reviewed(model, found, readings, solve)
+    if not found.wild.any():
         return result, readings, []
-    wild = torch.zeros_like(readings.y, dtype=torch.bool).index_put((is_suspect,), found)
+    wild = torch.zeros_like(readings.y, dtype=torch.bool).index_put((is_suspect,), found.wild)
     sensors = readings.physics
     named = name_readings(
         wild, sensors.split(wild.float()) if isinstance(sensors, Joined) else None
     )
     if not robust:
         return result, readings, [f"far off: {named}; robust=True (--robust) solves without such"]
-    readings = _reweighted(model, readings, predicted, (~wild).to(predicted.real))
+    readings = _without(model, readings, found)
     rows = wild.flatten(1).any(1)
     again = solve(model, readings.subset(rows))
     x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
