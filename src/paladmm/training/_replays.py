@@ -68,7 +68,8 @@ class Replays:
 
     def _augmented_count(self) -> int:
         """Returns half of a step's samples, or more if the prior would learn the rest by heart."""
-        size, steps = self._settings.replay_size, len(self) * self._module.trainer.max_epochs
+        size = self._settings.replay_size
+        steps = len(self) * (self._module.trainer.max_epochs or 1)
         real = max(_FEWEST_REAL, round(_MOST_VIEWS * self._data.sizes[Split.TRAIN] / steps))
         return max(size // 2, size - real)
 
