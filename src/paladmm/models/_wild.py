@@ -161,10 +161,10 @@ def _reviewed(model: Unrolled, found: _Finding, readings: Readings, solve: Solve
         old, new = found.subset(samples), _search(model, x, readings.subset(samples), solve)
         differs = (new.wild != old.wild).flatten(1).any(1)
         wins = differs & (cost(new, samples) < cost(old, samples))
-        changed = samples.masked_scatter(samples, wins)
+        changed = samples.index_put((samples,), wins)
         parts = zip(found, new.subset(wins), strict=True)
         merged = _Finding(*(whole.index_put((changed,), part) for whole, part in parts))
-        return merged, samples.masked_scatter(samples, differs)
+        return merged, samples.index_put((samples,), differs)
 
     start = scale_of(model).start(as_received(model, readings.subset(rows)))
     found, rows = search_from(start, rows)
