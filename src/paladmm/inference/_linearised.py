@@ -40,10 +40,13 @@ class Quadratic:
         unbound = len(self.gap) - self.rank - np.count_nonzero(self.precision)
         return int(np.count_nonzero(self.weights) - unbound)
 
+    def misfit(self, residual: np.ndarray) -> float:
+        return np.square(self.weights * residual).sum()
+
     def cost(self, residual: np.ndarray, step: np.ndarray, weight: float) -> float:
         gap = self.gap + step
         prior = weight * np.square(self.root @ gap).sum() + self.precision @ gap**2
-        return float(np.square(self.weights * residual).sum() + prior)
+        return float(self.misfit(residual) + prior)
 
 
 class Rule(NamedTuple):

@@ -92,7 +92,7 @@ class MatrixFree(Linearised):
         unbound = count - quadratic.freedom
         for trial in range(_MOST_TRIALS):
             step, spread = self._step_and_spread(quadratic, weight)
-            misfit = np.square(quadratic.weights * (quadratic.residual + self.times(step))).sum()
+            misfit = quadratic.misfit(quadratic.residual + self.times(step))
             decided = min(spread.leverage @ quadratic.weights**2, count - 0.01)
             spare = count - decided  # 2 of them are the flat prior on the noise's deviation
             variance = max(misfit / max(spare - 2, spare / 10), rule.least_scale**2)

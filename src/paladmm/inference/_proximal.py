@@ -74,9 +74,7 @@ class ProximalStage:
         quadratic = dataclasses.replace(gaussian, root=joint_root(self._others, len(u)))
 
         def misfit(step: np.ndarray) -> float:
-            return np.square(
-                quadratic.weights * (quadratic.residual + linearised.times(step))
-            ).sum()
+            return quadratic.misfit(quadratic.residual + linearised.times(step))
 
         spread = linearised.spread(gaussian, weight)
         decided, count = spread.resolution[span].sum(), np.count_nonzero(quadratic.weights)
@@ -94,7 +92,7 @@ class ProximalStage:
         self._cost = lambda point, residual: (
             quadratic.cost(residual, point - u, weight) + 2 * slope @ (point - u)
         )
-        length = np.square(quadratic.weights * linearised.times(step)).sum() + step @ pull @ step
+        length = quadratic.misfit(linearised.times(step)) + step @ pull @ step
         self._taken += 1
         return step, length / (0.03 * self._taken * noise * (1 + decided))
 
