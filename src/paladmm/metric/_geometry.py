@@ -1,5 +1,6 @@
 """What a model has measured of its problem: coordinates, a metric and the noise."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -177,6 +178,15 @@ class Geometry(torch.nn.Module, Scale):
                 explained = explained + self.whitening.change(part).square().sum(0)
             maps = self.canvas.draw(torch.stack([self.whitening.mean, explained]))
             return maps.flatten(0, 1)[None]
+
+
+def with_parts(geometry: Geometry, **parts: Any) -> Geometry:
+    """Returns a copy that has these attributes, and shares all the others."""
+    other = copy.copy(geometry)
+    other._modules = dict(geometry._modules)
+    for name, part in parts.items():
+        setattr(other, name, part)
+    return other
 
 
 def _setting_of(sample: Readings) -> bytes:

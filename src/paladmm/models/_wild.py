@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import name_readings, no_autocast, per_sample
+from paladmm.metric._geometry import with_parts
 from paladmm.physics._joined import Joined
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
@@ -102,12 +103,11 @@ def _closest_fitting(model: Unrolled) -> Unrolled:
     With either, an estimate need not fit even good readings closely.
     """
     assert model.geometry is not None
-    geometry, fields = copy.copy(model.geometry), copy.deepcopy(model.geometry.fields)
+    fields = copy.deepcopy(model.geometry.fields)
     fields.floor = fields.low
-    geometry._modules, geometry.is_learned = geometry._modules | {"fields": fields}, False
-    model = with_physics(model, model.physics)
-    model.geometry = geometry
-    return model
+    other = with_physics(model, model.physics)
+    other.geometry = with_parts(model.geometry, fields=fields, is_learned=False)
+    return other
 
 
 def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> _Finding:

@@ -14,7 +14,7 @@ from paladmm.data._base import DataModule, training_signals
 from paladmm.data._batch import Batch, Split, select
 from paladmm.metric._describing import describe
 from paladmm.metric._finding_fields import Guesses, neighbour_correlation, sign_treatments
-from paladmm.metric._geometry import Geometry
+from paladmm.metric._geometry import Geometry, with_parts
 from paladmm.metric._metric import measure_metric
 from paladmm.metric._plan import plan_rounds, starting_parameters
 from paladmm.models._config import Config
@@ -47,7 +47,6 @@ from ._trials import (
     is_stuck,
     longest_axis,
     smoothing_for,
-    with_damping,
     with_learned_start,
     with_smoothing,
 )
@@ -249,10 +248,10 @@ def _best_damping(
     geometry: Geometry, trials: Trials, undamped: Outcome, gradients: int
 ) -> tuple[Geometry, Outcome]:
     def trial(damping: float) -> Outcome:
-        return trials(with_damping(geometry, damping), gradients)
+        return trials(with_parts(geometry, damping=damping), gradients)
 
     damping, outcome = choose_damping(trial, undamped)
-    return with_damping(geometry, damping), outcome
+    return with_parts(geometry, damping=damping), outcome
 
 
 def _prior_and_effort(

@@ -1,16 +1,15 @@
 """Choosing how the untrained first stage runs, by trying it on validation signals."""
 
-import copy
 import logging
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from paladmm.data._batch import Batch, pose_batch, select
-from paladmm.metric._geometry import Geometry
+from paladmm.metric._geometry import Geometry, with_parts
 from paladmm.metric._metric import measure_metric
 from paladmm.metric._plan import gaussian_plan
 from paladmm.metric._start import learn_start
@@ -52,8 +51,8 @@ class Trials:
     @torch.no_grad()
     def __call__(self, geometry: Geometry, gradients: int, batch: Batch | None = None) -> Outcome:
         model = Model(self._physics, L1(), Schedule(1, 1, 1, iterations=gradients))
-        model.geometry, batch = copy.copy(geometry), batch or self.batch
-        model.geometry.plan, fields = gaussian_plan(gradients), geometry.fields
+        model.geometry = with_parts(geometry, plan=gaussian_plan(gradients))
+        batch, fields = batch or self.batch, geometry.fields
         if fields.scale.dtype == torch.float64:
             to_double(model.schedule)
         estimates, misfits = [], []
@@ -92,7 +91,7 @@ def with_smoothing(
     metrics = torch.nn.ModuleList(
         measure_metric(white_rows(geometry, own, learns_noise=False)) for own in probes
     )
-    return _with_parts(geometry, smoothed_metrics=metrics, smoothing=widths)
+    return with_parts(geometry, smoothed_metrics=metrics, smoothing=widths)
 
 
 def with_learned_start(geometry: Geometry, training: Batch, validation: Batch) -> Geometry:
@@ -101,19 +100,7 @@ def with_learned_start(geometry: Geometry, training: Batch, validation: Batch) -
         geometry.fields.of(x) - geometry.whitening.mean for x in (training.x, validation.x)
     )
     start = learn_start(seen, training.y, held, validation.y, geometry.time_axis)
-    return _with_parts(geometry, learned_start=start)
-
-
-def _with_parts(geometry: Geometry, **parts: Any) -> Geometry:
-    other = copy.copy(geometry)
-    other._modules = dict(geometry._modules)
-    for name, part in parts.items():
-        setattr(other, name, part)
-    return other
-
-
-def with_damping(geometry: Geometry, damping: float) -> Geometry:
-    return _with_parts(geometry, damping=damping)
+    return with_parts(geometry, learned_start=start)
 
 
 def choose_damping(trial: Callable[[float], Outcome], undamped: Outcome) -> tuple[float, Outcome]:
