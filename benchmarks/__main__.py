@@ -23,6 +23,7 @@ from .photographs import photographs
 from .scattering import scattering
 from .sensors import sensors
 from .steps import growth, steps
+from .yardsticks import inverting_nist, inverting_sizes, inverting_tomography
 
 _EVERY = (
     gradients,
@@ -48,6 +49,9 @@ _EVERY = (
     inverting_box,
     inverting_growth,
     inverting_survey,
+    inverting_nist,
+    inverting_sizes,
+    inverting_tomography,
     intervals,
     trust,
     sampling,

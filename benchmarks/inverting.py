@@ -22,8 +22,8 @@ import paladmm
 
 from .measuring import against, in_new_process, peak_megabytes, table
 
-_DATA = Path(os.environ.get("PALADMM_TEST_DATA", "../shared")).resolve()
-_FILES = [_DATA / "inputs" / name for name in ("own_problems.py", "more_problems.py")]
+DATA = Path(os.environ.get("PALADMM_TEST_DATA", "../shared")).resolve()
+_FILES = [DATA / "inputs" / name for name in ("own_problems.py", "more_problems.py")]
 _SIGNALS = 12
 _WILD = 50  # times σ
 
@@ -67,9 +67,9 @@ def _one_signal(problem: Any, x: Tensor, start: float, edges: Any) -> dict[str, 
 
 def inverting() -> None:
     if not all(path.is_file() for path in _FILES):
-        print(f"\ninverting is skipped, as {_DATA / 'inputs'} is missing")
+        print(f"\ninverting is skipped, as {DATA / 'inputs'} is missing")
         return
-    sys.path.append(str(_DATA / "inputs"))  # one file imports the other
+    sys.path.append(str(DATA / "inputs"))  # one file imports the other
     theirs = {name: value for path in _FILES for name, value in runpy.run_path(str(path)).items()}
 
     def rows() -> Iterator[list[str]]:
@@ -177,10 +177,10 @@ def inverting_growth() -> None:
 
 
 def inverting_survey() -> None:
-    files = sorted((_DATA / "data" / "resistivity").glob("*.dat"))
-    files += sorted((_DATA / "data" / "resistivity").glob("*.xzr"))
+    files = sorted((DATA / "data" / "resistivity").glob("*.dat"))
+    files += sorted((DATA / "data" / "resistivity").glob("*.xzr"))
     if not files:
-        print(f"\ninverting_survey is skipped, as {_DATA / 'data' / 'resistivity'} is missing")
+        print(f"\ninverting_survey is skipped, as {DATA / 'data' / 'resistivity'} is missing")
         return
     example = Path(__file__).parents[1] / "examples" / "with_pygimli.py"
     print("\ninvert on a resistivity survey", flush=True)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError, Status
-from paladmm.inference import _gauss_newton
+from paladmm.inference import _search
 
 CELLS, SIGMA = 24, 0.02
 KERNEL = np.exp(-((np.linspace(0, CELLS - 1, 60)[:, None] - np.arange(CELLS)) ** 2) / 8) / 5
@@ -251,7 +251,7 @@ class _WithVjp:
 def test_without_the_whole_jacobian_it_finds_nearly_the_same(physics, monkeypatch):
     y = KERNEL @ SMOOTH + noise()
     dense = invert(y=y)
-    monkeypatch.setattr(_gauss_newton, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(_search, "_SMALLER_SIDE", 0)
     free = invert(physics, y)
     assert ((free.x - dense.x).abs() < 0.5 * dense.std).all()
     assert free.sigma == pytest.approx(dense.sigma, rel=0.1)

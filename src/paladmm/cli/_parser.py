@@ -243,7 +243,7 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
         help="the function takes one signal, not a batch",
     )
     add("--keep-wild", action="store_true", help="set no reading aside")
-    add("--iterations", type=int, default=50, metavar="N", help="the most to run (50)")
+    add("--iterations", type=int, metavar="N", help="the most to run (50 for a field)")
     add("--columns", metavar="ROLES", help="y, re, im, sigma or skip for each, as in skip,y,sigma")
     add("--decimal", choices=["point", "comma"], help="the decimal mark of a text file")
     add("--plot", action="store_true", help="save a figure, as *.plot.png")

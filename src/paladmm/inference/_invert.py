@@ -1,33 +1,28 @@
 """`paladmm.invert`: one measurement, no training signals, and an answer with error bars."""
 
-import collections
-import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, at_least_single, in_precision
-from paladmm.base._errors import (
-    FitWarning,
-    InputError,
-    require_choice,
-    require_count,
-    require_number,
-)
+from paladmm.base._concerns import warn
+from paladmm.base._errors import InputError, require_choice, require_count, require_number
+from paladmm.judging._verdict import judge
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._weighted import as_floats
 from paladmm.posing._single import pose_single
-from paladmm.solvers._loop import run
+from paladmm.solvers._loop import run_with_findings
 
-from ._gauss_newton import ITERATIONS, GaussNewtonSolver, Iterate
+from ._concerns import error_bar_concerns, estimate_concerns
+from ._gauss_newton import GaussNewtonSolver
+from ._posterior import posterior_at
 from ._result import Inversion, summarise
+from ._search import Iterate, Settings
 from ._unknowns import Default, Unknowns, find_unknowns
 
 _SMOOTH = Default("smooth")
@@ -47,7 +42,7 @@ def invert(
     weight: float | str | Mapping[str, float] = "evidence",
     mask: Any = None,
     robust: bool = True,
-    iterations: int = ITERATIONS,
+    iterations: int | None = None,
     verbose: bool = True,
 ) -> Inversion:
     """Estimates x and its error bars from one measurement, with no training signals.
@@ -66,12 +61,13 @@ def invert(
             12 numbers that differ, which is taken for a list of parameters.
         positive: True works in logarithms.
         edges: (E, 2) pairs of neighbours, for a mesh.
-        bounds: (lower, upper), each None, a number or one for each entry.
+        bounds: (lower, upper), each None, a number or one for each entry. Equal ones fix an entry.
         reference: a model to which x keeps where the data says nothing.
         weight: a number, or "discrepancy" for the weight at which χ² is 1.
         mask: True where a reading exists.
         robust: False keeps wild readings.
-        iterations: the most to run.
+        iterations: the most Jacobians to take; by default 50, or 200 for each parameter if x has
+            no field.
         verbose: print each iteration's χ², and the result.
 
     >>> y = torch.tensor([2.1, 3.9, 6.0, 8.1, 9.9])
@@ -85,7 +81,11 @@ def invert(
         if verbose:
             print(line, flush=True)
 
-    require_count("iterations", iterations, at_most=_limits.ITERATIONS)
+    def progress(number: int, iterate: Iterate) -> None:
+        say(f"iteration {number}: {_progress(iterate, sigma is not None)}")
+
+    if iterations is not None:
+        require_count("iterations", iterations, at_most=_limits.ITERATIONS)
     start = _as_parts(x0)
     unknowns = find_unknowns(start, prior, positive, bounds, edges, reference)
     _check_weight(weight, unknowns)
@@ -99,18 +99,13 @@ def invert(
         lower, upper = map(torch.from_numpy, unknowns.limits)
         is_named = isinstance(x0, Mapping)
         problem = pose_single(physics, y, mask, sigma, start, is_named, say, (lower, upper))
-        last = collections.deque[Iterate](maxlen=1)  # each holds a Jacobian
-        numbers = itertools.count(1)
-
-        def observe(iterate: Iterate) -> None:
-            last.append(iterate)
-            say(f"iteration {next(numbers)}: {_progress(iterate, sigma is not None)}")
-
-        result = run(GaussNewtonSolver(unknowns, weight, robust, iterations, observe), problem)
-        found = summarise(problem, unknowns, last[0], int(result.iterations), is_named)
+        solver = GaussNewtonSolver(unknowns, Settings(weight, robust, iterations, progress))
+        result, outcome = run_with_findings(solver, problem, tolerance=0.0)
+        posterior = posterior_at(outcome, is_named)
+        concerns = estimate_concerns(outcome, "; robust=False keeps them")
+        found = summarise(outcome, posterior, judge(result, concerns + error_bar_concerns(posterior)))
     say(str(found))
-    for concern in found.concerns:
-        warnings.warn(concern, FitWarning, stacklevel=2)
+    warn(*found.concerns)
     return found
 
 
@@ -164,12 +159,7 @@ def _check_weight(weight: Any, unknowns: Unknowns) -> None:
 
 
 def _progress(iterate: Iterate, knows_noise: bool) -> str:
-    is_wild, scale = iterate.readings.is_wild, iterate.choice.scale
-    chi2 = np.square(iterate.readings.values * iterate.residual)[~is_wild].mean()
-    words = [
-        f"χ² = {chi2:.3g}"
-        if knows_noise
-        else f"χ² = {chi2 / scale**2:.3g} at the noise found so far"
-    ]
+    chi2 = iterate.misfit / (1 if knows_noise else iterate.scale**2 or 1)
+    words = [f"χ² = {chi2:.3g}" + " at the noise found so far" * (not knows_noise)]
     words += [f"weight {weight:.3g}" for weight in iterate.weights.values()]
-    return ", ".join(words + [f"{is_wild.sum()} set aside"] * bool(is_wild.any()))
+    return ", ".join(words + [f"{iterate.wild} set aside"] * bool(iterate.wild))

@@ -1,157 +1,205 @@
-"""The residuals of one measurement as a function of u, and their Jacobian."""
+"""J = ∂r/∂u at one point: through the physics' products, or whole."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import from_real_rows, real_rows
+from paladmm.base._batches import from_real_rows
 from paladmm.base._errors import InputError
 from paladmm.physics._base import require_graph, uses_autograd
-from paladmm.physics._weighted import Weighted, linearise
-from paladmm.posing._problem import Problem
+from paladmm.physics._black_box import takes_differences
+from paladmm.physics._weighted import linearise
 
-from ._unknowns import Unknowns
+from ._residuals import Residuals, as_array
 
-_VALUES_AT_ONCE, _MOST_COPIES = 2**19, 64
+_VALUES_AT_ONCE, _MOST_COPIES = 2**19, 64  # in one batch of the physics
 _MOST_ROWS = 2000  # of a Jacobian that is taken by rows where its columns would be differences
+_SPARSE = 0.1  # share of nonzero entries, below which a sparse product is the faster
 
 
-class Residuals:
-    """r(u) = w · (F(x) − y), as float64 numbers for the readings that exist."""
+class Jacobian(Protocol):
+    """J. Its products take a vector, or rows of vectors."""
 
-    def __init__(self, problem: Problem, unknowns: Unknowns) -> None:
-        assert isinstance(problem.physics, Weighted) and len(problem.y) == 1
-        self.problem, self.unknowns, self.physics = problem, unknowns, problem.physics.inner
-        weights = problem.physics.weights
-        weights = torch.complex(weights, weights) if problem.y.is_complex() else weights
-        self.present = as_array(weights)[0] > 0
-        self.weights, self.y = (as_array(part)[0, self.present] for part in (weights, problem.y))
+    accuracy: float  # relative, of a column
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        """Returns r, which is NaN where the physics fails."""
-        try:
-            with torch.no_grad():
-                return self.weighted(self.physics(self.signals(u[None])))[0] - self.y
-        except (ArithmeticError, ValueError, RuntimeError, AssertionError):
-            return np.full_like(self.y, np.nan)
+    def times(self, steps: np.ndarray) -> np.ndarray:
+        """Returns Jδ."""
 
-    def signals(self, us: np.ndarray) -> Tensor:
-        """Returns the physics' input for rows of u."""
-        x0, (lower, upper) = self.problem.x0, map(torch.from_numpy, self.unknowns.limits)
-        rows = torch.from_numpy(self.unknowns.signal(us)).to(x0.real.dtype)
-        # Rounding to float32 must not cross a bound either.
-        rows = rows.where(rows <= upper, rows.nextafter(rows.new_tensor(-torch.inf)))
-        rows = rows.where(rows >= lower, rows.nextafter(rows.new_tensor(torch.inf)))
-        return from_real_rows(rows.to(x0.device), x0)
+    def transposed(self, residuals: np.ndarray) -> np.ndarray:
+        """Returns Jᵀr."""
 
-    def weighted(self, readings: Tensor) -> np.ndarray:
-        return as_array(readings)[:, self.present] * self.weights
+    def sensitivity(self, weights: np.ndarray) -> np.ndarray:
+        """Returns the diagonal of JᵀW²J, or an estimate of it."""
 
-    def spread_out(self, values: np.ndarray) -> Tensor:
-        """Returns rows of values for the readings that exist, shaped like y with 0 elsewhere."""
-        rows, y = np.zeros((len(values), len(self.present))), self.problem.y
-        rows[:, self.present] = values
-        return from_real_rows(torch.from_numpy(rows).to(y.real.dtype).to(y.device), y)
+    def along(self, directions: scipy.sparse.csc_array) -> np.ndarray:
+        """Returns J times a sparse matrix."""
 
 
-def as_array(batch: Tensor) -> np.ndarray:
-    return real_rows(batch).numpy(force=True).astype(np.float64)
+class Whole(Jacobian):
+    """J as a matrix, which is kept sparse if most of it is 0."""
+
+    def __init__(self, matrix: np.ndarray, accuracy: float) -> None:
+        is_large = matrix.size > _VALUES_AT_ONCE
+        is_sparse = is_large and np.count_nonzero(matrix) < _SPARSE * matrix.size
+        self._matrix = scipy.sparse.csc_array(matrix) if is_sparse else matrix
+        self.accuracy = accuracy
+
+    def times(self, steps: np.ndarray) -> np.ndarray:
+        return (self._matrix @ steps.T).T
+
+    def transposed(self, residuals: np.ndarray) -> np.ndarray:
+        return (self._matrix.T @ residuals.T).T
+
+    def sensitivity(self, weights: np.ndarray) -> np.ndarray:
+        if isinstance(self._matrix, np.ndarray):
+            return np.einsum("i,ij,ij->j", weights**2, self._matrix, self._matrix)
+        return self._matrix.power(2).T @ weights**2
+
+    def along(self, directions: scipy.sparse.csc_array) -> np.ndarray:
+        found = self._matrix @ directions
+        return found if isinstance(found, np.ndarray) else found.toarray()
+
+    def columns(self, places: np.ndarray) -> np.ndarray:
+        """Returns a copy of some columns, each as a row."""
+        rows = self._matrix.T[places]
+        return np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows.toarray()
 
 
-class Jacobian:
-    """J = ∂r/∂u at one point, applied to rows of vectors. The physics runs on `copies` of it."""
+class Products(Jacobian):
+    """J through the physics, which runs on so many `copies` of x at a time."""
 
-    def __init__(self, residuals: Residuals, u: np.ndarray, copies: int = _MOST_COPIES) -> None:
-        self.shape = len(residuals.y), len(u)
+    def __init__(self, residuals: Residuals, u: np.ndarray, copies: int | None = None) -> None:
         self._residuals, self._u, self._slope = residuals, u, residuals.unknowns.slope(u)
+        self._shape, physics = (len(residuals.y), len(u)), residuals.physics
+        # A hand-written adjoint may solve anew for each copy.
+        copies = copies or (1 if hasattr(physics, "vjp") else _MOST_COPIES)
         largest = max(len(residuals.present), len(u))
-        self._copies = max(1, min(copies, min(self.shape), _VALUES_AT_ONCE // largest))
-        x = residuals.signals(np.tile(u, (self._copies, 1)))
-        self._push: Callable[[Tensor], Tensor] | None = None
+        self._copies = max(1, min(copies, *self._shape, _VALUES_AT_ONCE // largest))
+        self._x = residuals.signals(np.tile(u, (self._copies, 1)))
         self._graph: tuple[Tensor, Tensor] | None = None
-        if uses_autograd(residuals.physics):
+        self._pulled_at, self._sensitivity = -1, (np.zeros(0), np.zeros(0))
+        self.accuracy = 10 * residuals.epsilon
+        if takes_differences(physics):  # which keep about two thirds of the digits
+            self.accuracy = self.accuracy ** (2 / 3)
+        if uses_autograd(physics):
             with torch.inference_mode(False), torch.enable_grad():
-                point = x.clone().requires_grad_()
-                self._graph = traced, _ = require_graph(residuals.physics(point)), point
-            self._pull = lambda v: _gradient(traced, point, v)
-        else:
-            self._pull = lambda v: linearise(residuals.physics, x)[1](v)
+                point = self._x.clone().requires_grad_()
+                self._graph = require_graph(physics(point)), point
 
-    def transposed(self, rows: np.ndarray) -> np.ndarray:
-        """Returns Jᵀv for each row v."""
-
+    def transposed(self, residuals: np.ndarray) -> np.ndarray:
         def product(part: np.ndarray) -> np.ndarray:
             weighted = part * self._residuals.weights
             size = _sizes(weighted)  # float32 holds little more than the units themselves
             return as_array(self._pull(self._residuals.spread_out(weighted / size))) * size
 
-        return _finite(self._in_batches(product, rows) * self._slope)
+        return self._in_batches(product, residuals) * self._slope
 
-    def times(self, rows: np.ndarray) -> np.ndarray:
-        """Returns Jv for each row v, by autograd if it can be had, and else by differences."""
-        if not self._can_push():
-            return _finite(self._in_batches(self._differences, rows))
-        x0 = self._residuals.problem.x0
+    def times(self, steps: np.ndarray) -> np.ndarray:
+        if (push := self._push) is None:
+            return self._in_batches(self._differences, steps)
 
         def product(part: np.ndarray) -> np.ndarray:
-            assert self._push is not None
             size = _sizes(change := part * self._slope)
-            direction = torch.from_numpy(change / size).to(x0.real.dtype).to(x0.device)
-            return self._residuals.weighted(self._push(from_real_rows(direction, x0))) * size
+            direction = torch.from_numpy(change / size).to(self._x.real)
+            return self._residuals.weighted(push(from_real_rows(direction, self._x))) * size
 
-        return _finite(self._in_batches(product, rows))
+        return self._in_batches(product, steps)
 
-    def matrix(self) -> np.ndarray:
-        """Returns J whole, by its rows or its columns, whichever are fewer."""
-        readings, unknowns = self.shape
-        if 2 * unknowns < readings and (self._can_push() or readings > _MOST_ROWS):
-            return self.times(np.eye(unknowns)).T
-        firsts = range(0, readings, self._copies)
-        units = (np.eye(min(self._copies, readings - k), readings, k) for k in firsts)
-        return np.concatenate([self.transposed(rows) for rows in units])
+    def sensitivity(self, weights: np.ndarray) -> np.ndarray:
+        if not np.array_equal(self._sensitivity[0], weights):
+            rows = self.transposed(weights * signs(16, len(weights), seed=1))
+            self._sensitivity = weights.copy(), np.square(rows).mean(0)
+        return self._sensitivity[1]
+
+    def along(self, directions: scipy.sparse.csc_array) -> np.ndarray:
+        if not directions.shape[1]:
+            return np.zeros((self._shape[0], 0))
+        return self.times(directions.T.toarray()).T
+
+    def whole(self) -> Whole:
+        """Returns J, by its rows or its columns, whichever are fewer."""
+        readings, unknowns = self._shape
+        by_columns = 2 * unknowns < readings and (readings > _MOST_ROWS or self._push is not None)
+        product = self.times if by_columns else self.transposed
+        count, length = (unknowns, readings) if by_columns else (readings, unknowns)
+        rows = np.empty((count, length))
+        for first in range(0, count, self._copies):
+            units = np.eye(min(self._copies, count - first), count, first)
+            rows[first : first + len(units)] = product(units)
+        return Whole(rows.T if by_columns else rows, self.accuracy)
 
     def _in_batches(
-        self, product: Callable[[np.ndarray], np.ndarray], rows: np.ndarray
+        self, product: Callable[[np.ndarray], np.ndarray], vectors: np.ndarray
     ) -> np.ndarray:
+        rows = np.atleast_2d(vectors)
         padded = np.pad(rows, ((0, -len(rows) % self._copies), (0, 0)))
         parts = np.split(padded, len(padded) // self._copies)
-        return np.concatenate([product(part) for part in parts])[: len(rows)]
+        found = np.concatenate([product(part) for part in parts])[: len(rows)]
+        if not np.isfinite(found).all():
+            raise InputError("the physics' derivative has NaN or infinite values; try another x0")
+        return found if vectors.ndim > 1 else found[0]
 
-    def _can_push(self) -> bool:
-        """Whether Jv is the derivative of Jᵀv, or else the backward pass hides from autograd."""
+    def _pull(self, v: Tensor) -> Tensor:
+        physics = self._residuals.physics
         if self._graph is not None:
-            (traced, point), self._graph = self._graph, None
-            random = torch.Generator().manual_seed(0)
-            try:
-                with torch.inference_mode(False), torch.enable_grad():
-                    v = torch.randn(traced.shape, dtype=traced.dtype, generator=random)
-                    v = v.to(traced.device).requires_grad_()
-                    (pulled,) = torch.autograd.grad(traced, point, v, create_graph=True)
-                pushed = _gradient(pulled, v, direction := pulled.detach().sgn())
-            except RuntimeError:
-                return False
-            there, back = (
-                (as_array(a) * as_array(b)).sum() for a, b in ((pushed, v), (direction, pulled))
-            )
-            if abs(there - back) <= 1e-3 * abs(back):
-                self._push = lambda direction: _gradient(pulled, v, direction)
-        return self._push is not None
+            return _gradient(*self._graph, v)
+        if (vjp := getattr(physics, "vjp", None)) is None:
+            return linearise(physics, self._x)[1](v)
+        return vjp(self._solved(), v).to(self._x.dtype)
+
+    def _solved(self) -> Tensor:
+        """Returns x, where the last solve then was: a derivative may use the fields of that."""
+        if self._pulled_at != self._residuals.solves:
+            self._residuals.physics(self._x)
+            self._pulled_at = self._residuals.solves
+        return self._x
+
+    @cached_property
+    def _push(self) -> Callable[[Tensor], Tensor] | None:
+        """The physics' `jvp`; or the derivative of Jᵀv, unless that hides from autograd."""
+        if (jvp := getattr(self._residuals.physics, "jvp", None)) is not None:
+            return lambda direction: jvp(self._solved(), direction)
+        if self._graph is None:
+            return None
+        (traced, point), random = self._graph, torch.Generator().manual_seed(0)
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                v = torch.zeros(traced.shape, dtype=traced.dtype)
+                v[0] = torch.randn(traced.shape[1:], dtype=traced.dtype, generator=random)
+                v = v.to(traced.device).requires_grad_()
+                (pulled,) = torch.autograd.grad(traced, point, v, create_graph=True)
+            pushed = _gradient(pulled, v, direction := pulled.detach().sgn())
+        except RuntimeError:
+            return None
+        there, back = (
+            (as_array(a) * as_array(b)).sum() for a, b in ((pushed, v), (direction, pulled))
+        )
+        is_right = abs(there - back) <= 1e-3 * abs(back)
+        return (lambda direction: _gradient(pulled, v, direction)) if is_right else None
 
     def _differences(self, rows: np.ndarray) -> np.ndarray:
         residuals, u = self._residuals, self._u
         unit = np.where(residuals.unknowns.is_log, 1.0, np.abs(u))
         for part in residuals.unknowns.fields:
             unit[part.span] = unit[part.span].max()
-        precision = torch.finfo(residuals.problem.x0.dtype).eps
-        step = precision ** (1 / 3) / _sizes(rows / np.where(unit > 0, unit, 1))
-        with torch.no_grad():
-            ahead, behind = (
-                residuals.weighted(residuals.physics(residuals.signals(u + sign * step * rows)))
-                for sign in (1, -1)
-            )
+        unit = np.where(unit > 0, unit, 1)
+        step = residuals.epsilon ** (1 / 3) / _sizes(rows / unit)
+        lower, upper = residuals.unknowns.bounds()
+        # Beside a bound, both points move inwards.
+        reach = np.abs(step * rows)
+        centre = np.minimum(np.maximum(u, lower + reach), upper - reach)
+        ahead, behind = (residuals.predicted(centre + sign * step * rows) for sign in (1, -1))
         return (ahead - behind) / (2 * step)
+
+
+def signs(count: int, size: int, seed: int) -> np.ndarray:
+    """Returns rows of random signs, which are the same in every call."""
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (count, size))
 
 
 def _gradient(output: Tensor, point: Tensor, v: Tensor) -> Tensor:
@@ -162,9 +210,3 @@ def _gradient(output: Tensor, point: Tensor, v: Tensor) -> Tensor:
 def _sizes(rows: np.ndarray) -> np.ndarray:
     largest = np.abs(rows).max(1, keepdims=True)
     return np.where(largest > 0, largest, 1)
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    if not np.isfinite(values).all():
-        raise InputError("the physics' derivative has NaN or infinite values; try another x0")
-    return values

@@ -3,15 +3,11 @@
 import numpy as np
 import scipy.ndimage
 
-from ._linearised import Spread
-
 _MOST_WILD = 0.15  # of the readings
-_LEAST_ERROR = 4.5  # of a wild reading, over σ
+_LEAST_ERROR = 4.5  # of a wild reading, in deviations
 _MOST_RETURNS = 4  # times that a reading is set aside before it stays so
-_SUPPORTED = 0.15  # of a reading's error in its residual, below which more is asked of a wild one
 _LEAST_SPARE = 6  # readings beyond those that fix the unknowns, from which a wild one can be told
 _UNCHECKED = 0.05  # of its error in its residual, below which no other reading checks one
-_MOST_UNCHECKED = 2  # such readings; more show a problem that has none to spare
 _MAD_TO_DEVIATION = 1.4826
 
 
@@ -20,46 +16,36 @@ class ReadingWeights:
 
     def __init__(self, sensors: np.ndarray, knows_noise: bool) -> None:
         self._sensors, self._knows_noise = sensors, knows_noise
-        self.factors, self._is_balancing = np.ones(len(sensors)), False
+        self.logs = np.zeros(sensors.max() + 1)  # of each sensor's factor
         self.is_wild = np.zeros(len(sensors), bool)
-        self.is_explained = np.zeros(len(sensors), bool)  # a sharp feature of x explains it
-        self.is_reviewed = np.zeros(len(sensors), bool)
         self.is_unchecked = np.zeros(len(sensors), bool)  # it alone decides a feature of x
         self._times = np.zeros(len(sensors), int)
+
+    @property
+    def factors(self) -> np.ndarray:
+        return np.exp(self.logs)[self._sensors]
 
     @property
     def values(self) -> np.ndarray:
         return self.factors * ~self.is_wild
 
-    def begin_balancing(self) -> bool:
-        """Lets `balance` act from now on. Returns whether that changes anything."""
-        was_balancing, self._is_balancing = self._is_balancing, bool(self._sensors.any())
-        return self._is_balancing and not was_balancing
-
-    def balance(self, residual: np.ndarray, spread: Spread, scale: float) -> float:
-        """Gives each sensor the noise that its residuals show. Returns the largest log change."""
-        if not self._is_balancing:
-            return 0.0
+    def balancing(self, residual: np.ndarray, leverage: np.ndarray, scale: float) -> np.ndarray:
+        """Returns the change in `logs` that gives each sensor the noise that its residuals show."""
         weights = self.values
         misfits = np.bincount(self._sensors, (weights * residual / scale) ** 2)
-        spare = np.bincount(self._sensors, (weights > 0) - weights**2 * spread.leverage).clip(0)
+        spare = np.bincount(self._sensors, (weights > 0) - weights**2 * leverage).clip(0)
         # A log-normal prior on each factor keeps x from fitting one sensor exactly.
-        pull = np.bincount(self._sensors, np.log(self.factors)) / np.bincount(self._sensors).clip(1)
+        pull = self.logs
         change = np.log((spare + 1 - pull.clip(max=0)) / (misfits + 1 + pull.clip(min=0))) / 2
-        change -= change[self._sensors].mean()
-        self.factors = self.factors * np.exp(change)[self._sensors]
-        return float(np.abs(change[self._sensors]).max())
+        return change - change[self._sensors].mean()
 
-    def find_wild(
-        self, residual: np.ndarray, spread: Spread, least_scale: float, reviews: int
-    ) -> bool:
+    def find_wild(self, residual: np.ndarray, leverage: np.ndarray, least_scale: float) -> bool:
         """Marks readings that the others predict far from their value. Returns whether any changed.
 
         A wild reading drags its neighbours' fit along, so only the worst are added at a time.
-        The caller can give so many `reviews` to readings that a sharp feature of x may explain.
         """
         # The share of a reading's error that the fit leaves in its residual, were it included.
-        leverage = self.factors**2 * spread.leverage
+        leverage = self.factors**2 * leverage
         shown = np.where(self.is_wild, 1 / (1 + leverage), (1 - leverage).clip(1e-9))
         missed = np.abs(self.factors * residual) / np.where(self.is_wild, 1, shown)
         errors, sensors = missed * shown**0.5, self._sensors
@@ -68,17 +54,12 @@ class ReadingWeights:
         usual = (_MAD_TO_DEVIATION * medians[sensors]).clip(least_scale)
         # Past all that Gaussian noise gives in so many readings, with room for the median's error.
         limit = max(_LEAST_ERROR, (2 * np.log(len(errors))) ** 0.5 + 1.5) * (1 + 4 / spare.clip(1))
-        # Where the others say little of a reading, a sharp feature of x would look wild too.
-        support = np.minimum(1, shown / _SUPPORTED) ** np.where(self.is_wild, 0.5, 1)
-        excess = errors / (limit * usual)
-        excess *= support if (excess > 1).sum() > reviews else 1
-        is_far = (excess > 1) & (missed > _LEAST_ERROR * self._knows_noise)
+        is_far = (errors > limit * usual) & (missed > _LEAST_ERROR * self._knows_noise)
         is_far &= (spare >= _LEAST_SPARE) | self.is_wild.any()
         is_alone = (shown < _UNCHECKED) & (missed > 2 * _LEAST_ERROR * usual) & ~self.is_wild
-        self.is_unchecked = is_alone & (is_alone.sum() <= _MOST_UNCHECKED)
+        self.is_unchecked = is_alone & (is_alone.sum() <= 2)  # more show that none are to spare
         worst = errors[is_far & ~self.is_wild].max(initial=0)
         is_wild = is_far & (self.is_wild | (errors > 0.7 * worst)) | (self._times >= _MOST_RETURNS)
-        is_wild &= ~self.is_explained
         if is_wild.mean() > _MOST_WILD:
             return False
         self._times += is_wild & ~self.is_wild

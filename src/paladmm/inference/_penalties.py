@@ -32,14 +32,10 @@ class Penalty:
             pieces, _ = scipy.sparse.csgraph.connected_components(self._ends.T @ self._ends)
             self.rank = part.size - pieces
         self._weights = np.ones(self._terms.shape[0])
-        if part.has_reference and self.rank < part.size:
-            self.hold_at(self.reference, _REACH)
-
-    def hold_at(self, reference: np.ndarray, reach: float) -> None:
-        """Pulls the entries themselves to a reference, over `reach` times the field's side."""
-        is_mesh = self.part.like.ndim == 2 and len(self._weights) > self.part.size
-        side = self.part.size**0.5 if is_mesh else max(self.part.like.shape)
-        self.reference, self._pull, self.rank = reference, (reach * side) ** -2, self.part.size
+        if part.has_reference and self.rank < part.size:  # the entries themselves are pulled too
+            is_mesh = part.like.ndim == 2 and len(self._weights) > part.size
+            side = part.size**0.5 if is_mesh else max(part.like.shape)
+            self._pull, self.rank = (_REACH * side) ** -2, part.size
 
     def root(self) -> scipy.sparse.sparray:
         """Returns R, with RᵀR as this field's block of P."""
@@ -52,13 +48,6 @@ class Penalty:
     def value(self, u: np.ndarray) -> float:
         """Returns twice the quadratic penalty."""
         return float(np.square(self.root() @ (u[self.part.span] - self.reference)).sum())
-
-    def true_value(self, u: np.ndarray) -> float:
-        """Returns twice the penalty that the quadratic one touches."""
-        if not self.is_reweighted:
-            return self.value(u)
-        shares = self._ends.sum(0) / self._ends.sum(1).max()
-        return 2 * self.factor * float(shares @ self._squares(u) ** (_POWER / 2)) / _POWER
 
     def reweight(self, u: np.ndarray) -> None:
         gap, before = u[self.part.span] - self.reference, self.value(u)
@@ -83,7 +72,7 @@ def _shrinks_a_constant(part: Part) -> bool:
     return bool((found.abs() < 0.45).all())
 
 
-def joint_root(penalties: list[Penalty], size: int) -> scipy.sparse.sparray:
+def joint_root(penalties: list[Penalty], size: int) -> scipy.sparse.csr_array:
     """Returns R for all the unknowns, with RᵀR = P."""
     entries = scipy.sparse.eye_array(size, format="csr")
     rows = [penalty.root() @ entries[penalty.part.span] for penalty in penalties]

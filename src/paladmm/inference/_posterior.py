@@ -1,6 +1,6 @@
-"""The linearised posterior at the end of `invert`."""
+"""The linearised posterior at the end of a search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,10 @@ from torch import Tensor
 
 from paladmm.base._batches import on_device_of
 from paladmm.physics._named import WHOLE
-from paladmm.posing._problem import Problem
 
-from ._gauss_newton import Iterate
+from ._quadratic import Spread
+from ._search import Outcome
 from ._unknowns import Unknowns
-
-_CONFOUNDED = 1e9  # a variance, over what it would be if all the other unknowns were known
 
 
 @dataclass(frozen=True)
@@ -26,22 +24,48 @@ class Posterior:
     is_named: bool  # whether the user's signal is a dict
     like: Tensor  # has its precision and device
     u: np.ndarray
-    deviation: np.ndarray
-    resolution: np.ndarray
+    scale: float  # of the noise; NaN if nothing tells it
+    spread: Spread
+    pull: np.ndarray  # the slope of −log posterior at an entry that rests on a bound; else 0
     freedom: float  # of the noise's estimate
-    is_sure: bool
     errors: np.ndarray  # the residuals over the noise that was found
     is_wild: np.ndarray
     curve: np.ndarray  # rows of the first field's weight, χ² and the log evidence
     weight: float
 
     @property
+    def deviation(self) -> np.ndarray:
+        """In u."""
+        variance = self.spread.variance
+        return np.where(variance > 0, np.inf, 0) if np.isnan(self.scale) else self.scale * variance**0.5
+
+    @property
     def std(self) -> np.ndarray:
-        return self.deviation * self.unknowns.slope(self.u)
+        with np.errstate(over="ignore"):
+            return self.deviation * self.unknowns.slope(self.u)
+
+    @property
+    def resolution(self) -> np.ndarray:
+        return self.spread.resolution.clip(0, 1) * np.isfinite(self.spread.variance)
 
     def interval(self, level: float) -> list[np.ndarray]:
-        width = scipy.special.stdtrit(self.freedom, (1 + level) / 2) * self.deviation
-        return [self.unknowns.signal(self.u + sign * width) for sign in (-1, 1)]
+        """An entry on a bound has its Gaussian cut off there, and an interval that starts there."""
+        unknowns, deviation = self.unknowns, self.deviation
+        width = scipy.special.stdtrit(self.freedom, (1 + level) / 2) * deviation
+        lower, upper = (unknowns.signal(self.u + sign * width) for sign in (-1, 1))
+        is_held = (self.pull != 0) & np.isfinite(deviation)
+        beyond = np.abs(self.pull[is_held]) * deviation[is_held]  # the Gaussian's centre, in errors
+        tail = scipy.special.log_ndtr(-beyond) + np.log1p(-level)
+        reach, held = np.zeros(len(deviation)), np.flatnonzero(is_held)
+        reach[held] = np.sign(self.pull[held]) * deviation[held] * np.where(
+            beyond < 1e4, -scipy.special.ndtri_exp(tail) - beyond, -np.log1p(-level) / beyond
+        )
+        # A positive entry that has run off to 0 is linear in x there, and not in its logarithm.
+        has_run_off = unknowns.is_log & (self.u > unknowns.bounds()[0]) & (self.pull > 0)
+        x = unknowns.signal(self.u)
+        end = np.where(has_run_off, x * (1 + reach), unknowns.signal(self.u + reach))
+        x, end = np.where(has_run_off, unknowns.limits[0].clip(0), x), end.clip(*unknowns.limits)
+        return [np.where(is_held, np.minimum(x, end), lower), np.where(is_held, np.maximum(x, end), upper)]
 
     def shaped(self, row: np.ndarray) -> Any:
         """Returns a value for each unknown, in the form of the user's x0."""
@@ -49,30 +73,32 @@ class Posterior:
         return {name: part[0] for name, part in parts.items()} if self.is_named else parts[WHOLE][0]
 
 
-def posterior_at(problem: Problem, unknowns: Unknowns, last: Iterate, is_named: bool) -> Posterior:
-    linearised, quadratic, (weight, scale, *_, curve) = last.linearised, last.quadratic, last.choice
-    spread = linearised.spread(quadratic, weight, is_final=True)
-    knows_noise = problem.readings.sigma is not None
-    own = linearised.sensitivity(quadratic.weights) + weight * quadratic.penalty.diagonal()
-    own = own + quadratic.precision
-    is_open = (spread.variance * own > _CONFOUNDED) & unknowns.is_lone | (own == 0)
-    for part in unknowns.fields if is_open.any() else ():  # a lone number may mimic its level
-        level = np.zeros(len(own))
-        level[part.span] = part.size**-0.5
-        variance = level @ linearised.inverse(quadratic, weight)(level)
-        is_open[part.span] |= variance * own[part.span].mean() > _CONFOUNDED
-    spare = max(1.0, np.count_nonzero(quadratic.weights) - spread.resolution.sum())
+def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
+    """Bounds hold the estimate and cut the intervals, but do not narrow `std`."""
+    chooser, box, u = outcome.chooser, outcome.box, outcome.u
+    problem, unknowns = outcome.residuals.problem, outcome.residuals.unknowns
+    plan, knows_noise = chooser.gaussian, problem.readings.sigma is not None
+    choice, quadratic = plan.choice, chooser.at_the_noise_found()
+    spread = box.face(quadratic, box.is_fixed).spread(quadratic)
+    here = replace(quadratic, residual=outcome.residual, gap=u - unknowns.reference)
+    slope = here.gradient(0 * u) / choice.scale**2
+    # Where x > 0 has fallen to nothing beside its error, 0 is the bound that holds it.
+    has_run_off = unknowns.is_log & unknowns.is_lone & (slope * choice.scale**2 > 1 / spread.variance.clip(1e-300))
+    has_run_off &= outcome.stop.is_converged & np.isfinite(spread.variance) & (slope < 1e-3)
+    is_held = ((u <= box.lower) | has_run_off) & (slope > 0) | (u >= box.upper) & (slope < 0)
+    spare = max(1.0, np.count_nonzero(quadratic.weights) - choice.decided)
+    factor = chooser.penalties[0].factor if chooser.penalties else 1.0
     return Posterior(
         unknowns=unknowns,
         is_named=is_named,
         like=problem.x0.real.new_zeros(0),
-        u=last.u,
-        deviation=np.where(is_open, np.inf, scale * spread.variance**0.5),
-        resolution=spread.resolution.clip(0, 1) * ~is_open,
-        freedom=np.inf if knows_noise and scale == 1 else spare,
-        is_sure=spread.is_sure,
-        errors=-last.residual * last.readings.factors / scale,
-        is_wild=last.readings.is_wild,
-        curve=curve * [last.factor, 1 if knows_noise else scale**-2, 1],
-        weight=last.factor * weight,
+        u=u,
+        scale=choice.scale if knows_noise or choice.freedom > 0 else np.nan,
+        spread=spread,
+        pull=slope * (is_held & ~box.is_fixed),
+        freedom=np.inf if knows_noise and choice.scale == 1 else spare,
+        errors=-outcome.residual * chooser.readings.factors / choice.scale,
+        is_wild=chooser.readings.is_wild,
+        curve=choice.curve * [factor, 1 if knows_noise else choice.scale**-2, 1],
+        weight=factor * quadratic.weight,
     )

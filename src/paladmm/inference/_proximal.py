@@ -1,33 +1,25 @@
 """The last stage of `invert` for any `Prior`: ADMM on the linear problem, in the metric JᵀJ."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
+import scipy.sparse
 import torch
-from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
 from paladmm.priors._base import Prior, SideInformation
-from paladmm.solvers._step import Parameters, State, update_u, update_x, update_z
 
-from ._linearised import Choice, Linearised, Quadratic, descent
+from ._bounded import Box
+from ._evidence import Choice
 from ._penalties import Penalty, joint_root
+from ._quadratic import Quadratic
 from ._unknowns import Unknowns
 
 _STEPS = 40  # of ADMM, for each weight that is tried
 _MOST_TRIALS, _CLOSE = 12, 1.2  # weights; and the ratio between two at which the search ends
 _COUPLING = 3.0  # ρ, over the precision that the Gaussian prior leaves a typical entry
-
-
-class _Exact(NamedTuple):
-    """The metric in which one x-update minimises the quadratic. It has ρ in it already."""
-
-    inverse: Callable[[np.ndarray], np.ndarray]
-
-    def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
-        return torch.from_numpy(self.inverse(v.numpy()))
+_NEGLIGIBLE = 0.03  # as for Gaussian priors, and more at each step, as a denoiser need not settle
 
 
 class ProximalStage:
@@ -49,52 +41,39 @@ class ProximalStage:
         self._others = [penalty for penalty in penalties if penalty is not own]
         self._rule = rule[own.part.name] if isinstance(rule, Mapping) else rule
         self._weight = 0.0 if isinstance(self._rule, str) else self._rule
-        self._rho, self._state = 0.0, State(*[torch.zeros(0)] * 4)
-        self._cost: Callable[[np.ndarray, np.ndarray], float] = lambda u, residual: 0.0
-        self._taken = 0
+        self._rho, self._taken = 0.0, 0
+        self._x, self._dual = np.zeros((2, own.part.size))  # the dual is over ρ
 
     @property
     def weights(self) -> dict[str, float]:
         return {self._part.name: self._weight}
 
-    def cost(self, u: np.ndarray, residual: np.ndarray) -> float:
-        """Returns twice the cost of the last step's problem, at a point with these residuals."""
-        return self._cost(u, residual)
-
     def step(
-        self,
-        linearised: Linearised,
-        gaussian: Quadratic,
-        choice: Choice,
-        u: np.ndarray,
-        gaussian_step: np.ndarray,
-    ) -> tuple[np.ndarray, float]:
-        """Returns the step from u, and its squared length over a negligible one."""
-        span, weight, noise = self._part.span, choice.weight, choice.scale**2
-        quadratic = dataclasses.replace(gaussian, root=joint_root(self._others, len(u)))
+        self, box: Box, gaussian: Quadratic, choice: Choice, u: np.ndarray, gaussian_step: np.ndarray
+    ) -> tuple[Quadratic, np.ndarray, float]:
+        """Returns a cost whose minimum is ADMM's, the step to it, and that over a negligible one."""
+        span, noise, count = self._part.span, choice.scale**2, np.count_nonzero(gaussian.weights)
 
         def misfit(step: np.ndarray) -> float:
-            return quadratic.misfit(quadratic.residual + linearised.times(step))
+            return gaussian.misfit(gaussian.predicted(step))
 
-        spread = linearised.spread(gaussian, weight)
-        decided, count = spread.resolution[span].sum(), np.count_nonzero(quadratic.weights)
-        aim = misfit(gaussian_step) + noise * min(decided, count - decided) / 2
+        aim = misfit(gaussian_step) + noise * min(choice.decided, count - choice.decided) / 2
         aim = count * noise if self._rule == "discrepancy" else aim
         if not self._rho:
-            self._rho = _COUPLING / np.median(spread.variance[span])
-            self._state = State.at(torch.from_numpy(u + gaussian_step))
-            pull = weight * gaussian.penalty @ (gaussian.gap + gaussian_step)
-            self._weight = self._weight or float(np.abs(pull[span]).mean()) or 1.0
-        solve = self._admm(linearised, quadratic, weight, u)
+            variance = box.face(gaussian, box.is_fixed).spread(gaussian).variance[span]
+            self._rho = _COUPLING / np.median(variance[np.isfinite(variance) & (variance > 0)])
+            self._x = (u + gaussian_step)[span]
+            pull = gaussian.root.T @ (gaussian.root @ (gaussian.gap + gaussian_step))
+            self._weight = self._weight or gaussian.weight * float(np.abs(pull[span]).mean()) or 1.0
+        own = scipy.sparse.eye_array(len(u), format="csr")[span] * (self._rho / gaussian.weight) ** 0.5
+        root = scipy.sparse.vstack([joint_root(self._others, len(u)), own], format="csr")
+        coupled = replace(gaussian, root=root, gap=gaussian.gap.copy())
+        solve = self._admm(box, coupled, u, gaussian_step)
         step = self._searched(solve, misfit, aim) if isinstance(self._rule, str) else solve(4)
-        # The prior acts on the true cost as it does on the linear one at its minimum: as a slope.
-        slope, pull = self._state.u.numpy(), gaussian.penalty * weight
-        self._cost = lambda point, residual: (
-            quadratic.cost(residual, point - u, weight) + 2 * slope @ (point - u)
-        )
-        length = quadratic.misfit(linearised.times(step)) + step @ pull @ step
+        coupled.gap[span] -= coupled.gradient(step)[span] / self._rho
         self._taken += 1
-        return step, length / (0.03 * self._taken * noise * (1 + decided))
+        negligible = _NEGLIGIBLE * self._taken * noise * (1 + choice.decided)
+        return coupled, step, gaussian.squared_length(step) / negligible
 
     def _searched(
         self, solve: Callable[[int], np.ndarray], misfit: Callable[[np.ndarray], float], aim: float
@@ -116,36 +95,33 @@ class ProximalStage:
         return solve(2)
 
     def _admm(
-        self, linearised: Linearised, quadratic: Quadratic, weight: float, u: np.ndarray
+        self, box: Box, coupled: Quadratic, u: np.ndarray, start: np.ndarray
     ) -> Callable[[int], np.ndarray]:
         """Returns a function that runs on at the present weight, and gives the step from u."""
-        span, like, (lower, upper) = self._part.span, self._part.like, self._unknowns.bounds()
+        span, like = self._part.span, self._part.like
         reference = self._unknowns.reference[span] * self._part.has_reference
-        rho = 1e-6 * linearised.sensitivity(quadratic.weights) + 1e-300  # the others are free
-        rho[span] = self._rho
-        metric, start = _Exact(linearised.inverse(quadratic, weight, rho)), torch.from_numpy(u)
-        gradient = torch.from_numpy(-descent(linearised, quadratic, weight))
+        held = (start <= box.lower - u) | (start >= box.upper - u)
+        held[span] = False  # the proximal step keeps this part's bounds
+        face = box.face(coupled, held)
         unit = float(np.abs(u[span]).max()) or 1.0
         operators = self._prior.prox_sequence(SideInformation(unit=unit))
-        rhos = torch.from_numpy(rho)
 
-        def prox(v: Tensor, tau: Tensor) -> Tensor:
-            given = (v[span] - torch.as_tensor(reference))[None].to(like.real.dtype).to(like.device)
-            found = next(operators)(from_real_rows(given, like), tau[span.start].to(given))
-            z = v.numpy().copy()
-            z[span] = real_rows(self._prior.feasible(found))[0].numpy(force=True) + reference
-            return torch.from_numpy(z.clip(lower, upper))
+        def prox(v: np.ndarray) -> np.ndarray:
+            given = torch.from_numpy(v - reference)[None].to(like.real)
+            tau = given.new_tensor(self._weight / self._rho)
+            found = self._prior.feasible(next(operators)(from_real_rows(given, like), tau))
+            z = real_rows(found)[0].numpy(force=True) + reference
+            return z.clip(box.lower[span], box.upper[span])
 
         def solve(rounds: int) -> np.ndarray:
-            parameters = Parameters(rhos.new_ones(()), rhos, rhos, rhos.new_tensor(self._weight))
-            state = self._state
+            step = start
             for _ in range(rounds * _STEPS):
-                state = state._replace(z=update_z(state, parameters, prox))
-                # In this metric the x-update may start anywhere, and at u the gradient is known.
-                x = update_x(state._replace(x=start), gradient, parameters, metric)
-                state = state._replace(x=x)
-                state = state._replace(u=update_u(state, parameters))
-            self._state = state
-            return self._state.z.numpy() - u
+                z = prox(self._x + self._dual)
+                coupled.gap[span] = u[span] - z + self._dual
+                step = face.minimum(coupled, step)
+                self._x = (u + step)[span]
+                self._dual = self._dual + self._x - z
+            step[span] = z - u[span]
+            return step.clip(box.lower - u, box.upper - u)
 
         return solve

@@ -8,20 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from paladmm.base._concerns import Concern
 from paladmm.base._errors import require_level
-from paladmm.posing._problem import Problem
-from paladmm.solvers._loop import Status
+from paladmm.solvers._loop import Result, Status
 
-from ._gauss_newton import Iterate
-from ._jacobian import Residuals, as_array
-from ._posterior import Posterior, posterior_at
-from ._unknowns import Unknowns
-from ._verdict import by_sensor, concerns_of, listed, names_of
+from ._concerns import undetermined
+from ._posterior import Posterior
+from ._search import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_UNRESOLVED = 0.1  # the data's share in a lone number that has a prior
 _MOST_PRINTED = 32  # lone numbers
 
 
@@ -45,7 +42,10 @@ class Inversion:
         undetermined: the names of the parameters that the data leaves open.
         status: CONVERGED only if the iteration has settled and the result fits the data.
         iterations: how many were run. Each takes one Jacobian.
-        concerns: the warnings that were given.
+        concerns: the warnings that were given. Each is a string with a `code` and `readings`.
+        stop: why the search ended, in words.
+        std_error, resolution_error: the sampling errors of `std`, as a share of it, and of
+            `resolution`. They are 0 unless the problem is too large to factorise.
     """
 
     x: Any
@@ -60,8 +60,11 @@ class Inversion:
     undetermined: list[str]
     status: Status
     iterations: int
-    concerns: list[str]
+    concerns: list[Concern]
     _posterior: Posterior = field(repr=False)
+    stop: str = ""
+    std_error: float = 0.0
+    resolution_error: float = 0.0
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Returns bounds that hold each entry with this probability, if the linearised model holds.
@@ -96,60 +99,47 @@ class Inversion:
         x, std = posterior.unknowns.signal(posterior.u), posterior.std
         for k in np.flatnonzero(posterior.unknowns.is_lone)[:_MOST_PRINTED].tolist():
             lines.append(f"{posterior.unknowns.label(k)} = {x[k]:.6g} ± {std[k]:.2g}")
+        if held := np.count_nonzero(posterior.pull[~posterior.unknowns.is_lone]):
+            lines.append(f"{held} entries rest on their bounds")
+        if self.std_error:
+            lines.append(
+                f"from random probes: each std is good to {self.std_error:.0%}, and the "
+                f"resolution, a mean over neighbours, to {self.resolution_error:.2g}"
+            )
         return "\n".join(lines)
 
 
-def summarise(
-    problem: Problem, unknowns: Unknowns, last: Iterate, iterations: int, is_named: bool
-) -> Inversion:
-    """Returns the result at the last iterate, judged."""
-    residuals, (physics, _, given) = Residuals(problem, unknowns), problem.readings
-    posterior = posterior_at(problem, unknowns, last, is_named)
-    readings, scale = last.readings, last.choice.scale
-    is_missing = residuals.spread_out(np.ones((1, len(last.residual)))) == 0
+def summarise(outcome: Outcome, posterior: Posterior, judged: Result) -> Inversion:
+    """Returns a search's outcome in the user's units and shapes."""
+    residuals, readings = outcome.residuals, outcome.chooser.readings
+    weights, scale = outcome.chooser.weights, posterior.scale
+    knows_noise = residuals.problem.readings.sigma is not None
 
-    def like_y(values: np.ndarray) -> Tensor:
-        return residuals.spread_out(values[None]).masked_fill(is_missing, torch.nan)
+    def for_user(values: np.ndarray, finish: Callable[[Tensor], Any] = lambda part: part) -> Any:
+        parts = residuals.problem.readings.layout.parts(residuals.like_y(values))
+        finished = {name: finish(part[0]) for name, part in parts.items()}
+        return finished.get("", finished)
 
-    def for_user(batch: Tensor, finish: Callable[[Tensor], Any] = lambda part: part) -> Any:
-        parts = {name: finish(part) for name, part in by_sensor(physics, batch).items()}
-        return parts.get("", parts)
-
-    found = like_y(-last.residual / residuals.weights)
-    outliers = like_y(1.0 * readings.is_wild).abs() > 0
-    misfits, wild = concerns_of(problem.readings, found, outliers)
-    concerns = misfits + [f"{note}; robust=False keeps them" for note in wild]
-    if unchecked := names_of(physics, like_y(1.0 * readings.is_unchecked).abs() > 0):
-        concerns.append(
-            f"a sharp feature of x rests on {listed(unchecked)} alone, which may be wild; "
-            f"mask it to compare"
-        )
-    if not last.is_converged:
-        concerns.append(
-            f"it has not converged after {iterations} iterations; allow more, or check the "
-            f"physics' derivative"
-        )
-    if not posterior.is_sure:
-        concerns.append("its error bars may be too narrow, as their linear solves did not converge")
-    if undetermined := _undetermined(posterior) + [f"the level of {name}" for name in last.unseen]:
-        concerns.append(f"the data leaves {listed(undetermined)} undetermined")
-    errors = posterior.errors[~readings.is_wild] * (1 if given is None else scale)
-    noise = like_y(scale / readings.factors / residuals.weights)
+    errors = posterior.errors[~readings.is_wild] * (scale if knows_noise else scale / scale)
+    noise = scale / readings.factors / residuals.weights
     return Inversion(
-        x=posterior.shaped(unknowns.signal(last.u)),
+        x=posterior.shaped(residuals.unknowns.signal(outcome.u)),
         std=posterior.shaped(posterior.std),
         resolution=posterior.shaped(posterior.resolution),
         chi2=float(np.square(errors).mean()),
-        weight=last.weights if len(last.weights) > 1 else next(iter(last.weights.values()), 0.0),
+        weight=weights if len(weights) > 1 else next(iter(weights.values()), 0.0),
         sigma=for_user(noise, lambda part: _one_number_if_even(part.abs())),
-        noise_scale=1.0 if given is None else scale,
-        residuals=for_user(found),
-        outliers=for_user(outliers.float(), lambda part: part != 0),
-        undetermined=undetermined,
-        status=Status.CONVERGED if last.is_converged and not misfits else Status.COMPLETED,
-        iterations=iterations,
-        concerns=concerns,
+        noise_scale=scale if knows_noise else 1.0,
+        residuals=for_user(-outcome.residual / residuals.weights),
+        outliers=for_user(1.0 * readings.is_wild, lambda part: part.abs() > 0),
+        undetermined=undetermined(posterior),
+        status=Status(int(judged.status)),
+        iterations=len(outcome.path),
+        concerns=judged.concerns,
         _posterior=posterior,
+        stop=outcome.stop.value,
+        std_error=posterior.spread.std_error,
+        resolution_error=posterior.spread.resolution_error,
     )
 
 
@@ -158,15 +148,3 @@ def _one_number_if_even(sigma: Tensor) -> Tensor | float:
     if len(known) and known.max() > (1 + 1e-5) * known.min():
         return sigma
     return known.mean().item()
-
-
-def _undetermined(posterior: Posterior) -> list[str]:
-    """Returns lone numbers whose error exceeds their size or range, and fields with no level."""
-    unknowns, std = posterior.unknowns, posterior.std
-    start = as_array(unknowns.packing.pack({part.name: part.like for part in unknowns.parts}))[0]
-    size = np.maximum(np.abs(unknowns.signal(posterior.u)), np.abs(start) * ~unknowns.is_log)
-    size = np.minimum(np.where(start == 0, np.inf, size), np.subtract(*unknowns.limits[::-1]) / 2)
-    is_prior = (unknowns.precision > 0) & (posterior.resolution < _UNRESOLVED)
-    places = np.flatnonzero(((std >= size) & (size > 0) | is_prior) & unknowns.is_lone)
-    fields = [part.name for part in unknowns.fields if np.isinf(std[part.span]).any()]
-    return [unknowns.label(place) for place in places.tolist()] + fields

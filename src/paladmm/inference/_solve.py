@@ -1,7 +1,6 @@
 """`paladmm.solve`: PA-LADMM on a user's own problem, with nothing trained."""
 
 import dataclasses
-import warnings
 from typing import Any, Literal
 
 import torch
@@ -9,7 +8,10 @@ from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, takes_arrays
-from paladmm.base._errors import FitWarning, InputError, require_count, require_number
+from paladmm.base._concerns import Concern
+from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.judging._fit import misfit_concerns
+from paladmm.judging._verdict import judge, warn_of_a_batch
 from paladmm.physics._base import Physics
 from paladmm.physics._black_box import within
 from paladmm.physics._joined import Joined
@@ -20,16 +22,13 @@ from paladmm.posing._start import with_start
 from paladmm.priors._base import Prior, SideInformation
 from paladmm.priors._bounds import bounds_of
 from paladmm.solvers._interface import Solver
-from paladmm.solvers._loop import Result, Status, run
+from paladmm.solvers._loop import Result, Status, run_with_findings
 from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule, side_information
 
-from ._automatic import ITERATIONS, AutomaticSolver, affords_jacobians
 from ._consensus import ConsensusSolver
+from ._gauss_newton import AUTO_ITERATIONS, AutomaticSolver, affords_jacobians
 from ._quasi_newton import QuasiNewtonSolver
-from ._verdict import concerns_of
-
-_MOST_NOTES = 3
 
 
 @takes_arrays
@@ -88,10 +87,9 @@ def solve(
         readings, x0 = _with_bounded_start(readings, x0, prior)
         if isinstance(readings.physics, Joined) and readings.physics.ranks is not None:
             readings.physics.ranks.require_same({"x0": x0, "sigma": readings.sigma})
-        count = iterations or ITERATIONS
-        automatic = AutomaticSolver(prior, count)
+        count = iterations or AUTO_ITERATIONS
         solver: Solver = (
-            automatic
+            AutomaticSolver(prior, count)
             if affords_jacobians(x0, readings.y, count)
             else QuasiNewtonSolver(prior, count)
         )
@@ -102,10 +100,11 @@ def solve(
         elif given is not None:
             solver = PaperSolver(prior, given)
         problem = pose(readings, _UsersScale(x0, given))
-        result = run(solver, problem, iterations, tolerance, history)
+        result, concerns = run_with_findings(solver, problem, iterations, tolerance, history)
         result.status[readings.y.isnan().flatten(1).all(1)] = Status.DIVERGED
         if given is None:
-            _judge(readings, result, automatic.outliers)
+            result = judge(result, _misfits(readings, result) if concerns is None else concerns)
+            warn_of_a_batch(result.concerns)
         return dataclasses.replace(result, misfits=_sensor_misfits(problem, result.x))
 
 
@@ -139,20 +138,15 @@ def _with_bounded_start(readings: Readings, x0: Any, prior: Prior) -> tuple[Read
     return with_start(readings, x0)
 
 
-def _judge(readings: Readings, result: Result, outliers: dict[int, Tensor]) -> None:
-    """Warns of samples that do not fit their data, and takes CONVERGED from them."""
-    residuals, notes = readings.y - readings.physics(result.x), []
-    for row in (result.status != Status.DIVERGED).nonzero().flatten().tolist():
-        sample, none = slice(row, row + 1), torch.zeros_like(residuals[:1], dtype=torch.bool)
-        misfits, wild = concerns_of(
-            readings.subset(sample), residuals[sample], outliers.get(row, none)
-        )
-        notes += [f"sample {row}: {note}" for note in misfits + wild]
-        if misfits:
-            result.status[row] = Status.COMPLETED
-    if notes:
-        more = f" (and {len(notes) - _MOST_NOTES} more such)" * (len(notes) > _MOST_NOTES)
-        warnings.warn(". ".join(notes[:_MOST_NOTES]) + more, FitWarning, stacklevel=4)
+def _misfits(readings: Readings, result: Result) -> list[Concern]:
+    """Returns the samples that do not fit their data, for a solver that does not judge its own."""
+    residuals = readings.y - readings.physics(result.x)
+    none = torch.zeros_like(residuals[:1], dtype=torch.bool)
+    return [
+        concern.of_sample(row)
+        for row in (result.status != Status.DIVERGED).nonzero().flatten().tolist()
+        for concern in misfit_concerns(readings.subset(slice(row, row + 1)), residuals[[row]], none)
+    ]
 
 
 def _sensor_misfits(problem: Problem, x: Tensor) -> dict[str, Tensor] | None:

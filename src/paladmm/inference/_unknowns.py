@@ -16,6 +16,7 @@ from paladmm.priors._bounds import Bounds, bounds_of
 
 PENALTIES = ("smooth", "blocky", "sparse")
 FEW = 12  # entries, up to which a vector may be a list of parameters
+_LARGEST_LOG = 700.0  # whose exponential, and its inverse, float64 holds
 
 
 class Default(str):
@@ -54,6 +55,10 @@ class Unknowns:
         return np.concatenate([np.full(part.size, part.prior is None) for part in self.parts])
 
     @property
+    def is_fixed(self) -> np.ndarray:
+        return self.limits[0] == self.limits[1]
+
+    @property
     def fields(self) -> list[Part]:
         return [part for part in self.parts if part.prior is not None]
 
@@ -67,8 +72,8 @@ class Unknowns:
 
     def signal(self, u: np.ndarray) -> np.ndarray:
         """Returns the row in the user's units. Rounding does not take it past its limits."""
-        with np.errstate(over="ignore"):
-            return np.where(self.is_log, np.exp(np.where(self.is_log, u, 0)), u).clip(*self.limits)
+        logs = np.where(self.is_log, u, 0).clip(-_LARGEST_LOG, _LARGEST_LOG)
+        return np.where(self.is_log, np.exp(logs), u).clip(*self.limits)
 
     def slope(self, u: np.ndarray) -> np.ndarray:
         """Returns dx/du."""

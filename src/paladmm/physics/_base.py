@@ -22,7 +22,7 @@ from paladmm.base._recorded import Recorded
 
 from ._numpy import call_either_way, either_way
 
-_DERIVATIVES = ("gradient", "vjp", "hessian_product")
+_DERIVATIVES = ("gradient", "vjp", "jvp", "hessian_product")
 _NUMERICAL = ("forward", *_DERIVATIVES, "initial_estimate", "noise_std", "estimate_noise")
 
 
@@ -64,7 +64,7 @@ class Physics(Recorded):
 
     `forward` takes a batch and treats each sample on its own. If autograd cannot follow it, as
     where it works in NumPy, define `vjp(x, v)`, which is Jᵀv, or `gradient`. The other
-    members are optional.
+    members are optional, as is `jvp(x, v)`, which is Jv and serves `invert`.
 
     >>> class Square(Physics):
     ...     def forward(self, x):

@@ -1,5 +1,6 @@
 """Any function of one signal, as a physics."""
 
+import collections
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, from_real_rows, real_rows
 from paladmm.base._errors import InputError, first_line, require_count, require_number
 
-from ._base import Physics, differenced_hessian
+from ._base import Physics, differenced_hessian, operator_of
 from ._joined import Joined
 from ._named import Packing
 from ._sending import send_by_value
@@ -34,8 +36,8 @@ class BlackBox(Physics):
 
     Args:
         function: from a float64 array, or a dict of arrays and floats, to the readings.
-        jacobian: from the same to ∂readings/∂x, dense or sparse, with a row for each reading; for
-            a dict, a dict of such.
+        jacobian: from the same to ∂readings/∂x, with a row for each reading: dense, sparse or a
+            SciPy `LinearOperator`. For a dict, a dict of such.
         workers: processes that share the calls, through joblib.
         step: of the differences, relative to each entry. By default 10⁻⁶, or 10⁻³ if the readings
             are float32. A solver with a tolerance of its own needs about the root of that.
@@ -189,6 +191,12 @@ def within(physics: Physics, lower: Tensor, upper: Tensor) -> Physics:
     return physics
 
 
+def takes_differences(physics: Physics) -> bool:
+    """Whether any part of a physics' derivative is taken by differences."""
+    parts = [*physics.modules(), operator_of(physics)]
+    return any(isinstance(part, BlackBox) and part._functions[1] is None for part in parts)
+
+
 class _Linked(torch.autograd.Function):
     """Passes the readings on, with the Jacobians that are found only if a gradient needs them."""
 
@@ -199,21 +207,31 @@ class _Linked(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(upstream, [matrix.T for matrix in ctx.jacobians()]), None, None
+        return _Product.apply(upstream, ctx.jacobians(), True), None, None
 
 
 class _Product(torch.autograd.Function):
-    """Each row of a batch, times its own dense or sparse matrix."""
+    """Each row of a batch, times its own matrix or operator, or the transpose of that."""
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, matrices: list[Any]) -> Tensor:
-        ctx.matrices, pairs = matrices, zip(matrices, rows.numpy(force=True), strict=True)
-        products = np.stack([matrix @ row for matrix, row in pairs])
+    def forward(ctx: Any, rows: Tensor, matrices: list[Any], is_transposed: bool) -> Tensor:
+        ctx.matrices, ctx.is_transposed = matrices, is_transposed
+        vectors = rows.numpy(force=True).astype(np.float64)
+        products = np.zeros((len(vectors), matrices[0].shape[is_transposed]))
+        sharing = collections.defaultdict(list)  # copies of one x have one matrix
+        for k in np.flatnonzero(vectors.any(1)):
+            sharing[id(matrices[k])].append(k)
+        for places in sharing.values():
+            matrix = matrices[places[0]].T if is_transposed else matrices[places[0]]
+            if isinstance(matrix, LinearOperator):  # whose own functions may take only vectors
+                products[places] = [matrix @ vectors[k] for k in places]
+            else:
+                products[places] = (matrix @ vectors[places].T).T
         return torch.from_numpy(products).to(rows.dtype).to(rows.device)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        return _Product.apply(upstream, [matrix.T for matrix in ctx.matrices]), None
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(upstream, ctx.matrices, not ctx.is_transposed), None, None
 
 
 def _as_signal(point: np.ndarray, packing: Packing) -> Any:
@@ -257,12 +275,38 @@ def _as_matrix(outcome: Any, packing: Packing, readings: np.ndarray) -> Any:
         if name not in outcome:
             raise InputError(f"the black box's jacobian has nothing for {name}")
         block, wanted = outcome[name], (readings.size, width)
-        block = block if scipy.sparse.issparse(block) else as_tensor(block).numpy(force=True)
-        if np.prod(block.shape) != np.prod(wanted) or (block.shape == wanted[::-1] != wanted):
+        if not (scipy.sparse.issparse(block) or isinstance(block, LinearOperator)):
+            block = as_tensor(block).numpy(force=True)
+        is_operator = isinstance(block, LinearOperator)
+        if np.prod(block.shape) != np.prod(wanted) or (
+            block.shape != wanted and (is_operator or block.shape == wanted[::-1])
+        ):
             raise InputError(f"the black box's jacobian has shape {block.shape}, not {wanted}")
-        blocks.append(block.reshape(wanted))
+        blocks.append(block if is_operator else block.reshape(wanted))
+    if any(isinstance(block, LinearOperator) for block in blocks):
+        return _side_by_side([aslinearoperator(b) for b in blocks], np.iscomplexobj(readings))
     if np.iscomplexobj(readings) or not any(map(scipy.sparse.issparse, blocks)):
         matrix = np.hstack([b.toarray() if scipy.sparse.issparse(b) else b for b in blocks])
         parts = [matrix.real, matrix.imag][: 1 + np.iscomplexobj(readings)]
         return np.stack(parts, 1).reshape(-1, matrix.shape[1])
     return scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks], "csr")
+
+
+def _side_by_side(blocks: list[LinearOperator], is_complex: bool) -> LinearOperator:
+    """Returns the operator of all the blocks' columns, with two real rows for a complex one."""
+    ends = np.cumsum([block.shape[1] for block in blocks])
+
+    def times(v: np.ndarray) -> np.ndarray:
+        pairs = zip(blocks, np.split(v, ends[:-1]), strict=True)
+        total = np.sum([block.matvec(part) for block, part in pairs], 0)
+        return total.astype(complex).view(float) if is_complex else total.real
+
+    def transposed(v: np.ndarray) -> np.ndarray:
+        v = v[::2] + 1j * v[1::2] if is_complex else v
+        try:
+            return np.concatenate([block.rmatvec(v).real for block in blocks])
+        except NotImplementedError:
+            raise InputError("the black box's LinearOperator needs an rmatvec") from None
+
+    shape = blocks[0].shape[0] * (1 + is_complex), int(ends[-1])
+    return LinearOperator(shape, times, transposed, dtype=float)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from paladmm.physics._base import Physics
@@ -37,6 +38,16 @@ class Problem(NamedTuple):
         return Problem(
             physics, y, self.x0[samples], self.readings.subset(samples), side, self.units
         )
+
+    @property
+    def weights(self) -> Tensor:
+        """What each reading has been multiplied by. A missing one has 0."""
+        is_weighted = isinstance(self.physics, Weighted)
+        return self.physics.weights if is_weighted else torch.ones_like(self.y.real)
+
+    @property
+    def unweighted(self) -> Physics:
+        return self.physics.inner if isinstance(self.physics, Weighted) else self.physics
 
     def gradient(self, x: Tensor) -> Tensor:
         """Returns the gradient of the misfit."""

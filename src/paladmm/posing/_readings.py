@@ -8,6 +8,7 @@ from torch import Tensor
 from paladmm.base._ranks import find_ranks
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._joined import Joined, flat, is_several, join
+from paladmm.physics._layout import Whole, layout_of
 from paladmm.physics._named import Layout
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._sensors import Sensors
@@ -20,6 +21,10 @@ class Readings(NamedTuple):
     physics: Physics
     y: Tensor  # floats, with NaN for a missing reading
     sigma: Tensor | None = None  # shaped like y, where the user has given it
+
+    @property
+    def layout(self) -> Whole:
+        return layout_of(self.physics)
 
     def subset(self, samples: Tensor | slice) -> "Readings":
         physics = physics_of_samples(self.physics, samples, len(self.y))

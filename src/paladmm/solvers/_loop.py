@@ -3,13 +3,14 @@
 import enum
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from paladmm.base._batches import norm, per_sample
+from paladmm.base._concerns import Concern
 from paladmm.physics._base import misfit
 from paladmm.posing._problem import Problem
 
@@ -46,9 +47,9 @@ class Result:
     iterations: Tensor
     history: History | None = None
     misfits: dict[str, Tensor] | None = None  # each sensor's RMS, over σ if that is known
+    concerns: list[Concern] = field(default_factory=list)  # the warnings of `solve(..., "auto")`
 
 
-@torch.no_grad()
 def run(
     solver: Solver,
     problem: Problem,
@@ -57,11 +58,23 @@ def run(
     history: bool = False,
 ) -> Result:
     """Returns the result of a solver's steps. With a tolerance, each sample stops for itself."""
+    return run_with_findings(solver, problem, iterations, tolerance, history)[0]
+
+
+@torch.no_grad()
+def run_with_findings(
+    solver: Solver,
+    problem: Problem,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    history: bool = False,
+) -> tuple[Result, Any]:
+    """Returns the result, and the last step's findings."""
     active = torch.ones(len(problem.x0), dtype=torch.bool, device=problem.x0.device)
     converged, counts = ~active, torch.zeros_like(active, dtype=torch.int64)
-    state, records = State.at(problem.x0), []
+    state, records, findings = State.at(problem.x0), [], None
     for step in itertools.islice(solver.steps(problem), iterations or solver.iterations):
-        previous, state = state, step.state
+        previous, state, findings = state, step.state, step.findings
         counts += active
         if tolerance is not None:
             moving, pairs = per_sample(active, state.x), zip(state, previous, strict=True)
@@ -78,7 +91,8 @@ def run(
     columns: list[Any] = [
         None if column[0] is None else torch.stack(column) for column in zip(*records, strict=True)
     ]
-    return Result(solver.estimate(state.x), status, counts, History(*columns) if history else None)
+    kept = History(*columns) if history else None
+    return Result(solver.estimate(state.x), status, counts, kept), findings
 
 
 def _record(solver: Solver, problem: Problem, step: Step, previous: State) -> list[Tensor | None]:

@@ -1,11 +1,10 @@
-"""Whether an untrained result explains its measurement, for `invert` and for `solve`."""
+"""What it means that a result does not fit its data."""
 
 import torch
 from torch import Tensor
 
 from paladmm.base._batches import widened
-from paladmm.physics._base import Physics
-from paladmm.physics._joined import Joined
+from paladmm.base._concerns import Code, Concern
 from paladmm.posing._readings import Readings
 
 _NAMED = 8  # entries or readings, in a message
@@ -14,41 +13,35 @@ _CORRELATED = 0.5
 _NEGLIGIBLE = 1e-3  # of y's variation: a pattern this faint may be that of the solver's rounding
 
 
-def concerns_of(
-    readings: Readings, residuals: Tensor, outliers: Tensor
-) -> tuple[list[str], list[str]]:
-    """Returns the ways in which a sample's result does not fit, and a note on wild readings.
+def highest_chi2(count: float) -> float:
+    """Returns the χ² a reading, above which so many readings are not fitted."""
+    return _ROOM + 4 * (2 / count) ** 0.5
 
-    The residuals are in y's units, and all three are batches of one.
-    """
-    physics, y, sigma = readings
+
+def misfit_concerns(readings: Readings, residuals: Tensor, outliers: Tensor) -> list[Concern]:
+    """Returns the ways in which one sample's residuals, in y's units, are not its noise."""
+    _, y, sigma = readings
     judged = (residuals if sigma is None else residuals / sigma).masked_fill(outliers, torch.nan)
     judged = judged if sigma is None else judged.masked_fill(sigma.isinf(), torch.nan)
-    misfits, wild = [], names_of(physics, outliers)
-    for name, part in by_sensor(physics, judged).items():
-        if cause := _misfit(part, by_sensor(physics, y)[name], sigma is not None, bool(name)):
-            where = f" of the sensor {name}" * bool(name)
-            misfits.append(
-                f"the result does not fit the data{where}: {cause}; "
+    concerns = []
+    for name, part in readings.layout.parts(judged).items():
+        own = readings.layout.parts(y)[name]
+        if cause := _misfit(part[0], own[0], sigma is not None, bool(name)):
+            text = (
+                f"the result does not fit the data{f' of the sensor {name}' * bool(name)}: {cause}; "
                 f"check the physics, the noise and the bounds, or try another x0"
             )
-    return misfits, [f"wild readings were set aside: {listed(wild)}"] * bool(wild)
+            concerns.append(Concern(text, Code.DOES_NOT_FIT, readings=[name] * bool(name)))
+    return concerns
 
 
-def names_of(physics: Physics, marked: Tensor) -> list[str]:
+def names_of(readings: Readings, marked: Tensor) -> list[str]:
     """Returns a name such as y[3, 4] for each marked reading of a batch of one."""
     return [
         f"{name or 'y'}[{', '.join(map(str, place))}]"
-        for name, part in by_sensor(physics, marked.float()).items()
-        for place in part.nonzero().tolist()
+        for name, part in readings.layout.parts(marked.float()).items()
+        for place in part[0].nonzero().tolist()
     ]
-
-
-def by_sensor(physics: Physics, batch: Tensor) -> dict[str, Tensor]:
-    """Returns a batch of one without that axis, under each sensor's name or else under none."""
-    if not isinstance(physics, Joined):
-        return {"": batch[0]}
-    return {k: part[0] for k, part in physics.split(batch).items() if k not in physics.absent}
 
 
 def listed(names: list[str]) -> str:
@@ -67,7 +60,7 @@ def _misfit(residuals: Tensor, y: Tensor, knows_noise: bool, is_sensor: bool) ->
     power = residuals[is_counted].abs().square().mean().item()
     if knows_noise:
         power /= 1 + (is_sensor and y.is_complex())  # each of its two parts has a σ of its own
-        if power <= _ROOM + 4 * (2 / count) ** 0.5:
+        if power <= highest_chi2(count):
             return None
         return f"χ² is {power:.3g} a reading, so the misfit is {power**0.5:.3g} times the noise"
     readings = y[is_counted]

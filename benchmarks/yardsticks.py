@@ -1,0 +1,166 @@
+"""`invert` beside SciPy: NIST's regressions, sizes, an adjoint solver and two kinds of tomography."""
+
+import collections
+import runpy
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+
+import paladmm
+
+from .inverting import DATA
+from .measuring import in_new_process, peak_megabytes, table
+from .surveys import Aquifer, FewAngles, Refraction
+
+_CLASSIC = DATA / "inputs" / "classic_problems.py"
+Fit = tuple[np.ndarray, np.ndarray, bool]  # the estimate, its errors, and whether it claims success
+
+
+def _invert(*given: Any, **options: Any) -> paladmm.Inversion:
+    with warnings.catch_warnings(action="ignore", category=paladmm.FitWarning):
+        return paladmm.invert(*given, verbose=False, **options)
+
+
+def _ours(**options: Any) -> Callable[..., Fit]:
+    def fit(model: Any, y: np.ndarray, start: np.ndarray) -> Fit:
+        found = _invert(paladmm.BlackBox(model), y, start, **options)
+        return found.x.numpy(), found.std.numpy(), found.status == paladmm.Status.CONVERGED
+
+    return fit
+
+
+def _scipys(is_tuned: bool) -> Callable[..., Fit]:
+    def fit(model: Any, y: np.ndarray, start: np.ndarray) -> Fit:
+        tuned = {"x_scale": abs(start), "diff_step": 1e-7, "ftol": 1e-12, "gtol": None}
+        options = tuned | {"xtol": 1e-12, "max_nfev": 5000} if is_tuned else {}
+        with np.errstate(all="ignore"):
+            found = scipy.optimize.least_squares(lambda b: model(b) - y, start, **options)
+            sizes = np.linalg.norm(found.jac, axis=0).clip(1e-300)
+            errors = np.linalg.norm(np.linalg.pinv(found.jac / sizes), axis=1) / sizes
+        return found.x, errors * (2 * found.cost / (len(y) - len(start))) ** 0.5, found.success
+
+    return fit
+
+
+def _on_nist(fit: Callable[..., Fit], regressions: list[Any]) -> list[str]:
+    counts = collections.Counter[str]()
+    for case in regressions:
+
+        def model(b: np.ndarray, case: Any = case) -> np.ndarray:
+            counts["calls"] += 1
+            return case.model(b)
+
+        for start in case.starts:
+            x, errors, is_claimed = fit(model, case.y, start)
+            apart, least = np.abs(x - case.certified), 1e-7 * np.abs(case.certified)
+            is_near = (apart <= np.maximum(0.1 * case.errors, least)).all()
+            counts["right"] += bool(is_near and (np.abs(errors / case.errors - 1) < 0.05).all())
+            counts["false"] += bool(is_claimed and (apart > np.maximum(3 * case.errors, least)).any())
+    return [f"{counts[key]:,}" for key in ("right", "false", "calls")]
+
+
+def inverting_nist() -> None:
+    if not _CLASSIC.is_file():
+        print(f"\ninverting_nist is skipped, as {_CLASSIC} is missing")
+        return
+    regressions = list(runpy.run_path(str(_CLASSIC))["regressions"]())
+    methods = {
+        "invert, with prior=None and robust=False": _ours(prior=None, robust=False),
+        "invert, by default": _ours(),
+        "SciPy's least_squares, by default": _scipys(False),
+        "The same, scaled by the start and with tight tolerances": _scipys(True),
+    }
+    table(
+        "NIST's 27 regressions, from both starts",
+        ["Method", "Right, of 54", "Claims success 3 errors off", "Calls"],
+        ([name, *_on_nist(fit, regressions)] for name, fit in methods.items()),
+    )
+
+
+def _on_a_line(cells: int) -> tuple[float, np.ndarray, np.ndarray]:
+    places = (np.arange(cells) + 0.5) / cells
+    kernel = np.exp(-((np.linspace(0, 1, 40)[:, None] - places) ** 2) / 0.002) / cells
+    y = kernel @ np.sin(7 * places) + 1e-3 * np.random.default_rng(0).normal(size=40)
+    matrix, times = torch.from_numpy(kernel.T), []
+    for _ in range(3):
+        started = time.perf_counter()
+        found = _invert(lambda x: x @ matrix, y, np.zeros(cells))
+        times.append(time.perf_counter() - started)
+    return min(times), found.std.numpy()[:3000], found.resolution.numpy()[:3000]
+
+
+def _with_an_adjoint(side: int) -> list[str]:
+    aquifer, before, started = Aquifer(side), peak_megabytes(), time.perf_counter()
+    box = paladmm.BlackBox(aquifer.heads, aquifer.jacobian)
+    found = _invert(box, aquifer.y, np.ones((side, side)), positive=True, sigma=aquifer.sigma)
+    figures = f"{time.perf_counter() - started:.0f} s", f"{peak_megabytes() - before:.0f} MB"
+    counts = map(str, (aquifer.solves, aquifer.products))
+    return [f"{side}×{side}", found.status.name, f"{found.chi2:.2f}", *counts, *figures]
+
+
+def inverting_sizes() -> None:
+    (seconds, *first), (other_seconds, *second) = map(_on_a_line, (3000, 3001))
+    apart = [f"{np.abs(b / a - 1).max():.2%}" for a, b in zip(first, second, strict=True)]
+    table(
+        "invert on 40 readings of 3,001 unknowns, against 3,000",
+        ["std apart, at most", "Resolution apart", "Time", "Ratio"],
+        [[*apart, f"{other_seconds:.2g} s", f"{other_seconds / seconds:.2f}×"]],
+    )
+    table(
+        "invert on 200 readings of an aquifer, whose Jacobian is a LinearOperator",
+        ["Grid", "Status", "χ²", "Solves", "Products", "Time", "Added memory"],
+        (in_new_process(_with_an_adjoint, side) for side in (100, 181, 256)),
+    )
+
+
+def _by_total_variation(scan: FewAngles, weight: float) -> np.ndarray:
+    def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        x, residual = flat.reshape(scan.truth.shape), (scan.matrix @ flat - scan.y) / scan.sigma
+        down, right = (np.diff(x, axis=k, append=x.take([-1], k)) for k in (0, 1))
+        sizes = np.sqrt(down**2 + right**2 + 1e-4)
+        slope = sum(np.diff(d / sizes, axis=k, prepend=0) for k, d in enumerate((down, right)))
+        gradient = scan.matrix.T @ residual / scan.sigma - weight * np.ravel(slope)
+        return residual @ residual / 2 + weight * sizes.sum(), gradient
+
+    start, bounds = np.zeros(scan.truth.size), scipy.optimize.Bounds(0, 1)
+    found = scipy.optimize.minimize(cost, start, jac=True, bounds=bounds, options={"maxiter": 1000})
+    return found.x.reshape(scan.truth.shape)
+
+
+def _few_angles(name: str, scan: FewAngles) -> list[str]:
+    def scores(x: np.ndarray) -> tuple[float, float]:
+        matthews = np.corrcoef(x.ravel() > 0.5, scan.truth.ravel() > 0.5)[0, 1]
+        return float(np.sqrt(np.mean((x - scan.truth) ** 2))), matthews
+
+    box = paladmm.BlackBox(lambda x: scan.matrix @ x.ravel(), lambda x: scan.matrix)
+    started = time.perf_counter()
+    found = _invert(box, scan.y, np.full(scan.truth.shape, 0.5), prior="blocky", bounds=(0, 1))
+    seconds, started, weights = time.perf_counter() - started, time.perf_counter(), 3.0 ** np.arange(-1, 6)
+    best = min(scores(_by_total_variation(scan, weight)) for weight in weights)
+    each = (time.perf_counter() - started) / len(weights)
+    figures = [f"{error:.3f}, {matthews:.3f}" for error, matthews in (scores(found.x.numpy()), best)]
+    return [name, found.status.name, figures[0], f"{seconds:.0f} s", figures[1], f"{each:.1f} s"]
+
+
+def _refraction(seed: int) -> list[str]:
+    survey = Refraction(seed)
+    box = paladmm.BlackBox(survey.times, survey.jacobian)
+    found = _invert(box, survey.y, survey.start, positive=True, sigma=survey.sigma)
+    return [str(seed), found.status.name, str(found.iterations), f"{found.chi2:.2f}"]
+
+
+def inverting_tomography() -> None:
+    def rows() -> Iterator[list[str]]:
+        yield _few_angles("12 angles over 180°", FewAngles(12, 180, seed=1))
+        yield _few_angles("21 angles over 60°", FewAngles(21, 60, seed=2))
+        yield _few_angles("21 over 90°, with beam hardening", FewAngles(21, 90, 3, hardening=0.1))
+
+    header = ["Scan", "Status", "RMS error, Matthews", "Time", "L-BFGS-B, TV at its best", "Time"]
+    table('invert at 64×64, with "blocky" and bounds=(0, 1)', header, rows())
+    header = ["Ground", "Status", "Jacobians", "χ²"]
+    table("invert on a refraction survey, by shortest paths", header, map(_refraction, range(3)))

@@ -1,0 +1,68 @@
+"""Doubts about a result or its data, and the one way to warn of them."""
+
+import enum
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+from ._errors import FitWarning
+
+_LIBRARIES = ("paladmm.", "torch.", "contextlib")  # whose frames lie between a user and a warning
+
+
+class Code(enum.StrEnum):
+    """The kinds of concern. docs/warnings.md explains each."""
+
+    DOES_NOT_FIT = "does-not-fit"
+    NOT_CONVERGED = "not-converged"
+    WILD_READINGS = "wild-readings"
+    UNCHECKED_READING = "unchecked-reading"
+    UNDETERMINED = "undetermined"
+    ON_BOUND = "on-bound"
+    UNKNOWN_NOISE = "unknown-noise"
+    ERROR_BARS = "error-bars"
+    RESCUED = "rescued"
+    CHANGED_PHYSICS = "changed-physics"
+    INPUT = "input"
+
+
+class Concern(str):
+    """A sentence for people, with the same facts for programs.
+
+    Attributes:
+        code: its kind, such as "does-not-fit".
+        samples: the places in the batch that it is about; empty if there is no batch, or for all.
+        readings: the names of the readings that it is about, such as "y[3]".
+    """
+
+    code: Code
+    samples: tuple[int, ...]
+    readings: tuple[str, ...]
+
+    def __new__(
+        cls, text: str, code: Code, samples: Iterable[int] = (), readings: Iterable[str] = ()
+    ) -> Self:
+        concern = super().__new__(cls, text)
+        concern.code, concern.samples, concern.readings = code, tuple(samples), tuple(readings)
+        return concern
+
+    def __getnewargs__(self) -> tuple[Any, ...]:  # type: ignore[override]
+        return str(self), self.code
+
+    def reworded(self, text: str) -> "Concern":
+        return Concern(text, self.code, self.samples, self.readings)
+
+    def of_sample(self, sample: int) -> "Concern":
+        """Returns the same concern, about one sample of a batch."""
+        return Concern(f"sample {sample}: {self}", self.code, [sample], self.readings)
+
+
+def warn(*concerns: Concern) -> None:
+    """Gives a warning for each, at the user's own line. Its `args[0]` is the concern."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    for concern in concerns:
+        category = RuntimeWarning if concern.code == Code.RESCUED else FitWarning
+        warnings.warn(category(concern), stacklevel=level)

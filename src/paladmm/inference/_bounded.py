@@ -1,0 +1,116 @@
+"""The minimum of a `Quadratic` within bounds, by an active set.
+
+On a face of the box some entries are held at their bounds, and a factorisation gives the minimum
+in the others. It is the minimum in the whole box if no free entry is outside, and no held one is
+pulled inwards.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.optimize
+
+from ._exact import Exact
+from ._jacobian import Whole
+from ._quadratic import Factorisation, Quadratic
+from ._randomised import Randomised
+
+_MOST_EXCHANGES = 30
+_DESCENT_STEPS = 300
+
+
+class Box:
+    """Bounds on u, and the factorisation of the last face, which is kept while it serves."""
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.lower, self.upper, self.is_fixed = lower, upper, lower == upper
+        self._last: tuple[Quadratic, Factorisation] | None = None
+        self._warm = dict[str, np.ndarray]()
+
+    def face(self, quadratic: Quadratic, held: np.ndarray) -> Factorisation:
+        if self._last is not None:
+            made_for, face = self._last
+            is_same = made_for.jacobian is quadratic.jacobian and made_for.root is quadratic.root
+            is_same = is_same and np.array_equal(made_for.weights, quadratic.weights)
+            if is_same and np.array_equal(face.held, held) and face.serves(quadratic):
+                return face
+            del made_for, face
+        self._last = None  # frees its memory first
+        is_whole = isinstance(quadratic.jacobian, Whole)
+        face = Exact(quadratic, held) if is_whole else Randomised(quadratic, held, self._warm)
+        self._last = quadratic, face
+        return face
+
+    def pressed(self, quadratic: Quadratic, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Returns which entries a step leaves fixed, or at a bound and pulled outwards."""
+        at_lower, at_upper = step <= self.lower - u, step >= self.upper - u
+        if not ((at_lower | at_upper) & ~self.is_fixed).any():
+            return self.is_fixed
+        slope = quadratic.gradient(step)
+        return self.is_fixed | (at_lower & (slope > 0)) | (at_upper & (slope < 0))
+
+    def moved(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Returns u + step, exactly on the bounds that the step goes to."""
+        point = np.where(step <= self.lower - u, self.lower, u + step)
+        return np.where(step >= self.upper - u, self.upper, point).clip(self.lower, self.upper)
+
+    def minimum(
+        self,
+        quadratic: Quadratic,
+        u: np.ndarray,
+        start: np.ndarray,
+        held: np.ndarray,
+        tolerance: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the best step from u, to a `tolerance` in the cost, and the entries it holds."""
+        lower, upper, step = self.lower - u, self.upper - u, start
+        for _ in range(_MOST_EXCHANGES):
+            target = self.face(quadratic, held).minimum(quadratic, step)
+            inside = target.clip(lower, upper)
+            if np.array_equal(inside, target) and np.array_equal(held, self.is_fixed):
+                return target, held
+            # No point of the box lies below the face's minimum, but for what releasing gains.
+            least = quadratic.cost(target)
+            released = held & ~self.pressed(quadratic, u, target)
+            curvatures = quadratic.curvatures()[released]
+            least -= (quadratic.gradient(target)[released] ** 2 / curvatures.clip(1e-300)).sum()
+            before, after = quadratic.cost(step), quadratic.cost(inside)
+            step = inside if after <= before else step
+            if min(before, after) - least <= tolerance:
+                break
+            step = self._descended(quadratic, step, lower, upper, tolerance)
+            held = self.pressed(quadratic, u, step)
+            if before - quadratic.cost(step) <= tolerance:
+                break
+        return step, self.pressed(quadratic, u, step)
+
+    def _descended(
+        self,
+        quadratic: Quadratic,
+        step: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        tolerance: float,
+    ) -> np.ndarray:
+        """Returns a lower point, by L-BFGS-B. It changes many bounds for a few products each."""
+        curvatures = quadratic.curvatures()
+        unit = np.sqrt(tolerance / np.where(curvatures > 0, curvatures, np.inf))
+        unit = np.where(unit > 0, unit, 1)
+        slope = quadratic.gradient(step)
+        flat = replace(quadratic, residual=0 * quadratic.residual, gap=0 * quadratic.gap)
+
+        def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+            change = flat.gradient(z * unit)
+            return (z * unit) @ (slope + change / 2) / tolerance, (slope + change) * unit / tolerance
+
+        below, above = (lower - step) / unit, (upper - step) / unit
+        z = scipy.optimize.minimize(
+            cost,
+            0 * step,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=scipy.optimize.Bounds(below, above),
+            options={"maxiter": _DESCENT_STEPS, "gtol": 1e-4, "ftol": 0},
+        ).x
+        moved = np.where(z <= below, lower, np.where(z >= above, upper, step + z * unit))
+        return moved.clip(lower, upper)

@@ -1,0 +1,242 @@
+"""The outer loop's choices: the weights, the noise, the wild readings and the reweighting.
+
+They are made on the linearised problem, which calls no solver if J is held whole, and then stand
+still while a step is taken. Stages switch them on in turn, each once the last has nearly settled.
+"""
+
+import collections
+import enum
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from paladmm.base._errors import InputError
+from paladmm.priors._base import Prior
+
+from ._bounded import Box
+from ._evidence import Choice, Rule
+from ._jacobian import Jacobian, Whole
+from ._noise import ReadingWeights
+from ._penalties import Penalty, joint_root
+from ._proximal import ProximalStage
+from ._quadratic import Factorisation, Quadratic
+from ._residuals import Residuals
+from ._settling import Settling
+
+WeightRule = float | str | Mapping[str, float]
+_NEGLIGIBLE = 0.01  # a step's squared length in standard errors, for each direction that is decided
+_LEAST_SPARE = 0.25  # of the readings, under heavy tails, which can make a feature of each
+_REWEIGHTINGS, _MOST_ROUNDS = 5, 20  # for one Jacobian that is held whole
+
+
+class Stage(enum.Enum):
+    REWEIGHTED = "the priors get their heavy tails"
+    BALANCED = "each sensor gets its own noise"  # any sooner, a prior's misfit would pass for that
+    PROXIMAL = "a user's Prior takes over"
+
+
+class Plan(NamedTuple):
+    """A cost for the next step, and its minimum within the bounds."""
+
+    quadratic: Quadratic
+    step: np.ndarray
+    held: np.ndarray  # at a bound, after the step
+    choice: Choice
+    tolerance: float  # a fall in the cost that is negligible
+    length: float  # the step's, squared, over that
+    is_settled: bool  # whether another round would choose the same
+    is_gaussian: bool = True  # False if the cost only stands in for a `Prior`'s, near this step
+
+
+class Chooser:
+    """Holds the choices so far. With no field, many Gaussian priors may be `whitened` as one."""
+
+    def __init__(
+        self, residuals: Residuals, box: Box, weight: WeightRule, robust: bool, whitened: bool
+    ) -> None:
+        self._unknowns, readings = residuals.unknowns, residuals.problem.readings
+        self._box, self._rule, self.robust = box, weight, robust
+        self._knows_noise = readings.sigma is not None
+        sensors = readings.layout.numbers(len(residuals.present))[residuals.present] * (not self._knows_noise)
+        self.readings = ReadingWeights(sensors, self._knows_noise)
+        self.penalties = [Penalty(part, self._unknowns) for part in self._unknowns.fields]
+        self._is_whitened = whitened and not self.penalties
+        priors = [part.prior for part in self._unknowns.fields]
+        self._has_heavy_tails = any(prior != "smooth" for prior in priors)
+        self._coming = collections.deque(
+            [Stage.REWEIGHTED] * self._has_heavy_tails
+            + [Stage.BALANCED] * bool(sensors.any())
+            + [Stage.PROXIMAL] * any(isinstance(prior, Prior) for prior in priors)
+        )
+        self._begun, self._proximal = set[Stage](), None
+        self._rounding = residuals.rounding
+        if self.penalties:  # with no noise, a field could be refined for ever
+            self._rounding = max(self._rounding, 1e-8 * float(residuals.y.std()))
+        self._least_scale = self._rounding = self._rounding or 1e-150
+        self._weight, self._root = 0.0, joint_root([], len(box.lower))
+        self._prior_scale = 1.0 if self._knows_noise else self._rounding
+        self._settling = collections.defaultdict[str, Settling](Settling)
+        self._least_misfit = np.inf
+        self.gaussian: Plan  # the last plan under Gaussian priors, which gives the error bars
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Each field's own weight."""
+        own = {p.part.name: p.factor * self._weight for p in self.penalties}
+        return own | (self._proximal.weights if self._proximal else {})
+
+    @property
+    def is_in_last_stage(self) -> bool:
+        return not self._coming
+
+    def advance(self, u: np.ndarray) -> bool:
+        """Begins the next stage from an estimate. Returns whether there was one."""
+        if not self._coming:
+            return False
+        self._begun.add(stage := self._coming.popleft())
+        self._settling.clear()
+        if stage == Stage.REWEIGHTED:
+            self._reweight(u)
+            if self._knows_noise and self.gaussian.choice.scale >= 1:
+                self._least_scale = 1.0  # heavy tails flatter the noise
+        elif stage == Stage.PROXIMAL:
+            self._proximal = ProximalStage(self.penalties, self._unknowns, self._rule)
+        return True
+
+    def plan(self, u: np.ndarray, residual: np.ndarray, jacobian: Jacobian) -> Plan:
+        if not self._weight:
+            self._begin(jacobian)
+        if (misfit := np.square(self.readings.values * residual).sum()) < self._least_misfit / 2:
+            self._least_misfit = misfit  # what flipped so far from the minimum says nothing
+            self._settling.clear()
+        step, is_whole = np.zeros(len(u)), isinstance(jacobian, Whole)
+        reweightings = (_REWEIGHTINGS if is_whole else 1) if Stage.REWEIGHTED in self._begun else 0
+        for round_number in range(_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4):
+            quadratic, earlier = self._quadratic(u, residual, jacobian), step
+            face = self._box.face(quadratic, self._box.pressed(quadratic, u, step) if not round_number else held)
+            choice = face.choose(quadratic, step, self._present_rule())
+            has_moved = self._follow(choice)
+            quadratic = self._quadratic(u, residual, jacobian)
+            tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
+            has_changed = self._review(face, replace(quadratic, weight=choice.likeliest if self.penalties else quadratic.weight), u, step, choice)
+            if has_changed:
+                quadratic = self._quadratic(u, residual, jacobian)
+            step, held = self._box.minimum(quadratic, u, step, face.held, tolerance / 10)
+            is_settled = not (has_moved or has_changed)
+            if reweightings:
+                self._reweight(u + step)
+                is_settled &= quadratic.squared_length(step - earlier) <= tolerance
+                if round_number + 1 >= reweightings and not has_changed:
+                    break
+            if is_settled:
+                break
+        length = quadratic.fall(step) / tolerance
+        self.gaussian = plan = Plan(quadratic, step, held, choice, tolerance, length, is_settled)
+        if self._proximal is None:
+            return plan
+        quadratic, step, length = self._proximal.step(self._box, plan.quadratic, choice, u, step)
+        return Plan(quadratic, step, self._box.is_fixed, choice, tolerance, length, True, False)
+
+    def at_the_noise_found(self) -> Quadratic:
+        """Returns the last Gaussian cost, with the parameters' priors weighed against its noise."""
+        quadratic, ratio = self.gaussian.quadratic, (self.gaussian.choice.scale / self._prior_scale) ** 2
+        weight = quadratic.weight * (ratio if self._is_whitened else 1)
+        return replace(quadratic, weight=weight, precision=quadratic.precision * ratio)
+
+    def _begin(self, jacobian: Jacobian) -> None:
+        """Scales each field's penalty to the data's hold on it, so that its units do not matter."""
+        sensitivity = jacobian.sensitivity(self.readings.values)
+        if not sensitivity.any() and not self._box.is_fixed.all():
+            raise InputError("the readings do not change with x near x0; try another x0")
+        for penalty in self.penalties:
+            own = sensitivity[penalty.part.span].sum() or sensitivity.sum() or 1.0
+            penalty.factor = own / (penalty.root().power(2).sum() or 1)
+        self._weight, self._root = 1.0, joint_root(self.penalties, len(sensitivity))
+        if self._is_whitened:
+            roots = np.sqrt(self._unknowns.precision)
+            self._root = scipy.sparse.diags_array(roots, format="csr")[roots > 0]
+
+    def _quadratic(self, u: np.ndarray, residual: np.ndarray, jacobian: Jacobian) -> Quadratic:
+        weight, precision = self._weight, self._unknowns.precision * self._prior_scale**2
+        if self._is_whitened:
+            weight, precision = self._prior_scale**2, 0 * precision
+        gap = u - self._unknowns.reference
+        return Quadratic(jacobian, residual, self.readings.values, self._root, weight, gap, precision)
+
+    def _present_rule(self) -> Rule:
+        """Returns the rule for the shared weight. A given one is for the last stage's priors."""
+        given: WeightRule | None = self._rule
+        if not self.penalties:
+            given = None
+        elif Stage.REWEIGHTED in self._coming or Stage.PROXIMAL in {*self._coming, *self._begun}:
+            given = "evidence"
+        elif not isinstance(given, str):
+            given = self._given_weight(given)
+        spare = _LEAST_SPARE * self._has_heavy_tails
+        return Rule(given, self._knows_noise, self._least_scale, spare, self._prior_scale)
+
+    def _given_weight(self, given: float | Mapping[str, float]) -> float:
+        """Returns the shared weight, and sets the other fields' factors to give their own."""
+        each = [given[p.part.name] if isinstance(given, Mapping) else given for p in self.penalties]
+        shared = float(each[0] / self.penalties[0].factor)
+        for penalty, own in zip(self.penalties[1:], each[1:], strict=True):
+            if penalty.factor != own / shared:
+                penalty.factor = own / shared
+                self._root = joint_root(self.penalties, self._root.shape[1])
+        return shared
+
+    def _follow(self, choice: Choice) -> bool:
+        """Moves the weight, and the noise that the parameters' priors are weighed against."""
+        before = self._weight, self._prior_scale
+        if isinstance(self._present_rule().weight, float):
+            self._weight = choice.weight
+        elif self.penalties:
+            self._weight *= np.exp(self._allowed("weight", np.log(choice.weight / self._weight)))
+        if self._unknowns.precision.any():
+            move = self._allowed("noise", 2 * np.log(choice.scale / self._prior_scale))
+            self._prior_scale *= np.exp(move / 2)
+        return before != (self._weight, self._prior_scale)
+
+    def _review(
+        self, face: Factorisation, likeliest: Quadratic, u: np.ndarray, start: np.ndarray, choice: Choice
+    ) -> bool:
+        """Weighs the readings and the fields against each other. Returns whether any changed.
+
+        The noise is judged where the evidence leads, so that signal does not pass for it.
+        """
+        shares = len(self.penalties) > 1 and isinstance(self._present_rule().weight, str)
+        if not (self.robust or shares or Stage.BALANCED in self._begun):
+            return False
+        step = face.minimum(likeliest, start)
+        predicted, leverage = likeliest.predicted(step), face.leverage(likeliest)
+        if self.robust and self.readings.find_wild(predicted, leverage, self._rounding):
+            return True
+        moves = np.zeros(1)
+        if Stage.BALANCED in self._begun:
+            wanted = self.readings.balancing(predicted, leverage, choice.scale)
+            self.readings.logs += (moves := self._allowed("sensors", wanted))
+        return (shares and self._share(u + step, face.resolution(likeliest), choice)) or moves.any()
+
+    def _share(self, u: np.ndarray, resolution: np.ndarray, choice: Choice) -> bool:
+        """Moves each field's weight to MacKay's fixed point."""
+        decided = [resolution[p.part.span].sum() - (p.part.size - p.rank) for p in self.penalties]
+        costs = [choice.likeliest * p.value(u) / choice.scale**2 for p in self.penalties]
+        wanted = np.log((np.clip(decided, 0, None) + 0.1) / (np.array(costs) + 1)).clip(-3, 3)
+        moves = 4 * self._allowed("fields", (wanted - wanted[np.argmax(decided)]) / 4)
+        for penalty, move in zip(self.penalties, moves, strict=True):
+            penalty.factor *= float(np.exp(move))
+        if moves.any():
+            self._root = joint_root(self.penalties, len(u))
+        return bool(moves.any())
+
+    def _allowed(self, name: str, wanted: np.ndarray | float) -> np.ndarray:
+        return self._settling[name].allowed(wanted)
+
+    def _reweight(self, u: np.ndarray) -> None:
+        for penalty in self.penalties:
+            if penalty.part.prior != "smooth":
+                penalty.reweight(u)
+        self._root = joint_root(self.penalties, len(u))

@@ -1,0 +1,72 @@
+"""The residuals of one measurement, as a function of u."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import from_real_rows, real_rows
+from paladmm.posing._problem import Problem
+
+from ._unknowns import Unknowns
+
+
+class Residuals:
+    """r(u) = w · (F(x) − y), as float64 numbers for the readings that exist."""
+
+    def __init__(self, problem: Problem, unknowns: Unknowns) -> None:
+        self.problem, self.unknowns, self.physics = problem, unknowns, problem.unweighted
+        weights = problem.weights
+        weights = torch.complex(weights, weights) if problem.y.is_complex() else weights
+        self.present = as_array(weights)[0] > 0
+        self.weights, self.y = (as_array(part)[0, self.present] for part in (weights, problem.y))
+        self.solves = 0
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """Returns r, which is NaN where the physics fails."""
+        try:
+            return self.predicted(u[None])[0] - self.y
+        except (ArithmeticError, ValueError, RuntimeError, AssertionError):
+            return np.full_like(self.y, np.nan)
+
+    @property
+    def epsilon(self) -> float:
+        """The relative error of rounding, in the physics' precision."""
+        return torch.finfo(self.problem.y.dtype).eps
+
+    @property
+    def rounding(self) -> float:
+        """The least noise that can be told from the physics' own rounding."""
+        return 10 * self.epsilon * float(np.median(np.abs(self.y)) or np.abs(self.y).max())
+
+    @torch.no_grad()
+    def predicted(self, us: np.ndarray) -> np.ndarray:
+        """Returns w · F(x) for rows of u."""
+        self.solves += 1
+        return self.weighted(self.physics(self.signals(us)))
+
+    def signals(self, us: np.ndarray) -> Tensor:
+        """Returns the physics' input for rows of u."""
+        x0, (lower, upper) = self.problem.x0, map(torch.from_numpy, self.unknowns.limits)
+        rows = torch.from_numpy(self.unknowns.signal(us)).to(x0.real.dtype)
+        # Rounding to float32 must not cross a bound either.
+        rows = rows.where(rows <= upper, rows.nextafter(rows.new_tensor(-torch.inf)))
+        rows = rows.where(rows >= lower, rows.nextafter(rows.new_tensor(torch.inf)))
+        return from_real_rows(rows.to(x0.device), x0)
+
+    def weighted(self, readings: Tensor) -> np.ndarray:
+        return as_array(readings)[:, self.present] * self.weights
+
+    def spread_out(self, values: np.ndarray) -> Tensor:
+        """Returns rows of values for the readings that exist, shaped like y with 0 elsewhere."""
+        rows, y = np.zeros((len(values), len(self.present))), self.problem.y
+        rows[:, self.present] = values
+        return from_real_rows(torch.from_numpy(rows).to(y.real.dtype).to(y.device), y)
+
+    def like_y(self, values: np.ndarray) -> Tensor:
+        """Returns a value for each reading that exists as a batch of one, with NaN elsewhere."""
+        is_missing = self.spread_out(np.ones((1, len(values)))) == 0
+        return self.spread_out(values[None]).masked_fill(is_missing, torch.nan)
+
+
+def as_array(batch: Tensor) -> np.ndarray:
+    return real_rows(batch).numpy(force=True).astype(np.float64)

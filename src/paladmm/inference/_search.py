@@ -1,0 +1,178 @@
+"""The search for one measurement's estimate: linearise, choose, step, and know why it ends.
+
+A few parameters go to SciPy's trust region, which runs to its end between two choices. Fields get
+one step of ours for each choice, since their Jacobians are dear. docs/invert.md has the method.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from paladmm.base._errors import InputError
+
+from ._bounded import Box
+from ._choosing import Chooser, Plan, WeightRule
+from ._jacobian import Jacobian, Products, Whole
+from ._least_squares import LeastSquares, descend
+from ._randomised import BATCH, affords_factors
+from ._residuals import Residuals, as_array
+from ._stops import Stop, after_a_stall
+from ._trust_region import TrustRegion
+
+_FIELD_ITERATIONS, _ITERATIONS_A_PARAMETER = 50, 200  # by default; MINPACK allows as many calls
+_MOST_PARAMETERS = 300  # for SciPy, whose every step takes an SVD with a row for each
+_SMALLER_SIDE, _MOST_ENTRIES = 3500, 2**27  # of a Jacobian that is held whole
+_NEAR = 100.0  # times a negligible step: one standard error, within which the next stage begins
+
+
+class Iterate(NamedTuple):
+    """Where an iteration has ended."""
+
+    u: np.ndarray
+    misfit: float  # the mean square of the weighted residuals that count
+    scale: float  # of the noise
+    weights: dict[str, float]  # each field's own
+    wild: int  # readings
+
+
+class Outcome(NamedTuple):
+    u: np.ndarray
+    residual: np.ndarray
+    stop: Stop
+    path: list[Iterate]  # one for each Jacobian
+    chooser: Chooser
+    box: Box
+    residuals: Residuals
+
+
+class Settings(NamedTuple):
+    weight: WeightRule = "evidence"
+    robust: bool = True
+    iterations: int | None = None
+    progress: Callable[[int, Iterate], None] = lambda number, iterate: None
+
+
+class Search:
+    def __init__(self, residuals: Residuals, settings: Settings) -> None:
+        weight, robust, iterations, progress = settings
+        self._residuals, self._unknowns, self._progress = residuals, residuals.unknowns, progress
+        self._box, self._path = Box(*self._unknowns.bounds()), list[Iterate]()
+        size, count = len(self._box.lower), len(residuals.y)
+        self._is_few = not self._unknowns.fields and size <= _MOST_PARAMETERS
+        self._chooser = Chooser(residuals, self._box, weight, robust, not self._is_few)
+        roots = (penalty.root() for penalty in self._chooser.penalties)
+        self._is_whole = self._is_few or (
+            min(size, count) <= _SMALLER_SIDE
+            and size * count <= _MOST_ENTRIES
+            and all(affords_factors(root.T @ root) for root in roots)
+        )
+        usual = _ITERATIONS_A_PARAMETER * (size + 1) if self._is_few else _FIELD_ITERATIONS
+        self._most = iterations or usual
+
+    def run(self) -> Outcome:
+        start = as_array(self._residuals.problem.x0)[0].clip(*self._unknowns.limits)
+        residual = self._residuals(u := self._unknowns.of(start))
+        if not np.isfinite(residual).all():
+            raise InputError("the physics gives NaN or infinite values at x0; try another x0")
+        ending = self._for_parameters(u, residual) if self._is_few else self._for_fields(u, residual)
+        return Outcome(*ending, self._path, self._chooser, self._box, self._residuals)
+
+    def _for_fields(self, u: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, Stop]:
+        region, chooser = TrustRegion(self._residuals, self._box), self._chooser
+        while len(self._path) < self._most:
+            plan = chooser.plan(u, residual, jacobian := self._jacobian(u))
+            while plan.length < _NEAR and chooser.advance(u + plan.step):
+                plan = chooser.plan(u, residual, jacobian)
+            u, residual, has_stalled = region.step(u, plan)
+            self._record(u, residual, plan.choice.scale)
+            if has_stalled and chooser.advance(u):
+                region.widen()
+            elif plan.is_settled and plan.length <= 1:
+                return u, residual, Stop.MINIMUM
+            elif plan.is_settled and has_stalled:
+                remainder = plan.length * plan.tolerance / plan.choice.scale**2
+                return u, residual, after_a_stall(remainder, len(u), region.has_predicted)
+        return u, residual, Stop.ITERATIONS
+
+    def _for_parameters(
+        self, start: np.ndarray, at_start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Stop]:
+        chooser, remembered = self._chooser, _Remembered(self._residuals, start, at_start)
+        # Far from the minimum a good reading may look wild, so the first fit keeps them all.
+        robust, chooser.robust = chooser.robust, False
+        u, residual = start, at_start
+        plan, chooser.robust = chooser.plan(u, residual, remembered.jacobian(u)), robust
+        while True:
+            fitted = plan.quadratic
+            # A wild reading may have led the last fit astray.
+            is_astray = fitted.cost(start - u, at_start) < fitted.cost(0 * u)
+            u, stop = self._fit(remembered, plan, u, start if is_astray else u)
+            residual = remembered.residual(u)
+            jacobian = remembered.jacobian(u, is_near=stop == Stop.MINIMUM)
+            plan = chooser.plan(u, residual, jacobian)
+            while chooser.advance(u):
+                plan = chooser.plan(u, residual, jacobian)
+            is_same = np.array_equal(fitted.weights, plan.quadratic.weights)
+            is_same &= np.array_equal(fitted.precision, plan.quadratic.precision)
+            is_spent = len(self._path) + 1 >= self._most
+            self._record(u, residual, plan.choice.scale)
+            if is_same or is_spent:
+                return u, residual, stop if is_same else Stop.ITERATIONS
+
+    def _fit(
+        self, remembered: "_Remembered", plan: Plan, u: np.ndarray, start: np.ndarray
+    ) -> tuple[np.ndarray, Stop]:
+        """Returns the minimum of the plan's cost, which is centred at u, and why it stopped."""
+        quadratic, arrivals = plan.quadratic, 0
+        has_prior, reference = quadratic.precision > 0, u - quadratic.gap
+        rows = np.diag(np.sqrt(quadratic.precision))[has_prior]
+
+        def residuals(point: np.ndarray) -> np.ndarray:
+            data = (quadratic.weights * remembered.residual(point))[quadratic.weights > 0]
+            return np.concatenate([data, rows @ (point - reference)])
+
+        def jacobian(point: np.ndarray) -> np.ndarray:
+            nonlocal arrivals
+            if arrivals:  # the last iteration is recorded once its choices are made
+                self._record(point, remembered.residual(point), None)
+            arrivals += 1
+            matrix = remembered.jacobian(point).columns(np.arange(len(point))).T
+            return np.vstack([(quadratic.weights[:, None] * matrix)[quadratic.weights > 0], rows])
+
+        knows_noise = self._residuals.problem.readings.sigma is not None
+        limits = self._residuals.rounding, 1.0 if knows_noise else np.inf
+        problem = LeastSquares(residuals, jacobian, self._unknowns, quadratic.jacobian.accuracy, limits)
+        found = descend(problem, start, self._most - len(self._path))
+        return found.u, found.stop
+
+    def _jacobian(self, u: np.ndarray) -> Jacobian:
+        if self._is_whole:
+            return Products(self._residuals, u).whole()
+        return Products(self._residuals, u, BATCH)
+
+    def _record(self, u: np.ndarray, residual: np.ndarray, scale: float | None) -> None:
+        readings = self._chooser.readings
+        misfit = float(np.square(readings.factors * residual)[~readings.is_wild].mean())
+        weights, wild = self._chooser.weights, int(readings.is_wild.sum())
+        self._path.append(iterate := Iterate(u, misfit, scale or misfit**0.5, weights, wild))
+        self._progress(len(self._path), iterate)
+
+
+class _Remembered:
+    """The physics, with its last residuals and its last Jacobian, and those at the start."""
+
+    def __init__(self, residuals: Residuals, start: np.ndarray, at_start: np.ndarray) -> None:
+        self._residuals, self._last = residuals, (start, at_start)
+        self._linearised: tuple[np.ndarray, Whole] | None = None
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        if not np.array_equal(u, self._last[0]):
+            self._last = u, self._residuals(u)
+        return self._last[1]
+
+    def jacobian(self, u: np.ndarray, is_near: bool = False) -> Whole:
+        """Returns J at u, or the last one if that `is_near`."""
+        if self._linearised is None or not (is_near or np.array_equal(u, self._linearised[0])):
+            self._linearised = u, Products(self._residuals, u).whole()
+        return self._linearised[1]

@@ -1,0 +1,1 @@
+"""What every entry point says of its result: whether it fits, and its status."""
