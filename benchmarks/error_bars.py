@@ -19,7 +19,7 @@ from paladmm.data._factory import build_data
 from paladmm.evaluation._error_bars import check_error_bars
 from paladmm.models._bounding import bounds_for
 from paladmm.models._solving import readings_for, solve_readings
-from paladmm.models._verdict import judge
+from paladmm.models._verdict import assess
 from paladmm.physics._base import simulate
 
 from .measuring import table
@@ -92,7 +92,7 @@ def _warned_and_covered(model: paladmm.Model, x: Tensor, snr_db: float) -> str:
         for k in range(len(x))
     )
     warned = sum(
-        bool(judge(model, *pair).concerns) for pair in zip(each, readings.each(), strict=True)
+        bool(assess(model, *pair).concerns) for pair in zip(each, readings.each(), strict=True)
     )
     return f"{warned / len(x):.0%}, {scores.compute()['coverage']:.0%}"
 

@@ -17,7 +17,10 @@ class Aquifer:
 
     def __init__(self, side: int) -> None:
         random, steps = np.random.default_rng(0), scipy.sparse.eye_array(side + 1, side)
-        along, same = steps - scipy.sparse.eye_array(side + 1, side, k=-1), scipy.sparse.eye_array(side)
+        along, same = (
+            steps - scipy.sparse.eye_array(side + 1, side, k=-1),
+            scipy.sparse.eye_array(side),
+        )
         both = [scipy.sparse.kron(along, same), scipy.sparse.kron(same, along)]
         self._differences = scipy.sparse.vstack(both, format="csr")
         self._means = abs(self._differences) / abs(self._differences).sum(1)[:, None]
@@ -114,7 +117,10 @@ class Refraction:
         row, column = np.divmod(starts[:, None], columns + 1)
         row, column = (row + down * along).astype(int), (column + right * along).astype(int)
         cells = (columns * row.clip(max=rows - 1) + column.clip(max=columns - 1)).ravel()
-        entries = np.full(len(cells), np.hypot(down, right) / 12), (np.arange(len(cells)) // 12, cells)
+        entries = (
+            np.full(len(cells), np.hypot(down, right) / 12),
+            (np.arange(len(cells)) // 12, cells),
+        )
         return scipy.sparse.csr_array(entries, (len(starts), rows * columns))
 
     def _graph(self, values: np.ndarray) -> scipy.sparse.csr_array:

@@ -1,4 +1,4 @@
-"""`invert` beside SciPy: NIST's regressions, sizes, an adjoint solver and two kinds of tomography."""
+"""`invert` beside SciPy: NIST's regressions, sizes, an adjoint solver and tomography."""
 
 import collections
 import runpy
@@ -60,7 +60,9 @@ def _on_nist(fit: Callable[..., Fit], regressions: list[Any]) -> list[str]:
             apart, least = np.abs(x - case.certified), 1e-7 * np.abs(case.certified)
             is_near = (apart <= np.maximum(0.1 * case.errors, least)).all()
             counts["right"] += bool(is_near and (np.abs(errors / case.errors - 1) < 0.05).all())
-            counts["false"] += bool(is_claimed and (apart > np.maximum(3 * case.errors, least)).any())
+            counts["false"] += bool(
+                is_claimed and (apart > np.maximum(3 * case.errors, least)).any()
+            )
     return [f"{counts[key]:,}" for key in ("right", "false", "calls")]
 
 
@@ -140,10 +142,16 @@ def _few_angles(name: str, scan: FewAngles) -> list[str]:
     box = paladmm.BlackBox(lambda x: scan.matrix @ x.ravel(), lambda x: scan.matrix)
     started = time.perf_counter()
     found = _invert(box, scan.y, np.full(scan.truth.shape, 0.5), prior="blocky", bounds=(0, 1))
-    seconds, started, weights = time.perf_counter() - started, time.perf_counter(), 3.0 ** np.arange(-1, 6)
+    seconds, started, weights = (
+        time.perf_counter() - started,
+        time.perf_counter(),
+        3.0 ** np.arange(-1, 6),
+    )
     best = min(scores(_by_total_variation(scan, weight)) for weight in weights)
     each = (time.perf_counter() - started) / len(weights)
-    figures = [f"{error:.3f}, {matthews:.3f}" for error, matthews in (scores(found.x.numpy()), best)]
+    figures = [
+        f"{error:.3f}, {matthews:.3f}" for error, matthews in (scores(found.x.numpy()), best)
+    ]
     return [name, found.status.name, figures[0], f"{seconds:.0f} s", figures[1], f"{each:.1f} s"]
 
 

@@ -14,8 +14,8 @@ from paladmm.models._config import Config, SavedConfig
 
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
-LAYERS = ["base", "kernels", "physics", "priors", "posing", "solvers", "metric", "inference"]
-LAYERS += ["sampling", "files", "uncertainty", "models"]
+LAYERS = ["base", "kernels", "physics", "priors", "posing", "solvers", "judging", "metric"]
+LAYERS += ["inference", "sampling", "files", "uncertainty", "models"]
 CORE = set(LAYERS)
 MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)} | {
     "priors": {"base"},
@@ -94,6 +94,34 @@ def test_only_the_model_knows_which_solvers_there_are():
         kinds = {"MetricSolver", "AutomaticSolver", "ConsensusSolver", "PaperSolver"}
         kinds -= {"PaperSolver"} if path.name == "_baselines.py" else set()  # it is a baseline too
         assert not kinds & set(_names_and_strings(_tree(path))), path
+
+
+def _asked_classes(path):
+    for node in ast.walk(_tree(path)):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+            yield from _names_and_strings(node.args[1])
+
+
+def test_training_and_evaluation_never_ask_which_solver_they_hold():
+    for path in (path for path in SOURCES if path.parent.name in ("training", "evaluation")):
+        text = path.read_text(encoding="utf-8")
+        assert "model.geometry" not in text, path
+        assert "solver.metric" not in text or path.name == "_recipes.py", path
+
+
+def test_only_the_physics_ask_whether_readings_are_joined_or_weighted():
+    asking = {
+        path.parent.name for path in SOURCES if {"Joined", "Weighted"} & {*_asked_classes(path)}
+    }
+    assert asking == {"physics"}
+
+
+def test_there_is_one_way_to_give_a_fit_warning():
+    using = [path for path in SOURCES if "FitWarning" in set(_names_and_strings(_tree(path)))]
+    assert [path.name for path in using if path.parent.name != "cli"] == [
+        "_concerns.py",
+        "_errors.py",
+    ]
 
 
 def test_a_models_config_has_the_keys_of_its_schema():

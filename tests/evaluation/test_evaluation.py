@@ -21,7 +21,7 @@ from paladmm.evaluation._report import stronger_rivals
 from paladmm.experiments._compose import compose_config
 from paladmm.problems.diffusion._filters import Wiener, bilateral
 from paladmm.problems.split_step import _kernel as _split_step
-from paladmm.training._setup import prepare
+from paladmm.training._recipes import prepare
 
 from ..support import image_stack, relative_error, smooth_images
 

@@ -14,7 +14,7 @@ from paladmm.posing._problem import Problem
 from paladmm.training._losses import sample_losses
 from paladmm.training._module import UnrolledModule, epoch_row, options_in
 from paladmm.training._optimizer import _orthogonalise
-from paladmm.training._setup import prepare
+from paladmm.training._recipes import prepare
 
 from ..support import (
     NO_BASELINES,

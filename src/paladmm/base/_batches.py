@@ -136,9 +136,14 @@ def seeded_noise(like: Tensor, seed: int) -> Tensor:
     return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(like.device)
 
 
+def marked(chosen: Tensor) -> list[int]:
+    """Returns the places of a mask's samples."""
+    return chosen.nonzero().flatten().tolist()
+
+
 def name_samples(chosen: Tensor) -> str:
     """Returns the samples of a mask in words, such as "samples 0, 3", or nothing if it has none."""
-    indices = chosen.nonzero().flatten().tolist()
+    indices = marked(chosen)
     if len(indices) <= 1:
         return f"sample {indices[0]}" if indices else ""
     more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""

@@ -22,6 +22,7 @@ class Code(enum.StrEnum):
     ON_BOUND = "on-bound"
     UNKNOWN_NOISE = "unknown-noise"
     ERROR_BARS = "error-bars"
+    UNUSUAL = "unusual"
     RESCUED = "rescued"
     CHANGED_PHYSICS = "changed-physics"
     INPUT = "input"
@@ -49,9 +50,6 @@ class Concern(str):
 
     def __getnewargs__(self) -> tuple[Any, ...]:  # type: ignore[override]
         return str(self), self.code
-
-    def reworded(self, text: str) -> "Concern":
-        return Concern(text, self.code, self.samples, self.readings)
 
     def of_sample(self, sample: int) -> "Concern":
         """Returns the same concern, about one sample of a batch."""

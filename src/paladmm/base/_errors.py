@@ -24,7 +24,7 @@ class DivergenceError(RuntimeError):
 
 
 class FitWarning(UserWarning):
-    """A measurement is not of the kind that the model was trained for."""
+    """A result should not be trusted as it is. `args[0]` is the message, with a `code`."""
 
 
 def require_number(

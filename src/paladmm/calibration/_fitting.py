@@ -10,16 +10,19 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, per_sample, seeded_noise
 from paladmm.base._errors import InputError
+from paladmm.inference._least_squares import LeastSquares, descend
+from paladmm.inference._unknowns import parameters
 from paladmm.models._model import Model
 from paladmm.models._solving import pose_for, readings_for
 
-from ._misfits import Misfits, find_unknowns
+from ._misfits import Misfits, find_settings
 from ._starts import find_start
 from ._verdict import require_a_fit
 
 _LEVEL = 0.95
 _CHANGE = 0.02  # of ‖y‖, that a finite difference aims to cause
 _LONGEST_STEP = 0.04  # of a value
+_NEGLIGIBLE = 0.01  # of a standard error: models work in float32, which allows no less
 _SCANS = 3
 _TOO_VAGUE = 0.5  # an interval's half-width, over the value
 _CONFOUNDED = 2e-3  # of a setting's effect that the others cannot mimic: the differences' own error
@@ -74,7 +77,7 @@ def fit_settings(model: Model, y: Any, x: Tensor | None, names: list[str]) -> Ca
     y = readings_for(model, y, shared=False).y
     if x is not None and not x.isfinite().all():
         raise InputError("the signals x have NaN or infinite values")
-    misfits = Misfits(model, unknowns := find_unknowns(model, names, y), y, x)
+    misfits = Misfits(model, unknowns := find_settings(model, names, y), y, x)
     start = np.array([unknown.start for unknown in unknowns])
     misfits.explained(start, misfits.y)  # what is wrong from the start is not the search's to hide
     count = misfits.residuals(start).size / (1 + y.is_complex())
@@ -201,29 +204,25 @@ def _jacobian(
 
 
 def _descend(misfits: Misfits, point: np.ndarray, free: list[int]) -> np.ndarray:
-    import scipy.optimize
-
+    """Returns the nearest minimum, with the settings that are not `free` fixed."""
     if not free:
         return point
-    steps = _steps(misfits, point)
-    unit = np.linalg.norm(misfits.residuals(point)) or 1.0
+    steps, is_free = _steps(misfits, point), np.isin(np.arange(len(point)), free)
 
-    def whole(moves: np.ndarray) -> np.ndarray:
-        moved = point.copy()
-        moved[free] += (moves - 1) * steps[free]  # from 1: SciPy sizes its first step by the start
-        return moved
+    def jacobian(at: np.ndarray) -> np.ndarray:
+        columns = _jacobian(misfits, at, steps, free).reshape(-1, len(free))
+        return columns @ np.eye(len(point))[free]
 
-    found = scipy.optimize.least_squares(
-        lambda moves: misfits.residuals(whole(moves)).ravel() / unit,
-        np.ones(len(free)),
-        lambda moves: (_jacobian(misfits, whole(moves), steps, free) * steps[free] / unit).reshape(
-            -1, len(free)
-        ),
-        ftol=1e-5 if misfits.x is None else 1e-8,
-        xtol=1e-4,
-        max_nfev=12 if misfits.x is None else 60,
+    bounds = np.where(is_free, -np.inf, point), np.where(is_free, np.inf, point)
+    problem = LeastSquares(
+        lambda at: misfits.residuals(at).ravel(),
+        jacobian,
+        parameters(point, bounds),
+        units=steps,  # a model's physics may be far from linear at a setting's own size
+        negligible=_NEGLIGIBLE,
     )
-    return whole(found.x)
+    # Without x, each evaluation is a whole solve.
+    return descend(problem, point, 8 if misfits.x is None else 40).u
 
 
 def _own_effects(jacobian: np.ndarray) -> list[float]:

@@ -13,7 +13,7 @@ from paladmm.models._changing import receiver_setting, with_changes
 from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
 from paladmm.models._solving import as_model_input, flat_physics, solve_batch
-from paladmm.physics._joined import Joined
+from paladmm.physics._joined import arrangement_of
 from paladmm.physics._settings import settings_of
 from paladmm.solvers._loop import run
 
@@ -25,7 +25,7 @@ _SEARCHED = 0.5  # of a setting's starting value, to either side
 _SEARCHED_DELAY = 8.0
 
 
-class Unknown(NamedTuple):
+class Setting(NamedTuple):
     """One real number to fit."""
 
     name: str
@@ -40,7 +40,7 @@ class Unknown(NamedTuple):
         return self.name if self.entry is None else f"{self.name}[{self.entry}]"
 
 
-def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
+def find_settings(model: Model, names: list[str], y: Tensor) -> list[Setting]:
     settings, unknowns = settings_of(model.physics), []
     if not names or len(set(names)) < len(names):
         raise InputError("name each setting to fit once")
@@ -62,7 +62,7 @@ def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
             reach = _SEARCHED_DELAY if field == "delay" else _SEARCHED * abs(start)
             reach = math.pi if is_angle else reach
             entry, is_shift = index if value.ndim else None, is_angle or field == "delay"
-            unknowns.append(Unknown(name, entry, start, reach, is_shift, field))
+            unknowns.append(Setting(name, entry, start, reach, is_shift, field))
     if len(unknowns) > _MOST_UNKNOWNS:
         raise InputError(f"{len(unknowns)} numbers are past the limit of {_MOST_UNKNOWNS} to fit")
     return unknowns
@@ -71,7 +71,7 @@ def find_unknowns(model: Model, names: list[str], y: Tensor) -> list[Unknown]:
 class Misfits:
     """The residuals as a function of the settings. Without x, each setting's estimate stands in."""
 
-    def __init__(self, model: Model, unknowns: list[Unknown], y: Tensor, x: Tensor | None) -> None:
+    def __init__(self, model: Model, unknowns: list[Setting], y: Tensor, x: Tensor | None) -> None:
         self.model, self.unknowns = model, unknowns
         self.y, self.x = as_model_input(model, y), None if x is None else as_model_input(model, x)
         self._kept: tuple[Any, ...] = (...,)
@@ -151,7 +151,7 @@ class Misfits:
     def _weighed(self, gap: Tensor, y: Tensor) -> Tensor:
         """Returns the gap with each sensor weighted by its noise, and 0 for a missing reading."""
         physics, geometry = flat_physics(self.model), self.model.geometry
-        if isinstance(physics, Joined):
+        if arrangement_of(physics).layout:
             sigma = geometry.noise.of(physics, y) if geometry else physics.noise_std(y, 0.0)
             gap = gap * (sigma[sigma > 0].max() / sigma).where(sigma > 0, 0)
         return gap.where(~y.isnan(), 0)

@@ -7,12 +7,13 @@ import torch
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import InputError
+from paladmm.judging._fit import highest_chi2
 from paladmm.models._solving import flat_physics
 
 from ._misfits import Misfits
 
 _FAR_ABOVE = 3.0  # times the noise
-_ABOVE, _UNEXPLAINED = 1.2, 0.15  # or so many times, with that share of the signal's power left
+_UNEXPLAINED = 0.15  # or it does not fit, with that share of the signal's power left
 _NEGLIGIBLE = 0.03  # of y's spread, which any model may miss by
 
 
@@ -22,7 +23,7 @@ def require_a_fit(misfits: Misfits, point: np.ndarray) -> None:
     misfit, spread = (math.sqrt(np.mean(values**2)) for values in (residuals, readings))
     noise = _noise(misfits, point, residuals)
     excess, signal = misfit**2 - noise**2, max(spread**2 - noise**2, 0.0)
-    margin = _ABOVE + 2 / math.sqrt(residuals.size)
+    margin = math.sqrt(highest_chi2(residuals.size))
     is_poor = misfit > _FAR_ABOVE * noise or (
         misfit > margin * noise and excess > _UNEXPLAINED * signal
     )

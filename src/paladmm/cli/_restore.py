@@ -10,10 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from paladmm.base._built_in import is_user_defined
+from paladmm.base._concerns import Code, Concern
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, naming
 from paladmm.base._ranks import find_ranks
 from paladmm.files._survey import read_numbers
+from paladmm.judging._verdict import with_notes
 from paladmm.models._bounding import (
     bounds_for,
     error_bars_of,
@@ -21,11 +23,10 @@ from paladmm.models._bounding import (
     probabilities_for,
     probabilities_of,
 )
-from paladmm.models._judging import with_notes
 from paladmm.models._model import Model
 from paladmm.models._solving import readings_for, rules_for, solve_readings
 from paladmm.models._unrolled import Unrolled
-from paladmm.models._verdict import judge
+from paladmm.models._verdict import assess
 from paladmm.models._wild import review_readings
 from paladmm.physics._conditioned import Conditioned
 from paladmm.posing._readings import Readings
@@ -50,7 +51,7 @@ def _restore(
     def solve(model: Unrolled, readings: Readings) -> Result:
         return solve_readings(model, readings, on_progress=on_progress, ranks=find_ranks())
 
-    def screened(model: Unrolled, y: Tensor) -> tuple[Readings, list[str]]:
+    def screened(model: Unrolled, y: Tensor) -> tuple[Readings, list[Concern]]:
         readings = readings_for(model, y, sigma=sigma, conditions=conditions)
         return rules.screened(model, readings)
 
@@ -62,8 +63,8 @@ def _restore(
     )
     readings, faults = screened(model, y)
     result, readings, notes = review_readings(model, result, readings, solve, arguments.robust)
-    summary, concerns, rescues = with_notes(judge(model, result, readings), faults, notes)
-    concerns = concerns if model.domain else ["the model was never trained"]
+    summary, concerns, rescues = with_notes(assess(model, result, readings), faults, notes)
+    concerns = concerns if model.domain else [Concern("the model was never trained", Code.UNUSUAL)]
     estimate, beside, band, promise = finish(result.x), {}, None, ""
     if level := _level(model, arguments):
         lower, upper = map(finish, bounds_for(model, result.x, readings, [level])[0])
@@ -74,7 +75,7 @@ def _restore(
     if arguments.probabilities:
         beside = {PROBABILITIES: finish(probabilities_for(model, result.x, readings))}
     summary = "; ".join(filter(None, [report, summary, promise]))
-    return Processed(estimate, summary, rescues + concerns, beside, band)
+    return Processed(estimate, summary, [*rescues, *concerns], beside, band)
 
 
 def _level(model: Unrolled, arguments: argparse.Namespace) -> float:

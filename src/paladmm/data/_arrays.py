@@ -18,7 +18,7 @@ from paladmm.files._picture import require_channels_last, to_unit_range
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import adapted, as_conditions
-from paladmm.physics._joined import Joined, flat, is_several, join
+from paladmm.physics._joined import flat, is_several, join, unflat
 from paladmm.physics._named import Packing
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_sigma, with_gaps
@@ -128,11 +128,11 @@ class ArrayDataModule(DataModule):
         clean, self.parts = (
             in_rows(clean) if isinstance(clean, Mapping) else (clean, settings.parts)
         )
-        inner = self.physics.sensors if isinstance(self.physics, Joined) else self.physics
+        inner = unflat(given := self.physics)
         self.physics = flat(adapted(inner, self.parts, settings.conditions is not None))
         self.points = _read_points(settings.points)
         self._x = _read_samples(clean, are_images, works_in_double(self.physics), False)
-        if isinstance(self.physics, Joined):
+        if inner is not given:
             measured, sigma = self._joined(measured, sigma)
         is_double = works_in_double(self.physics) or (
             self._x is not None and self._x.real.itemsize > 4

@@ -22,7 +22,7 @@ from paladmm.models._domain import Domain, domain_of
 from paladmm.models._scale import with_start
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, conditions_in
-from paladmm.physics._joined import Joined, flat
+from paladmm.physics._joined import arrangement_of, flat
 from paladmm.physics._settings import works_in_double
 
 from ._batch import Batch, Split
@@ -198,8 +198,7 @@ class DataModule(LightningDataModule):
         domain = with_start(physics, domain, y) if self._starts_blank else domain
         if self.settings.snr_db is not None or self.settings.train_snr_db:
             domain = dataclasses.replace(domain, snr_db=self.snr_range(Split.TRAIN))
-        if isinstance(self.physics, Joined):
-            domain = dataclasses.replace(domain, sensors=self.physics.layout)
+        domain = dataclasses.replace(domain, sensors=arrangement_of(self.physics).layout or None)
         conditions = None if own is None else conditions_in(own)
         shape = None if conditions is None else list(conditions.shape[1:])
         domain = dataclasses.replace(domain, parts=self.parts, conditions=shape)

@@ -11,7 +11,7 @@ from torch import Tensor
 from paladmm.base._batches import mean_square
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, pose_batch
-from paladmm.models._bounding import view_of
+from paladmm.models._bounding import within_training_bounds
 from paladmm.models._config import Config
 from paladmm.models._model import Model
 from paladmm.models._solving import as_model_input, pose_for, solver_of
@@ -101,7 +101,7 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         if lost.any():
             path = [or_start(estimate, problem.x0, lost) for estimate in path]
         # A rival's estimate may lie where the user's solver would fail.
-        valid = path[-1] if model.geometry is None else view_of(model).bounded(path[-1])
+        valid = within_training_bounds(model, path[-1])
         residual = mean_square(problem.physics(valid) - problem.y).sqrt()
         means.update(scorer(path[-1], x) | {"residual_rms": residual}, lost)
         if x is not None:

@@ -12,6 +12,7 @@ from torchmetrics.functional.image import structural_similarity_index_measure
 from paladmm.base._batches import mean_square, per_sample, squared_norm, widened
 from paladmm.models._config import Evaluation
 from paladmm.models._model import Model
+from paladmm.models._solving import scale_of
 
 from ._lpips import find_lpips
 from ._score import find_score
@@ -60,7 +61,9 @@ class Scorer:
 
     def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
         error = self._clamp(estimate) - truth
-        if self._model and self._model.geometry:  # in SI units a square may not fit in float32
+        if (
+            self._model and scale_of(self._model).units is None
+        ):  # in SI units a square may not fit in float32
             error = widened(error.cpu())
         return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
 

@@ -15,7 +15,7 @@ from paladmm.metric._geometry import Geometry
 from paladmm.metric._metric import Secants, dot
 from paladmm.metric._noise import Noise
 from paladmm.metric._statistics import noise_of_pairs
-from paladmm.models._solving import as_model_input, rules_for
+from paladmm.models._solving import as_model_input, geometry_or, rules_for
 from paladmm.posing._problem import Problem
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 
@@ -87,10 +87,8 @@ def ridge(context: Context) -> Method:
 
 
 @torch.no_grad()
-def _geometry_for(context: Context) -> Geometry:
-    """Returns the model's own geometry, or else a new one without a metric."""
-    if (own := context.model.geometry) is not None:
-        return own
+def _new_geometry(context: Context) -> Geometry:
+    """Returns a geometry without a metric, for a model that has none of its own."""
     (x, y), validation = _training(context), context.data.sample(128)
     assert validation.x is not None
     fields, whitening, *_ = describe(x, validation.x, Guesses(positive=sign_treatments(x)[0]))
@@ -107,7 +105,7 @@ def _geometry_for(context: Context) -> Geometry:
 @baseline(needs_truth=True, swept=True)
 def lbfgs(context: Context, iterations: int = 200) -> Method:
     """Returns L-BFGS on the misfit over σ² plus the Gaussian prior, in white coordinates."""
-    geometry = _geometry_for(context)
+    geometry = geometry_or(context.model, lambda: _new_geometry(context))
 
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
         physics, y = geometry.weigh(problem.readings)

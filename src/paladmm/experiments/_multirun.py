@@ -83,7 +83,7 @@ def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
             "a sweep cannot span nodes, as each node would start it; "
             "submit each job, or use hydra/launcher=submitit_slurm"
         )
-    from paladmm.training._setup import prepare
+    from paladmm.training._recipes import prepare
     from paladmm.training._trainer import build_trainer
 
     from ._quiet import as_a_command

@@ -101,7 +101,9 @@ class Box:
 
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
             change = flat.gradient(z * unit)
-            return (z * unit) @ (slope + change / 2) / tolerance, (slope + change) * unit / tolerance
+            return (z * unit) @ (slope + change / 2) / tolerance, (
+                slope + change
+            ) * unit / tolerance
 
         below, above = (lower - step) / unit, (upper - step) / unit
         z = scipy.optimize.minimize(

@@ -18,6 +18,7 @@ from paladmm.priors._base import Prior
 
 from ._bounded import Box
 from ._evidence import Choice, Rule
+from ._features import take_back_features
 from ._jacobian import Jacobian, Whole
 from ._noise import ReadingWeights
 from ._penalties import Penalty, joint_root
@@ -29,11 +30,13 @@ from ._settling import Settling
 WeightRule = float | str | Mapping[str, float]
 _NEGLIGIBLE = 0.01  # a step's squared length in standard errors, for each direction that is decided
 _LEAST_SPARE = 0.25  # of the readings, under heavy tails, which can make a feature of each
+_CREEP = 25.0  # reweighting moves x by many short steps, so each must be so much shorter, squared
 _REWEIGHTINGS, _MOST_ROUNDS = 5, 20  # for one Jacobian that is held whole
 
 
 class Stage(enum.Enum):
     REWEIGHTED = "the priors get their heavy tails"
+    REVIEWED = "readings that show a sharp feature of x are taken back"
     BALANCED = "each sensor gets its own noise"  # any sooner, a prior's misfit would pass for that
     PROXIMAL = "a user's Prior takes over"
 
@@ -60,7 +63,9 @@ class Chooser:
         self._unknowns, readings = residuals.unknowns, residuals.problem.readings
         self._box, self._rule, self.robust = box, weight, robust
         self._knows_noise = readings.sigma is not None
-        sensors = readings.layout.numbers(len(residuals.present))[residuals.present] * (not self._knows_noise)
+        sensors = readings.arrangement.numbers(len(residuals.present))[residuals.present] * (
+            not self._knows_noise
+        )
         self.readings = ReadingWeights(sensors, self._knows_noise)
         self.penalties = [Penalty(part, self._unknowns) for part in self._unknowns.fields]
         self._is_whitened = whitened and not self.penalties
@@ -68,10 +73,12 @@ class Chooser:
         self._has_heavy_tails = any(prior != "smooth" for prior in priors)
         self._coming = collections.deque(
             [Stage.REWEIGHTED] * self._has_heavy_tails
+            + [Stage.REVIEWED] * (self._has_heavy_tails and robust)
             + [Stage.BALANCED] * bool(sensors.any())
             + [Stage.PROXIMAL] * any(isinstance(prior, Prior) for prior in priors)
         )
-        self._begun, self._proximal = set[Stage](), None
+        self._begun = set[Stage]()
+        self._proximal: ProximalStage | None = None
         self._rounding = residuals.rounding
         if self.penalties:  # with no noise, a field could be refined for ever
             self._rounding = max(self._rounding, 1e-8 * float(residuals.y.std()))
@@ -98,10 +105,17 @@ class Chooser:
             return False
         self._begun.add(stage := self._coming.popleft())
         self._settling.clear()
+        quadratic, choice = self.gaussian.quadratic, self.gaussian.choice
         if stage == Stage.REWEIGHTED:
             self._reweight(u)
-            if self._knows_noise and self.gaussian.choice.scale >= 1:
+            if self._knows_noise and choice.scale >= 1:
                 self._least_scale = 1.0  # heavy tails flatter the noise
+        elif stage == Stage.REVIEWED and isinstance(quadratic.jacobian, Whole):
+            start = self._unknowns.reference + quadratic.gap
+            self.penalties = take_back_features(
+                quadratic, start, self._box, self.penalties, self.readings, choice.scale
+            )
+            self._root = joint_root(self.penalties, len(u))
         elif stage == Stage.PROXIMAL:
             self._proximal = ProximalStage(self.penalties, self._unknowns, self._rule)
         return True
@@ -113,25 +127,26 @@ class Chooser:
             self._least_misfit = misfit  # what flipped so far from the minimum says nothing
             self._settling.clear()
         step, is_whole = np.zeros(len(u)), isinstance(jacobian, Whole)
-        reweightings = (_REWEIGHTINGS if is_whole else 1) if Stage.REWEIGHTED in self._begun else 0
-        for round_number in range(_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4):
+        is_reweighted = Stage.REWEIGHTED in self._begun
+        held = self._box.pressed(self._quadratic(u, residual, jacobian), u, step)
+        for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
             quadratic, earlier = self._quadratic(u, residual, jacobian), step
-            face = self._box.face(quadratic, self._box.pressed(quadratic, u, step) if not round_number else held)
+            face = self._box.face(quadratic, held)
             choice = face.choose(quadratic, step, self._present_rule())
             has_moved = self._follow(choice)
+            has_changed = self._review(
+                face, self._quadratic(u, residual, jacobian), u, step, choice
+            )
+            del face  # so that two are never in memory
             quadratic = self._quadratic(u, residual, jacobian)
             tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
-            has_changed = self._review(face, replace(quadratic, weight=choice.likeliest if self.penalties else quadratic.weight), u, step, choice)
-            if has_changed:
-                quadratic = self._quadratic(u, residual, jacobian)
-            step, held = self._box.minimum(quadratic, u, step, face.held, tolerance / 10)
+            step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10)
             is_settled = not (has_moved or has_changed)
-            if reweightings:
+            if is_reweighted:
                 self._reweight(u + step)
-                is_settled &= quadratic.squared_length(step - earlier) <= tolerance
-                if round_number + 1 >= reweightings and not has_changed:
-                    break
-            if is_settled:
+                is_settled &= quadratic.squared_length(step - earlier) <= tolerance / _CREEP
+            is_spent = is_reweighted and number >= (_REWEIGHTINGS if is_whole else 1)
+            if is_settled or (is_spent and not has_changed):
                 break
         length = quadratic.fall(step) / tolerance
         self.gaussian = plan = Plan(quadratic, step, held, choice, tolerance, length, is_settled)
@@ -142,7 +157,10 @@ class Chooser:
 
     def at_the_noise_found(self) -> Quadratic:
         """Returns the last Gaussian cost, with the parameters' priors weighed against its noise."""
-        quadratic, ratio = self.gaussian.quadratic, (self.gaussian.choice.scale / self._prior_scale) ** 2
+        quadratic, ratio = (
+            self.gaussian.quadratic,
+            (self.gaussian.choice.scale / self._prior_scale) ** 2,
+        )
         weight = quadratic.weight * (ratio if self._is_whitened else 1)
         return replace(quadratic, weight=weight, precision=quadratic.precision * ratio)
 
@@ -164,17 +182,19 @@ class Chooser:
         if self._is_whitened:
             weight, precision = self._prior_scale**2, 0 * precision
         gap = u - self._unknowns.reference
-        return Quadratic(jacobian, residual, self.readings.values, self._root, weight, gap, precision)
+        return Quadratic(
+            jacobian, residual, self.readings.values, self._root, weight, gap, precision
+        )
 
     def _present_rule(self) -> Rule:
         """Returns the rule for the shared weight. A given one is for the last stage's priors."""
-        given: WeightRule | None = self._rule
+        given: float | str | None
         if not self.penalties:
             given = None
         elif Stage.REWEIGHTED in self._coming or Stage.PROXIMAL in {*self._coming, *self._begun}:
             given = "evidence"
-        elif not isinstance(given, str):
-            given = self._given_weight(given)
+        else:
+            given = self._rule if isinstance(self._rule, str) else self._given_weight(self._rule)
         spare = _LEAST_SPARE * self._has_heavy_tails
         return Rule(given, self._knows_noise, self._least_scale, spare, self._prior_scale)
 
@@ -201,7 +221,12 @@ class Chooser:
         return before != (self._weight, self._prior_scale)
 
     def _review(
-        self, face: Factorisation, likeliest: Quadratic, u: np.ndarray, start: np.ndarray, choice: Choice
+        self,
+        face: Factorisation,
+        quadratic: Quadratic,
+        u: np.ndarray,
+        start: np.ndarray,
+        choice: Choice,
     ) -> bool:
         """Weighs the readings and the fields against each other. Returns whether any changed.
 
@@ -210,15 +235,23 @@ class Chooser:
         shares = len(self.penalties) > 1 and isinstance(self._present_rule().weight, str)
         if not (self.robust or shares or Stage.BALANCED in self._begun):
             return False
+        likeliest = replace(quadratic, weight=choice.likeliest) if self.penalties else quadratic
         step = face.minimum(likeliest, start)
         predicted, leverage = likeliest.predicted(step), face.leverage(likeliest)
-        if self.robust and self.readings.find_wild(predicted, leverage, self._rounding):
+        # Where no review will follow, it asks more of a reading that may show a feature.
+        is_cautious = not (Stage.REVIEWED in self._coming and isinstance(likeliest.jacobian, Whole))
+        if self.robust and self.readings.find_wild(
+            predicted, leverage, self._rounding, is_cautious
+        ):
             return True
+        if not self._has_heavy_tails and (face.held & ~self._box.is_fixed).any():
+            self.readings.is_unchecked[:] = False  # there a smooth field's corners are the bounds'
         moves = np.zeros(1)
         if Stage.BALANCED in self._begun:
             wanted = self.readings.balancing(predicted, leverage, choice.scale)
             self.readings.logs += (moves := self._allowed("sensors", wanted))
-        return (shares and self._share(u + step, face.resolution(likeliest), choice)) or moves.any()
+        has_shared = shares and self._share(u + step, face.resolution(likeliest), choice)
+        return has_shared or bool(moves.any())
 
     def _share(self, u: np.ndarray, resolution: np.ndarray, choice: Choice) -> bool:
         """Moves each field's weight to MacKay's fixed point."""
@@ -237,6 +270,5 @@ class Chooser:
 
     def _reweight(self, u: np.ndarray) -> None:
         for penalty in self.penalties:
-            if penalty.part.prior != "smooth":
-                penalty.reweight(u)
+            penalty.reweight(u)
         self._root = joint_root(self.penalties, len(u))

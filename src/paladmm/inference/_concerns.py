@@ -18,15 +18,18 @@ def estimate_concerns(outcome: Outcome, on_wild: str = "") -> list[Concern]:
     readings = residuals.problem.readings
     found = residuals.like_y(-outcome.residual / residuals.weights)
     is_wild, is_unchecked = (
-        residuals.like_y(1.0 * marked).abs() > 0 for marked in (weights.is_wild, weights.is_unchecked)
+        residuals.like_y(1.0 * marked).abs() > 0
+        for marked in (weights.is_wild, weights.is_unchecked)
     )
     concerns = misfit_concerns(readings, found, is_wild)
     if names := names_of(readings, is_wild):
         text = f"wild readings were set aside: {listed(names)}{on_wild}"
         concerns.append(Concern(text, Code.WILD_READINGS, readings=names))
     if names := names_of(readings, is_unchecked):
-        text = f"a sharp feature of x rests on {listed(names)} alone, which may be wild; mask it to compare"
-        concerns.append(Concern(text, Code.UNCHECKED_READING, readings=names))
+        text = f"a sharp feature of x rests on {listed(names)} alone, which may be wild"
+        concerns.append(
+            Concern(f"{text}; mask it to compare", Code.UNCHECKED_READING, readings=names)
+        )
     if not outcome.stop.is_converged:
         text = f"it has not converged after {len(outcome.path)} iterations: {outcome.stop.value}"
         concerns.append(Concern(text, Code.NOT_CONVERGED))

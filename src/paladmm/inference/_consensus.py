@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 from torch import Tensor
 
@@ -25,9 +26,8 @@ class ConsensusSolver(PaperSolver):
     local_steps: int = 1
 
     def steps(self, problem: Problem, gradient: Gradient | None = None) -> Iterator[Step]:
-        physics, scale = problem.physics, common_scale(self.schedule)
-        assert isinstance(physics, Weighted) and isinstance(physics.inner, Joined)
-        local, ranks = Weighted(physics.inner.own_part(), physics.weights), physics.inner.ranks
+        sensors, scale = cast(Joined, problem.unweighted), common_scale(self.schedule)
+        local, ranks = Weighted(sensors.own_part(), problem.weights), sensors.ranks
         size = 1 if ranks is None else ranks.size
 
         def mean(x: Tensor) -> Tensor:

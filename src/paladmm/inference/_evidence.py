@@ -84,7 +84,8 @@ def largest_evidence(
     ) -> tuple[np.ndarray, Fits]:
         weights, best = grid[first:], int(score(grid, on_grid)[first:].argmin())
         for _ in range(2):
-            weights = np.geomspace(*weights[[max(best - 1, 0), min(best + 1, len(weights) - 1)]], 17)
+            low, high = weights[max(best - 1, 0)], weights[min(best + 1, len(weights) - 1)]
+            weights = np.geomspace(low, high, 17)
             best = int(score(weights, found := fits(weights)).argmin())
         return weights[[best]], Fits(*(values[[best]] for values in found))
 

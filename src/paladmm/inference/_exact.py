@@ -81,7 +81,7 @@ class Exact(Factorisation):
             parts = np.array_split(weights, min(len(weights), 1 + values // _VALUES_AT_ONCE))
             return Fits(*map(np.concatenate, zip(*map(fits, parts), strict=True)))
 
-        count, largest = np.count_nonzero(self._weights), self._squares.max(initial=0)
+        count, largest = int(np.count_nonzero(self._weights)), self._squares.max(initial=0)
         freedom = int(count - self._unpenalised.unbound)
         if rule.weight is not None and largest > 0:
             accuracy = (100 * _EPSILON) ** (1 if self._by_gram else 2)
@@ -125,7 +125,9 @@ class Exact(Factorisation):
         is_open, unseen = self._unpenalised.is_open, self._unpenalised.unseen
         # No entry is known better than it would be if all the others were.
         is_checked = ~(self.held | is_open | unseen)
-        variance[is_checked] = np.maximum(variance[is_checked], 1 / quadratic.curvatures()[is_checked])
+        variance[is_checked] = np.maximum(
+            variance[is_checked], 1 / quadratic.curvatures()[is_checked]
+        )
         return Spread(np.where(is_open, np.inf, variance), self.resolution(quadratic), unseen)
 
     def _from_the_prior(self, quadratic: Quadratic, start: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -154,7 +156,7 @@ class Exact(Factorisation):
         filtered = roots[:, :, None] * np.column_stack([self._inside, inside])
         stacked = np.concatenate([filtered, np.broadcast_to(rest, (len(weights), *rest.shape))], 1)
         count = self._inside.shape[1]
-        triangles = np.linalg.qr(stacked, "r")[:, :count]
+        triangles = np.asarray(np.linalg.qr(stacked, "r"))[:, :count]
         amounts = -np.linalg.solve(triangles[:, :, :count], triangles[:, :, count:])[:, :, 0]
         return amounts, triangles[:, :, :count]
 
@@ -171,7 +173,9 @@ class Exact(Factorisation):
         """Returns TVS times a vector or columns."""
         if self._right is None:
             return self._whitening.times(self._whitened @ (self._left @ pulls))
-        return self._whitening.times(self._right[:, : len(pulls)] @ (pulls.T * self._squares**0.5).T)
+        return self._whitening.times(
+            self._right[:, : len(pulls)] @ (pulls.T * self._squares**0.5).T
+        )
 
     def _pulled(self, columns: np.ndarray) -> np.ndarray:
         return self._jacobian.transposed(columns.T * self._weights).T
@@ -180,7 +184,9 @@ class Exact(Factorisation):
         """Returns V if that is square, and else VS."""
         return self._whitened @ self._left if self._right is None else self._right
 
-    def _penalised_variance(self, along: np.ndarray, prior: np.ndarray, weight: float) -> np.ndarray:
+    def _penalised_variance(
+        self, along: np.ndarray, prior: np.ndarray, weight: float
+    ) -> np.ndarray:
         """Returns gᵀ(BᵀB + λ)⁻¹g for rows g, from their products with `_axes` and from gᵀg."""
         squares = np.pad(self._squares, (0, along.shape[1] - len(self._squares)))
         summed = np.einsum("ij,ij,j->i", along, along, 1 / (squares + weight))
@@ -200,7 +206,7 @@ def _by_svd(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | 
 
 
 def _by_gram_matrix(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Returns the same. A square V keeps the columns whose S is lost in rounding, and U does not."""
+    """Returns the same. U lacks the columns whose S is lost in rounding."""
     if whitened.shape[0] > whitened.shape[1]:
         squares, left = np.linalg.eigh(whitened.T @ whitened)
         return left, squares.clip(0), None

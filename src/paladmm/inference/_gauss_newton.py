@@ -32,7 +32,7 @@ def affords_jacobians(x0: Tensor, y: Tensor, iterations: int) -> bool:
 
 
 class GaussNewtonSolver(Solver):
-    """Searches one measurement. Its last two steps are equal, and their findings are the `Outcome`."""
+    """Searches one measurement. The last step comes twice, and the findings are the `Outcome`."""
 
     def __init__(self, unknowns: Unknowns, settings: Settings) -> None:
         self.prior: Prior = Bounds()  # the unknowns hold the priors
@@ -77,19 +77,25 @@ class AutomaticSolver(GaussNewtonSolver):
     def steps(self, problem: Problem) -> Iterator[Step]:
         paths = [self._path(problem, row) for row in range(len(problem.y))]
         concerns = [
-            concern.of_sample(row) for row, path in enumerate(paths) for concern in path[-1].findings
+            concern.of_sample(row)
+            for row, path in enumerate(paths)
+            for concern in path[-1].findings
         ]
         for k in itertools.count():
             steps = [path[min(k, len(path) - 1)] for path in paths]
             weights = torch.cat([step.parameters.lam for step in steps if step.parameters])
             parameters = Parameters(weights, weights, 0 * weights, weights)
-            yield Step(State.at(torch.cat([step.state.x for step in steps])), parameters, findings=concerns)
+            yield Step(
+                State.at(torch.cat([step.state.x for step in steps])), parameters, findings=concerns
+            )
 
     def _path(self, problem: Problem, row: int) -> list[Step]:
         """Returns one sample's steps. Their findings are its concerns, which hold no Jacobian."""
         x0, readings = problem.x0[row : row + 1], problem.readings.subset(slice(row, row + 1))
         if not (x0.isfinite().all() and readings.y.isfinite().any()) or readings.y.isinf().any():
-            return [Step(State.at(x0 * torch.nan), Parameters(*[x0.real.new_zeros(1)] * 4), findings=[])]
+            return [
+                Step(State.at(x0 * torch.nan), Parameters(*[x0.real.new_zeros(1)] * 4), findings=[])
+            ]
         unknowns = find_unknowns({WHOLE: x0}, {WHOLE: self.prior})
         solver = GaussNewtonSolver(unknowns, Settings(iterations=self.count))
         steps = list(solver.steps(pose(readings, NoiseScale(x0))))

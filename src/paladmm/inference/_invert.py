@@ -1,8 +1,10 @@
 """`paladmm.invert`: one measurement, no training signals, and an answer with error bars."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,20 +12,22 @@ from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, at_least_single, in_precision
 from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
+from paladmm.judging._fit import highest_chi2
 from paladmm.judging._verdict import judge
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._weighted import as_floats
+from paladmm.posing._problem import Problem
 from paladmm.posing._single import pose_single
-from paladmm.solvers._loop import run_with_findings
+from paladmm.solvers._loop import Result, run_with_findings
 
 from ._concerns import error_bar_concerns, estimate_concerns
 from ._gauss_newton import GaussNewtonSolver
 from ._posterior import posterior_at
 from ._result import Inversion, summarise
-from ._search import Iterate, Settings
-from ._unknowns import Default, Unknowns, find_unknowns
+from ._search import Iterate, Outcome, Settings
+from ._unknowns import Default, Unknowns, find_unknowns, may_be_parameters
 
 _SMOOTH = Default("smooth")
 
@@ -58,7 +62,7 @@ def invert(
         sigma: the noise's deviation, for all readings or for each; None if it is not known.
         prior: "smooth", "blocky", "sparse", a `Prior`, a Gaussian's (mean, deviation), or None.
             Lone numbers have none unless a dict names them. By default, nor does a start of up to
-            12 numbers that differ, which is taken for a list of parameters.
+            12 numbers that differ or that smoothing fits badly: it is a list of parameters.
         positive: True works in logarithms.
         edges: (E, 2) pairs of neighbours, for a mesh.
         bounds: (lower, upper), each None, a number or one for each entry. Equal ones fix an entry.
@@ -66,7 +70,7 @@ def invert(
         weight: a number, or "discrepancy" for the weight at which χ² is 1.
         mask: True where a reading exists.
         robust: False keeps wild readings.
-        iterations: the most Jacobians to take; by default 50, or 200 for each parameter if x has
+        iterations: the most Jacobians to take; by default 50, or 500 for each parameter if x has
             no field.
         verbose: print each iteration's χ², and the result.
 
@@ -89,24 +93,55 @@ def invert(
     start = _as_parts(x0)
     unknowns = find_unknowns(start, prior, positive, bounds, edges, reference)
     _check_weight(weight, unknowns)
-    for part in unknowns.parts:
-        if part.prior is None and part.size > 1 and isinstance(prior, Default):
-            say(
-                f"{part.name} is taken for {part.size} separate parameters; "
-                'prior="smooth" makes it a field'
-            )
+    lists = [part.name for part in unknowns.parts if part.prior is None and part.size > 1]
+    if lists and isinstance(prior, Default):
+        say(_taken_for_parameters(unknowns, lists))
     with torch.no_grad():
         lower, upper = map(torch.from_numpy, unknowns.limits)
         is_named = isinstance(x0, Mapping)
         problem = pose_single(physics, y, mask, sigma, start, is_named, say, (lower, upper))
-        solver = GaussNewtonSolver(unknowns, Settings(weight, robust, iterations, progress))
-        result, outcome = run_with_findings(solver, problem, tolerance=0.0)
+        chosen = Settings(weight, robust, iterations, progress)
+        result, outcome = _searched(problem, unknowns, chosen)
+        doubtful = [part.name for part in unknowns.fields if may_be_parameters(part)]
+        is_left_open = isinstance(prior, Default) and edges is None and reference is None
+        if doubtful and is_left_open and weight == "evidence":
+            free = find_unknowns(start, dict.fromkeys(doubtful), positive, bounds)
+            with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
+                other = _searched(problem, free, Settings(weight, robust, iterations))
+                if _fits_far_better(other[1], outcome):
+                    result, outcome = other
+                    say(f"smoothing spoils the fit, so {_taken_for_parameters(free, doubtful)}")
         posterior = posterior_at(outcome, is_named)
         concerns = estimate_concerns(outcome, "; robust=False keeps them")
-        found = summarise(outcome, posterior, judge(result, concerns + error_bar_concerns(posterior)))
+        found = summarise(
+            outcome, posterior, judge(result, concerns + error_bar_concerns(posterior))
+        )
     say(str(found))
     warn(*found.concerns)
     return found
+
+
+def _searched(problem: Problem, unknowns: Unknowns, settings: Settings) -> tuple[Result, Outcome]:
+    return run_with_findings(GaussNewtonSolver(unknowns, settings), problem, tolerance=0.0)
+
+
+def _fits_far_better(free: Outcome, smoothed: Outcome) -> bool:
+    """Whether freeing entries from their prior gains more than so many degrees of freedom would."""
+    choice, weights = free.chooser.gaussian.choice, free.chooser.readings.values
+    weights = weights * ~smoothed.chooser.readings.is_wild
+    before, after = (np.square(weights * one.residual).sum() for one in (smoothed, free))
+    count = int(free.residuals.unknowns.is_lone.sum() - smoothed.residuals.unknowns.is_lone.sum())
+    is_told = choice.freedom > 0 and free.stop.is_converged
+    return is_told and before - after > count * highest_chi2(count) * choice.scale**2
+
+
+def _taken_for_parameters(unknowns: Unknowns, names: list[str]) -> str:
+    each = (
+        f"{p.name} is taken for {p.size} separate parameters"
+        for p in unknowns.parts
+        if p.name in names
+    )
+    return f'{", and ".join(each)}; prior="smooth" makes it a field'
 
 
 @torch.no_grad()

@@ -85,7 +85,7 @@ class Products(Jacobian):
         self._pulled_at, self._sensitivity = -1, (np.zeros(0), np.zeros(0))
         self.accuracy = 10 * residuals.epsilon
         if takes_differences(physics):  # which keep about two thirds of the digits
-            self.accuracy = self.accuracy ** (2 / 3)
+            self.accuracy = 10 * self.accuracy ** (2 / 3)
         if uses_autograd(physics):
             with torch.inference_mode(False), torch.enable_grad():
                 point = self._x.clone().requires_grad_()

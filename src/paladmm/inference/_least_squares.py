@@ -15,7 +15,8 @@ import scipy.optimize
 from ._stops import Stop, after_a_stall
 from ._unknowns import Unknowns
 
-_NEGLIGIBLE = 1e-3  # of a standard error
+_NEGLIGIBLE = 1e-4  # of a standard error; SciPy's default `ftol` is its square
+_TURN = 100  # Jacobians with one shape of region, before the other is tried
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -28,6 +29,8 @@ class LeastSquares:
     unknowns: Unknowns
     accuracy: float = 10 * _EPSILON  # of the Jacobian's columns
     noise_limits: tuple[float, float] = (0.0, np.inf)  # on the residuals' deviation
+    units: np.ndarray | None = None  # the first step's reach; by default the start's own size
+    negligible: float = _NEGLIGIBLE
 
 
 class Descent(NamedTuple):
@@ -40,15 +43,26 @@ class Descent(NamedTuple):
 def descend(problem: LeastSquares, start: np.ndarray, most: int) -> Descent:
     """Returns a minimum, after at `most` so many Jacobians.
 
-    The region's axes are as long as the start's entries. If that fails it starts again with
-    MINPACK's, which follow the Jacobian's columns, and the better end is kept.
+    The region's axes are as long as the start's entries, or else follow the Jacobian's columns, as
+    MINPACK's do. Each is slow in valleys where the other is not, so they take turns. If that fails,
+    MINPACK's start afresh, and the better end is kept.
     """
-    first = _Run(problem, start, most // 2 if most > 50 else most).descend("start")
-    if first.stop.is_converged or first.jacobians >= most:
-        return first
-    second = _Run(problem, start, most - first.jacobians).descend("columns")
-    best = min(first, second, key=lambda descent: descent.cost)
-    return best._replace(jacobians=first.jacobians + second.jacobians)
+    found = _in_turns(problem, start, most)
+    if found.stop.is_converged or found.jacobians >= most:
+        return found
+    again = _Run(problem, start, min(3 * _TURN, most - found.jacobians)).descend(by_columns=True)
+    best = min(found, again, key=lambda descent: descent.cost)
+    return best._replace(jacobians=found.jacobians + again.jacobians)
+
+
+def _in_turns(problem: LeastSquares, u: np.ndarray, most: int) -> Descent:
+    spent, rank, by_columns = 0, 0, False
+    while True:
+        run = _Run(problem, u, min(max(_TURN, spent // 2), most - spent), rank)
+        found = run.descend(by_columns)
+        u, spent, rank, by_columns = found.u, spent + found.jacobians, run.rank, not by_columns
+        if found.stop != Stop.ITERATIONS or spent >= most:
+            return found._replace(jacobians=spent)
 
 
 class _Ended(Exception):
@@ -58,27 +72,23 @@ class _Ended(Exception):
 class _Run:
     """One descent. SciPy sees only the entries that are not fixed, each over its unit."""
 
-    def __init__(self, problem: LeastSquares, start: np.ndarray, most: int) -> None:
+    def __init__(self, problem: LeastSquares, start: np.ndarray, most: int, rank: int = 0) -> None:
         self._problem, self._start, self._most = problem, start, most
         self._is_free = ~problem.unknowns.is_fixed
         self._is_log = problem.unknowns.is_log[self._is_free]
         self._lower, self._upper = (ends[self._is_free] for ends in problem.unknowns.bounds())
-        self._count, self._rank, self._has_predicted = 0, 0, False
+        self.rank = rank  # of J at the very start
+        self._count, self._length, self._has_predicted = 0, 0.0, False
         self._u, self._residual = start[self._is_free], problem.residuals(start)
         self._matrix = problem.jacobian(start)[:, self._is_free]
-        self._latest = self._u, self._residual
+        self._latest, self._first_size = (self._u, self._residual), np.linalg.norm(self._residual)
 
-    def descend(self, axes: str) -> Descent:
-        u, sizes = self._u, np.linalg.norm(self._matrix, axis=0)
+    def descend(self, by_columns: bool) -> Descent:
+        units, origin = self._coordinates()
         size = float(np.linalg.norm(self._residual)) or 1.0
-        # An entry that starts at 0 has for its unit the change that could explain the residuals.
-        units = np.where(self._is_log, 1, np.where(u != 0, np.abs(u), size / np.where(sizes > 0, sizes, size)))
-        origin = np.where(self._is_log, u - 1, 0)  # SciPy's first radius is the start's length
 
         def residuals(z: np.ndarray) -> np.ndarray:
-            point = (origin + units * z).clip(self._lower, self._upper)
-            if not np.array_equal(point, self._latest[0]):
-                self._latest = point, self._problem.residuals(self._whole(point))
+            self._try((origin + units * z).clip(self._lower, self._upper), units)
             return self._latest[1] / size
 
         def jacobian(z: np.ndarray) -> np.ndarray:
@@ -87,28 +97,51 @@ class _Run:
             return self._matrix * (units / size)
 
         try:
-            self._arrive(u, self._residual)
+            self._arrive(self._u, self._residual)
             with np.errstate(all="ignore"):
                 scipy.optimize.least_squares(
                     residuals,
-                    (u - origin) / units,
+                    (self._u - origin) / units,
                     jacobian,
                     ((self._lower - origin) / units, (self._upper - origin) / units),
                     ftol=1e4 * _EPSILON,
                     xtol=_EPSILON,
                     gtol=None,
-                    x_scale=1.0 if axes == "start" else "jac",
+                    x_scale="jac" if by_columns else 1.0,
                     max_nfev=100 * self._most,
                 )
-            is_near = (np.abs(self._step) <= np.maximum(np.abs(self._u * ~self._is_log), units)).all()
-            stop = after_a_stall(self._remainder, len(u), self._has_predicted and is_near)
+            stop = Stop.STALLED
         except _Ended as ended:
             stop = ended.args[0]
+        # On a plateau the error bars are vast, and a step within them says nothing.
+        is_near = np.abs(self._step) <= np.maximum(np.abs(self._u * ~self._is_log), units)
+        if stop == Stop.STALLED and is_near.all():
+            stop = after_a_stall(self._length**2, len(self._u), self._has_predicted)
         if stop == Stop.MINIMUM:
             self._take_the_last_step()
         if stop.is_converged and self._has_lost_rank:
             stop = Stop.RAN_OFF
         return Descent(self._whole(self._u), self._residual @ self._residual, stop, self._count)
+
+    def _coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns units and an origin. SciPy's first radius is the start's length in them."""
+        u, sizes = self._u, np.linalg.norm(self._matrix, axis=0)
+        if self._problem.units is not None:
+            return (units := self._problem.units[self._is_free]), u - units
+        # An entry that starts at 0 has for its unit the change that could explain the residuals.
+        explaining = np.divide(self._first_size, sizes, out=np.ones(len(u)), where=sizes > 0)
+        units = np.where(self._is_log, 1, np.where(u != 0, np.abs(u), explaining))
+        return np.where(units > 0, units, 1), np.where(self._is_log, u - 1, 0)
+
+    def _try(self, point: np.ndarray, units: np.ndarray) -> None:
+        """Solves at a point, unless failures have cut the step down to nothing."""
+        if np.array_equal(point, self._latest[0]):
+            return
+        step, has_failed = point - self._u, not np.array_equal(self._latest[0], self._u)
+        length = max(np.linalg.norm(self._matrix @ step) / self._noise, np.abs(step / units).max())
+        if has_failed and length < self._problem.negligible:
+            raise _Ended(Stop.STALLED)
+        self._latest = point, self._problem.residuals(self._whole(point))
 
     def _arrive(self, u: np.ndarray, residual: np.ndarray) -> None:
         """Linearises at a point that SciPy has accepted, and ends the descent if it is done."""
@@ -121,14 +154,16 @@ class _Run:
             return
         self._u, self._residual, self._count = u, residual, self._count + 1
         self._step, rank = self._gauss_newton_step()
-        self._rank = self._rank or rank
-        self._has_lost_rank = rank < self._rank
+        self.rank, size = self.rank or rank, float(np.linalg.norm(residual))
+        self._has_lost_rank = rank < self.rank and size > _EPSILON * self._first_size
         least, most = self._problem.noise_limits
-        least = max(least, _EPSILON * np.abs(self._matrix * u).sum(1).max(initial=0))
-        noise = min(np.linalg.norm(residual) / max(1, len(residual) - rank) ** 0.5, most)
-        length = np.linalg.norm(self._matrix @ self._step)
-        self._remainder = (length / (max(noise, least) or 1)) ** 2
-        if length <= _NEGLIGIBLE * noise + least:
+        rounding = max(least, _EPSILON * np.abs(self._matrix * u).sum(1).max(initial=0))
+        self._noise = max(min(size / max(1, len(residual) - rank) ** 0.5, most), rounding) or 1.0
+        change = float(np.linalg.norm(self._matrix @ self._step))
+        earlier, self._length = self._length, change / self._noise  # in standard errors
+        # The step will leave about the share of itself that the last one did.
+        left = self._length * (min(1, self._length / earlier) if earlier else 1)
+        if change <= rounding or max(left, self._length**2) <= self._problem.negligible:
             raise _Ended(Stop.MINIMUM)
         if self._count >= self._most:
             raise _Ended(Stop.ITERATIONS)
@@ -150,19 +185,24 @@ class _Run:
                 method="bvls",
                 tol=1e4 * _EPSILON,
             )
-            step = np.choose(found.active_mask.astype(int) + 1, [lower, found.x * size / sizes, upper])
+            step = np.choose(
+                found.active_mask.astype(int) + 1, [lower, found.x * size / sizes, upper]
+            )
         return step, int(is_decided.sum())
 
     def _take_the_last_step(self) -> None:
         """Takes the step if that is no worse, or else only the part that goes onto bounds."""
-        at_lower, at_upper = self._step <= self._lower - self._u, self._step >= self._upper - self._u
+        at_lower, at_upper = (
+            self._step <= self._lower - self._u,
+            self._step >= self._upper - self._u,
+        )
         cost = self._residual @ self._residual
         for step in (self._step, 0):
             point = np.where(at_lower, self._lower, np.where(at_upper, self._upper, self._u + step))
             if np.array_equal(point, self._u):
                 return
             residual = self._problem.residuals(self._whole(point))
-            if residual @ residual <= cost * (1 + _NEGLIGIBLE**2 / len(residual)):
+            if residual @ residual <= cost * (1 + self._problem.negligible / len(residual)):
                 self._u, self._residual = point, residual
                 return
 

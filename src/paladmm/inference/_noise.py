@@ -18,6 +18,7 @@ class ReadingWeights:
         self._sensors, self._knows_noise = sensors, knows_noise
         self.logs = np.zeros(sensors.max() + 1)  # of each sensor's factor
         self.is_wild = np.zeros(len(sensors), bool)
+        self.is_explained = np.zeros(len(sensors), bool)  # a sharp feature of x explains it
         self.is_unchecked = np.zeros(len(sensors), bool)  # it alone decides a feature of x
         self._times = np.zeros(len(sensors), int)
 
@@ -39,10 +40,13 @@ class ReadingWeights:
         change = np.log((spare + 1 - pull.clip(max=0)) / (misfits + 1 + pull.clip(min=0))) / 2
         return change - change[self._sensors].mean()
 
-    def find_wild(self, residual: np.ndarray, leverage: np.ndarray, least_scale: float) -> bool:
+    def find_wild(
+        self, residual: np.ndarray, leverage: np.ndarray, least_scale: float, is_cautious: bool
+    ) -> bool:
         """Marks readings that the others predict far from their value. Returns whether any changed.
 
         A wild reading drags its neighbours' fit along, so only the worst are added at a time.
+        If it `is_cautious`, it asks more of a reading that may show a sharp feature of x.
         """
         # The share of a reading's error that the fit leaves in its residual, were it included.
         leverage = self.factors**2 * leverage
@@ -54,12 +58,21 @@ class ReadingWeights:
         usual = (_MAD_TO_DEVIATION * medians[sensors]).clip(least_scale)
         # Past all that Gaussian noise gives in so many readings, with room for the median's error.
         limit = max(_LEAST_ERROR, (2 * np.log(len(errors))) ** 0.5 + 1.5) * (1 + 4 / spare.clip(1))
-        is_far = (errors > limit * usual) & (missed > _LEAST_ERROR * self._knows_noise)
+        # Uneven noise has longer tails than its median shows, and the mean square of the rest does.
+        is_usual = errors <= limit * usual
+        squares = np.bincount(sensors, is_usual * errors**2) / np.bincount(sensors, is_usual).clip(
+            1
+        )
+        usual = np.maximum(usual, np.sqrt(squares)[sensors])
+        # A reading that is most of its own prediction is checked only by extrapolation.
+        support = np.where(self.is_wild | (not is_cautious), 1, np.sqrt(np.minimum(1, 2 * shown)))
+        is_far = (support * errors > limit * usual) & (missed > _LEAST_ERROR * self._knows_noise)
         is_far &= (spare >= _LEAST_SPARE) | self.is_wild.any()
         is_alone = (shown < _UNCHECKED) & (missed > 2 * _LEAST_ERROR * usual) & ~self.is_wild
         self.is_unchecked = is_alone & (is_alone.sum() <= 2)  # more show that none are to spare
         worst = errors[is_far & ~self.is_wild].max(initial=0)
         is_wild = is_far & (self.is_wild | (errors > 0.7 * worst)) | (self._times >= _MOST_RETURNS)
+        is_wild &= ~self.is_explained
         if is_wild.mean() > _MOST_WILD:
             return False
         self._times += is_wild & ~self.is_wild

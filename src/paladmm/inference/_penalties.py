@@ -49,7 +49,16 @@ class Penalty:
         """Returns twice the quadratic penalty."""
         return float(np.square(self.root() @ (u[self.part.span] - self.reference)).sum())
 
+    def true_value(self, u: np.ndarray) -> float:
+        """Returns twice the penalty that the quadratic one touches."""
+        if not self.is_reweighted:
+            return self.value(u)
+        shares = self._ends.sum(0) / self._ends.sum(1).max()
+        return 2 * self.factor * float(shares @ self._squares(u) ** (_POWER / 2)) / _POWER
+
     def reweight(self, u: np.ndarray) -> None:
+        if self.part.prior == "smooth":
+            return
         gap, before = u[self.part.span] - self.reference, self.value(u)
         if not self._corner:
             self._corner = _CORNER * (gap.std() or np.abs(gap).max() or 1.0)

@@ -37,7 +37,11 @@ class Posterior:
     def deviation(self) -> np.ndarray:
         """In u."""
         variance = self.spread.variance
-        return np.where(variance > 0, np.inf, 0) if np.isnan(self.scale) else self.scale * variance**0.5
+        return (
+            np.where(variance > 0, np.inf, 0)
+            if np.isnan(self.scale)
+            else self.scale * variance**0.5
+        )
 
     @property
     def std(self) -> np.ndarray:
@@ -57,15 +61,22 @@ class Posterior:
         beyond = np.abs(self.pull[is_held]) * deviation[is_held]  # the Gaussian's centre, in errors
         tail = scipy.special.log_ndtr(-beyond) + np.log1p(-level)
         reach, held = np.zeros(len(deviation)), np.flatnonzero(is_held)
-        reach[held] = np.sign(self.pull[held]) * deviation[held] * np.where(
-            beyond < 1e4, -scipy.special.ndtri_exp(tail) - beyond, -np.log1p(-level) / beyond
+        reach[held] = (
+            np.sign(self.pull[held])
+            * deviation[held]
+            * np.where(
+                beyond < 1e4, -scipy.special.ndtri_exp(tail) - beyond, -np.log1p(-level) / beyond
+            )
         )
         # A positive entry that has run off to 0 is linear in x there, and not in its logarithm.
         has_run_off = unknowns.is_log & (self.u > unknowns.bounds()[0]) & (self.pull > 0)
         x = unknowns.signal(self.u)
         end = np.where(has_run_off, x * (1 + reach), unknowns.signal(self.u + reach))
         x, end = np.where(has_run_off, unknowns.limits[0].clip(0), x), end.clip(*unknowns.limits)
-        return [np.where(is_held, np.minimum(x, end), lower), np.where(is_held, np.maximum(x, end), upper)]
+        return [
+            np.where(is_held, np.minimum(x, end), lower),
+            np.where(is_held, np.maximum(x, end), upper),
+        ]
 
     def shaped(self, row: np.ndarray) -> Any:
         """Returns a value for each unknown, in the form of the user's x0."""
@@ -83,7 +94,11 @@ def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
     here = replace(quadratic, residual=outcome.residual, gap=u - unknowns.reference)
     slope = here.gradient(0 * u) / choice.scale**2
     # Where x > 0 has fallen to nothing beside its error, 0 is the bound that holds it.
-    has_run_off = unknowns.is_log & unknowns.is_lone & (slope * choice.scale**2 > 1 / spread.variance.clip(1e-300))
+    has_run_off = (
+        unknowns.is_log
+        & unknowns.is_lone
+        & (slope * choice.scale**2 > 1 / spread.variance.clip(1e-300))
+    )
     has_run_off &= outcome.stop.is_converged & np.isfinite(spread.variance) & (slope < 1e-3)
     is_held = ((u <= box.lower) | has_run_off) & (slope > 0) | (u >= box.upper) & (slope < 0)
     spare = max(1.0, np.count_nonzero(quadratic.weights) - choice.decided)

@@ -49,9 +49,14 @@ class ProximalStage:
         return {self._part.name: self._weight}
 
     def step(
-        self, box: Box, gaussian: Quadratic, choice: Choice, u: np.ndarray, gaussian_step: np.ndarray
+        self,
+        box: Box,
+        gaussian: Quadratic,
+        choice: Choice,
+        u: np.ndarray,
+        gaussian_step: np.ndarray,
     ) -> tuple[Quadratic, np.ndarray, float]:
-        """Returns a cost whose minimum is ADMM's, the step to it, and that over a negligible one."""
+        """Returns a cost whose minimum is ADMM's, the step to it, and the step's length."""
         span, noise, count = self._part.span, choice.scale**2, np.count_nonzero(gaussian.weights)
 
         def misfit(step: np.ndarray) -> float:
@@ -65,7 +70,10 @@ class ProximalStage:
             self._x = (u + gaussian_step)[span]
             pull = gaussian.root.T @ (gaussian.root @ (gaussian.gap + gaussian_step))
             self._weight = self._weight or gaussian.weight * float(np.abs(pull[span]).mean()) or 1.0
-        own = scipy.sparse.eye_array(len(u), format="csr")[span] * (self._rho / gaussian.weight) ** 0.5
+        own = (
+            scipy.sparse.eye_array(len(u), format="csr")[span]
+            * (self._rho / gaussian.weight) ** 0.5
+        )
         root = scipy.sparse.vstack([joint_root(self._others, len(u)), own], format="csr")
         coupled = replace(gaussian, root=root, gap=gaussian.gap.copy())
         solve = self._admm(box, coupled, u, gaussian_step)

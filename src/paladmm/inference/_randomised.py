@@ -47,7 +47,7 @@ class Randomised(Factorisation):
     def choose(self, quadratic: Quadratic, start: np.ndarray, rule: Rule) -> Choice:
         """MacKay's fixed point: λ‖Rx‖² is s² times the number of directions decided."""
         weight = rule.weight if isinstance(rule.weight, float) else quadratic.weight
-        count, curve = np.count_nonzero(self._weights), []
+        count, curve = int(np.count_nonzero(self._weights)), []
         is_unbound = self._is_left & (self._penalty.diagonal() + quadratic.precision == 0)
         unbound = self._unpenalised.unbound + int(is_unbound.sum())
         for _ in range(_MOST_TRIALS):
@@ -97,7 +97,9 @@ class Randomised(Factorisation):
         unseen = self._unpenalised.unseen
         return Spread(variance, resolution, unseen, (2 * _DRAWS) ** -0.5, error, is_sure)
 
-    def _probed_resolution(self, solver: "_Solver", quadratic: Quadratic) -> tuple[np.ndarray, float]:
+    def _probed_resolution(
+        self, solver: "_Solver", quadratic: Quadratic
+    ) -> tuple[np.ndarray, float]:
         """Returns the resolution and its RMS error. Each probe is a checkerboard test in signs."""
         size, rows = len(self.held), []
         for seed in range(_RESOLUTION_PROBES // BATCH):
@@ -110,7 +112,9 @@ class Randomised(Factorisation):
         for _ in range(_SMOOTHINGS):
             each = neighbours @ each / neighbours.sum(1)[:, None]
         resolution = each.mean(1)
-        own = (solver.directions * self._jacobian.transposed(solver.effects.T * self._weights).T).sum(1)
+        own = (
+            solver.directions * self._jacobian.transposed(solver.effects.T * self._weights).T
+        ).sum(1)
         resolution = np.where(self._is_left, resolution, own)
         return resolution, float((each[self._is_left].var(1, ddof=1).mean() / len(each.T)) ** 0.5)
 
@@ -149,10 +153,17 @@ class _Solver:
         self.effects = self.axes[: len(effects)]
         penalty = quadratic.weight * owner._penalty
         self._priors = penalty + scipy.sparse.diags_array(quadratic.precision)
-        sensitivity, stiffness = quadratic.jacobian.sensitivity(quadratic.weights), penalty.diagonal()
-        data = np.where(stiffness > 0, np.minimum(_DATA_SHARE * sensitivity, stiffness / 4), sensitivity)
+        sensitivity, stiffness = (
+            quadratic.jacobian.sensitivity(quadratic.weights),
+            penalty.diagonal(),
+        )
+        data = np.where(
+            stiffness > 0, np.minimum(_DATA_SHARE * sensitivity, stiffness / 4), sensitivity
+        )
         data += np.where(stiffness + data > 0, 1e-12 * stiffness, 1)  # so that it is not singular
-        near = (self._priors + scipy.sparse.diags_array(data)).tocsr()[self._is_left][:, self._is_left]
+        near = (self._priors + scipy.sparse.diags_array(data)).tocsr()[self._is_left][
+            :, self._is_left
+        ]
         self._factors = factorised(
             near if affords_factors(near) else scipy.sparse.diags_array(near.diagonal())
         )

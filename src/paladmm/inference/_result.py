@@ -116,7 +116,7 @@ def summarise(outcome: Outcome, posterior: Posterior, judged: Result) -> Inversi
     knows_noise = residuals.problem.readings.sigma is not None
 
     def for_user(values: np.ndarray, finish: Callable[[Tensor], Any] = lambda part: part) -> Any:
-        parts = residuals.problem.readings.layout.parts(residuals.like_y(values))
+        parts = residuals.problem.readings.arrangement.parts(residuals.like_y(values))
         finished = {name: finish(part[0]) for name, part in parts.items()}
         return finished.get("", finished)
 

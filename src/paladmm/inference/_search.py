@@ -20,7 +20,7 @@ from ._residuals import Residuals, as_array
 from ._stops import Stop, after_a_stall
 from ._trust_region import TrustRegion
 
-_FIELD_ITERATIONS, _ITERATIONS_A_PARAMETER = 50, 200  # by default; MINPACK allows as many calls
+_FIELD_ITERATIONS, _ITERATIONS_A_PARAMETER = 50, 500  # by default
 _MOST_PARAMETERS = 300  # for SciPy, whose every step takes an SVD with a row for each
 _SMALLER_SIDE, _MOST_ENTRIES = 3500, 2**27  # of a Jacobian that is held whole
 _NEAR = 100.0  # times a negligible step: one standard error, within which the next stage begins
@@ -75,10 +75,14 @@ class Search:
         residual = self._residuals(u := self._unknowns.of(start))
         if not np.isfinite(residual).all():
             raise InputError("the physics gives NaN or infinite values at x0; try another x0")
-        ending = self._for_parameters(u, residual) if self._is_few else self._for_fields(u, residual)
+        ending = (
+            self._for_parameters(u, residual) if self._is_few else self._for_fields(u, residual)
+        )
         return Outcome(*ending, self._path, self._chooser, self._box, self._residuals)
 
-    def _for_fields(self, u: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, Stop]:
+    def _for_fields(
+        self, u: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Stop]:
         region, chooser = TrustRegion(self._residuals, self._box), self._chooser
         while len(self._path) < self._most:
             plan = chooser.plan(u, residual, jacobian := self._jacobian(u))
@@ -142,7 +146,9 @@ class Search:
 
         knows_noise = self._residuals.problem.readings.sigma is not None
         limits = self._residuals.rounding, 1.0 if knows_noise else np.inf
-        problem = LeastSquares(residuals, jacobian, self._unknowns, quadratic.jacobian.accuracy, limits)
+        problem = LeastSquares(
+            residuals, jacobian, self._unknowns, quadratic.jacobian.accuracy, limits
+        )
         found = descend(problem, start, self._most - len(self._path))
         return found.u, found.stop
 

@@ -14,8 +14,7 @@ from paladmm.judging._fit import misfit_concerns
 from paladmm.judging._verdict import judge, warn_of_a_batch
 from paladmm.physics._base import Physics
 from paladmm.physics._black_box import within
-from paladmm.physics._joined import Joined
-from paladmm.physics._weighted import Weighted, as_floats, weighted
+from paladmm.physics._weighted import as_floats, weighted
 from paladmm.posing._problem import Problem, Scale, pose
 from paladmm.posing._readings import Readings, as_readings
 from paladmm.posing._start import with_start
@@ -85,8 +84,8 @@ def solve(
     with torch.no_grad():
         readings = as_readings(physics, y, mask, sigma, shared=True)
         readings, x0 = _with_bounded_start(readings, x0, prior)
-        if isinstance(readings.physics, Joined) and readings.physics.ranks is not None:
-            readings.physics.ranks.require_same({"x0": x0, "sigma": readings.sigma})
+        if (ranks := readings.arrangement.ranks) is not None:
+            ranks.require_same({"x0": x0, "sigma": readings.sigma})
         count = iterations or AUTO_ITERATIONS
         solver: Solver = (
             AutomaticSolver(prior, count)
@@ -94,7 +93,7 @@ def solve(
             else QuasiNewtonSolver(prior, count)
         )
         if local_steps is not None:
-            if given is None or not isinstance(readings.physics, Joined):
+            if given is None or not readings.arrangement.layout:
                 raise InputError("local_steps needs Sensors, and a Schedule")
             solver = ConsensusSolver(prior, given, require_count("local_steps", local_steps))
         elif given is not None:
@@ -117,9 +116,9 @@ class _UsersScale(Scale):
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
         physics, y, sigma = readings
-        if isinstance(physics, Joined) and sigma is None and self.schedule is None:
-            return physics.for_solver(y)
-        is_plain = self.schedule and sigma is None and not isinstance(physics, Joined)
+        if sigma is None and self.schedule is None:
+            return readings.arrangement.balanced(y)
+        is_plain = sigma is None and not readings.arrangement.layout
         return (physics, y) if is_plain and not y.isnan().any() else weighted(physics, y, sigma)
 
     def start(self, readings: Readings) -> Tensor:
@@ -150,10 +149,9 @@ def _misfits(readings: Readings, result: Result) -> list[Concern]:
 
 
 def _sensor_misfits(problem: Problem, x: Tensor) -> dict[str, Tensor] | None:
-    physics, (sensors, _, sigma) = problem.physics, problem.readings
-    if not (isinstance(sensors, Joined) and isinstance(physics, Weighted)):
+    if not (arrangement := problem.readings.arrangement).layout:
         return None
-    residuals, counted = physics(x) - problem.y, physics.weights > 0
-    if sigma is None:  # in y's own units
-        residuals = (residuals / physics.weights).where(counted, 0)
-    return sensors.misfits(residuals, counted)
+    residuals, counted = problem.physics(x) - problem.y, problem.weights > 0
+    if problem.readings.sigma is None:  # in y's own units
+        residuals = (residuals / problem.weights).where(counted, 0)
+    return arrangement.misfits(residuals, counted)

@@ -12,7 +12,7 @@ class Stop(enum.Enum):
         "no step lowered the cost as the derivative said it would; check the physics' derivative, "
         "or try another x0"
     )
-    RAN_OFF = "a parameter went where it has no effect; try another x0, or bound it"
+    RAN_OFF = "a parameter went where it has no effect of its own; try another x0, or bound it"
     ITERATIONS = "it ran out of them; allow more, or try another x0"
 
     @property
@@ -24,6 +24,7 @@ def after_a_stall(remainder: float, unknowns: int, has_predicted: bool) -> Stop:
     """Returns why no step helps, where the Gauss-Newton step's squared length is `remainder`.
 
     A solver with kinks or rounded readings ends so. That is convergence if its derivative has
-    predicted some step, and the remainder is no longer than a draw from the posterior.
+    predicted some step, and the remainder is no longer than a draw from the posterior. A start
+    within a tenth of a standard error needs no such step.
     """
-    return Stop.ROUGH if has_predicted and remainder <= unknowns else Stop.STALLED
+    return Stop.ROUGH if remainder <= (unknowns if has_predicted else 0.01) else Stop.STALLED

@@ -50,7 +50,9 @@ class TrustRegion:
             residual = self._residuals(point)
             fall = quadratic.cost(0 * step) - quadratic.cost(step, residual)
             ratio = fall / predicted if predicted > 0 and np.isfinite(fall) else -np.inf
-            if fallen and not ratio > _POOR:  # the Jacobian is stale, which the radius is not to blame for
+            if (
+                fallen and not ratio > _POOR
+            ):  # the Jacobian is stale, which the radius is not to blame for
                 return Taken(*((point, residual) if ratio > 0 else (u, quadratic.residual)), False)
             self.has_predicted |= _POOR < ratio < 1 / _POOR
             if predicted > plan.tolerance or is_cut:
@@ -82,7 +84,12 @@ class TrustRegion:
         return np.where(self._unknowns.is_log | (units == 0), 1, units)
 
     def _damped(
-        self, quadratic: Quadratic, u: np.ndarray, full: np.ndarray, held: np.ndarray, tolerance: float
+        self,
+        quadratic: Quadratic,
+        u: np.ndarray,
+        full: np.ndarray,
+        held: np.ndarray,
+        tolerance: float,
     ) -> np.ndarray:
         """Returns the step with about the least damping that keeps it within the radius."""
         is_penalised = quadratic.root.power(2).sum(0) > 0
@@ -95,7 +102,9 @@ class TrustRegion:
         low = min(high, quadratic.weight / of_fields if of_fields else high) * 1e-6
         while high > 1.5 * low:
             damping = (low * high) ** 0.5
-            step = face.minimum(quadratic.damped(damping * of_fields, damping * of_parameters), start)
+            step = face.minimum(
+                quadratic.damped(damping * of_fields, damping * of_parameters), start
+            )
             size = self._size((self._box.moved(u, step) - u) * ~held)
             low, high = (damping, high) if size > self._radius else (low, damping)
             if 0.7 * self._radius < size <= self._radius:

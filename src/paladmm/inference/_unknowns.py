@@ -10,12 +10,12 @@ from torch import Tensor
 
 from paladmm.base._batches import as_tensor, real_rows
 from paladmm.base._errors import InputError, require_choice, require_number, suggest
-from paladmm.physics._named import Packing
+from paladmm.physics._named import WHOLE, Packing
 from paladmm.priors._base import Prior
 from paladmm.priors._bounds import Bounds, bounds_of
 
 PENALTIES = ("smooth", "blocky", "sparse")
-FEW = 12  # entries, up to which a vector may be a list of parameters
+_FEW = 12  # entries, up to which a vector may be a list of parameters
 _LARGEST_LOG = 700.0  # whose exponential, and its inverse, float64 holds
 
 
@@ -130,6 +130,11 @@ def find_unknowns(
     return Unknowns(parts, packing, is_log, (lower, upper), centre, precision)
 
 
+def parameters(start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray] | None = None) -> Unknowns:
+    """Returns the unknowns of a plain list of numbers."""
+    return find_unknowns({WHOLE: torch.from_numpy(start)[None]}, None, bounds=bounds)
+
+
 def _as_row(part: Part, setting: str, given: Any) -> np.ndarray:
     """Returns a number, or one for each entry, for each real number of a part."""
     values = as_tensor(given, setting).detach().cpu()
@@ -184,7 +189,7 @@ def _choose_prior(
             raise InputError(f"{part.name} is positive, so the mean of its prior must be too")
         part.prior, unit = None, np.where(is_log, mean, 1)
         return np.where(is_log, np.log(unit), mean), (unit / deviation) ** 2
-    is_list = start.ndim == 1 and len(start) <= FEW and bool((start != start[0]).any())
+    is_list = may_be_parameters(part) and bool((start != start[0]).any())
     if prior in (None, "none") or (isinstance(prior, Default) and is_list and edges is None):
         part.prior = None
     elif not isinstance(prior, Prior):
@@ -192,6 +197,10 @@ def _choose_prior(
     if part.prior not in (None, "sparse"):
         part.edges = _grid_edges(part) if edges is None else _mesh_edges(part, edges)
     return None
+
+
+def may_be_parameters(part: Part) -> bool:
+    return part.like.ndim == 2 and part.like.numel() <= _FEW
 
 
 def _reference_of(part: Part, given: Any, is_log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,10 @@ class Whitening:
             factors = factorised(terms.T @ terms)
             below = scipy.sparse.tril(factors.L, -1, "csc")
             self._lower, self._kernels = (below.indptr, below.indices, below.data), _triangular
-            self._places, self._pivots = self._places[factors.perm_c.argsort()], factors.U.diagonal()
+            self._places, self._pivots = (
+                self._places[factors.perm_c.argsort()],
+                factors.U.diagonal(),
+            )
 
     def times(self, v: np.ndarray) -> np.ndarray:
         """Returns Tv, for a vector or for columns."""

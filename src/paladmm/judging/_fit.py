@@ -24,11 +24,12 @@ def misfit_concerns(readings: Readings, residuals: Tensor, outliers: Tensor) -> 
     judged = (residuals if sigma is None else residuals / sigma).masked_fill(outliers, torch.nan)
     judged = judged if sigma is None else judged.masked_fill(sigma.isinf(), torch.nan)
     concerns = []
-    for name, part in readings.layout.parts(judged).items():
-        own = readings.layout.parts(y)[name]
+    for name, part in readings.arrangement.parts(judged).items():
+        own = readings.arrangement.parts(y)[name]
         if cause := _misfit(part[0], own[0], sigma is not None, bool(name)):
+            where = f" of the sensor {name}" * bool(name)
             text = (
-                f"the result does not fit the data{f' of the sensor {name}' * bool(name)}: {cause}; "
+                f"the result does not fit the data{where}: {cause}; "
                 f"check the physics, the noise and the bounds, or try another x0"
             )
             concerns.append(Concern(text, Code.DOES_NOT_FIT, readings=[name] * bool(name)))
@@ -39,7 +40,7 @@ def names_of(readings: Readings, marked: Tensor) -> list[str]:
     """Returns a name such as y[3, 4] for each marked reading of a batch of one."""
     return [
         f"{name or 'y'}[{', '.join(map(str, place))}]"
-        for name, part in readings.layout.parts(marked.float()).items()
+        for name, part in readings.arrangement.parts(marked.float()).items()
         for place in part[0].nonzero().tolist()
     ]
 

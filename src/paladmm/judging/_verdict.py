@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.solvers._loop import Result, Status
@@ -11,8 +12,26 @@ _DISQUALIFYING = (Code.DOES_NOT_FIT, Code.NOT_CONVERGED)
 _MOST_WARNINGS = 3  # of one kind, for a batch
 
 
+class Verdict(NamedTuple):
+    """How well a trained model's result fits, and what is unusual or had to be rescued."""
+
+    summary: str
+    concerns: list[Concern]
+    rescues: list[Concern] = []
+
+
+def with_notes(verdict: Verdict, faults: list[Concern], wild: list[Concern]) -> Verdict:
+    """Adds what screening found. Wild readings join the first concern, as they may be its cause."""
+    concerns = [_merged(verdict.concerns[:1] + wild, "; ")] if wild else verdict.concerns[:1]
+    return verdict._replace(concerns=faults + concerns + verdict.concerns[1:])
+
+
+def warn_of(verdict: Verdict) -> None:
+    warn(*verdict.rescues, *verdict.concerns)
+
+
 def judge(result: Result, concerns: Iterable[Concern]) -> Result:
-    """Returns a result with its concerns. What does not fit, or has not settled, is not CONVERGED."""
+    """Returns a result with its concerns. A sample that misfits or still moves is not CONVERGED."""
     status, concerns = result.status.clone(), list(concerns)
     for concern in concerns:
         if concern.code in _DISQUALIFYING:
@@ -24,12 +43,19 @@ def judge(result: Result, concerns: Iterable[Concern]) -> Result:
 
 def warn_of_a_batch(concerns: list[Concern]) -> None:
     """Gives one warning for each kind of concern, which quotes the first few samples."""
-    for code, group in itertools.groupby(sorted(concerns, key=_code), _code):
-        same = list(group)
-        more = f" (and {len(same) - _MOST_WARNINGS} more such)" * (len(same) > _MOST_WARNINGS)
-        samples = sorted({sample for concern in same for sample in concern.samples})
-        readings = dict.fromkeys(name for concern in same for name in concern.readings)
-        warn(Concern(". ".join(same[:_MOST_WARNINGS]) + more, code, samples, readings))
+    for _, group in itertools.groupby(sorted(concerns, key=_code), _code):
+        warn(_merged(list(group), ". "))
+
+
+def _merged(concerns: list[Concern], separator: str) -> Concern:
+    """Returns one concern about all their samples and readings, with the first one's code."""
+    left_out = len(concerns) - _MOST_WARNINGS
+    text = separator.join(concerns[:_MOST_WARNINGS]) + f" (and {left_out} more such)" * (
+        left_out > 0
+    )
+    samples = sorted({sample for concern in concerns for sample in concern.samples})
+    readings = dict.fromkeys(name for concern in concerns for name in concern.readings)
+    return Concern(text, concerns[0].code, samples, readings)
 
 
 def _code(concern: Concern) -> Code:

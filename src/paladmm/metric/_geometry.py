@@ -11,8 +11,7 @@ from paladmm.base._batches import seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import conditions_in
-from paladmm.physics._joined import Joined
-from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, weighted
+from paladmm.physics._weighted import misfit_and_gradient, probe, weighted, weights_of
 from paladmm.posing._problem import Problem, Scale
 from paladmm.posing._readings import Readings
 from paladmm.priors._base import SideInformation
@@ -49,7 +48,10 @@ class Geometry(torch.nn.Module, Scale):
     """The scale of a model in a metric. Unless it `is_learned`, its prior is the Gaussian alone."""
 
     knows_noise = True
-    has_jacobian = False  # whether the physics gives its own, so that no metric need be measured
+    measures_metric = True  # by probing the physics; a geometry may compute its own instead
+    offers_newton = False  # whether a round can start with an exact Gauss-Newton step
+    weighs_each_reading = True  # by a σ of its own, so that one can be judged or set aside
+    has_usual_traits = True  # whether an estimate unlike the training ones is cause for a warning
 
     def __init__(
         self,
@@ -79,8 +81,7 @@ class Geometry(torch.nn.Module, Scale):
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
         """Returns the physics and y over σ, which is the training's unless it is given."""
-        physics, y, sigma = readings
-        physics, y = (physics, y) if isinstance(physics, Joined) else physics.for_solver(y)
+        (physics, y), sigma = readings.arrangement.before_sigma(readings.y), readings.sigma
         if self.noise.sigma.ndim > 1 and self.noise.sigma.shape[1:] != y.shape[1:]:
             raise InputError(
                 f"y has samples of shape {tuple(y.shape[1:])}, "
@@ -123,9 +124,11 @@ class Geometry(torch.nn.Module, Scale):
         """Returns the measured metric, adapted to the noise and the gaps of a batch."""
         posed, readings = problem.physics, problem.readings
         usual = posed if readings.sigma is None else self.weigh(readings._replace(sigma=None))[0]
-        assert isinstance(posed, Weighted) and isinstance(usual, Weighted)
-        factor, gaps = self.loudness.factor(posed.weights, usual.weights), readings.y.isnan()
-        lacks_a_sensor = isinstance(readings.physics, Joined) and bool(readings.physics.absent)
+        factor, gaps = (
+            self.loudness.factor(problem.weights, weights_of(usual, problem.y)),
+            readings.y.isnan(),
+        )
+        lacks_a_sensor = bool(readings.arrangement.absent)
         are_new = (self.gaps.are_new(gaps) | lacks_a_sensor).tolist()
         if self.training and not (gaps == gaps[:1]).all():  # each step would measure anew
             are_new = [False] * len(gaps)

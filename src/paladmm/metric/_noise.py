@@ -1,14 +1,12 @@
 """What a model has measured of its readings: their noise, their gaps, and how M follows them."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, per_sample
+from paladmm.base._batches import norm
 from paladmm.base._measured import Measured
 from paladmm.physics._base import Physics
-from paladmm.physics._joined import Joined
+from paladmm.physics._joined import arrangement_of
 
 _RARE, _FEW = 1e-3, 2  # a share of the training samples; a number of readings
 _ALIKE = 0.05  # a spread of log weights, too small to tell anything
@@ -32,16 +30,8 @@ class Noise(Measured):
         """Returns σ, shaped to broadcast against y."""
         if self.sigma.numel():
             return self.sigma
-        quietest = _QUIETEST.get(y.real.dtype, 1e-3)
-        if isinstance(physics, Joined):
-            sigma = physics.noise_std(y, self.snr_db.clamp(max=-20 * math.log10(quietest)))
-            return sigma.where(sigma > 0, 1)
-        present = (~y.isnan()).flatten(1).sum(1).clamp(min=1)
-        # As if the missing readings were of the others' size.
-        size = norm(y.nan_to_num()) / present.to(y.real.dtype).sqrt()
-        filled = y.where(~y.isnan(), per_sample(size, y).to(y.dtype))
-        sigma = physics.noise_std(filled, self.snr_db.expand(len(y))).maximum(quietest * size)
-        return per_sample(sigma.where(sigma > 0, 1), y)
+        sigma = arrangement_of(physics).noise_at(y, self.snr_db, _QUIETEST.get(y.real.dtype, 1e-3))
+        return sigma.where(sigma > 0, 1)
 
 
 class Gaps(Measured):

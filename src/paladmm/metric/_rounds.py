@@ -18,7 +18,6 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square
 from paladmm.base._devices import kept_generators
-from paladmm.physics._joined import Joined
 from paladmm.physics._weighted import readings_in
 from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior, Prox
@@ -129,7 +128,7 @@ class MetricSolver(UnrolledSolver):
 
     def _plan_for(self, problem: Problem) -> list[Round]:
         """Returns the plan. Without a sensor, the learned prior can be worse than the mean."""
-        lacks_one = isinstance(physics := problem.readings.physics, Joined) and physics.absent
+        lacks_one = problem.readings.arrangement.absent
         return gaussian_only(self.plan) if lacks_one and not self.geometry.training else self.plan
 
     def _iterates(

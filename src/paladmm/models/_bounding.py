@@ -1,13 +1,13 @@
 """The error bars of a model's estimates."""
 
-import warnings
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
-from paladmm.base._errors import FitWarning, InputError
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError
 from paladmm.posing._readings import Readings
 from paladmm.uncertainty._error_bars import fingerprint_of
 from paladmm.uncertainty._evidence import Evidence, MetricView, PlainView, View
@@ -23,6 +23,11 @@ def view_of(model: Unrolled) -> View:
         return MetricView(model.geometry)
     clamp = model.config.get("evaluation", {}).get("clamp") if model.config else None
     return PlainView(scale_of(model), model.physics, model.prior, clamp)
+
+
+def within_training_bounds(model: Unrolled, x: Tensor) -> Tensor:
+    """Returns x within the bounds that the model has learned for its physics, if it has any."""
+    return x if model.geometry is None else view_of(model).bounded(x)
 
 
 def blank_error_bars(model: Unrolled) -> Intervals | Probabilities:
@@ -86,11 +91,12 @@ def bounds_for(
         planes = (*(evidence.estimate - below), *(evidence.estimate + above))
         parts.append([view.bounded(view.signal(end.to(own.real), own)).to(x) for end in planes])
     if (channels := evidence.values.shape[1]) != len(intervals.unit):
-        warnings.warn(
-            f"the intervals were calibrated on {len(intervals.unit)} channels, so their level is "
-            f"only rough for {channels}",
-            FitWarning,
-            stacklevel=3,
+        warn(
+            Concern(
+                f"the intervals were calibrated on {len(intervals.unit)} channels, so their "
+                f"level is only rough for {channels}",
+                Code.ERROR_BARS,
+            )
         )
     ends = [torch.cat(column) for column in zip(*parts, strict=True)]
     return list(zip(ends[: len(levels)], ends[len(levels) :], strict=True))

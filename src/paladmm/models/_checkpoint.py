@@ -16,7 +16,8 @@ from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._built_in import is_user_defined, name_of
-from paladmm.base._errors import FitWarning, InputError, first_line, require_count, suggest
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._process import kept_search_path
 from paladmm.base._recorded import arguments_of, as_plain
 from paladmm.files._atomic import write_atomically
@@ -196,7 +197,7 @@ def load(
         model = unpack(content, physics, prior, trust)
     assert model.config is not None
     if change := changed_answer(flat_physics(model), model.echoes):
-        warnings.warn(f"{CHANGED_PHYSICS}: {change}", FitWarning, stacklevel=2)
+        warn(Concern(f"{CHANGED_PHYSICS}: {change}", Code.CHANGED_PHYSICS))
     if physics is not None:
         model.config["physics"] = spec_of(operator_of(model.physics))
     if prior is not None:

@@ -10,7 +10,7 @@ from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import first_line
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import Conditioned, conditions_in
-from paladmm.physics._joined import Joined
+from paladmm.physics._joined import arrangement_of
 
 Echoes = dict[str, Tensor]  # x, y, and perhaps conditions
 CHANGED_PHYSICS = "the physics is not the one that the model was trained with"
@@ -38,9 +38,8 @@ def changed_answer(physics: Any, echoes: Echoes) -> str | None:
         return f"it fails on the signals that the checkpoint keeps: {first_line(error)}"
     if found.shape != kept.shape:
         return f"its readings have shape {tuple(found.shape[1:])}, not {tuple(kept.shape[1:])}"
-    pairs = [(found, kept)]
-    if isinstance(physics, Joined):  # or the sensor with the largest units would hide the others
-        pairs = list(zip(physics.split(found).values(), physics.split(kept).values(), strict=True))
+    split = arrangement_of(physics).split  # or the sensor with the largest units hides the others
+    pairs = zip(split(found).values(), split(kept).values(), strict=True)
     gap = max(_relative_gap(*pair) for pair in pairs)
     if gap <= _SAME:
         return None

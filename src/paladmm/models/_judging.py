@@ -1,14 +1,14 @@
 """Whether a measurement is of the kind that a model was trained for."""
 
 import dataclasses
-import warnings
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import mean_square, name_samples
-from paladmm.base._errors import DivergenceError, FitWarning
+from paladmm.base._batches import marked, mean_square, name_samples
+from paladmm.base._concerns import Code, Concern
+from paladmm.base._errors import DivergenceError
+from paladmm.judging._verdict import Verdict
 from paladmm.metric._geometry import Geometry
 from paladmm.physics._base import Physics
 from paladmm.solvers._loop import Status
@@ -35,37 +35,17 @@ _TOO_LARGE_MISFIT = (
 )
 
 
-class Verdict(NamedTuple):
-    """How well a result fits, the ways in which its data is unusual, and what had to be rescued."""
-
-    summary: str
-    concerns: list[str]
-    rescues: list[str] = []
-
-
-def with_notes(verdict: Verdict, faults: list[str], wild: list[str]) -> Verdict:
-    """Adds what screening found. Wild readings join the first concern, as they may be its cause."""
-    concerns = ["; ".join(verdict.concerns[:1] + wild)] if wild else verdict.concerns[:1]
-    return verdict._replace(concerns=faults + concerns + verdict.concerns[1:])
-
-
-def warn_of(verdict: Verdict) -> None:
-    """Gives a verdict's warnings at the line that called the public function which calls this."""
-    for rescue in verdict.rescues:
-        warnings.warn(rescue, RuntimeWarning, stacklevel=3)
-    for concern in verdict.concerns:
-        warnings.warn(concern, FitWarning, stacklevel=3)
-
-
-def assess_status(status: Tensor) -> list[str]:
+def assess_status(status: Tensor) -> list[Concern]:
     """Returns a warning if samples were rescued, and raises DivergenceError if any could not be."""
     if failed := name_samples(status == Status.DIVERGED):
         raise DivergenceError(
             f"{failed} diverged, even with a safe schedule; check that the measurement's scale "
             f"and physics are the model's"
         )
-    rescued = name_samples(status == Status.RESCUED)
-    return [f"{rescued} diverged and got a safe, less accurate schedule instead"] if rescued else []
+    if not (is_rescued := status == Status.RESCUED).any():
+        return []
+    text = f"{name_samples(is_rescued)} diverged and got a safe, less accurate schedule instead"
+    return [Concern(text, Code.RESCUED, marked(is_rescued))]
 
 
 def describe_snr(snr_db: list[float] | None) -> str:
@@ -148,7 +128,7 @@ def with_limits(
     limits = {"misfit": _widest(misfits), "residual": _widest(residuals)}
     limits["pressed"] = pressed_share(geometry, torch.cat([seen, held])).max().item()
     known, others = traits_of(geometry, seen).tensor_split([min(_MOST_TRAITS, len(seen) * 3 // 4)])
-    if len(known) < _FEWEST_TRAITS or geometry.has_jacobian:
+    if len(known) < _FEWEST_TRAITS or not geometry.has_usual_traits:
         return dataclasses.replace(domain, limits=limits)
     distances = strangeness(torch.cat([others, traits_of(geometry, held)]), known)
     limits["strangeness"] = rarely_exceeded(distances, _FALSE_ALARMS / 2)
@@ -196,7 +176,9 @@ def assess_sensors(limit: float, ratios: dict[str, Tensor], unusual: dict[str, T
 
 
 def _with_unusual(verdict: Verdict, unusual: dict[str, Tensor], total: int) -> Verdict:
-    return verdict._replace(concerns=verdict.concerns + _verdict("", unusual, total).concerns)
+    return verdict._replace(
+        concerns=verdict.concerns + _verdict("", unusual, total, Code.UNUSUAL).concerns
+    )
 
 
 def misfit_limit(domain: Domain, has_own_sigma: bool) -> float:
@@ -206,12 +188,16 @@ def misfit_limit(domain: Domain, has_own_sigma: bool) -> float:
     return max(limit, rough) if has_own_sigma else limit
 
 
-def _verdict(summary: str, faults: dict[str, Tensor], total: int) -> Verdict:
+def _verdict(
+    summary: str, faults: dict[str, Tensor], total: int, code: Code = Code.DOES_NOT_FIT
+) -> Verdict:
     concerns, unexplained = [], torch.ones(total, dtype=torch.bool)
     for fault, affected in faults.items():  # the first cause found for a capture is the one given
-        if count := int((affected.cpu() & unexplained).sum()):
-            share = f" ({count} of {total} captures)" if total > 1 else ""
-            concerns.append(f"the data does not fit the model: {fault}{share}")
+        if samples := marked(affected.cpu() & unexplained):
+            share = f" ({len(samples)} of {total} captures)" if total > 1 else ""
+            concerns.append(
+                Concern(f"the data does not fit the model: {fault}{share}", code, samples)
+            )
         unexplained &= ~affected.cpu()
     return Verdict(summary + (f" (mean of {total} captures)" if total > 1 else ""), concerns)
 

@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
+from paladmm.judging._verdict import Verdict, warn_of, with_notes
 from paladmm.physics._named import Packing
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
 from ._bounding import bounds_for, intervals_of, probabilities_for, probabilities_of
-from ._judging import Verdict, warn_of, with_notes
 from ._solving import AUTOMATIC, readings_for, rules_for, solve_readings
 from ._unrolled import Unrolled
-from ._verdict import judge, sensor_misfits
+from ._verdict import assess, sensor_misfits
 from ._wild import review_readings
 
 
@@ -120,7 +120,7 @@ class Model(Unrolled):
         result, readings, notes = review_readings(
             self, solve(self, readings), readings, solve, robust
         )
-        return result, readings, with_notes(judge(self, result, readings), faults, notes)
+        return result, readings, with_notes(assess(self, result, readings), faults, notes)
 
     def _as_signal(self, x: Tensor) -> Any:
         return Packing(self.domain.parts).unpack(x) if self.domain and self.domain.parts else x

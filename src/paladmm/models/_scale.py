@@ -8,7 +8,6 @@ from torch import Tensor
 from paladmm.base._batches import per_sample, seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
-from paladmm.physics._joined import Joined
 from paladmm.physics._weighted import weighted
 from paladmm.posing._problem import Scale, Units
 from paladmm.posing._readings import Readings
@@ -29,7 +28,7 @@ class PlainScale(Scale):
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
         """Weighs by the ratios of σ alone, as the schedule expects a misfit of the usual size."""
-        if (sigma := readings.sigma) is not None and isinstance(readings.physics, Joined):
+        if (sigma := readings.sigma) is not None and readings.arrangement.layout:
             raise InputError("sigma for Sensors needs a model from paladmm.fit")
         physics, y = readings.physics.for_solver(readings.y)
         if sigma is not None:

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import name_readings, name_samples, per_sample
+from paladmm.base._batches import marked, name_readings, name_samples, per_sample
+from paladmm.base._concerns import Code, Concern
+from paladmm.judging._fit import names_of
 from paladmm.posing._readings import Readings
 
 _WILD = 5.0  # times the size that most readings stay below
@@ -13,7 +15,7 @@ _NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
 _SHORTEST_END = 0.02  # of the readings
 
 
-def without_placeholders(readings: Readings, least_size: float) -> tuple[Readings, list[str]]:
+def without_placeholders(readings: Readings, least_size: float) -> tuple[Readings, list[Concern]]:
     """Replaces readings that are far larger than the rest, such as −9999, by their neighbours'."""
     y = readings.y
     sizes = y.flatten(1)[:, :: 1 + y[0].numel() // _LOOKED_AT].abs().cpu()
@@ -31,10 +33,11 @@ def without_placeholders(readings: Readings, least_size: float) -> tuple[Reading
         total, weights = total + y[beside].where(weight > 0, 0) * weight, weights + weight
     mended = y.index_put((*rows, places), total / weights.clamp(min=1e-9))
     note = f"far off, and replaced from the neighbours: {name_readings(wild)}"
-    return readings._replace(y=mended), [note]
+    samples, names = marked(wild.flatten(1).any(1)), names_of(readings, wild.any(0, keepdim=True))
+    return readings._replace(y=mended), [Concern(note, Code.WILD_READINGS, samples, names)]
 
 
-def cut_short(y: Tensor, axis: int) -> list[str]:
+def cut_short(y: Tensor, axis: int) -> list[Concern]:
     """Returns a warning for samples that end in a run of exact zeros along an axis."""
     is_blank = (y == 0).movedim(axis, -1).reshape(len(y), -1, y.shape[axis]).all(1).cpu()
     ends = is_blank.flip(1).cumprod(1).sum(1)
@@ -42,7 +45,8 @@ def cut_short(y: Tensor, axis: int) -> list[str]:
     if not is_cut.any():
         return []
     which = f" in {name_samples(is_cut)}" * (len(y) > 1)
-    return [
+    text = (
         f"the last {ends[is_cut].max() / y.shape[axis]:.0%} is exact zeros{which}: if the "
         f"recording was cut short, the estimate is wrong there, and the noise too low"
-    ]
+    )
+    return [Concern(text, Code.INPUT, marked(is_cut))]

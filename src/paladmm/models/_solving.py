@@ -11,9 +11,11 @@ from torch import Tensor
 
 from paladmm.base._batches import as_tensor, name_samples, no_autocast, on_device_of
 from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_user_defined, name_of, resolve
+from paladmm.base._concerns import Concern
 from paladmm.base._devices import on_device
 from paladmm.base._errors import InputError, require_count
 from paladmm.base._ranks import Ranks
+from paladmm.judging._verdict import Verdict
 from paladmm.metric._coordinates import Fields
 from paladmm.metric._geometry import Geometry
 from paladmm.metric._plan import gaussian_only
@@ -31,7 +33,7 @@ from paladmm.solvers._interface import UnrolledSolver
 from paladmm.solvers._loop import Result, concatenated, run_safely
 from paladmm.solvers._paper import PaperSolver
 
-from ._judging import Verdict, assess_fit
+from ._judging import assess_fit
 from ._scale import PlainScale
 from ._tiling import run_in_tiles
 from ._unrolled import Unrolled
@@ -52,6 +54,16 @@ def solver_of(model: Unrolled) -> UnrolledSolver:
 
 def scale_of(model: Unrolled) -> Scale:
     return model.geometry or PlainScale(model.domain, model.schedule, takes_gaps(model))
+
+
+def geometry_or(model: Unrolled, otherwise: Callable[[], Geometry]) -> Geometry:
+    return model.geometry or otherwise()
+
+
+def geometry_of(model: Unrolled) -> Geometry:
+    """For the code that only a training in a metric runs."""
+    assert model.geometry is not None
+    return model.geometry
 
 
 def fields_of(model: Unrolled, user: str) -> Fields:
@@ -189,7 +201,7 @@ class Rules:
                 f"(B, {', '.join(map(str, shape))}); pass y.permute(0, 3, 1, 2)"
             )
 
-    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         """Returns the readings without the faults that show in them alone, and words on those."""
         return readings, []
 

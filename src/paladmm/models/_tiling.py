@@ -9,7 +9,6 @@ from torch import Tensor
 
 from paladmm.base._ranks import Ranks
 from paladmm.physics._base import Physics
-from paladmm.physics._weighted import Weighted
 from paladmm.posing._problem import Problem
 from paladmm.posing._readings import Readings
 from paladmm.solvers._interface import UnrolledSolver
@@ -65,9 +64,7 @@ def _tiles(problem: Problem, windows: list[tuple[_Span, ...]], sizes: torch.Size
     def cut(batch: Tensor) -> Tensor:
         return torch.cat([_cut(batch, window, sizes) for window in windows])
 
-    physics, y = problem.physics, cut(problem.y)
-    if isinstance(physics, Weighted):
-        physics = Weighted(physics.inner, cut(physics.weights))
+    physics, y = problem.rearranged(cut)
     side = problem.side.rearranged(lambda values: torch.cat([values] * len(windows)))
     return Problem(physics, y, cut(problem.x0), Readings(physics, y), side, problem.units)
 
@@ -84,7 +81,7 @@ def run_in_tiles(
 
     A `tile` of 0 is the physics' own size, or more where a wide margin would waste too much.
     """
-    physics = problem.physics.inner if isinstance(problem.physics, Weighted) else problem.physics
+    physics = problem.unweighted
     if tile is None or not _can_tile(solver, physics, problem):
         return loop(solver, problem)
     alignment = solver.prior.tile_alignment

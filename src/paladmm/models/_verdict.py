@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
+from paladmm.judging._verdict import Verdict
 from paladmm.physics._conditioned import conditions_in
-from paladmm.physics._joined import Joined
-from paladmm.physics._weighted import Weighted, misfit_over_noise, weighted
+from paladmm.physics._weighted import misfit_over_noise, weighted, weights_of
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
 from ._judging import (
-    Verdict,
     assess_misfit,
     assess_sensors,
     assess_status,
@@ -23,7 +22,7 @@ from ._unrolled import Unrolled
 
 
 @torch.no_grad()
-def judge(model: Unrolled, result: Result, readings: Readings) -> Verdict:
+def assess(model: Unrolled, result: Result, readings: Readings) -> Verdict:
     """Returns how far a result can be believed. Raises DivergenceError if a sample is unusable."""
     rescues, domain = assess_status(result.status), model.domain
     if domain is None:
@@ -61,14 +60,13 @@ def misfits_over_noise(model: Unrolled, x: Tensor, readings: Readings) -> Tensor
 @torch.no_grad()
 def sensor_misfits(model: Unrolled, x: Tensor, readings: Readings) -> dict[str, Tensor] | None:
     """Returns each sensor's misfit over its noise, or else over its readings' RMS."""
-    if not isinstance(readings.physics, Joined):
+    if not readings.arrangement.layout:
         return None
-    _, y, sigma = readings = as_received(model, readings)
-    assert isinstance(sensors := readings.physics, Joined)
+    sensors, y, sigma = readings = as_received(model, readings)
     if (scale := scale_of(model)).knows_noise:
         physics, y = scale.weigh(readings)
     else:
         snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else 0.0
         physics, y = weighted(sensors, y, sensors.noise_std(y, snr_db) if sigma is None else sigma)
-    assert isinstance(physics, Weighted)
-    return sensors.misfits(physics(as_model_input(model, x)) - y, physics.weights > 0)
+    residuals = physics(as_model_input(model, x)) - y
+    return readings.arrangement.misfits(residuals, weights_of(physics, y) > 0)

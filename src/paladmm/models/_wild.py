@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import name_readings, no_autocast, per_sample
+from paladmm.base._batches import marked, name_readings, no_autocast, per_sample
+from paladmm.base._concerns import Code, Concern
+from paladmm.judging._fit import names_of
 from paladmm.metric._geometry import with_parts
-from paladmm.physics._joined import Joined
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
@@ -38,7 +39,7 @@ class _Finding(NamedTuple):
 
 def _sigma(model: Unrolled, readings: Readings) -> Tensor | None:
     """Returns σ in y's shape and the user's units, if the model knows it."""
-    if readings.sigma is not None or (geometry := model.geometry) is None or geometry.has_jacobian:
+    if readings.sigma is not None or (geometry := model.geometry) is None or not _weighs(model):
         return readings.sigma
     physics, y, _ = as_received(model, readings)
     return (
@@ -94,7 +95,7 @@ def _reweighted(
 
 
 def _weighs(model: Unrolled) -> bool:
-    return model.geometry is not None and not model.geometry.has_jacobian
+    return model.geometry is not None and model.geometry.weighs_each_reading
 
 
 def _closest_fitting(model: Unrolled) -> Unrolled:
@@ -176,7 +177,7 @@ def _reviewed(model: Unrolled, found: _Finding, readings: Readings, solve: Solve
 
 def review_readings(
     model: Unrolled, result: Result, readings: Readings, solve: Solve, robust: bool
-) -> tuple[Result, Readings, list[str]]:
+) -> tuple[Result, Readings, list[Concern]]:
     """Names the readings that are far off. If `robust`, what it returns is without them."""
     x = result.x.nan_to_num()
     is_suspect = torch.full_like(result.status, robust, dtype=torch.bool)
@@ -190,18 +191,25 @@ def review_readings(
     if not found.wild.any():
         return result, readings, []
     wild = torch.zeros_like(readings.y, dtype=torch.bool).index_put((is_suspect,), found.wild)
-    sensors = readings.physics
-    named = name_readings(
-        wild, sensors.split(wild.float()) if isinstance(sensors, Joined) else None
-    )
-    if not robust:
-        return result, readings, [f"far off: {named}; robust=True (--robust) solves without such"]
-    readings = _without(model, readings, found)
+    named = name_readings(wild, readings.arrangement.split(wild.float()))
     rows = wild.flatten(1).any(1)
+
+    def concern(text: str) -> list[Concern]:
+        samples = marked(rows)
+        names = names_of(readings, wild.any(0, keepdim=True))
+        return [Concern(text, Code.WILD_READINGS, samples, names)]
+
+    if not robust:
+        return (
+            result,
+            readings,
+            concern(f"far off: {named}; robust=True (--robust) solves without such"),
+        )
+    readings = _without(model, readings, found)
     again = solve(model, readings.subset(rows))
     x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
     return (
         dataclasses.replace(result, x=x, status=status),
         readings,
-        [f"far off, and set aside: {named}"],
+        concern(f"far off, and set aside: {named}"),
     )

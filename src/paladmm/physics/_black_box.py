@@ -63,6 +63,7 @@ class BlackBox(Physics):
         self._readings: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, Any] = {}
         self._usual: np.ndarray | None = None  # the first readings that it gave
+        self._first: np.ndarray | None = None  # the first signal at which it took differences
 
     def forward(self, x: Any) -> Tensor:
         parts = x if isinstance(x, Mapping) else {"": x}
@@ -137,8 +138,11 @@ class BlackBox(Physics):
         (base,) = self._evaluated(point[None], packing)
         precision = np.finfo(base.dtype).eps
         relative = self._step or (_STEP if precision < 1e-10 else _SINGLE_STEP)
+        if self._first is None or self._first.shape != point.shape:
+            self._first = point.copy()
+        sizes = np.maximum(np.abs(point), np.abs(self._first))  # a search may pass through 0
         largest = np.concatenate(
-            [np.full(s.stop - s.start, np.abs(point[s]).max() or 1) for _, s in packing.spans()]
+            [np.full(s.stop - s.start, sizes[s].max() or 1) for _, s in packing.spans()]
         )
         steps = relative * np.where(point == 0, largest, np.abs(point))
         # An entry at or near 0 does not tell its own scale, so its step may need to be resized.
@@ -147,7 +151,7 @@ class BlackBox(Physics):
         columns = np.zeros((len(point), base.size))
         lower, upper = (np.broadcast_to(bound, point.shape) for bound in self._bounds)
         pending = np.arange(len(point) * bool(np.isfinite(base).all()))
-        for _ in range(4):
+        for _ in range(6):
             fits = (point + steps <= upper) & (point + steps >= lower)
             moved = np.where(fits, point + steps, point - steps).clip(lower, upper)
             trials = [np.where(np.arange(len(point)) == k, moved, point) for k in pending]

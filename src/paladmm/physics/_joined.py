@@ -1,8 +1,10 @@
 """`Sensors` as the solvers see it: all readings in one row of real numbers."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from paladmm.base._batches import as_tensor, real_rows, root_mean_square, square
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import Ranks
 
+from ._arrangement import Arrangement, OneArray
 from ._base import Physics, differenced_hessian
 from ._named import Layout, Packing, form_of, in_form, spans_of
 from ._sensors import Sensors
@@ -31,6 +34,24 @@ class Joined(InTurn):
 
     def split(self, rows: Tensor) -> dict[str, Tensor]:
         return Packing(self.layout).unpack(rows)
+
+    def member(self, name: str) -> Physics:
+        return self.sensors[name]
+
+    def parts(self, batch: Tensor) -> dict[str, Tensor]:
+        return {name: part for name, part in self.split(batch).items() if name not in self.absent}
+
+    def numbers(self, count: int) -> np.ndarray:
+        return np.searchsorted([span.stop for _, span in self.spans()], np.arange(count), "right")
+
+    def balanced(self, y: Tensor) -> tuple[Physics, Tensor]:
+        return self.for_solver(y)
+
+    def before_sigma(self, y: Tensor) -> tuple[Physics, Tensor]:
+        return self, y
+
+    def noise_at(self, y: Tensor, snr_db: Tensor, quietest: float) -> Tensor:
+        return self.noise_std(y, snr_db.clamp(max=-20 * math.log10(quietest)))
 
     def forward(self, x: Tensor) -> Tensor:
         if not self.layout:
@@ -130,8 +151,16 @@ def _require_form(name: str, found: list[int], wanted: list[int], verb: str, oth
         raise InputError(f"the sensor {name} {verb} {first}, but {other} {second}")
 
 
+def arrangement_of(physics: Physics) -> Arrangement:
+    return physics if isinstance(physics, Joined) else OneArray(physics)
+
+
 def flat(physics: Physics, layout: Layout | None = None) -> Physics:
     return Joined(physics, layout) if isinstance(physics, Sensors) else physics
+
+
+def unflat(physics: Physics) -> Physics:
+    return physics.sensors if isinstance(physics, Joined) else physics
 
 
 def join(

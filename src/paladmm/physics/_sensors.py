@@ -1,7 +1,7 @@
 """Several measurements of one signal."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -100,3 +100,10 @@ class Sensors(Physics):
                 f"{what} has {unknown[0]}, which is no sensor; {suggest(unknown[0], self.names)}"
             )
         return {name: values[name] for name in self.names if values.get(name) is not None}
+
+
+def with_each(change: Callable[[Physics], Physics], physics: Physics) -> Physics:
+    """Returns a physics after a change, which for `Sensors` is made to each of them."""
+    if isinstance(physics, Sensors):
+        return Sensors({name: change(physics[name]) for name in physics.names})
+    return change(physics)

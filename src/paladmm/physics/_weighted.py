@@ -113,10 +113,17 @@ def weighted(physics: Physics, y: Tensor, sigma: Tensor | None) -> tuple[Physics
     return posed, posed.weigh(y)
 
 
+def weights_of(physics: Physics, y: Tensor) -> Tensor:
+    return physics.weights if isinstance(physics, Weighted) else torch.ones_like(y.real)
+
+
+def without_weights(physics: Physics) -> Physics:
+    return physics.inner if isinstance(physics, Weighted) else physics
+
+
 def readings_in(physics: Physics, y: Tensor) -> Tensor:
     """Returns how many real numbers each sample's measurement holds."""
-    counted = physics.weights > 0 if isinstance(physics, Weighted) else torch.ones_like(y.real)
-    return counted.flatten(1).sum(1).to(y.real.dtype) * (1 + y.is_complex())
+    return (weights_of(physics, y) > 0).flatten(1).sum(1).to(y.real.dtype) * (1 + y.is_complex())
 
 
 def misfit_over_noise(physics: Physics, x: Tensor, y: Tensor) -> Tensor:

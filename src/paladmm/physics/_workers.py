@@ -11,9 +11,9 @@ from paladmm.base._errors import InputError, first_line
 
 from ._base import Physics, operator_of
 from ._conditioned import conditions_in
-from ._joined import Joined
+from ._joined import arrangement_of
 from ._sending import send_by_value
-from ._weighted import Weighted, linearise, misfit_and_gradient
+from ._weighted import Weighted, linearise, misfit_and_gradient, weights_of, without_weights
 
 Job = Callable[[Physics, Tensor, Tensor], Sequence[Tensor]]
 _SLOW = 0.1  # seconds for a batch's gradient, beside which sending it to a worker is cheap
@@ -63,9 +63,8 @@ class Workers:
     def _shared(self, job: Job, physics: Physics, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         if self.count == 1 or len(x) < 2 or not _can_share(physics, x):
             return job(physics, x, y)
-        assert isinstance(physics, Weighted)
-        batches = [x, y, physics.weights]
-        if (conditions := conditions_in(physics.inner)) is not None:
+        batches = [x, y, weights_of(physics, y)]
+        if (conditions := conditions_in(without_weights(physics))) is not None:
             batches.append(conditions.expand(len(x), *conditions.shape[1:]))
         shares = zip(*(b.tensor_split(min(self.count, len(x))) for b in batches), strict=True)
         sent = [self._pool.submit(_work, job, [b.numpy(force=True) for b in s]) for s in shares]
@@ -115,4 +114,5 @@ class Workers:
 
 
 def _can_share(physics: Physics, x: Tensor) -> bool:
-    return x.is_cpu and isinstance(physics, Weighted) and not isinstance(physics.inner, Joined)
+    inner = without_weights(physics)
+    return x.is_cpu and inner is not physics and not arrangement_of(inner).layout

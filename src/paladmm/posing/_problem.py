@@ -1,14 +1,13 @@
 """The `Problem` that every solver is given, and the one function that makes it."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from paladmm.physics._base import Physics
-from paladmm.physics._joined import Joined
 from paladmm.physics._per_sample import physics_of_samples
-from paladmm.physics._weighted import Weighted, weighted
+from paladmm.physics._weighted import Weighted, weighted, weights_of, without_weights
 from paladmm.priors._base import SideInformation
 
 from ._readings import Readings
@@ -42,12 +41,17 @@ class Problem(NamedTuple):
     @property
     def weights(self) -> Tensor:
         """What each reading has been multiplied by. A missing one has 0."""
-        is_weighted = isinstance(self.physics, Weighted)
-        return self.physics.weights if is_weighted else torch.ones_like(self.y.real)
+        return weights_of(self.physics, self.y)
 
     @property
     def unweighted(self) -> Physics:
-        return self.physics.inner if isinstance(self.physics, Weighted) else self.physics
+        return without_weights(self.physics)
+
+    def rearranged(self, change: Callable[[Tensor], Tensor]) -> tuple[Physics, Tensor]:
+        """Returns the physics and y, with the same change made to y and to its weights."""
+        if self.unweighted is self.physics:
+            return self.physics, change(self.y)
+        return Weighted(self.unweighted, change(self.weights)), change(self.y)
 
     def gradient(self, x: Tensor) -> Tensor:
         """Returns the gradient of the misfit."""
@@ -80,9 +84,8 @@ def pose(readings: Readings, scale: Scale) -> Problem:
 
 def without_sigma(problem: Problem) -> Problem:
     """Returns the problem in y's own units. A missing reading is 0 in both y and F(x)."""
-    if not isinstance(problem.physics, Weighted):
+    if problem.unweighted is problem.physics:
         return problem
-    physics, y, _ = problem.readings
-    physics, y = (physics, y) if isinstance(physics, Joined) else physics.for_solver(y)
+    physics, y = problem.readings.arrangement.before_sigma(problem.readings.y)
     physics, y = weighted(physics, y, None) if y.isnan().any() else (physics, y)
     return problem._replace(physics=physics, y=y)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from paladmm.base._ranks import find_ranks
+from paladmm.physics._arrangement import Arrangement
 from paladmm.physics._base import Physics, as_physics
-from paladmm.physics._joined import Joined, flat, is_several, join
-from paladmm.physics._layout import Whole, layout_of
+from paladmm.physics._joined import arrangement_of, flat, is_several, join
 from paladmm.physics._named import Layout
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._sensors import Sensors
@@ -23,8 +23,8 @@ class Readings(NamedTuple):
     sigma: Tensor | None = None  # shaped like y, where the user has given it
 
     @property
-    def layout(self) -> Whole:
-        return layout_of(self.physics)
+    def arrangement(self) -> Arrangement:
+        return arrangement_of(self.physics)
 
     def subset(self, samples: Tensor | slice) -> "Readings":
         physics = physics_of_samples(self.physics, samples, len(self.y))
@@ -55,6 +55,6 @@ def as_readings(
         has_parts = is_several(sigma)
     else:
         physics, y = flat(physics, layout), as_floats(with_gaps(y, mask))
-    if has_parts and isinstance(physics, Joined):
-        sigma = physics.sigma_row(sigma, y)
+    if has_parts:
+        sigma = arrangement_of(physics).sigma_row(sigma, y)
     return Readings(physics, y, None if sigma is None else as_sigma(sigma, y))

@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor
+from paladmm.base._batches import as_tensor, from_real_rows, real_rows
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._black_box import BlackBox, within
-from paladmm.physics._joined import Joined, is_several
+from paladmm.physics._joined import is_several
 from paladmm.physics._named import WHOLE, OnRows, Packing
-from paladmm.physics._sensors import Sensors
+from paladmm.physics._sensors import Sensors, with_each
 from paladmm.physics._weighted import linearise, weighted
 
 from ._problem import Problem, Scale, pose
@@ -34,9 +35,7 @@ class NoiseScale(Scale):
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
         physics, y, sigma = readings
         if sigma is None:
-            return (
-                physics.for_solver(y) if isinstance(physics, Joined) else weighted(physics, y, None)
-            )
+            return readings.arrangement.balanced(y)
         return weighted(physics, y, sigma / (1 + y.is_complex()) ** 0.5)
 
     def start(self, readings: Readings) -> Tensor:
@@ -61,11 +60,6 @@ def pose_single(
     x0 = row if is_named else packing.unpack(row)[WHOLE]
     physics = within(as_physics(given), lower, upper)
 
-    def each(change: Callable[[Physics], Physics], whole: Physics) -> Physics:
-        if isinstance(whole, Sensors):
-            return Sensors({name: change(whole[name]) for name in whole.names})
-        return change(whole)
-
     def batched(values: Any) -> Any:
         if isinstance(physics, Sensors) and is_several(values):
             return {
@@ -79,7 +73,7 @@ def pose_single(
             raise InputError("y has infinite values, or no readings; mark a missing one with NaN")
         return with_start(readings, x0, _BATCH_HINT)
 
-    physics = each(lambda member: OnRows(member, packing), physics) if is_named else physics
+    physics = with_each(lambda member: OnRows(member, packing), physics) if is_named else physics
     readings, found = posed(physics)
     if found.is_complex() != x0.is_complex():
         raise InputError("y is complex, but the physics gives real readings at a real x0")
@@ -89,10 +83,26 @@ def pose_single(
         try:
             linearise(member, x0)
         except (InputError, RuntimeError, TypeError):
-            say("autograd cannot follow the physics, so its Jacobian is taken by differences")
-            box = BlackBox(lambda x: member(torch.from_numpy(x).to(x0)[None])[0])
-            return within(box, lower, upper)
+            if not hasattr(member, "jvp"):
+                say("autograd cannot follow the physics, so its Jacobian is taken by differences")
+            return within(_boxed(member, x0), lower, upper)
         return member
 
-    readings, x0 = posed(each(differentiable, physics))
+    readings, x0 = posed(with_each(differentiable, physics))
     return pose(readings, NoiseScale(x0))
+
+
+def _boxed(physics: Physics, like: Tensor) -> BlackBox:
+    """Returns a physics with no Jᵀv as a black box, whose columns are its `jvp`s if it has that."""
+
+    def as_batch(x: np.ndarray) -> Tensor:
+        return torch.from_numpy(x).to(like)[None]
+
+    def jacobian(x: np.ndarray) -> Tensor:
+        count = real_rows(like).shape[1]
+        units = (torch.from_numpy(np.eye(1, count, k)).to(like.real) for k in range(count))
+        columns = [jvp(as_batch(x), from_real_rows(unit, like)).flatten() for unit in units]
+        return torch.stack(columns, 1)
+
+    jvp: Any = getattr(physics, "jvp", None)
+    return BlackBox(lambda x: physics(as_batch(x))[0], jvp and jacobian)

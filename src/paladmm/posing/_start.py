@@ -8,7 +8,7 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor, in_precision, on_device_of
 from paladmm.base._errors import InputError, first_line
 from paladmm.physics._base import Physics
-from paladmm.physics._joined import Joined
+from paladmm.physics._joined import arrangement_of
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_floats
 
@@ -60,9 +60,8 @@ def with_start(readings: Readings, given: Any, hint: str = _NO_BATCH) -> tuple[R
 
 
 def _initial_estimate(physics: Physics, y: Tensor) -> Tensor:
-    if not isinstance(physics, Joined):
-        return physics.initial_estimate(y.nan_to_num())
-    for name, part in physics.split(y.nan_to_num()).items():
-        if (x0 := physics.sensors[name].initial_estimate(part)) is not part:
+    arrangement = arrangement_of(physics)
+    for name, part in arrangement.split(y.nan_to_num()).items():
+        if (x0 := arrangement.member(name).initial_estimate(part)) is not part or not name:
             return x0
     raise InputError("no sensor has an initial_estimate(y), so give x0")

@@ -8,6 +8,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
+from paladmm.base._concerns import Code, Concern
 from paladmm.base._errors import InputError, require_level
 
 _WORST_R_HAT, _LEAST_ESS = 1.05, 100
@@ -32,7 +33,7 @@ class Draws:
     ess: Any = dataclasses.field(repr=False)
     gradients: int
     divergences: int
-    concerns: list[str]
+    concerns: list[Concern]
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Returns the quantiles that hold `level` of each entry's draws between them."""
@@ -82,7 +83,7 @@ def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
     return r_hat, effective_sample_size(scores).nan_to_num(0)
 
 
-def concerns_of(r_hat: Any, ess: Any, divergent_share: float, failures: int) -> list[str]:
+def mixing_concerns(r_hat: Any, ess: Any, divergent_share: float, failures: int) -> list[Concern]:
     worst, least, found = _joined(r_hat).max(), _joined(ess).min(), []
     if worst > _WORST_R_HAT:
         found.append(
@@ -98,4 +99,4 @@ def concerns_of(r_hat: Any, ess: Any, divergent_share: float, failures: int) -> 
             else "the draws may miss a narrow part of the posterior"
         )
         found.append(f"{divergent_share:.0%} of the trajectories diverged: {cause}")
-    return found
+    return [Concern(text, Code.NOT_CONVERGED) for text in found]

@@ -1,21 +1,22 @@
 """`paladmm.sample`."""
 
 import importlib.util
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
-from paladmm.base._errors import FitWarning, InputError, require_count
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError, require_count
+from paladmm.judging._fit import highest_chi2
 from paladmm.physics._named import WHOLE
 from paladmm.physics._weighted import misfit_over_noise, readings_in
 from paladmm.posing._problem import Problem
 from paladmm.posing._single import pose_single
 
 from ._chains import run_chains
-from ._draws import Draws, concerns_of, mixing
+from ._draws import Draws, mixing, mixing_concerns
 from ._target import Coordinates, Target
 from ._warm_up import laplace_frame
 
@@ -77,25 +78,27 @@ def sample(
     x = {name: part.unflatten(0, u.shape[:2]) for name, part in rows.items()}
     figures = {name: mixing(part) for name, part in x.items()}
     r_hat, ess = ({name: pair[k] for name, pair in figures.items()} for k in range(2))
-    concerns = concerns_of(r_hat, ess, stretch.divergences / u.shape[:2].numel(), target.failures)
+    concerns = mixing_concerns(
+        r_hat, ess, stretch.divergences / u.shape[:2].numel(), target.failures
+    )
     concerns += _misfit_concerns(problem, torch.cat([part[-1].flatten() for part in rows.values()]))
     found, r_hats, sizes = (parts if is_named else parts[WHOLE] for parts in (x, r_hat, ess))
     draws = Draws(found, r_hats, sizes, target.spent, stretch.divergences, concerns)
     if verbose:
         print(draws)
-    for concern in concerns:
-        warnings.warn(concern, FitWarning, stacklevel=2)
+    warn(*concerns)
     return draws
 
 
 @torch.no_grad()
-def _misfit_concerns(problem: Problem, row: torch.Tensor) -> list[str]:
+def _misfit_concerns(problem: Problem, row: torch.Tensor) -> list[Concern]:
     """Objects to a draw whose χ² is far beyond chance: the posterior is then of a wrong model."""
     x = row.to(problem.x0).view_as(problem.x0)
     ratio = misfit_over_noise(problem.physics, x, problem.y).item()
-    if ratio < 1.5 + 3 / readings_in(problem.physics, problem.y).item() ** 0.5:
+    if ratio**2 <= highest_chi2(readings_in(problem.physics, problem.y).item()):
         return []
-    return [
+    text = (
         f"the draws miss y by {ratio:.3g} times the noise, so their spread is too small: check "
         f"sigma, the prior and the physics"
-    ]
+    )
+    return [Concern(text, Code.DOES_NOT_FIT)]

@@ -72,6 +72,7 @@ class Target:
     ) -> None:
         self._problem, self.coordinates, self._on_gradient = problem, coordinates, on_gradient
         self.spent = self.limit = self.failures = 0
+        self.readings = real_rows(problem.y).shape[1]
 
     def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
         self._spend()
@@ -94,8 +95,7 @@ class Target:
 
     def information(self, u: Tensor, most: int) -> Tensor:
         """Returns JᵀJ at u: exactly if y has at `most` so many numbers, and else from probes."""
-        y = self._problem.y
-        count = real_rows(y).shape[1]
+        y, count = self._problem.y, self.readings
         probes = torch.eye(count) if count <= most else torch.randn(most, count) / most**0.5
         with torch.enable_grad():
             point = u.detach().requires_grad_()

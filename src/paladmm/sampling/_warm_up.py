@@ -2,20 +2,22 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
-from paladmm.metric._metric import Secants
+from paladmm.inference._least_squares import LeastSquares, descend
+from paladmm.inference._unknowns import parameters
 
 from ._target import BudgetSpent, Target
 
 _PRIOR_DRAWS, _STARTS = 4096, 20
-_LONGEST_STEP = 1.0  # in deviations of the prior
-_SETTLED = 1e-3  # a fall of the potential
+_NEGLIGIBLE, _MOST_STEPS = 0.01, 200  # a step, in the posterior's deviations; and how many
+_DEPTH = 100.0  # of a floor below the first potential, over that potential's size
+_SHARES = 4  # of the budget that is left, of which a Hessian may take one
 _PROBES_AN_UNKNOWN = 4
 _TRUST = 0.3  # the earlier coordinates count as so many draws for each unknown
 
@@ -55,38 +57,77 @@ def laplace_frame(target: Target, gradients: int) -> Frame:
     start = next((u for u in starts if target(u)[0].isfinite()), None)
     if start is None:
         raise InputError("the physics or its gradient fails at each of 21 draws from the prior")
-    mode = _descend(target, Frame(start, frame.root))
+    mode = _mode(target, Frame(start, frame.root))
     target.limit = end
-    probes = min(end - target.spent, max(256, _PROBES_AN_UNKNOWN * len(mode)))
-    information = frame.root.T @ target.information(mode, probes) @ frame.root
-    return Frame(mode, frame.root @ _power(information + torch.eye(len(mode)), -0.5))
+    precision = _precision(target, frame, mode, end - target.spent)
+    return Frame(mode, frame.root @ _power(precision, -0.5))
 
 
-def _descend(target: Target, frame: Frame) -> Tensor:
-    """Returns the mode, by L-BFGS. SciPy's would end at the first solve that fails."""
-    z, secants, length, scale = torch.zeros_like(frame.centre)[None], Secants(), 1.0, 1.0
+class _AsLeastSquares:
+    """The potential in the prior's coordinates z, in the form that `invert`'s trust region takes.
+
+    One residual holds the potential, and its row of J the gradient. The other rows are the root of
+    the Gauss-Newton Hessian; or, once that is too dear for the budget, of its BFGS update.
+    """
+
+    def __init__(self, target: Target, frame: Frame) -> None:
+        self._target, self._frame, self._size = target, frame, len(frame.centre)
+        self.best, self._least = np.zeros(self._size), math.inf
+        self._latest = self._evaluated(self.best)
+        self._floor = self._least - _DEPTH * (1 + abs(self._least))
+        self._linearised: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def residuals(self, z: np.ndarray) -> np.ndarray:
+        if not np.array_equal(z, self._latest[0]):
+            self._latest = self._evaluated(z)
+        return np.r_[np.sqrt(2 * max(self._latest[1] - self._floor, 0)), np.zeros(self._size)]
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        height, slope = self.residuals(z)[0], self._latest[2]
+        self._linearised = z, slope, (hessian := self._hessian(z, slope))
+        return np.vstack([slope / (height or 1), _power(torch.from_numpy(hessian), 0.5).numpy()])
+
+    def _evaluated(self, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        value, slope = self._target(self._frame.point(torch.from_numpy(z)))
+        if value < self._least:
+            self.best, self._least = z, value.item()
+        return z, value.item(), (slope @ self._frame.root).numpy()
+
+    def _hessian(self, z: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        affordable = max(1, (self._target.limit - self._target.spent) // _SHARES)
+        if self._linearised is None or self._target.readings <= affordable:
+            point = self._frame.point(torch.from_numpy(z))
+            return _precision(self._target, self._frame, point, affordable).numpy()
+        earlier, earlier_slope, hessian = self._linearised
+        step, change = z - earlier, slope - earlier_slope
+        if step @ change <= 0:
+            return hessian
+        expected = hessian @ step
+        gained = np.outer(change, change) / (step @ change)
+        return hessian + gained - np.outer(expected, expected) / (step @ expected)
+
+
+def _mode(target: Target, frame: Frame) -> Tensor:
+    """Returns the lowest point that the budget finds. A first step is a deviation of the prior."""
+    potential = _AsLeastSquares(target, frame)
+    start = potential.best
+    problem = LeastSquares(
+        potential.residuals,
+        potential.jacobian,
+        parameters(start),
+        noise_limits=(0.0, 1.0),
+        units=start + 1,
+        negligible=_NEGLIGIBLE,
+    )
     with contextlib.suppress(BudgetSpent):
-        value, slope = target(frame.centre)
-        falls = [math.inf] * 10
-        while sum(falls[-10:]) > _SETTLED and length > 1e-12:
-            gradient = (slope @ frame.root)[None]
-            step = -secants.solve(gradient, 0.0, _times(scale))
-            step *= length * (_LONGEST_STEP / step.abs().max()).clamp(max=1)
-            new_value, new_slope = target(frame.point(z + step)[0])
-            if new_value.isfinite():
-                secants.add(step, change := ((new_slope - slope) @ frame.root)[None])
-                if (curvature := (step * change).sum()) > 0:
-                    scale = (curvature / change.square().sum()).item()
-            if new_value < value:
-                falls.append((value - new_value).item())
-                z, value, slope, length = z + step, new_value, new_slope, 1.0
-            else:
-                length /= 4
-    return frame.point(z)[0]
+        descend(problem, start, _MOST_STEPS)
+    return frame.point(torch.from_numpy(potential.best))
 
 
-def _times(factor: float) -> Callable[[Tensor], Tensor]:
-    return lambda v: factor * v
+def _precision(target: Target, frame: Frame, u: Tensor, gradients: int) -> Tensor:
+    """Returns the linearised posterior's precision at u, in the prior's coordinates."""
+    probes = min(gradients, max(256, _PROBES_AN_UNKNOWN * len(u)))
+    return frame.root.T @ target.information(u, probes) @ frame.root + torch.eye(len(u))
 
 
 def refined(frame: Frame, draws: Tensor) -> Frame:

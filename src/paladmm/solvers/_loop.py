@@ -97,7 +97,7 @@ def run_with_findings(
 
 def _record(solver: Solver, problem: Problem, step: Step, previous: State) -> list[Tensor | None]:
     """Returns one row of the `History`."""
-    (state, parameters, scale), augmented = step, None
+    (state, parameters, scale, _), augmented = step, None
     fit, (x, z, u) = misfit(problem.physics, state.x, problem.y), changes(state, previous)
     if parameters is not None and (penalty := solver.prior.penalty(state.z)) is not None:
         augmented = scale * lagrangian(state, fit / scale, penalty, parameters)

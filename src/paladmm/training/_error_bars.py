@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,11 +13,9 @@ from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split, readings_of, select
 from paladmm.data._loading import chunks
 from paladmm.models._bounding import blank_error_bars, evidence_for, view_of
-from paladmm.models._judging import with_limits
+from paladmm.models._limits import learn_limits
 from paladmm.models._model import Model
 from paladmm.models._solving import as_model_input
-from paladmm.models._verdict import misfits_over_noise
-from paladmm.models._wild import worst_residuals
 from paladmm.uncertainty._error_bars import ErrorBars, fingerprint_of
 from paladmm.uncertainty._evidence import Example
 
@@ -71,10 +69,6 @@ def _examples(model: Model, solved: list[Solved]) -> list[Example]:
     return examples
 
 
-def _of_each(figure: Callable[..., Tensor], model: Model, solved: list[Solved]) -> Tensor:
-    return torch.cat([figure(model, x, readings_of(model, batch)).cpu() for batch, x in solved])
-
-
 @torch.no_grad()
 def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) -> None:
     """Learns the error bars on training signals, and calibrates them on the validation ones."""
@@ -89,15 +83,7 @@ def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) 
         learned.learn(_examples(model, seen), steps)
         learned.calibrate(_examples(model, held))
     model.error_bars = ErrorBars(learned, fingerprint_of(model.schedule, model.prior))
-    if model.geometry is not None and model.domain is not None:
-        misfits, residuals = (
-            [_of_each(figure, model, part) for part in (seen, held)]
-            for figure in (misfits_over_noise, worst_residuals)
-        )
-        first, second = (
-            as_model_input(model, torch.cat([x for _, x in part])) for part in (seen, held)
-        )
-        model.domain = with_limits(model.domain, model.geometry, first, second, misfits, residuals)
+    learn_limits(model, *([(readings_of(model, b), x) for b, x in part] for part in (seen, held)))
     counts = [sum(len(part.estimate) for part in parts) for parts in (seen, held)]
     _log.info(
         f"Error bars: learned on {counts[0]} training samples, and calibrated on {counts[1]} "

@@ -1,5 +1,6 @@
 """What a survey asks of the physics itself: its noise, its derivative and its curvature."""
 
+import contextlib
 import itertools
 import math
 import warnings
@@ -30,7 +31,7 @@ from paladmm.metric._statistics import noise_of_pairs
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._conditioned import conditions_in
-from paladmm.physics._joined import Joined
+from paladmm.physics._joined import arrangement_of
 from paladmm.physics._weighted import linearise
 from paladmm.posing._readings import Readings
 
@@ -68,8 +69,7 @@ def find_noise(data: DataModule, physics: Physics, training: Batch) -> Noise:
 
 def _require_one_unit(physics: Physics, clean: Tensor, y: Tensor) -> None:
     """Refuses measurements that follow the physics closely, but only after a gain."""
-    both = (clean, y)
-    parts = [physics.split(v) if isinstance(physics, Joined) else {"": v} for v in both]
+    parts = [arrangement_of(physics).split(readings) for readings in (clean, y)]
     for name in parts[0]:
         model, measured = (widened(part[name]) for part in parts)
         model = model.where(~measured.isnan(), torch.nan)
@@ -103,13 +103,15 @@ class _OnFields(Physics):
 
 def check_derivative(geometry: Geometry, physics: Physics, batch: Batch) -> None:
     """Checks the gradient in the fields' units, where a random direction moves them alike."""
+    arrangement = arrangement_of(physics)  # together, the largest units would hide the rest
+    for name, readings in arrangement.split(batch.y).items():
+        with naming(f"the sensor {name}") if name else contextlib.nullcontext():
+            _check_one_sensor(geometry, arrangement.member(name), batch._replace(y=readings))
+
+
+def _check_one_sensor(geometry: Geometry, physics: Physics, batch: Batch) -> None:
     assert batch.x is not None
     chosen = norm(batch.x).argsort(descending=True)[:2]  # a blank signal may sit on a kink
-    if isinstance(physics, Joined):  # together, the one with the largest units would hide the rest
-        for name, readings in physics.split(batch.y).items():
-            with naming(f"the sensor {name}"):
-                check_derivative(geometry, physics.sensors[name], batch._replace(y=readings))
-        return
     physics = select(batch, chosen[:1]).physics or physics  # one sample's conditions for both
     on_fields = _OnFields(geometry.fields, physics, norm(batch.y.nan_to_num()).max().item() or 1.0)
     check_physics(

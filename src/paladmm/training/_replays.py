@@ -19,7 +19,7 @@ from paladmm.data._batch import Batch, Split
 from paladmm.data._loading import chunks
 from paladmm.metric._rounds import linearised_anchor
 from paladmm.models._config import Training
-from paladmm.models._solving import solver_of
+from paladmm.models._solving import geometry_of, solver_of
 from paladmm.posing._problem import Problem
 
 from ._module import UnrolledModule
@@ -113,8 +113,8 @@ class Replays:
 
         These are measured through the linearised physics.
         """
-        (batch, problem, stored, _), geometry = samples, self._module.model.geometry
-        assert batch.x is not None and geometry is not None
+        (batch, problem, stored, _), geometry = samples, geometry_of(self._module.model)
+        assert batch.x is not None
         fields = varied(
             geometry.fields.of(batch.x[:count]), geometry.canvas, self._settings.symmetries, random
         )

@@ -11,7 +11,7 @@ from paladmm.base._batches import widened
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split, readings_of
 from paladmm.models._model import Model
-from paladmm.models._solving import as_model_input
+from paladmm.models._solving import as_model_input, geometry_of
 from paladmm.models._verdict import misfits_over_noise
 from paladmm.physics._named import Packing
 
@@ -26,8 +26,8 @@ _MOST_NAMED = 64
 @torch.no_grad()
 def choose_prior(model: Model, data: DataModule, stores: Stores) -> None:
     """Keeps the trained prior only if it helps, and notes the usual misfit."""
-    geometry, config = model.geometry, model.config
-    assert geometry is not None and config is not None and model.domain is not None
+    geometry, config = geometry_of(model), model.config
+    assert config is not None and model.domain is not None
     batches = list(itertools.islice(data.batches(Split.VAL), 4))
     truth = as_model_input(model, torch.cat([batch.x for batch in batches]))  # type: ignore[misc]
     loss = "fields" if config["training"]["loss"] == "fields" else "relative"
@@ -52,10 +52,10 @@ def choose_prior(model: Model, data: DataModule, stores: Stores) -> None:
 
 def _named_parts(model: Model, x: Tensor) -> dict[str, Tensor]:
     """Returns a dict signal's parts, or else each field or separate parameter."""
-    assert model.domain is not None and model.geometry is not None
+    assert model.domain is not None
     if model.domain.parts:
         return Packing(model.domain.parts).unpack(x)
-    fields = model.geometry.fields.arranged(x)
+    fields = geometry_of(model).fields.arranged(x)
     kind = "entry" if fields.shape[2:].numel() == 1 else "field"
     is_named = 1 < fields.shape[1] <= _MOST_NAMED and not x.is_complex()
     return {f"{kind} {k}": part for k, part in enumerate(fields.unbind(1)) if is_named}

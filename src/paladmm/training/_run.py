@@ -28,30 +28,22 @@ from paladmm.files._folders import claim_folder, hold_folder, require_unused, tr
 from paladmm.models._checkpoint import domain_in, read_checkpoint
 from paladmm.models._config import Config, ConfigWithNotice
 from paladmm.models._echoes import record_echoes
-from paladmm.models._judging import with_density
 from paladmm.models._model import Model
-from paladmm.models._solving import solve_batch
-from paladmm.physics._weighted import misfit_and_gradient
 from paladmm.physics._workers import Workers
 
 from ._callbacks import ExamplePanels
 from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history
 from ._error_bars import give_error_bars
 from ._loggers import log_images, open_loggers, shows_images
-from ._module import UnrolledModule, epoch_row, options_in
-from ._replays import ReplayingModule, Replays
+from ._module import epoch_row
+from ._recipes import Recipe, prepare, recipe_for
 from ._requeue import folder_of_job, mark_job
-from ._reviewing import choose_prior
-from ._setup import InMemory, prepare
+from ._setup import InMemory
 from ._stores import Stores
 from ._trainer import build_trainer, fit, is_first_rank
 
 _log = logging.getLogger(__name__)
 _FEWEST_FOR_WIDTHS, _MOST_FOR_WIDTHS, _MOST_WIDTH_STEPS = 8, 4096, 2000
-_IN_A_METRIC = "y may not tell the signals apart: check the physics, and the noise"
-_WITHOUT_A_METRIC = (
-    "leave out the prior and the schedule, or set preset=learned, to have them found"
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +81,7 @@ def run_training(
         run = _run(given, out, last, trust, own, workers)
     finally:
         workers.stop()
-    if run.model.geometry is not None:
-        run.model.geometry.evaluate = misfit_and_gradient
+    recipe_for(given).release(run.model)
     return run
 
 
@@ -105,7 +96,13 @@ def _run(
     parent, folder = Path("runs") / given.name, out if last is not None else None
     if last is None and (folder := folder_of_job(given, out, parent)):
         last = read_checkpoint(folder / "last.ckpt") if (folder / "last.ckpt").exists() else None
-    if folder is None and out is not None and given.solver.metric and given.trainer.devices == 1:
+    recipe = recipe_for(given)
+    if (
+        folder is None
+        and out is not None
+        and recipe.is_slow_to_prepare
+        and given.trainer.devices == 1
+    ):
         require_unused(out)
     config, model, data = prepare(given, trust, own, last and last["state_dict"], workers)
     if isinstance(given, ConfigWithNotice):
@@ -115,12 +112,7 @@ def _run(
     if is_user_defined(model.physics) and (probe := data.sample(2)).x is not None:
         model.echoes = record_echoes(probe.physics or data.physics, probe.x)
     comparison = Comparison(model, data, config, trust)
-    module = (ReplayingModule if config.solver.metric else UnrolledModule)(
-        model, **options_in(config.model_dump())
-    )
-    stores = Stores(model, keeps=isinstance(config.training.stores, int))
-    if isinstance(module, ReplayingModule):
-        module.stores, module.shows_progress = stores, config.trainer.enable_progress_bar
+    module, stores = recipe.module(config, model)
     progress = Progress() if last is None else Progress.saved_in(last)
 
     def run_trainer(trainer: Trainer) -> None:
@@ -128,8 +120,7 @@ def _run(
             batches = -(-data.sizes[Split.TRAIN] // data.settings.batch_size)
             trainer.strategy.checkpoint_io.resumed = for_resuming(last, trainer, batches)  # type: ignore[attr-defined]
         if not _is_over(trainer, progress, config, last):
-            is_replaying = isinstance(module, ReplayingModule)
-            replays = Replays(module, data, config.training) if is_replaying else None  # type: ignore[arg-type]
+            replays = recipe.replays(config, module, data)
             fit(trainer, module, data, replays, folder / "last.ckpt" if folder and last else None)
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -163,7 +154,7 @@ def _run(
         run_trainer(trainer)
         model.to(trainer.strategy.root_device)  # Lightning has moved it back to the CPU
         with kept_generators(trainer.strategy.root_device):
-            _keep_best(folder, stores, data, progress, time.perf_counter() - started)
+            _keep_best(recipe, folder, stores, data, progress, time.perf_counter() - started)
             if config.training.error_bars and data.sample(1).x is not None:
                 _add_error_bars(stores, data, config, len(progress.history))
                 write_best(folder, model, progress)
@@ -175,7 +166,7 @@ def _run(
         if MEAN in stronger_rivals(results, metric := config.evaluation.metrics[0]):
             raise NothingLearned(
                 f"the trained model is worse than guessing the training mean, in {metric}; "
-                + (_IN_A_METRIC if config.solver.metric else _WITHOUT_A_METRIC)
+                + recipe.advice
             )
         _log.info(f"Checkpoints: {folder / 'best.ckpt'}, {folder / 'last.ckpt'}")
     return Run(model, metrics, results, progress.history, folder)
@@ -205,7 +196,12 @@ def _is_over(trainer: Trainer, progress: Progress, config: Config, last: Any) ->
 
 
 def _keep_best(
-    folder: Path, stores: Stores, data: DataModule, progress: Progress, seconds: float
+    recipe: Recipe,
+    folder: Path,
+    stores: Stores,
+    data: DataModule,
+    progress: Progress,
+    seconds: float,
 ) -> None:
     model = stores.model
     if progress.best_epoch < 0:
@@ -217,12 +213,9 @@ def _keep_best(
         )
     assert model.domain is not None
     model.eval().load_state_dict(progress.best_weights)
-    domain = dataclasses.replace(model.domain, double=model.schedule.log_l_x.dtype == torch.float64)
-    if model.geometry is None:
-        model.domain = with_density(domain, solve_batch(model, data.sample(data.probe_size).y).x)
-    else:
-        model.domain = domain
-        choose_prior(model, data, stores)
+    is_double = model.schedule.log_l_x.dtype == torch.float64
+    model.domain = dataclasses.replace(model.domain, double=is_double)
+    recipe.review(stores, data)
     write_best(folder, model, progress)
     write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
     _log.info(

@@ -10,18 +10,15 @@ from torch import Tensor
 
 from paladmm.base._batches import in_precision, norm
 from paladmm.base._built_in import is_user_defined, name_of
-from paladmm.base._devices import seed_generators
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, domain_in_a_metric
 from paladmm.data._batch import Batch
-from paladmm.data._factory import build_data
-from paladmm.evaluation._choosing import choose_baselines
 from paladmm.models._config import Config
 from paladmm.models._domain import Domain
 from paladmm.models._model import Model
-from paladmm.models._parts import TARGET, build_model, build_part, build_physics
+from paladmm.models._parts import TARGET, build_model
 from paladmm.models._scale import starting_point
-from paladmm.models._solving import pose_for, solver_of
+from paladmm.models._solving import geometry_of, pose_for, solver_of
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._conditioned import Conditioned, adapted
@@ -31,7 +28,6 @@ from paladmm.solvers._loop import estimates
 from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
 
 from ._checks import check_shapes, check_start
-from ._loggers import check_loggers
 from ._survey import survey
 
 _log = logging.getLogger(__name__)
@@ -47,23 +43,9 @@ class InMemory(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def prepare(
-    config: Config,
-    trust: bool = True,
-    own: InMemory | None = None,
-    weights: dict[str, Tensor] | None = None,
-    workers: Workers | None = None,
+def prepare_plainly(
+    config: Config, physics: Physics, data: DataModule
 ) -> tuple[Config, Model, DataModule]:
-    """Returns the config with no `auto` left, a model and data. `weights` are a resumed run's."""
-    seed_generators(config.seed)
-    physics = build_physics(config.physics, trust=True) if own is None else own.physics
-    if not config.solver.metric:
-        build_part("prior", config.prior, trust=True)
-    choose_baselines(config.evaluation, physics, trust)
-    check_loggers(config, trust)
-    data = build_data(config.data | (own.arrays if own else {}), physics, config.seed, trust)
-    if config.solver.metric:
-        return _prepare_in_a_metric(config, physics, data, weights, workers or Workers())
     if data.parts or data.points is not None or isinstance(data.physics, Conditioned):
         raise InputError(
             "named parts, points and conditions need solver=metric, as in preset=learned"
@@ -105,7 +87,7 @@ def prepare(
     return config, model, data
 
 
-def _prepare_in_a_metric(
+def prepare_in_a_metric(
     config: Config,
     physics: Physics,
     data: DataModule,
@@ -129,11 +111,10 @@ def _prepare_in_a_metric(
         workers.start(physics, config.training.processes)
     data.shuffles_entries = config.training.shuffled is True
     model = build_model(config.saved(), domain, physics, None, trust=True)
-    assert model.geometry is not None
-    model.geometry.is_learned = True  # until training is over
-    model.geometry.evaluate = workers
+    own = geometry_of(model)
+    own.is_learned, own.evaluate = True, workers  # until training is over
     if geometry is not None:
-        model.geometry.load_state_dict(geometry.state_dict())
+        own.load_state_dict(geometry.state_dict())
     elif weights is not None:
         model.load_state_dict(weights)
     return config, model, data

@@ -10,7 +10,7 @@ from paladmm.base._batches import no_autocast
 from paladmm.data._batch import Batch, on_model, pose_batch, readings_of, select
 from paladmm.metric._rounds import StoredRounds
 from paladmm.models._model import Model
-from paladmm.models._solving import solve_readings, solver_of
+from paladmm.models._solving import geometry_of, solve_readings, solver_of
 from paladmm.physics._conditioned import conditions_in
 from paladmm.posing._problem import Problem
 from paladmm.solvers._loop import Status
@@ -59,15 +59,14 @@ class Stores:
     @torch.no_grad()
     def replayed(self, part: StoredBatch) -> Tensor:
         """Returns the estimates with today's weights; without the learned prior, the anchors."""
-        assert (geometry := self.model.geometry) is not None
-        if not geometry.is_learned:
+        if not (geometry := geometry_of(self.model)).is_learned:
             return geometry.estimate(part.stored.anchors[-1].w)
         with no_autocast(part.batch.y):
             return solver_of(self.model).replay(part.problem, part.stored)[-1]
 
     def estimates(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Returns the model's estimates, and which of them have diverged."""
-        if self.keeps and self.model.geometry is not None:
+        if self.keeps:
             x = self.replayed(self.remembered(batch))
             return x, ~x.isfinite().flatten(1).all(1)
         result = solve_readings(self.model, readings_of(self.model, batch))

@@ -87,7 +87,7 @@ def survey(
     total = solver.most_gradients if solver.iterations == "auto" else solver.iterations
     linear = solver.linear if solver.linear != "auto" else max(1, min(4, total // 4))
     kind = rules_for(physics).geometry
-    if solver.newton and not (kind.has_jacobian and rounds > 1):
+    if solver.newton and not (kind.offers_newton and rounds > 1):
         raise InputError(
             "solver.newton needs two or more solver.rounds, and a physics with a cheap Jacobian"
         )
@@ -100,7 +100,7 @@ def survey(
     geometry, chosen = _best_coordinates(config, physics, data, training, validation, workers)
     outcome = None
     chosen |= {"smoothing": [], "start": "mean", "time_axis": geometry.time_axis}
-    if not kind.has_jacobian:
+    if kind.measures_metric:
         geometry, outcome = _best_way_in(config, geometry, physics, training, validation, gradients)
         start = "learned" if geometry.learned_start.known.numel() else "mean"
         chosen |= {"smoothing": geometry.smoothing, "start": start}
@@ -151,7 +151,7 @@ def _best_coordinates(
         if training.physics and (conditions := conditions_in(training.physics)) is not None:
             geometry.conditions.learn(conditions)
             geometry.conditions.to(found.fields.scale.dtype)
-        if not kind.has_jacobian:
+        if kind.measures_metric:
             if probes is None:
                 check_derivative(geometry, physics, validation)
                 _start_workers(config, geometry, physics, training, workers)

@@ -5,8 +5,9 @@ import dataclasses
 from torch import Tensor
 
 from paladmm.base._built_in import is_user_defined, name_of
+from paladmm.base._concerns import Code, Concern
 from paladmm.base._errors import InputError
-from paladmm.models._judging import Verdict
+from paladmm.judging._verdict import Verdict
 from paladmm.models._screening import cut_short, without_placeholders
 from paladmm.models._solving import Rules, Solve, as_received, scale_of
 from paladmm.models._unrolled import Unrolled
@@ -36,14 +37,13 @@ class PictureRules(Rules):
                     f"(B, C, H, W); pass y.permute(0, 3, 1, 2)"
                 )
 
-    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         if is_user_defined(model.physics):
             return readings, []
         readings, notes = without_placeholders(readings, least_size=_BRIGHTEST)
         if (readings.y.flatten(1).mean(1) < _NEGATIVE).any():
-            notes.append(
-                "the picture's values are negative, where 0 to 1 is expected: check their sign"
-            )
+            text = "the picture's values are negative, where 0 to 1 is expected: check their sign"
+            notes.append(Concern(text, Code.INPUT))
         return readings, notes + cut_short(readings.y, -2)
 
     def assess(self, model: Unrolled, physics: Physics, estimate: Tensor, y: Tensor) -> Verdict:
@@ -55,7 +55,7 @@ class PictureRules(Rules):
                 f"the picture looks sharp already, so undoing a diffusion of T = {flow.duration:g} "
                 f"will harm it"
             )
-            return verdict._replace(concerns=[sharp, *verdict.concerns])
+            return verdict._replace(concerns=[Concern(sharp, Code.UNUSUAL), *verdict.concerns])
         return verdict
 
     def solve(self, model: Unrolled, readings: Readings, solve: Solve) -> Result:

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import inner_product, mean_square, name_samples, squared_norm
-from paladmm.models._judging import Verdict
+from paladmm.base._batches import inner_product, marked, mean_square, name_samples, squared_norm
+from paladmm.base._concerns import Code, Concern
+from paladmm.judging._verdict import Verdict
 from paladmm.models._screening import cut_short, without_placeholders
 from paladmm.models._solving import Rules
 from paladmm.models._unrolled import Unrolled
@@ -17,7 +18,7 @@ _SURE, _LEAST_DELAY = 3.5, 0.2  # standard errors for a single capture, and samp
 
 
 class FiberRules(Rules):
-    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         # Most of a sparse waveform is noise, so the training's peaks set the least size too.
         peak = 3 * model.domain.measurement_rms[1] if model.domain else torch.inf
         readings, notes = without_placeholders(readings, peak * abs(model.receiver.gain))
@@ -38,7 +39,12 @@ class FiberRules(Rules):
             f"the data does not fit the model: it seems shifted in time{which}; "
             f"`paladmm calibrate --fit delay` can find by how much"
         )
-        return verdict._replace(concerns=[*verdict.concerns, late])
+        return verdict._replace(
+            concerns=[
+                *verdict.concerns,
+                Concern(late, Code.DOES_NOT_FIT, marked(is_late)),
+            ]
+        )
 
 
 RULES = FiberRules()

@@ -1,13 +1,13 @@
 """Faults in a tank's voltages that comparing them with the water's shows."""
 
 import math
-import warnings
 
 import numpy as np
 import torch
 
 from paladmm.base._batches import name_readings
-from paladmm.base._errors import FitWarning, InputError
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError
 
 from ._layouts import distance, weighted_median
 from ._protocols import undriven
@@ -77,7 +77,7 @@ def without_zeros(
     except InputError as error:
         raise InputError(f"in {whose}, {error}") from None
     for note in notes:
-        warnings.warn(f"in {whose}, {note}", FitWarning, 2)
+        warn(Concern(f"in {whose}, {note}", Code.INPUT))
     return np.where(frames == 0, np.nan, frames)
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paladmm.base._errors import FitWarning, InputError, NoMeasurement, naming
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError, NoMeasurement, naming
 from paladmm.files._arrays import read_npy
 from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
@@ -61,7 +62,7 @@ def _contents(path: Path) -> dict[str, np.ndarray]:
                 found[role] = values.astype(np.result_type(values, np.float64))
         unused = set(variables) - {name for names in _NAMES.values() for name in names}
     if unused and {"voltages", "water"} & set(found):
-        warnings.warn(f"{path.name}: {', '.join(sorted(unused))} is not used", FitWarning, 2)
+        warn(Concern(f"{path.name}: {', '.join(sorted(unused))} is not used", Code.INPUT))
     return found
 
 
@@ -169,9 +170,10 @@ def write_scan(path: Path, scan: Scan) -> None:
 
 
 def warn_of_other_electrodes(found: int, trained: int) -> None:
-    warnings.warn(
-        f"it has {found} electrodes, but the model was trained for {trained}; "
-        f"physics.electrodes={found} trains one that suits it better",
-        FitWarning,
-        2,
+    warn(
+        Concern(
+            f"it has {found} electrodes, but the model was trained for {trained}; "
+            f"physics.electrodes={found} trains one that suits it better",
+            Code.UNUSUAL,
+        )
     )

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,8 @@ from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, takes_arrays
-from paladmm.base._errors import FitWarning, InputError, require_count, require_number
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
 
@@ -207,7 +207,7 @@ class Impedance(Physics):
         present = self.measured & readings.isfinite().numpy()
         if (wild := torch.from_numpy(with_whole_channels(wild.numpy(), present))).any():
             named = name_faulty(wild.numpy(), present, self.currents, self.patterns)
-            warnings.warn(f"in the reference, far off and left out: {named}", FitWarning, 3)
+            warn(Concern(f"in the reference, far off and left out: {named}", Code.WILD_READINGS))
             scale, fitted, *_ = fit = self._fit(readings.masked_fill(wild, torch.nan))
         known = present & ~wild.numpy()
         changes = {

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from paladmm.base._concerns import Code, Concern
 from paladmm.base._errors import InputError
 from paladmm.models._receiver import Receiver
 from paladmm.models._solving import Rules
@@ -34,7 +35,7 @@ def _too_noisy(model: Unrolled, frame: Frame) -> list[str]:
 class TankRules(Rules):
     geometry, metric_solver = TankGeometry, TankSolver
 
-    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         """Mends each frame. Against a measured reference, it also gives each its own noise."""
         tank, y, sigma = readings
         if not isinstance(tank, Impedance) or model.receiver != Receiver():
@@ -52,7 +53,8 @@ class TankRules(Rules):
                 frames.append(frame := screen_frame(tank, given, least, sigma is not None))
             except InputError as error:
                 raise InputError(f"{name}{error}") from error
-            notes += [name + note for note in frame.notes + _too_noisy(model, frame)]
+            found = frame.notes + _too_noisy(model, frame)
+            notes += [Concern(name + note, Code.INPUT, [number]) for note in found]
         if sigma is None and tank._water is not None:
             noise = torch.stack([frame.noise for frame in frames])
             own = torch.from_numpy(tank._noise)

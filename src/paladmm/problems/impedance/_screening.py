@@ -1,14 +1,14 @@
 """Checking each frame of a tank on its own, and a file's frames against their reference."""
 
 import contextlib
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._errors import FitWarning, InputError
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError
 
 from ._faults import (
     blank_readings,
@@ -81,7 +81,7 @@ def screen_file(plain: Any, voltages: np.ndarray, water: np.ndarray) -> tuple[An
                 "swapped, so are plastic and metal"
             )
     for note in notes:
-        warnings.warn(note, FitWarning, 3)
+        warn(Concern(note, Code.INPUT))
     # Each frame's own noise is found again as it is solved.
     noise = torch.stack([frame.noise for frame in frames]).amin(0).numpy()
     return tank._changed({"noise": noise, "measured": known}), y.float()

@@ -35,7 +35,8 @@ class _TankCurvature(Curvature):
 class TankGeometry(Geometry):
     """The geometry of a tank, which whitens its own readings. Its metric is JᵀJ at the start."""
 
-    has_jacobian = True
+    measures_metric = weighs_each_reading = has_usual_traits = False
+    offers_newton = True
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
         """Whitens the readings. A given σ replaces the tank's `noise`; a batch has its largest."""

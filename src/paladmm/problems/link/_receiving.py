@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +12,16 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import as_tensor
-from paladmm.base._errors import FitWarning, InputError, require_number
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError, require_number
+from paladmm.judging._verdict import warn_of
 from paladmm.models._checkpoint import load
-from paladmm.models._judging import warn_of
 from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
 from paladmm.models._screening import cut_short, without_placeholders
 from paladmm.models._solving import Received, Rules, solve_batch, with_physics
 from paladmm.models._unrolled import Unrolled
-from paladmm.models._verdict import judge
+from paladmm.models._verdict import assess
 from paladmm.physics._settings import with_settings
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
@@ -106,7 +106,7 @@ def receive(
         raise InputError("receive needs a model of a FiberLink, such as link")
     capture = torch.atleast_2d(as_tensor(capture, "capture"))
     reception, received = _receive(model, capture, pilots, sample_rate, keep_all, solve_batch)
-    warn_of(judge(received.model, received.result, Readings(received.model.physics, received.y)))
+    warn_of(assess(received.model, received.result, Readings(received.model.physics, received.y)))
     return reception
 
 
@@ -127,8 +127,7 @@ def _receive(
     field, pilots = field[0].to(torch.complex64), _as_pilots(pilots, constellation, len(capture))
     screened, notes = _screened(Readings(link, field[None]))
     field = screened.y[0]
-    for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=4)
+    warn(*notes)
     if sample_rate is not None:
         found["sample_rate"] = require_number("sample_rate", sample_rate, above=0)
         field = front.resampled(field, sample_rate, link)
@@ -147,7 +146,7 @@ def _receive(
     field, result = _follow_lasers(plain, *aligned, constellation, found, solve)
     _warn_of_other_power(field, plain.physics, constellation)
     if pilots is None:
-        warnings.warn(_UNKNOWABLE, FitWarning, stacklevel=4)
+        warn(Concern(_UNKNOWABLE, Code.INPUT))
     first = aligned[1]
     found |= {"left_out": first} if first and not keep_all else {}
     received = Received(plain, field[None], result, lambda x: x[:, :, (0 if keep_all else first) :])
@@ -180,7 +179,7 @@ def _as_pilots(pilots: Any, constellation: Constellation, polarisations: int) ->
     return symbols.to(torch.complex64)
 
 
-def _screened(readings: Readings) -> tuple[Readings, list[str]]:
+def _screened(readings: Readings) -> tuple[Readings, list[Concern]]:
     readings, notes = without_placeholders(readings, least_size=0.0)
     return readings, notes + cut_short(readings.y, -1)
 
@@ -189,11 +188,12 @@ def _warn_of_other_power(field: Tensor, link: Any, constellation: Constellation)
     """Warns if the Kerr effect is another than the stated power's. The scale cannot tell that."""
     nearest = functools.partial(nearest_points, constellation)
     if (excess := front.power_excess(field, link, nearest)) is not None:
-        warnings.warn(
-            f"the launch power seems to be near {link.power_dbm + excess:.1f} dBm, not "
-            f"{link.power_dbm:g}, so many symbols may be wrong; give it with --set power_dbm=",
-            FitWarning,
-            stacklevel=4,
+        warn(
+            Concern(
+                f"the launch power seems to be near {link.power_dbm + excess:.1f} dBm, not "
+                f"{link.power_dbm:g}, so many symbols may be wrong; give it with --set power_dbm=",
+                Code.DOES_NOT_FIT,
+            )
         )
 
 
@@ -307,7 +307,7 @@ def _decides_symbols(model: Unrolled) -> bool:
 
 
 class LinkRules(Rules):
-    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         return _screened(readings)
 
     def alphabet(self, model: Unrolled) -> tuple[Tensor, Tensor] | None:

@@ -2,13 +2,13 @@
 
 import io
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from paladmm.base._errors import FitWarning, InputError
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError
 from paladmm.files._atomic import write_atomically
 from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
@@ -118,8 +118,10 @@ def _as_scan(
         )
     unused = unused + [name for name in ("scattered", "incident") if name in given.keys() - needed]
     if unused:
-        warnings.warn(
-            f"its {', '.join(unused)} is not used; known: {', '.join(_VARIABLES)}", FitWarning, 2
+        warn(
+            Concern(
+                f"its {', '.join(unused)} is not used; known: {', '.join(_VARIABLES)}", Code.INPUT
+            )
         )
     sources, receivers = (_positions(name, given[name]) for name in _VARIABLES[:2])
     frequencies = given["frequencies"].real.ravel().astype(np.float64)

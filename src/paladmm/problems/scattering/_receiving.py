@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +9,9 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import name_readings, norm, real_rows
-from paladmm.base._errors import FitWarning
-from paladmm.models._judging import Verdict, assess_fit
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.judging._verdict import Verdict
+from paladmm.models._judging import assess_fit
 from paladmm.models._solving import Received, Rules, as_model_input, with_physics
 from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
@@ -62,7 +62,7 @@ def _warn_of_gain_or_loss(model: Unrolled, y: Tensor, result: Result) -> None:
     if (
         (rest < _CLEARLY_BETTER * left(stronger)) & (norm(gap) > _GOOD * norm(found[0])).cpu()
     ).any():
-        warnings.warn(f"{cause}, so ε is not to be trusted", FitWarning, stacklevel=2)
+        warn(Concern(f"{cause}, so ε is not to be trusted", Code.DOES_NOT_FIT))
 
 
 def _looks_empty(physics: Any, estimate: Tensor, y: Tensor) -> bool:
@@ -78,13 +78,14 @@ def _looks_empty(physics: Any, estimate: Tensor, y: Tensor) -> bool:
 
 
 class RigRules(Rules):
-    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[str]]:
+    def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         """Names exact zeros, which no receiver reads, where a pair is said to be measured."""
         physics, y, _ = readings
         measured = getattr(physics, "measured", None)
         if measured is None or not (zeros := (y == 0).cpu() & torch.tensor(measured)).any():
             return readings, []
-        return readings, [f"exactly 0, as if cut off or not measured: {name_readings(zeros)}"]
+        text = f"exactly 0, as if cut off or not measured: {name_readings(zeros)}"
+        return readings, [Concern(text, Code.INPUT)]
 
     def assess(self, model: Unrolled, physics: Any, estimate: Tensor, y: Tensor) -> Verdict:
         if _looks_empty(physics, estimate, y):
@@ -121,7 +122,7 @@ def _warn_of_gain(model: Unrolled, y: Tensor, result: Result) -> None:
         physics = model.physics
         misfits = _misfits(physics, physics.initial_estimate(trials), trials).view(len(_GAINS), -1)
         if (misfits.amin(0) < _CLEARLY_BETTER * misfits[0]).any():
-            warnings.warn(f"{_NEEDS_GAIN}, so ε is not to be trusted", FitWarning, stacklevel=2)
+            warn(Concern(f"{_NEEDS_GAIN}, so ε is not to be trusted", Code.DOES_NOT_FIT))
 
 
 class MicrowaveRules(RigRules):

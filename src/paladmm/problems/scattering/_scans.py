@@ -1,14 +1,14 @@
 """From what a file holds to the physics and the fields that are solved."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._errors import FitWarning, InputError
+from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import InputError
 from paladmm.physics._settings import with_settings
 
 from ._files import Scan
@@ -37,7 +37,7 @@ def nearest_frequencies(physics: Any, scan: Scan) -> tuple[np.ndarray, dict[str,
         have, want = (
             ", ".join(f"{f / 1e9:g}" for f in v) for v in (hertz[chosen], physics.frequencies)
         )
-        warnings.warn(f"it is solved at {have} GHz, but the model is set for {want}", FitWarning, 4)
+        warn(Concern(f"it is solved at {have} GHz, but the model is set for {want}", Code.UNUSUAL))
     return chosen, {"frequencies": hertz[chosen]}
 
 
@@ -47,11 +47,12 @@ def on_its_rig(
     scan = scan._replace(frequencies=scan.frequencies[chosen], fields=scan.fields[:, chosen])
     present, spikes = np.isfinite(scan.fields), find_spikes(scan, physics.size)
     if spikes.any():
-        warnings.warn(
-            f"{spikes.sum()} of its {present.sum()} readings are spikes that no object could give; "
-            f"they are left out",
-            FitWarning,
-            3,
+        warn(
+            Concern(
+                f"{spikes.sum()} of its {present.sum()} readings are spikes that no object could "
+                f"give; they are left out",
+                Code.WILD_READINGS,
+            )
         )
     measured = (present & ~spikes).all(0)
     rig = {"sources": scan.sources, "receivers": scan.receivers, "measured": measured}

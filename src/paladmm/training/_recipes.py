@@ -1,0 +1,120 @@
+"""What differs between the two kinds of training. `recipe_for` alone asks which one is wanted."""
+
+from torch import Tensor
+
+from paladmm.base._devices import seed_generators
+from paladmm.data._base import DataModule
+from paladmm.data._factory import build_data
+from paladmm.evaluation._choosing import choose_baselines
+from paladmm.models._config import Config
+from paladmm.models._judging import with_density
+from paladmm.models._model import Model
+from paladmm.models._parts import build_part, build_physics
+from paladmm.models._solving import geometry_of, solve_batch
+from paladmm.physics._base import Physics
+from paladmm.physics._weighted import misfit_and_gradient
+from paladmm.physics._workers import Workers
+
+from ._loggers import check_loggers
+from ._module import UnrolledModule, options_in
+from ._replays import ReplayingModule, Replays
+from ._reviewing import choose_prior
+from ._setup import InMemory, prepare_in_a_metric, prepare_plainly
+from ._stores import Stores
+
+Prepared = tuple[Config, Model, DataModule]
+
+
+class Recipe:
+    """The paper's training: each step does a store pass and then a replay pass."""
+
+    is_slow_to_prepare = False
+    advice = "leave out the prior and the schedule, or set preset=learned, to have them found"
+
+    def check(self, config: Config) -> None:
+        """Refuses what it can before any data is read."""
+        build_part("prior", config.prior, trust=True)
+
+    def prepare(
+        self,
+        config: Config,
+        physics: Physics,
+        data: DataModule,
+        weights: dict[str, Tensor] | None,
+        workers: Workers,
+    ) -> Prepared:
+        return prepare_plainly(config, physics, data)
+
+    def module(self, config: Config, model: Model) -> tuple[UnrolledModule, Stores]:
+        return UnrolledModule(model, **options_in(config.model_dump())), Stores(model, keeps=False)
+
+    def replays(self, config: Config, module: UnrolledModule, data: DataModule) -> Replays | None:
+        """Returns what the trainer iterates over in place of the data's batches."""
+        return None
+
+    def review(self, stores: Stores, data: DataModule) -> None:
+        """Notes what the best weights' usual estimates are like."""
+        model = stores.model
+        assert model.domain is not None
+        estimates = solve_batch(model, data.sample(data.probe_size).y).x
+        model.domain = with_density(model.domain, estimates)
+
+    def release(self, model: Model) -> None:
+        """Takes from the model what served only its training."""
+
+
+class MetricRecipe(Recipe):
+    """A survey of the problem, and then many replays of each store pass."""
+
+    is_slow_to_prepare = True
+    advice = "y may not tell the signals apart: check the physics, and the noise"
+
+    def check(self, config: Config) -> None:
+        """The survey has yet to settle the prior."""
+
+    def prepare(
+        self,
+        config: Config,
+        physics: Physics,
+        data: DataModule,
+        weights: dict[str, Tensor] | None,
+        workers: Workers,
+    ) -> Prepared:
+        return prepare_in_a_metric(config, physics, data, weights, workers)
+
+    def module(self, config: Config, model: Model) -> tuple[UnrolledModule, Stores]:
+        module = ReplayingModule(model, **options_in(config.model_dump()))
+        module.stores = Stores(model, keeps=isinstance(config.training.stores, int))
+        module.shows_progress = config.trainer.enable_progress_bar
+        return module, module.stores
+
+    def replays(self, config: Config, module: UnrolledModule, data: DataModule) -> Replays:
+        assert isinstance(module, ReplayingModule)
+        return Replays(module, data, config.training)
+
+    def review(self, stores: Stores, data: DataModule) -> None:
+        choose_prior(stores.model, data, stores)
+
+    def release(self, model: Model) -> None:
+        geometry_of(model).evaluate = misfit_and_gradient
+
+
+def recipe_for(config: Config) -> Recipe:
+    return MetricRecipe() if config.solver.metric else Recipe()
+
+
+def prepare(
+    config: Config,
+    trust: bool = True,
+    own: InMemory | None = None,
+    weights: dict[str, Tensor] | None = None,
+    workers: Workers | None = None,
+) -> Prepared:
+    """Returns the config with no `auto` left, a model and data. `weights` are a resumed run's."""
+    seed_generators(config.seed)
+    physics = build_physics(config.physics, trust=True) if own is None else own.physics
+    (recipe := recipe_for(config)).check(config)
+    choose_baselines(config.evaluation, physics, trust)
+    check_loggers(config, trust)
+    data = build_data(config.data | (own.arrays if own else {}), physics, config.seed, trust)
+    return recipe.prepare(config, physics, data, weights, workers or Workers())
