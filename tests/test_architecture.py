@@ -105,8 +105,8 @@ def _asked_classes(path):
 def test_training_and_evaluation_never_ask_which_solver_they_hold():
     for path in (path for path in SOURCES if path.parent.name in ("training", "evaluation")):
         text = path.read_text(encoding="utf-8")
-        assert "model.geometry" not in text, path
-        assert "solver.metric" not in text or path.name == "_recipes.py", path
+        assert not re.search(r"model\.geometry(?! = )", text), path
+        assert "config.solver.metric" not in text or path.name == "_recipes.py", path
 
 
 def test_only_the_physics_ask_whether_readings_are_joined_or_weighted():

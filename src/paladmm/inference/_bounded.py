@@ -35,11 +35,15 @@ class Box:
             if is_same and np.array_equal(face.held, held) and face.serves(quadratic):
                 return face
             del made_for, face
-        self._last = None  # frees its memory first
+        self.forget()
         is_whole = isinstance(quadratic.jacobian, Whole)
         face = Exact(quadratic, held) if is_whole else Randomised(quadratic, held, self._warm)
         self._last = quadratic, face
         return face
+
+    def forget(self) -> None:
+        """Frees the last face's memory."""
+        self._last = None
 
     def pressed(self, quadratic: Quadratic, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Returns which entries a step leaves fixed, or at a bound and pulled outwards."""

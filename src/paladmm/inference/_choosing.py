@@ -66,11 +66,11 @@ class Chooser:
         sensors = readings.arrangement.numbers(len(residuals.present))[residuals.present] * (
             not self._knows_noise
         )
-        self.readings = ReadingWeights(sensors, self._knows_noise)
-        self.penalties = [Penalty(part, self._unknowns) for part in self._unknowns.fields]
-        self._is_whitened = whitened and not self.penalties
         priors = [part.prior for part in self._unknowns.fields]
         self._has_heavy_tails = any(prior != "smooth" for prior in priors)
+        self.readings = ReadingWeights(sensors, self._knows_noise, self._has_heavy_tails)
+        self.penalties = [Penalty(part, self._unknowns) for part in self._unknowns.fields]
+        self._is_whitened = whitened and not self.penalties
         self._coming = collections.deque(
             [Stage.REWEIGHTED] * self._has_heavy_tails
             + [Stage.REVIEWED] * (self._has_heavy_tails and robust)
@@ -94,10 +94,6 @@ class Chooser:
         """Each field's own weight."""
         own = {p.part.name: p.factor * self._weight for p in self.penalties}
         return own | (self._proximal.weights if self._proximal else {})
-
-    @property
-    def is_in_last_stage(self) -> bool:
-        return not self._coming
 
     def advance(self, u: np.ndarray) -> bool:
         """Begins the next stage from an estimate. Returns whether there was one."""
@@ -148,11 +144,12 @@ class Chooser:
             is_spent = is_reweighted and number >= (_REWEIGHTINGS if is_whole else 1)
             if is_settled or (is_spent and not has_changed):
                 break
-        length = quadratic.fall(step) / tolerance
+        length = float(quadratic.fall(step)) / float(tolerance)
         self.gaussian = plan = Plan(quadratic, step, held, choice, tolerance, length, is_settled)
         if self._proximal is None:
             return plan
         quadratic, step, length = self._proximal.step(self._box, plan.quadratic, choice, u, step)
+        tolerance = abs(quadratic.fall(step)) / (length or 1) or tolerance
         return Plan(quadratic, step, self._box.is_fixed, choice, tolerance, length, True, False)
 
     def at_the_noise_found(self) -> Quadratic:
@@ -244,8 +241,6 @@ class Chooser:
             predicted, leverage, self._rounding, is_cautious
         ):
             return True
-        if not self._has_heavy_tails and (face.held & ~self._box.is_fixed).any():
-            self.readings.is_unchecked[:] = False  # there a smooth field's corners are the bounds'
         moves = np.zeros(1)
         if Stage.BALANCED in self._begun:
             wanted = self.readings.balancing(predicted, leverage, choice.scale)

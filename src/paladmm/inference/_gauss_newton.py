@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import norm, real_rows
+from paladmm.base._concerns import Code
 from paladmm.physics._named import WHOLE
 from paladmm.posing._problem import Problem, pose
 from paladmm.posing._single import NoiseScale
@@ -20,6 +21,7 @@ from ._concerns import estimate_concerns
 from ._quasi_newton import affordable_probes
 from ._residuals import Residuals
 from ._search import Search, Settings
+from ._stops import Stop
 from ._unknowns import Unknowns, find_unknowns
 
 AUTO_ITERATIONS = 100
@@ -69,6 +71,7 @@ class AutomaticSolver(GaussNewtonSolver):
 
     prior: Prior
     count: int = AUTO_ITERATIONS
+    must_converge: bool = False
 
     @property
     def iterations(self) -> int:
@@ -99,5 +102,9 @@ class AutomaticSolver(GaussNewtonSolver):
         unknowns = find_unknowns({WHOLE: x0}, {WHOLE: self.prior})
         solver = GaussNewtonSolver(unknowns, Settings(iterations=self.count))
         steps = list(solver.steps(pose(readings, NoiseScale(x0))))
-        concerns = estimate_concerns(steps[-1].findings)
+        outcome = steps[-1].findings
+        # A set number of iterations is what was asked for, unless there is a tolerance too.
+        is_cut_short = outcome.stop == Stop.ITERATIONS and not self.must_converge
+        unsaid = [Code.UNCHECKED_READING] + [Code.NOT_CONVERGED] * is_cut_short
+        concerns = [concern for concern in estimate_concerns(outcome) if concern.code not in unsaid]
         return [step._replace(findings=concerns) for step in steps]

@@ -117,8 +117,6 @@ class Products(Jacobian):
         return self._sensitivity[1]
 
     def along(self, directions: scipy.sparse.csc_array) -> np.ndarray:
-        if not directions.shape[1]:
-            return np.zeros((self._shape[0], 0))
         return self.times(directions.T.toarray()).T
 
     def whole(self) -> Whole:
@@ -137,7 +135,9 @@ class Products(Jacobian):
         self, product: Callable[[np.ndarray], np.ndarray], vectors: np.ndarray
     ) -> np.ndarray:
         rows = np.atleast_2d(vectors)
-        padded = np.pad(rows, ((0, -len(rows) % self._copies), (0, 0)))
+        padded = np.pad(
+            rows, ((0, -len(rows) % self._copies if len(rows) else self._copies), (0, 0))
+        )
         parts = np.split(padded, len(padded) // self._copies)
         found = np.concatenate([product(part) for part in parts])[: len(rows)]
         if not np.isfinite(found).all():

@@ -197,7 +197,8 @@ class _Run:
             self._step >= self._upper - self._u,
         )
         cost = self._residual @ self._residual
-        for step in (self._step, 0):
+        has_run_off = self._is_log & (self._step <= -1)  # and stays where its column of J is good
+        for step in (self._step * ~has_run_off, 0):
             point = np.where(at_lower, self._lower, np.where(at_upper, self._upper, self._u + step))
             if np.array_equal(point, self._u):
                 return

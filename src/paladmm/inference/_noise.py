@@ -14,7 +14,8 @@ _MAD_TO_DEVIATION = 1.4826
 class ReadingWeights:
     """The weights w on the residuals. `sensors` numbers those whose noise is found apart."""
 
-    def __init__(self, sensors: np.ndarray, knows_noise: bool) -> None:
+    def __init__(self, sensors: np.ndarray, knows_noise: bool, has_heavy_tails: bool) -> None:
+        self._has_heavy_tails = has_heavy_tails
         self._sensors, self._knows_noise = sensors, knows_noise
         self.logs = np.zeros(sensors.max() + 1)  # of each sensor's factor
         self.is_wild = np.zeros(len(sensors), bool)
@@ -69,6 +70,8 @@ class ReadingWeights:
         is_far = (support * errors > limit * usual) & (missed > _LEAST_ERROR * self._knows_noise)
         is_far &= (spare >= _LEAST_SPARE) | self.is_wild.any()
         is_alone = (shown < _UNCHECKED) & (missed > 2 * _LEAST_ERROR * usual) & ~self.is_wild
+        # Only heavy tails can fit a wild reading so closely that its own error shows nothing.
+        is_alone &= self._has_heavy_tails | (errors > limit * usual) & (spare >= _LEAST_SPARE)
         self.is_unchecked = is_alone & (is_alone.sum() <= 2)  # more show that none are to spare
         worst = errors[is_far & ~self.is_wild].max(initial=0)
         is_wild = is_far & (self.is_wild | (errors > 0.7 * worst)) | (self._times >= _MOST_RETURNS)

@@ -19,6 +19,7 @@ from ._unknowns import Unknowns
 _STEPS = 40  # of ADMM, for each weight that is tried
 _MOST_TRIALS, _CLOSE = 12, 1.2  # weights; and the ratio between two at which the search ends
 _COUPLING = 3.0  # ρ, over the precision that the Gaussian prior leaves a typical entry
+_FAINT = 1e-3  # of ρ: the curvature that keeps the cost of a step positive definite
 _NEGLIGIBLE = 0.03  # as for Gaussian priors, and more at each step, as a denoiser need not settle
 
 
@@ -78,10 +79,14 @@ class ProximalStage:
         coupled = replace(gaussian, root=root, gap=gaussian.gap.copy())
         solve = self._admm(box, coupled, u, gaussian_step)
         step = self._searched(solve, misfit, aim) if isinstance(self._rule, str) else solve(4)
-        coupled.gap[span] -= coupled.gradient(step)[span] / self._rho
+        # The prior acts on the true cost as it does on the linear one at its minimum: as a slope.
+        root = scipy.sparse.vstack([root[: -own.shape[0]], own * _FAINT**0.5], format="csr")
+        sloped = replace(coupled, root=root)
+        sloped.gap[span] = -step[span]
+        sloped.gap[span] -= sloped.gradient(step)[span] / (_FAINT * self._rho)
         self._taken += 1
         negligible = _NEGLIGIBLE * self._taken * noise * (1 + choice.decided)
-        return coupled, step, gaussian.squared_length(step) / negligible
+        return sloped, step, gaussian.squared_length(step) / negligible
 
     def _searched(
         self, solve: Callable[[int], np.ndarray], misfit: Callable[[np.ndarray], float], aim: float

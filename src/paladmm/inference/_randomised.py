@@ -13,6 +13,7 @@ import scipy.sparse
 from ._evidence import Choice, Rule, noise_scale
 from ._jacobian import signs
 from ._quadratic import Factorisation, Quadratic, Spread
+from ._settling import NEGLIGIBLE_MOVE
 from ._unpenalised import Unpenalised
 from ._whitening import factorised
 
@@ -20,6 +21,7 @@ BATCH = 4  # right-hand sides at a time: the step, and three probes for the trac
 _DRAWS, _RESOLUTION_PROBES = 32, 8
 _SMOOTHINGS = 16  # of the resolution over neighbours, which reach about four entries each way
 _TOLERANCE, _MOST_STEPS = 1e-3, 600
+_FINE_TOLERANCE = 1e-5  # for the resolution, which hangs on directions that cost little
 _DATA_SHARE = 0.03  # of JᵀJ's diagonal in the preconditioner, as few directions hold most of it
 _LARGEST_IN_3D = 30_000  # unknowns whose penalty is factorised; its factors grow faster than that
 _MOST_UNPENALISED = 100  # directions that are eliminated, at a product each
@@ -40,8 +42,19 @@ class Randomised(Factorisation):
         is_eliminated = self._unpenalised.members @ (self._unpenalised.sizes == 1) > 0
         self._is_left = ~held & ~is_eliminated
         self._resolution = np.zeros(len(held))
+        self._solved: tuple[Quadratic, np.ndarray] | None = None
 
     def minimum(self, quadratic: Quadratic, start: np.ndarray) -> np.ndarray:
+        """The last choice has usually found it already, at a weight that is as good as the same."""
+        if self._solved is not None:
+            last, step = self._solved
+            is_same = last.residual is quadratic.residual and np.array_equal(
+                last.gap, quadratic.gap
+            )
+            is_same &= np.array_equal(last.precision, quadratic.precision)
+            is_same &= np.array_equal(step[self.held], start[self.held])
+            if is_same and abs(np.log(last.weight / quadratic.weight)) <= NEGLIGIBLE_MOVE:
+                return step.copy()
         return self._with_probes(quadratic, start, 0)
 
     def choose(self, quadratic: Quadratic, start: np.ndarray, rule: Rule) -> Choice:
@@ -106,7 +119,7 @@ class Randomised(Factorisation):
             probes = signs(BATCH, size, 100 + seed) * ~self.held
             data = self._weights * self._jacobian.times(probes)
             data = np.pad(data, ((0, 0), (0, len(solver.axes) - len(self._weights))))
-            rows.append(probes * solver.solve(data, 0 * probes, tolerance=_TOLERANCE**2)[0])
+            rows.append(probes * solver.solve(data, 0 * probes, tolerance=_FINE_TOLERANCE)[0])
         each = np.concatenate(rows).T
         neighbours = ((self._penalty != 0) + scipy.sparse.eye_array(size, dtype=bool)).astype(float)
         for _ in range(_SMOOTHINGS):
@@ -135,6 +148,7 @@ class Randomised(Factorisation):
             self._warm["probes"] = found[1:]
             pulled = self._jacobian.transposed(self._weights * data[1:, : len(self._weights)])
             self._resolution = (found[1:] * pulled).mean(0)
+        self._solved = replace(quadratic, gap=quadratic.gap.copy()), base + found[0]
         return base + found[0]
 
 

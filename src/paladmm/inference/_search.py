@@ -84,19 +84,25 @@ class Search:
         self, u: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Stop]:
         region, chooser = TrustRegion(self._residuals, self._box), self._chooser
+        jacobian = None
         while len(self._path) < self._most:
-            plan = chooser.plan(u, residual, jacobian := self._jacobian(u))
+            plan = chooser.plan(u, residual, jacobian := jacobian or self._jacobian(u))
             while plan.length < _NEAR and chooser.advance(u + plan.step):
                 plan = chooser.plan(u, residual, jacobian)
-            u, residual, has_stalled = region.step(u, plan)
+            moved, residual, has_stalled = region.step(u, plan)
+            u, jacobian = moved, jacobian if moved is u else None
             self._record(u, residual, plan.choice.scale)
-            if has_stalled and chooser.advance(u):
-                region.widen()
-            elif plan.is_settled and plan.length <= 1:
+            if plan.is_settled and plan.length <= 1:
                 return u, residual, Stop.MINIMUM
-            elif plan.is_settled and has_stalled:
-                remainder = plan.length * plan.tolerance / plan.choice.scale**2
-                return u, residual, after_a_stall(remainder, len(u), region.has_predicted)
+            if has_stalled:
+                remainder = plan.length / _NEAR * (1 + plan.choice.decided)
+                stop = after_a_stall(remainder, len(u), region.has_predicted)
+                if not (region.has_predicted or stop.is_converged):
+                    return u, residual, stop
+                if chooser.advance(u):
+                    region.widen()
+                elif plan.is_settled:
+                    return u, residual, stop
         return u, residual, Stop.ITERATIONS
 
     def _for_parameters(
@@ -153,6 +159,7 @@ class Search:
         return found.u, found.stop
 
     def _jacobian(self, u: np.ndarray) -> Jacobian:
+        self._box.forget()
         if self._is_whole:
             return Products(self._residuals, u).whole()
         return Products(self._residuals, u, BATCH)

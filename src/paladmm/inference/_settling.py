@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_NEGLIGIBLE = 0.03  # a change in a logarithm
+NEGLIGIBLE_MOVE = 0.03  # a change in a logarithm
 
 
 class Settling:
@@ -17,10 +17,10 @@ class Settling:
 
     def allowed(self, wanted: np.ndarray | float) -> np.ndarray:
         """Returns the moves to make. All are 0 once each is negligible."""
-        is_reversed = (wanted * self._last < 0) & (np.abs(wanted) > _NEGLIGIBLE)
+        is_reversed = (wanted * self._last < 0) & (np.abs(wanted) > NEGLIGIBLE_MOVE)
         halved = np.minimum(self._longest, np.maximum(np.abs(self._last), 1)) / 2
         self._longest = np.where(is_reversed, halved, self._longest)
         moves = np.clip(wanted, -self._longest, self._longest)
-        is_moving = np.abs(moves) > _NEGLIGIBLE
+        is_moving = np.abs(moves) > NEGLIGIBLE_MOVE
         self._last = np.where(is_moving, moves, self._last)
         return moves * is_moving.any()

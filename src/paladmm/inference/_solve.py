@@ -88,7 +88,7 @@ def solve(
             ranks.require_same({"x0": x0, "sigma": readings.sigma})
         count = iterations or AUTO_ITERATIONS
         solver: Solver = (
-            AutomaticSolver(prior, count)
+            AutomaticSolver(prior, count, tolerance is not None)
             if affords_jacobians(x0, readings.y, count)
             else QuasiNewtonSolver(prior, count)
         )

@@ -71,11 +71,13 @@ class RunCheckpoints(Checkpoint):
     """Writes best.ckpt and last.ckpt, and stops early. Lightning's own callbacks keep weights and
     score in two files, so a kill between the two writes would resume to another result."""
 
-    def __init__(self, folder: Path, progress: Progress, config: Config) -> None:
+    def __init__(
+        self, folder: Path, progress: Progress, config: Config, has_few_signals: bool
+    ) -> None:
         self._folder, self._progress, self._patience = folder, progress, config.training.patience
         # `fit` has few validation signals, and the weights at the end of the decay are nearly
         # always best on new ones. So an earlier epoch must win by more than chance.
-        self._favours_last = config.solver.metric and config.training.decay
+        self._favours_last = has_few_signals and config.training.decay
         self._saving_last = False
         self._validated: dict[str, Tensor] = {}
 

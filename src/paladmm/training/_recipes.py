@@ -1,9 +1,12 @@
 """What differs between the two kinds of training. `recipe_for` alone asks which one is wanted."""
 
+from typing import Any
+
 from torch import Tensor
 
 from paladmm.base._devices import seed_generators
 from paladmm.data._base import DataModule
+from paladmm.data._batch import Split
 from paladmm.data._factory import build_data
 from paladmm.evaluation._choosing import choose_baselines
 from paladmm.models._config import Config
@@ -28,7 +31,7 @@ Prepared = tuple[Config, Model, DataModule]
 class Recipe:
     """The paper's training: each step does a store pass and then a replay pass."""
 
-    is_slow_to_prepare = False
+    is_slow_to_prepare = has_few_signals = False
     advice = "leave out the prior and the schedule, or set preset=learned, to have them found"
 
     def check(self, config: Config) -> None:
@@ -59,6 +62,10 @@ class Recipe:
         estimates = solve_batch(model, data.sample(data.probe_size).y).x
         model.domain = with_density(model.domain, estimates)
 
+    def effort(self, config: Config, data: DataModule) -> tuple[int, float]:
+        """Returns the samples of an epoch, and its worth in steps for the error bars."""
+        return data.sizes[Split.TRAIN], -(-data.sizes[Split.TRAIN] // data.batch_size)
+
     def release(self, model: Model) -> None:
         """Takes from the model what served only its training."""
 
@@ -66,7 +73,7 @@ class Recipe:
 class MetricRecipe(Recipe):
     """A survey of the problem, and then many replays of each store pass."""
 
-    is_slow_to_prepare = True
+    is_slow_to_prepare = has_few_signals = True
     advice = "y may not tell the signals apart: check the physics, and the noise"
 
     def check(self, config: Config) -> None:
@@ -94,6 +101,10 @@ class MetricRecipe(Recipe):
 
     def review(self, stores: Stores, data: DataModule) -> None:
         choose_prior(stores.model, data, stores)
+
+    def effort(self, config: Config, data: DataModule) -> tuple[int, float]:
+        training: Any = config.training  # the survey has left no "auto"
+        return training.stored, training.replays / 4
 
     def release(self, model: Model) -> None:
         geometry_of(model).evaluate = misfit_and_gradient

@@ -124,7 +124,9 @@ def _run(
             fit(trainer, module, data, replays, folder / "last.ckpt" if folder and last else None)
 
     with tempfile.TemporaryDirectory() as scratch:
-        keeper: list[Callback] = [RunCheckpoints(Path(scratch), progress, config)]
+        keeper: list[Callback] = [
+            RunCheckpoints(Path(scratch), progress, config, recipe.has_few_signals)
+        ]
         trainer = build_trainer(config, Path(scratch), [], keeper, trust)
         if trainer.fast_dev_run or not is_first_rank(trainer):  # type: ignore[attr-defined]
             run_trainer(trainer)
@@ -147,7 +149,7 @@ def _run(
         loggers = stack.enter_context(open_loggers(config, folder, progress))
         is_users = config.evaluation.figures.get("examples") is not None
         panels = ExamplePanels(data, comparison.figures["examples"], is_users)
-        keeper = [RunCheckpoints(folder, progress, config)]
+        keeper = [RunCheckpoints(folder, progress, config, recipe.has_few_signals)]
         trainer = build_trainer(config, folder, loggers, [panels, *keeper], trust)
 
         started = time.perf_counter()
@@ -232,10 +234,7 @@ def _keep_best(
 
 def _add_error_bars(stores: Stores, data: DataModule, config: Config, epochs: int) -> None:
     """Spends an effort that follows the training's own, so that it adds a small share of time."""
-    training: Any = config.training
-    samples, steps = data.sizes[Split.TRAIN], -(-data.sizes[Split.TRAIN] // data.batch_size)
-    if config.solver.metric:
-        samples, steps = training.stored, training.replays / 4
+    samples, steps = recipe_for(config).effort(config, data)
     count = min(_MOST_FOR_WIDTHS, max(_FEWEST_FOR_WIDTHS, epochs * samples // 4))
     steps = min(_MOST_WIDTH_STEPS, math.ceil(2 * epochs * steps))
     give_error_bars(stores, data, count, steps)
