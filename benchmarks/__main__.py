@@ -57,7 +57,15 @@ _EVERY = (
     sampling,
 )
 SECTIONS = {section.__name__: section for section in _EVERY}
-HEADLINES = ["gradients", "steps", "scattering", "link", "impedance", "inverting_box"]
+HEADLINES = [
+    "gradients",
+    "steps",
+    "scattering",
+    "link",
+    "impedance",
+    "inverting_box",
+    "inverting_nist",
+]
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - {*SECTIONS, "all"}:

@@ -123,7 +123,7 @@ class Chooser:
             self._least_misfit = misfit  # what flipped so far from the minimum says nothing
             self._settling.clear()
         step, is_whole = np.zeros(len(u)), isinstance(jacobian, Whole)
-        is_reweighted = Stage.REWEIGHTED in self._begun
+        is_reweighted, is_lone = Stage.REWEIGHTED in self._begun, self._unknowns.is_lone
         held = self._box.pressed(self._quadratic(u, residual, jacobian), u, step)
         for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
             quadratic, earlier = self._quadratic(u, residual, jacobian), step
@@ -136,8 +136,12 @@ class Chooser:
             del face  # so that two are never in memory
             quadratic = self._quadratic(u, residual, jacobian)
             tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
-            step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10)
+            (step, held), was_held = (
+                self._box.minimum(quadratic, u, step, held, tolerance / 10),
+                held,
+            )
             is_settled = not (has_moved or has_changed)
+            is_settled &= np.array_equal(held[is_lone], was_held[is_lone])
             if is_reweighted:
                 self._reweight(u + step)
                 is_settled &= quadratic.squared_length(step - earlier) <= tolerance / _CREEP

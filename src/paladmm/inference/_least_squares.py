@@ -118,7 +118,7 @@ class _Run:
         if stop == Stop.STALLED and is_near.all():
             stop = after_a_stall(self._length**2, len(self._u), self._has_predicted)
         if stop == Stop.MINIMUM:
-            self._take_the_last_step()
+            self._take_the_last_step(bool(is_near.all()))
         if stop.is_converged and self._has_lost_rank:
             stop = Stop.RAN_OFF
         return Descent(self._whole(self._u), self._residual @ self._residual, stop, self._count)
@@ -190,15 +190,15 @@ class _Run:
             )
         return step, int(is_decided.sum())
 
-    def _take_the_last_step(self) -> None:
-        """Takes the step if that is no worse, or else only the part that goes onto bounds."""
+    def _take_the_last_step(self, is_near: bool) -> None:
+        """Takes the step if it is near and no worse, or else only the part that goes onto bounds."""
         at_lower, at_upper = (
             self._step <= self._lower - self._u,
             self._step >= self._upper - self._u,
         )
         cost = self._residual @ self._residual
         has_run_off = self._is_log & (self._step <= -1)  # and stays where its column of J is good
-        for step in (self._step * ~has_run_off, 0):
+        for step in (self._step * ~has_run_off * is_near, 0):
             point = np.where(at_lower, self._lower, np.where(at_upper, self._upper, self._u + step))
             if np.array_equal(point, self._u):
                 return

@@ -93,13 +93,8 @@ def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
     spread = box.face(quadratic, box.is_fixed).spread(quadratic)
     here = replace(quadratic, residual=outcome.residual, gap=u - unknowns.reference)
     slope = here.gradient(0 * u) / choice.scale**2
-    # Where x > 0 has fallen to nothing beside its error, 0 is the bound that holds it.
-    has_run_off = (
-        unknowns.is_log
-        & unknowns.is_lone
-        & (slope * choice.scale**2 > 1 / spread.variance.clip(1e-300))
-    )
-    has_run_off &= outcome.stop.is_converged & np.isfinite(spread.variance) & (slope < 1e-3)
+    # A positive parameter that has fallen to nothing beside its error is held by 0.
+    has_run_off = plan.held & (box.lower > unknowns.bounds()[0]) & outcome.stop.is_converged
     is_held = ((u <= box.lower) | has_run_off) & (slope > 0) | (u >= box.upper) & (slope < 0)
     spare = max(1.0, np.count_nonzero(quadratic.weights) - choice.decided)
     factor = chooser.penalties[0].factor if chooser.penalties else 1.0

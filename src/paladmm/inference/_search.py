@@ -120,6 +120,9 @@ class Search:
             u, stop = self._fit(remembered, plan, u, start if is_astray else u)
             residual = remembered.residual(u)
             jacobian = remembered.jacobian(u, is_near=stop == Stop.MINIMUM)
+            # On the linearised problem, a step of −1 in a logarithm already takes x to 0.
+            lower, is_log = self._unknowns.bounds()[0], self._unknowns.is_log
+            self._box.lower = np.where(is_log, np.maximum(lower, u - 1), lower)
             plan = chooser.plan(u, residual, jacobian)
             while chooser.advance(u):
                 plan = chooser.plan(u, residual, jacobian)
