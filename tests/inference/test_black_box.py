@@ -130,3 +130,22 @@ def test_workers_share_the_calls_also_of_a_file_that_the_command_loads(cli):
     with np.load("x.npz") as found:
         np.testing.assert_allclose(found["x"], [1, 2], atol=0.02)
     assert {path.stem for path in Path().glob("*.pid")} > {str(os.getpid())}
+
+
+def test_a_jacobian_is_only_asked_for_where_the_last_solve_was():
+    solver, stale = Counted(np.cumsum), []
+
+    def jacobian(x):
+        stale.append(not np.array_equal(x, solver.points[-1]))
+        return np.tri(3)
+
+    x = torch.tensor([[3.0, 1, 2], [1, 2, 0]], requires_grad=True)
+    BlackBox(solver, jacobian)(x).sum().backward()
+    assert stale == [False, False] and x.grad.tolist() == [[3, 2, 1]] * 2
+
+
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+def test_differences_keep_their_size_where_a_search_passes_through_zero():
+    box = BlackBox(lambda x: np.r_[x, np.zeros(5)] - x.sum() / 5)
+    found = paladmm.invert(box, np.ones(10), np.full(5, 10.0), prior=None, robust=False)
+    np.testing.assert_allclose(found.x, -1, atol=1e-4)

@@ -110,13 +110,14 @@ class Box:
             ) * unit / tolerance
 
         below, above = (lower - step) / unit, (upper - step) / unit
-        z = scipy.optimize.minimize(
+        found = scipy.optimize.minimize(
             cost,
             0 * step,
             method="L-BFGS-B",
             jac=True,
             bounds=scipy.optimize.Bounds(below, above),
             options={"maxiter": _DESCENT_STEPS, "gtol": 1e-4, "ftol": 0},
-        ).x
-        moved = np.where(z <= below, lower, np.where(z >= above, upper, step + z * unit))
-        return moved.clip(lower, upper)
+        )
+        # An entry goes onto its bound if a step down its own slope would take it there.
+        reached, moved = found.x - found.jac, (step + found.x * unit).clip(lower, upper)
+        return np.where(reached <= below, lower, np.where(reached >= above, upper, moved))

@@ -95,6 +95,10 @@ class Chooser:
         own = {p.part.name: p.factor * self._weight for p in self.penalties}
         return own | (self._proximal.weights if self._proximal else {})
 
+    @property
+    def is_gaussian(self) -> bool:
+        return not self._has_heavy_tails
+
     def advance(self, u: np.ndarray) -> bool:
         """Begins the next stage from an estimate. Returns whether there was one."""
         if not self._coming:

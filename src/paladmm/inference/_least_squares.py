@@ -84,6 +84,8 @@ class _Run:
         self._latest, self._first_size = (self._u, self._residual), np.linalg.norm(self._residual)
 
     def descend(self, by_columns: bool) -> Descent:
+        if not np.isfinite(self._first_size):  # a solver may fail where it once did not
+            return Descent(self._start, np.inf, Stop.STALLED, 1)
         units, origin = self._coordinates()
         size = float(np.linalg.norm(self._residual)) or 1.0
 

@@ -23,6 +23,7 @@ from ._trust_region import TrustRegion
 _FIELD_ITERATIONS, _ITERATIONS_A_PARAMETER = 50, 500  # by default
 _MOST_PARAMETERS = 300  # for SciPy, whose every step takes an SVD with a row for each
 _SMALLER_SIDE, _MOST_ENTRIES = 3500, 2**27  # of a Jacobian that is held whole
+_LAST = 10.0  # times a negligible step: Gauss-Newton leaves little after one, unlike reweighting
 _NEAR = 100.0  # times a negligible step: one standard error, within which the next stage begins
 
 
@@ -92,7 +93,7 @@ class Search:
             moved, residual, has_stalled = region.step(u, plan)
             u, jacobian = moved, jacobian if moved is u else None
             self._record(u, residual, plan.choice.scale)
-            if plan.is_settled and plan.length <= 1:
+            if plan.is_settled and plan.length <= (_LAST if chooser.is_gaussian else 1):
                 return u, residual, Stop.MINIMUM
             if has_stalled:
                 remainder = plan.length / _NEAR * (1 + plan.choice.decided)

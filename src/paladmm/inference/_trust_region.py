@@ -50,9 +50,7 @@ class TrustRegion:
             residual = self._residuals(point)
             fall = quadratic.cost(0 * step) - quadratic.cost(step, residual)
             ratio = fall / predicted if predicted > 0 and np.isfinite(fall) else -np.inf
-            if (
-                fallen and not ratio > _POOR
-            ):  # the Jacobian is stale, which the radius is not to blame for
+            if fallen and ratio < _POOR:  # the Jacobian is stale, and the radius not to blame
                 return Taken(*((point, residual) if ratio > 0 else (u, quadratic.residual)), False)
             self.has_predicted |= _POOR < ratio < 1 / _POOR
             if predicted > plan.tolerance or is_cut:

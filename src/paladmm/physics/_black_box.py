@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -111,10 +112,13 @@ class BlackBox(Physics):
     def _mapped(self, function: Any, points: list[np.ndarray], packing: Packing) -> list[Any]:
         signals = (_as_signal(point, packing) for point in points)
         if self._workers == 1 or len(points) < 2:
+            if points:
+                self._functions.last_solved = points[-1].tobytes()
             return [_attempt(function, signal) for signal in signals]
         import joblib
 
-        send_by_value(function)
+        for own in filter(None, self._functions):
+            send_by_value(own)
         return joblib.Parallel(self._workers)(
             joblib.delayed(_attempt)(function, s) for s in signals
         )
@@ -127,6 +131,9 @@ class BlackBox(Physics):
             found = [self._differences(point, packing) for point in new.values()]
         else:
             assert self._usual is not None
+            # A Jacobian may use the fields of the last solve, as pyGIMLi's does.
+            if list(new) != [self._functions.last_solved]:
+                jacobian = functools.partial(_after_solving, self._functions[0], jacobian)
             outcomes = self._mapped(jacobian, list(new.values()), packing)
             found = [_as_matrix(outcome, packing, self._usual) for outcome in outcomes]
         known |= zip(new, found, strict=True)
@@ -176,6 +183,8 @@ class BlackBox(Physics):
 
 class _Shared(tuple[Any, Any]):
     """Functions that copies of a physics share: a solver's state may not be copied."""
+
+    last_solved = b""  # the signal that they were last given in this process
 
     def __deepcopy__(self, memo: Any) -> "_Shared":
         return self
@@ -242,6 +251,11 @@ def _as_signal(point: np.ndarray, packing: Packing) -> Any:
     parts = packing.unpack(torch.tensor(point)[None])
     signal = {name: v[0].numpy() if v.ndim > 1 else v.item() for name, v in parts.items()}
     return signal.get("", signal)
+
+
+def _after_solving(function: Callable[[Any], Any], jacobian: Callable[[Any], Any], x: Any) -> Any:
+    function(copy.deepcopy(x))
+    return jacobian(x)
 
 
 def _attempt(function: Callable[[Any], Any], signal: Any) -> Any:
