@@ -142,17 +142,16 @@ def _few_angles(name: str, scan: FewAngles) -> list[str]:
     box = paladmm.BlackBox(lambda x: scan.matrix @ x.ravel(), lambda x: scan.matrix)
     started = time.perf_counter()
     found = _invert(box, scan.y, np.full(scan.truth.shape, 0.5), prior="blocky", bounds=(0, 1))
-    seconds, started, weights = (
-        time.perf_counter() - started,
-        time.perf_counter(),
-        3.0 ** np.arange(-1, 6),
-    )
-    best = min(scores(_by_total_variation(scan, weight)) for weight in weights)
-    each = (time.perf_counter() - started) / len(weights)
-    figures = [
-        f"{error:.3f}, {matthews:.3f}" for error, matthews in (scores(found.x.numpy()), best)
-    ]
-    return [name, found.status.name, figures[0], f"{seconds:.0f} s", figures[1], f"{each:.1f} s"]
+    seconds, started = time.perf_counter() - started, time.perf_counter()
+    rivals = [_by_total_variation(scan, weight) for weight in 2.0 ** np.arange(-2, 8)]
+    each = (time.perf_counter() - started) / len(rivals)
+
+    def discrepancy(x: np.ndarray) -> float:
+        return abs(np.log(np.mean((scan.matrix @ x.ravel() - scan.y) ** 2) / scan.sigma**2))
+
+    estimates = found.x.numpy(), min(rivals, key=discrepancy), min(rivals, key=scores)
+    figures = ["{:.3f}, {:.3f}".format(*scores(x)) for x in estimates]
+    return [name, found.status.name, *figures, f"{seconds:.0f} s", f"{each:.1f} s"]
 
 
 def _refraction(seed: int) -> list[str]:
@@ -168,7 +167,7 @@ def inverting_tomography() -> None:
         yield _few_angles("21 angles over 60°", FewAngles(21, 60, seed=2))
         yield _few_angles("21 over 90°, with beam hardening", FewAngles(21, 90, 3, hardening=0.1))
 
-    header = ["Scan", "Status", "RMS error, Matthews", "Time", "L-BFGS-B, TV at its best", "Time"]
-    table('invert at 64×64, with "blocky" and bounds=(0, 1)', header, rows())
+    header = ["Scan", "Status", "invert", "TV at χ² = 1", "TV at its best", "Time", "One TV solve"]
+    table('"blocky" within bounds at 64×64: RMS error, and Matthews correlation', header, rows())
     header = ["Ground", "Status", "Jacobians", "χ²"]
     table("invert on a refraction survey, by shortest paths", header, map(_refraction, range(3)))

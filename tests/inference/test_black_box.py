@@ -1,6 +1,7 @@
 """`BlackBox`, under `invert`, `solve` and `fit`."""
 
 import os
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -149,3 +150,30 @@ def test_differences_keep_their_size_where_a_search_passes_through_zero():
     box = BlackBox(lambda x: np.r_[x, np.zeros(5)] - x.sum() / 5)
     found = paladmm.invert(box, np.ones(10), np.full(5, 10.0), prior=None, robust=False)
     np.testing.assert_allclose(found.x, -1, atol=1e-4)
+
+
+class WithBuffers:
+    """Writes to a work array of over a megabyte, and returns a view of it."""
+
+    def __init__(self):
+        self.work = np.zeros(200_000)
+
+    def __call__(self, x):
+        self.work[:3] = np.cumsum(x)
+        return self.work[:3]
+
+
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_solver_may_reuse_its_arrays(workers):
+    x = torch.arange(60.0).view(20, 3)
+    assert BlackBox(WithBuffers(), workers=workers)(x).equal(x.cumsum(1))
+
+
+def test_differences_take_no_memory_in_the_square_of_the_unknowns():
+    x = torch.ones(1, 2000, dtype=torch.float64, requires_grad=True)
+    total = BlackBox(lambda x: x.reshape(10, -1).mean(1))(x).sum()
+    tracemalloc.start()
+    total.backward()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 8 * 2000**2 / 3 and torch.allclose(x.grad, x / 200)

@@ -6,6 +6,7 @@ still while a step is taken. Stages switch them on in turn, each once the last h
 
 import collections
 import enum
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -63,17 +64,17 @@ class Chooser:
         self._unknowns, readings = residuals.unknowns, residuals.problem.readings
         self._box, self._rule, self.robust = box, weight, robust
         self._knows_noise = readings.sigma is not None
-        sensors = readings.arrangement.numbers(len(residuals.present))[residuals.present] * (
-            not self._knows_noise
-        )
+        sensors = readings.arrangement.numbers(len(residuals.present))[residuals.present]
+        if self._knows_noise:  # σ has weighed them against each other
+            sensors = np.zeros_like(sensors)
         priors = [part.prior for part in self._unknowns.fields]
-        self._has_heavy_tails = any(prior != "smooth" for prior in priors)
-        self.readings = ReadingWeights(sensors, self._knows_noise, self._has_heavy_tails)
+        self.has_heavy_tails = any(prior != "smooth" for prior in priors)
+        self.readings = ReadingWeights(sensors, self._knows_noise, self.has_heavy_tails)
         self.penalties = [Penalty(part, self._unknowns) for part in self._unknowns.fields]
         self._is_whitened = whitened and not self.penalties
         self._coming = collections.deque(
-            [Stage.REWEIGHTED] * self._has_heavy_tails
-            + [Stage.REVIEWED] * (self._has_heavy_tails and robust)
+            [Stage.REWEIGHTED] * self.has_heavy_tails
+            + [Stage.REVIEWED] * (self.has_heavy_tails and robust)
             + [Stage.BALANCED] * bool(sensors.any())
             + [Stage.PROXIMAL] * any(isinstance(prior, Prior) for prior in priors)
         )
@@ -94,10 +95,6 @@ class Chooser:
         """Each field's own weight."""
         own = {p.part.name: p.factor * self._weight for p in self.penalties}
         return own | (self._proximal.weights if self._proximal else {})
-
-    @property
-    def is_gaussian(self) -> bool:
-        return not self._has_heavy_tails
 
     def advance(self, u: np.ndarray) -> bool:
         """Begins the next stage from an estimate. Returns whether there was one."""
@@ -121,6 +118,7 @@ class Chooser:
         return True
 
     def plan(self, u: np.ndarray, residual: np.ndarray, jacobian: Jacobian) -> Plan:
+        """Makes the choices again and again on one linearised problem, until they settle."""
         if not self._weight:
             self._begin(jacobian)
         if (misfit := np.square(self.readings.values * residual).sum()) < self._least_misfit / 2:
@@ -128,22 +126,17 @@ class Chooser:
             self._settling.clear()
         step, is_whole = np.zeros(len(u)), isinstance(jacobian, Whole)
         is_reweighted, is_lone = Stage.REWEIGHTED in self._begun, self._unknowns.is_lone
-        held = self._box.pressed(self._quadratic(u, residual, jacobian), u, step)
+        present = functools.partial(self._quadratic, u, residual, jacobian)
+        held = self._box.pressed(present(), u, step)
         for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
-            quadratic, earlier = self._quadratic(u, residual, jacobian), step
+            quadratic, earlier, was_held = present(), step, held
             face = self._box.face(quadratic, held)
             choice = face.choose(quadratic, step, self._present_rule())
             has_moved = self._follow(choice)
-            has_changed = self._review(
-                face, self._quadratic(u, residual, jacobian), u, step, choice
-            )
+            has_changed = self._review(face, present(), u, step, choice)
             del face  # so that two are never in memory
-            quadratic = self._quadratic(u, residual, jacobian)
-            tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
-            (step, held), was_held = (
-                self._box.minimum(quadratic, u, step, held, tolerance / 10),
-                held,
-            )
+            quadratic, tolerance = present(), _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
+            step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10)
             is_settled = not (has_moved or has_changed)
             is_settled &= np.array_equal(held[is_lone], was_held[is_lone])
             if is_reweighted:
@@ -162,10 +155,8 @@ class Chooser:
 
     def at_the_noise_found(self) -> Quadratic:
         """Returns the last Gaussian cost, with the parameters' priors weighed against its noise."""
-        quadratic, ratio = (
-            self.gaussian.quadratic,
-            (self.gaussian.choice.scale / self._prior_scale) ** 2,
-        )
+        quadratic = self.gaussian.quadratic
+        ratio = (self.gaussian.choice.scale / self._prior_scale) ** 2
         weight = quadratic.weight * (ratio if self._is_whitened else 1)
         return replace(quadratic, weight=weight, precision=quadratic.precision * ratio)
 
@@ -200,7 +191,7 @@ class Chooser:
             given = "evidence"
         else:
             given = self._rule if isinstance(self._rule, str) else self._given_weight(self._rule)
-        spare = _LEAST_SPARE * self._has_heavy_tails
+        spare = _LEAST_SPARE * self.has_heavy_tails
         return Rule(given, self._knows_noise, self._least_scale, spare, self._prior_scale)
 
     def _given_weight(self, given: float | Mapping[str, float]) -> float:

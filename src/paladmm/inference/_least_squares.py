@@ -193,11 +193,9 @@ class _Run:
         return step, int(is_decided.sum())
 
     def _take_the_last_step(self, is_near: bool) -> None:
-        """Takes the step if it is near and no worse, or else only the part that goes onto bounds."""
-        at_lower, at_upper = (
-            self._step <= self._lower - self._u,
-            self._step >= self._upper - self._u,
-        )
+        """Takes the step if it is near and no worse, or else only its part onto bounds."""
+        at_lower = self._step <= self._lower - self._u
+        at_upper = self._step >= self._upper - self._u
         cost = self._residual @ self._residual
         has_run_off = self._is_log & (self._step <= -1)  # and stays where its column of J is good
         for step in (self._step * ~has_run_off * is_near, 0):

@@ -36,12 +36,9 @@ class Posterior:
     @property
     def deviation(self) -> np.ndarray:
         """In u."""
-        variance = self.spread.variance
-        return (
-            np.where(variance > 0, np.inf, 0)
-            if np.isnan(self.scale)
-            else self.scale * variance**0.5
-        )
+        if np.isnan(self.scale):
+            return np.where(self.spread.variance > 0, np.inf, 0)
+        return self.scale * self.spread.variance**0.5
 
     @property
     def std(self) -> np.ndarray:
@@ -58,16 +55,8 @@ class Posterior:
         width = scipy.special.stdtrit(self.freedom, (1 + level) / 2) * deviation
         lower, upper = (unknowns.signal(self.u + sign * width) for sign in (-1, 1))
         is_held = (self.pull != 0) & np.isfinite(deviation)
-        beyond = np.abs(self.pull[is_held]) * deviation[is_held]  # the Gaussian's centre, in errors
-        tail = scipy.special.log_ndtr(-beyond) + np.log1p(-level)
-        reach, held = np.zeros(len(deviation)), np.flatnonzero(is_held)
-        reach[held] = (
-            np.sign(self.pull[held])
-            * deviation[held]
-            * np.where(
-                beyond < 1e4, -scipy.special.ndtri_exp(tail) - beyond, -np.log1p(-level) / beyond
-            )
-        )
+        slopes, reach = self.pull[is_held] * deviation[is_held], np.zeros(len(deviation))
+        reach[is_held] = np.sign(slopes) * deviation[is_held] * _cut_off(np.abs(slopes), level)
         # A positive entry that has run off to 0 is linear in x there, and not in its logarithm.
         has_run_off = unknowns.is_log & (self.u > unknowns.bounds()[0]) & (self.pull > 0)
         x = unknowns.signal(self.u)
@@ -82,6 +71,15 @@ class Posterior:
         """Returns a value for each unknown, in the form of the user's x0."""
         parts = self.unknowns.packing.unpack(on_device_of(self.like, torch.from_numpy(row)[None]))
         return {name: part[0] for name, part in parts.items()} if self.is_named else parts[WHOLE][0]
+
+
+def _cut_off(beyond: np.ndarray, level: float) -> np.ndarray:
+    """Returns how far past a cut a unit Gaussian holds `level` of what is left beyond it."""
+    tail = scipy.special.log_ndtr(-beyond) + np.log1p(-level)
+    # Far out the difference is lost in rounding, and the tail is exponential.
+    return np.where(
+        beyond < 1e4, -scipy.special.ndtri_exp(tail) - beyond, -np.log1p(-level) / beyond
+    )
 
 
 def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:

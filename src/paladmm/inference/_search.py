@@ -62,6 +62,7 @@ class Search:
         size, count = len(self._box.lower), len(residuals.y)
         self._is_few = not self._unknowns.fields and size <= _MOST_PARAMETERS
         self._chooser = Chooser(residuals, self._box, weight, robust, not self._is_few)
+        # A sparse factor of the penalty whitens J.
         roots = (penalty.root() for penalty in self._chooser.penalties)
         self._is_whole = self._is_few or (
             min(size, count) <= _SMALLER_SIDE
@@ -76,10 +77,8 @@ class Search:
         residual = self._residuals(u := self._unknowns.of(start))
         if not np.isfinite(residual).all():
             raise InputError("the physics gives NaN or infinite values at x0; try another x0")
-        ending = (
-            self._for_parameters(u, residual) if self._is_few else self._for_fields(u, residual)
-        )
-        return Outcome(*ending, self._path, self._chooser, self._box, self._residuals)
+        search = self._for_parameters if self._is_few else self._for_fields
+        return Outcome(*search(u, residual), self._path, self._chooser, self._box, self._residuals)
 
     def _for_fields(
         self, u: np.ndarray, residual: np.ndarray
@@ -93,7 +92,7 @@ class Search:
             moved, residual, has_stalled = region.step(u, plan)
             u, jacobian = moved, jacobian if moved is u else None
             self._record(u, residual, plan.choice.scale)
-            if plan.is_settled and plan.length <= (_LAST if chooser.is_gaussian else 1):
+            if plan.is_settled and plan.length <= (1 if chooser.has_heavy_tails else _LAST):
                 return u, residual, Stop.MINIMUM
             if has_stalled:
                 remainder = plan.length / _NEAR * (1 + plan.choice.decided)

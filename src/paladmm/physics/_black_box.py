@@ -3,7 +3,7 @@
 import collections
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from ._sensors import Sensors
 
 _REMEMBERED = 8  # signals whose readings are kept; and as many Jacobians, if they are small
 _SMALL = 2**22  # entries of a Jacobian
+_VALUES_AT_ONCE = 2**18  # of the points at which differences are taken
 _STEP, _SINGLE_STEP = 1e-6, 1e-3  # relative, for readings in double and in single precision
 _RESIZING = 1e3  # of a step that proves far too short or too long
 
@@ -119,7 +120,8 @@ class BlackBox(Physics):
 
         for own in filter(None, self._functions):
             send_by_value(own)
-        return joblib.Parallel(self._workers)(
+        # By default it would make a solver's large work arrays read-only.
+        return joblib.Parallel(self._workers, max_nbytes=None)(
             joblib.delayed(_attempt)(function, s) for s in signals
         )
 
@@ -161,9 +163,8 @@ class BlackBox(Physics):
         for _ in range(6):
             fits = (point + steps <= upper) & (point + steps >= lower)
             moved = np.where(fits, point + steps, point - steps).clip(lower, upper)
-            trials = [np.where(np.arange(len(point)) == k, moved, point) for k in pending]
             again = []
-            for k, readings in zip(pending, self._called(trials, packing), strict=True):
+            for k, readings in self._one_by_one(point, moved, pending, packing):
                 change = _as_real(readings) - base
                 size = np.linalg.norm(change) / (np.linalg.norm(base) or 1)
                 if np.isfinite(size) and moved[k] != point[k]:
@@ -179,6 +180,15 @@ class BlackBox(Physics):
                 again.append(k)
             pending = np.array(again, int)
         return columns.T
+
+    def _one_by_one(
+        self, point: np.ndarray, moved: np.ndarray, entries: np.ndarray, packing: Packing
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yields the readings with each entry moved alone. Few of those points exist at a time."""
+        count = max(4 * self._workers, _VALUES_AT_ONCE // len(point))
+        for part in np.split(entries, range(count, len(entries), count)):
+            trials = [np.where(np.arange(len(point)) == k, moved, point) for k in part]
+            yield from zip(part, self._called(trials, packing), strict=True)
 
 
 class _Shared(tuple[Any, Any]):
@@ -261,15 +271,24 @@ def _after_solving(function: Callable[[Any], Any], jacobian: Callable[[Any], Any
 def _attempt(function: Callable[[Any], Any], signal: Any) -> Any:
     """Returns what the function gives or raises. One that wants tensors is given them."""
     try:
-        return function(signal)
+        return _copied(function(signal))
     except Exception as error:
         if not isinstance(error, TypeError | AttributeError):
             return error
         try:
             with torch.no_grad():
-                return function(torch.utils._pytree.tree_map(as_tensor, signal))
+                return _copied(function(torch.utils._pytree.tree_map(as_tensor, signal)))
         except Exception:
             return error
+
+
+def _copied(outcome: Any) -> Any:
+    """A solver may fill the same buffer in each call."""
+    if isinstance(outcome, Mapping):
+        return {name: _copied(part) for name, part in outcome.items()}
+    if isinstance(outcome, Tensor):
+        return outcome.detach().clone()
+    return outcome.copy() if isinstance(outcome, np.ndarray | list) else outcome
 
 
 def _as_readings(outcome: Any) -> np.ndarray:

@@ -17,6 +17,7 @@ from ._target import BudgetSpent, Target
 _PRIOR_DRAWS, _STARTS = 4096, 20
 _NEGLIGIBLE, _MOST_STEPS = 0.01, 200  # a step, in the posterior's deviations; and how many
 _DEPTH = 100.0  # of a floor below the first potential, over that potential's size
+_USUAL_STEPS = 25  # for all of which a share must last, if each is to get a Hessian of its own
 _SHARES = 4  # of the budget that is left, of which a Hessian may take one
 _PROBES_AN_UNKNOWN = 4
 _TRUST = 0.3  # the earlier coordinates count as so many draws for each unknown
@@ -95,7 +96,7 @@ class _AsLeastSquares:
 
     def _hessian(self, z: np.ndarray, slope: np.ndarray) -> np.ndarray:
         affordable = max(1, (self._target.limit - self._target.spent) // _SHARES)
-        if self._linearised is None or self._target.readings <= affordable:
+        if self._linearised is None or self._target.readings <= affordable // _USUAL_STEPS:
             point = self._frame.point(torch.from_numpy(z))
             return _precision(self._target, self._frame, point, affordable).numpy()
         earlier, earlier_slope, hessian = self._linearised
