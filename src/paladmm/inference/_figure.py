@@ -16,6 +16,7 @@ from ._posterior import Posterior
 from ._unknowns import Part
 
 _FAINTEST = 0.12  # opacity
+_WEIGHT_DECADES = 6  # to either side of the weight that was used
 _DECADES = 2.0  # of resolution below a field's usual best, over which it fades
 
 
@@ -100,7 +101,9 @@ def _residuals(axis: Axes, posterior: Posterior) -> None:
 
 
 def _weight(axis: Axes, posterior: Posterior) -> None:
-    weights, chi2, evidence = posterior.curve[posterior.curve[:, 0].argsort()].T
+    curve = posterior.curve[posterior.curve[:, 0].argsort()]
+    apart = np.abs(np.log10(curve[:, 0] / posterior.weight))
+    weights, chi2, evidence = curve[apart <= apart.min() + _WEIGHT_DECADES].T
     axis.loglog(weights, chi2, marker="." if len(weights) < 9 else "")
     axis.axvline(posterior.weight, color="black", linestyle=":")
     axis.set_xlabel("weight (dotted: the one used)")

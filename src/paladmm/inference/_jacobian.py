@@ -77,7 +77,8 @@ class Products(Jacobian):
         self._residuals, self._u, self._slope = residuals, u, residuals.unknowns.slope(u)
         self._shape, physics = (len(residuals.y), len(u)), residuals.physics
         # A hand-written adjoint may solve anew for each copy.
-        copies = copies or (1 if hasattr(physics, "vjp") else _MOST_COPIES)
+        is_by_hand = hasattr(physics, "vjp") and not residuals.problem.readings.arrangement.layout
+        copies = copies or (1 if is_by_hand else _MOST_COPIES)
         largest = max(len(residuals.present), len(u))
         self._copies = max(1, min(copies, *self._shape, _VALUES_AT_ONCE // largest))
         self._x = residuals.signals(np.tile(u, (self._copies, 1)))
