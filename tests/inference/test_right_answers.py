@@ -386,3 +386,13 @@ def test_auto_keeps_its_prior_whatever_the_start():
         linear(matrix), paladmm.L1(), "auto", (matrix @ x)[None], x0=start, sigma=1e-3
     )
     np.testing.assert_allclose(found.x[0], x, atol=0.02)
+
+
+@IGNORES_CONCERNS
+def test_it_does_not_stop_at_the_saddle_of_woods_function():
+    def wood(x):
+        valleys = 10 * (x[1] - x[0] ** 2), 90**0.5 * (x[3] - x[2] ** 2), 1 - x[0], 1 - x[2]
+        return np.array([*valleys, 10**0.5 * (x[1] + x[3] - 2), (x[1] - x[3]) / 10**0.5])
+
+    found = invert(BlackBox(wood), np.zeros(6), [-3.0, -1, -3, -1], robust=False)
+    assert found.x.tolist() == pytest.approx([1] * 4)
