@@ -5,8 +5,6 @@ in the others. It is the minimum in the whole box if no free entry is outside, a
 pulled inwards.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.optimize
 
@@ -75,9 +73,9 @@ class Box:
                 return target, held
             # No point of the box lies below the face's minimum, but for what releasing gains.
             least = quadratic.cost(target)
-            released = held & ~self.pressed(quadratic, u, target)
-            curvatures = quadratic.curvatures()[released]
-            least -= (quadratic.gradient(target)[released] ** 2 / curvatures.clip(1e-300)).sum()
+            if (released := held & ~self.pressed(quadratic, u, target)).any():
+                curvatures = quadratic.curvatures()[released].clip(1e-300)
+                least -= (quadratic.gradient(target)[released] ** 2 / curvatures).sum()
             before, after = quadratic.cost(step), quadratic.cost(inside)
             step = inside if after <= before else step
             if min(before, after) - least <= tolerance:
@@ -101,7 +99,7 @@ class Box:
         unit = np.sqrt(tolerance / np.where(curvatures > 0, curvatures, np.inf))
         unit = np.where(unit > 0, unit, 1)
         slope = quadratic.gradient(step)
-        flat = replace(quadratic, residual=0 * quadratic.residual, gap=0 * quadratic.gap)
+        flat = quadratic.curvature_only()
 
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
             change = flat.gradient(z * unit)

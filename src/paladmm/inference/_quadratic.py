@@ -59,9 +59,13 @@ class Quadratic:
         prior = self.weight * self.root.power(2).sum(0) + self.precision
         return self.jacobian.sensitivity(self.weights) + prior
 
+    def curvature_only(self) -> Self:
+        """Returns the cost δᵀHδ, which has no slope at δ = 0."""
+        return replace(self, residual=0 * self.residual, gap=0 * self.gap)
+
     def squared_length(self, step: np.ndarray) -> float:
         """Returns δᵀHδ, which is s² for a step of one standard error."""
-        return replace(self, residual=0 * self.residual, gap=0 * self.gap).cost(step)
+        return self.curvature_only().cost(step)
 
     def moved(self, step: np.ndarray, residual: np.ndarray) -> Self:
         """Returns the same cost, with the same J, as seen from the end of a step."""

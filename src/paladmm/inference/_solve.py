@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._batches import as_tensor, takes_arrays
+from paladmm.base._batches import as_tensor, marked, takes_arrays
 from paladmm.base._concerns import Concern
 from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.judging._fit import misfit_concerns
@@ -143,7 +143,7 @@ def _misfits(readings: Readings, result: Result) -> list[Concern]:
     none = torch.zeros_like(residuals[:1], dtype=torch.bool)
     return [
         concern.of_sample(row)
-        for row in (result.status != Status.DIVERGED).nonzero().flatten().tolist()
+        for row in marked(result.status != Status.DIVERGED)
         for concern in misfit_concerns(readings.subset(slice(row, row + 1)), residuals[[row]], none)
     ]
 

@@ -23,10 +23,9 @@ def misfit_concerns(readings: Readings, residuals: Tensor, outliers: Tensor) -> 
     _, y, sigma = readings
     judged = (residuals if sigma is None else residuals / sigma).masked_fill(outliers, torch.nan)
     judged = judged if sigma is None else judged.masked_fill(sigma.isinf(), torch.nan)
-    concerns = []
+    concerns, measured = [], readings.arrangement.parts(y)
     for name, part in readings.arrangement.parts(judged).items():
-        own = readings.arrangement.parts(y)[name]
-        if cause := _misfit(part[0], own[0], sigma is not None, bool(name)):
+        if cause := _misfit(part[0], measured[name][0], sigma is not None, bool(name)):
             where = f" of the sensor {name}" * bool(name)
             text = (
                 f"the result does not fit the data{where}: {cause}; "

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import norm, per_sample
+from paladmm.base._batches import marked, norm, per_sample
 from paladmm.base._concerns import Concern
 from paladmm.physics._base import misfit
 from paladmm.posing._problem import Problem
@@ -107,7 +107,7 @@ def _record(solver: Solver, problem: Problem, step: Step, previous: State) -> li
 def run_safely(solver: UnrolledSolver, problem: Problem) -> Result:
     """Runs a solver, and solves each sample that diverges again with its fallbacks."""
     result = run(solver, problem)
-    for index in (result.status == Status.DIVERGED).nonzero().flatten().tolist():
+    for index in marked(result.status == Status.DIVERGED):
         sample = problem.subset(slice(index, index + 1))
         for fallback in solver.fallbacks(sample):
             if (again := run(fallback, sample)).status.item() != Status.DIVERGED:
