@@ -4,6 +4,7 @@ import sys
 
 import torch
 
+from .choosing import inverting_equations, inverting_noise, sampling_pelts
 from .commands import commands
 from .error_bars import intervals, sampling, trust
 from .fitting import (
@@ -50,11 +51,14 @@ _EVERY = (
     inverting_growth,
     inverting_survey,
     inverting_nist,
+    inverting_equations,
+    inverting_noise,
     inverting_sizes,
     inverting_tomography,
     intervals,
     trust,
     sampling,
+    sampling_pelts,
 )
 SECTIONS = {section.__name__: section for section in _EVERY}
 HEADLINES = [

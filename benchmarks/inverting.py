@@ -1,5 +1,6 @@
 """`invert`: its errors and intervals, its calls, its memory, and a field survey."""
 
+import itertools
 import os
 import runpy
 import statistics
@@ -24,7 +25,7 @@ from .measuring import against, in_new_process, peak_megabytes, table
 
 DATA = Path(os.environ.get("PALADMM_TEST_DATA", "../shared")).resolve()
 _FILES = [DATA / "inputs" / name for name in ("own_problems.py", "more_problems.py")]
-_SIGNALS = 12
+_FIELDS, _SIGNALS = ("Sounding", "Furnace", "Darcy", "Plate"), 12
 _WILD = 50  # times σ
 
 
@@ -37,8 +38,29 @@ def _edges(problem: Any) -> np.ndarray | None:
     return np.array([(i, j) for i, j in pairs if len(corners[i] & corners[j]) == 2])
 
 
+def _smooth_signals(kind: Any, layered: np.ndarray) -> np.ndarray:
+    """Returns sums of random waves in log x, which vary about as much as the layered signals do."""
+    random, logs, shape = np.random.default_rng(0), np.log(layered), layered.shape[1:]
+    grid = np.indices(shape).reshape(len(shape), -1).T / max(shape)
+    points = kind.centres / 2 if hasattr(kind, "centres") else grid
+    waves = random.normal(size=(_SIGNALS, points.shape[1], 200))
+    waves /= random.uniform(0.12, 0.3, (_SIGNALS, 1, 1))
+    fields = np.cos(points @ waves + random.uniform(0, 2 * np.pi, (_SIGNALS, 1, 200))).sum(2) / 10
+    return np.exp(logs.mean() + 0.7 * logs.std() * fields).reshape(-1, *shape).astype(np.float32)
+
+
+def _is_at_an_edge(x: Tensor, edges: Any) -> np.ndarray:
+    """Whether a cell differs from a neighbour by a fifth of the field's range, in log x."""
+    logs, places = x.log().numpy().ravel(), np.arange(x.numel()).reshape(x.shape)
+    if edges is None:
+        ends = ([np.delete(places, end, k).ravel() for end in (0, -1)] for k in range(x.ndim))
+        edges = np.hstack(list(ends)).T
+    jumps = edges[np.abs(np.subtract(*logs[edges.T])) > np.ptp(logs) / 5]
+    return np.isin(places.ravel(), jumps)
+
+
 def _one_signal(problem: Any, x: Tensor, start: float, edges: Any) -> dict[str, float]:
-    """Returns each method's mean square error of log x, and the intervals' coverage."""
+    """Returns each method's mean square error of log x, and how the default's intervals do."""
     y = problem(x[None])[0]
     sigma = y.abs().square().mean().sqrt().item() * 10 ** (-problem.snr_db / 20)
     y = y + sigma * torch.randn_like(y)
@@ -52,16 +74,18 @@ def _one_signal(problem: Any, x: Tensor, start: float, edges: Any) -> dict[str, 
     def error(found: paladmm.Inversion) -> float:
         return (found.x / x).log().square().mean().item()
 
-    smooth, blocky = invert(sigma=sigma), invert(sigma=sigma, prior="blocky")
-    others = (invert(sigma=sigma, weight=smooth.weight * k) for k in np.logspace(-2, 2, 13))
-    lower, upper = blocky.interval(0.9)
-    return {
-        "best": min(map(error, others)),
-        "smooth": error(smooth),
-        "blocky": error(blocky),
-        "coverage": ((lower <= x) & (x <= upper)).double().mean().item(),
-        "wild": error(invert(wild.view_as(y), sigma=sigma, prior="blocky")),
-        "no sigma": error(invert(prior="blocky")),
+    started, found = time.perf_counter(), invert()
+    seconds, is_at_an_edge = time.perf_counter() - started, _is_at_an_edge(x, edges)
+    lower, upper = ((end / x).log().numpy().ravel() for end in found.interval(0.9))
+    is_covered = (lower <= 0) & (upper >= 0)
+    return {prior: error(invert(prior=prior, noise="white")) for prior in ("smooth", "blocky")} | {
+        "auto": error(found),
+        "wild": error(invert(wild.view_as(y))),
+        "covered": is_covered.mean(),
+        "covered at edges": is_covered[is_at_an_edge].sum(),
+        "at edges": is_at_an_edge.sum(),
+        "score": np.mean(upper - lower + 20 * (lower.clip(0) - upper.clip(max=0))),
+        "seconds": seconds,
     }
 
 
@@ -74,29 +98,37 @@ def inverting() -> None:
 
     def rows() -> Iterator[list[str]]:
         ratios = []
-        for name in ("Sounding", "Furnace", "Darcy", "Plate"):
+        for name, truth in itertools.product(_FIELDS, ("layered", "smooth")):
             torch.manual_seed(0)
-            kind, edges = theirs[name], _edges(theirs[name])
-            start = float(np.exp(np.log(theirs["signals"](kind, 64, 99)).mean()))
-            signals = torch.tensor(theirs["signals"](kind, _SIGNALS, 0))
-            each = [_one_signal(kind(), x, start, edges) for x in signals]
-            mean = {key: statistics.mean(one[key] for one in each) for key in each[0]}
-            ratios.append(mean["blocky"] / mean["best"])
+            kind, edges, usual = (
+                theirs[name],
+                _edges(theirs[name]),
+                theirs["signals"](theirs[name], 64, 99),
+            )
+            is_layered, start = truth == "layered", float(np.exp(np.log(usual).mean()))
+            signals = (
+                theirs["signals"](kind, _SIGNALS, 0) if is_layered else _smooth_signals(kind, usual)
+            )
+            each = [_one_signal(kind(), x, start, edges) for x in torch.tensor(signals)]
+            mean = {key: np.mean([one[key] for one in each]) for key in each[0]}
+            better = min(("smooth", "blocky"), key=mean.__getitem__)
+            ratios.append(mean["auto"] / mean[better])
             yield [
-                name,
-                f"{mean['best']:.3g}",
-                f"{mean['smooth'] / mean['best']:.3g}×",
-                " ".join(against(ratios[-1], 1.1, at_most=True)),
-                f"{mean['coverage']:.1%}" + " MISSED" * (not 0.8 <= mean["coverage"] <= 0.98),
-                " ".join(against(mean["wild"] / mean["blocky"], 1.3, at_most=True)),
-                " ".join(against(mean["no sigma"] / mean["blocky"], 1.3, at_most=True)),
+                f"{name}, {truth}",
+                f"{mean[better]:.3g}, {better}",
+                f"{ratios[-1]:.2f}×",
+                f"{mean['wild'] / mean['auto']:.2f}×",
+                f"{mean['covered']:.0%}",
+                f"{mean['covered at edges'] / mean['at edges']:.0%}" if is_layered else "",
+                f"{mean['score']:.3f}",
+                f"{mean['seconds']:.1f} s",
             ]
-        overall = against(statistics.geometric_mean(ratios), 0.7, at_most=True)
-        yield ["Geometric mean", "", "", " ".join(overall), "", "", ""]
+        yield ["Geometric mean", "", f"{statistics.geometric_mean(ratios):.2f}×", *[""] * 5]
 
-    header = ["Problem", "Smooth, best weight", "Smooth", "Blocky", "In the 90% interval"]
+    header = ["Problem", "The better named prior", "The default", "With two wild readings"]
+    header += ["In the 90% interval", "At edges", "Interval score", "Time"]
     with warnings.catch_warnings(action="ignore", category=paladmm.FitWarning):
-        table("invert: the error of log x", [*header, "Two wild readings", "No σ"], rows())
+        table("invert: the mean square error of log x", header, rows())
 
 
 _TIMES = np.linspace(0, 1e-3, 80)

@@ -17,18 +17,18 @@ from .inverting import DATA
 from .measuring import in_new_process, peak_megabytes, table
 from .surveys import Aquifer, FewAngles, Refraction
 
-_CLASSIC = DATA / "inputs" / "classic_problems.py"
+CLASSIC = DATA / "inputs" / "classic_problems.py"
 Fit = tuple[np.ndarray, np.ndarray, bool]  # the estimate, its errors, and whether it claims success
 
 
-def _invert(*given: Any, **options: Any) -> paladmm.Inversion:
+def quiet_invert(*given: Any, **options: Any) -> paladmm.Inversion:
     with warnings.catch_warnings(action="ignore", category=paladmm.FitWarning):
         return paladmm.invert(*given, verbose=False, **options)
 
 
 def _ours(**options: Any) -> Callable[..., Fit]:
     def fit(model: Any, y: np.ndarray, start: np.ndarray) -> Fit:
-        found = _invert(paladmm.BlackBox(model), y, start, **options)
+        found = quiet_invert(paladmm.BlackBox(model), y, start, **options)
         return found.x.numpy(), found.std.numpy(), found.status == paladmm.Status.CONVERGED
 
     return fit
@@ -67,10 +67,10 @@ def _on_nist(fit: Callable[..., Fit], regressions: list[Any]) -> list[str]:
 
 
 def inverting_nist() -> None:
-    if not _CLASSIC.is_file():
-        print(f"\ninverting_nist is skipped, as {_CLASSIC} is missing")
+    if not CLASSIC.is_file():
+        print(f"\ninverting_nist is skipped, as {CLASSIC} is missing")
         return
-    regressions = list(runpy.run_path(str(_CLASSIC))["regressions"]())
+    regressions = list(runpy.run_path(str(CLASSIC))["regressions"]())
     methods = {
         "invert, with prior=None and robust=False": _ours(prior=None, robust=False),
         "invert, by default": _ours(),
@@ -91,7 +91,7 @@ def _on_a_line(cells: int) -> tuple[float, np.ndarray, np.ndarray]:
     matrix, times = torch.from_numpy(kernel.T), []
     for _ in range(3):
         started = time.perf_counter()
-        found = _invert(lambda x: x @ matrix, y, np.zeros(cells))
+        found = quiet_invert(lambda x: x @ matrix, y, np.zeros(cells))
         times.append(time.perf_counter() - started)
     return min(times), found.std.numpy()[:3000], found.resolution.numpy()[:3000]
 
@@ -99,7 +99,7 @@ def _on_a_line(cells: int) -> tuple[float, np.ndarray, np.ndarray]:
 def _with_an_adjoint(side: int) -> list[str]:
     aquifer, before, started = Aquifer(side), peak_megabytes(), time.perf_counter()
     box = paladmm.BlackBox(aquifer.heads, aquifer.jacobian)
-    found = _invert(box, aquifer.y, np.ones((side, side)), positive=True, sigma=aquifer.sigma)
+    found = quiet_invert(box, aquifer.y, np.ones((side, side)), positive=True, sigma=aquifer.sigma)
     figures = f"{time.perf_counter() - started:.0f} s", f"{peak_megabytes() - before:.0f} MB"
     counts = map(str, (aquifer.solves, aquifer.products))
     return [f"{side}×{side}", found.status.name, f"{found.chi2:.2f}", *counts, *figures]
@@ -141,7 +141,7 @@ def _few_angles(name: str, scan: FewAngles) -> list[str]:
 
     box = paladmm.BlackBox(lambda x: scan.matrix @ x.ravel(), lambda x: scan.matrix)
     started = time.perf_counter()
-    found = _invert(box, scan.y, np.full(scan.truth.shape, 0.5), prior="blocky", bounds=(0, 1))
+    found = quiet_invert(box, scan.y, np.full(scan.truth.shape, 0.5), prior="blocky", bounds=(0, 1))
     seconds, started = time.perf_counter() - started, time.perf_counter()
     rivals = [_by_total_variation(scan, weight) for weight in 2.0 ** np.arange(-2, 8)]
     each = (time.perf_counter() - started) / len(rivals)
@@ -157,7 +157,7 @@ def _few_angles(name: str, scan: FewAngles) -> list[str]:
 def _refraction(seed: int) -> list[str]:
     survey = Refraction(seed)
     box = paladmm.BlackBox(survey.times, survey.jacobian)
-    found = _invert(box, survey.y, survey.start, positive=True, sigma=survey.sigma)
+    found = quiet_invert(box, survey.y, survey.start, positive=True, sigma=survey.sigma)
     return [str(seed), found.status.name, str(found.iterations), f"{found.chi2:.2f}"]
 
 

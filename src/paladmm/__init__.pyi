@@ -18,9 +18,9 @@ from .experiments._training import train as train
 from .inference._invert import invert as invert
 from .inference._result import Inversion as Inversion
 from .inference._solve import solve as solve
-from .models._checkpoint import load as load
-from .models._checkpoint import save as save
 from .models._model import Model as Model
+from .models._saving import load as load
+from .models._saving import save as save
 from .physics._base import Physics as Physics
 from .physics._black_box import BlackBox as BlackBox
 from .physics._check import check_physics as check_physics

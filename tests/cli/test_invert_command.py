@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+import paladmm
 from paladmm import InputError
 from paladmm.cli._parser import build_parser
 from paladmm.files._survey import read_survey
@@ -145,3 +146,23 @@ def test_a_negative_value_is_not_taken_for_a_flag(value):
     parse = build_parser().parse_args
     assert parse([*USUAL, "--lower", value]).lower == [value]
     assert parse(["restore", "y", "-m", "m", "-o", "x", "--conditions", value]).conditions == value
+
+
+def test_draws_a_covariance_and_choices_that_can_be_handed_back(cli):
+    np.savetxt("places.csv", np.linspace(0, 3, 16))
+    words = ["--positive", "--points", "places.csv", "--force", "--plot", "--covariance"]
+    code, output, _ = cli(
+        *USUAL, *words, "--prior", "matern", "--noise", "correlated", "--draws", "7"
+    )
+    found = _written()
+    assert code == 0 and found["draws"].shape == (7, 16) and str(found["prior"]) in output
+    np.testing.assert_allclose(found["covariance"].diagonal(), found["std"] ** 2)
+    choices = ["--prior", str(found["prior"]), "--noise", str(found["noise"])]
+    assert cli(*USUAL, *words, *choices, "-o", "x.pt")[0] == 0
+    assert (abs(paladmm.load("x.pt").x.numpy() - found["x"]) < 0.2 * found["std"]).all()
+
+
+def test_a_covariance_file_overrules_the_tables_sigma(cli):
+    np.save("covariance.npy", 1e-4 * np.eye(32))
+    assert cli(*USUAL, "--positive", "--noise", "covariance.npy")[0] == 0
+    assert _written()["noise"] == "given" and _written()["sigma"] == pytest.approx(0.01)

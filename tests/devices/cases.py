@@ -225,3 +225,19 @@ def test_auto_times_both_forms_once_takes_the_faster_and_says_which(
     assert relative_error(physics(x.to(DEVICE)).cpu(), physics(x)) < 1e-5
     assert (counts["operations"] > 50) == (winner == "PyTorch")
     assert winner in physics.describe_solver(DEVICE) and winner in caplog.text.partition(":")[2]
+
+
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+def test_invert_and_sample_follow_the_device_of_y():
+    times = torch.linspace(0, 1, 20).to(DEVICE)
+    y = 1 + 2 * times + 0.1 * torch.randn(20).to(DEVICE)
+
+    def line(p):
+        return p[:, :1] + p[:, 1:] * times
+
+    found = paladmm.invert(line, y, [0.0, 1.0], verbose=False)
+    prior = torch.distributions.Normal(torch.zeros(2), 10)
+    options = {"sigma": torch.distributions.LogNormal(-2.0, 1.0), "gradients": 1000, "chains": 2}
+    draws = paladmm.sample(line, y, prior, verbose=False, **options)
+    assert {found.x.device, found.draws(2).device, draws.x.device, draws.sigma.device} == {DEVICE}
+    assert ((draws.x.mean((0, 1)) - found.x).abs() < found.std).cpu().all()

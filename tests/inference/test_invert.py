@@ -17,6 +17,7 @@ KERNEL = np.exp(-((np.linspace(0, CELLS - 1, 60)[:, None] - np.arange(CELLS)) **
 BLOCKS = np.repeat([1.0, 2.5, 1.5], 8)
 SMOOTH = 1.5 + np.sin(np.arange(CELLS) / 4)
 DIFFERENCES = np.diff(np.eye(CELLS), axis=0)
+pytestmark = pytest.mark.usefixtures("without_rivals")
 
 
 def blur(x):
@@ -28,7 +29,11 @@ def noise(shape=60, seed=0):
 
 
 def invert(physics=blur, y=KERNEL @ BLOCKS + noise(), x0=np.ones(CELLS), **options):  # noqa: B008
-    return paladmm.invert(physics, y, x0, verbose=False, **options)
+    """With differences and white noise, unless a test names others. test_choices.py has the rest."""
+    named = {"prior": "smooth", "noise": "white"} | options
+    if isinstance(named["prior"], dict) and isinstance(x0, dict):
+        named["prior"] = {k: "smooth" for k, part in x0.items() if np.ndim(part)} | named["prior"]
+    return paladmm.invert(physics, y, x0, verbose=False, **named)
 
 
 def error(found, truth=BLOCKS):
@@ -264,7 +269,7 @@ def test_a_numpy_function_of_a_batch_is_differenced():
 
 
 def test_it_prints_its_progress_and_draws_every_kind_of_part(capsys):
-    found = paladmm.invert(blur, KERNEL @ BLOCKS + noise(), np.ones(CELLS), sigma=SIGMA)
+    found = paladmm.invert(blur, KERNEL @ SMOOTH + noise(), np.ones(CELLS), sigma=SIGMA)
     assert f"iteration {found.iterations}: χ² = {found.chi2:.3g}" in capsys.readouterr().out
     assert len(found.figure().axes) == 4 and found.figure(np.random.rand(CELLS, 2)).axes[0].images
     with pytest.raises(InputError, match="level"):

@@ -20,6 +20,7 @@ from paladmm.inference._settling import Settling
 SEEDS, SIGMA, TIMES = st.integers(0, 10**6), 0.02, np.linspace(0, 5, 40)
 FEW = settings(max_examples=5)
 IGNORES_CONCERNS = pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+pytestmark = pytest.mark.usefixtures("without_rivals")
 
 
 def invert(*given, **options):
@@ -101,7 +102,11 @@ def test_the_order_of_readings_and_of_cells_changes_nothing(seed, prior, reading
     edges, shuffled = np.c_[cells[:-1], cells[1:]], matrix[rows][:, cells.argsort()]
     found = invert(linear(shuffled), y[rows], np.ones(20), edges=edges, prior=prior)
     expected = invert(linear(matrix), y, np.ones(20), prior=prior)
-    assert_same(found.x[cells], found.std[cells], expected)
+    assert_same(found.x[cells], expected.std, expected)
+    # The error bars of heavy tails come from draws.
+    assert np.log(found.std[cells].numpy() / expected.std.numpy()).std() < (
+        0.3 if prior == "blocky" else 1e-3
+    )
 
 
 class Adjoint:
@@ -163,7 +168,10 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("readings", [12, 60])
 def test_each_form_of_the_jacobian_gives_the_same(form, readings):
-    (matrix, y), options = blurred(0, readings), {"positive": True, "sigma": SIGMA}
+    (matrix, y), options = (
+        blurred(0, readings),
+        {"positive": True, "sigma": SIGMA, "prior": "smooth"},
+    )
     found = invert(physics := FORMS[form](Adjoint(matrix)), y, np.ones(20), **options)
     expected = invert(lambda x: linear(matrix)(x.sqrt()), y, np.ones(20), **options)
     assert_same(found.x, found.std, expected)
@@ -315,18 +323,6 @@ def test_it_follows_rosenbrocks_valley(start):
     box = BlackBox(lambda x: np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]))
     found = invert(box, np.zeros(2), np.array(start, float))
     assert found.x.tolist() == pytest.approx([1, 1]) and found.status == Status.CONVERGED
-
-
-def test_equal_starts_are_parameters_if_smoothing_spoils_the_fit(capsys):
-    found = paladmm.invert(BlackBox(decay), decaying(0), np.ones(3) * 1.0, sigma=SIGMA)
-    assert found.weight > 0 and "separate" not in capsys.readouterr().out
-
-    def rise(p):
-        return p[0] * (1 - np.exp(-p[1] * TIMES))
-
-    y = rise([200, 0.5]) + 100 * (decaying(0) - decay([3, 0.8, 0.5]))
-    found = paladmm.invert(BlackBox(rise), y, np.ones(2))
-    assert (np.abs(found.x.numpy() - [200, 0.5]) < 3 * found.std.numpy()).all()
 
 
 @pytest.mark.parametrize("prior", [None, "smooth"])

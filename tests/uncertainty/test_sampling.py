@@ -1,10 +1,18 @@
 import numpy as np
 import pytest
+import scipy.signal
+import scipy.stats
 import torch
+import torch.distributions as law
 from torch.distributions import LogNormal, MultivariateNormal, Normal, Uniform
 
 import paladmm
 from paladmm import FitWarning, InputError
+from paladmm.inference._noise_kinds import stated_noise
+from paladmm.posing._single import pose_single
+from paladmm.sampling._likelihood import Likelihood
+from paladmm.sampling._mixing import mixing
+from paladmm.sampling._target import Coordinates
 
 QUIET = {"verbose": False}
 
@@ -94,3 +102,127 @@ def test_bad_arguments_are_refused(changes, cause):
     given = {"prior": Normal(torch.zeros(2), 1), "sigma": 1.0} | changes
     with pytest.raises(InputError, match=cause):
         paladmm.sample(torch.sin, torch.zeros(2), **given, **QUIET)
+
+
+def _chains(kind):
+    random = np.random.default_rng(0)
+    draws = scipy.signal.lfilter([1], [1, -0.8], random.normal(size=(4, 501, 3)), axis=1)
+    if kind == "frozen":
+        draws[0] *= 1e-3
+    return draws + (kind == "apart") * np.arange(4)[:, None, None]
+
+
+@pytest.mark.filterwarnings("ignore:\\s*ArviZ is undergoing:FutureWarning")
+@pytest.mark.parametrize("kind", ["mixed", "frozen", "apart"])
+def test_both_statistics_are_those_of_arviz(kind):
+    import arviz
+
+    r_hat, ess = mixing(torch.from_numpy(draws := _chains(kind)))
+    theirs = paladmm.Draws(torch.from_numpy(draws), r_hat, ess, 0, 0, []).to_arviz()
+    np.testing.assert_allclose(r_hat, arviz.rhat(theirs)["x"], rtol=1e-4)
+    np.testing.assert_allclose(ess, arviz.ess(theirs)["x"], rtol=0.02)
+    assert (r_hat.min() > 1.1) == (kind != "mixed")
+
+
+def _shifted(scale):
+    return law.TransformedDistribution(
+        law.Exponential(torch.ones(2)), law.AffineTransform(1.0, scale)
+    )
+
+
+def _mixture(components):
+    return law.MixtureSameFamily(law.Categorical(torch.tensor([0.3, 0.7])), components)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        _shifted(1.0),
+        law.Independent(_shifted(-2.0), 1),
+        law.TransformedDistribution(Uniform(0.0, 2.0), law.ExpTransform()),
+        _mixture(Normal(torch.tensor([-1.0, 2]), 1)),
+        _mixture(Uniform(torch.tensor([0.0, 1]), torch.tensor([2.0, 5]))),
+        _mixture(
+            law.TransformedDistribution(
+                law.Exponential(torch.ones(2)), law.AffineTransform(torch.tensor([1.0, 3]), 1.0)
+            )
+        ),
+    ],
+)
+def test_a_priors_coordinates_cover_its_support_and_no_more(prior):
+    coordinates, grid = Coordinates({"x": prior}), torch.linspace(-12, 12, 601).double()
+    with torch.enable_grad():
+        points = grid.requires_grad_()[:, None].expand(-1, coordinates.size)
+        pairs = [coordinates.parts_and_log_prior(u) for u in points]
+        logs = torch.stack([log for _, log in pairs]) / coordinates.size
+        assert torch.autograd.grad(logs.sum(), grid)[0].isfinite().all()
+    x, masses = torch.stack([parts["x"].flatten()[0] for parts, _ in pairs]), logs.exp() * 0.04
+    assert masses.sum().item() == pytest.approx(1, abs=0.02)
+    assert (masses @ x).item() == pytest.approx(prior.sample([40_000]).mean().item(), abs=0.06)
+
+
+def test_a_prior_that_float32_has_rounded_is_refused():
+    with pytest.raises(InputError, match="float64"):
+        paladmm.sample(torch.clone, [2459000.15], Normal(torch.tensor([2459000.14]), 0.05), sigma=1)
+
+
+@pytest.mark.parametrize("noise", ["correlated(0.7)", "relative(floor=0.5)", "poisson", "matrix"])
+def test_each_likelihood_is_scipys(noise):
+    y, lags = np.array([3.0, np.nan, 0, 7, 4]), abs(np.subtract.outer(*[np.arange(5)] * 2))
+    kept, covariance = ~np.isnan(y), 0.25 * 0.7**lags
+
+    def theirs(x):
+        if noise == "poisson":
+            return scipy.stats.poisson(x[kept]).logpmf(y[kept]).sum()
+        own = np.diag(0.25 * (0.25 + x**2)) if "relative" in noise else covariance
+        return scipy.stats.multivariate_normal(x[kept], own[kept][:, kept]).logpdf(y[kept])
+
+    stated = (
+        (covariance, None) if noise == "matrix" else (noise, None if noise == "poisson" else 0.5)
+    )
+    kinds, sigma = stated_noise(*stated, torch.clone, y)
+    problem = pose_single(
+        torch.clone, y, None, sigma, {"x": torch.ones(1, 5).double()}, False, print
+    )
+    first, second = np.random.default_rng(0).uniform(1, 6, (2, 5))
+    ours = [
+        Likelihood(problem, kinds, {})((problem.physics(torch.tensor(x)[None]) - problem.y)[0], {})
+        for x in (first, second)
+    ]
+    assert (ours[1] - ours[0]).item() == pytest.approx(theirs(first) - theirs(second))
+
+
+@pytest.mark.slow
+def test_a_prior_for_sigma_gives_its_closed_form_and_the_draws_can_be_saved():
+    y = torch.tensor(np.random.default_rng(0).normal(size=(12, 2)) * [1, 5])
+    draws = paladmm.sample(
+        lambda x: x[:, None].expand(-1, 12, -1),
+        y,
+        Normal(torch.zeros(2), 1000),
+        sigma=LogNormal(torch.zeros(2), 30),
+        gradients=3000,
+        chains=2,
+        **QUIET,
+    )
+    expected = (11 * y.var(0).numpy() / scipy.stats.chi2(11).median()) ** 0.5
+    np.testing.assert_allclose(draws.sigma.flatten(0, 1).median(0).values, expected, rtol=0.07)
+    paladmm.save(draws, "draws.pt")
+    assert paladmm.load("draws.pt").sigma.equal(draws.sigma)
+
+
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+@pytest.mark.slow
+def test_it_keeps_the_best_mode_and_tells_of_one_as_good():
+    times = torch.arange(20.0).double()
+    y = torch.cos(2 * torch.pi * 0.4 * times) + 0.3 * torch.randn(20)
+    for highest, has_alias in ((0.48, False), (0.98, True)):
+        draws = paladmm.sample(
+            lambda f: torch.cos(2 * torch.pi * f * times),
+            y,
+            Uniform(torch.tensor([0.02]), highest),
+            sigma=0.3,
+            gradients=2000,
+            **QUIET,
+        )
+        assert (abs(abs(draws.x - 0.5) - 0.1) < 0.01).all()
+        assert ("rival-mode" in [concern.code for concern in draws.concerns]) == has_alias

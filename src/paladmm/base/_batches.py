@@ -31,6 +31,15 @@ def in_precision(batch: Tensor, real: torch.dtype) -> Tensor:
     return batch.to(real.to_complex() if batch.is_complex() else real)
 
 
+def off_the_cpu(values: Any) -> Tensor | None:
+    """Returns an empty real tensor like the first of any nest of them that is on another device."""
+    for leaf in torch.utils._pytree.tree_leaves(values):
+        if isinstance(leaf, Tensor) and not leaf.is_cpu:
+            is_double = leaf.dtype in (torch.float64, torch.complex128)
+            return leaf.new_zeros(0, dtype=torch.float64 if is_double else torch.float32)
+    return None
+
+
 def on_device_of(other: Tensor, batch: Tensor) -> Tensor:
     """Returns a batch with another's precision and device. Some devices have no float64."""
     if batch.is_cpu:

@@ -22,6 +22,9 @@ class Code(enum.StrEnum):
     ON_BOUND = "on-bound"
     UNKNOWN_NOISE = "unknown-noise"
     ERROR_BARS = "error-bars"
+    POOR_PRIOR = "poor-prior"
+    NONLINEAR = "nonlinear"
+    RIVAL_MODE = "rival-mode"
     UNUSUAL = "unusual"
     RESCUED = "rescued"
     CHANGED_PHYSICS = "changed-physics"
@@ -54,6 +57,15 @@ class Concern(str):
     def of_sample(self, sample: int) -> "Concern":
         """Returns the same concern, about one sample of a batch."""
         return Concern(f"sample {sample}: {self}", self.code, [sample], self.readings)
+
+
+def plain_concerns(concerns: list[Concern]) -> list[list[Any]]:
+    """Returns them as a file holds them."""
+    return [[str(c), c.code.value, list(c.samples), list(c.readings)] for c in concerns]
+
+
+def concerns_from_plain(rows: list[list[Any]]) -> list[Concern]:
+    return [Concern(text, Code(code), samples, names) for text, code, samples, names in rows]
 
 
 def warn(*concerns: Concern) -> None:

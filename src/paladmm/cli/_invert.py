@@ -10,25 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from paladmm.base._errors import FitWarning, InputError, naming
+from paladmm.base._concerns import Concern
+from paladmm.base._errors import FitWarning, InputError, naming, require_count
 from paladmm.files._survey import Survey, read_arrays, read_survey, shaped
 from paladmm.files._variables import BUNDLE_SUFFIXES, write_variables
 from paladmm.inference._invert import invert, reading_shapes
-from paladmm.inference._result import Inversion
+from paladmm.inference._result import Inversion, as_text
 from paladmm.models._parts import import_target
+from paladmm.models._saving import save
 from paladmm.physics._black_box import BlackBox
 from paladmm.solvers._loop import Status
 
 from ._destinations import identity, require_writable
 
 _NOT_CONVERGED = 1
-_SETTINGS = ("prior", "lower", "upper", "reference", "edges", "weight")
+_WHOLE_RESULT = ".pt"
+_SETTINGS = ("prior", "lower", "upper", "reference", "edges", "points", "weight", "noise")
 
 
 def run(arguments: argparse.Namespace) -> int:
     out, files = Path(arguments.out), _Files(arguments.decimal)
-    if out.suffix.lower() not in BUNDLE_SUFFIXES:
-        raise InputError(f"-o {out} must be a .npz or .mat file, as a result has several arrays")
+    if out.suffix.lower() not in (*BUNDLE_SUFFIXES, _WHOLE_RESULT):
+        raise InputError(
+            f"-o {out} must be a .npz or .mat file, or .pt, as a result has several arrays"
+        )
     physics, x0 = _physics(arguments), files.value(arguments.start)
     x0 = x0["x"] if isinstance(x0, dict) and list(x0) == ["x"] else x0
     files.read += [Path(arguments.physics.rpartition(":")[0]), path := Path(arguments.input)]
@@ -43,7 +48,10 @@ def run(arguments: argparse.Namespace) -> int:
             sigma = shaped(sigma, shapes)
     options = {name: files.setting(getattr(arguments, name)) for name in _SETTINGS}
     options["bounds"] = _bounds(options.pop("lower"), options.pop("upper"))
-    points = arguments.points and files.value(arguments.points)
+    if isinstance(options["noise"], np.ndarray) or options["noise"] == "poisson":
+        sigma = sigma if arguments.sigma else None  # they overrule a table's column
+    if arguments.draws is not None:
+        require_count("--draws", arguments.draws)
     figure = out.with_suffix(".plot.png")
     inputs = {identity(path) for path in files.read if path.is_file()}
     for target in [out, figure] if arguments.plot else [out]:
@@ -61,17 +69,36 @@ def run(arguments: argparse.Namespace) -> int:
             iterations=arguments.iterations,
             **{name: value for name, value in options.items() if value is not None},
         )
-    write_variables(out, _as_arrays(found))
+    concerns = found.concerns + _write(found, out, arguments)
     if arguments.plot:
-        from paladmm.evaluation._figures import save
+        from paladmm.evaluation._figures import save as save_figure
 
-        save(found.figure(points), figure)
+        save_figure(found.figure(), figure)
     print(f"{path} -> {out}")
-    for concern in found.concerns:
+    for concern in concerns:
         print(
             f"paladmm: warning: {concern.replace('robust=False', '--keep-wild')}", file=sys.stderr
         )
     return 0 if found.status == Status.CONVERGED else _NOT_CONVERGED
+
+
+def _write(found: Inversion, out: Path, arguments: argparse.Namespace) -> list[Concern]:
+    """Returns the concerns about its draws. The estimate is written even if they are refused."""
+    if out.suffix.lower() == _WHOLE_RESULT:
+        save(found, out)
+        return []
+    more: dict[str, Any] = {}
+    try:
+        with warnings.catch_warnings(record=True, action="always") as heard:
+            if arguments.draws:
+                more["draws"] = found.draws(arguments.draws)
+        if arguments.covariance:
+            more["covariance"] = found.covariance()
+    except InputError as error:
+        raise InputError(f"{error}; {out} has the rest") from error
+    finally:
+        write_variables(out, _as_arrays(found, more))
+    return [said for one in heard if isinstance(said := one.message.args[0], Concern)]  # type: ignore[union-attr]
 
 
 class _Files:
@@ -84,7 +111,7 @@ class _Files:
         """Returns a number, a word such as blocky, or what a file holds."""
         with contextlib.suppress(ValueError):
             return float(text)
-        if not (path := Path(text)).suffix and not path.exists():
+        if (not (path := Path(text)).suffix or text.endswith(")")) and not path.exists():
             return text
         self.read.append(path)
         with naming(path):
@@ -93,7 +120,7 @@ class _Files:
     def setting(self, texts: list[str] | None) -> Any:
         """Returns one value for all parts, or a dict from several NAME=VALUE."""
         pairs = [text.partition("=") for text in texts or () if not Path(text).exists()]
-        if pairs and all(equals for _, equals, _ in pairs):
+        if pairs and all(equals and "(" not in name for name, equals, _ in pairs):
             return {name: self.value(text) for name, _, text in pairs}
         if texts and len(texts) > 1:
             raise InputError(f"give one value, or each as NAME=VALUE; got {', '.join(texts)}")
@@ -133,11 +160,12 @@ def _bounds(lower: Any, upper: Any) -> Any:
     }
 
 
-def _as_arrays(found: Inversion) -> dict[str, np.ndarray]:
+def _as_arrays(found: Inversion, more: dict[str, Any]) -> dict[str, np.ndarray]:
     """Returns the result's fields. Of a dict, x has each part's name, and std has NAME_std."""
     lower, upper = found.interval(0.9)
     fields = {name: getattr(found, name) for name in ("std", "resolution", "residuals", "outliers")}
-    fields |= {name: getattr(found, name) for name in ("chi2", "weight", "sigma")}
+    fields |= {name: getattr(found, name) for name in ("chi2", "weight", "sigma", "noise")}
+    fields |= more | {"prior": as_text(found.prior)}
     fields |= {"lower": lower, "upper": upper, "converged": found.status == Status.CONVERGED}
     parts = found.x if isinstance(found.x, dict) else {"x": found.x}
     arrays: dict[str, Any] = {}

@@ -215,19 +215,26 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
     add("input", metavar="INPUT", help="the readings")
     add("--physics", required=True, metavar="FILE.py:NAME", help="a function, object or class")
     add("--start", required=True, metavar="FILE", help="x0")
-    add("-o", "--out", required=True, help="a .npz or .mat file")
+    add("-o", "--out", required=True, help="a .npz or .mat file, or a .pt file for paladmm.load")
     add("--sigma", metavar="VALUE", help="the noise's deviation; found if it is not given")
     add(
         "--prior",
         action="append",
         metavar="KIND",
-        help="smooth (the default), blocky, sparse or none",
+        help="auto (the default), smooth, matern, blocky, sparse or none; or a choice as it was printed",
+    )
+    add(
+        "--noise",
+        action="append",
+        metavar="KIND",
+        help="auto (the default), white, correlated, relative or poisson; or a covariance's file",
     )
     add("--positive", nargs="*", metavar="NAME", help="work in logarithms, for all parts or these")
     add("--lower", action="append", metavar="VALUE", help="a bound on x")
     add("--upper", action="append", metavar="VALUE", help="a bound on x")
     add("--reference", action="append", metavar="VALUE", help="a model that x keeps to")
     add("--edges", action="append", metavar="FILE", help="a mesh's pairs of neighbours, from 0")
+    add("--points", action="append", metavar="FILE", help="the positions of a field's entries")
     add(
         "--weight",
         action="append",
@@ -247,5 +254,6 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
     add("--columns", metavar="ROLES", help="y, re, im, sigma or skip for each, as in skip,y,sigma")
     add("--decimal", choices=["point", "comma"], help="the decimal mark of a text file")
     add("--plot", action="store_true", help="save a figure, as *.plot.png")
-    add("--points", metavar="FILE", help="for --plot: the positions of a mesh's entries")
+    add("--draws", type=int, metavar="N", help="also write so many other plausible x")
+    add("--covariance", action="store_true", help="also write that of the flattened x")
     add("--force", action="store_true", help="replace existing outputs, though never an input")

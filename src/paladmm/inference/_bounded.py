@@ -12,6 +12,7 @@ from ._exact import Exact
 from ._jacobian import Whole
 from ._quadratic import Factorisation, Quadratic
 from ._randomised import Randomised
+from ._whitening import Whitening
 
 _MOST_EXCHANGES = 30
 _DESCENT_STEPS = 300
@@ -23,7 +24,13 @@ class Box:
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self.lower, self.upper, self.is_fixed = lower, upper, lower == upper
         self._last: tuple[Quadratic, Factorisation] | None = None
+        self._whitening: Whitening | None = None  # which serves any J and any noise
         self._warm = dict[str, np.ndarray]()
+
+    @classmethod
+    def unbounded(cls, is_fixed: np.ndarray) -> "Box":
+        """Returns a box for faces in which only the fixed entries are held."""
+        return cls(np.where(is_fixed, 0, -np.inf), np.where(is_fixed, 0, np.inf))
 
     def face(self, quadratic: Quadratic, held: np.ndarray) -> Factorisation:
         if self._last is not None:
@@ -34,8 +41,13 @@ class Box:
                 return face
             del made_for, face
         self.forget()
-        is_whole = isinstance(quadratic.jacobian, Whole)
-        face = Exact(quadratic, held) if is_whole else Randomised(quadratic, held, self._warm)
+        if isinstance(quadratic.jacobian, Whole):
+            last = self._whitening
+            if not (last and last.root is quadratic.root and np.array_equal(last.held, held)):
+                self._whitening = last = Whitening(quadratic.root, held)
+            face = Exact(quadratic, last)
+        else:
+            face = Randomised(quadratic, held, self._warm)
         self._last = quadratic, face
         return face
 

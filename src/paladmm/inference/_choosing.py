@@ -1,50 +1,63 @@
-"""The outer loop's choices: the weights, the noise, the wild readings and the reweighting.
+"""The outer loop's choices: the noise, the priors, their weights and the wild readings.
 
 They are made on the linearised problem, which calls no solver if J is held whole, and then stand
 still while a step is taken. Stages switch them on in turn, each once the last has nearly settled.
 """
 
-import collections
 import enum
-import functools
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from paladmm.base._errors import InputError
 from paladmm.priors._base import Prior
 
+from ._assumptions import Assumptions, Linearised, WeightRule
 from ._bounded import Box
-from ._evidence import Choice, Rule
+from ._comparing import Comparison
+from ._evidence import Choice
 from ._features import take_back_features
-from ._jacobian import Jacobian, Whole
-from ._noise import ReadingWeights
-from ._penalties import Penalty, joint_root
+from ._jacobian import Whole
+from ._noise import Noise
+from ._noise_kinds import Kind
 from ._proximal import ProximalStage
-from ._quadratic import Factorisation, Quadratic
+from ._quadratic import Quadratic
 from ._residuals import Residuals
-from ._settling import Settling
+from ._selecting import Selection, Selector
+from ._settling import NEGLIGIBLE_MOVE
+from ._wild import Fitted, find_wild
 
-WeightRule = float | str | Mapping[str, float]
 _NEGLIGIBLE = 0.01  # a step's squared length in standard errors, for each direction that is decided
-_LEAST_SPARE = 0.25  # of the readings, under heavy tails, which can make a feature of each
 _CREEP = 25.0  # reweighting moves x by many short steps, so each must be so much shorter, squared
 _REWEIGHTINGS, _MOST_ROUNDS = 5, 20  # for one Jacobian that is held whole
+_MOST_RETURNS = 4  # times that a kind of noise is chosen, or a reading set aside, before it stays
 
 
-class Stage(enum.Enum):
-    REWEIGHTED = "the priors get their heavy tails"
-    REVIEWED = "readings that show a sharp feature of x are taken back"
-    BALANCED = "each sensor gets its own noise"  # any sooner, a prior's misfit would pass for that
-    PROXIMAL = "a user's Prior takes over"
+class Stage(enum.IntEnum):
+    SELECTED = enum.auto()  # the kinds of noise and of prior are chosen
+    REWEIGHTED = enum.auto()  # the priors get their heavy tails
+    REVIEWED = enum.auto()  # readings that show a sharp feature of x are taken back
+    BALANCED = (
+        enum.auto()
+    )  # each sensor gets its own noise; sooner, a prior's misfit would pass for it
+    RESELECTED = enum.auto()  # and then its own kind of noise
+    PROXIMAL = enum.auto()  # a user's Prior takes over
+
+
+class Wishes(NamedTuple):
+    """What the user has said of the choices."""
+
+    weight: WeightRule = "evidence"
+    robust: bool = True
+    noise: dict[str, Kind] = {}
+    reviews: bool = False  # whether to check a named prior, and a stated noise's correlation
 
 
 class Plan(NamedTuple):
     """A cost for the next step, and its minimum within the bounds."""
 
+    at: Linearised
+    noise: Noise
     quadratic: Quadratic
     step: np.ndarray
     held: np.ndarray  # at a bound, after the step
@@ -56,213 +69,203 @@ class Plan(NamedTuple):
 
 
 class Chooser:
-    """Holds the choices so far. With no field, many Gaussian priors may be `whitened` as one."""
+    """Holds the choices so far."""
 
-    def __init__(
-        self, residuals: Residuals, box: Box, weight: WeightRule, robust: bool, whitened: bool
-    ) -> None:
-        self._unknowns, readings = residuals.unknowns, residuals.problem.readings
-        self._box, self._rule, self.robust = box, weight, robust
-        self._knows_noise = readings.sigma is not None
-        sensors = readings.arrangement.numbers(len(residuals.present))[residuals.present]
-        if self._knows_noise:  # σ has weighed them against each other
-            sensors = np.zeros_like(sensors)
-        priors = [part.prior for part in self._unknowns.fields]
-        self.has_heavy_tails = any(prior != "smooth" for prior in priors)
-        self.readings = ReadingWeights(sensors, self._knows_noise, self.has_heavy_tails)
-        self.penalties = [Penalty(part, self._unknowns) for part in self._unknowns.fields]
-        self._is_whitened = whitened and not self.penalties
-        self._coming = collections.deque(
-            [Stage.REWEIGHTED] * self.has_heavy_tails
-            + [Stage.REVIEWED] * (self.has_heavy_tails and robust)
-            + [Stage.BALANCED] * bool(sensors.any())
-            + [Stage.PROXIMAL] * any(isinstance(prior, Prior) for prior in priors)
-        )
+    def __init__(self, residuals: Residuals, box: Box, wishes: Wishes, whitened: bool) -> None:
+        self._residuals, self._unknowns = residuals, residuals.unknowns
+        self._box, self.wishes, self.robust = box, wishes, wishes.robust
+        self._y, self._rounding = residuals.y / residuals.weights, residuals.rounding
+        if self._unknowns.fields:  # with no noise, a field could be refined for ever
+            self._rounding = max(self._rounding, 1e-8 * float(residuals.y.std()))
+        self._rounding = self._rounding or 1e-150
+        noise = Noise.of(residuals, wishes.noise)
+        self._stated = {name: wishes.noise.get(name, Kind()) for name in noise.grids}
+        self.assumptions = Assumptions(self._unknowns, noise, self._rounding, whitened)
+        self.selection = Selection(self.assumptions, {}, [], [])
+        self.is_unchecked, self._is_explained = np.zeros((2, len(self._y)), bool)
+        self._times_wild, self._selections, self._growths = np.zeros(len(self._y), int), 0, 0
+        self.trends = list[str]()  # sensors whose residuals are a smooth misfit
         self._begun = set[Stage]()
         self._proximal: ProximalStage | None = None
-        self._rounding = residuals.rounding
-        if self.penalties:  # with no noise, a field could be refined for ever
-            self._rounding = max(self._rounding, 1e-8 * float(residuals.y.std()))
-        self._least_scale = self._rounding = self._rounding or 1e-150
-        self._weight, self._root = 0.0, joint_root([], len(box.lower))
-        self._prior_scale = 1.0 if self._knows_noise else self._rounding
-        self._settling = collections.defaultdict[str, Settling](Settling)
         self._least_misfit = np.inf
         self.gaussian: Plan  # the last plan under Gaussian priors, which gives the error bars
 
     @property
     def weights(self) -> dict[str, float]:
         """Each field's own weight."""
-        own = {p.part.name: p.factor * self._weight for p in self.penalties}
-        return own | (self._proximal.weights if self._proximal else {})
+        return self.assumptions.own_weights() | (self._proximal.weights if self._proximal else {})
+
+    def comparison(self, at: Linearised) -> Comparison:
+        return Comparison(at, self._box.is_fixed, self._residuals.y)
+
+    @property
+    def _coming(self) -> list[Stage]:
+        noise, has_heavy_tails = self.assumptions.noise, self.assumptions.has_heavy_tails
+        is_open = any(kind.is_open for kind in self._stated.values())
+        needed = {
+            Stage.SELECTED: True,
+            Stage.REWEIGHTED: has_heavy_tails,
+            Stage.REVIEWED: has_heavy_tails and self.robust,
+            Stage.BALANCED: noise.sensors.any(),
+            Stage.RESELECTED: noise.sensors.any() and is_open,
+            Stage.PROXIMAL: any(isinstance(part.prior, Prior) for part in self._unknowns.fields),
+        }
+        return [stage for stage in Stage if needed[stage] and stage not in self._begun]
 
     def advance(self, u: np.ndarray) -> bool:
         """Begins the next stage from an estimate. Returns whether there was one."""
         if not self._coming:
             return False
-        self._begun.add(stage := self._coming.popleft())
-        self._settling.clear()
-        quadratic, choice = self.gaussian.quadratic, self.gaussian.choice
-        if stage == Stage.REWEIGHTED:
-            self._reweight(u)
-            if self._knows_noise and choice.scale >= 1:
-                self._least_scale = 1.0  # heavy tails flatter the noise
-        elif stage == Stage.REVIEWED and isinstance(quadratic.jacobian, Whole):
-            start = self._unknowns.reference + quadratic.gap
-            self.penalties = take_back_features(
-                quadratic, start, self._box, self.penalties, self.readings, choice.scale
+        self._begun.add(stage := self._coming[0])
+        plan, assumptions = self.gaussian, self.assumptions
+        if stage in (Stage.SELECTED, Stage.RESELECTED):
+            self._select(plan.at, u, stage)
+        elif stage == Stage.REWEIGHTED:
+            assumptions.reweight(u)
+            if assumptions.noise.is_known and plan.choice.scale >= 1:
+                assumptions.least_scale = 1.0  # heavy tails flatter the noise
+        elif stage == Stage.REVIEWED and isinstance(plan.at.jacobian, Whole):
+            self.assumptions = take_back_features(
+                assumptions, plan.at, self._box, plan.choice.scale
             )
-            self._root = joint_root(self.penalties, len(u))
+            self._is_explained = assumptions.noise.is_wild & ~self.assumptions.noise.is_wild
         elif stage == Stage.PROXIMAL:
-            self._proximal = ProximalStage(self.penalties, self._unknowns, self._rule)
+            self._proximal = ProximalStage(
+                assumptions.penalties, self._unknowns, self.wishes.weight
+            )
+        self.assumptions.settling.clear()
         return True
 
-    def plan(self, u: np.ndarray, residual: np.ndarray, jacobian: Jacobian) -> Plan:
+    def _select(self, at: Linearised, u: np.ndarray, stage: Stage) -> None:
+        """Chooses at u. A new kind of noise moves the estimate, so the stage then comes again."""
+        self._box.forget()
+        at = Linearised(u, at.residual + at.jacobian.times(u - at.u), at.jacobian)
+        comparison, before = self.comparison(at), self.assumptions.noise
+        present = self.assumptions.but(replace(before, sizes=self._sizes(at)))
+        present.weight_rule, self._selections = "evidence", self._selections + 1
+        selector = Selector(comparison, self._stated, self._y)
+        weighed = comparison.weigh(present, self.gaussian.choice)
+        option = selector.likeliest(weighed, stage == Stage.SELECTED, self._selections == 1)
+        self.assumptions, self.trends = option.weighed.assumptions, option.trends
+        if (
+            is_new := self.assumptions.noise.kinds != before.kinds
+        ) and self._selections < _MOST_RETURNS:
+            self._begun.remove(stage)
+        elif stage == Stage.SELECTED:
+            self.selection = selector.finish(option, self.wishes.reviews)
+            self.assumptions = self.selection.assumptions
+        self._times_wild *= not is_new
+
+    def _sizes(self, at: Linearised) -> np.ndarray:
+        return self.assumptions.noise.sizes_of(self._y + at.residual / self._residuals.weights)
+
+    def _follow_the_readings(self, at: Linearised) -> None:
+        """Noise that grows with the readings follows F(x), by ever smaller shares, so that it settles."""
+        noise, sizes = self.assumptions.noise, self._sizes(at)
+        self._growths += 1
+        share = min(1, _MOST_ROUNDS / 2 / self._growths)
+        sizes = noise.sizes + share * (sizes - noise.sizes)
+        if np.abs(np.log(noise.growth(sizes) / noise.growth(noise.sizes))).max() > NEGLIGIBLE_MOVE:
+            self.assumptions.noise = replace(noise, sizes=sizes)
+
+    def plan(self, at: Linearised) -> Plan:
         """Makes the choices again and again on one linearised problem, until they settle."""
-        if not self._weight:
-            self._begin(jacobian)
-        if (misfit := np.square(self.readings.values * residual).sum()) < self._least_misfit / 2:
+        assumptions, u, coming = self.assumptions, at.u, self._coming
+        if self._least_misfit == np.inf:
+            assumptions.begin(at, bool(self._box.is_fixed.all()))
+        elif self._selections and at.u is not self.gaussian.at.u:
+            self._follow_the_readings(at)
+        if (misfit := min(assumptions.noise.misfit(at.residual), 1e300)) < self._least_misfit / 2:
             self._least_misfit = misfit  # what flipped so far from the minimum says nothing
-            self._settling.clear()
-        step, is_whole = np.zeros(len(u)), isinstance(jacobian, Whole)
+            assumptions.settling.clear()
+        # A given weight is for the last stage's priors.
+        is_early = Stage.REWEIGHTED in coming or Stage.PROXIMAL in {*coming, *self._begun}
+        is_early |= not self._selections and any(p.prior == "matern" for p in self._unknowns.fields)
+        assumptions.weight_rule = "evidence" if is_early else self.wishes.weight
+        step, is_whole, has_changed = np.zeros(len(u)), isinstance(at.jacobian, Whole), True
         is_reweighted, is_lone = Stage.REWEIGHTED in self._begun, self._unknowns.is_lone
-        present = functools.partial(self._quadratic, u, residual, jacobian)
-        held = self._box.pressed(present(), u, step)
+        held = self._box.pressed(assumptions.quadratic(at), u, step)
         for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
-            quadratic, earlier, was_held = present(), step, held
-            face = self._box.face(quadratic, held)
-            choice = face.choose(quadratic, step, self._present_rule())
-            has_moved = self._follow(choice)
-            has_changed = self._review(face, present(), u, step, choice)
-            del face  # so that two are never in memory
-            quadratic, tolerance = present(), _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
+            rule, earlier, was_held = assumptions.rule(), step, held
+            quadratic = assumptions.quadratic(at)
+            choice = self._box.face(quadratic, held).choose(quadratic, step, rule)
+            has_moved = assumptions.follow(choice)
+            is_due = has_changed or (has_moved and not is_reweighted)
+            has_changed = self._review(at, held, step, choice, self.robust and is_due)
+            quadratic = assumptions.quadratic(at)
+            tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
             step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10)
             is_settled = not (has_moved or has_changed)
             is_settled &= np.array_equal(held[is_lone], was_held[is_lone])
             if is_reweighted:
-                self._reweight(u + step)
+                assumptions.reweight(u + step)
                 is_settled &= quadratic.squared_length(step - earlier) <= tolerance / _CREEP
             is_spent = is_reweighted and number >= (_REWEIGHTINGS if is_whole else 1)
             if is_settled or (is_spent and not has_changed):
                 break
         length = float(quadratic.fall(step)) / float(tolerance)
-        self.gaussian = plan = Plan(quadratic, step, held, choice, tolerance, length, is_settled)
+        self.gaussian = plan = Plan(
+            at, assumptions.noise, quadratic, step, held, choice, tolerance, length, is_settled
+        )
         if self._proximal is None:
             return plan
         quadratic, step, length = self._proximal.step(self._box, plan.quadratic, choice, u, step)
         tolerance = abs(quadratic.fall(step)) / (length or 1) or tolerance
-        return Plan(quadratic, step, self._box.is_fixed, choice, tolerance, length, True, False)
-
-    def at_the_noise_found(self) -> Quadratic:
-        """Returns the last Gaussian cost, with the parameters' priors weighed against its noise."""
-        quadratic = self.gaussian.quadratic
-        ratio = (self.gaussian.choice.scale / self._prior_scale) ** 2
-        weight = quadratic.weight * (ratio if self._is_whitened else 1)
-        return replace(quadratic, weight=weight, precision=quadratic.precision * ratio)
-
-    def _begin(self, jacobian: Jacobian) -> None:
-        """Scales each field's penalty to the data's hold on it, so that its units do not matter."""
-        sensitivity = jacobian.sensitivity(self.readings.values)
-        if not sensitivity.any() and not self._box.is_fixed.all():
-            raise InputError("the readings do not change with x near x0; try another x0")
-        for penalty in self.penalties:
-            own = sensitivity[penalty.part.span].sum() or sensitivity.sum() or 1.0
-            penalty.factor = own / (penalty.root().power(2).sum() or 1)
-        self._weight, self._root = 1.0, joint_root(self.penalties, len(sensitivity))
-        if self._is_whitened:
-            roots = np.sqrt(self._unknowns.precision)
-            self._root = scipy.sparse.diags_array(roots, format="csr")[roots > 0]
-
-    def _quadratic(self, u: np.ndarray, residual: np.ndarray, jacobian: Jacobian) -> Quadratic:
-        weight, precision = self._weight, self._unknowns.precision * self._prior_scale**2
-        if self._is_whitened:
-            weight, precision = self._prior_scale**2, 0 * precision
-        gap = u - self._unknowns.reference
-        return Quadratic(
-            jacobian, residual, self.readings.values, self._root, weight, gap, precision
-        )
-
-    def _present_rule(self) -> Rule:
-        """Returns the rule for the shared weight. A given one is for the last stage's priors."""
-        given: float | str | None
-        if not self.penalties:
-            given = None
-        elif Stage.REWEIGHTED in self._coming or Stage.PROXIMAL in {*self._coming, *self._begun}:
-            given = "evidence"
-        else:
-            given = self._rule if isinstance(self._rule, str) else self._given_weight(self._rule)
-        spare = _LEAST_SPARE * self.has_heavy_tails
-        return Rule(given, self._knows_noise, self._least_scale, spare, self._prior_scale)
-
-    def _given_weight(self, given: float | Mapping[str, float]) -> float:
-        """Returns the shared weight, and sets the other fields' factors to give their own."""
-        each = [given[p.part.name] if isinstance(given, Mapping) else given for p in self.penalties]
-        shared = float(each[0] / self.penalties[0].factor)
-        for penalty, own in zip(self.penalties[1:], each[1:], strict=True):
-            if penalty.factor != own / shared:
-                penalty.factor = own / shared
-                self._root = joint_root(self.penalties, self._root.shape[1])
-        return shared
-
-    def _follow(self, choice: Choice) -> bool:
-        """Moves the weight, and the noise that the parameters' priors are weighed against."""
-        before = self._weight, self._prior_scale
-        if isinstance(self._present_rule().weight, float):
-            self._weight = choice.weight
-        elif self.penalties:
-            self._weight *= np.exp(self._allowed("weight", np.log(choice.weight / self._weight)))
-        if self._unknowns.precision.any():
-            move = self._allowed("noise", 2 * np.log(choice.scale / self._prior_scale))
-            self._prior_scale *= np.exp(move / 2)
-        return before != (self._weight, self._prior_scale)
+        fixed = self._box.is_fixed
+        return Plan(at, plan.noise, quadratic, step, fixed, choice, tolerance, length, True, False)
 
     def _review(
-        self,
-        face: Factorisation,
-        quadratic: Quadratic,
-        u: np.ndarray,
-        start: np.ndarray,
-        choice: Choice,
+        self, at: Linearised, held: np.ndarray, start: np.ndarray, choice: Choice, of_wild: bool
     ) -> bool:
-        """Weighs the readings and the fields against each other. Returns whether any changed.
-
-        The noise is judged where the evidence leads, so that signal does not pass for it.
-        """
-        shares = len(self.penalties) > 1 and isinstance(self._present_rule().weight, str)
-        if not (self.robust or shares or Stage.BALANCED in self._begun):
-            return False
-        likeliest = replace(quadratic, weight=choice.likeliest) if self.penalties else quadratic
-        step = face.minimum(likeliest, start)
-        predicted, leverage = likeliest.predicted(step), face.leverage(likeliest)
-        # Where no review will follow, it asks more of a reading that may show a feature.
-        is_cautious = not (Stage.REVIEWED in self._coming and isinstance(likeliest.jacobian, Whole))
-        if self.robust and self.readings.find_wild(
-            predicted, leverage, self._rounding, is_cautious
-        ):
+        """Weighs the readings and the fields against each other. Returns whether any changed."""
+        assumptions = self.assumptions
+        if of_wild and self._review_wild_readings(at, held, start, choice):
             return True
-        moves = np.zeros(1)
-        if Stage.BALANCED in self._begun:
-            wanted = self.readings.balancing(predicted, leverage, choice.scale)
-            self.readings.logs += (moves := self._allowed("sensors", wanted))
-        has_shared = shares and self._share(u + step, face.resolution(likeliest), choice)
-        return has_shared or bool(moves.any())
+        if not (assumptions.has_weights_to_share or Stage.BALANCED in self._begun):
+            return False
+        quadratic = self._likeliest(assumptions, at, choice)
+        step = (face := self._box.face(quadratic, held)).minimum(quadratic, start)
+        has_changed = Stage.BALANCED in self._begun and assumptions.balance(
+            quadratic.weights * quadratic.predicted(step) / choice.scale, face.leverage(quadratic)
+        )
+        if assumptions.has_weights_to_share:
+            has_changed |= assumptions.share(face, quadratic, at.u + step, choice.scale)
+        return has_changed
 
-    def _share(self, u: np.ndarray, resolution: np.ndarray, choice: Choice) -> bool:
-        """Moves each field's weight to MacKay's fixed point."""
-        decided = [resolution[p.part.span].sum() - (p.part.size - p.rank) for p in self.penalties]
-        costs = [choice.likeliest * p.value(u) / choice.scale**2 for p in self.penalties]
-        wanted = np.log((np.clip(decided, 0, None) + 0.1) / (np.array(costs) + 1)).clip(-3, 3)
-        moves = 4 * self._allowed("fields", (wanted - wanted[np.argmax(decided)]) / 4)
-        for penalty, move in zip(self.penalties, moves, strict=True):
-            penalty.factor *= float(np.exp(move))
-        if moves.any():
-            self._root = joint_root(self.penalties, len(u))
-        return bool(moves.any())
+    @staticmethod
+    def _likeliest(assumptions: Assumptions, at: Linearised, choice: Choice) -> Quadratic:
+        """The noise is judged where the evidence leads, so that signal does not pass for it."""
+        quadratic = assumptions.quadratic(at)
+        return (
+            replace(quadratic, weight=choice.likeliest)
+            if assumptions.shares_a_weight
+            else quadratic
+        )
 
-    def _allowed(self, name: str, wanted: np.ndarray | float) -> np.ndarray:
-        return self._settling[name].allowed(wanted)
-
-    def _reweight(self, u: np.ndarray) -> None:
-        for penalty in self.penalties:
-            penalty.reweight(u)
-        self._root = joint_root(self.penalties, len(u))
+    def _review_wild_readings(
+        self, at: Linearised, held: np.ndarray, start: np.ndarray, choice: Choice
+    ) -> bool:
+        noise, is_whole = self.assumptions.noise, isinstance(at.jacobian, Whole)
+        with_all = self.assumptions.but(noise.with_all) if noise.is_wild.any() else self.assumptions
+        # With no factorisation to leave a reading out of, x stays where the others have put it.
+        quadratic = self._likeliest(with_all if is_whole else self.assumptions, at, choice)
+        step = (face := self._box.face(quadratic, held)).minimum(quadratic, start)
+        residual = at.residual + at.jacobian.times(step)
+        whitened, count = noise.with_all.whitened(residual), len(residual)
+        if is_whole:
+            cost = whitened @ whitened + quadratic.weight * quadratic.roughness(step)
+            fitted = Fitted(
+                whitened, face.influence(quadratic), cost, choice.freedom + noise.is_wild.sum()
+            )
+        else:
+            fitted = Fitted(whitened, np.zeros((count, 0)), whitened @ whitened, count)
+        least = max(self._rounding, 1.0 * noise.is_known)
+        tempering = noise.tempering(self._y, self._y + residual / self._residuals.weights)
+        found = find_wild(noise, fitted, tempering, ~self._is_explained, least)
+        is_wild = (found.is_wild | (self._times_wild >= _MOST_RETURNS)) & ~self._is_explained
+        self.is_unchecked = found.is_unchecked & self.assumptions.has_heavy_tails
+        if np.array_equal(is_wild, noise.is_wild):
+            return False
+        self._times_wild += is_wild & ~noise.is_wild
+        self.assumptions.noise = replace(noise, is_wild=is_wild)
+        return True

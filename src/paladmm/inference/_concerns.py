@@ -3,25 +3,41 @@
 import numpy as np
 
 from paladmm.base._concerns import Code, Concern
-from paladmm.judging._fit import listed, misfit_concerns, names_of
+from paladmm.judging._fit import (
+    does_not_fit,
+    listed,
+    misfit_concerns,
+    names_of,
+)
 
 from ._posterior import Posterior
 from ._residuals import as_array
 from ._search import Outcome
+from ._wild import stretches
 
 _UNRESOLVED = 0.1  # the data's share in a parameter that has a prior
 
 
 def estimate_concerns(outcome: Outcome, on_wild: str = "") -> list[Concern]:
     """`on_wild` ends the message about wild readings."""
-    residuals, weights = outcome.residuals, outcome.chooser.readings
-    readings = residuals.problem.readings
-    found = residuals.like_y(-outcome.residual / residuals.weights)
-    is_wild, is_unchecked = (
+    residuals, chooser = outcome.residuals, outcome.chooser
+    readings, noise = residuals.problem.readings, chooser.assumptions.noise
+    missed = stretches(noise, outcome.residual)
+    is_aside, is_wild, is_stretch, is_unchecked = (
         residuals.like_y(1.0 * marked).abs() > 0
-        for marked in (weights.is_wild, weights.is_unchecked)
+        for marked in (noise.is_wild, noise.is_wild & ~missed, missed, chooser.is_unchecked)
     )
-    concerns = misfit_concerns(readings, found, is_wild)
+    found = residuals.like_y(-outcome.residual / residuals.weights)
+    whitened = residuals.like_y(-outcome.whitened / residuals.weights)
+    concerns = misfit_concerns(readings, found, is_aside, whitened, chooser.wishes.reviews)
+    if names := names_of(readings, is_stretch):
+        text = (
+            f"the result does not fit the data: it misses a whole stretch of readings, "
+            f"{listed(names)}, and was found without them; check the physics there, or mask them"
+        )
+        concerns.append(Concern(text, Code.DOES_NOT_FIT, readings=names))
+    cause = 'the residuals are correlated as a smooth misfit is (noise="correlated" accepts that)'
+    concerns = concerns or [does_not_fit(name, cause) for name in chooser.trends]
     if names := names_of(readings, is_wild):
         text = f"wild readings were set aside: {listed(names)}{on_wild}"
         concerns.append(Concern(text, Code.WILD_READINGS, readings=names))
@@ -33,7 +49,7 @@ def estimate_concerns(outcome: Outcome, on_wild: str = "") -> list[Concern]:
     if not outcome.stop.is_converged:
         text = f"it has not converged after {len(outcome.path)} iterations: {outcome.stop.value}"
         concerns.append(Concern(text, Code.NOT_CONVERGED))
-    return concerns
+    return concerns + chooser.selection.concerns
 
 
 def error_bar_concerns(posterior: Posterior) -> list[Concern]:

@@ -24,6 +24,7 @@ class Rule(NamedTuple):
     least_scale: float  # of the noise
     least_spare: float  # share of the readings that must be left over to tell the noise by
     prior_scale: float  # the s by whose square the parameters' precisions have been multiplied
+    trusts_noise: bool = False  # whether a known σ is never rescaled
 
 
 class Choice(NamedTuple):
@@ -35,6 +36,7 @@ class Choice(NamedTuple):
     decided: float  # directions that the data decides
     freedom: int  # f
     curve: np.ndarray  # rows of λ, χ² and, if it is known, the log evidence
+    deviance: float = np.nan  # −2 log evidence of the weighted residuals, at the likeliest λ
 
 
 class Fits(NamedTuple):
@@ -53,9 +55,15 @@ def noise_scale(misfit: float, spare: float, rule: Rule, fits_all: bool = False)
     return 1.0 if _keeps_stated_noise(rule, gain, fits_all) else float(variance**0.5)
 
 
+def deviance(found: Fits, scale: float, freedom: int, rule: Rule) -> float:
+    """Returns −2 log evidence. Rescaling a σ that was given costs what it must gain."""
+    noise = found.cost / scale**2 + freedom * np.log(2 * np.pi * scale**2)
+    return (noise + found.volume).item() + _SIGNIFICANT * (rule.knows_noise and scale != 1)
+
+
 def _keeps_stated_noise(rule: Rule, gain: float, fits_all: bool) -> bool:
     """Whether freeing σ's scale would gain little, or would leave no readings to tell it by."""
-    return rule.knows_noise and (rule.weight == "discrepancy" or gain < _SIGNIFICANT or fits_all)
+    return rule.knows_noise and (rule.trusts_noise or gain < _SIGNIFICANT or fits_all)
 
 
 def largest_evidence(
@@ -104,4 +112,5 @@ def largest_evidence(
         matching, _ = least(lambda _, found: np.abs(found.misfit - count * scale**2))
         weight = max(matching.item(), weight / 10)
     curve = np.stack([grid, on_grid.misfit / count, -score(grid, on_grid) / 2], 1)
-    return Choice(weight, likeliest.item(), scale, found.decided.item(), freedom, curve)
+    decided, of_y = found.decided.item(), deviance(found, scale, freedom, rule)
+    return Choice(weight, likeliest.item(), scale, decided, freedom, curve, of_y)

@@ -14,24 +14,28 @@ K and E = (N − TV S / (S² + λ) UᵀC) K⁻¹, the posterior's covariance ove
 
 import numpy as np
 
-from ._evidence import Choice, Fits, Rule, largest_evidence, noise_scale
+from ._evidence import Choice, Fits, Rule, deviance, largest_evidence, noise_scale
 from ._jacobian import Whole
 from ._quadratic import Factorisation, Quadratic, Spread
 from ._unpenalised import Unpenalised
 from ._whitening import Whitening
 
 _EPSILON = float(np.finfo(float).eps)
-_SMALL = 200  # of B's smaller side: its SVD takes milliseconds
+_SMALL = 128  # of B's smaller side: its SVD takes milliseconds
 _SAFE = 1e-11  # λ / ‖B‖², above which B's Gram matrix gives five digits, several times as fast
 _VALUES_AT_ONCE = 2**22
 
 
 class Exact(Factorisation):
-    def __init__(self, quadratic: Quadratic, held: np.ndarray) -> None:
+    def __init__(self, quadratic: Quadratic, whitening: Whitening) -> None:
         assert isinstance(quadratic.jacobian, Whole)
-        self.held, self._jacobian, self._weights = held, quadratic.jacobian, quadratic.weights
-        self._unpenalised = Unpenalised(quadratic, held)
-        self._whitening = Whitening(quadratic.root, held, self._unpenalised)
+        self.held, self._jacobian, self._weights = (
+            whitening.held,
+            quadratic.jacobian,
+            quadratic.weights,
+        )
+        self._unpenalised = Unpenalised(quadratic, whitening.levels)
+        self._whitening = whitening
         self._whitened = self._whitening.whitened(self._jacobian)  # Bᵀ
         self._whitened *= self._weights
         self._least_safe = _SAFE * np.einsum("ij,ij->", self._whitened, self._whitened)
@@ -65,6 +69,7 @@ class Exact(Factorisation):
             rest = unexplained + np.square(beyond + amounts @ self._outside_triangle.T).sum(1)
             volume = 2 * np.log(np.abs(triangles.diagonal(0, 1, 2))).sum(1) - np.log(shares).sum(1)
             volume += np.square(gaps + amounts @ rows.T).sum(1) / rule.prior_scale**2
+            volume -= np.log(np.square(rows).sum(1)).sum()
             # The data decides what neither prior does.
             inverses = np.linalg.inv(triangles)
             by_priors = np.square(rows @ inverses).sum((1, 2))
@@ -72,7 +77,7 @@ class Exact(Factorisation):
             return Fits(
                 misfit=rest + (shares**2 * squares).sum(1),
                 cost=rest + (shares * squares).sum(1) + weights * fixed_roughness,
-                volume=volume,
+                volume=volume + self._unpenalised.log_volume,
                 decided=(1 - shares).sum(1) + amounts.shape[1] - by_priors,
             )
 
@@ -87,25 +92,40 @@ class Exact(Factorisation):
             accuracy = (100 * _EPSILON) ** (1 if self._by_gram else 2)
             limits = accuracy * largest, largest / _EPSILON**0.25
             return largest_evidence(in_parts, limits, count, freedom, rule)
-        misfit, _, _, decided = (values.item() for values in fits(np.array([quadratic.weight])))
+        found = fits(np.array([quadratic.weight]))
+        misfit, _, _, decided = (values.item() for values in found)
         scale = noise_scale(misfit, (count - decided) * (freedom > 0), rule)
         weight = rule.weight if isinstance(rule.weight, float) else quadratic.weight
         curve = np.array([[weight, misfit / count, np.nan]])
-        return Choice(weight, weight, scale, decided, freedom, curve)
+        return Choice(
+            weight, weight, scale, decided, freedom, curve, deviance(found, scale, freedom, rule)
+        )
 
     def leverage(self, quadratic: Quadratic) -> np.ndarray:
-        directions, effects = self._unpenalised_part(quadratic)
+        return np.square(self.influence(quadratic)).sum(1)
+
+    def influence(self, quadratic: Quadratic) -> np.ndarray:
         shares = self._squares / (self._squares + quadratic.weight)
-        weighted = np.square(self._left) @ shares + np.square(effects).sum(1)
-        is_used = self._weights > 0
-        leverage = weighted / np.where(is_used, self._weights, 1) ** 2
-        if len(places := np.flatnonzero(~is_used)):
-            rows = self._jacobian.transposed(1.0 * (places[:, None] == np.arange(len(is_used))))
-            whitened = self._whitening.transposed(rows.T).T
-            leverage[places] = np.square(rows @ directions).sum(1) + self._penalised_variance(
-                whitened @ self._axes(), np.square(whitened).sum(1), quadratic.weight
-            )
-        return leverage
+        return np.c_[self._left * shares**0.5, self._unpenalised_part(quadratic)[1]]
+
+    def draws(self, quadratic: Quadratic, count: int, random: np.random.Generator) -> np.ndarray:
+        size = len(self._whitened) + self._inside.shape[1]
+        return self._scattered(quadratic, random.standard_normal((count, size)).T)
+
+    def root(self, quadratic: Quadratic) -> np.ndarray:
+        """Returns rows whose Gram matrix is H⁻¹."""
+        return self._scattered(quadratic, np.eye(len(self._whitened) + self._inside.shape[1]))
+
+    def _scattered(self, quadratic: Quadratic, columns: np.ndarray) -> np.ndarray:
+        """Returns T (BᵀB + λ)^(−½) v + Ec as a row, for each column of v above c."""
+        (v, c), axes = np.split(columns, [len(self._whitened)]), self._axes()
+        squares = np.pad(self._squares, (0, axes.shape[1] - len(self._squares)))
+        own, prior = np.sqrt(squares + quadratic.weight)[:, None], quadratic.weight**0.5
+        if self._right is None:
+            v = (v - axes @ (axes.T @ v / (own * (own + prior)))) / prior
+        else:
+            v = axes @ (v / own)
+        return (self._whitening.times(v) + self._unpenalised_part(quadratic)[0] @ c).T
 
     def resolution(self, quadratic: Quadratic) -> np.ndarray:
         directions, effects = self._unpenalised_part(quadratic)

@@ -1,54 +1,43 @@
 """Telling a wild reading from one that shows a sharp feature of x, by the cost of each."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 
+from ._assumptions import Assumptions, Linearised
 from ._bounded import Box
-from ._noise import ReadingWeights
-from ._penalties import Penalty, joint_root
-from ._quadratic import Quadratic
+from ._wild import wild_cost
 
-_FEATURE = 25.0  # the most that x's explaining a reading may cost: that of a miss by 5 deviations
 _ADAPTING, _MOST_REVIEWS = 6, 12  # rounds of reweighting for a reading; and such readings
 
 
 def take_back_features(
-    quadratic: Quadratic,
-    u: np.ndarray,
-    box: Box,
-    penalties: list[Penalty],
-    readings: ReadingWeights,
-    scale: float,
-) -> list[Penalty]:
-    """Takes back readings that x can explain, and returns the penalties as adapted to them.
+    assumptions: Assumptions, at: Linearised, box: Box, scale: float
+) -> Assumptions:
+    """Returns the assumptions with the readings that x can explain, and adapted to them.
 
     They look wild under a Gaussian prior, and once they are set aside no reweighting finds the
     feature. So each is tried in turn, the least far off first.
     """
-    step = np.zeros(len(u))
+    step = np.zeros(len(at.u))
 
-    def adapted(given: list[Penalty]) -> tuple[float, list[Penalty]]:
+    def adapted(is_wild: np.ndarray) -> tuple[float, Assumptions, np.ndarray]:
         nonlocal step
-        trial = [copy.copy(penalty) for penalty in given]
+        trial = assumptions.but(replace(assumptions.noise, is_wild=is_wild))
         for _ in range(_ADAPTING):
-            own = replace(quadratic, weights=readings.values, root=joint_root(trial, len(u)))
-            step, _ = box.minimum(own, u, step, box.pressed(own, u, step), scale**2)
-            for penalty in trial:
-                penalty.reweight(u + step)
-        prior = own.weight * sum(penalty.true_value(u + step) for penalty in trial)
-        return (own.misfit(own.predicted(step)) + prior) / scale**2, trial
+            own = trial.quadratic(at)
+            step, _ = box.minimum(own, at.u, step, box.pressed(own, at.u, step), scale**2)
+            trial.reweight(at.u + step)
+        prior = own.weight * sum(penalty.true_value(at.u + step) for penalty in trial.penalties)
+        errors = (at.residual + at.jacobian.times(step)) / trial.noise.deviations / scale
+        wild = wild_cost(errors[is_wild], len(errors)) - is_wild.sum() * np.log(2 * np.pi)
+        return (own.misfit(own.predicted(step)) + prior) / scale**2 + wild, trial, np.abs(errors)
 
-    if not len(suspects := np.flatnonzero(readings.is_wild)):
-        return penalties
-    cost, penalties = adapted(penalties)
-    missed = np.abs(readings.factors * quadratic.predicted(step))[suspects]
-    for reading in suspects[missed.argsort()][:_MOST_REVIEWS]:
-        readings.is_wild[reading] = False
-        higher, trial = adapted(penalties)
-        if higher < cost + _FEATURE:
-            cost, penalties, readings.is_explained[reading] = higher, trial, True
-        else:
-            readings.is_wild[reading] = True
-    return penalties
+    if not len(suspects := np.flatnonzero(assumptions.noise.is_wild)):
+        return assumptions
+    cost, assumptions, errors = adapted(assumptions.noise.is_wild)
+    for reading in suspects[errors[suspects].argsort()][:_MOST_REVIEWS]:
+        other, trial, _ = adapted(assumptions.noise.is_wild & (np.arange(len(errors)) != reading))
+        if other < cost:
+            cost, assumptions = other, trial
+    return assumptions

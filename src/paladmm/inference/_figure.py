@@ -9,9 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from paladmm.base._batches import as_tensor
-from paladmm.base._errors import InputError
-
+from ._mesh import as_points, in_own_span
 from ._posterior import Posterior
 from ._unknowns import Part
 
@@ -45,26 +43,32 @@ def _field(axis: Axes, posterior: Posterior, part: Part, points: Any) -> None:
     opacity = (1 + np.log10(resolution.clip(1e-30) / best) / _DECADES).clip(_FAINTEST, 1)
     is_log = bool(unknowns.is_log[part.span].all()) and x.max() > 10 * x.min()
     name = f"Re {part.name}" if part.like.is_complex() else part.name
-    axis.set_title(f"{name}, faded where it is not resolved", fontsize=10)
-    if points is None and len(shape) < 2:
-        axis.fill_between(
-            np.arange(len(x)), lower, upper, alpha=0.2, step="mid", label="90% interval"
+    axis.set_title(f"{name}, faded where it is not resolved", fontsize=10, parse_math=False)
+    points = part.mesh.points if points is None and part.mesh else points
+    places = (
+        np.arange(len(x))[:, None]
+        if points is None or len(shape) > 1
+        else as_points(points, len(x), part.name)
+    )
+    if len(shape) < 2 and in_own_span(places).shape[1] == 1:
+        along = places[:, np.ptp(places, axis=0).argmax()]
+        band = np.stack([along, lower, upper])[:, along.argsort()]
+        axis.fill_between(band[0], band[1], band[2], alpha=0.2, step="mid", label="90% interval")
+        axis.scatter(along, x, 12, colors.to_rgba_array(["C0"] * len(x), opacity))
+        axis.set(
+            xlabel="entry" if points is None else "position", yscale="log" if is_log else "linear"
         )
-        for entry, value in enumerate(x):
-            axis.plot(entry, value, "C0.", alpha=opacity[entry])
-        axis.set(xlabel="entry", yscale="log" if is_log else "linear")
         axis.legend(fontsize=8)
         return
     scale = (colors.LogNorm if is_log else colors.Normalize)(x.min(), x.max())
     shades = colormaps["viridis"](scale(x), opacity)
     if len(shape) < 2:
-        places = as_tensor(points, "points").numpy(force=True)
-        if places.shape != (len(x), 2):
-            raise InputError(f"points must have shape {(len(x), 2)}, got {places.shape}")
-        # Each point of a fine grid takes the colour of the nearest entry.
+        # Each point of a fine grid takes the colour of the nearest entry, on a volume's middle plane.
+        places, depths = np.split(places if places.shape[1] == 2 else in_own_span(places), [2], 1)
         low, high = places.min(0), places.max(0)
         grid = np.stack(np.meshgrid(*np.linspace(low, high, 400).T), -1)
-        plane = shades[scipy.spatial.KDTree(places).query(grid)[1]]
+        in_space = np.pad(grid, ((0, 0), (0, 0), (0, depths.shape[1])))
+        plane = shades[scipy.spatial.KDTree(np.c_[places, depths]).query(in_space)[1]]
         plane[scipy.spatial.Delaunay(places).find_simplex(grid) < 0] = 0
         axis.imshow(plane, origin="lower", extent=(low[0], high[0], low[1], high[1]))
     else:
@@ -83,7 +87,7 @@ def _lone_numbers(axis: Axes, posterior: Posterior) -> None:
     ends = ((np.stack([lower, upper])[:, places] - x) / np.where(x == 0, 1, abs(x))).clip(-2, 2)
     axis.hlines(np.arange(len(x)), *(100 * ends), linewidth=4)
     names = (f"{unknowns.label(k)} = {value:.4g}" for k, value in zip(places, x, strict=True))
-    axis.set_yticks(np.arange(len(x)), list(names))
+    axis.set_yticks(np.arange(len(x)), list(names), parse_math=False)
     axis.set(xlabel="90% interval, in % of the estimate", ylim=(len(x) - 0.5, -0.5))
     axis.axvline(0, color="black", linewidth=0.8)
 
@@ -91,10 +95,10 @@ def _lone_numbers(axis: Axes, posterior: Posterior) -> None:
 def _residuals(axis: Axes, posterior: Posterior) -> None:
     errors, is_wild = posterior.errors, posterior.is_wild
     reach = 1.1 * max(4, np.abs(errors[~is_wild]).max())
-    axis.plot(np.flatnonzero(~is_wild), errors[~is_wild], ".", markersize=3)
+    axis.plot(posterior.numbers[~is_wild], errors[~is_wild], ".", markersize=3)
     if is_wild.any():
         shown = errors[is_wild].clip(-0.97 * reach, 0.97 * reach)
-        axis.plot(np.flatnonzero(is_wild), shown, "x", color="tab:red", label="set aside")
+        axis.plot(posterior.numbers[is_wild], shown, "x", color="tab:red", label="set aside")
         axis.legend(fontsize=8)
     axis.set(xlabel="reading", ylabel="residual / noise", ylim=(-reach, reach))
     axis.grid(alpha=0.3)

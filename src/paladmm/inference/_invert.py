@@ -1,6 +1,7 @@
 """`paladmm.invert`: one measurement, no training signals, and an answer with error bars."""
 
 import contextlib
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +10,9 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._batches import as_tensor, at_least_single, in_precision
+from paladmm.base._batches import as_tensor, at_least_single, in_precision, off_the_cpu
 from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
-from paladmm.judging._fit import highest_chi2
 from paladmm.judging._verdict import judge
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
@@ -22,14 +22,19 @@ from paladmm.posing._problem import Problem
 from paladmm.posing._single import pose_single
 from paladmm.solvers._loop import Result, run_with_findings
 
+from ._choosing import Wishes
 from ._concerns import error_bar_concerns, estimate_concerns
+from ._estimating import posterior_at
 from ._gauss_newton import GaussNewtonSolver
-from ._posterior import posterior_at
+from ._noise_kinds import stated_noise
 from ._result import Inversion, summarise
 from ._search import Iterate, Outcome, Settings
-from ._unknowns import Default, Unknowns, find_unknowns, may_be_parameters
+from ._stated_priors import Own
+from ._unknowns import Default, Unknowns, find_unknowns
 
-_SMOOTH = Default("smooth")
+_AUTO = Default("auto")
+_TRIAL_ITERATIONS = 200  # for numbers that may be parameters
+_INFLATION = 100.0  # of a parameter's variance by the others, that is tolerated at any noise
 
 
 def invert(
@@ -38,9 +43,11 @@ def invert(
     x0: Any,
     *,
     sigma: Any = None,
-    prior: Any = _SMOOTH,
+    prior: Any = _AUTO,
+    noise: Any = _AUTO,
     positive: Any = False,
     edges: Any = None,
+    points: Any = None,
     bounds: Any = None,
     reference: Any = None,
     weight: float | str | Mapping[str, float] = "evidence",
@@ -51,25 +58,30 @@ def invert(
 ) -> Inversion:
     """Estimates x and its error bars from one measurement, with no training signals.
 
-    It chooses the prior's weight and the noise's scale by the evidence. A FitWarning tells of a
+    It chooses the prior, its weight and the noise by what the data says. A FitWarning tells of a
     result that does not fit, of wild readings, and of parameters that the data leaves open.
 
     Args:
         physics: takes a batch of signals, as everywhere. `BlackBox` wraps a function of one.
         y: the readings, with no batch axis and NaN where one is missing; for `Sensors`, a dict.
         x0: the start: an array of one to three axes, or a dict of arrays and lone numbers. For a
-            dict, `prior`, `positive`, `edges`, `bounds`, `reference` and `weight` may be dicts too.
+            dict, the settings from `positive` to `weight` may be dicts too, and so may `prior`.
         sigma: the noise's deviation, for all readings or for each; None if it is not known.
-        prior: "smooth", "blocky", "sparse", a `Prior`, a Gaussian's (mean, deviation), or None.
-            Lone numbers have none unless a dict names them. By default, nor does a start of up to
-            12 numbers that differ or that smoothing fits badly: it is a list of parameters.
+        prior: "auto", which weighs the next three against each other; "smooth", "matern", "blocky",
+            "sparse", a `Prior`, a Gaussian's (mean, deviation), a torch `MultivariateNormal`, a
+            SciPy sparse R for ‖R(x − reference)‖², or None. Lone numbers have none unless a dict
+            names them. Under "auto", nor do up to 12 numbers that differ or that y determines.
+        noise: "auto", which weighs the next three; "white", "correlated", "relative", "poisson", or
+            the covariance of y.ravel(). For `Sensors` it may be a dict.
         positive: True works in logarithms.
         edges: (E, 2) pairs of neighbours, for a mesh.
+        points: (entries, 1 to 3) positions, with or without edges.
         bounds: (lower, upper), each None, a number or one for each entry. Equal ones fix an entry.
         reference: a model to which x keeps where the data says nothing.
-        weight: a number, or "discrepancy" for the weight at which χ² is 1.
+        weight: a number, or "discrepancy" for the weight at which χ² is 1. With either, the
+            default prior is "smooth".
         mask: True where a reading exists.
-        robust: False keeps wild readings.
+        robust: False keeps wild readings. With `prior=None`, the default noise is then white.
         iterations: the most Jacobians to take; by default 50, or 500 for each parameter if x has
             no field.
         verbose: print each iteration's χ², and the result.
@@ -90,27 +102,30 @@ def invert(
 
     if iterations is not None:
         require_count("iterations", iterations, at_most=_limits.ITERATIONS)
-    start = _as_parts(x0)
-    unknowns = find_unknowns(start, prior, positive, bounds, edges, reference)
-    _check_weight(weight, unknowns)
-    lists = [part.name for part in unknowns.parts if part.prior is None and part.size > 1]
-    if lists and isinstance(prior, Default):
-        say(_taken_for_parameters(unknowns, lists))
+    start = _as_parts(x0, y)
+    is_by_evidence = isinstance(weight, str) and weight == "evidence"
+    unnamed = "auto" if is_by_evidence else "smooth"
+    described = functools.partial(
+        find_unknowns, start, prior, positive, bounds, edges, reference, points, unnamed
+    )
+    _check_weight(weight, unknowns := described())
+    noise = "white" if noise is _AUTO and prior is None and not robust else noise
+    kinds, sigma = stated_noise(noise, sigma, physics, y)
+    settings = Settings(Wishes(weight, robust, kinds, is_by_evidence), iterations, progress)
     with torch.no_grad():
         lower, upper = map(torch.from_numpy, unknowns.limits)
         is_named = isinstance(x0, Mapping)
         problem = pose_single(physics, y, mask, sigma, start, is_named, say, (lower, upper))
-        chosen = Settings(weight, robust, iterations, progress)
-        result, outcome = _searched(problem, unknowns, chosen)
-        doubtful = [part.name for part in unknowns.fields if may_be_parameters(part)]
-        is_left_open = isinstance(prior, Default) and edges is None and reference is None
-        if doubtful and is_left_open and weight == "evidence":
-            free = find_unknowns(start, dict.fromkeys(doubtful), positive, bounds)
-            with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
-                other = _searched(problem, free, Settings(weight, robust, iterations))
-                if _fits_far_better(other[1], outcome):
-                    result, outcome = other
-                    say(f"smoothing spoils the fit, so {_taken_for_parameters(free, doubtful)}")
+        searched = None
+        if doubtful := [part.name for part in unknowns.parts if part.is_doubtful]:
+            searched = _as_parameters(problem, unknowns, settings)
+            unknowns = unknowns if searched else described(doubtful)
+        lists = [p.name for p in unknowns.parts if p.prior is None and p.size > 1 and p.is_guessed]
+        if lists:
+            say(_taken_for_parameters(unknowns, lists))
+        for number, iterate in enumerate(searched[1].path if searched else (), 1):
+            progress(number, iterate)
+        result, outcome = searched or _searched(problem, unknowns, settings)
         posterior = posterior_at(outcome, is_named)
         concerns = estimate_concerns(outcome, "; robust=False keeps them")
         found = summarise(
@@ -125,14 +140,29 @@ def _searched(problem: Problem, unknowns: Unknowns, settings: Settings) -> tuple
     return run_with_findings(GaussNewtonSolver(unknowns, settings), problem, tolerance=0.0)
 
 
-def _fits_far_better(free: Outcome, smoothed: Outcome) -> bool:
-    """Whether freeing entries from their prior gains more than so many degrees of freedom would."""
-    choice, weights = free.chooser.gaussian.choice, free.chooser.readings.values
-    weights = weights * ~smoothed.chooser.readings.is_wild
-    before, after = (np.square(weights * one.residual).sum() for one in (smoothed, free))
-    count = int(free.residuals.unknowns.is_lone.sum() - smoothed.residuals.unknowns.is_lone.sum())
-    is_told = choice.freedom > 0 and free.stop.is_converged
-    return is_told and before - after > count * highest_chi2(count) * choice.scale**2
+def _as_parameters(
+    problem: Problem, unknowns: Unknowns, settings: Settings
+) -> tuple[Result, Outcome] | None:
+    """Returns the fit with no prior on the doubtful parts, if the data determines them.
+
+    It does if they stand in for each other little, or if their errors are too small to swamp y.
+    """
+    most = settings.iterations or (None if unknowns.fields else _TRIAL_ITERATIONS)
+    with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
+        result, outcome = _searched(problem, unknowns, Settings(settings.wishes, most))
+        plan, box = outcome.chooser.gaussian, outcome.box
+        quadratic, choice = plan.quadratic, plan.choice
+        variance = box.face(quadratic, box.is_fixed).spread(quadratic).variance
+        is_doubtful = np.concatenate([np.full(p.size, p.is_doubtful) for p in unknowns.parts])
+        if not np.isfinite(variance[is_doubtful]).all() or not (
+            choice.freedom or plan.noise.is_known
+        ):
+            return None
+        inflation = variance[is_doubtful] @ quadratic.curvatures()[is_doubtful]
+        signal = plan.noise.misfit(outcome.residuals.y) / choice.scale**2
+        if inflation <= max(signal, _INFLATION * is_doubtful.sum()):
+            return result, outcome
+    return None
 
 
 def _taken_for_parameters(unknowns: Unknowns, names: list[str]) -> str:
@@ -165,8 +195,11 @@ def reading_shapes(physics: Any, x0: Any) -> Any:
     ) from failure
 
 
-def _as_parts(x0: Any) -> dict[str, Tensor]:
-    """Returns a start's parts as batches of one, in one precision. Plain numbers take any."""
+def _as_parts(x0: Any, y: Any = None) -> dict[str, Tensor]:
+    """Returns a start's parts as batches of one, in one precision. Plain numbers take any.
+
+    A start on the CPU takes y's precision and device, if y is elsewhere.
+    """
     given = dict(x0) if isinstance(x0, Mapping) else {WHOLE: x0}
     parts = {
         k: at_least_single(as_floats(as_tensor(v, f"x0's {k}").detach())) for k, v in given.items()
@@ -174,6 +207,8 @@ def _as_parts(x0: Any) -> dict[str, Tensor]:
     if not parts or not all(part.numel() for part in parts.values()):
         raise InputError("x0 is empty")
     typed = [parts[name] for name, value in given.items() if hasattr(value, "dtype")]
+    if all(part.is_cpu for part in typed) and (like := off_the_cpu(y)) is not None:
+        typed = [like]
     is_single = typed and all(part.real.dtype == torch.float32 for part in typed)
     dtype = torch.float32 if is_single else torch.float64
     device = typed[0].device if typed else None
@@ -181,9 +216,15 @@ def _as_parts(x0: Any) -> dict[str, Tensor]:
 
 
 def _check_weight(weight: Any, unknowns: Unknowns) -> None:
-    names = [part.name for part in unknowns.fields]
+    names = [
+        p.name
+        for p in unknowns.fields
+        if not (isinstance(p.prior, Own) and p.prior.mean is not None)
+    ]
     if isinstance(weight, str):
         require_choice("weight, unless it is a number,", weight, ("evidence", "discrepancy"))
+    elif unknowns.fields and not names:
+        raise InputError("a Gaussian prior is taken as it is, and so takes no weight")
     elif not isinstance(weight, Mapping):
         require_number("weight", weight, above=0)
     elif set(weight) != set(names):

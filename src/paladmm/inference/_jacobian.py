@@ -38,14 +38,44 @@ class Jacobian(Protocol):
 
     def along(self, directions: scipy.sparse.csc_array) -> np.ndarray:
         """Returns J times a sparse matrix."""
+        return self.times(directions.T.toarray()).T
+
+    def mixed(self, mixing: np.ndarray | scipy.sparse.csr_array) -> "Jacobian":
+        """Returns a square matrix times J."""
+        return _Mixed(self, mixing)
+
+
+class _Probed(Jacobian):
+    """A J whose sensitivity comes from random probes."""
+
+    _sensitivity = np.zeros(0), np.zeros(0)
+
+    def sensitivity(self, weights: np.ndarray) -> np.ndarray:
+        if not np.array_equal(self._sensitivity[0], weights):
+            rows = self.transposed(weights * signs(16, len(weights), seed=1))
+            self._sensitivity = weights.copy(), np.square(rows).mean(0)
+        return self._sensitivity[1]
+
+
+class _Mixed(_Probed):
+    def __init__(self, inner: Jacobian, mixing: np.ndarray | scipy.sparse.csr_array) -> None:
+        self._inner, self._mixing, self.accuracy = inner, mixing, inner.accuracy
+
+    def times(self, steps: np.ndarray) -> np.ndarray:
+        return (self._mixing @ self._inner.times(steps).T).T
+
+    def transposed(self, residuals: np.ndarray) -> np.ndarray:
+        return self._inner.transposed((self._mixing.T @ residuals.T).T)
 
 
 class Whole(Jacobian):
     """J as a matrix, which is kept sparse if most of it is 0."""
 
-    def __init__(self, matrix: np.ndarray, accuracy: float) -> None:
+    def __init__(self, matrix: np.ndarray | scipy.sparse.sparray, accuracy: float) -> None:
         is_large = matrix.size > _VALUES_AT_ONCE
-        is_sparse = is_large and np.count_nonzero(matrix) < _SPARSE * matrix.size
+        is_sparse = not isinstance(matrix, np.ndarray) or (
+            is_large and np.count_nonzero(matrix) < _SPARSE * matrix.size
+        )
         self._matrix = scipy.sparse.csc_array(matrix) if is_sparse else matrix
         self.accuracy = accuracy
 
@@ -64,13 +94,16 @@ class Whole(Jacobian):
         found = self._matrix @ directions
         return found if isinstance(found, np.ndarray) else found.toarray()
 
+    def mixed(self, mixing: np.ndarray | scipy.sparse.csr_array) -> "Whole":
+        return Whole(mixing @ self._matrix, self.accuracy)
+
     def columns(self, places: np.ndarray) -> np.ndarray:
         """Returns a copy of some columns, each as a row."""
         rows = self._matrix.T[places]
         return np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows.toarray()
 
 
-class Products(Jacobian):
+class Products(_Probed):
     """J through the physics, which runs on so many `copies` of x at a time."""
 
     def __init__(self, residuals: Residuals, u: np.ndarray, copies: int | None = None) -> None:
@@ -83,7 +116,7 @@ class Products(Jacobian):
         self._copies = max(1, min(copies, *self._shape, _VALUES_AT_ONCE // largest))
         self._x = residuals.signals(np.tile(u, (self._copies, 1)))
         self._graph: tuple[Tensor, Tensor] | None = None
-        self._pulled_at, self._sensitivity = -1, (np.zeros(0), np.zeros(0))
+        self._pulled_at = -1
         self.accuracy = 10 * residuals.epsilon
         if takes_differences(physics):  # which keep about two thirds of the digits
             self.accuracy = 10 * self.accuracy ** (2 / 3)
@@ -110,15 +143,6 @@ class Products(Jacobian):
             return self._residuals.weighted(push(from_real_rows(direction, self._x))) * size
 
         return self._in_batches(product, steps)
-
-    def sensitivity(self, weights: np.ndarray) -> np.ndarray:
-        if not np.array_equal(self._sensitivity[0], weights):
-            rows = self.transposed(weights * signs(16, len(weights), seed=1))
-            self._sensitivity = weights.copy(), np.square(rows).mean(0)
-        return self._sensitivity[1]
-
-    def along(self, directions: scipy.sparse.csc_array) -> np.ndarray:
-        return self.times(directions.T.toarray()).T
 
     def whole(self) -> Whole:
         """Returns J, by its rows or its columns, whichever are fewer."""

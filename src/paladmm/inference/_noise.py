@@ -1,83 +1,155 @@
-"""How much each reading counts: its sensor's noise, and whether it is wild."""
+"""The noise of all the readings, as the W that makes W · residuals white.
+
+W is diag(weights) · mixing. The mixing takes from each reading what the earlier ones predict for it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeAlias
 
 import numpy as np
-import scipy.ndimage
+import scipy.linalg
+import scipy.sparse
 
-_MOST_WILD = 0.15  # of the readings
-_LEAST_ERROR = 4.5  # of a wild reading, in deviations
-_MOST_RETURNS = 4  # times that a reading is set aside before it stays so
-_LEAST_SPARE = 6  # readings beyond those that fix the unknowns, from which a wild one can be told
-_UNCHECKED = 0.05  # of its error in its residual, below which no other reading checks one
-_MAD_TO_DEVIATION = 1.4826
+from ._noise_kinds import Kind, correlated_axes, grids_of, predecessors
+from ._residuals import Residuals
+
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
-class ReadingWeights:
-    """The weights w on the residuals. `sensors` numbers those whose noise is found apart."""
+@dataclass(frozen=True, eq=False)
+class Noise:
+    grids: dict[str, np.ndarray]  # as `grids_of` gives them
+    kinds: dict[str, Kind]
+    is_known: bool  # whether σ was given
+    sizes: np.ndarray  # |F(x)|, in the user's units
+    is_wild: np.ndarray
+    sensors: np.ndarray  # numbers the readings whose σ is found apart
+    logs: np.ndarray  # of each of those sensors' factor
 
-    def __init__(self, sensors: np.ndarray, knows_noise: bool, has_heavy_tails: bool) -> None:
-        self._has_heavy_tails = has_heavy_tails
-        self._sensors, self._knows_noise = sensors, knows_noise
-        self.logs = np.zeros(sensors.max() + 1)  # of each sensor's factor
-        self.is_wild = np.zeros(len(sensors), bool)
-        self.is_explained = np.zeros(len(sensors), bool)  # a sharp feature of x explains it
-        self.is_unchecked = np.zeros(len(sensors), bool)  # it alone decides a feature of x
-        self._times = np.zeros(len(sensors), int)
+    @classmethod
+    def of(cls, residuals: Residuals, kinds: dict[str, Kind]) -> Self:
+        readings, count = residuals.problem.readings, len(residuals.y)
+        grids, is_known = grids_of(readings, residuals.present), readings.sigma is not None
+        sensors = readings.arrangement.numbers(len(residuals.present))[residuals.present]
+        sensors = sensors * (not is_known)  # σ has weighed them against each other
+        own = {name: kinds.get(name, Kind()).before_the_choice(0) for name in grids}
+        nothing, logs = np.zeros(count), np.zeros(sensors.max() + 1)
+        noise = cls(grids, own, is_known, nothing, nothing > 0, sensors, logs)
+        # Until F(x) is near y, a reading that happens to be small must not count for much.
+        sizes = noise.sizes_of(residuals.y / residuals.weights)
+        for places in noise.members.values():
+            sizes[places] = sizes[places].clip(
+                np.median(sizes[places]) or sizes[places].mean() or 1
+            )
+        return replace(noise, sizes=sizes)
+
+    @cached_property
+    def members(self) -> dict[str, np.ndarray]:
+        return {name: grid[grid >= 0] for name, grid in self.grids.items()}
+
+    def sizes_of(self, readings: np.ndarray) -> np.ndarray:
+        """Returns their magnitudes. Both parts of a complex one have the same."""
+        sizes = np.zeros(len(readings))
+        for name, grid in self.grids.items():
+            parts = readings[grid].clip(0) if self.kinds[name].is_poisson else readings[grid]
+            own = np.linalg.norm(parts, axis=-1, keepdims=True)
+            sizes[grid[grid >= 0]] = np.broadcast_to(own, grid.shape)[grid >= 0]
+        return sizes
+
+    def growth(self, sizes: np.ndarray) -> np.ndarray:
+        """Returns each reading's deviation over σ, if they have these sizes."""
+        growth = np.ones(len(sizes))
+        for name, places in self.members.items():
+            if self.kinds[name].power:
+                own = self.kinds[name].growth(sizes[places])
+                growth[places] = own.clip(1e-12 * own.max())
+        return growth
+
+    def tempering(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """Returns the share of each squared residual that counts as evidence against it.
+
+        Noise that grows with the readings is skewed, as counts are. So a residual is also measured
+        by the noise halfway to its reading, which is close to its deviance.
+        """
+        halfway = self.growth(self.sizes_of((y + predicted) / 2))
+        return (self.growth(self.sizes) / halfway).clip(max=1) ** 2
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """Each reading's, over the scale s that is found.
+
+        With no σ, each sensor's W keeps its determinant, so that a kind cannot pass for a scale.
+        """
+        deviations = self.growth(self.sizes)
+        for places in () if self.is_known else self.members.values():
+            own = deviations[places] / self._innovations[1][places]
+            deviations[places] /= np.exp(np.log(own).mean())
+        return deviations / np.exp(self.logs)[self.sensors]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return ~self.is_wild / self.deviations
+
+    @cached_property
+    def mixing(self) -> Matrix | None:
+        if (matrix := self._innovations[0]) is None:
+            return None
+        outward, inward = (scipy.sparse.diags_array(self.deviations**power) for power in (1, -1))
+        return outward @ matrix @ inward
 
     @property
-    def factors(self) -> np.ndarray:
-        return np.exp(self.logs)[self._sensors]
+    def log_determinant(self) -> float:
+        """Of W, among the readings that count."""
+        return float(np.log((self._innovations[1] / self.deviations)[~self.is_wild]).sum())
 
-    @property
-    def values(self) -> np.ndarray:
-        return self.factors * ~self.is_wild
+    @cached_property
+    def with_all(self) -> Self:
+        """The same, with no reading set aside."""
+        return replace(self, is_wild=0 * self.is_wild > 0) if self.is_wild.any() else self
 
-    def balancing(self, residual: np.ndarray, leverage: np.ndarray, scale: float) -> np.ndarray:
+    def is_like(self, other: Self) -> bool:
+        is_same = [k.correlation for k in self.kinds.values()] == [
+            k.correlation for k in other.kinds.values()
+        ]
+        return is_same and np.allclose(self.weights, other.weights, 1e-12, 0)
+
+    def mixed(self, residuals: np.ndarray) -> np.ndarray:
+        return residuals if self.mixing is None else self.mixing @ residuals
+
+    def whitened(self, residuals: np.ndarray) -> np.ndarray:
+        return self.weights * self.mixed(residuals)
+
+    def misfit(self, residuals: np.ndarray) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.square(self.whitened(residuals)).sum())
+
+    def balancing(self, whitened: np.ndarray, leverage: np.ndarray) -> np.ndarray:
         """Returns the change in `logs` that gives each sensor the noise that its residuals show."""
-        weights = self.values
-        misfits = np.bincount(self._sensors, (weights * residual / scale) ** 2)
-        spare = np.bincount(self._sensors, (weights > 0) - weights**2 * leverage).clip(0)
+        misfits = np.bincount(self.sensors, whitened**2)
+        spare = np.bincount(self.sensors, ~self.is_wild - leverage).clip(0)
         # A log-normal prior on each factor keeps x from fitting one sensor exactly.
         pull = self.logs
         change = np.log((spare + 1 - pull.clip(max=0)) / (misfits + 1 + pull.clip(min=0))) / 2
-        return change - change[self._sensors].mean()
+        return change - change[self.sensors].mean()
 
-    def find_wild(
-        self, residual: np.ndarray, leverage: np.ndarray, least_scale: float, is_cautious: bool
-    ) -> bool:
-        """Marks readings that the others predict far from their value. Returns whether any changed.
-
-        A wild reading drags its neighbours' fit along, so only the worst are added at a time.
-        If it `is_cautious`, it asks more of a reading that may show a sharp feature of x.
-        """
-        # The share of a reading's error that the fit leaves in its residual, were it included.
-        leverage = self.factors**2 * leverage
-        shown = np.where(self.is_wild, 1 / (1 + leverage), (1 - leverage).clip(1e-9))
-        missed = np.abs(self.factors * residual) / np.where(self.is_wild, 1, shown)
-        errors, sensors = missed * shown**0.5, self._sensors
-        spare = np.bincount(sensors, shown * ~self.is_wild)[sensors]
-        medians = np.asarray(scipy.ndimage.median(errors, sensors + 1, range(1, sensors.max() + 2)))
-        usual = (_MAD_TO_DEVIATION * medians[sensors]).clip(least_scale)
-        # Past all that Gaussian noise gives in so many readings, with room for the median's error.
-        limit = max(_LEAST_ERROR, (2 * np.log(len(errors))) ** 0.5 + 1.5) * (1 + 4 / spare.clip(1))
-        # Uneven noise has longer tails than its median shows, and the mean square of the rest does.
-        is_usual = errors <= limit * usual
-        squares = np.bincount(sensors, is_usual * errors**2) / np.bincount(sensors, is_usual).clip(
-            1
-        )
-        usual = np.maximum(usual, np.sqrt(squares)[sensors])
-        # A reading that is most of its own prediction is checked only by extrapolation.
-        support = np.where(self.is_wild | (not is_cautious), 1, np.sqrt(np.minimum(1, 2 * shown)))
-        is_far = (support * errors > limit * usual) & (missed > _LEAST_ERROR * self._knows_noise)
-        is_far &= (spare >= _LEAST_SPARE) | self.is_wild.any()
-        is_alone = (shown < _UNCHECKED) & (missed > 2 * _LEAST_ERROR * usual) & ~self.is_wild
-        # Only heavy tails can fit a wild reading so closely that its own error shows nothing.
-        is_alone &= self._has_heavy_tails | (errors > limit * usual) & (spare >= _LEAST_SPARE)
-        self.is_unchecked = is_alone & (is_alone.sum() <= 2)  # more show that none are to spare
-        worst = errors[is_far & ~self.is_wild].max(initial=0)
-        is_wild = is_far & (self.is_wild | (errors > 0.7 * worst)) | (self._times >= _MOST_RETURNS)
-        is_wild &= ~self.is_explained
-        if is_wild.mean() > _MOST_WILD:
-            return False
-        self._times += is_wild & ~self.is_wild
-        changed, self.is_wild = bool((is_wild != self.is_wild).any()), is_wild
-        return changed
+    @cached_property
+    def _innovations(self) -> tuple[Matrix | None, np.ndarray]:
+        """The triangle that whitens noise of variance 1, and its diagonal. Wild readings are gaps."""
+        count = len(self.is_wild)
+        identity = scipy.sparse.eye_array(count, format="csr")
+        matrix: Matrix = identity
+        for name, grid in self.grids.items():
+            grid, kind = np.where(self.is_wild[grid], -1, grid), self.kinds[name]
+            if kind.matrix is not None:
+                is_used, step = grid.ravel() >= 0, np.eye(count)
+                lower = np.linalg.cholesky(kind.matrix[np.ix_(is_used, is_used)])
+                step[np.ix_(*[grid.ravel()[is_used]] * 2)] = scipy.linalg.lapack.dtrtri(lower, 1)[0]
+                matrix = step @ matrix
+            for axis, correlation in correlated_axes(kind, grid):
+                later, earlier, apart = predecessors(grid, axis)
+                carried, gains = correlation**apart, np.ones(count)
+                gains[later] = (1 - carried**2) ** -0.5
+                step = identity - scipy.sparse.csr_array((carried, (later, earlier)), matrix.shape)
+                matrix = scipy.sparse.diags_array(gains) @ step @ matrix
+        return None if matrix is identity else matrix, matrix.diagonal()

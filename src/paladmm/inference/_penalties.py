@@ -1,12 +1,16 @@
 """The priors of `invert`'s fields, as the quadratic ½ (u − reference)ᵀ P (u − reference)."""
 
+import copy
+
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 
 from paladmm.priors._base import Prior
 
-from ._unknowns import Part, Unknowns
+from ._matern import Matern
+from ._stated_priors import FieldPrior, Own
+from ._unknowns import Part
+from ._unpenalised import Levels
 
 _CORNER = 0.006  # of the smooth result's deviation: smaller differences are penalised as squares
 _POWER = 0.5  # of a term's size. Total variation has 1, which rounds edges off and lowers them
@@ -14,32 +18,53 @@ _REACH = 0.25  # of a field's side, over which it returns to its reference where
 
 
 class Penalty:
-    """One field's ½ Σ wᵢ tᵢ², where the terms t are differences of neighbours, or its entries.
+    """One field's ½ Σ wᵢ tᵢ², where the terms t are differences of neighbours, its entries, or R's rows.
 
-    For any prior but "smooth", `reweight` makes this the tangent of Σ |tᵢ|^p / p from above.
+    For a prior with heavy tails, `reweight` makes this the tangent of Σ |tᵢ|^p / p from above.
     """
 
-    def __init__(self, part: Part, unknowns: Unknowns) -> None:
-        self.part, self.factor = part, 1.0  # on the weight that all fields share
-        self.reference = unknowns.reference[part.span].copy()
+    def __init__(self, part: Part, reference: np.ndarray, prior: FieldPrior) -> None:
+        assert part.mesh is not None
+        self.part, self.prior, self.reference = part, prior, reference
+        self.factor = 1.0  # on the weight that all fields share
         self.is_reweighted, self._corner, self._pull = False, 0.0, 0.0
-        entries, edges = scipy.sparse.eye_array(part.size, format="csr"), part.edges
-        if edges is None or (isinstance(part.prior, Prior) and _shrinks_a_constant(part)):
-            self._terms, self._ends, self.rank = entries, entries, part.size
+        self._faces: np.ndarray | float = 1.0
+        lengths: np.ndarray | float = 1.0
+        entries = scipy.sparse.eye_array(part.size, format="csr")
+        if isinstance(prior, Matern | Own):
+            self.terms = prior.root if isinstance(prior, Own) else part.materns.root(prior)
+        elif prior == "sparse" or (isinstance(prior, Prior) and _shrinks_a_constant(part)):
+            self.terms = entries
         else:
-            self._terms = entries[edges[:, 0]] - entries[edges[:, 1]]
-            self._ends = abs(self._terms)
-            pieces, _ = scipy.sparse.csgraph.connected_components(self._ends.T @ self._ends)
-            self.rank = part.size - pieces
-        self._weights = np.ones(self._terms.shape[0])
-        if part.has_reference and self.rank < part.size:  # the entries themselves are pulled too
-            is_mesh = part.like.ndim == 2 and len(self._weights) > part.size
-            side = part.size**0.5 if is_mesh else max(part.like.shape)
-            self._pull, self.rank = (_REACH * side) ** -2, part.size
+            self.terms = entries[part.mesh.edges[:, 0]] - entries[part.mesh.edges[:, 1]]
+            self._faces, lengths = part.mesh.faces_and_lengths
+            if part.has_reference:  # the entries themselves are pulled too
+                is_mesh = part.like.ndim == 2 and self.terms.shape[0] > part.size
+                side = part.size**0.5 if is_mesh else max(part.like.shape)
+                self._pull = (_REACH * side) ** -2
+        self._weights = np.ones(self.terms.shape[0]) * self._faces / lengths
 
-    def root(self) -> scipy.sparse.sparray:
+    @property
+    def has_heavy_tails(self) -> bool:
+        return self.prior in ("blocky", "sparse") or isinstance(self.prior, Prior)
+
+    @property
+    def takes_a_weight(self) -> bool:
+        return not (isinstance(self.prior, Own) and self.prior.mean is not None)
+
+    @property
+    def rank(self) -> int:
+        return self.part.size - len(Levels(self.root(), np.zeros(self.part.size, bool)).sizes)
+
+    def named(self, prior: FieldPrior) -> "Penalty":
+        """Returns the same terms, as those of another prior."""
+        other = copy.copy(self)
+        other.prior = prior
+        return other
+
+    def root(self) -> scipy.sparse.csr_array:
         """Returns R, with RᵀR as this field's block of P."""
-        rows = [scipy.sparse.diags_array(np.sqrt(self._weights)) @ self._terms]
+        rows = [scipy.sparse.diags_array(np.sqrt(self._weights)) @ self.terms]
         if self._pull:
             level = np.sqrt(self._pull / np.mean(1 / self._weights))
             rows.append(level * scipy.sparse.eye_array(self.part.size))
@@ -53,24 +78,28 @@ class Penalty:
         """Returns twice the penalty that the quadratic one touches."""
         if not self.is_reweighted:
             return self.value(u)
-        shares = self._ends.sum(0) / self._ends.sum(1).max()
+        ends = abs(self.terms)
+        shares = (self._faces / ends.sum(1)) @ ends
         return 2 * self.factor * float(shares @ self._squares(u) ** (_POWER / 2)) / _POWER
 
     def reweight(self, u: np.ndarray) -> None:
-        if self.part.prior == "smooth":
+        if not self.has_heavy_tails:
             return
-        gap, before = u[self.part.span] - self.reference, self.value(u)
+        gap, before, ends = u[self.part.span] - self.reference, self.value(u), abs(self.terms)
         if not self._corner:
             self._corner = _CORNER * (gap.std() or np.abs(gap).max() or 1.0)
-        self._weights = self._ends @ self._squares(u) ** (_POWER / 2 - 1) / self._ends.sum(1)
+        self._weights = self._faces * (ends @ self._squares(u) ** (_POWER / 2 - 1)) / ends.sum(1)
         if not self.is_reweighted and before:  # so that the shared weight stays about right
             self.factor *= before / self.value(u)
         self.is_reweighted = True
 
     def _squares(self, u: np.ndarray) -> np.ndarray:
         """Returns the mean t² round each entry, so that an edge costs alike in any direction."""
-        squares = np.square(self._terms @ (u[self.part.span] - self.reference))
-        return squares @ self._ends / self._ends.sum(0).clip(1) + self._corner**2
+        squares, ends = (
+            np.square(self.terms @ (u[self.part.span] - self.reference)),
+            abs(self.terms),
+        )
+        return squares @ ends / ends.sum(0).clip(1) + self._corner**2
 
 
 def _shrinks_a_constant(part: Part) -> bool:

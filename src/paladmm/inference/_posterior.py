@@ -1,6 +1,6 @@
-"""The linearised posterior at the end of a search."""
+"""The linearised posterior, in the user's units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import on_device_of
+from paladmm.base._errors import InputError
 from paladmm.physics._named import WHOLE
 
 from ._quadratic import Spread
-from ._search import Outcome
+from ._scatter import Gaussian, Rows
 from ._unknowns import Unknowns
+
+_BESIDE = 0.05  # of its Gaussian width, that an interval always reaches beyond the estimate
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """A Gaussian in u, entry by entry, and what else the figure shows."""
+    """How u scatters, and what else the figure shows."""
 
     unknowns: Unknowns
     is_named: bool  # whether the user's signal is a dict
@@ -26,12 +29,15 @@ class Posterior:
     u: np.ndarray
     scale: float  # of the noise; NaN if nothing tells it
     spread: Spread
+    scatter: Gaussian | Rows
     pull: np.ndarray  # the slope of −log posterior at an entry that rests on a bound; else 0
     freedom: float  # of the noise's estimate
     errors: np.ndarray  # the residuals over the noise that was found
+    numbers: np.ndarray  # their places in the flattened y
     is_wild: np.ndarray
     curve: np.ndarray  # rows of the first field's weight, χ² and the log evidence
     weight: float
+    notes: list[str]  # on what was left out for the problem's size
 
     @property
     def deviation(self) -> np.ndarray:
@@ -54,7 +60,17 @@ class Posterior:
         unknowns, deviation = self.unknowns, self.deviation
         width = scipy.special.stdtrit(self.freedom, (1 + level) / 2) * deviation
         lower, upper = (unknowns.signal(self.u + sign * width) for sign in (-1, 1))
-        is_held = (self.pull != 0) & np.isfinite(deviation)
+        if self._has_heavy_tails:
+            ends = np.quantile(self.scatter.stored().rows, [(1 - level) / 2, (1 + level) / 2], 0)
+            # The estimate is a mode, and may lie beyond them.
+            near = _BESIDE * width
+            ends = np.stack([np.minimum(ends[0], -near), np.maximum(ends[1], near)])
+            lower, upper = unknowns.signal(self.u + ends)
+        is_held = (
+            (self.pull != 0)
+            & np.isfinite(deviation)
+            & (unknowns.is_lone | (not self._has_heavy_tails))
+        )
         slopes, reach = self.pull[is_held] * deviation[is_held], np.zeros(len(deviation))
         reach[is_held] = np.sign(slopes) * deviation[is_held] * _cut_off(np.abs(slopes), level)
         # A positive entry that has run off to 0 is linear in x there, and not in its logarithm.
@@ -67,10 +83,33 @@ class Posterior:
             np.where(is_held, np.maximum(x, end), upper),
         ]
 
-    def shaped(self, row: np.ndarray) -> Any:
-        """Returns a value for each unknown, in the form of the user's x0."""
-        parts = self.unknowns.packing.unpack(on_device_of(self.like, torch.from_numpy(row)[None]))
-        return {name: part[0] for name, part in parts.items()} if self.is_named else parts[WHOLE][0]
+    @property
+    def _has_heavy_tails(self) -> bool:
+        return isinstance(self.scatter, Rows) and self.scatter.is_a_chain
+
+    def covariance(self) -> np.ndarray:
+        slope, is_open = self.unknowns.slope(self.u), np.isinf(self.deviation)
+        covariance = self.scatter.covariance() * slope * slope[:, None]
+        covariance[is_open], covariance[:, is_open] = np.nan, np.nan
+        covariance[is_open, is_open] = np.inf
+        return covariance
+
+    def draws(self, count: int, seed: int) -> np.ndarray:
+        """Returns rows of x. They allow for the noise's own error, as the intervals do."""
+        if len(places := np.flatnonzero(np.isinf(self.deviation))):
+            name = self.unknowns.label(int(places[0]))
+            raise InputError(f"nothing limits the error of {name}, so there are no draws")
+        steps = self.scatter.draws(count, random := np.random.default_rng(seed))
+        if self.freedom < np.inf and not self._has_heavy_tails:
+            steps = steps * np.sqrt(self.freedom / random.chisquare(self.freedom, (count, 1)))
+        return self.unknowns.signal(self.u + steps)
+
+    def shaped(self, rows: np.ndarray) -> Any:
+        """Returns a value for each unknown in the form of the user's x0; or rows of such."""
+        batch = on_device_of(self.like, torch.from_numpy(np.atleast_2d(rows)))
+        parts = self.unknowns.packing.unpack(batch)
+        parts = {name: part if rows.ndim > 1 else part[0] for name, part in parts.items()}
+        return parts if self.is_named else parts[WHOLE]
 
 
 def _cut_off(beyond: np.ndarray, level: float) -> np.ndarray:
@@ -79,34 +118,4 @@ def _cut_off(beyond: np.ndarray, level: float) -> np.ndarray:
     # Far out the difference is lost in rounding, and the tail is exponential.
     return np.where(
         beyond < 1e4, -scipy.special.ndtri_exp(tail) - beyond, -np.log1p(-level) / beyond
-    )
-
-
-def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
-    """Bounds hold the estimate and cut the intervals, but do not narrow `std`."""
-    chooser, box, u = outcome.chooser, outcome.box, outcome.u
-    problem, unknowns = outcome.residuals.problem, outcome.residuals.unknowns
-    plan, knows_noise = chooser.gaussian, problem.readings.sigma is not None
-    choice, quadratic = plan.choice, chooser.at_the_noise_found()
-    spread = box.face(quadratic, box.is_fixed).spread(quadratic)
-    here = replace(quadratic, residual=outcome.residual, gap=u - unknowns.reference)
-    slope = here.gradient(0 * u) / choice.scale**2
-    # A positive parameter that has fallen to nothing beside its error is held by 0.
-    has_run_off = plan.held & (box.lower > unknowns.bounds()[0]) & outcome.stop.is_converged
-    is_held = ((u <= box.lower) | has_run_off) & (slope > 0) | (u >= box.upper) & (slope < 0)
-    spare = max(1.0, np.count_nonzero(quadratic.weights) - choice.decided)
-    factor = chooser.penalties[0].factor if chooser.penalties else 1.0
-    return Posterior(
-        unknowns=unknowns,
-        is_named=is_named,
-        like=problem.x0.real.new_zeros(0),
-        u=u,
-        scale=choice.scale if knows_noise or choice.freedom > 0 else np.nan,
-        spread=spread,
-        pull=slope * (is_held & ~box.is_fixed),
-        freedom=np.inf if knows_noise and choice.scale == 1 else spare,
-        errors=-outcome.residual * chooser.readings.factors / choice.scale,
-        is_wild=chooser.readings.is_wild,
-        curve=choice.curve * [factor, 1 if knows_noise else choice.scale**-2, 1],
-        weight=factor * quadratic.weight,
     )

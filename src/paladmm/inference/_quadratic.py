@@ -106,7 +106,18 @@ class Factorisation(Protocol):
         """Returns λ and the noise's scale, by the evidence."""
 
     def leverage(self, quadratic: Quadratic) -> np.ndarray:
-        """Returns the diagonal of JH⁻¹Jᵀ, which is the variance of each prediction over s²."""
+        """Returns the diagonal of WJH⁻¹JᵀW, which is each reading's share in its own fit."""
+
+    def influence(self, quadratic: Quadratic) -> np.ndarray:
+        """Returns G, where GGᵀ is all of that matrix."""
+        raise TypeError("only a whole J gives this")
+
+    def draws(self, quadratic: Quadratic, count: int, random: np.random.Generator) -> np.ndarray:
+        """Returns rows whose covariance is H⁻¹."""
+
+    def root(self, quadratic: Quadratic) -> np.ndarray:
+        """Returns rows whose Gram matrix is H⁻¹."""
+        raise TypeError("only a whole J gives this")
 
     def resolution(self, quadratic: Quadratic) -> np.ndarray:
         """Returns the diagonal of H⁻¹JᵀW²J, of which only sums over whole fields need be good."""

@@ -14,7 +14,7 @@ from ._evidence import Choice, Rule, noise_scale
 from ._jacobian import signs
 from ._quadratic import Factorisation, Quadratic, Spread
 from ._settling import NEGLIGIBLE_MOVE
-from ._unpenalised import Unpenalised
+from ._unpenalised import Levels, Unpenalised
 from ._whitening import factorised
 
 BATCH = 4  # right-hand sides at a time: the step, and three probes for the traces
@@ -37,9 +37,11 @@ class Randomised(Factorisation):
     def __init__(self, quadratic: Quadratic, held: np.ndarray, warm: dict[str, np.ndarray]) -> None:
         self.held, self._warm = held, warm  # the last solutions, from which the next start
         self._jacobian, self._weights = quadratic.jacobian, quadratic.weights
-        self._unpenalised = Unpenalised(quadratic, held, _MOST_UNPENALISED)
+        self._unpenalised = Unpenalised(
+            quadratic, levels := Levels(quadratic.root, held, _MOST_UNPENALISED)
+        )
         self._penalty = (quadratic.root.T @ quadratic.root).tocsr()
-        is_eliminated = self._unpenalised.members @ (self._unpenalised.sizes == 1) > 0
+        is_eliminated = levels.members @ (levels.sizes == 1) > 0
         self._is_left = ~held & ~is_eliminated
         self._resolution = np.zeros(len(held))
         self._solved: tuple[Quadratic, np.ndarray] | None = None
@@ -86,25 +88,39 @@ class Randomised(Factorisation):
 
     def leverage(self, quadratic: Quadratic) -> np.ndarray:
         """Returns the mean for each reading, as of the last choice."""
-        return np.full(len(self._weights), self._resolution.sum() / np.square(self._weights).sum())
+        return (self._weights > 0) * self._resolution.sum() / np.count_nonzero(self._weights)
 
     def resolution(self, quadratic: Quadratic) -> np.ndarray:
         return self._resolution
 
-    def spread(self, quadratic: Quadratic) -> Spread:
-        solver, size = _Solver(self, quadratic), len(self.held)
-        # A draw's cost is about the number of unknowns, which shows if a solve has ended early.
+    def draws(self, quadratic: Quadratic, count: int, random: np.random.Generator) -> np.ndarray:
+        solver = _Solver(self, quadratic)
+        parts = [self._drawn(solver, quadratic, random)[0] for _ in range(0, count, BATCH)]
+        amounts = random.standard_normal((count, solver.directions.shape[1]))
+        return np.concatenate(parts)[:count] + amounts @ solver.directions.T
+
+    def _drawn(
+        self, solver: "_Solver", quadratic: Quadratic, random: np.random.Generator
+    ) -> tuple[np.ndarray, bool]:
+        """Returns a batch of draws but for the eliminated directions, and whether it is complete.
+
+        The minimum for noise alone, in the data and in each prior, is a posterior draw. Its cost is
+        about the number of unknowns, which shows if a solve has ended early.
+        """
         unknowns = self._is_left.sum()
-        least, is_sure = 0.9 * unknowns - 4 * (2 * unknowns) ** 0.5, True
+        least = 0.9 * unknowns - 4 * (2 * unknowns) ** 0.5
+        counts = np.cumsum([len(solver.axes), quadratic.root.shape[0], len(self.held)])
+        data, rough, own = np.split(random.standard_normal((BATCH, counts[-1])), counts[:2], 1)
+        prior = quadratic.weight**0.5 * rough @ quadratic.root + quadratic.precision**0.5 * own
+        draws, falls = solver.solve(solver.projected(data), prior, least=least)
+        return draws, bool((falls >= least).all())
+
+    def spread(self, quadratic: Quadratic) -> Spread:
+        solver, random, is_sure = _Solver(self, quadratic), np.random.default_rng(3), True
         variance = np.square(solver.directions).sum(1)
-        for seed in range(_DRAWS // BATCH):
-            # The minimum for noise alone, in the data and in each prior, is a posterior draw.
-            counts = np.cumsum([len(solver.axes), quadratic.root.shape[0], size])
-            data, rough, own = np.split(signs(BATCH, counts[-1], 3 + seed), counts[:2], 1)
-            prior = quadratic.weight**0.5 * rough @ quadratic.root + quadratic.precision**0.5 * own
-            draws, falls = solver.solve(solver.projected(data), prior, least=least)
-            is_sure &= bool((falls >= least).all())
-            variance += np.square(draws).sum(0) / _DRAWS
+        for _ in range(_DRAWS // BATCH):
+            draws, is_complete = self._drawn(solver, quadratic, random)
+            variance, is_sure = variance + np.square(draws).sum(0) / _DRAWS, is_sure and is_complete
         resolution, error = self._probed_resolution(solver, quadratic)
         variance[self._unpenalised.is_open | (quadratic.curvatures() == 0)] = np.inf
         unseen = self._unpenalised.unseen
@@ -202,10 +218,12 @@ class _Solver:
         def precondition(rows: np.ndarray) -> np.ndarray:
             found = np.zeros_like(rows)
             found[:, self._is_left] = self._factors.solve(rows[:, self._is_left].T).T
-            return self._unpenalised.centre(found.T).T
+            return self._unpenalised.levels.centre(found.T).T
 
         slopes = self._pulled(data) + prior * self._is_left
-        start = None if start is None else self._unpenalised.centre((start * self._is_left).T).T
+        start = (
+            None if start is None else self._unpenalised.levels.centre((start * self._is_left).T).T
+        )
         found = _conjugate_gradients(hessian, precondition, slopes, start, least, tolerance)
         amounts = (data - self._pushed(found)) @ self.axes
         return found + amounts @ self.directions.T, (found * slopes).sum(1)

@@ -11,8 +11,9 @@ import numpy as np
 
 from paladmm.base._errors import InputError
 
+from ._assumptions import Linearised
 from ._bounded import Box
-from ._choosing import Chooser, Plan, WeightRule
+from ._choosing import Chooser, Plan, Wishes
 from ._jacobian import Jacobian, Products, Whole
 from ._least_squares import LeastSquares, descend
 from ._randomised import BATCH, affords_factors
@@ -46,24 +47,30 @@ class Outcome(NamedTuple):
     box: Box
     residuals: Residuals
 
+    @property
+    def whitened(self) -> np.ndarray:
+        """The residuals, as they would be under white and even noise. Wild ones have 0."""
+        noise, y = self.chooser.assumptions.noise, self.residuals.y
+        tempering = noise.tempering(*([y, y + self.residual] / self.residuals.weights))
+        return noise.whitened(self.residual) * tempering**0.5
+
 
 class Settings(NamedTuple):
-    weight: WeightRule = "evidence"
-    robust: bool = True
+    wishes: Wishes = Wishes()
     iterations: int | None = None
     progress: Callable[[int, Iterate], None] = lambda number, iterate: None
 
 
 class Search:
     def __init__(self, residuals: Residuals, settings: Settings) -> None:
-        weight, robust, iterations, progress = settings
+        wishes, iterations, progress = settings
         self._residuals, self._unknowns, self._progress = residuals, residuals.unknowns, progress
         self._box, self._path = Box(*self._unknowns.bounds()), list[Iterate]()
         size, count = len(self._box.lower), len(residuals.y)
         self._is_few = not self._unknowns.fields and size <= _MOST_PARAMETERS
-        self._chooser = Chooser(residuals, self._box, weight, robust, not self._is_few)
+        self._chooser = Chooser(residuals, self._box, wishes, not self._is_few)
         # A sparse factor of the penalty whitens J.
-        roots = (penalty.root() for penalty in self._chooser.penalties)
+        roots = (penalty.root() for penalty in self._chooser.assumptions.penalties)
         self._is_whole = self._is_few or (
             min(size, count) <= _SMALLER_SIDE
             and size * count <= _MOST_ENTRIES
@@ -86,13 +93,15 @@ class Search:
         region, chooser = TrustRegion(self._residuals, self._box), self._chooser
         jacobian = None
         while len(self._path) < self._most:
-            plan = chooser.plan(u, residual, jacobian := jacobian or self._jacobian(u))
+            plan = chooser.plan(at := Linearised(u, residual, jacobian or self._jacobian(u)))
             while plan.length < _NEAR and chooser.advance(u + plan.step):
-                plan = chooser.plan(u, residual, jacobian)
+                plan = chooser.plan(at)
             moved, residual, has_stalled = region.step(u, plan)
-            u, jacobian = moved, jacobian if moved is u else None
+            u, jacobian = moved, at.jacobian if moved is u else None
             self._record(u, residual, plan.choice.scale)
-            if plan.is_settled and plan.length <= (1 if chooser.has_heavy_tails else _LAST):
+            if plan.is_settled and plan.length <= (
+                1 if chooser.assumptions.has_heavy_tails else _LAST
+            ):
                 return u, residual, Stop.MINIMUM
             if has_stalled:
                 remainder = plan.length / _NEAR * (1 + plan.choice.decided)
@@ -112,21 +121,20 @@ class Search:
         # Far from the minimum a good reading may look wild, so the first fit keeps them all.
         robust, chooser.robust = chooser.robust, False
         u, residual = start, at_start
-        plan, chooser.robust = chooser.plan(u, residual, remembered.jacobian(u)), robust
+        plan, chooser.robust = chooser.plan(Linearised(u, residual, remembered.jacobian(u))), robust
         while True:
-            fitted = plan.quadratic
+            fitted, noise = plan.quadratic, plan.noise
             # A wild reading may have led the last fit astray.
-            is_astray = fitted.cost(start - u, at_start) < fitted.cost(0 * u)
+            is_astray = fitted.cost(start - u, noise.mixed(at_start)) < fitted.cost(0 * u)
             u, stop = self._fit(remembered, plan, u, start if is_astray else u)
             residual = remembered.residual(u)
             jacobian = remembered.jacobian(u, is_near=stop == Stop.MINIMUM)
             # On the linearised problem, a step of −1 in a logarithm already takes x to 0.
             lower, is_log = self._unknowns.bounds()[0], self._unknowns.is_log
             self._box.lower = np.where(is_log, np.maximum(lower, u - 1), lower)
-            plan = chooser.plan(u, residual, jacobian)
-            while chooser.advance(u):
-                plan = chooser.plan(u, residual, jacobian)
-            is_same = np.array_equal(fitted.weights, plan.quadratic.weights)
+            plan = chooser.plan(at := Linearised(u, residual, jacobian))
+            while (is_same := plan.noise.is_like(noise)) and chooser.advance(u):
+                plan = chooser.plan(at)
             is_same &= np.array_equal(fitted.precision, plan.quadratic.precision)
             is_spent = len(self._path) + 1 >= self._most
             self._record(u, residual, plan.choice.scale)
@@ -142,7 +150,7 @@ class Search:
         rows = np.diag(np.sqrt(quadratic.precision))[has_prior]
 
         def residuals(point: np.ndarray) -> np.ndarray:
-            data = (quadratic.weights * remembered.residual(point))[quadratic.weights > 0]
+            data = plan.noise.whitened(remembered.residual(point))[quadratic.weights > 0]
             return np.concatenate([data, rows @ (point - reference)])
 
         def jacobian(point: np.ndarray) -> np.ndarray:
@@ -150,7 +158,7 @@ class Search:
             if arrivals:  # the last iteration is recorded once its choices are made
                 self._record(point, remembered.residual(point), None)
             arrivals += 1
-            matrix = remembered.jacobian(point).columns(np.arange(len(point))).T
+            matrix = plan.noise.mixed(remembered.jacobian(point).columns(np.arange(len(point))).T)
             return np.vstack([(quadratic.weights[:, None] * matrix)[quadratic.weights > 0], rows])
 
         knows_noise = self._residuals.problem.readings.sigma is not None
@@ -168,9 +176,9 @@ class Search:
         return Products(self._residuals, u, BATCH)
 
     def _record(self, u: np.ndarray, residual: np.ndarray, scale: float | None) -> None:
-        readings = self._chooser.readings
-        misfit = float(np.square(readings.factors * residual)[~readings.is_wild].mean())
-        weights, wild = self._chooser.weights, int(readings.is_wild.sum())
+        noise = self._chooser.assumptions.noise
+        weights, wild = self._chooser.weights, int(noise.is_wild.sum())
+        misfit = noise.misfit(residual) / (len(residual) - wild)
         self._path.append(iterate := Iterate(u, misfit, scale or misfit**0.5, weights, wild))
         self._progress(len(self._path), iterate)
 

@@ -41,24 +41,29 @@ class TrustRegion:
         """Returns the point after steps that lower the plan's cost."""
         if not len(self._units):
             self._units = self._find_units(u, plan)
-        quadratic, full, held = plan.quadratic, plan.step, plan.held
+        quadratic, full, held, at_u = plan.quadratic, plan.step, plan.held, plan.at.residual
         fallen, reuses = 0.0, _MOST_REUSES * plan.is_gaussian
         while True:
             is_cut = self._size(full) > self._radius
             step = self._damped(quadratic, u, full, held, plan.tolerance) if is_cut else full
             point, predicted = self._box.moved(u, step), quadratic.fall(step)
-            residual = self._residuals(point)
-            fall = quadratic.cost(0 * step) - quadratic.cost(step, residual)
+            mixed = plan.noise.mixed(residual := self._residuals(point))
+            fall = quadratic.cost(0 * step) - quadratic.cost(step, mixed)
             ratio = fall / predicted if predicted > 0 and np.isfinite(fall) else -np.inf
             if fallen and ratio < _POOR:  # the Jacobian is stale, and the radius not to blame
-                return Taken(*((point, residual) if ratio > 0 else (u, quadratic.residual)), False)
+                return Taken(*((point, residual) if ratio > 0 else (u, at_u)), False)
             self.has_predicted |= _POOR < ratio < 1 / _POOR
             if predicted > plan.tolerance or is_cut:
                 self._radius = _next_radius(self._radius, self._size(step), ratio)
             if ratio > 0:
-                u, quadratic, fallen = point, quadratic.moved(step, residual), fallen + fall
+                u, at_u, quadratic, fallen = (
+                    point,
+                    residual,
+                    quadratic.moved(step, mixed),
+                    fallen + fall,
+                )
             if predicted <= plan.tolerance and not (is_cut and ratio > _GOOD):
-                return Taken(u, quadratic.residual, is_cut and fallen <= plan.tolerance)
+                return Taken(u, at_u, is_cut and fallen <= plan.tolerance)
             if ratio > 0:
                 if not reuses or ratio < _POOR:
                     return Taken(u, residual, False)

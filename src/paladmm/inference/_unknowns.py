@@ -1,7 +1,8 @@
 """What `invert` solves for: named parts, as one vector u with logarithms where they are wanted."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import as_tensor, real_rows
-from paladmm.base._errors import InputError, require_choice, require_number, suggest
+from paladmm.base._errors import InputError, require_number, suggest
 from paladmm.physics._named import WHOLE, Packing
 from paladmm.priors._base import Prior
 from paladmm.priors._bounds import Bounds, bounds_of
 
-PENALTIES = ("smooth", "blocky", "sparse")
+from ._matern import MaternFamily
+from ._mesh import Mesh, mesh_of
+from ._stated_priors import FieldPrior, Own, field_prior
+
 _FEW = 12  # entries, up to which a vector may be a list of parameters
 _LARGEST_LOG = 700.0  # whose exponential, and its inverse, float64 holds
 
@@ -25,18 +29,34 @@ class Default(str):
 
 @dataclass
 class Part:
-    """A field, with one of `PENALTIES` or a `Prior`; or lone numbers, with None."""
+    """A field, with its prior as it was stated; or lone numbers, with None."""
 
     name: str
     like: Tensor  # its start, as a batch of one
     span: slice
-    prior: str | Prior | None
-    edges: np.ndarray | None = None  # pairs of neighbours, counted within the part
+    prior: FieldPrior | None
+    mesh: Mesh | None = None
     has_reference: bool = False
+    given: Any = None  # the prior as the user gave it, if that was no text
+    is_guessed: bool = False  # whether the user has left the prior open
+    is_doubtful: bool = (
+        False  # a few equal numbers, which are parameters if the data tells them apart
+    )
 
     @property
     def size(self) -> int:
         return self.span.stop - self.span.start
+
+    @property
+    def first_prior(self) -> FieldPrior:
+        """The prior of the first steps, before any are compared."""
+        assert self.prior is not None
+        return "smooth" if self.prior in ("auto", "matern") else self.prior
+
+    @cached_property
+    def materns(self) -> MaternFamily:
+        assert self.mesh is not None
+        return MaternFamily(self.mesh, not self.has_reference)
 
 
 @dataclass
@@ -91,15 +111,19 @@ def find_unknowns(
     bounds: Any = None,
     edges: Any = None,
     reference: Any = None,
+    points: Any = None,
+    unnamed: str = "auto",
+    doubts: Collection[str] = (),
 ) -> Unknowns:
     """Returns the unknowns of a start, in which each part is a batch of one.
 
-    Each setting is one for all parts, or a dict that names some of them.
+    Each setting is one for all parts, or a dict that names some of them. A field whose prior is not
+    named has the `unnamed` one. Doubtful parts are parameters, but for those that are in `doubts`.
     """
     if isinstance(positive, str | list | tuple | set) and all(isinstance(n, str) for n in positive):
         positive = dict.fromkeys([positive] if isinstance(positive, str) else positive, True)
     settings = {"prior": prior, "positive": positive, "bounds": bounds, "edges": edges}
-    for setting, given in (settings | {"reference": reference}).items():
+    for setting, given in (settings | {"reference": reference, "points": points}).items():
         for name in given if isinstance(given, Mapping) else ():
             if name not in start:
                 raise InputError(f"{setting} names {name}, which x0 lacks; {suggest(name, start)}")
@@ -113,13 +137,17 @@ def find_unknowns(
         is_number = like[0].numel() == 1
         for_fields = [
             None if is_number and not isinstance(v, Mapping) else v
-            for v in (prior, edges, reference)
+            for v in (prior, edges, reference, points)
         ]
-        chosen = own(for_fields[0], None if is_number else Default("smooth"))
-        part = Part(name, like, span, chosen, has_reference=own(for_fields[2]) is not None)
+        chosen = own(for_fields[0], None if is_number else Default(unnamed))
+        part = Part(name, like, span, chosen, None, own(for_fields[2]) is not None)
         is_log = _as_row(part, "positive", own(positive, False)) != 0
         limits = _limits_of(part, own(bounds), is_log)
-        moments = _choose_prior(part, own(for_fields[1]), is_log)
+        if isinstance(chosen, Default) or (isinstance(chosen, str) and chosen == "auto"):
+            part.prior = _by_default(
+                part, unnamed, [own(v) for v in for_fields[1:]], name in doubts
+            )
+        moments = _choose_prior(part, own(for_fields[1]), own(for_fields[3]), is_log)
         rows.append(
             (is_log, *limits, *(moments or _reference_of(part, own(for_fields[2]), is_log)))
         )
@@ -175,11 +203,23 @@ def _limits_of(part: Part, given: Any, is_log: np.ndarray) -> tuple[np.ndarray, 
     return lower, upper
 
 
+def _by_default(part: Part, unnamed: str, of_fields: list[Any], is_a_field: bool) -> str | None:
+    """A few numbers that differ are parameters, unless they were given a mesh."""
+    start, (edges, reference, points), part.is_guessed = part.like.flatten(), of_fields, True
+    if len(start) > _FEW or edges is not None or points is not None:
+        return unnamed
+    if part.like.ndim <= 2 and bool((start != start[0]).any()):
+        return None
+    part.is_doubtful = reference is None and unnamed == "auto" and not is_a_field
+    return None if part.is_doubtful else unnamed
+
+
 def _choose_prior(
-    part: Part, edges: Any, is_log: np.ndarray
+    part: Part, edges: Any, points: Any, is_log: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Settles a part's prior and edges. Returns the mean and precision of a Gaussian one."""
-    prior, start = part.prior, part.like[0]
+    """Settles a part's prior and mesh. Returns the mean and the precisions of a Gaussian one."""
+    prior: Any = part.prior
+    part.given = None if isinstance(prior, str) else prior
     if isinstance(prior, torch.distributions.Normal):
         prior = prior.mean, prior.stddev
     if isinstance(prior, tuple | list) and len(prior) == 2:
@@ -189,18 +229,22 @@ def _choose_prior(
             raise InputError(f"{part.name} is positive, so the mean of its prior must be too")
         part.prior, unit = None, np.where(is_log, mean, 1)
         return np.where(is_log, np.log(unit), mean), (unit / deviation) ** 2
-    is_list = may_be_parameters(part) and bool((start != start[0]).any())
-    if prior in (None, "none") or (isinstance(prior, Default) and is_list and edges is None):
+    if prior is None or (isinstance(prior, str) and prior == "none"):
         part.prior = None
-    elif not isinstance(prior, Prior):
-        require_choice(f"the prior of {part.name}", prior, [*PENALTIES, "none"])
-    if part.prior not in (None, "sparse"):
-        part.edges = _grid_edges(part) if edges is None else _mesh_edges(part, edges)
-    return None
-
-
-def may_be_parameters(part: Part) -> bool:
-    return part.like.ndim == 2 and part.like.numel() <= _FEW
+        return None
+    # Only differences need a grid, which has at most three axes.
+    is_flat = not isinstance(prior, str | Prior) or prior == "sparse"
+    part.mesh = mesh_of(
+        part.name, part.like.flatten()[None] if is_flat else part.like, edges, points
+    )
+    part.prior = field_prior(prior, part.name, part.mesh, is_log)
+    if not isinstance(part.prior, Own) or part.prior.mean is None:
+        return None
+    if part.has_reference:
+        raise InputError(
+            f"the mean of its Gaussian prior is the reference of {part.name}; drop one"
+        )
+    return part.prior.mean, np.zeros(part.size)
 
 
 def _reference_of(part: Part, given: Any, is_log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -212,29 +256,3 @@ def _reference_of(part: Part, given: Any, is_log: np.ndarray) -> tuple[np.ndarra
     if given is None:
         u = u * is_log * (part.prior == "sparse")
     return u, np.zeros(part.size)
-
-
-def _grid_edges(part: Part) -> np.ndarray:
-    shape = part.like.shape[1:]
-    if sum(side > 1 for side in shape) > 3:
-        raise InputError(f"{part.name} has more than three axes; give a dict of fields, or edges")
-    places = np.arange(part.size).reshape(*shape, -1)
-    pairs = (
-        np.stack([np.delete(places, end, axis).ravel() for end in (-1, 0)], 1)
-        for axis in range(len(shape))
-    )
-    return np.concatenate([np.zeros((0, 2), int), *pairs])
-
-
-def _mesh_edges(part: Part, given: Any) -> np.ndarray:
-    edges, cells = as_tensor(given, "edges").numpy(force=True), part.like.numel()
-    if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges) or (edges % 1).any():
-        raise InputError(f"edges must be (E, 2) pairs of whole numbers, got shape {edges.shape}")
-    if edges.min() < 0 or edges.max() >= cells:
-        raise InputError(
-            f"edges run from {edges.min():g} to {edges.max():g}, but the entries of {part.name} "
-            f"are counted from 0 to {cells - 1}"
-        )
-    edges = np.unique(np.sort(edges.astype(int), 1), axis=0)
-    edges, width = edges[edges[:, 0] != edges[:, 1]], part.size // cells
-    return np.concatenate([width * edges + k for k in range(width)])

@@ -9,7 +9,8 @@ from paladmm.posing._readings import Readings
 
 _NAMED = 8  # entries or readings, in a message
 _ROOM = 1.3  # on χ², besides four of its standard deviations
-_CORRELATED = 0.5
+CORRELATED = 0.5
+_WITHIN_SIGMA = 0.5  # of a σ that was given, which then covers any pattern
 _NEGLIGIBLE = 1e-3  # of y's variation: a pattern this faint may be that of the solver's rounding
 
 
@@ -18,21 +19,60 @@ def highest_chi2(count: float) -> float:
     return _ROOM + 4 * (2 / count) ** 0.5
 
 
-def misfit_concerns(readings: Readings, residuals: Tensor, outliers: Tensor) -> list[Concern]:
-    """Returns the ways in which one sample's residuals, in y's units, are not its noise."""
-    _, y, sigma = readings
-    judged = (residuals if sigma is None else residuals / sigma).masked_fill(outliers, torch.nan)
-    judged = judged if sigma is None else judged.masked_fill(sigma.isinf(), torch.nan)
-    concerns, measured = [], readings.arrangement.parts(y)
-    for name, part in readings.arrangement.parts(judged).items():
-        if cause := _misfit(part[0], measured[name][0], sigma is not None, bool(name)):
-            where = f" of the sensor {name}" * bool(name)
-            text = (
-                f"the result does not fit the data{where}: {cause}; "
-                f"check the physics, the noise and the bounds, or try another x0"
+def misfit_concerns(
+    readings: Readings,
+    residuals: Tensor,
+    outliers: Tensor,
+    whitened: Tensor | None = None,
+    is_strict: bool = False,
+) -> list[Concern]:
+    """Returns the ways in which one sample's residuals, in y's units, are not its noise.
+
+    They are `whitened` too if that noise is not white. If it `is_strict`, a pattern counts even
+    where σ is known; a prior that is set to smooth as far as σ allows leaves one by design.
+    """
+    (_, y, sigma), parts = readings, readings.arrangement.parts
+    is_left_out = outliers if sigma is None else outliers | sigma.isinf()
+
+    def judged(values: Tensor) -> dict[str, Tensor]:
+        values = (values if sigma is None else values / sigma).masked_fill(is_left_out, torch.nan)
+        return {name: widened(part[0].cpu()) for name, part in parts(values).items()}
+
+    raw, measured, concerns = judged(residuals), judged(y), []
+    for name, part in judged(residuals if whitened is None else whitened).items():
+        if part.isnan().all():
+            continue
+        own = measured[name][~part.isnan()]
+        power, variation = _power(raw[name]), _power(own - own.mean())
+        if sigma is not None:
+            halves = 1 + (bool(name) and part.is_complex())  # each part has a σ of its own
+            cause = _too_large(_power(part) / halves, int((~part.isnan()).sum()))
+        elif power > variation / 2 > 0 and (~part.isnan()).sum() > 8:
+            cause = (
+                f"it explains only {max(0, 1 - power / variation):.0%} of the readings' variance"
             )
-            concerns.append(Concern(text, Code.DOES_NOT_FIT, readings=[name] * bool(name)))
+        else:
+            cause = None
+        is_plain = not is_faint(power, variation or _power(own), sigma is not None)
+        if is_plain and (sigma is None or is_strict):
+            cause = cause or _pattern(part)
+        if cause:
+            concerns.append(does_not_fit(name, cause))
     return concerns
+
+
+def does_not_fit(sensor: str, cause: str) -> Concern:
+    where = f" of the sensor {sensor}" * bool(sensor)
+    text = (
+        f"the result does not fit the data{where}: {cause}; "
+        f"check the physics, the noise and the bounds, or try another x0"
+    )
+    return Concern(text, Code.DOES_NOT_FIT, readings=[sensor] * bool(sensor))
+
+
+def is_faint(power: float, variation: float, is_over_sigma: bool) -> bool:
+    """Whether residuals of this mean square are too small for their pattern to matter."""
+    return power <= (_WITHIN_SIGMA**2 if is_over_sigma else _NEGLIGIBLE**2 * variation)
 
 
 def names_of(readings: Readings, marked: Tensor) -> list[str]:
@@ -48,32 +88,23 @@ def listed(names: list[str]) -> str:
     return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
-def _misfit(residuals: Tensor, y: Tensor, knows_noise: bool, is_sensor: bool) -> str | None:
-    """Returns how the residuals of one measurement are not its noise, or None if they may be.
+def _power(values: Tensor) -> float:
+    return values.abs().square().nanmean().item()
 
-    They are over σ if it is known, and NaN for a reading that does not count.
-    """
-    residuals, y = (widened(part.cpu()) for part in (residuals, y))
-    is_counted = ~residuals.isnan()
-    if not (count := int(is_counted.sum())):
+
+def _too_large(chi2: float, count: int) -> str | None:
+    if chi2 <= highest_chi2(count):
         return None
-    power = residuals[is_counted].abs().square().mean().item()
-    if knows_noise:
-        power /= 1 + (is_sensor and y.is_complex())  # each of its two parts has a σ of its own
-        if power <= highest_chi2(count):
-            return None
-        return f"χ² is {power:.3g} a reading, so the misfit is {power**0.5:.3g} times the noise"
-    readings = y[is_counted]
-    variation = (readings - readings.mean()).abs().square().mean().item()
-    if power <= _NEGLIGIBLE**2 * (variation or readings.abs().square().mean().item()):
-        return None
-    if power > variation / 2 > 0 and count > 8:
-        return f"it explains only {max(0, 1 - power / variation):.0%} of the readings' variance"
+    return f"χ² is {chi2:.3g} a reading, so the misfit is {chi2**0.5:.3g} times the noise"
+
+
+def _pattern(residuals: Tensor) -> str | None:
+    """The residuals are NaN for a reading that does not count."""
     for axis, size in enumerate(residuals.shape):
         later, earlier = residuals.narrow(axis, 1, size - 1), residuals.narrow(axis, 0, size - 1)
         products = (later * earlier.conj()).real
         if pairs := int((~products.isnan()).sum()):
-            correlation = torch.nanmean(products).item() / power
-            if correlation > max(_CORRELATED, 4 / pairs**0.5):
+            correlation = torch.nanmean(products).item() / _power(residuals)
+            if correlation > max(CORRELATED, 4 / pairs**0.5):
                 return f"neighbouring residuals are correlated by {min(1, correlation):.2f}"
     return None

@@ -35,7 +35,7 @@ from ._parts import build_model, spec_of
 from ._receiver import Receiver
 from ._solving import flat_physics
 
-FORMAT = "paladmm"
+FORMAT, RESULT_FORMAT = "paladmm", "paladmm-result"
 FORMAT_VERSION = 4
 
 # For a model that no config described.
@@ -78,7 +78,6 @@ def pack(model: Model) -> dict[str, Any]:
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Writes a checkpoint that `load` and the commands open. It replaces `path` atomically."""
     write_checkpoint(Path(path), pack(model))
 
 
@@ -103,6 +102,11 @@ def find_checkpoint(name_or_path: str | os.PathLike[str]) -> Path:
 
 
 def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
+    return checked(*read_archive(name_or_path))
+
+
+def read_archive(name_or_path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
+    """Returns a model's file or a result's, with its content."""
     path = find_checkpoint(name_or_path)
     with path.open("rb") as file:
         is_archive = file.read(2) == b"PK"
@@ -120,8 +124,14 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
             content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
         raise InputError(f"{path} is not a paladmm checkpoint") from error
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
+    if not isinstance(content, dict) or content.get("format") not in (FORMAT, RESULT_FORMAT):
         raise InputError(f"{path} is not a paladmm checkpoint")
+    return path, content
+
+
+def checked(path: Path, content: dict[str, Any]) -> dict[str, Any]:
+    if content["format"] != FORMAT:
+        raise InputError(f"{path} holds a result of invert or sample, where a model is needed")
     if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has checkpoint format {version}, but this paladmm reads up to "
@@ -183,14 +193,10 @@ def load(
     prior: Prior | None = None,
     trust: bool = False,
 ) -> Model:
-    """Opens a shipped model by name, or a checkpoint by path.
+    return model_in(read_checkpoint(name_or_path), physics, prior, trust)
 
-    A checkpoint whose physics or prior is not built in names code. That code is only imported with
-    `trust=True`; passing the `physics` or `prior` object yourself avoids it. Your prior gets the
-    trained weights. Your physics is left as it is, with a warning if its tensors differ from the
-    saved ones. A FitWarning tells if it answers otherwise than the trained physics did.
-    """
-    content = read_checkpoint(name_or_path)
+
+def model_in(content: dict[str, Any], physics: Any, prior: Prior | None, trust: bool) -> Model:
     if physics is not None:
         content["state_dict"] = _with_physics_state(content, physics)
     with kept_search_path():

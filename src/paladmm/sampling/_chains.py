@@ -14,6 +14,7 @@ from ._warm_up import Frame, refined
 
 _WINDOWS = (0.01, 0.02, 0.04, 0.07, 0.02)  # shares of the budget; the last only tunes the step
 _ACCEPTANCE = 0.8
+_AFTER_A_FAILURE = 0.2  # of a trajectory's usual say in the step
 _DEEPEST_TREE, _DEEPEST_TUNING = 8, 6  # doublings of a trajectory
 
 
@@ -63,8 +64,11 @@ def _tune(target: Target, frame: Frame, starts: Tensor, step: float) -> Stretch:
             moved = []
             for z in rows[-1]:
                 kernel = _kernel(target, frame, z, math.exp(log_steps[-1]), _DEEPEST_TUNING)
+                failures = target.failures
                 moved.append(kernel.sample({"z": z})["z"].detach())
                 surplus = float(kernel.logging()["acc. prob"]) - _ACCEPTANCE
+                # No step is short enough to keep a trajectory from where the solver fails.
+                surplus *= _AFTER_A_FAILURE if target.failures > failures else 1
                 log_steps.append(log_steps[-1] + surplus / (1 + len(log_steps) / 4) ** 0.6)
             rows.append(torch.stack(moved))
     settled = math.exp(statistics.fmean(log_steps[len(log_steps) // 2 :]))

@@ -1,18 +1,15 @@
-"""The result of `sample`, and how well its chains have mixed."""
+"""The result of `sample`."""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import scipy.stats
+import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._concerns import Code, Concern
+from paladmm.base._concerns import Concern
 from paladmm.base._errors import InputError, require_level
-
-_WORST_R_HAT, _LEAST_ESS = 1.05, 100
-_MOST_DIVERGENT = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,11 +18,14 @@ class Draws:
 
     Attributes:
         x: (chains, count, *shape), without the warm-up.
-        r_hat: for each entry, the split R̂ of its ranks. It is near 1 if the chains agree.
+        r_hat: for each entry, the larger of the split R̂ of its ranks and of its folded ranks. It
+            is near 1 if the chains agree.
         ess: for each entry, how many independent draws they are worth.
         gradients: how many were spent, with the warm-up's.
         divergences: trajectories that ended early, at a failed solve or a too sharp bend.
         concerns: the warnings that `sample` gave.
+        sigma: (chains, count, *its prior's shape), or None if σ had no prior.
+        correlation: (chains, count, axes), or None unless the noise's was left open.
     """
 
     x: Any = dataclasses.field(repr=False)
@@ -34,6 +34,8 @@ class Draws:
     gradients: int
     divergences: int
     concerns: list[Concern]
+    sigma: Any = dataclasses.field(default=None, repr=False)
+    correlation: Any = dataclasses.field(default=None, repr=False)
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Returns the quantiles that hold `level` of each entry's draws between them."""
@@ -42,17 +44,24 @@ class Draws:
         def quantile(draws: Any, share: float) -> Any:
             if isinstance(draws, Mapping):
                 return {name: quantile(part, share) for name, part in draws.items()}
-            return draws.flatten(0, 1).quantile(share, 0)
+            return torch.as_tensor(np.quantile(draws.numpy(force=True), share, (0, 1))).to(draws)
 
         return quantile(self.x, (1 - level) / 2), quantile(self.x, (1 + level) / 2)
 
     def to_arviz(self) -> Any:
-        """Returns the draws as the posterior of an `arviz.InferenceData`."""
+        """Returns the draws as the posterior of an `InferenceData`, or a `DataTree` from ArviZ 1 on."""
         try:
             import arviz
         except ImportError:
             raise InputError("to_arviz needs ArviZ: pip install 'paladmm[sampling]'") from None
-        return arviz.from_dict(posterior={k: v.numpy() for k, v in _named(self.x).items()})
+        parts = dict(_named(self.x))
+        for kind, draws in {"sigma": self.sigma, "correlation": self.correlation}.items():
+            for sensor, part in _named({} if draws is None else draws, "").items():
+                name = f"{sensor}_{kind}" if sensor else kind
+                parts[f"noise_{name}" if name in parts else name] = part
+        groups: Any = {"posterior": {name: part.numpy(force=True) for name, part in parts.items()}}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
     def __str__(self) -> str:
         chains, count = next(iter(_named(self.x).values())).shape[:2]
@@ -63,40 +72,9 @@ class Draws:
         )
 
 
-def _named(values: Any) -> Mapping[str, Tensor]:
-    return values if isinstance(values, Mapping) else {"x": values}
+def _named(values: Any, name: str = "x") -> Mapping[str, Tensor]:
+    return values if isinstance(values, Mapping) else {name: values}
 
 
 def _joined(values: Any) -> Tensor:
     return torch.cat([part.flatten() for part in _named(values).values()])
-
-
-def mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns R̂ and the effective sample size, from normal scores, which any tails allow."""
-    from pyro.ops.stats import effective_sample_size, split_gelman_rubin
-
-    pooled = draws.flatten(0, 1)
-    ranks = torch.from_numpy(scipy.stats.rankdata(pooled.numpy(), axis=0))
-    scores = torch.special.ndtri((ranks - 3 / 8) / (len(pooled) + 1 / 4)).view(draws.shape)
-    # Chains that never moved have neither figure.
-    r_hat = split_gelman_rubin(scores).nan_to_num(torch.inf, torch.inf)
-    return r_hat, effective_sample_size(scores).nan_to_num(0)
-
-
-def mixing_concerns(r_hat: Any, ess: Any, divergent_share: float, failures: int) -> list[Concern]:
-    worst, least, found = _joined(r_hat).max(), _joined(ess).min(), []
-    if worst > _WORST_R_HAT:
-        found.append(
-            f"the chains disagree (R̂ is up to {worst:.2f}), so the draws are not the posterior's; "
-            f"give more gradients"
-        )
-    elif least < _LEAST_ESS:
-        found.append(f"an entry's effective sample size is only {least:.0f}; give more gradients")
-    if divergent_share > _MOST_DIVERGENT:
-        cause = (
-            f"{failures} solves failed, and such signals count as impossible"
-            if failures
-            else "the draws may miss a narrow part of the posterior"
-        )
-        found.append(f"{divergent_share:.0%} of the trajectories diverged: {cause}")
-    return [Concern(text, Code.NOT_CONVERGED) for text in found]

@@ -14,7 +14,8 @@ from paladmm.inference._unknowns import parameters
 
 from ._target import BudgetSpent, Target
 
-_PRIOR_DRAWS, _STARTS = 4096, 20
+_PRIOR_DRAWS, _SCREENED, _STARTS = 4096, 128, 12  # of which the last are descended from
+_RIVAL = math.log(100)  # in the potential, within which another mode matters
 _NEGLIGIBLE, _MOST_STEPS = 0.01, 200  # a step, in the posterior's deviations; and how many
 _DEPTH = 100.0  # of a floor below the first potential, over that potential's size
 _USUAL_STEPS = 25  # for all of which a share must last, if each is to get a Hessian of its own
@@ -49,19 +50,33 @@ def prior_frame(draws: Tensor) -> Frame:
     return Frame(centre, tame.std(0)[:, None] * _power(correlation, 0.5))
 
 
-def laplace_frame(target: Target, gradients: int) -> Frame:
-    """Returns the mode, with the covariance of the posterior as it is linearised there."""
-    draws = target.coordinates.draw(_PRIOR_DRAWS)
+def laplace_frame(target: Target, gradients: int) -> tuple[Frame, list[Tensor]]:
+    """Returns the best mode with the linearised posterior's covariance, and others about as high.
+
+    It descends from the likeliest of some draws of the prior, for as long as the gradients last.
+    """
+    draws = target.draw(_PRIOR_DRAWS)
     frame, end = prior_frame(draws), target.spent + gradients
-    target.limit = target.spent + gradients // 2
-    starts = torch.cat([frame.centre[None], draws[:_STARTS]])
-    start = next((u for u in starts if target(u)[0].isfinite()), None)
-    if start is None:
-        raise InputError("the physics or its gradient fails at each of 21 draws from the prior")
-    mode = _mode(target, Frame(start, frame.root))
+    target.limit = end - min(gradients // 2, target.readings, _probes(len(frame.centre)))
+    points = torch.cat([frame.centre[None], draws[: min(_SCREENED, gradients // 8)]])
+    potentials = torch.stack([target(u)[0] for u in points])
+    if not potentials.isfinite().any():
+        raise InputError(
+            f"the physics or its gradient fails at each of {len(points)} draws from the prior"
+        )
+    modes = []
+    with contextlib.suppress(BudgetSpent):
+        for k in potentials.argsort()[: min(_STARTS, int(potentials.isfinite().sum()))]:
+            modes.append(_mode(target, Frame(points[k], frame.root)))
+    (least, mode), *others = sorted(modes, key=lambda pair: pair[0])
     target.limit = end
     precision = _precision(target, frame, mode, end - target.spent)
-    return Frame(mode, frame.root @ _power(precision, -0.5))
+    rivals = [u for potential, u in others if potential < least + _RIVAL]
+    return Frame(mode, frame.root @ _power(precision, -0.5)), rivals
+
+
+def _probes(size: int) -> int:
+    return max(256, _PROBES_AN_UNKNOWN * size)
 
 
 class _AsLeastSquares:
@@ -73,9 +88,9 @@ class _AsLeastSquares:
 
     def __init__(self, target: Target, frame: Frame) -> None:
         self._target, self._frame, self._size = target, frame, len(frame.centre)
-        self.best, self._least = np.zeros(self._size), math.inf
+        self.best, self.least = np.zeros(self._size), math.inf
         self._latest = self._evaluated(self.best)
-        self._floor = self._least - _DEPTH * (1 + abs(self._least))
+        self._floor = self.least - _DEPTH * (1 + abs(self.least))
         self._linearised: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def residuals(self, z: np.ndarray) -> np.ndarray:
@@ -90,8 +105,8 @@ class _AsLeastSquares:
 
     def _evaluated(self, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         value, slope = self._target(self._frame.point(torch.from_numpy(z)))
-        if value < self._least:
-            self.best, self._least = z, value.item()
+        if value < self.least:
+            self.best, self.least = z, value.item()
         return z, value.item(), (slope @ self._frame.root).numpy()
 
     def _hessian(self, z: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -108,8 +123,8 @@ class _AsLeastSquares:
         return hessian + gained - np.outer(expected, expected) / (step @ expected)
 
 
-def _mode(target: Target, frame: Frame) -> Tensor:
-    """Returns the lowest point that the budget finds. A first step is a deviation of the prior."""
+def _mode(target: Target, frame: Frame) -> tuple[float, Tensor]:
+    """Returns the least potential that it finds, and where. A first step is a deviation of the prior."""
     potential = _AsLeastSquares(target, frame)
     start = potential.best
     problem = LeastSquares(
@@ -122,12 +137,12 @@ def _mode(target: Target, frame: Frame) -> Tensor:
     )
     with contextlib.suppress(BudgetSpent):
         descend(problem, start, _MOST_STEPS)
-    return frame.point(torch.from_numpy(potential.best))
+    return potential.least, frame.point(torch.from_numpy(potential.best))
 
 
 def _precision(target: Target, frame: Frame, u: Tensor, gradients: int) -> Tensor:
     """Returns the linearised posterior's precision at u, in the prior's coordinates."""
-    probes = min(gradients, max(256, _PROBES_AN_UNKNOWN * len(u)))
+    probes = min(gradients, _probes(len(u)))
     return frame.root.T @ target.information(u, probes) @ frame.root + torch.eye(len(u))
 
 

@@ -1,0 +1,109 @@
+"""How u scatters round its estimate: the source of the covariance and of draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from paladmm.base._errors import InputError
+
+from ._bounded import Box
+from ._jacobian import Whole
+from ._quadratic import Factorisation, Quadratic
+
+_MOST_FOR_A_ROOT = 2000  # unknowns, whose whole Gaussian a file holds in 32 MB
+_MOST_FOR_A_COVARIANCE = 5000  # unknowns, whose covariance takes 200 MB
+_KEPT_DRAWS, _USUAL_DRAWS = 100, 2000  # of a larger one in a file; and for a derived interval
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Draws themselves, or rows whose Gram matrix is a Gaussian's covariance."""
+
+    rows: np.ndarray
+    are_draws: bool
+    is_a_chain: bool = False  # whether the draws are all that is known, and not a Gaussian's
+
+    @property
+    def usual_count(self) -> int:
+        return len(self.rows) if self.are_draws else _USUAL_DRAWS
+
+    def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
+        if not self.are_draws:
+            return random.standard_normal((count, len(self.rows))) @ self.rows
+        if count > len(self.rows) and not self.is_a_chain:
+            raise InputError(f"a saved result of this size holds only {len(self.rows)} draws")
+        return self.rows[np.resize(random.permutation(len(self.rows)), count)]
+
+    def covariance(self) -> np.ndarray:
+        if self.are_draws and not self.is_a_chain:
+            raise InputError("a saved result of this size holds no covariance; use its draws")
+        return self.rows.T @ self.rows / (len(self.rows) if self.are_draws else 1)
+
+    def stored(self) -> "Rows":
+        return self
+
+
+class Model(NamedTuple):
+    """The linearised posterior under one prior that the data does not rule out."""
+
+    share: float
+    offset: np.ndarray  # of its mean from the estimate
+    quadratic: Quadratic
+    scale: float
+
+
+class Gaussian:
+    """The Gaussian with these models' mean square about the estimate. It factorises when asked."""
+
+    def __init__(self, models: list[Model], is_fixed: np.ndarray) -> None:
+        self._models, self._is_fixed = models, is_fixed
+        self._is_whole = isinstance(models[0].quadratic.jacobian, Whole)
+        self._is_small = self._is_whole and len(is_fixed) <= _MOST_FOR_A_ROOT
+        self.usual_count = _USUAL_DRAWS if self._is_small else 2 * _KEPT_DRAWS
+
+    def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
+        if self._is_small:
+            return self._root.draws(count, random)
+        total = np.zeros((count, len(self._is_fixed)))
+        for model, face in self._faces():
+            total += model.share**0.5 * model.scale * face.draws(model.quadratic, count, random)
+            total += model.share**0.5 * random.standard_normal((count, 1)) * model.offset
+        return total
+
+    def covariance(self) -> np.ndarray:
+        if not self._is_whole or len(self._is_fixed) > _MOST_FOR_A_COVARIANCE:
+            raise InputError(
+                f"this problem is too large for the covariance of its {len(self._is_fixed):,} "
+                f"unknowns; use draws() or interval(of=...)"
+            )
+        return np.asarray(sum(rows.T @ rows for rows in self._roots()))
+
+    def stored(self) -> Rows:
+        if self._is_small:
+            return self._root
+        return Rows(self.draws(_KEPT_DRAWS, np.random.default_rng(0)), True)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds no Jacobian, and so no physics."""
+        stored = self.stored()
+        return Rows, (stored.rows, stored.are_draws)
+
+    @cached_property
+    def _root(self) -> Rows:
+        rows = np.zeros((0, len(self._is_fixed)))
+        for more in self._roots():
+            rows = np.asarray(np.linalg.qr(np.vstack([rows, more]), "r"))
+        return Rows(rows, False)
+
+    def _roots(self) -> Iterator[np.ndarray]:
+        for model, face in self._faces():
+            yield model.share**0.5 * np.vstack(
+                [model.scale * face.root(model.quadratic), model.offset]
+            )
+
+    def _faces(self) -> Iterator[tuple[Model, Factorisation]]:
+        for model in self._models:
+            yield model, Box.unbounded(self._is_fixed).face(model.quadratic, self._is_fixed)
