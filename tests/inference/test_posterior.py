@@ -126,3 +126,18 @@ def test_intervals_hold_draws_of_the_prior_as_often_as_they_say(stated, count, m
             hits.append(((lower <= truth) & (truth <= upper)).double().mean())
     shares = np.reshape(hits, (count, 3)).mean(0)
     assert (shares > 0.83).all() and (shares < most).all() and shares.mean() < 0.96, shares
+
+
+@pytest.mark.parametrize(("truth", "doubt"), [(WAVE, 0.05), (WAVE, 0.3), (STEPS, 0.2)])
+@pytest.mark.filterwarnings("ignore:the data leaves gain undetermined")
+def test_a_doubted_gain_stays_where_it_is_and_widens_the_bars(truth, doubt):
+    def physics(x):
+        return x["gain"][:, None] * (x["field"] @ torch.from_numpy(KERNEL.T))
+
+    y, start = KERNEL @ truth + noise() / 10, {"field": np.zeros(32), "gain": 1.0}
+    found, exact = invert(physics, y, start, prior={"gain": (1, doubt)}), invert(KERNEL, y)
+    assert found.x["gain"] == pytest.approx(1, abs=0.2 * doubt)
+    assert found.std["gain"] == pytest.approx(doubt, rel=0.1)
+    expected = torch.hypot(exact.std, doubt * exact.x)
+    assert (found.std["field"] / expected).log().abs().median() < 0.1
+    np.testing.assert_allclose(found.covariance().diagonal()[:32], found.std["field"] ** 2)

@@ -46,6 +46,7 @@ class Assumptions:
         self.weight_rule: WeightRule = "evidence"
         self.weight = 1.0  # λ, which all fields share
         self.prior_scale = 1.0 if noise.is_known else least_scale  # see `Rule`
+        self.shifts: np.ndarray | float = 0.0  # see `Effects`
         self.settling = collections.defaultdict[str, Settling](Settling)
         self._mixed: tuple[Jacobian, Matrix, Jacobian] | None = None
         self.rebuild()
@@ -94,7 +95,7 @@ class Assumptions:
         variance = (prior_scale or self.prior_scale) ** 2
         weight = self.weight if self.shares_a_weight else variance
         precision = self._unknowns.precision * variance * (not self._is_whitened)
-        residual, gap = self.noise.mixed(at.residual), at.u - self._unknowns.reference
+        residual, gap = self.noise.mixed(at.residual), at.u - self._unknowns.reference + self.shifts
         jacobian = self._mixed_jacobian(at.jacobian)
         return Quadratic(jacobian, residual, self.noise.weights, self._root, weight, gap, precision)
 

@@ -15,6 +15,7 @@ from paladmm.priors._base import Prior
 from ._assumptions import Assumptions, Linearised, WeightRule
 from ._bounded import Box
 from ._comparing import Comparison
+from ._constants import Constants
 from ._evidence import Choice
 from ._features import take_back_features
 from ._jacobian import Whole
@@ -85,6 +86,7 @@ class Chooser:
         self.is_unchecked, self._is_explained = np.zeros((2, len(self._y)), bool)
         self._times_wild, self._selections, self._growths = np.zeros(len(self._y), int), 0, 0
         self.trends = list[str]()  # sensors whose residuals are a smooth misfit
+        self.constants = Constants(self._unknowns, isinstance(wishes.weight, str))
         self._begun = set[Stage]()
         self._proximal: ProximalStage | None = None
         self._least_misfit = np.inf
@@ -96,7 +98,7 @@ class Chooser:
         return self.assumptions.own_weights() | (self._proximal.weights if self._proximal else {})
 
     def comparison(self, at: Linearised) -> Comparison:
-        return Comparison(at, self._box.is_fixed, self._residuals.y)
+        return Comparison(at, self._box.is_fixed | self.constants.is_held, self._residuals.y)
 
     @property
     def _coming(self) -> list[Stage]:
@@ -171,6 +173,8 @@ class Chooser:
     def plan(self, at: Linearised) -> Plan:
         """Makes the choices again and again on one linearised problem, until they settle."""
         assumptions, u, coming = self.assumptions, at.u, self._coming
+        self.constants.notice(u, at.jacobian)
+        is_constant, assumptions.shifts = self.constants.is_held, 0.0
         if self._least_misfit == np.inf:
             assumptions.begin(at, bool(self._box.is_fixed.all()))
         elif self._selections and at.u is not self.gaussian.at.u:
@@ -188,8 +192,12 @@ class Chooser:
         for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
             rule, earlier, was_held = assumptions.rule(), step, held
             quadratic = assumptions.quadratic(at)
-            choice = self._box.face(quadratic, held).choose(quadratic, step, rule)
+            face = self._box.face(quadratic, held | is_constant)
+            choice = face.choose(quadratic, step * ~is_constant, rule)
             has_moved = assumptions.follow(choice)
+            if is_constant.any():
+                assumptions.shifts = self.constants.effects(face, assumptions.quadratic(at)).shifts
+            del face  # so that two are never in memory
             is_due = has_changed or (has_moved and not is_reweighted)
             has_changed = self._review(at, held, step, choice, self.robust and is_due)
             quadratic = assumptions.quadratic(at)

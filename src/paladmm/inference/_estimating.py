@@ -61,24 +61,41 @@ def _widened(
     outcome: Outcome, here: Linearised, own: Model, spread: Spread
 ) -> tuple[Spread, Gaussian | Rows, list[str]]:
     """Allows for what one Gaussian takes as known: where the edges are, or the chosen settings."""
-    chooser, is_fixed, is_open = outcome.chooser, outcome.box.is_fixed, np.isinf(spread.variance)
-    assumptions, choice = chooser.assumptions, chooser.gaussian.choice
+    chooser, is_open, more = outcome.chooser, np.isinf(spread.variance), np.zeros((0, len(here.u)))
+    assumptions, is_constant = chooser.assumptions, chooser.constants.is_held
+    held, variance, resolution = (
+        outcome.box.is_fixed | is_constant,
+        spread.variance,
+        spread.resolution,
+    )
+    if is_constant.any():
+        face = outcome.box.face(own.quadratic, held)
+        variance, rows = (
+            face.spread(own.quadratic).variance,
+            chooser.constants.effects(face, own.quadratic).rows,
+        )
+        resolution = np.where(
+            is_constant, 1 - np.square(rows).sum(0) * own.quadratic.precision, resolution
+        )
+        more = own.scale * rows
     heavy = [penalty for penalty in assumptions.penalties if penalty.has_heavy_tails]
     is_drawn = heavy and all(p.prior in HEAVY_TAILED for p in heavy) and affords_a_chain(here)
-    if is_drawn and (chain := run_chain(assumptions, here, choice, is_fixed, _SWEEPS)):
-        variance = np.where(is_open, np.inf, np.square(chain.steps).mean(0) / own.scale**2)
-        return spread._replace(variance=variance), Rows(chain.steps, True, True), []
+    scatter: Gaussian | Rows
+    if is_drawn and (chain := run_chain(assumptions, here, chooser.gaussian.choice, held, _SWEEPS)):
+        steps = chain.steps + Rows(more, False).draws(len(chain.steps), np.random.default_rng(0))
+        scatter, variance, heavy = Rows(steps, True, True), np.square(steps).mean(0), []
+    else:
+        rivals = [] if heavy else list(_rivals(outcome, here))
+        models, variances = zip(*rivals or [(own, variance * own.scale**2)], strict=True)
+        variance = [model.share for model in models] @ np.where(is_open, 0, variances)
+        scatter, variance = Gaussian(list(models), held, more), variance + np.square(more).sum(0)
     notes = [
         f"the error bars of {penalty.part.name} take its edges and spikes to be where they were "
         f"found, so they are too narrow beside them"
         for penalty in heavy
     ]
-    if heavy or not (rivals := list(_rivals(outcome, here))):
-        return spread, Gaussian([own], is_fixed), notes
-    shares, variances = [model.share for model, _ in rivals], [each for _, each in rivals]
-    variance = shares @ np.where(is_open, 0, variances) / own.scale**2
-    spread = spread._replace(variance=np.where(is_open, np.inf, variance))
-    return spread, Gaussian([model for model, _ in rivals], is_fixed), notes
+    variance = np.where(is_open, np.inf, variance / own.scale**2)
+    return spread._replace(variance=variance, resolution=resolution), scatter, notes
 
 
 def _rivals(outcome: Outcome, here: Linearised) -> Iterator[tuple[Model, np.ndarray]]:

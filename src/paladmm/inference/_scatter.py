@@ -58,8 +58,9 @@ class Model(NamedTuple):
 class Gaussian:
     """The Gaussian with these models' mean square about the estimate. It factorises when asked."""
 
-    def __init__(self, models: list[Model], is_fixed: np.ndarray) -> None:
-        self._models, self._is_fixed = models, is_fixed
+    def __init__(self, models: list[Model], is_fixed: np.ndarray, more: np.ndarray) -> None:
+        """The Gram matrix of `more` rows is added."""
+        self._models, self._is_fixed, self._more = models, is_fixed, more
         self._is_whole = isinstance(models[0].quadratic.jacobian, Whole)
         self._is_small = self._is_whole and len(is_fixed) <= _MOST_FOR_A_ROOT
         self.usual_count = _USUAL_DRAWS if self._is_small else 2 * _KEPT_DRAWS
@@ -67,7 +68,7 @@ class Gaussian:
     def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
         if self._is_small:
             return self._root.draws(count, random)
-        total = np.zeros((count, len(self._is_fixed)))
+        total = Rows(self._more, False).draws(count, random)
         for model, face in self._faces():
             total += model.share**0.5 * model.scale * face.draws(model.quadratic, count, random)
             total += model.share**0.5 * random.standard_normal((count, 1)) * model.offset
@@ -99,6 +100,7 @@ class Gaussian:
         return Rows(rows, False)
 
     def _roots(self) -> Iterator[np.ndarray]:
+        yield self._more
         for model, face in self._faces():
             yield model.share**0.5 * np.vstack(
                 [model.scale * face.root(model.quadratic), model.offset]

@@ -19,7 +19,7 @@ from ._matern import MaternFamily
 from ._mesh import Mesh, mesh_of
 from ._stated_priors import FieldPrior, Own, field_prior
 
-_FEW = 12  # entries, up to which a vector may be a list of parameters
+FEW = 12  # entries, up to which a vector may be a list of parameters
 _LARGEST_LOG = 700.0  # whose exponential, and its inverse, float64 holds
 
 
@@ -206,7 +206,7 @@ def _limits_of(part: Part, given: Any, is_log: np.ndarray) -> tuple[np.ndarray, 
 def _by_default(part: Part, unnamed: str, of_fields: list[Any], is_a_field: bool) -> str | None:
     """A few numbers that differ are parameters, unless they were given a mesh."""
     start, (edges, reference, points), part.is_guessed = part.like.flatten(), of_fields, True
-    if len(start) > _FEW or edges is not None or points is not None:
+    if len(start) > FEW or edges is not None or points is not None:
         return unnamed
     if part.like.ndim <= 2 and bool((start != start[0]).any()):
         return None
