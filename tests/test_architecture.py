@@ -14,12 +14,11 @@ from paladmm.models._config import Config, SavedConfig
 
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
-LAYERS = ["base", "kernels", "physics", "priors", "posing", "solvers", "judging", "metric"]
-LAYERS += ["inference", "sampling", "files", "uncertainty", "models"]
+LAYERS = ["base", "files", "kernels", "physics", "priors", "posing", "solvers", "judging", "metric"]
+LAYERS += ["inference", "sampling", "uncertainty", "models"]
 CORE = set(LAYERS)
 MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)} | {
     "priors": {"base"},
-    "files": {"base"},
     "calibration": CORE,
     "data": CORE | {"pytorch_lightning"},
     "evaluation": CORE | {"calibration", "data"},

@@ -51,3 +51,19 @@ def test_a_field_survey_through_pygimli_predicts_the_readings_that_were_held_out
     errors = np.array(np.log(solver.response(found.x.numpy()) / survey["rhoa"]) / survey["err"])
     assert np.mean(errors[~used] ** 2) < 0.25 and found.iterations <= 12
     assert found.status == paladmm.Status.CONVERGED and found.noise_scale < 0.5
+
+
+def test_an_external_program_is_fitted_in_workers_and_its_solves_are_kept(monkeypatch):
+    found = _run(monkeypatch, "external_program.py", 2)["found"]
+    assert found.x["rate"] == pytest.approx(0.8, abs=0.02) and 0.004 < found.std["rate"] < 0.008
+    kept = sorted(Path("external-cache").rglob("*.npz"))
+    assert _run(monkeypatch, "external_program.py", 1)["found"].x == found.x
+    assert sorted(Path("external-cache").rglob("*.npz")) == kept
+
+
+def test_doubts_about_a_real_walls_constants_widen_its_bars(monkeypatch, shared):
+    with warnings.catch_warnings(action="ignore", category=paladmm.FitWarning):
+        results = _run(monkeypatch, "heated_wall.py", shared / "data" / "wall" / "wall.csv")
+    exact, doubted = results["results"].values()
+    assert doubted.std["flux"].mean() > 3 * exact.std["flux"].mean()
+    assert np.abs(doubted.x["flux"].numpy() - results["measured"]).mean() < 80

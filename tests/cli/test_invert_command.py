@@ -10,6 +10,7 @@ import scipy.io
 import paladmm
 from paladmm import InputError
 from paladmm.cli._parser import build_parser
+from paladmm.files._settings import read_numbers
 from paladmm.files._survey import read_survey
 
 PHYSICS = """
@@ -166,3 +167,74 @@ def test_a_covariance_file_overrules_the_tables_sigma(cli):
     np.save("covariance.npy", 1e-4 * np.eye(32))
     assert cli(*USUAL, "--positive", "--noise", "covariance.npy")[0] == 0
     assert _written()["noise"] == "given" and _written()["sigma"] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (",k\n0,40.0\n1,41.0\n2,42.0\n", [40, 41, 42]),
+        (",0\n0,40\n1,41\n", [40, 41]),
+        ("Unnamed: 0,a,b\n5,1.5,2\n6,2.5,3\n", [[1.5, 2], [2.5, 3]]),
+        ("x,z\n0,0.5\n1,0.5\n2,0.5\n3,0.5\n", [[0, 0.5], [1, 0.5], [2, 0.5], [3, 0.5]]),
+        ("# 2 values\n1.5\n\n2.5\n\n", [1.5, 2.5]),
+        ("power,place\n12.5 W,0.25\n12.0,0.5\n", "row 2"),
+        ("4O.0\n41.0\n42.0\n", "row 1"),
+        ("n/a\n41.0\n42.0\n", "row 1"),
+        ("40.0\n41.0\n42.0 m\n", "row 3"),
+        ('k\n40.0\n41.0\n""\n42.0\n', "row 4 is empty"),
+        ("0,40.5\n1,41.5\n2,42.5\n3,43.5\n", "may only number the rows"),
+        ("0,1\n12.5,0.25\n", "may number the columns"),
+    ],
+)
+def test_a_flags_table_loses_no_row_and_gains_no_column(text, expected):
+    Path("table.csv").write_text(text)
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=expected):
+            read_numbers(Path("table.csv"))
+    else:
+        assert read_numbers(Path("table.csv")).tolist() == expected
+
+
+@pytest.mark.parametrize("edges", ["edges.csv", "edges.npz"])
+def test_plain_pairs_and_a_bundle_of_one_array_are_taken(cli, edges):
+    pairs, words = (
+        np.c_[np.arange(15), np.arange(1, 16)],
+        ["--positive", "--weight", "3", "--force"],
+    )
+    np.savetxt("edges.csv", pairs, "%d", ",")
+    np.savez("edges.npz", pairs=pairs)
+    np.savez("start.npz", conductivity=np.full(16, 2.0))
+    assert cli(*USUAL, *words)[0] == 0
+    expected = _written()["x"]
+    assert cli(*USUAL, *words, "--edges", edges, "--start", "start.npz")[0] == 0
+    np.testing.assert_allclose(_written()["x"], expected)
+
+
+@pytest.mark.parametrize("name", ["σ0", "_a", "file", "allow_pickle", "cost_$ per_$"])
+def test_a_parts_name_is_kept_or_refused_before_the_work(cli, name):
+    Path("line.py").write_text("def line(p):\n  return [sum(p.values()) * k for k in (1, 2, 3)]")
+    Path("x0.json").write_text(json.dumps({name: 1}))
+    np.save("y.npy", [2.0, 4.1, 5.9])
+    words = ["invert", "y.npy", "--physics", "line.py:line", "--black-box", "--start", "x0.json"]
+    assert cli(*words, "-o", "x.npz", "--cache", "solves", *["--plot"] * ("$" in name))[0] == 0
+    assert _written()[name] == pytest.approx(2, abs=0.02) and any(Path("solves").rglob("*.npz"))
+    code, output, errors = cli(*words, "-o", "x.mat")
+    if name in ("file", "allow_pickle"):
+        assert scipy.io.loadmat("x.mat")[name] == pytest.approx(2, abs=0.02)
+    else:
+        assert code == 2 and "MATLAB" in errors and "iteration" not in output
+
+
+@pytest.mark.parametrize(
+    ("out", "cause"),
+    [
+        ("folder.npz", "is a folder"),
+        ("y.csv/x.npz", "cannot be written"),
+        ("bound.npz", "an input"),
+    ],
+)
+def test_an_output_that_cannot_be_is_found_before_the_work(cli, out, cause):
+    Path("folder.npz").mkdir()
+    np.savez("bound.npz", np.zeros(16))
+    code, output, errors = cli(*USUAL, "--lower", "bound.npz", "--force", "-o", out)
+    assert code == 2 and cause in errors and "iteration" not in output

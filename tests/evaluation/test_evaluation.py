@@ -270,3 +270,11 @@ def test_sweeps_vary_the_noise_and_the_pde(cli):
 def test_a_rival_is_stronger_in_the_direction_of_its_metric(metric):
     results = {"DU-PA-LADMM": {metric: 0.9}, "Training mean": {metric: 0.1}}
     assert bool(stronger_rivals(results, metric)) == (metric in ("mse", "ser"))
+
+
+def test_a_name_with_dollar_signs_stays_text_in_a_figure():
+    from paladmm.evaluation._figures import new_figure, render
+
+    figure, axes = new_figure(1, 1, (1.0, 1.0))
+    title = axes[0, 0].set_title("cost_$ per_$")
+    assert render(figure).size == (110, 110) and not title.get_parse_math()

@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 
 import paladmm
-from paladmm.problems.impedance._protocols import undriven
+from paladmm.problems.impedance._protocols import protocol_for, undriven
 
 from ..support import disc
 
@@ -189,3 +189,26 @@ def test_the_reported_files(cli, shared):
             ), path
     for number in range(1, 5):
         assert _restore(cli, shared / f"data/ktc2023/training/data{number}.mat")[1] == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("opposite", (3, 192)),
+        ("adjacent", (13, 208)),
+        ("adjacent", (208, 16)),
+        ("adjacent", (1024, 208)),
+    ]
+    + [("adjacent", shape) for shape in ((16, 13), (16, 16), (208,), (5, 16, 16), (13, 16, 4))],
+)
+def test_a_row_is_a_frame_unless_the_table_is_one_frames_grid(name, shape):
+    assert len(protocol_for(name, shape)[0]) == 16
+
+
+def test_driven_and_read_pairs_may_differ_as_pyeits_do():
+    from pyeit.eit import protocol
+
+    theirs = protocol.create(16, dist_exc=3, step_meas=1, parser_meas="std")
+    currents, patterns = protocol_for("skip-2/adjacent", (theirs.n_meas_tot,))
+    assert np.c_[currents.argmax(0), currents.argmin(0)].tolist() == theirs.ex_mat.tolist()
+    assert undriven(currents, patterns).ravel().sum() == theirs.n_meas_tot

@@ -9,6 +9,7 @@ from torch.distributions import LogNormal, MultivariateNormal, Normal, Uniform
 import paladmm
 from paladmm import FitWarning, InputError
 from paladmm.inference._noise_kinds import stated_noise
+from paladmm.physics._solves import Troubles
 from paladmm.posing._single import pose_single
 from paladmm.sampling._likelihood import Likelihood
 from paladmm.sampling._mixing import mixing
@@ -182,7 +183,7 @@ def test_each_likelihood_is_scipys(noise):
     )
     kinds, sigma = stated_noise(*stated, torch.clone, y)
     problem = pose_single(
-        torch.clone, y, None, sigma, {"x": torch.ones(1, 5).double()}, False, print
+        torch.clone, y, None, sigma, {"x": torch.ones(1, 5).double()}, False, print, Troubles()
     )
     first, second = np.random.default_rng(0).uniform(1, 6, (2, 5))
     ours = [

@@ -22,6 +22,8 @@ class Code(enum.StrEnum):
     ON_BOUND = "on-bound"
     UNKNOWN_NOISE = "unknown-noise"
     ERROR_BARS = "error-bars"
+    WRONG_DERIVATIVE = "wrong-derivative"
+    FAILED_SOLVES = "failed-solves"
     POOR_PRIOR = "poor-prior"
     NONLINEAR = "nonlinear"
     RIVAL_MODE = "rival-mode"

@@ -5,20 +5,19 @@ from pathlib import Path
 
 from paladmm.base._errors import InputError
 from paladmm.experiments._adding_error_bars import add_error_bars
+from paladmm.files._guard import require_writable
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint
 
 from ._batch import own_physics
-from ._destinations import identity, require_writable
 
 
 def run(arguments: argparse.Namespace) -> int:
     source, out = find_checkpoint(arguments.model), Path(arguments.out)
     if out.is_dir():
         raise InputError(f"-o {out} is a folder; name the new checkpoint, such as {out}/new.ckpt")
-    require_writable(out, {identity(source)}, arguments.force)
     physics = own_physics(arguments, read_checkpoint(source))
+    require_writable(out, arguments.force)
     options = {name: getattr(arguments, name) for name in ("samples", "steps", "trust", "device")}
-    out.parent.mkdir(parents=True, exist_ok=True)
     add_error_bars(source, arguments.settings, out=out, physics=physics, **options)
     print(f"Model: {out}")
     return 0

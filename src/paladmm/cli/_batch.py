@@ -18,16 +18,16 @@ from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
 from paladmm.base._ranks import find_ranks, ranks_apart
 from paladmm.files._atomic import atomic_file
-from paladmm.files._reads import noting_reads
+from paladmm.files._guard import is_input, note_read, require_writable
 from paladmm.models._changing import with_changes
-from paladmm.models._checkpoint import find_checkpoint, read_checkpoint, unpack
+from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._echoes import CHANGED_PHYSICS, changed_answer
 from paladmm.models._model import Model
 from paladmm.models._parts import call_with, import_target
 from paladmm.models._solving import flat_physics, with_physics
 
 from ._console import describe
-from ._destinations import identity, plan, require_writable
+from ._destinations import plan
 from ._main import REFUSED
 from ._media import Loaded, Media, listed
 
@@ -106,9 +106,8 @@ def process_files(
     encode: Callable[[Tensor], Tensor] = lambda result: result,
     beside: Sequence[str] = (),
 ) -> int:
-    outputs = plan(named := media.sources(arguments.inputs), arguments.out, media)
-    protected = [*outputs, *media.companions(), *files_beside_inputs(arguments)]
-    inputs = {identity(path) for path in protected if path.exists()}
+    outputs = plan(named := media.sources(arguments.inputs), arguments.out, media, beside)
+    note_read(*outputs, *media.companions(), *files_beside_inputs(arguments))
     # Under torchrun the ranks share out the files; or else one file's tiles or sensors.
     ranks, skips = find_ranks(), getattr(arguments, "skip_existing", False)
     shares_files = ranks is not None and len(outputs) > 1
@@ -125,9 +124,9 @@ def process_files(
         figure = target.with_suffix(".plot.png")
         others = {word: _path_beside(target, word) for word in beside}
         paths = [target, *others.values(), *[figure] * bool(plot)]
-        is_done = skips and all(path.exists() and identity(path) not in inputs for path in paths)
+        is_done = skips and all(path.exists() and not is_input(path) for path in paths)
         for path in paths if is_writer else ():
-            require_writable(path, inputs, arguments.force or skips)
+            require_writable(path, arguments.force or skips)
         if ranks is not None and not shares_files:
             is_done = ranks.gathered(is_done)[0]
         if is_done:
@@ -136,11 +135,9 @@ def process_files(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
             warnings.simplefilter("always", FitWarning)
-            with noting_reads() as read:  # a reader may find further files by itself
-                batch, write, physics, _ = loaded = media.load(source, target)
-            inputs.update(map(identity, read))
-            for path in paths if is_writer else ():
-                require_writable(path, inputs, force=True)
+            batch, write, physics, _ = loaded = media.load(source, target)
+            for path in paths if is_writer else ():  # a reader may find further files by itself
+                require_writable(path)
             own = model if physics is None else with_physics(model, physics)
             processed = process(own, loaded, index, lambda done: advance(index + done))
         if not is_writer:
@@ -204,8 +201,7 @@ def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:
         getattr(arguments, name, None)
         for name in ("reference", "pilots", "antennas", "sigma", "conditions")
     )
-    others = map(Path, filter(None, named))
-    return [find_checkpoint(arguments.model), *(path for path in others if path.exists())]
+    return list(map(Path, filter(None, named)))
 
 
 def require_readable(source: Path, media: Media) -> None:

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError, naming
 from paladmm.experiments._calibrating import calibrate, companions
-from paladmm.files._reads import noting_reads
+from paladmm.files._guard import note_read, require_writable
 from paladmm.models._model import Model
 from paladmm.models._solving import with_physics
 from paladmm.physics._sensors import Sensors
 
 from ._batch import files_beside_inputs, open_model, require_readable
 from ._choosing import choose_media
-from ._destinations import files_in, identity, require_writable
+from ._destinations import files_in
 
 
 def _read(
@@ -36,8 +36,7 @@ def _read(
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with noting_reads() as read:
-        model, y, paths = _read(open_model(arguments), arguments, arguments.inputs, signals=False)
+    model, y, paths = _read(open_model(arguments), arguments, arguments.inputs, signals=False)
     x, out = None, Path(arguments.out)
     if arguments.clean:
         _, x, more = _read(model, arguments, arguments.clean, signals=True)
@@ -46,9 +45,9 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(
             f"-o {out} is a folder; name the new checkpoint, such as {out}/fitted.ckpt"
         )
-    inputs = {identity(path) for path in [*paths, *read, *files_beside_inputs(arguments)]}
+    note_read(*paths, *files_beside_inputs(arguments))
     for target in (out, *companions(out)):
-        require_writable(target, inputs, arguments.force)
+        require_writable(target, arguments.force)
     print(calibrate(model, y, x, fit=arguments.fit, out=out))
     print(f"Model: {out}\nPlot: {companions(out)[1]}")
     return 0

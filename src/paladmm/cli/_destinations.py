@@ -2,6 +2,7 @@
 
 import collections
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from paladmm.base._errors import InputError
@@ -10,8 +11,11 @@ from paladmm.files._waveforms import WAVEFORM_SUFFIXES
 from ._media import IMAGE_SUFFIXES, Media
 
 
-def plan(inputs: list[str], out: str, media: Media) -> dict[Path, Path]:
-    """Returns each input file with its output. A folder with no usable file stands for itself."""
+def plan(inputs: list[str], out: str, media: Media, beside: Sequence[str] = ()) -> dict[Path, Path]:
+    """Returns each input file with its output. A folder with no usable file stands for itself.
+
+    An output has files `beside` it, with these words in their names, which no other may take.
+    """
     sources = list(dict.fromkeys(file for name in inputs for file in files_in(Path(name), media)))
     target = Path(out)
     suffix = target.suffix.lower()
@@ -28,14 +32,14 @@ def plan(inputs: list[str], out: str, media: Media) -> dict[Path, Path]:
         raise InputError(f"-o {out} is a file, where a folder is needed")
 
     stems = collections.Counter(source.stem.casefold() for source in sources)
-    outputs, taken = {}, set()
+    outputs, taken, ends = {}, set[str](), ["", *(f".{word}" for word in beside)]
     for source in sources:
         base = source.stem if stems[source.stem.casefold()] == 1 else source.name.replace(".", "_")
         name, copy = base, 1
-        while name.casefold() in taken:
+        while taken & (own := {f"{name}{end}".casefold() for end in ends}):
             copy += 1
             name = f"{base}_{copy}"
-        taken.add(name.casefold())
+        taken |= own
         outputs[source] = target / (name + media.output_suffix(source))
     return outputs
 
@@ -51,18 +55,3 @@ def files_in(path: Path, media: Media) -> list[Path]:
         and not (file.suffix == ".sigmf-data" and file.with_suffix(".sigmf-meta").exists())
     )
     return sorted(usable) or [path]
-
-
-def identity(path: Path) -> tuple[int, int]:
-    """Returns a key that is the same for a file and every link to it."""
-    status = path.stat()
-    return status.st_dev, status.st_ino
-
-
-def require_writable(target: Path, inputs: set[tuple[int, int]], force: bool) -> None:
-    if not target.exists():
-        return
-    if identity(target) in inputs:
-        raise InputError(f"the output {target} is an input, which is never overwritten")
-    if not force:
-        raise InputError(f"{target} exists; pass --force to replace it")

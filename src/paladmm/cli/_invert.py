@@ -12,16 +12,16 @@ import numpy as np
 
 from paladmm.base._concerns import Concern
 from paladmm.base._errors import FitWarning, InputError, naming, require_count
-from paladmm.files._survey import Survey, read_arrays, read_survey, shaped
-from paladmm.files._variables import BUNDLE_SUFFIXES, write_variables
+from paladmm.files._guard import require_writable
+from paladmm.files._settings import only_array, read_arrays
+from paladmm.files._survey import Survey, read_survey, shaped
+from paladmm.files._variables import BUNDLE_SUFFIXES, require_storable, write_variables
 from paladmm.inference._invert import invert, reading_shapes
 from paladmm.inference._result import Inversion, as_text
 from paladmm.models._parts import import_target
 from paladmm.models._saving import save
-from paladmm.physics._black_box import BlackBox
+from paladmm.physics._black_box import BlackBox, with_cache
 from paladmm.solvers._loop import Status
-
-from ._destinations import identity, require_writable
 
 _NOT_CONVERGED = 1
 _WHOLE_RESULT = ".pt"
@@ -29,33 +29,35 @@ _SETTINGS = ("prior", "lower", "upper", "reference", "edges", "points", "weight"
 
 
 def run(arguments: argparse.Namespace) -> int:
-    out, files = Path(arguments.out), _Files(arguments.decimal)
+    out, path = Path(arguments.out), Path(arguments.input)
     if out.suffix.lower() not in (*BUNDLE_SUFFIXES, _WHOLE_RESULT):
         raise InputError(
             f"-o {out} must be a .npz or .mat file, or .pt, as a result has several arrays"
         )
-    physics, x0 = _physics(arguments), files.value(arguments.start)
-    x0 = x0["x"] if isinstance(x0, dict) and list(x0) == ["x"] else x0
-    files.read += [Path(arguments.physics.rpartition(":")[0]), path := Path(arguments.input)]
-    shapes = reading_shapes(physics, x0)
+    physics = _physics(arguments)
+    x0, shapes = _start(physics, _value(arguments.start, arguments.decimal))
     with naming(path):
         survey = _read(path, shapes, arguments)
     if survey.note:
         print(f"{path}: {survey.note}")
-    sigma = survey.sigma if arguments.sigma is None else files.value(arguments.sigma)
+    sigma = survey.sigma if arguments.sigma is None else _value(arguments.sigma, arguments.decimal)
+    sigma = sigma if isinstance(shapes, dict) else only_array(sigma)
     if isinstance(sigma, np.ndarray) and sigma.ndim and not isinstance(shapes, dict):
         with naming(Path(arguments.sigma or path)):
             sigma = shaped(sigma, shapes)
-    options = {name: files.setting(getattr(arguments, name)) for name in _SETTINGS}
+    options = {
+        name: _setting(name, arguments, shapes if name == "noise" else x0) for name in _SETTINGS
+    }
     options["bounds"] = _bounds(options.pop("lower"), options.pop("upper"))
     if isinstance(options["noise"], np.ndarray) or options["noise"] == "poisson":
         sigma = sigma if arguments.sigma else None  # they overrule a table's column
     if arguments.draws is not None:
         require_count("--draws", arguments.draws)
     figure = out.with_suffix(".plot.png")
-    inputs = {identity(path) for path in files.read if path.is_file()}
+    names = [*(x0 if isinstance(x0, dict) else ()), *(shapes if isinstance(shapes, dict) else ())]
+    require_storable(out, [*names, *(f"{name}_resolution" for name in names)])
     for target in [out, figure] if arguments.plot else [out]:
-        require_writable(target, inputs, arguments.force)
+        require_writable(target, arguments.force)
     out.parent.mkdir(parents=True, exist_ok=True)
 
     with warnings.catch_warnings(action="ignore", category=FitWarning):
@@ -101,30 +103,44 @@ def _write(found: Inversion, out: Path, arguments: argparse.Namespace) -> list[C
     return [said for one in heard if isinstance(said := one.message.args[0], Concern)]  # type: ignore[union-attr]
 
 
-class _Files:
-    """Reads the values of flags, and notes which files it has read."""
+def _start(physics: Any, x0: Any) -> tuple[Any, Any]:
+    """Returns it with the readings' shapes. A file's only array is a part if the physics takes that."""
+    if isinstance(x0, dict) and len(x0) == 1:
+        if list(x0) not in (["x"], ["arr_0"]):
+            with contextlib.suppress(InputError):
+                return x0, reading_shapes(physics, x0)
+        x0 = only_array(x0)
+    return x0, reading_shapes(physics, x0)
 
-    def __init__(self, decimal: str | None) -> None:
-        self._decimal, self.read = decimal, list[Path]()
 
-    def value(self, text: str) -> Any:
-        """Returns a number, a word such as blocky, or what a file holds."""
-        with contextlib.suppress(ValueError):
-            return float(text)
-        if (not (path := Path(text)).suffix or text.endswith(")")) and not path.exists():
-            return text
-        self.read.append(path)
-        with naming(path):
-            return read_arrays(path, self._decimal)
+def _value(text: str, decimal: str | None) -> Any:
+    """Returns a number, a word such as blocky, or what a file holds."""
+    with contextlib.suppress(ValueError):
+        return float(text)
+    if (not (path := Path(text)).suffix or text.endswith(")")) and not path.exists():
+        return text
+    with naming(path):
+        return read_arrays(path, decimal)
 
-    def setting(self, texts: list[str] | None) -> Any:
-        """Returns one value for all parts, or a dict from several NAME=VALUE."""
-        pairs = [text.partition("=") for text in texts or () if not Path(text).exists()]
-        if pairs and all(equals and "(" not in name for name, equals, _ in pairs):
-            return {name: self.value(text) for name, _, text in pairs}
-        if texts and len(texts) > 1:
-            raise InputError(f"give one value, or each as NAME=VALUE; got {', '.join(texts)}")
-        return self.value(texts[0]) if texts else None
+
+def _setting(flag: str, arguments: argparse.Namespace, parts: Any) -> Any:
+    """Returns one value for all parts, or a dict from several NAME=VALUE or from a file."""
+    texts = getattr(arguments, flag) or []
+    decimal = "point" if flag == "edges" else arguments.decimal  # 0,1 is a pair of neighbours
+
+    def value(text: str, names: Any = ()) -> Any:
+        found = _value(text, decimal)
+        if isinstance(found, dict) and not (names and (len(found) > 1 or found.keys() <= {*names})):
+            with naming(Path(text)):
+                found = only_array(found)
+        return np.atleast_2d(found) if flag == "edges" and isinstance(found, np.ndarray) else found
+
+    pairs = [text.partition("=") for text in texts if not Path(text).exists()]
+    if pairs and all(equals and "(" not in name for name, equals, _ in pairs):
+        return {name: value(text) for name, _, text in pairs}
+    if len(texts) > 1:
+        raise InputError(f"give one value, or each as NAME=VALUE; got {', '.join(texts)}")
+    return value(texts[0], parts if isinstance(parts, dict) else ()) if texts else None
 
 
 def _physics(arguments: argparse.Namespace) -> Any:
@@ -136,9 +152,13 @@ def _physics(arguments: argparse.Namespace) -> Any:
             raise InputError(
                 f"{arguments.physics} needs arguments; name an instance of it"
             ) from error
-    if arguments.black_box is None:
+    if arguments.black_box is not None:
+        return BlackBox(physics, workers=arguments.black_box, cache=arguments.cache)
+    if arguments.cache is None:
         return physics
-    return BlackBox(physics, workers=arguments.black_box)
+    if not isinstance(physics, BlackBox):
+        raise InputError("--cache keeps the solves of a black box, so it needs --black-box")
+    return with_cache(physics, arguments.cache)
 
 
 def _read(path: Path, shapes: Any, arguments: argparse.Namespace) -> Survey:

@@ -1,6 +1,7 @@
 """The entry point of every command, and its exit codes."""
 
 import atexit
+import contextlib
 import gc
 import importlib
 import os
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 
 from paladmm.base._errors import DivergenceError, InputError
 from paladmm.base._stopping import prompt_stops
+from paladmm.files._guard import guarding_inputs
 
 from ._console import describe, set_up_console
 from ._parser import build_parser
@@ -71,5 +73,7 @@ def _dispatch(words: Sequence[str]) -> int:
         parser.print_help()
     else:
         name = arguments.command.replace("-", "_")
-        return importlib.import_module(f"paladmm.cli._{name}").run(arguments)
+        # A training rewrites the files of its own run, whose folder has a guard of its own.
+        with contextlib.nullcontext() if name == "train" else guarding_inputs():
+            return importlib.import_module(f"paladmm.cli._{name}").run(arguments)
     return 0

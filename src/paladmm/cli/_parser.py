@@ -122,7 +122,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--protocol",
             metavar="NAME",
-            help="if the file has no patterns: adjacent, opposite, skip-N or kuopio",
+            help="if the file has no patterns: adjacent, opposite, skip-N, DRIVEN/READ or kuopio",
         )
         command.add_argument(
             "--clockwise",
@@ -249,6 +249,7 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
         metavar="WORKERS",
         help="the function takes one signal, not a batch",
     )
+    add("--cache", metavar="FOLDER", help="keep a black box's solves, to go on after a stop")
     add("--keep-wild", action="store_true", help="set no reading aside")
     add("--iterations", type=int, metavar="N", help="the most to run (50 for a field)")
     add("--columns", metavar="ROLES", help="y, re, im, sigma or skip for each, as in skip,y,sigma")

@@ -14,7 +14,7 @@ from paladmm.base._concerns import Code, Concern
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, naming
 from paladmm.base._ranks import find_ranks
-from paladmm.files._survey import read_numbers
+from paladmm.files._settings import read_numbers
 from paladmm.judging._verdict import with_notes
 from paladmm.models._bounding import (
     bounds_for,

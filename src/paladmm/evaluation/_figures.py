@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
+from matplotlib.text import Text
 from PIL import Image
 from torch import Tensor
 
@@ -33,7 +35,18 @@ def new_figure(
     return figure, figure.subplots(rows, columns, squeeze=False, **share)
 
 
+def _is_a_formula(text: str) -> bool:
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return False
+    return True
+
+
 def _encode(figure: Figure) -> bytes:
+    for text in figure.findobj(Text):  # a user's name may hold dollar signs, and no formula
+        if text.get_text().count("$") > 1 and not _is_a_formula(text.get_text()):
+            text.set_parse_math(False)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     return buffer.getvalue()

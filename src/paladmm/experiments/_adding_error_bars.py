@@ -9,7 +9,8 @@ from paladmm.base._devices import copy_or_share, find_device
 from paladmm.base._errors import InputError, require_count
 from paladmm.data._batch import Split
 from paladmm.data._factory import build_data
-from paladmm.models._checkpoint import read_checkpoint, save, unpack
+from paladmm.files._guard import require_writable
+from paladmm.models._checkpoint import read_checkpoint, save, unpack, warn_of_other_physics
 from paladmm.models._config import parse_config
 from paladmm.models._model import Model
 from paladmm.training._error_bars import give_error_bars
@@ -49,17 +50,22 @@ def add_error_bars(
     for override in map(parse_override, words):
         if not override.key_or_group.startswith("data."):
             raise InputError(f"only data keys can change here, not {override.key_or_group}")
+    path = None if out is None else Path(out).expanduser()
     trained = parse_config(content["config"])
     config = parse_config(anchor_paths(apply_overrides(trained.model_dump(), words, ()), Path()))
     with as_a_command():
         model = unpack(content, physics and copy_or_share(physics), trust=trust)
         if model.domain is None:
             raise InputError("the model was never trained")
+        warn_of_other_physics(model)
         data = build_data(config.data, model.to(find_device(device)).physics, config.seed, trust)
         if data.sample(1).x is None:
             raise InputError("error bars are learned from known signals; set data.clean")
         warn_if_trained_on(data, config, trained, trust, Split.VAL)
+        if path is not None:  # now that the data's files are known
+            require_writable(path)
         give_error_bars(Stores(model, keeps=False), data, samples, steps)
-    if out is not None:
-        save(model, Path(out).expanduser())
+    if path is not None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save(model, path)
     return model

@@ -27,7 +27,7 @@ from paladmm.training._setup import InMemory
 from ._compose import compose_for_arrays, config_groups
 from ._overrides import as_words
 from ._quiet import as_a_command
-from ._resuming import clear_unstarted_run, require_same_run
+from ._resuming import changed_words, clear_unstarted_run, require_same_run
 from ._training import resume_run
 
 _TYPICAL = 32  # signals, that tell the size of each sensor's readings
@@ -96,7 +96,8 @@ def fit(
         arrays = _arrays(signals, measurements, sigma, mask, points=points, conditions=conditions)
         if resume and folder is not None and (folder / "last.ckpt").is_file():
             require_same_run(folder / "last.ckpt", own, arrays, snr_db)
-            return resume_run(folder, words, False, InMemory(own, {}))
+            changes = changed_words(folder / "last.ckpt", words, spec_of(operator))
+            return resume_run(folder, changes, False, InMemory(own, {}))
         if signals is None:
             raise InputError("give signals; only a run that is resumed does without")
         if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:

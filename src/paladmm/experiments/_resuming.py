@@ -11,9 +11,13 @@ from paladmm.base._errors import InputError
 from paladmm.files._arrays import read_npy
 from paladmm.files._folders import hold_folder, read_status
 from paladmm.models._checkpoint import read_checkpoint, unpack
+from paladmm.models._config import parse_config
 from paladmm.models._echoes import changed_answer
 from paladmm.models._solving import flat_physics
 from paladmm.physics._base import Physics
+
+from ._compose import compose_for_arrays
+from ._overrides import parse_override
 
 _log = logging.getLogger(__name__)
 _ARRAYS = ("clean", "measured", "sigma", "mask", "points", "conditions")
@@ -45,6 +49,26 @@ def require_same_run(
             f"the run in {last.parent} had other {' and '.join(differences)}; resume it with the "
             f"same, or choose another out"
         )
+
+
+def changed_words(last: Path, words: list[str], physics: dict[str, Any]) -> list[str]:
+    """Returns the overrides, but for those that would give a new run what this one has."""
+    keys = [parse_override(word).key_or_group for word in words]
+    try:
+        new = compose_for_arrays(words, physics).model_dump()
+    except InputError:  # such as a key of the run's own logger
+        return words
+    saved = parse_config(read_checkpoint(last)["config"]).model_dump()
+
+    def at(config: Any, key: str) -> Any:
+        for name in key.replace("/", ".").split("."):
+            config = config.get(name) if isinstance(config, dict) else None
+        return config
+
+    def is_same(key: str) -> bool:
+        return at(new, key) == at(saved, key)
+
+    return [word for word, key in zip(words, keys, strict=True) if not is_same(key)]
 
 
 def clear_unstarted_run(folder: Path) -> None:

@@ -51,9 +51,6 @@ def start(config: Config, out: str | os.PathLike[str] | None) -> Run:
 
 
 def resume_run(path: Path, words: list[str], trust: bool, own: InMemory | None = None) -> Run:
-    for override in map(parse_override, words):
-        if not override.key_or_group.startswith(_FREE_ON_RESUME):
-            raise InputError(f"{override.key_or_group} cannot change when a run is resumed")
     path = path / "last.ckpt" if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"there is no {path} to resume from")
@@ -62,5 +59,17 @@ def resume_run(path: Path, words: list[str], trust: bool, own: InMemory | None =
         raise InputError(f"{path} holds no training state; resume from a run's last.ckpt")
     unpack(last, own and own.physics, trust=trust)  # refuses code that the user has not trusted
     saved = parse_config(last["config"]).model_dump()
+    for word in words:
+        key = parse_override(word).key_or_group
+        if not key.startswith(_FREE_ON_RESUME) and not _changes_nothing(saved, word):
+            raise InputError(f"{key} cannot change when a run is resumed")
     config = parse_config(anchor_paths(apply_overrides(saved, words, ["resume"]), Path()))
     return run_training(config, path.parent, last, trust, own)
+
+
+def _changes_nothing(saved: dict[str, Any], word: str) -> bool:
+    try:
+        changed = anchor_paths(apply_overrides(saved, [word], ()), Path())
+        return parse_config(changed).model_dump() == saved
+    except InputError:
+        return False

@@ -12,6 +12,8 @@ import numpy as np
 from paladmm.base import _limits
 from paladmm.base._errors import InputError, first_line
 
+from ._guard import note_read
+
 Shape = tuple[int, ...]
 
 
@@ -53,6 +55,7 @@ def read_npy(
     check: Callable[[Shape], None] = lambda shape: None,
 ) -> np.ndarray:
     """Returns a file's array. `limit` and `check` see its shape before any data is read."""
+    note_read(path)
     with decoding(".npy"), path.open("rb") as file:
         shape, dtype = npy_header(file)
         if dtype.kind not in "biufc":

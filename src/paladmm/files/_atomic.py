@@ -12,9 +12,12 @@ from typing import IO
 
 from paladmm.base._stopping import if_aborted
 
+from ._guard import require_no_input
+
 
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[IO[bytes]]:
+    require_no_input(path)
     partial = path.with_name(f".{secrets.token_hex(6)}.partial")
     try:
         with if_aborted(partial.unlink), partial.open("x+b") as file:

@@ -1,6 +1,5 @@
-"""One data set in a file: its readings, perhaps with their σ and with gaps; and a start."""
+"""One data set in a file: its readings, perhaps with their σ and with gaps."""
 
-import json
 import math
 import re
 from pathlib import Path
@@ -10,10 +9,10 @@ import numpy as np
 
 from paladmm.base._errors import InputError, require_choice
 
-from ._arrays import decoding, read_npy
+from ._blanks import with_blank_cells, with_blank_rows
 from ._layout import heading_words, roles_of_numbers
+from ._settings import read_arrays
 from ._text import Table, parse_table, read_text
-from ._variables import BUNDLE_SUFFIXES, open_variables
 from ._waveforms import TEXT_SUFFIXES
 
 _ROLES = ("y", "re", "im", "sigma", "skip")
@@ -30,33 +29,6 @@ class Survey(NamedTuple):
     y: Any  # an array, or one for each sensor
     sigma: Any = None
     note: str = ""  # how the columns were taken
-
-
-def read_arrays(path: Path, decimal: str | None = None) -> Any:
-    """Returns a file's array, or the named arrays or numbers of a .npz, .mat or .json file."""
-    if (suffix := path.suffix.lower()) == ".npy":
-        return read_npy(path)
-    if suffix in TEXT_SUFFIXES:
-        return np.atleast_1d(parse_table(read_text(path), decimal).values.squeeze())
-    if suffix == ".json":
-        with decoding("JSON"):
-            found = json.loads(read_text(path))
-            if isinstance(found, dict):
-                return {name: np.array(value, float) for name, value in found.items()}
-            return np.array(found, float)
-    if suffix not in BUNDLE_SUFFIXES:
-        raise InputError(f"it must be one of .npy .npz .mat .json {' '.join(TEXT_SUFFIXES)}")
-    with open_variables(path) as variables:
-        arrays = {name: variable.read() for name, variable in variables.items()}
-    return {name: array.squeeze() if suffix == ".mat" else array for name, array in arrays.items()}
-
-
-def read_numbers(path: Path, decimal: str | None = None) -> np.ndarray:
-    """Returns the one array of a file."""
-    found = read_arrays(path, decimal)
-    if isinstance(found, dict) and len(found) != 1:
-        raise InputError(f"it must hold one array, but has {', '.join(found) or 'none'}")
-    return next(iter(found.values())) if isinstance(found, dict) else found
 
 
 def read_survey(
@@ -78,10 +50,14 @@ def read_survey(
     if len(shape) > 1 and table.values.shape == shape and columns is None:
         return Survey(table.values)
     if len(table.values) == 1 < count and table.positions[-1] < count:  # a row with blank cells
-        table = _with_blank_cells(table, text, count)
+        table = with_blank_cells(table, text, count)
     if table.values.shape[1] == count != len(table.values):
         table = Table(table.values.T, list(range(len(table.values))), [])
-    values = _with_blank_rows(table, text, count)
+    if len(values := with_blank_rows(table, text, count)) != count:
+        cause = f"{table.suspects[0]}, so " if table.suspects and len(values) < count else ""
+        raise InputError(
+            f"{cause}it has {len(values)} rows, but the physics gives {count} readings"
+        )
     roles = _guess_roles(table) if columns is None else _given_roles(table, columns)
     taken = {role: values[:, k].reshape(shape) for k, role in enumerate(roles)}
     y = taken["y"] if "y" in taken else taken["re"] + 1j * taken["im"]
@@ -100,45 +76,6 @@ def shaped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if kept[0] not in (kept[1], [math.prod(shape)]):
         raise InputError(f"it has shape {array.shape}, but {shape} is needed")
     return array.reshape(shape)
-
-
-def _with_blank_cells(table: Table, text: str, count: int) -> Table:
-    """Returns a single row with NaN in its blank cells, if it has `count` cells in all."""
-    line = re.split(r"\r\n|\r|\n", text)[table.first_row - 1]
-    for delimiter in "\t;,|":
-        filled = [k for k, cell in enumerate(line.split(delimiter)) if cell.strip()]
-        if line.count(delimiter) == count - 1 and filled == table.positions:
-            values = np.full((1, count), np.nan, table.values.dtype)
-            values[:, filled] = table.values
-            return table._replace(values=values)
-    return table
-
-
-def _with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
-    """Returns `count` rows. Empty lines are missing readings, if just as many rows are lacking."""
-    if (lacking := count - len(table.values)) == 0:
-        return table.values
-    if lacking > 0 and table.lines:
-        lines = re.split(r"\r\n|\r|\n", text.removesuffix("\n").removesuffix("\r"))
-        blank = {n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')}
-        first, last = table.lines[0], table.lines[-1]
-        top = max((n for n in range(first) if n not in blank), default=0)
-        bottom = min(
-            (n for n in range(last + 1, len(lines) + 1) if n not in blank), default=len(lines) + 1
-        )
-        fitting = {
-            tuple(sorted({*table.lines, *(n for n in blank if start < n < end)}))
-            for start in (first, top)
-            for end in (last, bottom)
-        }
-        if len(fitting := {rows for rows in fitting if len(rows) == count}) == 1:
-            values = np.full((count, table.values.shape[1]), np.nan, table.values.dtype)
-            values[np.isin(fitting.pop(), table.lines)] = table.values
-            return values
-    cause = f"{table.suspects[0]}, so " if table.suspects and lacking > 0 else ""
-    raise InputError(
-        f"{cause}it has {len(table.values)} rows, but the physics gives {count} readings"
-    )
 
 
 def _given_roles(table: Table, columns: str) -> list[str]:

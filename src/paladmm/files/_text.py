@@ -15,7 +15,7 @@ import numpy as np
 
 from paladmm.base._errors import InputError
 
-from ._reads import note_read
+from ._guard import note_read
 
 MAX_TEXT_BYTES = 200_000_000
 

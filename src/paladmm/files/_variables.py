@@ -8,7 +8,7 @@ import functools
 import math
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from paladmm.base._errors import InputError
 
 from ._arrays import Shape, decoding, npy_header, require_size
 from ._atomic import atomic_file
-from ._reads import note_read
+from ._guard import note_read
 
 BUNDLE_SUFFIXES = (".npz", ".mat")
 _MATLAB_NUMBERS = {"double", "single"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
@@ -241,10 +241,23 @@ def _named(variables: Mapping[str, Variable], name: str) -> np.ndarray:
     return np.stack([member.read().squeeze() for member in members])
 
 
+def require_storable(path: Path, names: Iterable[str]) -> None:
+    for name in names if path.suffix.lower() == ".mat" else ():
+        if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
+            raise InputError(
+                f"MATLAB allows no variable named {name!r}; write a .npz, or rename it"
+            )
+
+
 def write_variables(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    require_storable(path, arrays)
     with atomic_file(path) as file:
         if path.suffix.lower() == ".npz":
-            np.savez(file, **arrays)  # type: ignore[arg-type]
+            # np.savez would take names such as `file` for its own arguments.
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
         else:
             import scipy.io
 

@@ -84,7 +84,9 @@ class Assumptions:
         quadratic = self.quadratic(at)
         sensitivity = quadratic.jacobian.sensitivity(quadratic.weights)
         if not sensitivity.any() and not is_all_fixed:
-            raise InputError("the readings do not change with x near x0; try another x0")
+            raise InputError(
+                "the readings do not change with x near x0, or the solver rounds the change away; try another x0"
+            )
         for penalty in self.penalties:
             own = sensitivity[penalty.part.span].sum() or sensitivity.sum() or 1.0
             if penalty.takes_a_weight:

@@ -90,7 +90,7 @@ class Comparison:
         # It starts with the weight at which its draws vary as much as the estimate does.
         other, variance = Penalty(own.part, own.reference, prior), self.at.u[own.part.span].var()
         weight = present.assumptions.quadratic(self.at).weight
-        other.factor = present.choice.scale**2 / weight / (variance or 1)
+        other.factor = (present.choice.scale**2 / variance if variance else 1) / weight
         return self.weigh(present.assumptions.but(penalty=other), present.choice)
 
     def likeliest_priors(self, present: Weighed, place: int, stated: FieldPrior) -> list[Weighed]:

@@ -9,6 +9,8 @@ from paladmm.judging._fit import (
     misfit_concerns,
     names_of,
 )
+from paladmm.judging._verdict import DISQUALIFYING
+from paladmm.physics._solves import Troubles
 
 from ._posterior import Posterior
 from ._residuals import as_array
@@ -50,6 +52,21 @@ def estimate_concerns(outcome: Outcome, on_wild: str = "") -> list[Concern]:
         text = f"it has not converged after {len(outcome.path)} iterations: {outcome.stop.value}"
         concerns.append(Concern(text, Code.NOT_CONVERGED))
     return concerns + chooser.selection.concerns
+
+
+def rough_concerns(troubles: Troubles) -> list[Concern]:
+    text = (
+        f"no difference step works for {listed(troubles.rough)}: the solver's own noise or rounding "
+        f"hides its derivative; have it give more digits, or tighten its tolerance"
+    )
+    return [Concern(text, Code.WRONG_DERIVATIVE)] if troubles.rough else []
+
+
+def failure_concerns(troubles: Troubles, others: list[Concern]) -> list[Concern]:
+    """Failed solves are only warned of where they may be the cause of something else."""
+    if not troubles.failures or not any(concern.code in DISQUALIFYING for concern in others):
+        return []
+    return [Concern(f"{troubles}; that may be the cause", Code.FAILED_SOLVES)]
 
 
 def error_bar_concerns(posterior: Posterior) -> list[Concern]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from paladmm.base._batches import norm, real_rows
 from paladmm.base._concerns import Code
 from paladmm.physics._named import WHOLE
+from paladmm.physics._solves import Troubles
 from paladmm.posing._problem import Problem, pose
 from paladmm.posing._single import NoiseScale
 from paladmm.priors._base import Prior
@@ -45,7 +46,7 @@ class GaussNewtonSolver(Solver):
         return 2**31  # the search keeps its own count
 
     def steps(self, problem: Problem) -> Iterator[Step]:
-        residuals = Residuals(problem, self._unknowns)
+        residuals = Residuals(problem, self._unknowns, self._settings.troubles or Troubles())
         outcome = Search(residuals, self._settings).run()
         previous, end = problem.x0, outcome.path[-1]
         for iterate in [*outcome.path, end]:

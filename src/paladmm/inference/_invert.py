@@ -17,13 +17,14 @@ from paladmm.judging._verdict import judge
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
 from paladmm.physics._sensors import Sensors
-from paladmm.physics._weighted import as_floats
+from paladmm.physics._solves import Troubles
 from paladmm.posing._problem import Problem
 from paladmm.posing._single import pose_single
 from paladmm.solvers._loop import Result, run_with_findings
 
+from ._checking_derivative import derivative_concerns
 from ._choosing import Wishes
-from ._concerns import error_bar_concerns, estimate_concerns
+from ._concerns import error_bar_concerns, estimate_concerns, failure_concerns, rough_concerns
 from ._estimating import posterior_at
 from ._gauss_newton import GaussNewtonSolver
 from ._noise_kinds import stated_noise
@@ -111,11 +112,16 @@ def invert(
     _check_weight(weight, unknowns := described())
     noise = "white" if noise is _AUTO and prior is None and not robust else noise
     kinds, sigma = stated_noise(noise, sigma, physics, y)
-    settings = Settings(Wishes(weight, robust, kinds, is_by_evidence), iterations, progress)
+    troubles = Troubles(shows_progress=verbose)
+    settings = Settings(
+        Wishes(weight, robust, kinds, is_by_evidence), iterations, progress, troubles
+    )
     with torch.no_grad():
         lower, upper = map(torch.from_numpy, unknowns.limits)
         is_named = isinstance(x0, Mapping)
-        problem = pose_single(physics, y, mask, sigma, start, is_named, say, (lower, upper))
+        problem = pose_single(
+            physics, y, mask, sigma, start, is_named, say, troubles, (lower, upper)
+        )
         searched = None
         if doubtful := [part.name for part in unknowns.parts if part.is_doubtful]:
             searched = _as_parameters(problem, unknowns, settings)
@@ -128,6 +134,9 @@ def invert(
         result, outcome = searched or _searched(problem, unknowns, settings)
         posterior = posterior_at(outcome, is_named)
         concerns = estimate_concerns(outcome, "; robust=False keeps them")
+        concerns += rough_concerns(troubles) or derivative_concerns(outcome)
+        concerns += failure_concerns(troubles, concerns)
+        posterior.notes.extend(filter(None, [str(troubles)]))
         found = summarise(
             outcome, posterior, judge(result, concerns + error_bar_concerns(posterior))
         )
@@ -149,7 +158,9 @@ def _as_parameters(
     """
     most = settings.iterations or (None if unknowns.fields else _TRIAL_ITERATIONS)
     with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
-        result, outcome = _searched(problem, unknowns, Settings(settings.wishes, most))
+        result, outcome = _searched(
+            problem, unknowns, Settings(settings.wishes, most, troubles=settings.troubles)
+        )
         plan, box = outcome.chooser.gaussian, outcome.box
         quadratic, choice = plan.quadratic, plan.choice
         variance = box.face(quadratic, box.is_fixed).spread(quadratic).variance
@@ -201,18 +212,23 @@ def _as_parts(x0: Any, y: Any = None) -> dict[str, Tensor]:
     A start on the CPU takes y's precision and device, if y is elsewhere.
     """
     given = dict(x0) if isinstance(x0, Mapping) else {WHOLE: x0}
-    parts = {
-        k: at_least_single(as_floats(as_tensor(v, f"x0's {k}").detach())) for k, v in given.items()
-    }
+    parts = {k: at_least_single(as_tensor(v, f"x0's {k}").detach()) for k, v in given.items()}
     if not parts or not all(part.numel() for part in parts.values()):
         raise InputError("x0 is empty")
-    typed = [parts[name] for name, value in given.items() if hasattr(value, "dtype")]
+    typed = [parts[name] for name, value in given.items() if _has_a_precision(value)]
     if all(part.is_cpu for part in typed) and (like := off_the_cpu(y)) is not None:
         typed = [like]
     is_single = typed and all(part.real.dtype == torch.float32 for part in typed)
     dtype = torch.float32 if is_single else torch.float64
     device = typed[0].device if typed else None
     return {name: in_precision(part, dtype).to(device)[None] for name, part in parts.items()}
+
+
+def _has_a_precision(value: Any) -> bool:
+    """Whole numbers have none, and float32 would round a date."""
+    return hasattr(value, "dtype") and (
+        (v := as_tensor(value)).is_floating_point() or v.is_complex()
+    )
 
 
 def _check_weight(weight: Any, unknowns: Unknowns) -> None:

@@ -118,6 +118,7 @@ class MaternFamily:
             lacking = (1 - weights.sum(1)) / np.where(has_row, of_ones.sum(1), 1)
             variance += lacking * (1 - weights.sum(1))
             weights = weights + lacking[:, None] * of_ones
+            weights[:, 0] += 1 - weights.sum(1)  # rounding must not tie the level
         across = 1 - prior.correlation(np.array(self._extent / 2 / min(prior.length)))
         values = np.c_[-weights, np.ones(len(cells))] * np.sqrt(across / variance)[:, None]
         places = is_real.nonzero()[0], np.c_[earlier, cells][is_real]

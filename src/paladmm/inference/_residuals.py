@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
+from paladmm.physics._solves import Troubles
 from paladmm.posing._problem import Problem
 
 from ._unknowns import Unknowns
@@ -13,19 +14,20 @@ from ._unknowns import Unknowns
 class Residuals:
     """r(u) = w · (F(x) − y), as float64 numbers for the readings that exist."""
 
-    def __init__(self, problem: Problem, unknowns: Unknowns) -> None:
+    def __init__(self, problem: Problem, unknowns: Unknowns, troubles: Troubles) -> None:
         self.problem, self.unknowns, self.physics = problem, unknowns, problem.unweighted
         weights = problem.weights
         weights = torch.complex(weights, weights) if problem.y.is_complex() else weights
         self.present = as_array(weights)[0] > 0
         self.weights, self.y = (as_array(part)[0, self.present] for part in (weights, problem.y))
-        self.solves = 0
+        self.solves, self.troubles = 0, troubles
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """Returns r, which is NaN where the physics fails."""
         try:
             return self.predicted(u[None])[0] - self.y
-        except (ArithmeticError, ValueError, RuntimeError, AssertionError):
+        except (ArithmeticError, ValueError, RuntimeError, AssertionError) as error:
+            self.troubles.note(error)
             return np.full_like(self.y, np.nan)
 
     @property

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from paladmm.base._errors import InputError
+from paladmm.physics._solves import Troubles
 
 from ._assumptions import Linearised
 from ._bounded import Box
@@ -59,11 +60,12 @@ class Settings(NamedTuple):
     wishes: Wishes = Wishes()
     iterations: int | None = None
     progress: Callable[[int, Iterate], None] = lambda number, iterate: None
+    troubles: Troubles | None = None
 
 
 class Search:
     def __init__(self, residuals: Residuals, settings: Settings) -> None:
-        wishes, iterations, progress = settings
+        wishes, iterations, progress, _ = settings
         self._residuals, self._unknowns, self._progress = residuals, residuals.unknowns, progress
         self._box, self._path = Box(*self._unknowns.bounds()), list[Iterate]()
         size, count = len(self._box.lower), len(residuals.y)
@@ -83,7 +85,10 @@ class Search:
         start = as_array(self._residuals.problem.x0)[0].clip(*self._unknowns.limits)
         residual = self._residuals(u := self._unknowns.of(start))
         if not np.isfinite(residual).all():
-            raise InputError("the physics gives NaN or infinite values at x0; try another x0")
+            cause = f" ({troubles})" if (troubles := self._residuals.troubles).failures else ""
+            raise InputError(
+                f"the physics gives NaN or infinite values at x0{cause}; try another x0"
+            )
         search = self._for_parameters if self._is_few else self._for_fields
         return Outcome(*search(u, residual), self._path, self._chooser, self._box, self._residuals)
 
@@ -95,6 +100,7 @@ class Search:
         while len(self._path) < self._most:
             plan = chooser.plan(at := Linearised(u, residual, jacobian or self._jacobian(u)))
             while plan.length < _NEAR and chooser.advance(u + plan.step):
+                region.widen()
                 plan = chooser.plan(at)
             moved, residual, has_stalled = region.step(u, plan)
             u, jacobian = moved, at.jacobian if moved is u else None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.solvers._loop import Result, Status
 
-_DISQUALIFYING = (Code.DOES_NOT_FIT, Code.NOT_CONVERGED)
+DISQUALIFYING = (Code.DOES_NOT_FIT, Code.NOT_CONVERGED, Code.WRONG_DERIVATIVE)
 _MOST_WARNINGS = 3  # of one kind, for a batch
 
 
@@ -34,7 +34,7 @@ def judge(result: Result, concerns: Iterable[Concern]) -> Result:
     """Returns a result with its concerns. A sample that misfits or still moves is not CONVERGED."""
     status, concerns = result.status.clone(), list(concerns)
     for concern in concerns:
-        if concern.code in _DISQUALIFYING:
+        if concern.code in DISQUALIFYING:
             samples = list(concern.samples or range(len(status)))
             is_converged = status[samples] == Status.CONVERGED
             status[samples] = status[samples].masked_fill(is_converged, Status.COMPLETED)

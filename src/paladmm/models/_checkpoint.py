@@ -22,6 +22,7 @@ from paladmm.base._process import kept_search_path
 from paladmm.base._recorded import arguments_of, as_plain
 from paladmm.files._atomic import write_atomically
 from paladmm.files._bundled import shipped_models
+from paladmm.files._guard import note_read
 from paladmm.physics._base import operator_of
 from paladmm.physics._conditioned import adapted
 from paladmm.priors._base import Prior
@@ -107,7 +108,7 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def read_archive(name_or_path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     """Returns a model's file or a result's, with its content."""
-    path = find_checkpoint(name_or_path)
+    note_read(path := find_checkpoint(name_or_path))
     with path.open("rb") as file:
         is_archive = file.read(2) == b"PK"
     if not is_archive:
@@ -202,13 +203,17 @@ def model_in(content: dict[str, Any], physics: Any, prior: Prior | None, trust: 
     with kept_search_path():
         model = unpack(content, physics, prior, trust)
     assert model.config is not None
-    if change := changed_answer(flat_physics(model), model.echoes):
-        warn(Concern(f"{CHANGED_PHYSICS}: {change}", Code.CHANGED_PHYSICS))
+    warn_of_other_physics(model)
     if physics is not None:
         model.config["physics"] = spec_of(operator_of(model.physics))
     if prior is not None:
         model.config["prior"] = spec_of(prior)
     return model
+
+
+def warn_of_other_physics(model: Model) -> None:
+    if change := changed_answer(flat_physics(model), model.echoes):
+        warn(Concern(f"{CHANGED_PHYSICS}: {change}", Code.CHANGED_PHYSICS))
 
 
 def _with_physics_state(content: Mapping[str, Any], given: Any) -> dict[str, Tensor]:

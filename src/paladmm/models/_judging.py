@@ -129,7 +129,7 @@ def with_limits(
     limits["pressed"] = pressed_share(geometry, torch.cat([seen, held])).max().item()
     known, others = traits_of(geometry, seen).tensor_split([min(_MOST_TRAITS, len(seen) * 3 // 4)])
     if len(known) < _FEWEST_TRAITS or not geometry.has_usual_traits:
-        return dataclasses.replace(domain, limits=limits)
+        return dataclasses.replace(domain, limits=limits, traits=None)
     distances = strangeness(torch.cat([others, traits_of(geometry, held)]), known)
     limits["strangeness"] = rarely_exceeded(distances, _FALSE_ALARMS / 2)
     return dataclasses.replace(domain, limits=limits, traits=known.tolist())
@@ -143,7 +143,7 @@ def unusual_estimates(domain: Domain, geometry: Geometry, x: Tensor) -> dict[str
         f"signals, so the signal may lie beyond them"
     )
     faults = {pressed: shares > limits.get("pressed", _USUALLY_PRESSED)}
-    if domain.traits:
+    if domain.traits and "strangeness" in limits:  # an older add-error-bars could drop it
         known = torch.tensor(domain.traits, dtype=torch.float64)
         unlike = "the estimate is unlike those of the training signals, so it may be far off"
         faults[unlike] = strangeness(traits_of(geometry, x), known) > limits["strangeness"]

@@ -19,6 +19,7 @@ from paladmm.base._built_in import PARTS, name_of, resolve
 from paladmm.base._errors import InputError, first_line, naming, require_count, suggest
 from paladmm.base._process import kept_search_path, search_folder
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
+from paladmm.files._guard import note_read
 from paladmm.metric._metric import Metric
 from paladmm.metric._plan import plan_rounds
 from paladmm.physics._base import Physics, as_physics, operator_of
@@ -122,7 +123,7 @@ def import_target(target: str) -> Any:
 
 
 def _run_file(path: Path) -> Any:
-    path = path.resolve()
+    note_read(path := path.resolve())
     name = f"{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
     search_folder(folder := str(path.parent))  # so that it can import the files beside it
 

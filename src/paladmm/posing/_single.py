@@ -14,6 +14,7 @@ from paladmm.physics._black_box import BlackBox, within
 from paladmm.physics._joined import is_several
 from paladmm.physics._named import WHOLE, OnRows, Packing
 from paladmm.physics._sensors import Sensors, with_each
+from paladmm.physics._solves import Troubles
 from paladmm.physics._weighted import linearise, weighted
 
 from ._problem import Problem, Scale, pose
@@ -50,6 +51,7 @@ def pose_single(
     start: dict[str, Tensor],
     is_named: bool,
     say: Callable[[str], None],
+    troubles: Troubles,
     limits: tuple[Tensor, Tensor] | None = None,
 ) -> Problem:
     """Returns the problem as a batch of one, whose physics takes a tensor and has a derivative."""
@@ -58,7 +60,7 @@ def pose_single(
     lower, upper = limits or (-endless, endless)
     row = row.cpu().double().clamp(lower, upper).to(row.dtype).to(row.device)
     x0 = row if is_named else packing.unpack(row)[WHOLE]
-    physics = within(as_physics(given), lower, upper)
+    physics = within(as_physics(given), lower, upper, troubles)
 
     def batched(values: Any) -> Any:
         if isinstance(physics, Sensors) and is_several(values):
@@ -85,7 +87,7 @@ def pose_single(
         except (InputError, RuntimeError, TypeError):
             if not hasattr(member, "jvp"):
                 say("autograd cannot follow the physics, so its Jacobian is taken by differences")
-            return within(_boxed(member, x0), lower, upper)
+            return within(_boxed(member, x0), lower, upper, troubles)
         return member
 
     readings, x0 = posed(with_each(differentiable, physics))

@@ -63,7 +63,7 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
 
 
 def mixing_concerns(
-    r_hat: Tensor, ess: Tensor, divergent_share: float, failures: int
+    r_hat: Tensor, ess: Tensor, divergent_share: float, failures: int, first: str
 ) -> list[Concern]:
     worst, least, found = r_hat.max(), ess.min(), []
     if worst > _WORST_R_HAT:
@@ -75,7 +75,7 @@ def mixing_concerns(
         found.append(f"an entry's effective sample size is only {least:.0f}; give more gradients")
     if divergent_share > _MOST_DIVERGENT:
         cause = (
-            f"{failures} solves failed, and such signals count as impossible"
+            f"{failures} solves failed{f' ({first})' * bool(first)}, and such signals count as impossible"
             if failures
             else "the draws may miss a narrow part of the posterior"
         )

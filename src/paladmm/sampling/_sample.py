@@ -12,9 +12,11 @@ from tqdm import tqdm
 from paladmm.base._batches import off_the_cpu, on_device_of
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, require_count
+from paladmm.inference._concerns import rough_concerns
 from paladmm.inference._noise_kinds import stated_noise
 from paladmm.judging._fit import highest_chi2
 from paladmm.physics._named import WHOLE
+from paladmm.physics._solves import Troubles
 from paladmm.posing._single import pose_single
 
 from ._chains import run_chains
@@ -82,8 +84,12 @@ def sample(
         like = torch.zeros(0).double() if (like := off_the_cpu(y)) is None else like
         typical = of_x.parts(of_x.draw(255).median(0, True).values)
         typical = {name: on_device_of(like, part) for name, part in typical.items()}
-        problem = pose_single(physics, y, mask, sigma, typical, is_named, bar.write)
-        target = Target(problem, of_x, Likelihood(problem, kinds, noise_priors), bar.update)
+        problem = pose_single(
+            physics, y, mask, sigma, typical, is_named, bar.write, troubles := Troubles()
+        )
+        target = Target(
+            problem, of_x, Likelihood(problem, kinds, noise_priors), bar.update, troubles
+        )
         frame, rivals = laplace_frame(target, round(_MODE_SHARE * gradients))
         stretch = run_chains(target, frame, chains, gradients)
     u = stretch.u[1:].transpose(0, 1)
@@ -93,7 +99,8 @@ def sample(
     figures = {key: mixing(part) for key, part in (x | settings).items()}
     r_hat, ess = (torch.cat([pair[k].flatten() for pair in figures.values()]) for k in range(2))
     share = stretch.divergences / u.shape[:2].numel()
-    concerns = mixing_concerns(r_hat, ess, share, target.failures)
+    concerns = mixing_concerns(r_hat, ess, share, target.failures, troubles.first)
+    concerns += rough_concerns(troubles)
     concerns += _misfit_concerns(target, u[-1, -1]) + _rival_concerns(of_x, u, rivals)
 
     def for_user(parts: dict[str, Tensor], whole: str | None) -> Any:

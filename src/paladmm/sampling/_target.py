@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, on_device_of, real_rows
+from paladmm.physics._solves import Troubles, WorkerError
 from paladmm.physics._weighted import linearise, misfit_and_gradient
 from paladmm.posing._problem import Problem
 
@@ -71,9 +72,11 @@ class Target:
         of_x: Coordinates,
         likelihood: Likelihood,
         on_gradient: Callable[[], object],
+        troubles: Troubles,
     ) -> None:
         self._problem, self._likelihood, self._on_gradient = problem, likelihood, on_gradient
         self.of_x, self.of_noise = of_x, Coordinates(likelihood.priors)
+        self.troubles = troubles
         self.spent = self.limit = self.failures = 0
         self.readings = real_rows(problem.y).shape[1]
 
@@ -90,8 +93,10 @@ class Target:
                 (gradient,) = torch.autograd.grad(misfit - log_prior + x @ slope, point)
             if (value := (misfit - log_prior).detach()).isfinite() and gradient.isfinite().all():
                 return value, gradient
-        except _SOLVER_FAILURES:
-            pass
+        except WorkerError:
+            raise
+        except _SOLVER_FAILURES as error:
+            self.troubles.note(error)
         self.failures += 1
         return u.new_tensor(math.inf), torch.zeros_like(u)
 

@@ -63,6 +63,7 @@ def laplace_frame(target: Target, gradients: int) -> tuple[Frame, list[Tensor]]:
     if not potentials.isfinite().any():
         raise InputError(
             f"the physics or its gradient fails at each of {len(points)} draws from the prior"
+            + f": {target.troubles.first}" * bool(target.troubles.first)
         )
     modes = []
     with contextlib.suppress(BudgetSpent):

@@ -11,6 +11,7 @@ from ._readings import neighbour_differences, usual_currents
 
 _PLACES = {"right": 0.0, "top": 90.0, "left": 180.0, "bottom": 270.0}
 _COUNTS = range(4, 129)
+_USUAL_FEWEST = 8  # electrodes; a shorter row is more likely one reading of several frames
 
 
 def _pairs(count: int, apart: int) -> np.ndarray:
@@ -18,14 +19,24 @@ def _pairs(count: int, apart: int) -> np.ndarray:
 
 
 def _protocol(name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A name is that of the pairs that are driven, or DRIVEN/READ."""
     if name == "kuopio":
         return usual_currents(count), neighbour_differences(count)
-    if name == "opposite":
-        return _pairs(count, count // 2), _pairs(count, 1)
-    if name != "adjacent" and not re.fullmatch(r"skip-?\d{1,2}", name):
-        raise InputError(f"--protocol must be adjacent, opposite, skip-N or kuopio; got {name!r}")
-    apart = 1 if name == "adjacent" else 1 + int(name.removeprefix("skip").lstrip("-"))
-    return _pairs(count, apart), _pairs(count, apart)
+    driven, _, read = name.partition("/")
+    read = read or ("adjacent" if driven == "opposite" else driven)
+    currents, patterns = (_pairs(count, _apart(part, count, name)) for part in (driven, read))
+    return currents, patterns
+
+
+def _apart(pairs: str, count: int, name: str) -> int:
+    if re.fullmatch(r"skip-?\d{1,2}", pairs):
+        return 1 + int(pairs.removeprefix("skip").lstrip("-"))
+    if pairs not in ("adjacent", "opposite"):
+        raise InputError(
+            f"--protocol must be adjacent, opposite, skip-N or kuopio; or the driven and the read "
+            f"pairs, as in skip-2/adjacent; got {name!r}"
+        )
+    return 1 if pairs == "adjacent" else count // 2
 
 
 def undriven(currents: np.ndarray, patterns: np.ndarray) -> np.ndarray:
@@ -34,18 +45,27 @@ def undriven(currents: np.ndarray, patterns: np.ndarray) -> np.ndarray:
 
 
 def protocol_for(name: str, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the currents and patterns, for as many electrodes as fit voltages of this shape."""
-    sizes = [math.prod(shape[-2:]), math.prod(shape[:2]), *sorted(shape, reverse=True)]
-    found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    """Returns the currents and patterns, for as many electrodes as fit voltages of this shape.
+
+    A frame is a grid of injections and readings, or else a row, or else a column or all of it.
+    """
+    grids, sizes = dict[tuple[int, ...], int](), dict[int, int]()  # with their electrodes
     for count in _COUNTS:
         currents, patterns = _protocol(name.lower(), count)
-        for size in (currents.shape[1] * patterns.shape[1], undriven(currents, patterns).sum()):
-            found.setdefault(int(size), (currents, patterns))
-    if (size := next((size for size in sizes if size and size in found), None)) is None:
+        injections = currents.shape[1]
+        for size in {injections * patterns.shape[1], int(undriven(currents, patterns).sum())} - {0}:
+            sizes.setdefault(size, count)
+            if not size % injections:
+                grids.setdefault(tuple(sorted((injections, size // injections))), count)
+    in_a_row = sizes.get(shape[-1], 0) if shape else 0
+    counts = [grids.get(tuple(sorted(part)), 0) for part in (shape[-2:], shape[:2])]
+    counts += [in_a_row * (in_a_row >= _USUAL_FEWEST)]
+    counts += [sizes.get(size, 0) for size in (*sorted(shape, reverse=True), math.prod(shape))]
+    if not any(counts):
         raise InputError(
             f"no number of electrodes gives voltages of shape {shape} with --protocol {name}"
         )
-    return found[size]
+    return _protocol(name.lower(), next(filter(None, counts)))
 
 
 def renumbered(count: int, clockwise: bool, first: str | float) -> np.ndarray:

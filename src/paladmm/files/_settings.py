@@ -1,0 +1,108 @@
+"""The one reader of the arrays that flags name: a start, bounds, σ, edges, points or conditions.
+
+Their shape is not known beforehand, so a row that is lost or a column too many would go unnoticed.
+Whatever can be read in two ways is refused.
+"""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from paladmm.base._errors import InputError
+
+from ._arrays import decoding, read_npy
+from ._text import Table, parse_table, read_text
+from ._variables import BUNDLE_SUFFIXES, open_variables
+from ._waveforms import TEXT_SUFFIXES
+
+_INDEX = re.compile(r"(|index|unnamed: 0)", re.I)
+_BEGINS_AS_A_NUMBER = re.compile(r"[\s\"'(<>~]*[-+]?[.,]?\d")
+_NO_VALUE = re.compile(r"n/?a|null|none|missing|\?|-+|#.+", re.I)
+_LEAST_COUNTED = 4  # rows, from which a column of 0, 1, 2 and so on is no accident
+
+
+def read_arrays(path: Path, decimal: str | None = None) -> Any:
+    """Returns a file's array, or the named arrays or numbers of a .npz, .mat or .json file."""
+    if (suffix := path.suffix.lower()) == ".npy":
+        return read_npy(path)
+    if suffix in TEXT_SUFFIXES:
+        text = read_text(path)
+        table = parse_table(text, decimal)
+        _require_every_row(table, re.split(r"\r\n|\r|\n", text))
+        return np.atleast_1d(_without_an_index(table).squeeze())
+    if suffix == ".json":
+        with decoding("JSON"):
+            found = json.loads(read_text(path))
+            if isinstance(found, dict):
+                return {name: np.array(value, float) for name, value in found.items()}
+            return np.array(found, float)
+    if suffix not in BUNDLE_SUFFIXES:
+        raise InputError(f"it must be one of .npy .npz .mat .json {' '.join(TEXT_SUFFIXES)}")
+    with open_variables(path) as variables:
+        arrays = {name: variable.read() for name, variable in variables.items()}
+    return {name: array.squeeze() if suffix == ".mat" else array for name, array in arrays.items()}
+
+
+def read_numbers(path: Path, decimal: str | None = None) -> np.ndarray:
+    """Returns the one array of a file."""
+    return only_array(read_arrays(path, decimal))
+
+
+def only_array(found: Any) -> Any:
+    if isinstance(found, dict) and len(found) != 1:
+        raise InputError(f"it must hold one array, but has {', '.join(found) or 'none'}")
+    return next(iter(found.values())) if isinstance(found, dict) else found
+
+
+def _require_every_row(table: Table, lines: list[str]) -> None:
+    """Refuses a row of numbers that would pass for a heading or a footer, and a blank value."""
+    if table.spoilt:
+        raise InputError(table.spoilt)
+    first, last, is_column = table.lines[0], table.lines[-1], table.values.shape[1] == 1
+    above = next((n for n in range(first - 1, 0, -1) if lines[n - 1].strip()), 0)
+    is_counted = table.headings and _is_a_count([cell for cell in table.headings[-1] if cell])
+    beside = {} if is_counted or not table.headings else {above: table.headings[-1]}
+    beside |= {last + 1: lines[last : last + 1]}
+    for line, cells in beside.items():
+        for cell in cells:
+            is_comment = lines[line - 1].lstrip().startswith(("# ", "%", "//"))
+            if not is_comment and (_BEGINS_AS_A_NUMBER.match(cell) or _NO_VALUE.fullmatch(cell)):
+                raise InputError(
+                    f"row {line} is neither a heading nor all numbers: {lines[line - 1][:40]!r}"
+                )
+    blank = [n for n in range(first, last) if not lines[n - 1].strip(' \t,;|"')]
+    if is_column and 0 < len(blank) < len(table.lines) - 1:  # or else it is double-spaced
+        raise InputError(f"row {blank[0]} is empty, but every entry needs a value")
+    cells = re.split(r"[\s,;|]+", lines[first - 1].strip())
+    if (
+        len(cells) > 1
+        and _is_a_count(cells)
+        and not table.headings
+        and (table.values.real % 1).any()
+    ):
+        raise InputError(f"row {first} may number the columns; give them names, or write 0.0 for 0")
+
+
+def _is_a_count(cells: list[str]) -> bool:
+    return cells == [str(number) for number in range(len(cells))]
+
+
+def _without_an_index(table: Table) -> np.ndarray:
+    values, rows = table.values, np.arange(len(table.values))
+    if values.shape[1] < 2 or table.positions[0] or (values[:, 0].real % 1).any():
+        return values
+    if table.headings and all((names := table.headings[-1])[1:]):
+        return values[:, 1:] if _INDEX.fullmatch(names[0]) else values
+    is_counted = (
+        len(rows) >= _LEAST_COUNTED
+        and values[0, 0] in (0, 1)
+        and np.array_equal(values[:, 0] - values[0, 0], rows)
+    )
+    if is_counted and (values[:, 1:].real % 1).any():
+        raise InputError(
+            "its first column may only number the rows; drop it, or give each a heading"
+        )
+    return values
