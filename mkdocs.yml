@@ -7,7 +7,7 @@ nav:
   - Start: index.md
   - Tutorials: [tutorial-paper.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
   - How to:
-      - Your own problem: [invert.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
+      - Your own problem: [invert.md, invert-method.md, black-box.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
       - Your own files: [files.md, impedance.md, scattering.md, microwave.md, link.md]
       - Training: [python.md, scaling.md]
       - warnings.md

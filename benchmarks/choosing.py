@@ -1,4 +1,4 @@
-"""`invert` and `sample` when they are told no prior and no noise: errors, and what intervals hold."""
+"""`invert` and `sample` told no prior and no noise: their errors, and what intervals hold."""
 
 import collections
 import runpy

@@ -2,7 +2,7 @@
 
 python examples/heated_wall.py wall.csv
 
-The table has the time, the temperature, the flux as a sensor measured it, and the air's temperature.
+The table has the time, the temperature, a sensor's flux, and the air's temperature.
 The solver's constants are first taken as exact, and then as unknowns with a (mean, deviation).
 """
 
@@ -76,8 +76,9 @@ if __name__ == "__main__":
     }
     for name, found in results.items():
         lower, upper = (end["flux"].numpy() for end in found.interval(0.9))
+        apart = np.abs(found.x["flux"].numpy() - measured).mean()
         print(
-            f"{name}: {np.abs(found.x['flux'].numpy() - measured).mean():.0f} W/m² from the sensor; "
+            f"{name}: {apart:.0f} W/m² from the sensor; "
             f"the 90% interval is {np.mean(upper - lower):.0f} W/m² wide, and holds "
             f"{np.mean((lower <= measured) & (measured <= upper)):.0%} of it"
         )

@@ -78,7 +78,7 @@ def test_blocky_bars_are_wide_where_an_edge_may_lie_and_say_so_where_they_cannot
     assert found.std[15:17].min() > 2 * found.std[:8].max() and "too narrow" not in str(found)
     monkeypatch.setattr(_gibbs, "_MOST_UNKNOWNS", 10)
     cheap = invert(wide, y, prior="blocky")
-    assert "too narrow" in str(cheap) and cheap.std[15:17].max() < found.std[15:17].min() / 2
+    assert "too narrow" in str(cheap) and cheap.std[16] < found.std[16] / 3
 
 
 @pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5, np.inf])

@@ -29,7 +29,7 @@ def noise(shape=60, seed=0):
 
 
 def invert(physics=blur, y=KERNEL @ BLOCKS + noise(), x0=np.ones(CELLS), **options):  # noqa: B008
-    """With differences and white noise, unless a test names others. test_choices.py has the rest."""
+    """With differences and white noise, unless a test names others."""
     named = {"prior": "smooth", "noise": "white"} | options
     if isinstance(named["prior"], dict) and isinstance(x0, dict):
         named["prior"] = {k: "smooth" for k, part in x0.items() if np.ndim(part)} | named["prior"]

@@ -10,7 +10,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError
-from paladmm.inference import _scatter, _search
+from paladmm.inference import _departures, _search
 
 from .test_choices import KERNEL, LINE, PLACES, SIGMA, STEPS, TIMES, WAVE, invert, noise
 
@@ -27,7 +27,7 @@ def test_draws_scatter_as_the_covariance_and_std_say(route, readings, monkeypatc
     covariance, count = found.covariance().numpy(), 400 if route == "randomised" else 4000
     np.testing.assert_allclose(covariance.diagonal(), found.std**2, rtol=1e-6)
     if route in ("direct", "randomised"):
-        monkeypatch.setattr(_scatter, "_MOST_FOR_A_ROOT", 0)
+        monkeypatch.setattr(_departures, "_MOST_FOR_A_ROOT", 0)
         monkeypatch.setattr(_search, "_SMALLER_SIDE", 10**6 * (route == "direct"))
         found = invert(KERNEL[readings], y, sigma=SIGMA, **options)
     steps, std = (found.draws(count) - found.x).numpy(), covariance.diagonal() ** 0.5
@@ -90,8 +90,8 @@ def test_a_file_of_the_first_result_format_opens():
 
 
 def test_what_is_too_large_or_undetermined_is_refused(monkeypatch):
-    monkeypatch.setattr(_scatter, "_MOST_FOR_A_ROOT", 10)
-    monkeypatch.setattr(_scatter, "_MOST_FOR_A_COVARIANCE", 10)
+    monkeypatch.setattr(_departures, "_MOST_FOR_A_ROOT", 10)
+    monkeypatch.setattr(_departures, "_MOST_FOR_A_COVARIANCE", 10)
     paladmm.save(found := invert(KERNEL, KERNEL @ WAVE + noise(), weight=0.01), "found.pt")
     loaded = paladmm.load("found.pt")
     assert loaded.draws(100).shape == (100, 32)

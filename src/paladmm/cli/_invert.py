@@ -104,7 +104,7 @@ def _write(found: Inversion, out: Path, arguments: argparse.Namespace) -> list[C
 
 
 def _start(physics: Any, x0: Any) -> tuple[Any, Any]:
-    """Returns it with the readings' shapes. A file's only array is a part if the physics takes that."""
+    """Returns it with the readings' shapes. A file's only array may be a part, or all of x."""
     if isinstance(x0, dict) and len(x0) == 1:
         if list(x0) not in (["x"], ["arr_0"]):
             with contextlib.suppress(InputError):

@@ -221,7 +221,7 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
         "--prior",
         action="append",
         metavar="KIND",
-        help="auto (the default), smooth, matern, blocky, sparse or none; or a choice as it was printed",
+        help="auto (the default), smooth, matern, blocky, sparse or none; or as it was printed",
     )
     add(
         "--noise",

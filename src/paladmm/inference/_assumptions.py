@@ -57,7 +57,7 @@ class Assumptions:
 
     @property
     def shares_a_weight(self) -> bool:
-        """Whether λ is free. A user's Gaussian ties it to the noise, and others then get factors."""
+        """Whether λ is free. A user's Gaussian ties it to the noise, and others get factors."""
         return bool(self.penalties) and all(penalty.takes_a_weight for penalty in self.penalties)
 
     def but(self, noise: Noise | None = None, penalty: Penalty | None = None) -> Self:
@@ -85,7 +85,8 @@ class Assumptions:
         sensitivity = quadratic.jacobian.sensitivity(quadratic.weights)
         if not sensitivity.any() and not is_all_fixed:
             raise InputError(
-                "the readings do not change with x near x0, or the solver rounds the change away; try another x0"
+                "the readings do not change with x near x0, or the solver rounds the change away; "
+                "try another x0"
             )
         for penalty in self.penalties:
             own = sensitivity[penalty.part.span].sum() or sensitivity.sum() or 1.0

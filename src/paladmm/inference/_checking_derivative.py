@@ -10,6 +10,7 @@ from ._search import Outcome
 
 _DIRECTIONS = 2
 _TOLERANCE = 0.1  # of the change
+_FOR_FIELDS = 3.0  # times that across it: real solvers' approximate Jacobians do little harm there
 _LENGTHS = (1.0, 30.0, 1 / 30, 1000.0)  # in standard errors: for most, and noisy or curved solvers
 
 
@@ -20,7 +21,7 @@ def derivative_concerns(outcome: Outcome) -> list[Concern]:
     jacobian, weights, curvatures = quadratic.jacobian, quadratic.weights, quadratic.curvatures()
     lower, upper = residuals.unknowns.bounds()
     least = max(plan.choice.scale, 1e3 * residuals.rounding * np.linalg.norm(weights))
-    worst = 0.0, 1.0
+    worst, across = (0.0, 1.0), _FOR_FIELDS if residuals.unknowns.fields else 1.0
     for pattern in signs(_DIRECTIONS, len(weights), seed=5):
         # A direction that the data sees, in which each part counts alike.
         direction = jacobian.transposed(weights * pattern) / np.where(
@@ -40,8 +41,11 @@ def derivative_concerns(outcome: Outcome) -> list[Concern]:
             change = plan.noise.whitened(residuals(u + step) - plan.at.residual)
             if np.isfinite(change).all():
                 pulled = jacobian.transposed(weights * change) @ step  # which may be other code
-                errors = np.linalg.norm(change - predicted) / size, abs(pulled / size**2 - 1)
-                found.append((max(errors), size / (np.linalg.norm(change) or 1e-300)))
+                errors = (
+                    np.linalg.norm(change - predicted) / size / across,
+                    abs(pulled / size**2 - 1),
+                )
+                found.append((float(max(errors)), float(size / (np.linalg.norm(change) or 1e-300))))
                 if found[-1][0] <= _TOLERANCE:
                     break
         worst = max(worst, min(found, default=worst))
@@ -53,7 +57,7 @@ def derivative_concerns(outcome: Outcome) -> list[Concern]:
         else "check it"
     )
     text = (
-        f"the derivative is {worst[0]:.0%} off the physics' own change, and {worst[1]:.2g} times as "
-        f"large, so the estimate and its error bars may be wrong: {cause}"
+        f"the derivative is at least {worst[0]:.0%} off the physics' own change, and {worst[1]:.2g} times "
+        f"as large, so the estimate and its error bars may be wrong: {cause}"
     )
     return [Concern(text, Code.WRONG_DERIVATIVE)]

@@ -26,7 +26,7 @@ class DrawCheck:
     def concerns(self) -> list[Concern]:
         if np.isinf((posterior := self._posterior).deviation).any():  # there are no draws
             return []
-        draws = posterior.u + posterior.scatter.draws(_CHECKED, np.random.default_rng(0))
+        draws = posterior.u + posterior.departures.draws(_CHECKED, np.random.default_rng(0))
         misfits = [self._noise.misfit(self._residuals(u)) for u in draws]
         ratio = (
             np.sort(np.nan_to_num(misfits, nan=np.inf, posinf=np.inf))[-1 - _MOST_MISSES]
@@ -39,7 +39,7 @@ class DrawCheck:
         )
         text = (
             f"under the real physics many draws {miss}: the problem is too nonlinear for them, or "
-            f"bounds cut them. Predictions from them scatter too much; `sample` has exact draws"
+            f"bounds cut them. Predictions from them spread too far; `sample` has exact draws"
         )
         return [Concern(text, Code.NONLINEAR)]
 

@@ -162,7 +162,7 @@ class Chooser:
         return self.assumptions.noise.sizes_of(self._y + at.residual / self._residuals.weights)
 
     def _follow_the_readings(self, at: Linearised) -> None:
-        """Noise that grows with the readings follows F(x), by ever smaller shares, so that it settles."""
+        """Noise that grows with the readings follows F(x) by ever smaller shares, so it settles."""
         noise, sizes = self.assumptions.noise, self._sizes(at)
         self._growths += 1
         share = min(1, _MOST_ROUNDS / 2 / self._growths)

@@ -48,7 +48,7 @@ class Likeliest(NamedTuple):
 def likeliest_noise(
     comparison: Comparison, present: Weighed, stated: dict[str, Kind], y: np.ndarray
 ) -> Likeliest:
-    """A kind of noise and a set of wild readings can stand in for each other, so it tries others."""
+    """Kinds of noise and sets of wild readings can stand in for each other, so it tries several."""
     noise = present.assumptions.noise
     if not (names := [name for name, kind in stated.items() if kind.is_open]):
         return Likeliest(present, 0.0, [])

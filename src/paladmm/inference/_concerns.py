@@ -56,8 +56,8 @@ def estimate_concerns(outcome: Outcome, on_wild: str = "") -> list[Concern]:
 
 def rough_concerns(troubles: Troubles) -> list[Concern]:
     text = (
-        f"no difference step works for {listed(troubles.rough)}: the solver's own noise or rounding "
-        f"hides its derivative; have it give more digits, or tighten its tolerance"
+        f"no difference step works for {listed(troubles.rough)}: the solver's own noise or "
+        f"rounding hides its derivative; have it give more digits, or tighten its tolerance"
     )
     return [Concern(text, Code.WRONG_DERIVATIVE)] if troubles.rough else []
 

@@ -1,8 +1,8 @@
 """A solver's constants that have Gaussian priors, where they scale a field's effect on y.
 
 A gain and a field are only seen as their product. Minimising over both would raise the gain without
-end, since a smaller field is a smoother one, and the weight would follow. So the weight and the prior
-are chosen with such constants held, and a field's amplitude is left free to make up for them. What
+end, since a smaller field is a smoother one, and the weight would follow. So the weight and the
+prior are chosen with such constants held, and a field's amplitude is free to make up for them. What
 the data says beyond that still moves them, and the rest of their doubt widens the error bars.
 """
 
@@ -32,7 +32,7 @@ class Constants:
         self._first: tuple[np.ndarray, np.ndarray] | None = None
 
     def notice(self, u: np.ndarray, jacobian: Jacobian) -> None:
-        """Lets go of those whose effect has stayed the same over the first step, as an offset's does."""
+        """Lets go of those whose effect stays the same over the first step, as an offset's does."""
         if not self.is_held.any() or self._first is not None and not len(self._first[0]):
             return
         columns = jacobian.times(self._units())

@@ -8,11 +8,11 @@ import numpy as np
 from ._assumptions import Linearised
 from ._choosing_noise import other_correlations
 from ._comparing import WINDOW, window_shares
+from ._departures import Gaussian, Model, Rows
 from ._gibbs import affords_a_chain, run_chain
 from ._jacobian import Whole
 from ._posterior import Posterior
 from ._quadratic import Spread
-from ._scatter import Gaussian, Model, Rows
 from ._search import Outcome
 from ._stated_priors import HEAVY_TAILED
 
@@ -35,7 +35,7 @@ def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
     is_held = ((u <= box.lower) | has_run_off) & (slope > 0) | (u >= box.upper) & (slope < 0)
     spare = max(1.0, np.count_nonzero(quadratic.weights) - choice.decided)
     factor = assumptions.penalties[0].factor if assumptions.penalties else 1.0
-    spread, scatter, notes = _widened(
+    spread, departures, notes = _widened(
         outcome, here, Model(1, 0 * u, quadratic, choice.scale), spread
     )
     return Posterior(
@@ -45,7 +45,7 @@ def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
         u=u,
         scale=choice.scale if noise.is_known or choice.freedom > 0 else np.nan,
         spread=spread,
-        scatter=scatter,
+        departures=departures,
         pull=slope * (is_held & ~box.is_fixed),
         freedom=np.inf if noise.is_known and choice.scale == 1 else spare,
         errors=-outcome.residual / noise.deviations / choice.scale,
@@ -80,22 +80,22 @@ def _widened(
         more = own.scale * rows
     heavy = [penalty for penalty in assumptions.penalties if penalty.has_heavy_tails]
     is_drawn = heavy and all(p.prior in HEAVY_TAILED for p in heavy) and affords_a_chain(here)
-    scatter: Gaussian | Rows
+    departures: Gaussian | Rows
     if is_drawn and (chain := run_chain(assumptions, here, chooser.gaussian.choice, held, _SWEEPS)):
         steps = chain.steps + Rows(more, False).draws(len(chain.steps), np.random.default_rng(0))
-        scatter, variance, heavy = Rows(steps, True, True), np.square(steps).mean(0), []
+        departures, variance, heavy = Rows(steps, True, True), np.square(steps).mean(0), []
     else:
         rivals = [] if heavy else list(_rivals(outcome, here))
         models, variances = zip(*rivals or [(own, variance * own.scale**2)], strict=True)
         variance = [model.share for model in models] @ np.where(is_open, 0, variances)
-        scatter, variance = Gaussian(list(models), held, more), variance + np.square(more).sum(0)
+        departures, variance = Gaussian(list(models), held, more), variance + np.square(more).sum(0)
     notes = [
         f"the error bars of {penalty.part.name} take its edges and spikes to be where they were "
         f"found, so they are too narrow beside them"
         for penalty in heavy
     ]
     variance = np.where(is_open, np.inf, variance / own.scale**2)
-    return spread._replace(variance=variance, resolution=resolution), scatter, notes
+    return spread._replace(variance=variance, resolution=resolution), departures, notes
 
 
 def _rivals(outcome: Outcome, here: Linearised) -> Iterator[tuple[Model, np.ndarray]]:

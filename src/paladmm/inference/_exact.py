@@ -110,13 +110,13 @@ class Exact(Factorisation):
 
     def draws(self, quadratic: Quadratic, count: int, random: np.random.Generator) -> np.ndarray:
         size = len(self._whitened) + self._inside.shape[1]
-        return self._scattered(quadratic, random.standard_normal((count, size)).T)
+        return self._departed(quadratic, random.standard_normal((count, size)).T)
 
     def root(self, quadratic: Quadratic) -> np.ndarray:
         """Returns rows whose Gram matrix is H⁻¹."""
-        return self._scattered(quadratic, np.eye(len(self._whitened) + self._inside.shape[1]))
+        return self._departed(quadratic, np.eye(len(self._whitened) + self._inside.shape[1]))
 
-    def _scattered(self, quadratic: Quadratic, columns: np.ndarray) -> np.ndarray:
+    def _departed(self, quadratic: Quadratic, columns: np.ndarray) -> np.ndarray:
         """Returns T (BᵀB + λ)^(−½) v + Ec as a row, for each column of v above c."""
         (v, c), axes = np.split(columns, [len(self._whitened)]), self._axes()
         squares = np.pad(self._squares, (0, axes.shape[1] - len(self._squares)))

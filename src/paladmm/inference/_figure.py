@@ -54,7 +54,8 @@ def _field(axis: Axes, posterior: Posterior, part: Part, points: Any) -> None:
         along = places[:, np.ptp(places, axis=0).argmax()]
         band = np.stack([along, lower, upper])[:, along.argsort()]
         axis.fill_between(band[0], band[1], band[2], alpha=0.2, step="mid", label="90% interval")
-        axis.scatter(along, x, 12, colors.to_rgba_array(["C0"] * len(x), opacity))
+        for place, value, own in zip(along, x, opacity, strict=True):
+            axis.plot(place, value, "C0.", alpha=own)
         axis.set(
             xlabel="entry" if points is None else "position", yscale="log" if is_log else "linear"
         )
@@ -63,7 +64,7 @@ def _field(axis: Axes, posterior: Posterior, part: Part, points: Any) -> None:
     scale = (colors.LogNorm if is_log else colors.Normalize)(x.min(), x.max())
     shades = colormaps["viridis"](scale(x), opacity)
     if len(shape) < 2:
-        # Each point of a fine grid takes the colour of the nearest entry, on a volume's middle plane.
+        # A fine grid, on a volume's middle plane, takes the colours of the nearest entries.
         places, depths = np.split(places if places.shape[1] == 2 else in_own_span(places), [2], 1)
         low, high = places.min(0), places.max(0)
         grid = np.stack(np.meshgrid(*np.linspace(low, high, 400).T), -1)

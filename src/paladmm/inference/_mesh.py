@@ -47,7 +47,7 @@ class Mesh:
 
     @cached_property
     def places(self) -> np.ndarray:
-        """The points; or a grid's indices; or positions as far apart as a graph's paths are long."""
+        """The points; or a grid's indices; or positions as far apart as a graph's paths are."""
         if self.points is not None:
             return self.points
         if self.is_grid:
@@ -89,7 +89,7 @@ class Mesh:
 
 
 def mesh_of(name: str, like: Tensor, edges: Any, points: Any) -> Mesh:
-    """Returns the mesh of a batch of one. An array with several axes is a grid, unless it has edges."""
+    """Returns the mesh of a batch of one. Several axes make a grid, unless there are edges."""
     shape, width = tuple(like.shape[1:]), 1 + like.is_complex()
     axes = sum(side > 1 for side in shape)
     points = None if points is None else as_points(points, like.numel(), name)

@@ -1,6 +1,6 @@
 """The noise of all the readings, as the W that makes W · residuals white.
 
-W is diag(weights) · mixing. The mixing takes from each reading what the earlier ones predict for it.
+W is diag(weights) · mixing. The mixing takes from each reading what earlier ones predict for it.
 """
 
 from dataclasses import dataclass, replace
@@ -135,7 +135,7 @@ class Noise:
 
     @cached_property
     def _innovations(self) -> tuple[Matrix | None, np.ndarray]:
-        """The triangle that whitens noise of variance 1, and its diagonal. Wild readings are gaps."""
+        """The triangle that whitens unit noise, and its diagonal. Wild readings are gaps."""
         count = len(self.is_wild)
         identity = scipy.sparse.eye_array(count, format="csr")
         matrix: Matrix = identity

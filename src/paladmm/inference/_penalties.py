@@ -18,7 +18,7 @@ _REACH = 0.25  # of a field's side, over which it returns to its reference where
 
 
 class Penalty:
-    """One field's ½ Σ wᵢ tᵢ², where the terms t are differences of neighbours, its entries, or R's rows.
+    """One field's ½ Σ wᵢ tᵢ², where t has differences of neighbours, its entries, or R's rows.
 
     For a prior with heavy tails, `reweight` makes this the tangent of Σ |tᵢ|^p / p from above.
     """

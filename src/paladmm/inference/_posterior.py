@@ -12,8 +12,8 @@ from paladmm.base._batches import on_device_of
 from paladmm.base._errors import InputError
 from paladmm.physics._named import WHOLE
 
+from ._departures import Gaussian, Rows
 from ._quadratic import Spread
-from ._scatter import Gaussian, Rows
 from ._unknowns import Unknowns
 
 _BESIDE = 0.05  # of its Gaussian width, that an interval always reaches beyond the estimate
@@ -29,7 +29,7 @@ class Posterior:
     u: np.ndarray
     scale: float  # of the noise; NaN if nothing tells it
     spread: Spread
-    scatter: Gaussian | Rows
+    departures: Gaussian | Rows
     pull: np.ndarray  # the slope of −log posterior at an entry that rests on a bound; else 0
     freedom: float  # of the noise's estimate
     errors: np.ndarray  # the residuals over the noise that was found
@@ -61,7 +61,7 @@ class Posterior:
         width = scipy.special.stdtrit(self.freedom, (1 + level) / 2) * deviation
         lower, upper = (unknowns.signal(self.u + sign * width) for sign in (-1, 1))
         if self._has_heavy_tails:
-            ends = np.quantile(self.scatter.stored().rows, [(1 - level) / 2, (1 + level) / 2], 0)
+            ends = np.quantile(self.departures.stored().rows, [(1 - level) / 2, (1 + level) / 2], 0)
             # The estimate is a mode, and may lie beyond them.
             near = _BESIDE * width
             ends = np.stack([np.minimum(ends[0], -near), np.maximum(ends[1], near)])
@@ -85,11 +85,11 @@ class Posterior:
 
     @property
     def _has_heavy_tails(self) -> bool:
-        return isinstance(self.scatter, Rows) and self.scatter.is_a_chain
+        return isinstance(self.departures, Rows) and self.departures.is_a_chain
 
     def covariance(self) -> np.ndarray:
         slope, is_open = self.unknowns.slope(self.u), np.isinf(self.deviation)
-        covariance = self.scatter.covariance() * slope * slope[:, None]
+        covariance = self.departures.covariance() * slope * slope[:, None]
         covariance[is_open], covariance[:, is_open] = np.nan, np.nan
         covariance[is_open, is_open] = np.inf
         return covariance
@@ -99,7 +99,7 @@ class Posterior:
         if len(places := np.flatnonzero(np.isinf(self.deviation))):
             name = self.unknowns.label(int(places[0]))
             raise InputError(f"nothing limits the error of {name}, so there are no draws")
-        steps = self.scatter.draws(count, random := np.random.default_rng(seed))
+        steps = self.departures.draws(count, random := np.random.default_rng(seed))
         if self.freedom < np.inf and not self._has_heavy_tails:
             steps = steps * np.sqrt(self.freedom / random.chisquare(self.freedom, (count, 1)))
         return self.unknowns.signal(self.u + steps)

@@ -93,7 +93,9 @@ class Inversion:
             return lower, upper
         if not callable(of):
             raise InputError("of must be a function of one x")
-        values = _of_each(of, self.draws(posterior.scatter.usual_count if count is None else count))
+        values = _of_each(
+            of, self.draws(posterior.departures.usual_count if count is None else count)
+        )
         parts = torch.view_as_real(values) if values.is_complex() else values
         if failed := int((~values.isfinite()).reshape(len(values), -1).any(1).sum()):
             raise InputError(
@@ -104,15 +106,15 @@ class Inversion:
         return on_device_of(posterior.like, lower), on_device_of(posterior.like, upper)
 
     def covariance(self) -> Tensor:
-        """Returns the linearised covariance of the flattened x, in its units, as float64 on the CPU.
+        """Returns the covariance of the flattened x, in its units, as float64 on the CPU.
 
-        A dict's parts come in their order, and a complex entry as its two parts. It is refused above
-        5,000 unknowns. An undetermined entry has an infinite variance, and NaN beside it.
+        A dict's parts come in their order, and a complex entry as its two parts. It is refused
+        above 5,000 unknowns. An undetermined entry has an infinite variance, and NaN beside it.
         """
         return torch.from_numpy(self._posterior.covariance())
 
     def draws(self, count: int = 200, seed: int = 0) -> Any:
-        """Returns other plausible x, as (count, *shape). An entry that would pass a bound lies on it.
+        """Returns other plausible x, as (count, *shape). What would pass a bound lies on it.
 
         The first call solves for eight draws, and gives a FitWarning if they do not fit the data.
         """

@@ -11,11 +11,11 @@ from paladmm.physics._named import Packing
 from paladmm.solvers._loop import Status
 
 from ._checking_draws import Checked
+from ._departures import Rows
 from ._mesh import Mesh
 from ._posterior import Posterior
 from ._quadratic import Spread
 from ._result import Inversion, as_text
-from ._scatter import Rows
 from ._unknowns import Part, Unknowns
 
 # These names are the file's, and stay whatever becomes of the classes.
@@ -53,7 +53,7 @@ _OF_POSTERIOR += ("curve", "weight", "notes")
 
 def pack_inversion(found: Inversion) -> dict[str, Any]:
     posterior = found._posterior
-    unknowns, scatter = posterior.unknowns, posterior.scatter.stored()
+    unknowns, departures = posterior.unknowns, posterior.departures.stored()
     parts = [
         [part.name, part.like, part.prior is not None, part.mesh and part.mesh.points]
         for part in unknowns.parts
@@ -68,7 +68,7 @@ def pack_inversion(found: Inversion) -> dict[str, Any]:
         "unknowns": [unknowns.is_log, *unknowns.limits, unknowns.reference, unknowns.precision],
         "posterior": {name: getattr(posterior, name) for name in _OF_POSTERIOR},
         "spread": list(posterior.spread),
-        "scatter": [scatter.rows, scatter.are_draws, scatter.is_a_chain],
+        "departures": [departures.rows, departures.are_draws, departures.is_a_chain],
     }
     return dict(torch.utils._pytree.tree_map(_plain, content))
 
@@ -98,7 +98,7 @@ def unpack_inversion(content: dict[str, Any]) -> Inversion:
         unknowns=Unknowns(parts, packing, is_log, (lower, upper), reference, precision),
         like=parts[0].like.real.new_zeros(0),
         spread=Spread(*arrays("spread")),
-        scatter=Rows(*arrays("scatter")),
+        departures=Rows(*arrays("departures")),
         **arrays("posterior"),
     )
     return Inversion(

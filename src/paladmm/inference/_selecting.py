@@ -146,7 +146,7 @@ class Selector:
     def _lead(self, heavy: Weighed, gaussian: Weighed, smooth: Weighed) -> float:
         """Returns how much better heavy tails predict left-out patterns, or NaN.
 
-        The patterns are those that differences fit independently. Single readings would tell little,
+        The patterns are those that differences fit independently. Single readings tell little,
         as their neighbours predict them under any prior.
         """
         comparison, at = self._comparison, self._comparison.at

@@ -64,7 +64,7 @@ def _from_gaussian(
 
 
 def _without_null_space(given: Any, what: str, size: int) -> scipy.sparse.csr_array:
-    """Returns R, with faint rows that leave only levels unpenalised, and not slopes and the like."""
+    """Returns R, with faint rows that leave only levels unpenalised, and no slopes."""
     if given.ndim != 2 or given.shape[1] != size:
         raise InputError(f"{what} has shape {given.shape}, but needs a column for {size} entries")
     root = scipy.sparse.csr_array(given)

@@ -5,6 +5,7 @@ own metric, so the smooth part of a field moves first and its detail later. The 
 ratio of the fall in the true cost to the fall that the linear problem predicts.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,15 +47,26 @@ class TrustRegion:
         while True:
             is_cut = self._size(full) > self._radius
             step = self._damped(quadratic, u, full, held, plan.tolerance) if is_cut else full
-            point, predicted = self._box.moved(u, step), quadratic.fall(step)
-            mixed = plan.noise.mixed(residual := self._residuals(point))
-            fall = quadratic.cost(0 * step) - quadratic.cost(step, mixed)
-            ratio = fall / predicted if predicted > 0 and np.isfinite(fall) else -np.inf
+            predicted, size = quadratic.fall(step), self._size(step)
+            residual, fall = self._tried(plan, quadratic, u, step)
+            if (
+                plan.is_gaussian
+                and not fallen
+                and -np.inf < fall < _GOOD * predicted > plan.tolerance
+            ):
+                other = self._corrected(quadratic, u, step, held, plan.noise.mixed(residual))
+                if (
+                    self._size(other - step) < size
+                    and (second := self._tried(plan, quadratic, u, other))[1] > fall
+                ):
+                    step, (residual, fall) = other, second
+            point, mixed = self._box.moved(u, step), plan.noise.mixed(residual)
+            ratio = fall / predicted if predicted > 0 else -np.inf
             if fallen and ratio < _POOR:  # the Jacobian is stale, and the radius not to blame
                 return Taken(*((point, residual) if ratio > 0 else (u, at_u)), False)
             self.has_predicted |= _POOR < ratio < 1 / _POOR
             if predicted > plan.tolerance or is_cut:
-                self._radius = _next_radius(self._radius, self._size(step), ratio)
+                self._radius = _next_radius(self._radius, size, ratio)
             if ratio > 0:
                 u, at_u, quadratic, fallen = (
                     point,
@@ -72,6 +84,30 @@ class TrustRegion:
                 full, held = self._box.minimum(quadratic, u, 0 * u, held, plan.tolerance)
                 if quadratic.fall(full) <= plan.tolerance:
                     return Taken(u, residual, False)
+
+    def _tried(
+        self, plan: Plan, quadratic: Quadratic, u: np.ndarray, step: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Returns the residuals after a step, and the fall in the true cost."""
+        residual = self._residuals(self._box.moved(u, step))
+        fall = quadratic.cost(0 * step) - quadratic.cost(step, plan.noise.mixed(residual))
+        return residual, fall if np.isfinite(fall) else -np.inf
+
+    def _corrected(
+        self,
+        quadratic: Quadratic,
+        u: np.ndarray,
+        step: np.ndarray,
+        held: np.ndarray,
+        residual: np.ndarray,
+    ) -> np.ndarray:
+        """Returns the step with a second-order correction, for what it did that J did not predict.
+
+        Without one, a long step in cells that the data hardly sees is refused for its small effect.
+        """
+        surplus = replace(quadratic.curvature_only(), residual=residual - quadratic.predicted(step))
+        correction = self._box.face(quadratic, held).minimum(surplus, 0 * step)
+        return (step + correction).clip(self._box.lower - u, self._box.upper - u)
 
     def _size(self, step: np.ndarray) -> float:
         return float(np.abs(step / self._units).max())

@@ -21,8 +21,8 @@ class Levels:
     ) -> None:
         free = np.flatnonzero(~held)
         terms = root[:, free]
-        links = scipy.sparse.block_array([[None, terms.T], [terms, None]], format="csr")
-        count, pieces = scipy.sparse.csgraph.connected_components(links, directed=False)
+        graph = scipy.sparse.block_array([[None, terms.T], [terms, None]], format="csr")
+        count, pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)
         is_tied = np.abs(terms.sum(1)) > _ROUNDING * abs(terms).sum(1)
         pieces, of_rows = np.split(pieces, [len(free)])
         members = scipy.sparse.csc_array((np.ones(len(free)), (free, pieces)), (len(held), count))

@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 def prior_cost(wild: int, count: int) -> float:
-    """Returns −2 log of the odds on one set of so many wild readings, and on their errors' sizes."""
+    """Returns −2 log of the odds on one set of so many wild readings, and their errors' sizes."""
     ways = -scipy.special.betaln(wild + 1, count - wild + 1) - np.log(count + 1)
     return float(2 * ways + 2 * wild * np.log(_RARITY * 2 * _SPAN))
 

@@ -102,7 +102,7 @@ def within(
     if isinstance(physics, BlackBox):
         physics, bounds = copy.copy(physics), (lower.numpy(force=True), upper.numpy(force=True))
         physics._solves = physics._solves.within(bounds, troubles)
-        physics._differences = troubles and Differences(physics._step)
+        physics._differences = Differences(physics._step) if troubles else None
     return physics
 
 

@@ -56,7 +56,7 @@ class Differences:
     """Keeps its steps from one Jacobian to the next, while they act as they did."""
 
     def __init__(self, step: float | None) -> None:
-        self._given, self._rules = step, dict[int, _Rule]()
+        self._stated_step, self._rules = step, dict[int, _Rule]()
 
     def at(self, point: np.ndarray, solves: Solves, packing: Packing) -> np.ndarray:
         line = _Line(point, solves, packing)
@@ -72,8 +72,10 @@ class Differences:
         ]
         columns, first = np.zeros((len(point), len(line.base))), line.first_step
         with solves.progress(sum(map(len, groups))) as bar:
-            if self._given:
-                self._rules = {group[0]: _Rule(self._given, 1.0, 0.0, True) for group in groups}
+            if self._stated_step:
+                self._rules = {
+                    group[0]: _Rule(self._stated_step, 1.0, 0.0, True) for group in groups
+                }
             while groups:
                 new = [group for group in groups if group[0] not in self._rules]
                 sampled = [_sampled(group, sizes) for group in new]
@@ -82,7 +84,7 @@ class Differences:
                     zip(entries, line.probes(entries, first * sizes[entries], bar), strict=True)
                 )
                 for group, some in zip(new, sampled, strict=True):
-                    rules = (line.measured(k, probes[k], sizes[k], largest[k]) for k in some)
+                    rules = (line.measured(k, probes[k], float(sizes[k]), largest[k]) for k in some)
                     self._rules[group[0]] = _typical(list(rules), len(group))
                 stale = self._fill(columns, line, groups, sizes, largest, bar)
                 groups = [group for group in stale if not any(group is own for own in new)]
@@ -119,7 +121,7 @@ class Differences:
 
         def is_stale(group: np.ndarray) -> bool:
             before, now = self._rules[group[0]].change, changes[_sampled(group, sizes)].max()
-            return not (self._given or before / _CHANGED <= now <= before * _CHANGED)
+            return not (self._stated_step or before / _CHANGED <= now <= before * _CHANGED)
 
         return list(filter(is_stale, groups))
 
@@ -139,7 +141,7 @@ class _Line:
         self._known: dict[tuple[int, float], np.ndarray] = {}  # a probe's solve serves its column
 
     def _inward(self, entries: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Returns the steps, turned round or cut so that a probe's farther solve keeps the bounds."""
+        """Returns the steps, turned or cut so that a probe's farther solve keeps the bounds."""
         above, below = (self._upper - self._point)[entries], (self._point - self._lower)[entries]
         is_up = (_FARTHER * steps <= above) | (above >= below)
         return np.where(
@@ -213,7 +215,7 @@ class _Line:
         is_central: np.ndarray,
         bar: Any,
     ) -> np.ndarray:
-        """Returns the size of each change. A failed step is tried again, shorter and turned round."""
+        """Returns the size of each change. A failed step is tried again, shorter and turned."""
         signed, sizes = np.zeros((2, len(steps)))
         signed[entries] = self._inward(entries, steps[entries])
         for _ in range(1 + _MOST_RETRIES):
@@ -227,14 +229,14 @@ class _Line:
             for k, (step, change) in zip(
                 entries, self._changes(entries, signed[entries], bar), strict=True
             ):
-                sides = [
+                sides: list[Any] = [
                     side
                     for side in ((step, change), behind.get(k, (0.0, 0.0)))
                     if np.isfinite(side[1]).all()
                 ]
-                (step, change), (back, other) = [*sides, (0.0, 0.0), (0.0, 0.0)][:2]
+                (step, ahead), (back, other) = [*sides, (0.0, 0.0), (0.0, 0.0)][:2]
                 if step != back:
-                    columns[k] = (change - other) / (step - back)
+                    columns[k] = (ahead - other) / (step - back)
                     sizes[k] = np.linalg.norm(columns[k] * signed[k])
                 elif len(sides) < 2:
                     failed.append(k)

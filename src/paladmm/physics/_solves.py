@@ -83,7 +83,11 @@ class Solves:
                 if (point.clip(*self.bounds) != point).any():
                     return None
                 self._cache, (self._usual,) = None, self.solved([point], packing)
-                return self._usual if kind == "readings" else self._given([point], packing)[0]
+                return (
+                    self._usual
+                    if kind == "readings"
+                    else self._users_jacobians([point], packing)[0]
+                )
 
             self._cache = open_cache(self._folder, packing, afresh, bool(self.functions[1]))
             self._usual = None
@@ -107,7 +111,7 @@ class Solves:
         self, points: list[np.ndarray], packing: Packing, bar: Any = None
     ) -> list[np.ndarray]:
         """Returns each point's readings, which are NaN where the solver fails."""
-        found = [self._cache and self._cache.get("readings", point) for point in points]
+        found: list[Any] = [self._cache and self._cache.get("readings", point) for point in points]
         missing = [k for k, readings in enumerate(found) if readings is None]
         if self._usual is None:
             self._usual = next((readings for readings in found if readings is not None), None)
@@ -153,13 +157,13 @@ class Solves:
         if self.functions[1] is None:
             found = [differenced(point) for point in new.values()]
         else:
-            found = self._given(list(new.values()), packing)
+            found = self._users_jacobians(list(new.values()), packing)
         known |= zip(new, found, strict=True)
         count = _REMEMBERED if np.prod(next(iter(known.values())).shape) < _SMALL else 1
         self._jacobians = dict(list(known.items())[-count:])
         return [known[point.tobytes()] for point in points]
 
-    def _given(self, points: list[np.ndarray], packing: Packing) -> list[Any]:
+    def _users_jacobians(self, points: list[np.ndarray], packing: Packing) -> list[Any]:
         found = [self._cache and self._cache.get("jacobian", point) for point in points]
         missing = {k: points[k] for k, matrix in enumerate(found) if matrix is None}
         function, jacobian = self.functions

@@ -49,7 +49,7 @@ class Draws:
         return quantile(self.x, (1 - level) / 2), quantile(self.x, (1 + level) / 2)
 
     def to_arviz(self) -> Any:
-        """Returns the draws as the posterior of an `InferenceData`, or a `DataTree` from ArviZ 1 on."""
+        """Returns them as the posterior of an `InferenceData`, or from ArviZ 1 on a `DataTree`."""
         try:
             import arviz
         except ImportError:

@@ -49,7 +49,7 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
-    """Sums pairs of autocorrelations while they stay positive, and makes them fall (Geyer, 1992)."""
+    """Sums pairs of autocorrelations while they are positive, and makes them fall (Geyer, 1992)."""
     chains, count, _ = draws.shape
     spectra = scipy.fft.rfft(draws - draws.mean(1, keepdims=True), 2 * count, 1)
     covariances = scipy.fft.irfft(np.abs(spectra) ** 2, axis=1)[:, :count].mean(0) / count
@@ -74,8 +74,9 @@ def mixing_concerns(
     elif least < _LEAST_ESS:
         found.append(f"an entry's effective sample size is only {least:.0f}; give more gradients")
     if divergent_share > _MOST_DIVERGENT:
+        quoted = f" (the first: {first})" * bool(first)
         cause = (
-            f"{failures} solves failed{f' ({first})' * bool(first)}, and such signals count as impossible"
+            f"{failures} solves failed, and such signals count as impossible{quoted}"
             if failures
             else "the draws may miss a narrow part of the posterior"
         )

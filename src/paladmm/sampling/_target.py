@@ -101,7 +101,7 @@ class Target:
         return u.new_tensor(math.inf), torch.zeros_like(u)
 
     def _misfit(self, x: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-        """Returns −log likelihood, which autograd can follow to the settings, and its slope in x."""
+        """Returns −log likelihood, with a graph to the settings, and its slope in x."""
         if self._likelihood.is_plain:
             misfit, slope = misfit_and_gradient(
                 self._problem.physics, self._as_signal(x), self._problem.y

@@ -125,7 +125,7 @@ class _AsLeastSquares:
 
 
 def _mode(target: Target, frame: Frame) -> tuple[float, Tensor]:
-    """Returns the least potential that it finds, and where. A first step is a deviation of the prior."""
+    """Returns the least potential, and where it is. A first step is a deviation of the prior."""
     potential = _AsLeastSquares(target, frame)
     start = potential.best
     problem = LeastSquares(
