@@ -73,6 +73,7 @@ def inverting_nist() -> None:
     regressions = list(runpy.run_path(str(CLASSIC))["regressions"]())
     methods = {
         "invert, with prior=None and robust=False": _ours(prior=None, robust=False),
+        "invert, with white noise": _ours(noise="white"),
         "invert, by default": _ours(),
         "SciPy's least_squares, by default": _scipys(False),
         "The same, scaled by the start and with tight tolerances": _scipys(True),

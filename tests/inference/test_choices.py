@@ -1,5 +1,8 @@
 """The priors and the noise that `invert` takes or finds, against closed forms and known truths."""
 
+import runpy
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -311,3 +314,11 @@ def test_a_stretch_that_the_physics_gets_wrong_is_a_misfit(shape, sigma):
 def test_what_cannot_be_meant_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         invert(KERNEL, KERNEL @ WAVE, **options)
+
+
+def test_a_guessed_noise_that_leads_astray_gives_way_to_the_plain_fit(shared):
+    regressions = runpy.run_path(str(shared / "inputs" / "classic_problems.py"))["regressions"]
+    case = next(case for case in regressions() if case.name == "Eckerle4")
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        found = invert(BlackBox(case.model), case.y, case.starts[1], iterations=60)
+    assert (abs(found.x.numpy() - case.certified) < case.errors).all()

@@ -57,7 +57,7 @@ def derivative_concerns(outcome: Outcome) -> list[Concern]:
         else "check it"
     )
     text = (
-        f"the derivative is at least {worst[0]:.0%} off the physics' own change, and {worst[1]:.2g} times "
-        f"as large, so the estimate and its error bars may be wrong: {cause}"
+        f"the derivative is at least {worst[0]:.0%} off the physics' own change, and "
+        f"{worst[1]:.2g} times as large, so the result may be wrong: {cause}"
     )
     return [Concern(text, Code.WRONG_DERIVATIVE)]

@@ -8,7 +8,7 @@ from ._assumptions import Assumptions, Linearised
 from ._bounded import Box
 from ._evidence import Choice
 from ._jacobian import Whole
-from ._matern import Matern
+from ._matern import SMOOTHNESSES, Matern
 from ._noise import Noise
 from ._penalties import Penalty
 from ._quadratic import Factorisation
@@ -106,7 +106,9 @@ class Comparison:
                 known[prior] = self.with_prior(present, place, prior)
             return known[prior].deviance
 
-        best = own.prior if isinstance(own.prior, Matern) else family.first
+        starts = [family.first._replace(smoothness=value) for value in SMOOTHNESSES[:3]]
+        starts += [own.prior] if isinstance(own.prior, Matern) else []
+        best = stated if isinstance(stated, Matern) else min(starts, key=cost)
         while not isinstance(stated, Matern):
             steps = (*family.beside(best), *family.stretched(best))
             if not (

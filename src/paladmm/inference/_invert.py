@@ -13,7 +13,7 @@ from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, at_least_single, in_precision, off_the_cpu
 from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
-from paladmm.judging._verdict import judge
+from paladmm.judging._verdict import DISQUALIFYING, judge
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
 from paladmm.physics._sensors import Sensors
@@ -27,7 +27,7 @@ from ._choosing import Wishes
 from ._concerns import error_bar_concerns, estimate_concerns, failure_concerns, rough_concerns
 from ._estimating import posterior_at
 from ._gauss_newton import GaussNewtonSolver
-from ._noise_kinds import stated_noise
+from ._noise_kinds import Kind, stated_noise
 from ._result import Inversion, summarise
 from ._search import Iterate, Outcome, Settings
 from ._stated_priors import Own
@@ -146,7 +146,20 @@ def invert(
 
 
 def _searched(problem: Problem, unknowns: Unknowns, settings: Settings) -> tuple[Result, Outcome]:
-    return run_with_findings(GaussNewtonSolver(unknowns, settings), problem, tolerance=0.0)
+    """Parameters that misfit under a noise that was guessed get their plain fit instead."""
+    result, outcome = run_with_findings(
+        GaussNewtonSolver(unknowns, settings), problem, tolerance=0.0
+    )
+    stated, found = settings.wishes.noise, outcome.chooser.assumptions.noise.kinds
+    guessed = {
+        name: Kind() for name, kind in found.items() if stated[name].is_auto and kind != Kind()
+    }
+    if not guessed or unknowns.fields:
+        return result, outcome
+    if not any(concern.code in DISQUALIFYING for concern in estimate_concerns(outcome)):
+        return result, outcome
+    wishes = settings.wishes._replace(noise=stated | guessed)
+    return _searched(problem, unknowns, settings._replace(wishes=wishes))
 
 
 def _as_parameters(
