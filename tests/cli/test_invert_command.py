@@ -179,6 +179,8 @@ def test_a_covariance_file_overrules_the_tables_sigma(cli):
         ("# 2 values\n1.5\n\n2.5\n\n", [1.5, 2.5]),
         ("power,place\n12.5 W,0.25\n12.0,0.5\n", "row 2"),
         ("4O.0\n41.0\n42.0\n", "row 1"),
+        ("k\nabout 40.5\n41.0\n42.0\n", "row 2"),
+        ("k\n\n41.0\n42.0\n", "row 2 is empty"),
         ("n/a\n41.0\n42.0\n", "row 1"),
         ("40.0\n41.0\n42.0m\n", "row 3"),
         ('k\n40.0\n41.0\n""\n42.0\n', "row 4 is empty"),

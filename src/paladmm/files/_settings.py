@@ -19,8 +19,9 @@ from ._variables import BUNDLE_SUFFIXES, open_variables
 from ._waveforms import TEXT_SUFFIXES
 
 _INDEX = re.compile(r"(|index|unnamed: 0)", re.I)
-_BEGINS_AS_A_NUMBER = re.compile(r"[\s\"'(<>~]*[-+]?[.,]?\d")
+_LIKE_A_NUMBER = re.compile(r"[\s\"'(<>~]*[-+]?[.,]?\d|\D*\d+[.,]\d+\W*$")
 _NO_VALUE = re.compile(r"n/?a|null|none|missing|\?|-+|#.+", re.I)
+_COMMENTS = ("# ", "%", "//")
 _LEAST_COUNTED = 4  # rows, from which a column of 0, 1, 2 and so on is no accident
 
 
@@ -68,13 +69,20 @@ def _require_every_row(table: Table, lines: list[str]) -> None:
     beside |= {last + 1: lines[last : last + 1]}
     for line, cells in beside.items():
         for cell in cells:
-            is_comment = lines[line - 1].lstrip().startswith(("# ", "%", "//"))
-            if not is_comment and (_BEGINS_AS_A_NUMBER.match(cell) or _NO_VALUE.fullmatch(cell)):
+            is_comment = lines[line - 1].lstrip().startswith(_COMMENTS)
+            if not is_comment and (_LIKE_A_NUMBER.match(cell) or _NO_VALUE.fullmatch(cell)):
                 raise InputError(
                     f"row {line} is neither a heading nor all numbers: {lines[line - 1][:40]!r}"
                 )
-    blank = [n for n in range(first, last) if not lines[n - 1].strip(' \t,;|"')]
-    if is_column and 0 < len(blank) < len(table.lines) - 1:  # or else it is double-spaced
+    is_headed = above > 0 and not lines[above - 1].lstrip().startswith(_COMMENTS)
+    blank = [
+        n
+        for n in range(above + 1 if is_headed else first, last)
+        if not lines[n - 1].strip(' \t,;|"')
+    ]
+    if (
+        is_column and 0 < len(blank) < len(table.lines) - 1 + is_headed
+    ):  # or else it is double-spaced
         raise InputError(f"row {blank[0]} is empty, but every entry needs a value")
     cells = re.split(r"[\s,;|]+", lines[first - 1].strip())
     if (
