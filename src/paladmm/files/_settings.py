@@ -63,34 +63,22 @@ def _require_every_row(table: Table, lines: list[str]) -> None:
     if table.spoilt:
         raise InputError(table.spoilt)
     first, last, is_column = table.lines[0], table.lines[-1], table.values.shape[1] == 1
-    above = next((n for n in range(first - 1, 0, -1) if lines[n - 1].strip()), 0)
-    is_counted = table.headings and _is_a_count([cell for cell in table.headings[-1] if cell])
-    beside = {} if is_counted or not table.headings else {above: table.headings[-1]}
-    beside |= {last + 1: lines[last : last + 1]}
-    for line, cells in beside.items():
-        for cell in cells:
-            is_comment = lines[line - 1].lstrip().startswith(_COMMENTS)
-            if not is_comment and (_LIKE_A_NUMBER.match(cell) or _NO_VALUE.fullmatch(cell)):
-                raise InputError(
-                    f"row {line} is neither a heading nor all numbers: {lines[line - 1][:40]!r}"
-                )
+    blank = [n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')]
+    above = max(set(range(first)) - set(blank))
     is_headed = above > 0 and not lines[above - 1].lstrip().startswith(_COMMENTS)
-    blank = [
-        n
-        for n in range(above + 1 if is_headed else first, last)
-        if not lines[n - 1].strip(' \t,;|"')
-    ]
-    if (
-        is_column and 0 < len(blank) < len(table.lines) - 1 + is_headed
-    ):  # or else it is double-spaced
-        raise InputError(f"row {blank[0]} is empty, but every entry needs a value")
-    cells = re.split(r"[\s,;|]+", lines[first - 1].strip())
-    if (
-        len(cells) > 1
-        and _is_a_count(cells)
-        and not table.headings
-        and (table.values.real % 1).any()
-    ):
+    names = [cell for cell in table.headings[-1] if cell] if is_headed and table.headings else []
+    beside = {above: names + lines[above - 1 : above] * (is_column and is_headed)}
+    beside = {} if names and _is_a_count(names) else beside
+    beside[last + 1] = [line for line in lines[last : last + 1] if not line.startswith(_COMMENTS)]
+    for n, cells in beside.items():
+        if any(_LIKE_A_NUMBER.match(cell) or _NO_VALUE.fullmatch(cell) for cell in cells):
+            raise InputError(f"row {n} is neither a heading nor all numbers: {lines[n - 1][:40]!r}")
+    within = [n for n in blank if (above if is_headed else first) < n < last]
+    is_double_spaced = len(within) >= len(table.lines) - 1 + is_headed
+    if is_column and within and not is_double_spaced:
+        raise InputError(f"row {within[0]} is empty, but every entry needs a value")
+    is_counted = not is_column and _is_a_count(re.split(r"[\s,;|]+", lines[first - 1].strip()))
+    if is_counted and not table.headings and (table.values.real % 1).any():
         raise InputError(f"row {first} may number the columns; give them names, or write 0.0 for 0")
 
 
