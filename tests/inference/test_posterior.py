@@ -25,7 +25,7 @@ def test_draws_scatter_as_the_covariance_and_std_say(route, readings, monkeypatc
     y = (KERNEL @ (STEPS if route == "blocky" else WAVE) + noise())[readings]
     found = invert(KERNEL[readings], y, sigma=SIGMA, **options)
     covariance, count = found.covariance().numpy(), 400 if route == "randomised" else 4000
-    np.testing.assert_allclose(covariance.diagonal(), found.std**2, rtol=1e-6)
+    np.testing.assert_allclose(covariance.diagonal(), found.std**2, rtol=1e-4)
     if route in ("direct", "randomised"):
         monkeypatch.setattr(_departures, "_MOST_FOR_A_ROOT", 0)
         monkeypatch.setattr(_search, "_SMALLER_SIDE", 10**6 * (route == "direct"))

@@ -35,6 +35,7 @@ def derivative_concerns(outcome: Outcome) -> list[Concern]:
         found = []
         for length in _LENGTHS:
             step = (u + length * least * direction).clip(lower, upper) - u
+            step *= ~residuals.unknowns.is_log | (np.abs(step) < 1)  # or it has no effect here
             predicted = weights * jacobian.times(step)
             if (size := np.linalg.norm(predicted)) <= 1e-3 * length * least:
                 continue

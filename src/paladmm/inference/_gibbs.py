@@ -86,11 +86,11 @@ def run_chain(
     choice: Choice,
     is_fixed: np.ndarray,
     sweeps: int,
-    patterns: np.ndarray | None = None,
+    patterns: scipy.sparse.csr_array | None = None,
 ) -> Chain | None:
     """Returns None if the data is so exact that float64 cannot hold H.
 
-    `patterns` are orthonormal columns of whitened readings, each of which is left out in turn.
+    `patterns` are unit rows that combine whitened readings, each of which is left out in turn.
     """
     free, random = np.flatnonzero(~is_fixed), np.random.default_rng(0)
     students = [_Student(p, at.u, free) for p in assumptions.penalties if p.has_heavy_tails]
@@ -106,8 +106,8 @@ def run_chain(
     priors += np.diag(1e-12 * gram.diagonal() / variance + ~(gram + priors).any(0) * 1e-30)
     is_noise_stated = assumptions.noise.is_known and choice.scale == 1
     count, first = int(np.count_nonzero(quadratic.weights)), round(_WARM_UP * sweeps)
-    patterns = np.zeros((len(residual), 0)) if patterns is None else patterns
-    matrix, along = patterns.T @ matrix, residual @ patterns
+    patterns = scipy.sparse.csr_array((0, len(residual))) if patterns is None else patterns
+    matrix, along = patterns @ matrix, patterns @ residual
     step, steps, left_out = np.zeros(len(free)), [], []
     for sweep in range(sweeps):
         hessian, slope = gram * (1 / variance), pull / variance + prior_slope

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from paladmm.base._concerns import Code, Concern
 
@@ -107,19 +108,22 @@ class Selector:
                 yield place, part.prior
 
     def _or_blocky(self, gaussian: Weighed, place: int) -> tuple[Weighed, float]:
-        """Returns "blocky" and its lead, if x is as rough as edges make it and has heavy tails.
+        """Returns "blocky" and its lead, if x has heavy tails and they are those of edges.
 
-        Heavy tails alone also suit a smooth bump on flat ground, which they would make a staircase.
+        Heavy tails also suit a smooth bump on flat ground, which they would make a staircase. So x
+        must be as rough as edges make it, or else they must predict single readings far better too.
         """
         part = gaussian.assumptions.penalties[place].part
         smooth = self._comparison.with_prior(gaussian, place, "smooth")
         rough = self._comparison.with_prior(gaussian, place, part.materns.rough)
-        if min(smooth.deviance, rough.deviance) > gaussian.deviance + WINDOW:
+        if (behind := min(smooth.deviance, rough.deviance) - gaussian.deviance) > 2 * _FAR_WORSE:
             return gaussian, 0.0
         penalty = smooth.assumptions.penalties[place].named("blocky")
         blocky = smooth._replace(assumptions=smooth.assumptions.but(penalty=penalty))
-        lead = self._lead(blocky, gaussian, smooth) - _LUCK * gaussian.choice.decided**0.5
-        return (blocky, lead) if lead > WINDOW else (gaussian, 0.0)
+        lead, on_readings = self._leads(blocky, gaussian, smooth)
+        lead -= _LUCK * gaussian.choice.decided**0.5
+        has_edges = behind < WINDOW or on_readings > _FAR_WORSE
+        return (blocky, lead) if lead > WINDOW and has_edges else (gaussian, 0.0)
 
     def _against(self, named: Weighed, place: int) -> list[Concern]:
         """Returns a concern if the prior that "auto" would take is far better."""
@@ -129,7 +133,7 @@ class Selector:
         smooth = comparison.with_prior(named, place, "smooth")
         best = comparison.likeliest_priors(smooth, place, "matern")[0]
         if own.has_heavy_tails:
-            lead = -self._lead(named, best, smooth)
+            lead = -self._leads(named, best, smooth)[0]
         else:
             lead = comparison.with_prior(named, place, own.prior).deviance - best.deviance
             if affords_a_chain(comparison.at):
@@ -143,20 +147,23 @@ class Selector:
         )
         return [Concern(text, Code.POOR_PRIOR)]
 
-    def _lead(self, heavy: Weighed, gaussian: Weighed, smooth: Weighed) -> float:
-        """Returns how much better heavy tails predict left-out patterns, or NaN.
+    def _leads(self, heavy: Weighed, gaussian: Weighed, smooth: Weighed) -> tuple[float, float]:
+        """Returns how much better heavy tails predict left-out patterns, and single readings.
 
-        The patterns are those that differences fit independently. Single readings tell little,
-        as their neighbours predict them under any prior.
+        The patterns are those that differences fit independently. Single readings tell less, as
+        their neighbours predict them under any prior.
         """
         comparison, at = self._comparison, self._comparison.at
         patterns, shares, _ = np.linalg.svd(comparison.influence(smooth), full_matrices=False)
         patterns = patterns[:, (shares > 1e-3) & (shares < 1 - 1e-13)]
-        chain = run_chain(
-            heavy.assumptions, at, heavy.choice, comparison.is_fixed, _SWEEPS, patterns
-        )
-        quadratic = gaussian.assumptions.quadratic(at)
+        quadratic, count = gaussian.assumptions.quadratic(at), patterns.shape[1]
+        readings = scipy.sparse.eye_array(len(patterns), format="csr")[quadratic.weights > 0]
+        rows = scipy.sparse.vstack([scipy.sparse.csr_array(patterns.T), readings], format="csr")
+        chain = run_chain(heavy.assumptions, at, heavy.choice, comparison.is_fixed, _SWEEPS, rows)
+        if chain is None:
+            return np.nan, np.nan
         whitened = quadratic.weights * quadratic.predicted(comparison.step(gaussian.assumptions))
-        leverage = np.square(patterns.T @ comparison.influence(gaussian)).sum(1)
-        deviances = left_out_deviances(whitened @ patterns, leverage, gaussian.choice.scale**2)
-        return (deviances - chain.left_out).sum() if chain else np.nan
+        leverage = np.square(rows @ comparison.influence(gaussian)).sum(1)
+        deviances = left_out_deviances(rows @ whitened, leverage, gaussian.choice.scale**2)
+        leads = deviances - chain.left_out
+        return leads[:count].sum(), leads[count:].sum()

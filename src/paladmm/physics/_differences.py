@@ -63,10 +63,7 @@ class Differences:
         if not np.isfinite(line.base).all():
             return np.zeros((len(line.base), len(point)))
         spans = [span for _, span in packing.spans()]
-        largest = np.concatenate(
-            [np.full(s.stop - s.start, np.abs(point[s]).max() or 1) for s in spans]
-        )
-        sizes = np.where(point == 0, largest, np.abs(point))
+        sizes, largest = np.hstack([_sizes(point[span]) for span in spans])
         groups = [
             group for span in spans for group in _groups(np.arange(len(point))[span], line.is_free)
         ]
@@ -113,11 +110,9 @@ class Differences:
         changes = line.fill(columns, entries, steps, is_central, bar)
         # A field's entry near 0 does not tell its own scale.
         is_lost = (changes < line.rounding / _CLEAN) & (sizes < largest / _CHANGED)
-        if len(lost := entries[is_lost[entries]]):
-            lost = np.intersect1d(
-                lost, np.concatenate([lost[:0], *(g for g in groups if len(g) > 1)])
-            )
-            line.fill(columns, lost, steps * largest / sizes, is_central, None)
+        is_shared = np.concatenate([np.full(len(group), len(group) > 1) for group in groups])
+        lost = entries[is_lost[entries] & (is_shared | bool(self._stated_step))]
+        line.fill(columns, lost, steps * largest / sizes, is_central, None)
 
         def is_stale(group: np.ndarray) -> bool:
             before, now = self._rules[group[0]].change, changes[_sampled(group, sizes)].max()
@@ -205,7 +200,7 @@ class _Line:
                     break
             if min(probe.error for probe in probes) < min(_POOR, first.error / 3):
                 break
-        return _balanced(sorted(probes), first, size)
+        return _balanced(sorted(probes), first, size, self.rounding)
 
     def fill(
         self,
@@ -250,7 +245,7 @@ class _Line:
         ) from error
 
 
-def _balanced(probes: list[_Probe], first: _Probe, size: float) -> _Rule:
+def _balanced(probes: list[_Probe], first: _Probe, size: float, rounding: float) -> _Rule:
     """Returns the step for a noisy solver, whose differences are then central."""
     if not any(probe.change > 0 for probe in probes):  # the entry has no effect here
         return _Rule(first.step, size, 0.0, True)
@@ -262,7 +257,16 @@ def _balanced(probes: list[_Probe], first: _Probe, size: float) -> _Rule:
     curvature = min(probe.bend / probe.step**2 for probe in [best, *longer[:1]])
     step = float(np.clip(3 * (noise / curvature) ** 0.5, best.step / 10, 10 * best.step))
     step = min(step, max(probe.step for probe in probes))
-    return _Rule(step, size, best.change * step / best.step, False, True, best.error)
+    # An effect that is lost in the readings' own precision is no fault of the solver.
+    error = best.error if best.bend > _RUNG * rounding else 0.0
+    return _Rule(step, size, best.change * step / best.step, False, True, error)
+
+
+def _sizes(part: np.ndarray) -> np.ndarray:
+    """Returns the size of each entry, and the part's. A field that crosses 0 has but one."""
+    largest = np.full(len(part), np.abs(part).max() or 1)
+    is_crossing = len(part) > _FEW and part.min() < 0 < part.max()
+    return np.stack([np.where((part == 0) | is_crossing, largest, np.abs(part)), largest])
 
 
 def _groups(entries: np.ndarray, is_free: np.ndarray) -> list[np.ndarray]:
