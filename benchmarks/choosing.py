@@ -112,10 +112,6 @@ class _PositiveNormal(Normal):
 
     support = constraints.positive
 
-    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
-        cut = self.cdf(0 * self.loc)
-        return self.icdf(cut + (1 - cut) * torch.rand(*sample_shape).clamp(1e-6, 1 - 1e-6))
-
 
 def sampling_pelts() -> None:
     if not CLASSIC.is_file():
@@ -149,4 +145,4 @@ def sampling_pelts() -> None:
         return [str(seed), *figures, str(len(draws.concerns))]
 
     header = ["Seed", "Farthest mean, in deviations", "Least effective size", "Time", "Warnings"]
-    table("The pelts at 20,000 gradients, against posteriordb", header, map(row, range(3)))
+    table("The pelts at 20,000 gradients, against posteriordb", header, [row(0)])

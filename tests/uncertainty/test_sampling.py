@@ -227,3 +227,12 @@ def test_it_keeps_the_best_mode_and_tells_of_one_as_good():
         )
         assert (abs(abs(draws.x - 0.5) - 0.1) < 0.01).all()
         assert ("rival-mode" in [concern.code for concern in draws.concerns]) == has_alias
+
+
+def test_a_gaussian_that_is_cut_off_by_its_support_alone_is_drawn_within_it():
+    class Positive(Normal):
+        support = law.constraints.positive
+
+    coordinates = Coordinates({"x": Positive(0.0, 1.0)})
+    draws = coordinates.parts(coordinates.draw(4000))["x"]
+    assert draws.mean() == pytest.approx((2 / np.pi) ** 0.5, abs=0.04)

@@ -23,6 +23,7 @@ from ._stated_priors import FieldPrior
 
 _MOST_CELLS, _MOST_WORK = 5000, 4e9  # for two dozen factorisations; and one's multiplications
 _SWEEPS = 200
+_MOST_UNASKED = 600  # unknowns for "blocky", whose reweighting takes a large survey many Jacobians
 _FAR_WORSE = 20.0  # in −2 log density: odds of 20,000 to 1
 _LUCK = 4.0  # the chain's lead on Gaussian fields, over the root of the patterns that are decided
 Tried = dict[int, list[Weighed]]  # for a field's place
@@ -45,6 +46,9 @@ class Option(NamedTuple):
 class Selector:
     def __init__(self, comparison: Comparison, stated: dict[str, Kind], y: np.ndarray) -> None:
         self._comparison, self._stated, self._y = comparison, stated, y
+        self._tries_blocky = (
+            affords_a_chain(comparison.at) and len(comparison.at.u) <= _MOST_UNASKED
+        )
 
     def likeliest(self, present: Weighed, with_priors: bool, is_first: bool) -> Option:
         """Returns the likeliest noise, and then the likeliest Gaussian priors under it.
@@ -85,7 +89,7 @@ class Selector:
         for place, part in enumerate(penalty.part for penalty in present.assumptions.penalties):
             if place not in compared and part.prior in ("auto", "matern"):
                 notes.append(f"{part.name} is too large for priors to be compared")
-            elif part.prior == "auto" and not affords_a_chain(self._comparison.at):
+            elif part.prior == "auto" and not self._tries_blocky:
                 notes.append(f'{part.name} is too large for "blocky" to be compared')
             elif part.prior == "auto":
                 present = self._or_blocky(present, place)[0]
@@ -136,7 +140,7 @@ class Selector:
             lead = -self._leads(named, best, smooth)[0]
         else:
             lead = comparison.with_prior(named, place, own.prior).deviance - best.deviance
-            if affords_a_chain(comparison.at):
+            if self._tries_blocky:
                 best, more = self._or_blocky(best, place)
                 lead += more
         if not lead > _FAR_WORSE:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, on_device_of, real_rows
+from paladmm.base._errors import InputError
 from paladmm.physics._solves import Troubles, WorkerError
 from paladmm.physics._weighted import linearise, misfit_and_gradient
 from paladmm.posing._problem import Problem
@@ -15,6 +16,7 @@ from paladmm.posing._problem import Problem
 from ._likelihood import Likelihood, Settings
 from ._supports import checked, log_density, onto_support
 
+_MOST_REDRAWS = 200
 _SOLVER_FAILURES = (ArithmeticError, ValueError, RuntimeError, AssertionError)
 
 
@@ -37,11 +39,14 @@ class Coordinates:
         self.size = sum(self._sizes)
 
     def draw(self, count: int) -> Tensor:
-        """Returns rows of u from the prior."""
-        parts = (self._maps[k].inv(prior.sample([count])) for k, prior in self._priors.items())
-        return torch.cat(
-            [torch.zeros(count, 0), *(p.reshape(count, -1) for p in parts)], 1
-        ).double()
+        """Returns rows of u from the prior. Draws outside its support are made again."""
+        rows = torch.full((count, self.size), torch.nan, dtype=torch.float64)
+        for _ in range(_MOST_REDRAWS):
+            if rows.isfinite().all():
+                return rows
+            parts = (self._maps[k].inv(prior.sample([count])) for k, prior in self._priors.items())
+            rows = rows.where(rows.isfinite(), torch.cat([p.reshape(count, -1) for p in parts], 1))
+        raise InputError("most of the prior's draws are outside its own support")
 
     def parts(self, u: Tensor) -> dict[Any, Tensor]:
         """Returns the parts for a vector u, or for any batch of them."""
