@@ -105,10 +105,13 @@ class Search:
             moved, residual, has_stalled = region.step(u, plan)
             u, jacobian = moved, at.jacobian if moved is u else None
             self._record(u, residual, plan.choice.scale)
+            has_heavy_tails = chooser.assumptions.has_heavy_tails
             if plan.is_settled and plan.length <= (
                 1 if chooser.assumptions.has_heavy_tails else _LAST
             ):
                 return u, residual, Stop.MINIMUM
+            if region.has_predicted and _is_crawling(plan, u, residual) and not has_heavy_tails:
+                return u, residual, Stop.ROUGH
             if has_stalled:
                 remainder = plan.length / _NEAR * (1 + plan.choice.decided)
                 stop = after_a_stall(remainder, len(u), region.has_predicted)
@@ -187,6 +190,16 @@ class Search:
         misfit = noise.misfit(residual) / (len(residual) - wild)
         self._path.append(iterate := Iterate(u, misfit, scale or misfit**0.5, weights, wild))
         self._progress(len(self._path), iterate)
+
+
+def _is_crawling(plan: Plan, u: np.ndarray, residual: np.ndarray) -> bool:
+    """Whether a step to u has gained little of a minimum that is within the error bars anyway.
+
+    An approximate Jacobian goes on so for many iterations.
+    """
+    after = plan.quadratic.cost(u - plan.at.u, plan.noise.mixed(residual))
+    fall = (plan.quadratic.cost(0 * u) - after) / plan.tolerance
+    return plan.is_settled and plan.length < _NEAR and fall < min(_LAST, plan.length / 4)
 
 
 class _Remembered:

@@ -7,7 +7,9 @@ class Stop(enum.Enum):
     """Each value completes the sentence "It stopped because ..."."""
 
     MINIMUM = "the next step was negligible beside the error bars"
-    ROUGH = "no step lowered the cost further, and the linearised minimum is within the error bars"
+    ROUGH = (
+        "no step lowered the cost much further, and the linearised minimum is within the error bars"
+    )
     STALLED = (
         "no step lowered the cost as the derivative said it would; check the physics' derivative, "
         "or try another x0"
