@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
-from paladmm.physics._solves import Troubles
+from paladmm.physics._solves import SOLVER_FAILURES, Troubles
 from paladmm.posing._problem import Problem
 
 from ._unknowns import Unknowns
@@ -26,7 +26,7 @@ class Residuals:
         """Returns r, which is NaN where the physics fails."""
         try:
             return self.predicted(u[None])[0] - self.y
-        except (ArithmeticError, ValueError, RuntimeError, AssertionError) as error:
+        except SOLVER_FAILURES as error:
             self.troubles.note(error)
             return np.full_like(self.y, np.nan)
 

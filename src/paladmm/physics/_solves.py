@@ -23,6 +23,7 @@ from ._named import Packing
 from ._sending import send_by_value
 from ._solve_cache import SolveCache, open_cache
 
+SOLVER_FAILURES = (ArithmeticError, ValueError, RuntimeError, AssertionError)  # at a bad x
 _REMEMBERED = 8  # signals whose readings are kept; and as many Jacobians, if they are small
 _SMALL = 2**22  # entries of a Jacobian
 _PATIENCE = 2.0  # seconds of solves, before a progress bar shows

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, on_device_of, real_rows
 from paladmm.base._errors import InputError
-from paladmm.physics._solves import Troubles, WorkerError
+from paladmm.physics._solves import SOLVER_FAILURES, Troubles, WorkerError
 from paladmm.physics._weighted import linearise, misfit_and_gradient
 from paladmm.posing._problem import Problem
 
@@ -17,7 +17,6 @@ from ._likelihood import Likelihood, Settings
 from ._supports import checked, log_density, onto_support
 
 _MOST_REDRAWS = 200
-_SOLVER_FAILURES = (ArithmeticError, ValueError, RuntimeError, AssertionError)
 
 
 class BudgetSpent(Exception):
@@ -100,7 +99,7 @@ class Target:
                 return value, gradient
         except WorkerError:
             raise
-        except _SOLVER_FAILURES as error:
+        except SOLVER_FAILURES as error:
             self.troubles.note(error)
         self.failures += 1
         return u.new_tensor(math.inf), torch.zeros_like(u)
