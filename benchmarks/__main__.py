@@ -6,6 +6,7 @@ import torch
 
 from .choosing import inverting_equations, inverting_noise, sampling_pelts
 from .commands import commands
+from .devices import devices
 from .error_bars import intervals, sampling, trust
 from .fitting import (
     fitting,
@@ -15,6 +16,7 @@ from .fitting import (
     fitting_unusual,
     stepping,
 )
+from .fitting_step import fitting_step
 from .impedance import impedance
 from .inverting import inverting, inverting_box, inverting_growth, inverting_survey
 from .kernels import batches, compiled, gradients, lengths
@@ -39,6 +41,7 @@ _EVERY = (
     impedance,
     operations,
     commands,
+    devices,
     stepping,
     sensors,
     fitting,
@@ -46,6 +49,7 @@ _EVERY = (
     fitting_unusual,
     fitting_facies,
     fitting_growth,
+    fitting_step,
     inverting,
     inverting_box,
     inverting_growth,

@@ -118,6 +118,36 @@ class Dye:
         return 1e-3 * (1 + 2 * (_smooth(random, (self.side,) * 2, 3) > 0))
 
 
+class Rays:
+    """Tomography on 64×64 cells. x is the attenuation, and y the light left in 1,300 rays."""
+
+    snr_db = 40
+
+    def __init__(self) -> None:
+        angles = torch.linspace(0, math.pi, 21)[:-1, None, None]
+        rows, columns = (torch.cartesian_prod(*[torch.arange(64.0) - 31.5] * 2)).T
+        offsets = rows * angles.cos() + columns * angles.sin() - torch.arange(-32.0, 33)[:, None]
+        self.lengths = (1 - offsets.abs()).relu().flatten(0, 1).T / 64
+
+    def forward(self, attenuation: Tensor) -> Tensor:
+        return torch.exp(-attenuation.flatten(1) @ self.lengths)
+
+    def draw(self, random: Random) -> np.ndarray:
+        return 0.5 + 1.0 * (_smooth(random, (64, 64), 4) > 0)
+
+
+class Discs(Rays):
+    """The same rays, through a disc with holes. Its Gaussian has axes, and a texture's has none."""
+
+    def draw(self, random: Random) -> np.ndarray:
+        places = np.moveaxis(np.indices((64, 64)), 0, -1) - 31.5
+        solid = np.linalg.norm(places - random.normal(size=2), axis=-1) < 28
+        for _ in range(random.integers(1, 7)):
+            stretched = (places - random.uniform(-16, 16, 2)) / random.uniform(3, 9, 2)
+            solid &= np.linalg.norm(stretched, axis=-1) > 1
+        return solid.astype(float)
+
+
 class Heater:
     """A wall of layers. x is its diffusivity, c the heater's place and power, and y the warming."""
 

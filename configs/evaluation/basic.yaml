@@ -1,3 +1,4 @@
+# Chosen on the command line, it keeps the experiment's mse_per_entry, clamp and baselines' options.
 metrics: [mse] # also psnr, ssim, lpips
 mse_per_entry: true # false: the squared error of a whole sample
 clamp: null # [lowest, highest], applied to estimates before scoring

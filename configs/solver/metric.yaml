@@ -16,6 +16,9 @@ linear: auto # so many with the learned prior, on the linearised PDE
 positive: auto
 learned: auto # false keeps the Gaussian prior alone; auto lets the validation data decide
 axes: 1024 # the most principal axes of the signals that their Gaussian keeps
+# The metric off its eigenvectors: diagonal, or constant, which halves the time of its products.
+# auto tries constant for a large metric, and keeps it if the validation error does not rise.
+rest: auto
 newton: false # true gives each later round a Gauss-Newton step, for objects on a background
 # Which of a signal's axes counts its fields, the others being a grid: none, first or last; or
 # separate, for unrelated parameters.

@@ -1,6 +1,7 @@
-"""What test_second_device.py runs."""
+"""What test_devices.py runs, on the kind of device that PALADMM_TEST_DEVICE names."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -26,10 +27,15 @@ from ..support import (
     smooth_images,
     sparse_signals,
 )
-from .second_device import DEVICE, counts
 
+KIND = os.environ.get("PALADMM_TEST_DEVICE", "fake")
+if KIND == "fake":
+    from .second_device import counts
+DEVICE = torch.empty(1, device=KIND).device
+STRATEGY = "on_fake" if KIND == "fake" else "auto"
+COUNTS_OPERATIONS = pytest.mark.skipif(KIND != "fake", reason="only the fake device counts")
 pytestmark = pytest.mark.usefixtures("blank_figures")
-ON_DEVICE = ["trainer.accelerator=fake", "trainer.strategy=on_fake", "logger=csv"]
+ON_DEVICE = [f"trainer.accelerator={KIND}", f"trainer.strategy={STRATEGY}", "logger=csv"]
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +55,35 @@ def test_every_shipped_model_restores_as_on_the_cpu(name, backend):
     found = model.to(DEVICE).restore(y.to(DEVICE))
     assert found.device == DEVICE and relative_error(found.cpu(), expected) < 1e-2
     assert model.restore(y).is_cpu
+
+
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+@pytest.mark.parametrize("name", ["fiber_fast", "image_frame", "link"])
+def test_error_bars_are_as_on_the_cpu(name):
+    model = paladmm.load(name)
+    y = simulate(model.physics, signals_for(name), model.physics.own_snr_db or 25.0, seed=0)
+    bars = model.probabilities if name == "link" else lambda y: model.interval(y)[1]
+    expected = bars(y)
+    model.to(DEVICE)
+    found = bars(y.to(DEVICE))
+    assert found.device == DEVICE and relative_error(found.cpu(), expected) < 2e-2
+
+
+def test_error_bars_are_added_there():
+    small = {"data.val_size": 16}
+    model = paladmm.add_error_bars("fiber_fast", small, samples=16, steps=2, device=DEVICE)
+    y = simulate(paladmm.Fiber(), sparse_signals(2), 15.0, seed=0)
+    lower, upper = model.interval(y.to(DEVICE))
+    assert (lower.real < upper.real).cpu().all()
+
+
+def test_evolve_and_check_physics_run_there():
+    def flow(u):
+        return paladmm.evolve(lambda v: v + 0.1 * (v.roll(1, -1) - v).tanh(), u, 9)
+
+    x = torch.randn(2, 8)
+    assert relative_error(flow(x.to(DEVICE)).cpu(), flow(x)) < 1e-5
+    assert paladmm.check_physics(flow, x.to(DEVICE)) < 1e-2
 
 
 _FIBER = ["solver.iterations=2", "physics.step=0.1"]
@@ -86,24 +121,31 @@ def test_every_experiment_trains_and_is_evaluated_there_and_opens_on_the_cpu(nam
     words = [f"data.{split}_size=2" for split in ("train", "val", "test")] + words
     words += ["trainer.max_epochs=1", "+trainer.deterministic=true"]
     words += ["physics.backend=torch"] * ("impedance" not in name)
-    before = torch.fake.get_rng_state()
+    before = torch.get_device_module(DEVICE).get_rng_state()
     try:
         code, _, errors = cli("train", f"experiment={name}", *ON_DEVICE, *words, "out=run")
     finally:
         torch.use_deterministic_algorithms(False)
     assert code == 0, errors
-    assert torch.equal(torch.fake.get_rng_state(), before)
+    assert torch.equal(torch.get_device_module(DEVICE).get_rng_state(), before)
     on_cpu = paladmm.evaluate("run")
     for label, row in json.loads(Path("run/results.json").read_text()).items():
         metric = next(iter(row))
         assert on_cpu[label][metric] == pytest.approx(row[metric], rel=0.02, abs=1e-4)
 
 
-def test_the_commands_take_a_device(cli):
+def test_the_commands_take_a_device(cli, monkeypatch):
+    seen, gradient = set(), paladmm.Fiber.gradient
+
+    def spy(physics, x, y):
+        seen.add(x.device.type)
+        return gradient(physics, x, y)
+
+    monkeypatch.setattr(paladmm.Fiber, "gradient", spy)
     np.save("x.npy", sparse_signals(4).numpy())
     results = {}
-    for device in ("cpu", "fake"):
-        counts.clear()
+    for device in ("cpu", KIND):
+        seen.clear()
         model = ["-m", "fiber", "--device", device, "--force", "-o"]
         assert cli("simulate", "x.npy", *model, "y.npy")[0] == 0
         assert cli("restore", "y.npy", "--plot", *model, "found.npy")[0] == 0
@@ -112,14 +154,14 @@ def test_the_commands_take_a_device(cli):
         words = ["ckpt=fiber", "data.test_size=4", "evaluation.snr_sweep=[9]", "sweep=all"]
         words += [f"evaluation.baselines.{name}=null" for name in ("pa_ista", "pa_ista_published")]
         assert cli("eval", *words, "--device", device, "out=eval")[0] == 0
-        assert bool(counts) == (device == "fake")
+        assert seen == {device}
         mse = json.loads(Path("eval/results.json").read_text())["DU-PA-LADMM"]["mse"]
         results[device] = [
             *np.load("found.npy").flat,
             paladmm.load("fitted.ckpt").physics.gamma,
             mse,
         ]
-    assert results["fake"] == pytest.approx(results["cpu"], abs=2e-3)
+    assert results[KIND] == pytest.approx(results["cpu"], abs=2e-3)
 
 
 class Blur(paladmm.Physics):
@@ -138,7 +180,7 @@ def test_a_physics_with_tensors_follows_its_model_and_leaves_the_datas_copy_behi
     model.to(DEVICE)
     assert with_settings(model.physics, {"strength": 2.0}).matrix.device == DEVICE
     data = paladmm.ArrayDataModule(model.physics, clean=torch.randn(20, 6) / 4, snr_db=30)
-    trainer = pl.Trainer(accelerator="fake", strategy="on_fake", max_epochs=1, logger=False)
+    trainer = pl.Trainer(accelerator=KIND, devices=1, strategy=STRATEGY, max_epochs=1, logger=False)
     trainer.fit(module := paladmm.UnrolledModule(model), data)
     (predicted,) = trainer.predict(module, data)
     opened = paladmm.load(trainer.checkpoint_callback.best_model_path, physics=model.physics)
@@ -178,6 +220,7 @@ def _varied(step):
     )
 
 
+@COUNTS_OPERATIONS
 @pytest.mark.parametrize(
     ("make", "signals"),
     [
@@ -201,6 +244,7 @@ def test_a_time_step_uploads_nothing_and_waits_for_nothing(make, signals):
     assert seen[1]["uploads"] == seen[0]["uploads"] <= 1 and seen[1]["waits"] == 0
 
 
+@COUNTS_OPERATIONS
 def test_varied_pictures_diffuse_together_however_many_they_are():
     x, operations = smooth_images(6, 8, 8).to(DEVICE), []
     for copies in (1, 2):
@@ -210,6 +254,7 @@ def test_varied_pictures_diffuse_together_however_many_they_are():
     assert operations[0] == operations[1]
 
 
+@COUNTS_OPERATIONS
 @pytest.mark.parametrize(("times", "winner"), [([1, 2], "PyTorch"), ([2, 1], "CPU kernel")])
 def test_auto_times_both_forms_once_takes_the_faster_and_says_which(
     times, winner, monkeypatch, caplog

@@ -245,7 +245,10 @@ def test_gradients_double_while_that_pays_and_up_to_the_limit(most, expected):
 
 @pytest.mark.slow
 def test_processes_give_the_gradients_that_one_gives():
-    physics, x = as_physics(blur), blocks(5)
+    class Halved(torch.autograd.Function):  # a local class is sent by value, as a script's is
+        forward = backward = staticmethod(lambda ctx, v: v / 2)
+
+    physics, x = as_physics(lambda u: blur(Halved.apply(u))), blocks(5)
     posed, y = weighted(physics, blur(blocks(5, 1)), torch.rand(5, 32) + 0.1)
     (workers := Workers()).start(physics, 2)
     try:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm.evaluation._simple import minimise
-from paladmm.metric._coordinates import COSINE, View, transform
+from paladmm.metric._coordinates import COSINE, Orientation, transform
 from paladmm.metric._describing import describe
 from paladmm.metric._finding_fields import Guesses, find_fields
 from paladmm.metric._geometry import Geometry
@@ -20,7 +20,7 @@ from paladmm.metric._metric import Metric, exact_metric, measure_metric
 from paladmm.metric._safeguard import Move, guarded_states
 from paladmm.metric._statistics import find_whitening
 from paladmm.solvers._step import Parameters, State, plain_step
-from paladmm.training._symmetries import find_symmetries, random_view
+from paladmm.training._symmetries import find_symmetries, random_orientation
 
 from ..support import layered, relative_error
 
@@ -159,6 +159,6 @@ def test_auto_does_not_take_its_priors_bias_for_noise():
 @pytest.mark.parametrize("seed", range(8))
 def test_a_view_of_the_fields_is_undone(seed):
     fields = torch.randn(2, 3, 4, 5, 5)
-    view = random_view(fields.shape[1:], np.random.default_rng(seed))
+    view = random_orientation(fields.shape[1:], np.random.default_rng(seed))
     assert torch.equal(view.undo(view.of(fields)), fields)
-    assert torch.equal(view.of(fields), fields) == (view == View())
+    assert torch.equal(view.of(fields), fields) == (view == Orientation())

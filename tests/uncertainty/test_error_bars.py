@@ -46,7 +46,7 @@ def test_a_warnings_limit_is_exceeded_about_as_rarely_as_asked(count):
 @given(st.floats(0.05, 6), st.integers(0, 99))
 def test_the_stretch_that_covers_an_error_is_the_inverse_of_stretching(stretch, seed):
     anchors = torch.rand(2, 2, 3, 1, 5, generator=torch.manual_seed(seed)).add(0.1).cumsum(2)
-    below, above = _intervals._stretched(anchors, torch.full((2,), stretch)).unbind(1)
+    below, above = _intervals._stretched(anchors, torch.full((2, 1, 5), stretch)).unbind(1)
     for errors in (-below, above):
         assert _intervals._stretch_to_cover(anchors, errors) == pytest.approx(stretch, rel=1e-4)
 

@@ -10,20 +10,25 @@ from paladmm.base._batches import from_real_rows, real_rows
 from paladmm.data._batch import Batch, readings_of
 from paladmm.models._bounding import bounds_for, error_bars_of, probabilities_for, view_of
 from paladmm.models._model import Model
+from paladmm.uncertainty._evidence import View
 from paladmm.uncertainty._intervals import Intervals
 from paladmm.uncertainty._probabilities import Probabilities
+from paladmm.uncertainty._regions import EDGE, OBJECT, Regions
 
 from ._figures import Band, new_figure
-from ._interval_scores import INTERVAL_SCORES, IntervalScores
+from ._interval_scores import IntervalScores
 from ._metrics import SampleMeans, Summary
-from ._tables import Results, as_markdown
+from ._tables import as_markdown
 
 LEVEL = 0.9
 FIXED = "The best fixed widths, from the test errors"
 _LEVELS = (0.5, 0.6, 0.7, 0.8, LEVEL, 0.95, 0.99)
 _ENOUGH = 32  # test samples, for each entry to get a fixed width of its own
+_REGIONS = {"object_coverage": OBJECT, "edge_coverage": EDGE}
+_SHOWN = ["coverage", *_REGIONS, "interval_width", "interval_score"]
 _SYMBOL_SCORES = ["stated_errors", "observed_errors", "log_loss"]
 _CONFIDENCES = torch.tensor([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+Bounds = tuple[Tensor, Tensor]
 
 
 class Checked(NamedTuple):
@@ -52,41 +57,60 @@ def _truth(batch: Batch, like: Tensor) -> Tensor:
 def _check_intervals(
     model: Model, learned: Intervals, batches: list[Batch], estimates: list[Tensor]
 ) -> Checked:
-    levels, bands = [level for level in _LEVELS if learned.supports(level)], list[Band]()
+    levels, stated = [level for level in _LEVELS if learned.supports(level)], list[Bounds]()
     scores = {level: IntervalScores(level) for level in levels}
     for batch, x in zip(batches, estimates, strict=True):
-        found = dict(
-            zip(levels, bounds_for(model, x, readings_of(model, batch), levels), strict=True)
-        )
-        for level, (lower, upper) in found.items():
+        found = bounds_for(model, x, readings_of(model, batch), levels)
+        for level, (lower, upper) in zip(levels, found, strict=True):
             scores[level].update(lower, upper, _truth(batch, x))
-        bands = bands or [Band(LEVEL, *(part.cpu() for part in (x, *found[LEVEL])))]
-    ours = scores[LEVEL].compute()
-    rows: Results = {"Learned widths": ours, FIXED: fixed_width_scores(model, batches, estimates)}
+        stated.append(found[levels.index(LEVEL)])
+    view, truths = view_of(model), list(map(_truth, batches, estimates))
+    ours = _scores_of(view, stated, truths)
+    fixed = _scores_of(view, _best_fixed_widths(view, estimates, truths), truths)
+    names = [name for name in _SHOWN if ours[name] is not None]
     table = (
         f"{LEVEL:.0%} intervals. Their level is an average over signals like the training ones.\n\n"
-        + as_markdown(rows, INTERVAL_SCORES)
+        + as_markdown({"Learned widths": ours, FIXED: fixed}, names)
     )
     observed = [scores[level].compute()["coverage"] or 0.0 for level in levels]
-    summary = ours | {"fixed_interval_score": rows[FIXED]["interval_score"]}
-    return Checked(summary, table, _stated_against_observed(levels, observed, "coverage"), bands[0])
+    return Checked(
+        ours | {"fixed_interval_score": fixed["interval_score"]},
+        table,
+        _stated_against_observed(levels, observed, "coverage"),
+        Band(LEVEL, *(part.cpu() for part in (estimates[0], *stated[0]))),
+    )
 
 
-def fixed_width_scores(model: Model, batches: list[Batch], estimates: list[Tensor]) -> Summary:
-    """Returns the scores of the best width for each entry. It sees the truth, which flatters it."""
-    view, scores = view_of(model), IntervalScores(LEVEL)
-    pairs = zip(batches, estimates, strict=True)
-    errors = [real_rows(view.bounded(x).cpu() - _truth(batch, x)).abs() for batch, x in pairs]
+def _scores_of(view: View, bounds: list[Bounds], truths: list[Tensor]) -> Summary:
+    """Returns the scores of all entries, and the coverage in the truth's objects and edges."""
+    scores, shares, regions = IntervalScores(LEVEL), SampleMeans(list(_REGIONS)), Regions()
+    planes = [view.planes(x.to(pair[0].device)).cpu() for x, pair in zip(truths, bounds, strict=True)]
+    regions.measure(planes)
+    for pair, truth, known in zip(bounds, truths, planes, strict=True):
+        scores.update(*pair, truth)
+        lower, upper = (view.planes(end).cpu() for end in pair)
+        covered, places = (lower <= known) & (known <= upper), regions.of(known).expand_as(known)
+        for name, bit in _REGIONS.items():
+            counted = (places & bit).bool().flatten(1)
+            each = (covered.flatten(1) & counted).sum(1) / counted.sum(1)
+            shares.update({name: each[counted.any(1)]}, torch.zeros((), dtype=torch.bool))
+    return scores.compute() | {k: v for k, v in shares.compute().items() if k != "diverged"}
+
+
+def _best_fixed_widths(view: View, estimates: list[Tensor], truths: list[Tensor]) -> list[Bounds]:
+    """Returns intervals of the best width for each entry. They see the truth, which flatters."""
+    centres = [view.bounded(x) for x in estimates]
+    errors = [real_rows(x.cpu() - truth).abs() for x, truth in zip(centres, truths, strict=True)]
     if len({rows.shape[1] for rows in errors}) == 1 and sum(map(len, errors)) >= _ENOUGH:
         table = torch.cat(errors)
     else:
         some = [rows.flatten()[:: 1 + rows.numel() // 2**18] for rows in errors]
         table = torch.cat(some)[:, None]
-    widths = table.kthvalue(round(LEVEL * len(table)), 0).values
-    for batch, x, rows in zip(batches, estimates, errors, strict=True):
-        half, centre = from_real_rows(widths.expand_as(rows).contiguous(), x).to(x), view.bounded(x)
-        scores.update(view.bounded(centre - half), view.bounded(centre + half), _truth(batch, x))
-    return scores.compute()
+    widths, bounds = table.kthvalue(round(LEVEL * len(table)), 0).values, []
+    for x, rows in zip(centres, errors, strict=True):
+        half = from_real_rows(widths.expand_as(rows).contiguous(), x).to(x)
+        bounds.append((view.bounded(x - half), view.bounded(x + half)))
+    return bounds
 
 
 def _check_probabilities(

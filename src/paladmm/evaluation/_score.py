@@ -36,6 +36,8 @@ _GENERAL = {
 _NOT_FOR_CHOOSING = {
     "residual_rms": Score("Residual RMS"),
     "coverage": Score("Coverage", 3),
+    "object_coverage": Score("In objects", 3),
+    "edge_coverage": Score("On edges", 3),
     "interval_width": Score("Mean width"),
     "interval_score": Score("Interval score"),
     "stated_errors": Score("Stated error rate"),

@@ -51,9 +51,13 @@ def _rows(results: Results, names: list[str]) -> list[list[str]]:
 
 
 def as_markdown(results: Results, names: list[str]) -> str:
-    rows = _rows(results, names)
+    return markdown_table(_rows(results, names))
+
+
+def markdown_table(rows: list[list[str]]) -> str:
+    """Takes the headings as the first row."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
+    rows = [rows[0], ["-" * width for width in widths], *rows[1:]]
     return "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)
 
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import hashlib
+import json
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,6 +23,8 @@ from paladmm.files._bundled import CONFIGS
 from paladmm.models._config import Config, ConfigWithNotice, parse_config
 
 from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
+
+_BASIC = "evaluation=basic"
 
 
 def config_groups() -> dict[str, list[str]]:
@@ -93,7 +97,7 @@ def _without_a_metric(words: list[str], cause: str | None) -> Config:
     if cause and not any(word.startswith("preset=") for word in words):
         prior = str(config.prior.get("_target_")).removeprefix("paladmm.")
         notice = (
-            f"{cause} is set, so this trains the paper's plain ADMM with the "
+            f"paladmm: warning: {cause} is set, so this trains the paper's plain ADMM with the "
             f"prior {prior}, in place of the metric and the learned prior. Leave it out to have "
             f"those, or set preset=plain to confirm"
         )
@@ -119,12 +123,38 @@ def _prefers_no_metric(config: Config) -> bool:
 def _compose(words: list[str]) -> Config:
     groups = config_groups()
     try:
-        return parse_config(anchor_paths(_as_plain(words), Path()))
+        plain = _as_plain(words)
+        kept = _keep_meanings(plain["evaluation"], words) if _BASIC in words else []
+        config = parse_config(anchor_paths(plain, Path()))
     except (HydraException, OmegaConfBaseException) as error:
         if missing := re.match(r"Could not override '([^']+)'", str(error)):
             presets = [word for word in words if word.partition("=")[0] in groups]
             raise unknown_key(_as_plain(presets), missing[1], [*groups, "out", "resume"]) from None
         raise InputError(first_line(error.__cause__ or error)) from None
+    if not kept:
+        return config
+    notice = f"{_BASIC} keeps the experiment's own {', '.join(kept)}, so that its numbers compare"
+    return ConfigWithNotice(**dict(config), notice=notice, notice_level=logging.INFO)
+
+
+def _keep_meanings(evaluation: dict[str, Any], words: list[str]) -> list[str]:
+    """Puts back how the experiment scores, and what its baselines are. Returns what that changed.
+
+    What the user sets stays as it is.
+    """
+    given = {word: word.lstrip("+~").partition("=")[0] for word in words}
+    others = [word for word, key in given.items() if key.partition(".")[0] != "evaluation"]
+    own, kept = _as_plain(others)["evaluation"], []
+    basic = yaml.safe_load((CONFIGS / "evaluation" / "basic.yaml").read_bytes())
+    for key in ("mse_per_entry", "clamp"):
+        if f"evaluation.{key}" not in given.values() and evaluation[key] == basic[key] != own[key]:
+            evaluation[key] = own[key]
+            kept.append(f"evaluation.{key}={json.dumps(own[key])}")
+    for name, options in evaluation.get("baselines", {}).items():
+        if isinstance(options, dict) and (usual := own["baselines"].get(name) or {}).keys() - options:
+            evaluation["baselines"][name] = usual | options
+            kept.append(f"settings of {name}")
+    return kept
 
 
 @contextlib.contextmanager

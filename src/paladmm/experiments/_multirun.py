@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,13 @@ from omegaconf.errors import OmegaConfBaseException
 from paladmm.base._built_in import DEFAULT_EXPERIMENT
 from paladmm.base._errors import InputError, first_line, naming
 from paladmm.base._process import kept_environment
+from paladmm.files._atomic import write_json
 from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status, write_status
 
 from ._compose import compose_config, composed, experiment_name, own_hydra, with_default_keys
-from ._overrides import is_one_path, parse_override, quoted_path, take_options
+from ._overrides import is_one_path, parse_override, literal, take_options
+from ._summary import SWEPT, read_jobs, summarise
 
 _log = logging.getLogger(__name__)
 
@@ -39,19 +42,17 @@ def multirun(words: list[str], out: str | None) -> int:
         _check_jobs(words, experiments)
         out = out or options.get("hydra.sweep.dir")
         folder = claim_folder(Path(out).expanduser() if out else None, Path("runs") / "sweeps")
-        _launch([*words, f"hydra.sweep.dir={quoted_path(folder.absolute())}"], experiments)
+        group = f"{folder.name[-60:]} {time.strftime('%Y-%m-%d %H:%M:%S')}" if out else folder.name
+        _launch([*words, f"hydra.sweep.dir={literal(folder.absolute())}"], experiments, group)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(first_line(error.__cause__ or error)) from None
-    jobs = sorted((path.parent for path in folder.rglob("status.json")), key=_in_number_order)
-    failed = [str(job.relative_to(folder)) for job in jobs if read_status(job) != "finished"]
+    if jobs := read_jobs(folder):
+        summarise(jobs, folder)
+    failed = [job.name for job in jobs if job.has_failed]
     _log.info(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished in {folder}")
     if failed:
         _log.error(f"Failed jobs: {', '.join(failed)}")
     return 1 if failed else 0
-
-
-def _in_number_order(folder: Path) -> tuple[int, str]:
-    return len(folder.name), folder.name
 
 
 def _own_words(job: list[str], experiments: dict[str, str]) -> list[str]:
@@ -95,11 +96,17 @@ def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
                 build_trainer(config, Path(), [], [], trust=True)
 
 
-def _launch(words: list[str], experiments: dict[str, str]) -> None:
+def _launch(words: list[str], experiments: dict[str, str], group: str) -> None:
+    listed = {o.key_or_group for o in map(parse_override, words) if o.is_sweep_override()}
+
     def job(config: Any) -> float:
         running = HydraConfig.get()
         own = _own_words(list(running.overrides.task), experiments)
-        return _run_job(own, Path(running.runtime.output_dir), config.objective)
+        swept = _values_in(own, listed | {k.lstrip("+") for k in running.sweeper.get("params") or ()})
+        folder = Path(running.runtime.output_dir)
+        _run_job([*own, *_wandb_words(config.logger, group, swept)], folder)
+        write_json(folder / SWEPT, swept)
+        return _objective_of(folder, config.objective)
 
     # Hydra's one public way into a multirun reads sys.argv, and otherwise exits on an error.
     earlier, sys.argv = sys.argv, ["paladmm", "--multirun", *with_default_keys(words)]
@@ -111,11 +118,24 @@ def _launch(words: list[str], experiments: dict[str, str]) -> None:
         sys.argv = earlier
 
 
-def _run_job(words: list[str], folder: Path, objective: str) -> float:
-    """Runs a job in its own process, so that a crash ends it alone and DDP can relaunch it.
+def _values_in(words: list[str], keys: set[str]) -> dict[str, str]:
+    values = {key.lstrip("+"): value for key, _, value in (w.partition("=") for w in words)}
+    return {key: value.strip("'\"") for key, value in values.items() if key in keys}
 
-    A failed job gives the sweeper the worst of values.
-    """
+
+def _wandb_words(logger: Any, group: str, swept: dict[str, str]) -> list[str]:
+    """Returns overrides that group and name a job's run, unless the user has done so."""
+    name = " ".join(f"{key}={value}" for key, value in swept.items())
+    wanted = {"group": (group, "WANDB_RUN_GROUP"), "name": (name, "WANDB_NAME")}
+    return [
+        f"++logger.{key}={literal(value)}"
+        for key, (value, variable) in wanted.items()
+        if value and not logger.get(key) and not os.environ.get(variable)
+    ]
+
+
+def _run_job(words: list[str], folder: Path) -> None:
+    """Runs a job in its own process, so that a crash ends it alone and DDP can relaunch it."""
     command = [sys.executable, "-m", "paladmm", "train", *words, f"out={folder}"]
     variables = dict(os.environ)
     if shared_id := variables.get("WANDB_RUN_ID"):  # each job is a run of its own
@@ -127,12 +147,16 @@ def _run_job(words: list[str], folder: Path, objective: str) -> float:
             process.send_signal(signal.SIGTERM)
             process.wait()
             raise
-    if code == 0 and (folder / "metrics.json").exists():
+    if code and read_status(folder) != "failed":  # it was killed, or refused before it began
+        write_status(folder, "failed", error=f"the job exited with code {code}")
+
+
+def _objective_of(folder: Path, objective: str) -> float:
+    """A failed job gives the sweeper the worst of values."""
+    if read_status(folder) == "finished":
         metrics = json.loads((folder / "metrics.json").read_bytes())
         if metrics.get(objective) is None:
             raise InputError(f"objective={objective} is none of {', '.join(metrics)}")
         return metrics[objective]
-    if code and read_status(folder) != "failed":  # it was killed, or refused before it began
-        write_status(folder, "failed", error=f"the job exited with code {code}")
     direction = str(HydraConfig.get().sweeper.get("direction", "minimize"))
     return -math.inf if direction.endswith("maximize") else math.inf

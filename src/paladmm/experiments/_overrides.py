@@ -54,8 +54,9 @@ def _quoted(value: str) -> str:
     return QuotedString(value, Quote.single).with_quotes()
 
 
-def quoted_path(path: Path) -> str:
-    return _quoted(str(path).replace("${", "\\${"))
+def literal(value: str | Path) -> str:
+    """Returns an override's value that Hydra reads as this very text."""
+    return _quoted(str(value).replace("${", "\\${"))
 
 
 def as_words(

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from paladmm.base._measured import Measured
 
+from ._products import combination, coordinates
+
 PLAIN, LOGARITHM, RATIO = 0, 1, 2  # the warps: x, log x and (x − 1)/(x + 1)
 COSINE, PERIODIC = 0, 1  # the bases
 _LONGEST_BY_MATRIX = 512
@@ -199,37 +201,40 @@ class Whitening(Measured):
         vars(self).pop("_basis", None)
         super()._load_from_state_dict(*arguments)
 
-    def _stretched(self, w: Tensor, power: int) -> Tensor:
+    def stretched(self, w: Tensor, power: int = 1) -> Tensor:
+        """Returns T^power w, for S's first factor T, which is symmetric."""
         along, across = self.stretches**power, self.elsewhere**power
-        return torch.addmm(across * w, (w @ self.axes) * (along - across), self.axes.T)
+        if not self.axes.numel():
+            return across * w
+        return across * w + combination(coordinates(w, self.axes) * (along - across), self.axes)
 
     def change(self, w: Tensor) -> Tensor:
         """Returns S w."""
-        coefficients = self._stretched(w, 1).view(len(w), *self.mean.shape) * self.spectrum
-        return self.blocks.transform(coefficients, self._basis, inverse=True) * self.envelope
+        return self.from_coefficients(self.stretched(w))
+
+    def from_coefficients(self, coefficients: Tensor) -> Tensor:
+        """Returns the change that has these `coefficients`."""
+        scaled = coefficients.view(len(coefficients), *self.mean.shape) * self.spectrum
+        return self.blocks.transform(scaled, self._basis, inverse=True) * self.envelope
 
     def coefficients(self, change: Tensor) -> Tensor:
         """Returns a change's coefficients in the basis, over their usual size."""
         coefficients = self.blocks.transform(change / self.envelope, self._basis)
         return (coefficients / self.spectrum).flatten(1)
 
-    def step_for(self, change: Tensor) -> Tensor:
-        """Returns S⁻¹ change."""
-        return self._stretched(self.coefficients(change), -1)
-
     def pull_back(self, gradient: Tensor) -> Tensor:
         """Returns Sᵀ gradient."""
         coefficients = self.blocks.transform(gradient * self.envelope, self._basis)
-        return self._stretched((coefficients * self.spectrum).flatten(1), 1)
+        return self.stretched((coefficients * self.spectrum).flatten(1))
 
     def fields(self, w: Tensor) -> Tensor:
         return self.mean + self.change(w)
 
     def of(self, fields: Tensor) -> Tensor:
-        return self.step_for(fields - self.mean)
+        return self.stretched(self.coefficients(fields - self.mean), -1)
 
 
-class View(NamedTuple):
+class Orientation(NamedTuple):
     """A way to see fields: flipped along some axes, then perhaps with the last two exchanged."""
 
     flipped: tuple[int, ...] = ()
@@ -240,4 +245,4 @@ class View(NamedTuple):
         return fields.mT if self.is_transposed else fields
 
     def undo(self, fields: Tensor) -> Tensor:
-        return View(self.flipped).of(fields.mT if self.is_transposed else fields)
+        return Orientation(self.flipped).of(fields.mT if self.is_transposed else fields)

@@ -72,9 +72,10 @@ class Geometry(torch.nn.Module, Scale):
         self.group_metrics: Any = torch.nn.ModuleList()  # for the conditions' groups
         self.evaluate: Any = misfit_and_gradient  # a training may share this out among processes
         self._metrics: dict[Any, tuple[Metric, Tensor]] = {}  # by their gaps, with their maps
+        self._folded: tuple[Tensor, ...] = ()  # M's eigenvectors, then `folded_vectors`
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
-        self._metrics = {}
+        self._metrics, self._folded = {}, ()
         while f"{prefix}group_metrics.{len(self.group_metrics)}.values" in state:
             self.group_metrics.append(Metric().to(self.metric.values))
         super()._load_from_state_dict(state, prefix, *others)
@@ -171,6 +172,15 @@ class Geometry(torch.nn.Module, Scale):
             factor = self.loudness.factor(posed.weights, posed.weights)
             probes.append(self.whitening.pull_back(slopes.nan_to_num(0, 0, 0)) / factor.sqrt())
         return measure_metric(torch.cat(probes))
+
+    def folded_vectors(self) -> tuple[Tensor, ...]:
+        """Returns T⁻¹V and TV, for the usual metric's eigenvectors V and the whitening's T."""
+        vectors = self.metric.vectors
+        if not self._folded or self._folded[0] is not vectors:
+            with torch.inference_mode(False):
+                folded = (self.whitening.stretched(vectors.T, power).T for power in (-1, 1))
+                self._folded = vectors, *folded
+        return self._folded[1:]
 
     def maps_for(self, metric: Metric) -> Tensor:
         """Returns the prior mean, and the variance that M's eigenvectors take off each entry."""

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from paladmm.base._measured import Measured
 
+from ._products import combination, coordinates
+
 _NEGLIGIBLE = 1e-2  # an eigenvalue, beside a prior precision of 1
 _MOST_ENTRIES = 2**23  # of the eigenvectors
 _RANKS = (0, 16, 64, 256)
@@ -28,25 +30,44 @@ class Metric(Measured):
     def times(self, v: Tensor) -> Tensor:
         return self._scaled(v, self.values, self.rest)
 
-    def root_times(self, v: Tensor) -> Tensor:
-        return self._scaled(v, self.values.sqrt(), self.rest.sqrt())
+    def linear_estimate(self, w: Tensor, noise: Tensor, factor: Tensor) -> Tensor:
+        """Returns the estimate of w under a white prior, from linear readings with JᵀJ = factor·M.
+
+        With M for that, it is (M + I)⁻¹(M w + M^½ noise), which is w − (M + I)⁻¹(w − M^½ noise).
+        """
+        values, rest = factor * self.values, factor * self.rest
+        if len(self.rest) > 1:
+            error = w - self._scaled(noise, values.sqrt(), rest.sqrt())
+            return w - self._scaled(error, 1 / (1 + values), 1 / (1 + rest))
+
+        def error_at(curvature: Tensor, w: Tensor, noise: Tensor) -> Tensor:
+            return (w - curvature.sqrt() * noise) / (1 + curvature)
+
+        within = coordinates(torch.cat([w, noise]), self.vectors).chunk(2)
+        correction = error_at(values, *within) - error_at(rest, *within)
+        return w - error_at(rest, w, noise) - combination(correction, self.vectors)
 
     def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
         """Returns (L_x M + ρ)⁻¹v: exact if V is empty or `rest` is constant, always symmetric."""
         return self._scaled(v, 1 / (l_x * self.values + rho), 1 / (l_x * self.rest + rho))
 
     def _scaled(self, v: Tensor, along: Tensor, across: Tensor) -> Tensor:
-        within = v @ self.vectors
+        axes = self.vectors
+        within = coordinates(v, axes)
         if len(self.rest) == 1:
-            return torch.addmm(across * v, (along - across) * within, self.vectors.T)
-        outside = across * torch.addmm(v, within, self.vectors.T, alpha=-1)
-        return torch.addmm(outside, along * within - outside @ self.vectors, self.vectors.T)
+            return across * v + combination((along - across) * within, axes)
+        outside = across * (v - combination(within, axes))
+        return outside + combination(along * within - coordinates(outside, axes), axes)
+
+    def with_constant_rest(self) -> "Metric":
+        """Returns the metric with the rest's mean, whose products read V half as often."""
+        return Metric(vectors=self.vectors, values=self.values, rest=self.rest.mean(0, True))
 
     def largest(self) -> Tensor:
         """Returns the largest of `values` and `rest`, which is about M's largest eigenvalue."""
         return torch.cat([self.values, self.rest]).max()
 
-    def surprise(self, probes: Tensor) -> Tensor:
+    def deviance(self, probes: Tensor) -> Tensor:
         """Returns how unlikely the probes are under M + I: −2 log p, less a constant."""
         (size, rank), one = self.vectors.shape, probes.new_ones(())
         volume = self.values.log1p().sum() + (size - rank) * self.rest.log1p().mean()
@@ -63,15 +84,12 @@ class SampleMetrics:
     """A metric for each sample of a batch. Samples that share one are worked on together."""
 
     def __init__(self, metrics: list[Metric]) -> None:
-        self.metrics, self._rows = metrics, dict[Metric, list[int]]()
+        self.metrics, self.rows = metrics, dict[Metric, list[int]]()
         for row, metric in enumerate(metrics):
-            self._rows.setdefault(metric, []).append(row)
+            self.rows.setdefault(metric, []).append(row)
 
-    def times(self, v: Tensor) -> Tensor:
-        return self._by_rows(Metric.times, v)
-
-    def root_times(self, v: Tensor) -> Tensor:
-        return self._by_rows(Metric.root_times, v)
+    def linear_estimate(self, w: Tensor, noise: Tensor, factor: Tensor) -> Tensor:
+        return self._by_rows(Metric.linear_estimate, w, noise, factor)
 
     def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
         return self._by_rows(Metric.solve, v, l_x, rho)
@@ -80,14 +98,14 @@ class SampleMetrics:
         return self._by_rows(Metric.determined, rho)
 
     def largest(self) -> Tensor:
-        found = {metric: metric.largest() for metric in self._rows}
+        found = {metric: metric.largest() for metric in self.rows}
         return torch.stack([found[metric] for metric in self.metrics])[:, None]
 
     def _by_rows(self, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        if len(self._rows) == 1:
+        if len(self.rows) == 1:
             return method(self.metrics[0], *arguments)
         found = torch.empty_like(arguments[0])
-        for metric, rows in self._rows.items():
+        for metric, rows in self.rows.items():
             found[rows] = method(metric, *(a[rows] if a.ndim else a for a in arguments))
         return found
 

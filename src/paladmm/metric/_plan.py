@@ -6,6 +6,7 @@ from paladmm.base._errors import InputError
 from paladmm.solvers._step import Parameters
 
 _FIRST_SHARE = 2  # the first round takes so many times the gradients of a later one
+LEARNED_PULL = 40.0  # ρ/L_x of the learned iterations before training; that of the last is more
 
 
 class Round(NamedTuple):
@@ -46,6 +47,6 @@ def starting_parameters(plan: list[Round]) -> dict[str, list[float]]:
     for number, (solving, learned) in enumerate(plan):
         precision = 3.0 if number else 1.0
         rows += [(1.0, precision, precision, precision)] * len(solving)
-        rows += [(0.4, 16.0, 16.0, 1.0)] * (len(learned) - 1)
+        rows += [(16 / LEARNED_PULL, 16.0, 16.0, 1.0)] * (len(learned) - 1)
         rows += [(0.05, 50.0, 50.0, 1.0)] * bool(learned)
     return dict(zip(Parameters._fields, map(list, zip(*rows, strict=True)), strict=False))

@@ -25,8 +25,9 @@ from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver, Step, Unroll
 from paladmm.solvers._schedule import Schedule, parameters_for
 from paladmm.solvers._step import State, plain_step
 
-from ._coordinates import View
+from ._coordinates import Orientation
 from ._geometry import Curvature, Geometry
+from ._linearised import LinearisedMisfit
 from ._metric import SampleMetrics, dot
 from ._plan import Round, gaussian_only, gaussian_plan
 from ._safeguard import Move, guarded_states
@@ -46,17 +47,17 @@ class Anchor(NamedTuple):
 
 
 class StoredRounds(NamedTuple):
-    """Each round's anchor, and which samples diverged. The learned prior is replayed in `view`."""
+    """Each round's anchor, which samples diverged, and how the replayed prior sees the fields."""
 
     anchors: list[Anchor]
     curvature: Curvature
     diverged: Tensor
-    view: View = View()
+    orientation: Orientation = Orientation()
 
     def subset(self, samples: Tensor) -> "StoredRounds":
         anchors = [Anchor(w[samples], mean[samples]) for w, mean in self.anchors]
         curvature = self.curvature.subset(samples)
-        return StoredRounds(anchors, curvature, self.diverged[samples], self.view)
+        return StoredRounds(anchors, curvature, self.diverged[samples], self.orientation)
 
 
 @dataclass
@@ -103,11 +104,12 @@ class MetricSolver(UnrolledSolver):
 
     def replay(self, problem: Problem, stored: StoredRounds) -> list[Tensor]:
         """Returns the last iterate of each round."""
-        paths = (
-            [anchor.w, *self._learned(problem, stored.curvature, number, anchor, stored.view)]
-            for number, anchor in enumerate(stored.anchors)
-        )
-        return [self.geometry.estimate(path[-1]) for path in paths]
+        fields, whitening, ends = self.geometry.fields, self.geometry.whitening, []
+        for number, anchor in enumerate(stored.anchors):
+            path = list(self._learned(problem, stored.curvature, number, anchor, stored.orientation))
+            change = whitening.from_coefficients(path[-1]) if path else whitening.change(anchor.w)
+            ends.append(fields.estimate(whitening.mean + change))
+        return ends
 
     def exact(self, problem: Problem) -> list[Tensor]:
         """Returns a replay too, as the steps that call the PDE solver are not trained."""
@@ -146,8 +148,8 @@ class MetricSolver(UnrolledSolver):
             for k, w in zip(part.solving, steps, strict=True):
                 yield w, Anchor(w, mean) if k == part.solving[-1] else None
             if part.learned:
-                for w in self._learned(problem, curvature, number, Anchor(w, mean), View()):  # noqa: B020
-                    yield w, None
+                for x in self._learned(problem, curvature, number, Anchor(w, mean), Orientation()):
+                    yield (w := self.geometry.whitening.stretched(x, -1)), None
             mean = w
 
     def _in_stages(
@@ -208,34 +210,28 @@ class MetricSolver(UnrolledSolver):
             yield trial.x if k < solving[-1] or part.learned or len(solving) == 1 else checked.x
 
     def _learned(
-        self, problem: Problem, curvature: Curvature, number: int, anchor: Anchor, view: View
+        self, problem: Problem, curvature: Curvature, number: int, anchor: Anchor, turn: Orientation
     ) -> Iterator[Tensor]:
-        """Yields a round's ADMM iterates, on the quadratic misfit that makes its anchor optimal."""
+        """Yields a round's ADMM iterates, on the quadratic misfit that makes its anchor optimal.
+
+        They are the fields' coefficients, T w, so that the prior needs no product with T.
+        """
         (solving, learned), whitening = self.plan[number], self.geometry.whitening
-        metric, factor, canvas = curvature.metric, curvature.factor, self.geometry.canvas
+        factor, canvas = curvature.factor, self.geometry.canvas
 
         def on_fields(prox: Prox, v: Tensor, tau: Tensor) -> Tensor:
-            drawn = canvas.draw(fields := whitening.fields(v))
-            denoised = canvas.redraw(fields, drawn, view.undo(prox(view.of(drawn), tau)))
-            return v + whitening.step_for(denoised - fields)
+            drawn = canvas.draw(fields := whitening.mean + whitening.from_coefficients(v))
+            denoised = canvas.redraw(fields, drawn, turn.undo(prox(turn.of(drawn), tau)))
+            return v + whitening.coefficients(denoised - fields)
 
         table = parameters_for(self.schedule, anchor.w, problem.side)
-        u = table[solving[0]].lam.detach() * (anchor.w - anchor.prior_mean)
-        maps = view.of(curvature.maps)
-        last = view.of(canvas.draw(whitening.fields(anchor.prior_mean)))
+        start, prior_mean = whitening.stretched(torch.cat(anchor)).chunk(2)
+        u = table[solving[0]].lam.detach() * (start - prior_mean)
+        maps = turn.of(curvature.maps)
+        last = turn.of(canvas.draw(whitening.mean + whitening.from_coefficients(prior_mean)))
         side = problem.side._replace(first=number * len(learned), maps=maps, last=last)
-        state = State.at(anchor.w)._replace(u=u)
+        state, misfit = State.at(start)._replace(u=u), LinearisedMisfit(self.geometry, curvature)
         for k, prox in zip(learned, self.prior.prox_sequence(side), strict=False):
-            rise = 0 if k == learned[0] else factor * metric.times(state.x - anchor.w)
             parameters = table[k]._replace(l_x=table[k].l_x * factor)
-            state = plain_step(
-                state, rise - u, parameters, functools.partial(on_fields, prox), metric
-            )
+            state = plain_step(state, -u, parameters, functools.partial(on_fields, prox), misfit)
             yield state.x
-
-
-def linearised_anchor(curvature: Curvature, w: Tensor, noise: Tensor) -> Tensor:
-    """Returns where the first round would end for the signals w, if the physics were linear."""
-    metric, factor = curvature.metric, curvature.factor
-    evidence = factor * metric.times(w) + factor.sqrt() * metric.root_times(noise)
-    return metric.solve(evidence, factor, w.new_ones(()))

@@ -37,7 +37,7 @@ from ._receiver import Receiver
 from ._solving import flat_physics
 
 FORMAT, RESULT_FORMAT = "paladmm", "paladmm-result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # For a model that no config described.
 _PLAIN_RUN: dict[str, Any] = {

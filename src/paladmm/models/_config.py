@@ -3,6 +3,7 @@
 A key that older checkpoints lack needs a default here.
 """
 
+import logging
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NotRequired, TypedDict, cast
 
@@ -45,6 +46,7 @@ class SolverSettings(Section):
     start: Literal["auto", "mean", "learned"] = "mean"
     time_axis: int | Auto = "auto"
     damping: Fraction | Auto = 0.0
+    rest: Literal["auto", "diagonal", "constant"] = "auto"
 
     @property
     def has_extras(self) -> bool:
@@ -143,6 +145,7 @@ class ConfigWithNotice(Config):
     """A config that may surprise its user. The run says why as it starts."""
 
     notice: str = Field(exclude=True)
+    notice_level: int = Field(logging.WARNING, exclude=True)
 
 
 class SavedConfig(TypedDict):

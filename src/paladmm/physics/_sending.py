@@ -1,7 +1,10 @@
 """Sending a user's code to another process."""
 
+import io
 import sys
 from typing import Any
+
+import torch
 
 
 def send_by_value(operator: Any) -> None:
@@ -11,3 +14,19 @@ def send_by_value(operator: Any) -> None:
     module = sys.modules.get(getattr(operator, "__module__", ""))
     if module is not None and hasattr(module, "__loaded_by_path__"):
         cloudpickle.register_pickle_by_value(module)
+
+
+def pickled(sent: Any) -> bytes:
+    """Returns what cloudpickle would, but also for an autograd Function of a script's own."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, part: Any) -> Any:
+            # torch makes this class along with each Function, and it cannot be copied.
+            forward = getattr(part, "_forward_cls", None) if isinstance(part, type) else None
+            if forward and issubclass(part, torch.autograd.function.BackwardCFunction):
+                return getattr, (forward, "_backward_cls")
+            return super().reducer_override(part)
+
+    Pickler(buffer := io.BytesIO()).dump(sent)
+    return buffer.getvalue()

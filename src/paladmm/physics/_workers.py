@@ -12,7 +12,7 @@ from paladmm.base._errors import InputError, first_line
 from ._base import Physics, operator_of
 from ._conditioned import conditions_in
 from ._joined import arrangement_of
-from ._sending import send_by_value
+from ._sending import pickled, send_by_value
 from ._weighted import Weighted, linearise, misfit_and_gradient, weights_of, without_weights
 
 Job = Callable[[Physics, Tensor, Tensor], Sequence[Tensor]]
@@ -22,14 +22,14 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _resident: Any = None  # in a worker, its physics
 
 
-def _load(pickled: bytes) -> None:
+def _load(sent: bytes) -> None:
     import cloudpickle
     from joblib.externals.loky import process_executor
 
     global _resident
     # Loky would restart a worker whose solver takes much memory, as if that were a leak.
     vars(process_executor)["_USE_PSUTIL"] = False
-    _resident = cloudpickle.loads(pickled)
+    _resident = cloudpickle.loads(sent)
 
 
 def _work(job: Job, arrays: list[Any]) -> list[Any]:
@@ -72,13 +72,12 @@ class Workers:
         return [torch.cat(part) for part in parts]
 
     def start(self, physics: Physics, count: int) -> None:
-        import cloudpickle
         from joblib.externals.loky import ProcessPoolExecutor
 
         if count > 1:
             try:
                 send_by_value(operator_of(physics))
-                setting = {"initargs": (cloudpickle.dumps(physics),), "env": _ONE_THREAD}
+                setting = {"initargs": (pickled(physics),), "env": _ONE_THREAD}
                 self._pool = ProcessPoolExecutor(count, initializer=_load, **setting)
                 self._pool.submit(int).result()
             except Exception as error:

@@ -26,6 +26,7 @@ _KINDS = 5  # of input, for each field: itself, its detail, its change, and the 
 class _Memory:
     output: Tensor | None
     features: Tensor | None = None
+    places: Tensor | None = None  # what the maps and the grid add, which is the same in every call
 
 
 class FieldUNet(Prior):
@@ -116,20 +117,25 @@ class FieldUNet(Prior):
         seen = self._in_blocks(
             torch.cat([v, _DETAIL * (v - neighbourhood_mean(v)), _CHANGE * change], 1)
         )
-        features = self.entry(seen) + (self._placed(side.maps, v) + next(biases))
-        features = (features if memory.features is None else features + memory.features).relu_()
+        if memory.places is None:
+            memory.places = self._placed(side.maps, v)
+        # In place, as a pass over fresh memory takes a fifth as long as a convolution does.
+        features = self.entry(seen).add_(memory.places).add_(next(biases))
+        if memory.features is not None:
+            features.add_(memory.features, alpha=_REMEMBERED)
+        features = features.relu_()
         skipped = []
         for level, layer in enumerate(self.down):
             if level:
                 skipped.append(features)
                 features = self.widen[level - 1](self._halved(features))
-            features = features + (layer(features) + next(biases)).relu_()
+            features = features + layer(features).add_(next(biases)).relu_()
         for level, layer in reversed(list(enumerate(self.up))):
             if skipped:
                 finer = skipped.pop()
-                features = finer + interpolate(self.narrow[level](features), finer.shape[2:])
-            features = features + (layer(features) + next(biases)).relu_()
-        memory.features = _REMEMBERED * features
+                features = interpolate(self.narrow[level](features), finer.shape[2:]).add_(finer)
+            features = features + layer(features).add_(next(biases)).relu_()
+        memory.features = features
         memory.output = v + _CORRECTION * self._from_blocks(self.output(features), v.shape)
         return memory.output
 
@@ -140,7 +146,8 @@ class FieldUNet(Prior):
             torch.linspace(-1, 1, size, device=v.device, dtype=v.dtype) for size in blocks.shape[2:]
         )
         places = torch.stack(torch.meshgrid(*axes, indexing="ij"))
-        return self.place(torch.cat([blocks, places.expand(len(blocks), *places.shape)], 1))
+        both = torch.cat([blocks, places.expand(len(blocks), *places.shape)], 1)
+        return self.place(self._for_convolution(both))
 
     def _halved(self, features: Tensor) -> Tensor:
         if self._dims == 2:
@@ -161,6 +168,9 @@ class FieldUNet(Prior):
                 values = (
                     values.unflatten(axis, (-1, self._patch)).movedim(axis + 1, 2).flatten(1, 2)
                 )
+        return self._for_convolution(values)
+
+    def _for_convolution(self, values: Tensor) -> Tensor:
         return values.contiguous(memory_format=torch.channels_last) if self._dims == 2 else values
 
     def _from_blocks(self, values: Tensor, shape: torch.Size) -> Tensor:

@@ -17,13 +17,15 @@ _WARM_UP = 0.01
 _COOL_DOWN = 0.6
 
 
-def _orthogonalise(update: Tensor) -> Tensor:
-    matrix = update.flatten(1) / (update.norm() + 1e-12)
+def _orthogonalise(updates: Tensor) -> Tensor:
+    """Takes the updates of filters of one shape, stacked."""
+    matrix = updates.flatten(2)
+    matrix = matrix / (matrix.norm(dim=(1, 2), keepdim=True) + 1e-12)
     a, b, c = _NEWTON_SCHULZ
     for _ in range(5):
-        gram = matrix @ matrix.T
-        matrix = a * matrix + (b * gram + c * gram @ gram) @ matrix
-    return matrix.view(update.shape)
+        gram = matrix @ matrix.mT
+        matrix = matrix.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), matrix, beta=a)
+    return matrix.view(updates.shape)
 
 
 class AdamMuon(torch.optim.Adam):
@@ -33,20 +35,24 @@ class AdamMuon(torch.optim.Adam):
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                for weight in group["params"] if group["muon"] else []:
-                    if weight.grad is not None:
-                        self._muon_step(weight, group["lr"])
+                filters = [w for w in group["params"] if group["muon"] and w.grad is not None]
+                for shape in {weight.shape for weight in filters}:
+                    self._muon_step([w for w in filters if w.shape == shape], group["lr"])
         super().step()
         return loss
 
-    def _muon_step(self, weight: Any, lr: float) -> None:
+    def _muon_step(self, weights: list[Any], lr: float) -> None:
+        updates = _orthogonalise(torch.stack([self._with_momentum(weight) for weight in weights]))
+        for weight, update in zip(weights, updates, strict=True):
+            weight.mul_(1 - lr * _WEIGHT_DECAY).sub_(update, alpha=lr)
+            weight.grad = None  # so that Adam passes over it
+
+    def _with_momentum(self, weight: Any) -> Tensor:
         state = self.state[weight]
         state["step"] = state.get("step", torch.tensor(0.0)) + 1
         momentum = state.setdefault("momentum", torch.zeros_like(weight))
         momentum.lerp_(weight.grad, 1 - _MOMENTUM)
-        update = _orthogonalise(weight.grad.lerp(momentum, _MOMENTUM))
-        weight.mul_(1 - lr * _WEIGHT_DECAY).sub_(update, alpha=lr)
-        weight.grad = None  # so that Adam passes over it
+        return weight.grad.lerp(momentum, _MOMENTUM)
 
 
 def _is_hidden_filter(model: Model, name: str, weight: Tensor) -> bool:

@@ -35,6 +35,7 @@ from paladmm.physics._joined import arrangement_of
 from paladmm.physics._weighted import linearise
 from paladmm.posing._readings import Readings
 
+from ._bars import progress_bar
 from ._checks import check_start
 
 _MOST_PROBES = 1536
@@ -133,25 +134,27 @@ class Probes(NamedTuple):
 
 @torch.no_grad()
 def draw_probes(
-    geometry: Geometry, physics: Physics, batch: Batch, smoothing: float = 0.0
+    geometry: Geometry, physics: Physics, batch: Batch, shows_progress: bool, smoothing: float = 0.0
 ) -> list[Probes]:
     size = geometry.whitening.mean.numel()
     wanted = max(256, 4 * size) if batch.physics is None else _MOST_PROBES
     count = min(_MOST_PROBES, wanted, MOST_VALUES // size)
     count = min(count, max(256, MOST_VALUES // batch.y[0].numel()))
     parts, probes = itertools.cycle(in_batches(batch)), list[Probes]()
-    while sum(len(part.x) for part in probes) < count:
-        x, y, *_, own = next(parts)
-        assert x is not None
-        posed: Any = geometry.weigh(Readings(own or physics, y))[0]
-        probed = Smoothed(posed, smoothing, geometry.time_axis) if smoothing else posed
-        noise = seeded_noise(y, len(probes)) * (1 + y.is_complex()) ** 0.5
-        slopes = geometry.evaluate.pull_back(probed, x, noise)
-        if not (usable := slopes.isfinite().flatten(1).all(1)).any():
-            raise InputError("the gradient has NaN or infinite values at the training signals")
-        conditions = None if own is None else conditions_in(own)
-        kept = None if conditions is None else conditions[usable]
-        probes.append(Probes(x[usable], slopes[usable], posed.weights[usable], kept))
+    with progress_bar("survey: probing the physics", count, "probe", shows_progress) as bar:
+        while sum(len(part.x) for part in probes) < count:
+            x, y, *_, own = next(parts)
+            assert x is not None
+            posed: Any = geometry.weigh(Readings(own or physics, y))[0]
+            probed = Smoothed(posed, smoothing, geometry.time_axis) if smoothing else posed
+            noise = seeded_noise(y, len(probes)) * (1 + y.is_complex()) ** 0.5
+            slopes = geometry.evaluate.pull_back(probed, x, noise)
+            if not (usable := slopes.isfinite().flatten(1).all(1)).any():
+                raise InputError("the gradient has NaN or infinite values at the training signals")
+            conditions = None if own is None else conditions_in(own)
+            kept = None if conditions is None else conditions[usable]
+            probes.append(Probes(x[usable], slopes[usable], posed.weights[usable], kept))
+            bar.update(min(len(probes[-1].x), count - bar.n))
     return probes
 
 
@@ -191,7 +194,7 @@ def measure_groups(geometry: Geometry, probes: list[Probes], rows: Tensor) -> No
         groups = geometry.conditions.groups(conditions)
         members = (groups == k for k in range(len(geometry.conditions.centres)))
         surprise = sum(
-            measure_metric(rows[m & ~is_held]).surprise(rows[m & is_held]).item() for m in members
+            measure_metric(rows[m & ~is_held]).deviance(rows[m & is_held]).item() for m in members
         )
         best = min(best, (surprise, geometry.conditions.centres), key=lambda pair: pair[0])
     geometry.conditions.centres = best[1]

@@ -10,21 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from paladmm.base._batches import no_autocast
 from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split
 from paladmm.data._loading import chunks
-from paladmm.metric._rounds import linearised_anchor
 from paladmm.models._config import Training
 from paladmm.models._solving import geometry_of, solver_of
 from paladmm.posing._problem import Problem
 
+from ._bars import progress_bar
 from ._module import UnrolledModule
 from ._stores import StoredBatch, Stores
-from ._symmetries import random_view, varied
+from ._symmetries import random_orientation, varied
 
 _VALUES_AT_ONCE = 2**18
 _MOST_VIEWS = 10  # of a training signal, in a whole training
@@ -59,8 +58,8 @@ class Replays:
         for _ in range(len(self)):
             part = parts[random.choice(len(parts), p=sizes / sizes.sum())]._replace(lost=lost)
             if settings.turned_share and random.random() < settings.turned_share:
-                view = random_view(part.stored.curvature.maps.shape[1:], random)
-                part = part._replace(stored=part.stored._replace(view=view))
+                turn = random_orientation(part.stored.curvature.maps.shape[1:], random)
+                part = part._replace(stored=part.stored._replace(orientation=turn))
             chosen = random.integers(len(part.batch.y), size=settings.replay_size)
             samples = part.subset(torch.from_numpy(chosen))
             yield self._augmented(samples, augmented, random) if augmented else samples
@@ -87,13 +86,7 @@ class Replays:
                 (epoch, s) for s in own[trainer.global_rank :: trainer.world_size] or own[:1]
             ]
         samples, is_shown = sum(len(share) for _, share in shares), self._module.shows_progress
-        with tqdm(
-            desc="store pass",
-            total=samples,
-            unit="sample",
-            disable=not (is_shown and trainer.is_global_zero),
-            leave=False,
-        ) as bar:
+        with progress_bar("store pass", samples, "sample", is_shown) as bar:
             for epoch, share in shares:
                 part = self._module.stores.store(
                     data.batch(Split.TRAIN, share, epoch)._replace(total=0)
@@ -122,7 +115,7 @@ class Replays:
         noise = torch.from_numpy(random.standard_normal((count, fields[0].numel()), np.float32))
         batch.x[:count], w = geometry.fields.signal(fields), geometry.whitening.of(fields)
         curvature = stored.curvature.subset(slice(count))
-        stored.anchors[0].w[:count] = linearised_anchor(curvature, w, noise.to(w))
+        stored.anchors[0].w[:count] = curvature.metric.linear_estimate(w, noise.to(w), curvature.factor)
         marks = (torch.arange(len(batch.y), device=w.device) < count).to(w.dtype)
         side = problem.side._replace(is_augmented=marks)
         return samples._replace(problem=problem._replace(side=side))

@@ -17,6 +17,7 @@ from pytorch_lightning import Callback, Trainer
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import kept_generators
 from paladmm.base._errors import NothingLearned
+from paladmm.base._memory import keeping_freed_memory
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.evaluation._method import OURS
@@ -78,7 +79,8 @@ def run_training(
     """
     workers = Workers()
     try:
-        run = _run(given, out, last, trust, own, workers)
+        with keeping_freed_memory():
+            run = _run(given, out, last, trust, own, workers)
     finally:
         workers.stop()
     recipe_for(given).release(run.model)
@@ -106,7 +108,7 @@ def _run(
         require_unused(out)
     config, model, data = prepare(given, trust, own, last and last["state_dict"], workers)
     if isinstance(given, ConfigWithNotice):
-        _log.warning(f"paladmm: warning: {given.notice}")
+        _log.log(given.notice_level, given.notice)
     if last is not None:
         model.domain = domain_in(last)
     if is_user_defined(model.physics) and (probe := data.sample(2)).x is not None:
@@ -164,7 +166,7 @@ def _run(
         model.cpu()
         metrics = _final_metrics(progress, results)
         write_json(folder / "metrics.json", metrics)
-        _log_results(loggers, folder, metrics, trainer.global_step)
+        _log_results(loggers, folder, metrics, results, trainer.global_step)
         if MEAN in stronger_rivals(results, metric := config.evaluation.metrics[0]):
             raise NothingLearned(
                 f"the trained model is worse than guessing the training mean, in {metric}; "
@@ -249,10 +251,18 @@ def _final_metrics(progress: Progress, results: Results) -> dict[str, Any]:
     )
 
 
-def _log_results(loggers: list[Any], folder: Path, metrics: dict[str, Any], step: int) -> None:
+def _log_results(
+    loggers: list[Any], folder: Path, metrics: dict[str, Any], results: Results, step: int
+) -> None:
+    scores = {key: value for key, value in metrics.items() if key.startswith("test/")}
+    for label in (label for label in results if label != OURS):
+        own = f"baselines/{label.replace('/', '-')}"
+        scores |= {f"{own}/{name}": value for name, value in results[label].items()}
     if any(map(shows_images, loggers)):
-        paths = sorted(folder.glob("figures/*.png"))
-        log_images(loggers, {f"test/{path.stem}": Image.open(path) for path in paths}, step)
-    scores = {k: v for k, v in metrics.items() if k.startswith("test/") and v is not None}
+        images = {}
+        for path in sorted(folder.glob("figures/*.png")):
+            key = f"test/{path.stem}"  # a logger keeps one kind of value under a key
+            images[f"{key}_figure" if key in scores else key] = Image.open(path)
+        log_images(loggers, images, step)
     for logger in loggers:
-        logger.log_metrics(scores, step)
+        logger.log_metrics({key: v for key, v in scores.items() if v is not None}, step)

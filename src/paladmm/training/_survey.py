@@ -16,7 +16,7 @@ from paladmm.metric._describing import describe
 from paladmm.metric._finding_fields import Guesses, neighbour_correlation, sign_treatments
 from paladmm.metric._geometry import Geometry, with_parts
 from paladmm.metric._metric import measure_metric
-from paladmm.metric._plan import plan_rounds, starting_parameters
+from paladmm.metric._plan import LEARNED_PULL, plan_rounds, starting_parameters
 from paladmm.models._config import Config
 from paladmm.models._solving import rules_for
 from paladmm.physics._base import Physics
@@ -39,6 +39,7 @@ from ._probing import (
 from ._symmetries import are_independent, find_symmetries, varied
 from ._trials import (
     CLEARLY_BETTER,
+    NO_WORSE,
     USUAL_GRADIENTS,
     Outcome,
     Trials,
@@ -58,6 +59,7 @@ _WORK = 2e7  # entries of the prior's finest level that a training passes throug
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
 _LARGE_METRIC, _STORE_WORK = 2**22, 10**8  # entries; and those times a store pass's gradients
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
+_SMALL_REST = 0.25  # it then changes a learned step by less than a fifth, in any direction
 _UNRELATED = 0.1  # the correlation of neighbours
 # Shuffled parameters never run out, and most of their error is noise that a step must average out.
 _SHUFFLED_PASSES, _SHUFFLED_BATCHES = 6, 4  # in an epoch; in a step
@@ -79,7 +81,7 @@ def survey(
     first = select(training, slice(2))
     assert first.x is not None
     check_shapes(first.physics or physics, first.x, training)
-    solver, trials = config.solver, Trials(physics, validation)
+    solver, trials = config.solver, Trials(physics, validation, config.trainer.enable_progress_bar)
     listed = [v for v in (solver.l_x, solver.l_z, solver.rho, solver.lam) if isinstance(v, list)]
     if listed and solver.iterations == "auto":  # the user's schedule has a length
         solver = solver.model_copy(update={"iterations": len(listed[0])})
@@ -97,17 +99,18 @@ def survey(
     plan_rounds(gradients + rounds * linear, rounds, linear)  # too few iterations are refused now
 
     _log.info("Measuring the problem, and trying settings on validation signals")
-    geometry, chosen = _best_coordinates(config, physics, data, training, validation, workers)
+    geometry, chosen = _best_coordinates(config, trials, data, training, validation, workers)
     outcome = None
     chosen |= {"smoothing": [], "start": "mean", "time_axis": geometry.time_axis}
     if kind.measures_metric:
-        geometry, outcome = _best_way_in(config, geometry, physics, training, validation, gradients)
+        geometry, outcome = _best_way_in(config, geometry, trials, training, validation, gradients)
         start = "learned" if geometry.learned_start.known.numel() else "mean"
         chosen |= {"smoothing": geometry.smoothing, "start": start}
         if solver.damping == "auto":
             geometry, outcome = _best_damping(geometry, trials, outcome, gradients)
         if solver.iterations == "auto":
             gradients = choose_gradients(functools.partial(trials, geometry), outcome, total)
+        chosen["rest"] = _settle_rest(solver.rest, geometry, trials, gradients)
     chosen |= {"iterations": gradients + rounds * linear, "rounds": rounds, "linear": linear}
     chosen["damping"] = geometry.damping
     geometry.plan = plan_rounds(chosen["iterations"], rounds, linear)
@@ -126,7 +129,7 @@ def survey(
 
 def _best_coordinates(
     config: Config,
-    physics: Physics,
+    trials: Trials,
     data: DataModule,
     training: Batch,
     validation: Batch,
@@ -134,7 +137,8 @@ def _best_coordinates(
 ) -> tuple[Geometry, Choices]:
     """Returns the measured geometry, in the treatment of signs that solves best."""
     assert training.x is not None and validation.x is not None
-    solver, kind, trials = config.solver, rules_for(physics).geometry, Trials(physics, validation)
+    solver, physics = config.solver, trials.physics
+    kind, is_shown = rules_for(physics).geometry, trials.shows_progress
     noise, probes = find_noise(data, physics, training), None
     packing = Packing(data.parts) if data.parts else None
     treatments = sign_treatments(training.x) if solver.positive == "auto" else [solver.positive]
@@ -155,7 +159,7 @@ def _best_coordinates(
             if probes is None:
                 check_derivative(geometry, physics, validation)
                 _start_workers(config, geometry, physics, training, workers)
-                probes = draw_probes(geometry, physics, training)
+                probes = draw_probes(geometry, physics, training, is_shown)
             rows = white_rows(geometry, probes, learns_noise=True)
             geometry.metric = measure_metric(rows)
             measure_groups(geometry, probes, rows)
@@ -213,23 +217,23 @@ def _start_workers(
 def _best_way_in(
     config: Config,
     geometry: Geometry,
-    physics: Physics,
+    trials: Trials,
     training: Batch,
     validation: Batch,
     gradients: int,
 ) -> tuple[Geometry, Outcome]:
     """Returns the geometry with the smoothing and the start that avoid wrong minima best."""
-    solver, trials = config.solver, Trials(physics, validation)
+    solver, probed = config.solver, (trials.physics, training, trials.shows_progress)
     if solver.start == "learned":
         geometry = with_learned_start(geometry, training, validation)
     if isinstance(solver.smoothing, list) and solver.smoothing:
-        geometry = with_smoothing(geometry, solver.smoothing, physics, training)
+        geometry = with_smoothing(geometry, solver.smoothing, *probed)
     if not is_stuck(plain := trials(geometry, gradients)):
         return geometry, plain
     ways = {"as it is": geometry}
     if solver.smoothing == "auto":
         widths = smoothing_for(training.y, geometry.time_axis)
-        ways["on smoothed readings first"] = with_smoothing(geometry, widths, physics, training)
+        ways["on smoothed readings first"] = with_smoothing(geometry, widths, *probed)
     for name, way in list(ways.items()) if solver.start == "auto" else ():
         words = "from a learned start" if way is geometry else f"{name}, from a learned start"
         ways[words] = with_learned_start(way, training, validation)
@@ -252,6 +256,22 @@ def _best_damping(
 
     damping, outcome = choose_damping(trial, undamped)
     return with_parts(geometry, damping=damping), outcome
+
+
+def _settle_rest(given: str, geometry: Geometry, trials: Trials, gradients: int) -> str:
+    """Makes the metric's rest constant, if that is asked for, or saves time and does no harm."""
+    metric = geometry.metric
+    simpler = with_parts(geometry, metric=metric.with_constant_rest())
+    if given == "auto":
+        # The learned steps are not tried, so the rest must be small beside their ρ/L_x as well.
+        is_small = metric.rest.max() < _SMALL_REST * LEARNED_PULL
+        is_worth_a_trial = metric.vectors.numel() >= _LARGE_METRIC and is_small
+        if len(metric.rest) > 1 and is_worth_a_trial and not geometry.group_metrics:
+            errors = [trials(own, gradients).error for own in (simpler, geometry)]
+            given = "constant" if errors[0] < NO_WORSE * errors[1] else given
+    if given == "constant":
+        geometry.metric = simpler.metric
+    return "constant" if len(geometry.metric.rest) == 1 else "diagonal"
 
 
 def _prior_and_effort(

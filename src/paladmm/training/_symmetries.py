@@ -10,7 +10,7 @@ from torch import Tensor
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import require_choice
 from paladmm.metric._canvas import Canvas
-from paladmm.metric._coordinates import View
+from paladmm.metric._coordinates import Orientation
 from paladmm.metric._geometry import Geometry
 
 Change = Callable[[Tensor, np.random.Generator], Tensor]
@@ -79,10 +79,10 @@ def varied(fields: Tensor, canvas: Canvas, names: list[str], random: np.random.G
     return canvas.sample(changed, fields.shape)
 
 
-def random_view(shape: torch.Size, random: np.random.Generator) -> View:
-    """Draws a view of fields of shape (fields, *grid)."""
+def random_orientation(shape: torch.Size, random: np.random.Generator) -> Orientation:
+    """Draws an orientation of fields of shape (fields, *grid)."""
     flipped = tuple(axis for axis in range(2, 1 + len(shape)) if random.random() < 0.5)
-    return View(flipped, len(shape) > 2 and shape[-1] == shape[-2] and random.random() < 0.5)
+    return Orientation(flipped, len(shape) > 2 and shape[-1] == shape[-2] and random.random() < 0.5)
 
 
 def are_independent(fields: Tensor) -> bool:

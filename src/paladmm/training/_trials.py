@@ -22,13 +22,14 @@ from paladmm.priors._base import L1
 from paladmm.solvers._loop import run
 from paladmm.solvers._schedule import Schedule
 
+from ._bars import progress_bar
 from ._probing import draw_probes, in_batches, white_rows
 
 _log = logging.getLogger(__name__)
 USUAL_GRADIENTS = 28
 _SAMPLES, _FEWER_SAMPLES, _LARGE = 32, 16, 4096  # the last counts a signal's entries
 _WORTH_DOUBLING = 0.82  # of the error
-CLEARLY_BETTER, _NO_WORSE = 0.9, 1.02
+CLEARLY_BETTER, NO_WORSE = 0.9, 1.02
 _STUCK_MISFIT, _STUCK_SHARE, _STUCK_ERROR = 3.0, 0.25, 0.5
 _DAMPINGS = (0.01, 0.1, 1.0)
 _WIDEST = (0.5, 0.25, 0.125)  # smoothing, in periods of the readings' strongest wave
@@ -43,22 +44,31 @@ class Outcome(NamedTuple):
 class Trials:
     """Solves some validation samples with the Gaussian prior alone."""
 
-    def __init__(self, physics: Physics, validation: Batch) -> None:
+    def __init__(self, physics: Physics, validation: Batch, shows_progress: bool) -> None:
         assert validation.x is not None
         count = _SAMPLES if validation.x[0].numel() <= _LARGE else _FEWER_SAMPLES
-        self._physics, self.batch = physics, select(validation, slice(count))
+        self.physics, self.batch = physics, select(validation, slice(count))
+        self.shows_progress, self._count = shows_progress, 0
 
     @torch.no_grad()
     def __call__(self, geometry: Geometry, gradients: int, batch: Batch | None = None) -> Outcome:
-        model = Model(self._physics, L1(), Schedule(1, 1, 1, iterations=gradients))
-        model.geometry = with_parts(geometry, plan=gaussian_plan(gradients))
+        model = Model(self.physics, L1(), Schedule(1, 1, 1, iterations=gradients))
         batch, fields = batch or self.batch, geometry.fields
         if fields.scale.dtype == torch.float64:
             to_double(model.schedule)
+        self._count += 1
+        title, total = f"survey: trial {self._count}", gradients * len(batch.y)
+
+        def evaluate(physics: Physics, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            bar.update(len(x))
+            return geometry.evaluate(physics, x, y)
+
+        model.geometry = with_parts(geometry, plan=gaussian_plan(gradients), evaluate=evaluate)
         estimates, misfits = [], []
-        for part in in_batches(batch):
-            estimates.append(run(solver_of(model), problem := pose_batch(model, part)).x)
-            misfits.append(misfit_over_noise(problem.physics, estimates[-1], problem.y))
+        with progress_bar(title, total, "gradient", self.shows_progress) as bar:
+            for part in in_batches(batch):
+                estimates.append(run(solver_of(model), problem := pose_batch(model, part)).x)
+                misfits.append(misfit_over_noise(problem.physics, estimates[-1], problem.y))
         assert batch.x is not None
         found, mean = torch.cat(estimates), fields.signal(geometry.whitening.mean[None])
         ours, guessed = (fields.relative_error(x, batch.x).mean() for x in (found, mean))
@@ -84,10 +94,10 @@ def smoothing_for(y: Tensor, axis: int) -> list[float]:
 
 
 def with_smoothing(
-    geometry: Geometry, widths: list[float], physics: Physics, training: Batch
+    geometry: Geometry, widths: list[float], physics: Physics, training: Batch, shows_progress: bool
 ) -> Geometry:
     """Returns a copy whose first stages fit smoothed readings, each in a metric of its own."""
-    probes = (draw_probes(geometry, physics, training, width) for width in widths)
+    probes = (draw_probes(geometry, physics, training, shows_progress, width) for width in widths)
     metrics = torch.nn.ModuleList(
         measure_metric(white_rows(geometry, own, learns_noise=False)) for own in probes
     )
@@ -110,7 +120,7 @@ def choose_damping(trial: Callable[[float], Outcome], undamped: Outcome) -> tupl
         outcomes[damping] = trial(damping)
         if outcomes[damping].error < CLEARLY_BETTER * outcomes[chosen].error:
             chosen = damping
-        elif not outcomes[damping].error < _NO_WORSE * outcomes[chosen].error:
+        elif not outcomes[damping].error < NO_WORSE * outcomes[chosen].error:
             break
     if chosen:
         table = ", ".join(f"{found.error:.3g} with {share:g}" for share, found in outcomes.items())

@@ -12,15 +12,27 @@ def signals_needed(level: float) -> int:
     return math.ceil(1 / (1 - level) - 1 - 1e-9)
 
 
-def conformal_thresholds(scores: Tensor, levels: Tensor) -> Tensor:
+def conformal_thresholds(scores: Tensor, levels: Tensor, counted: Tensor | None = None) -> Tensor:
     """Returns what a new signal's scores stay within, on average, at each level.
 
     `scores` has a row for each signal. Its entries are not independent, so the new signal counts as
     one more whose every entry is missed. This is conformal risk control. A level that needs more
     signals gets the highest score.
+
+    With `counted`, the level holds among those entries. Where too few signals have any for a
+    level, all entries stand in for them.
     """
-    count, ordered = len(scores), scores.flatten().sort().values
-    covered = (levels.double() * (count + 1) / count).clamp(max=1)
+    if counted is None:
+        return _thresholds(scores.flatten(), len(scores), levels)
+    found, signals = conformal_thresholds(scores, levels), int(counted.any(1).sum())
+    is_known = torch.tensor([signals >= signals_needed(level) for level in levels.tolist()])
+    if is_known.any():
+        found = _thresholds(scores[counted], signals, levels).where(is_known, found)
+    return found.cummax(0).values
+
+
+def _thresholds(scores: Tensor, signals: int, levels: Tensor) -> Tensor:
+    ordered, covered = scores.sort().values, (levels.double() * (signals + 1) / signals).clamp(max=1)
     return ordered[(covered * len(ordered)).ceil().long().clamp(1, len(ordered)) - 1]
 
 

@@ -16,6 +16,7 @@ from paladmm.base._measured import Measured
 from ._conformal import conformal_thresholds, signals_needed
 from ._evidence import NOISE, Evidence, Example
 from ._network import ANCHORS, REACH, Lesson, WidthNetwork, network_for, train_widths
+from ._regions import REGIONS, Regions
 from ._standardised import Standardised, channel_rows
 
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.5, 0.99
@@ -39,7 +40,8 @@ class Intervals(Measured):
 
     A stretch of 1, 2 or 3 takes the widths that the network gives for its three anchor levels, and
     others lie between or beyond those. Calibration finds the stretch for each level, so a higher
-    level's interval always holds a lower one's. With many signals, it does so for each noise level.
+    level's interval always holds a lower one's. It does so in each of the estimate's `Regions`, and
+    with many signals for each noise level.
     """
 
     names = ("centre", "unit", "typical", "spreads", "has_places", "stretches", "noises", "signals")
@@ -49,7 +51,7 @@ class Intervals(Measured):
     typical: Tensor  # the usual error of each channel or entry, over the unit
     spreads: Tensor  # the training's least, mean and greatest `log_spread`; or empty
     has_places: Tensor
-    stretches: Tensor  # for _LEVELS, at each of the noise levels
+    stretches: Tensor  # (regions, noise levels, _LEVELS); format 4 lacks the first axes
     noises: Tensor
     signals: Tensor  # how many calibrated it
     network: WidthNetwork
@@ -57,6 +59,7 @@ class Intervals(Measured):
     def __init__(self, has_places: bool) -> None:
         super().__init__(has_places=torch.tensor(float(has_places)))
         self.maps, self.numbers = Standardised(), Standardised()
+        self.regions = Regions()
 
     def load(self, weights: dict[str, Tensor]) -> None:
         own = {
@@ -108,14 +111,24 @@ class Intervals(Measured):
     def calibrate(self, examples: list[Example]) -> None:
         """Sets the levels. The examples must have trained neither the model nor the widths."""
         count = min(_SCORES_A_SIGNAL, *(example.truth[0].numel() for example in examples))
-        scores = []
+        self.regions.measure([example.evidence.values for example in examples])
+        scores, places = [], []
         for example in examples:
-            needed = _stretch_to_cover(self._anchors(example.evidence), example.errors()).flatten(1)
-            scores.append(needed[:, torch.randperm(needed.shape[1])[:count]])
+            needed = _stretch_to_cover(self._anchors(example.evidence), example.errors())
+            regions = self.regions.of(example.evidence.values).expand_as(needed)
+            chosen = torch.randperm(needed[0].numel())[:count]
+            scores.append(needed.flatten(1)[:, chosen])
+            places.append(regions.flatten(1)[:, chosen])
         noises = torch.cat([_noise_level(example.evidence) for example in examples])
         groups = noises.argsort().tensor_split(max(1, min(_MOST_GROUPS, len(noises) // _A_GROUP)))
-        rows = torch.cat(scores)
-        found = torch.stack([conformal_thresholds(rows[group], _LEVELS) for group in groups])
+        rows, regions = torch.cat(scores), torch.cat(places)
+        found = torch.stack(
+            [
+                conformal_thresholds(rows[group], _LEVELS, regions[group] == region)
+                for region in range(REGIONS)
+                for group in groups
+            ]
+        ).unflatten(0, (REGIONS, -1))
         self.noises = torch.stack([noises[group].median() for group in groups])
         # Where most entries are exact, no width at all would do on average, and be of no use.
         self.stretches = found.clamp(_LEAST_STRETCH, _MOST_STRETCH).float()
@@ -135,16 +148,22 @@ class Intervals(Measured):
 
     def distances(self, evidence: Evidence, levels: list[float]) -> Tensor:
         """Returns (levels, below and above, B, channels, *grid), in the user's units."""
-        rows = self.stretches.view(-1, len(_LEVELS)).numpy()
-        table = np.stack([np.interp(levels, _LEVELS.numpy(), row) for row in rows], 1)
-        noises = _noise_level(evidence).numpy()
-        known = self.noises.numpy() if len(rows) > 1 else [0]
-        stretches = [torch.from_numpy(np.interp(noises, known, row)) for row in table]
-        parts = [
-            torch.stack([_stretched(anchors, stretch).transpose(0, 1) for stretch in stretches])
-            for anchors in self._in_strips(evidence)
-        ]
+        noises, regions = _noise_level(evidence), self.regions.of(evidence.values)
+        tables, parts, start = [self._stretches_at(level, noises) for level in levels], [], 0
+        for anchors in self._in_strips(evidence):
+            own = regions[:, :, start : (start := start + anchors.shape[4])].long()
+            stretches = (table.gather(1, own.flatten(1)).view(own.shape) for table in tables)
+            parts.append(torch.stack([_stretched(anchors, s).transpose(0, 1) for s in stretches]))
         return torch.cat(parts, 4) + evidence.rounding()
+
+    def _stretches_at(self, level: float, noises: Tensor) -> Tensor:
+        """Returns a row for each sample's noise, with a column for each region."""
+        known = self.noises.numpy() if self.noises.numel() else np.zeros(1)
+        columns = [
+            np.interp(noises.numpy(), known, [np.interp(level, _LEVELS.numpy(), row) for row in rows])
+            for rows in self.stretches.view(-1, len(known), len(_LEVELS)).numpy()
+        ]
+        return torch.from_numpy(np.stack(columns, 1))
 
     def _anchors(self, evidence: Evidence) -> Tensor:
         return torch.cat(list(self._in_strips(evidence)), 4)
@@ -228,11 +247,11 @@ def _noise_level(evidence: Evidence) -> Tensor:
 
 
 def _stretched(anchors: Tensor, stretch: Tensor) -> Tensor:
-    """Returns the widths at each sample's stretch, from those at the anchors on axis 2."""
-    count, stretch = len(ANCHORS), stretch.to(anchors)[:, None]
-    shares = (1 - (stretch.clamp(max=count) - torch.arange(1, count + 1)).abs()).relu()
-    shares = shares * (stretch - count).relu().exp()
-    return (anchors * shares.view(len(shares), 1, count, *[1] * (anchors.ndim - 3))).sum(2)
+    """Returns the widths at each place's stretch, from those at the anchors on axis 2."""
+    count, stretch = len(ANCHORS), stretch.to(anchors)[:, None, None]
+    numbers = torch.arange(1, count + 1).view(count, *[1] * (anchors.ndim - 3))
+    shares = (1 - (stretch.clamp(max=count) - numbers).abs()).relu()
+    return (anchors * (shares * (stretch - count).relu().exp())).sum(2)
 
 
 def _stretch_to_cover(anchors: Tensor, errors: Tensor) -> Tensor:

@@ -1,0 +1,138 @@
+"""A sweep's jobs side by side: a table over seeds, summary.csv and summary.png."""
+
+import json
+import logging
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import yaml
+from matplotlib.figure import Figure
+
+from paladmm.evaluation._figures import new_figure, save
+from paladmm.evaluation._metrics import SampleMeans
+from paladmm.evaluation._tables import format_score, markdown_table
+from paladmm.files._atomic import write_csv
+
+SWEPT = "swept.json"  # in a job's folder: its values of the swept keys
+_SEED = "seed"
+# Where these differ, the same key of metrics.json is another quantity.
+_MEANINGS = (("training", "loss"), ("evaluation", "mse_per_entry"), ("evaluation", "clamp"))
+_log = logging.getLogger(__name__)
+
+
+class Job(NamedTuple):
+    name: str
+    swept: dict[str, str]
+    status: str
+    error: str
+    config: dict[str, Any]
+    metrics: dict[str, Any]  # empty unless it has finished
+
+    @property
+    def has_failed(self) -> bool:
+        return self.status != "finished"
+
+
+Settings = dict[str, list[Job]]  # jobs that differ in their seed alone, by what else was swept
+
+
+def read_jobs(folder: Path) -> list[Job]:
+    def content(path: Path) -> dict[str, Any]:
+        parse: Any = json.loads if path.suffix == ".json" else yaml.safe_load
+        return parse(path.read_bytes()) if path.exists() else {}
+
+    jobs = []
+    for path in folder.rglob("status.json"):
+        own, ending = path.parent, content(path)
+        metrics = content(own / "metrics.json") if ending["status"] == "finished" else {}
+        name, swept, config = str(own.relative_to(folder)), own / SWEPT, own / "config.yaml"
+        status, error = ending["status"], ending.get("error", "")
+        jobs.append(Job(name, content(swept), status, error, content(config), metrics))
+    return sorted(jobs, key=lambda job: (len(job.name), job.name))
+
+
+def summarise(jobs: list[Job], folder: Path) -> None:
+    rows = [
+        {"job": job.name} | job.swept | {"status": job.status, "error": job.error} | job.metrics
+        for job in jobs
+    ]
+    write_csv(folder / "summary.csv", rows)
+    settings: Settings = {}
+    for job in jobs:
+        words = [f"{key}={value}" for key, value in job.swept.items() if key != _SEED]
+        settings.setdefault(" ".join(words) or "All jobs", []).append(job)
+    keys = _headline_keys(jobs)
+    save(_figure(settings, keys), folder / "summary.png")
+    _log.info(f"\nMean ± 95% interval, over the seeds that finished\n\n{_table(settings, keys)}")
+    for group, key in _MEANINGS:
+        if len({str(job.config[group][key]) for job in jobs if job.metrics}) > 1:
+            _log.warning(
+                f"paladmm: warning: the jobs differ in {group}.{key}, so their "
+                f"{'losses' if key == 'loss' else 'scores'} are not the same quantity"
+            )
+    _log.info(f"Summary: {folder / 'summary.csv'}, {folder / 'summary.png'}")
+
+
+def _headline_keys(jobs: list[Job]) -> list[str]:
+    """Returns the objective, and the test scores that the jobs' configs ask for."""
+    keys = {
+        key: None
+        for job in jobs
+        if job.metrics
+        for key in [job.config["objective"], *map("test/{}".format, _metrics_of(job))]
+        if job.metrics.get(key) is not None
+    }
+    return list(keys)
+
+
+def _metrics_of(job: Job) -> list[str]:
+    return job.config["evaluation"]["metrics"]
+
+
+def _values(jobs: list[Job], key: str) -> list[float]:
+    return [value for job in jobs if (value := job.metrics.get(key)) is not None]
+
+
+def _mean_and_interval(values: list[float]) -> tuple[float, float | None]:
+    means = SampleMeans(["value"])
+    means.update({"value": torch.tensor(values, dtype=torch.float64)}, torch.tensor(False))
+    found = means.compute()
+    return found["value"], found["value_ci95"]
+
+
+def _table(settings: Settings, keys: list[str]) -> str:
+    rows = [["Setting", "Finished", *keys, "Failed jobs"]]
+    for label, jobs in settings.items():
+        failed = [job.name for job in jobs if job.has_failed]
+        scores = [
+            format_score("mse", *_mean_and_interval(values)) if values else "-"
+            for values in (_values(jobs, key) for key in keys)
+        ]
+        finished = f"{len(jobs) - len(failed)} of {len(jobs)}"
+        rows.append([label, finished, *scores, ", ".join(failed) or "-"])
+    return markdown_table(rows)
+
+
+def _figure(settings: Settings, keys: list[str]) -> Figure:
+    """Draws a panel for each score, with a line for each setting: its jobs, and their mean."""
+    labels = []
+    for label, jobs in settings.items():
+        failures = sum(job.has_failed for job in jobs)
+        labels.append(f"{label} ({failures} of {len(jobs)} failed)" if failures else label)
+    size = 3.2 + 0.08 * max(map(len, labels)) / max(1, len(keys)), 1.4 + 0.3 * len(labels)
+    figure, (axes,) = new_figure(1, max(1, len(keys)), size, sharey=True)
+    for axis, key in zip(axes, keys, strict=False):
+        for row, jobs in enumerate(settings.values()):
+            if values := [value for value in _values(jobs, key) if math.isfinite(value)]:
+                mean, interval = _mean_and_interval(values)
+                axis.errorbar(mean, row, xerr=interval, marker="o", color="black", capsize=3)
+                axis.plot(values, [row + 0.2] * len(values), ".", color="tab:blue")
+        axis.set(xlabel=key)
+        axis.grid(alpha=0.3)
+    axes[0].set(yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels) - 0.5, -0.5))
+    for text, jobs in zip(axes[0].get_yticklabels(), settings.values(), strict=True):
+        text.set_color("tab:red" if any(job.has_failed for job in jobs) else "black")
+    figure.suptitle("Each job, and the mean with its 95% interval over seeds", fontsize=10)
+    return figure

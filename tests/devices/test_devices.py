@@ -1,0 +1,22 @@
+"""The cases on a fake device, and on each real one that is present, each in its own process."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from ..support import ROOT, run_python
+
+_PRESENT = {"fake": True, "cuda": torch.cuda.is_available(), "mps": torch.mps.is_available()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", _PRESENT)
+def test_every_entry_point_runs_on(kind):
+    if not _PRESENT[kind]:
+        pytest.skip(f"there is no {kind} device")
+    cases, variables = Path(__file__).with_name("cases.py"), {"PALADMM_TEST_DEVICE": kind}
+    words = ["-m", "pytest", "-q", "-p", "no:cacheprovider", cases]
+    done = run_python(*words, cwd=ROOT, env=os.environ | variables)
+    assert " passed" in done.stdout and (kind != "fake" or "skipped" not in done.stdout)
