@@ -7,12 +7,12 @@ nav:
   - Start: index.md
   - Tutorials: [tutorial-paper.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
   - How to:
-      - Your own problem: [invert.md, invert-method.md, black-box.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
+      - Your own problem: [invert.md, black-box.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
       - Your own files: [files.md, impedance.md, scattering.md, microwave.md, link.md]
       - Training: [python.md, scaling.md]
       - warnings.md
-  - Explanation: [method.md, error-bars.md, fiber.md, images.md, performance.md, architecture.md]
-  - Reference: [reference.md, commands.md, configuration.md, checkpoints.md]
+  - Explanation: [method.md, invert-method.md, fit-results.md, error-bars.md, fiber.md, images.md, performance.md, architecture.md]
+  - Reference: [reference.md, commands.md, configuration.md, fit-settings.md, checkpoints.md]
 validation: {anchors: warn, omitted_files: warn}
 plugins:
   - search

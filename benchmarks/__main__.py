@@ -7,12 +7,13 @@ import torch
 from .choosing import inverting_equations, inverting_noise, sampling_pelts
 from .commands import commands
 from .devices import devices
-from .error_bars import intervals, sampling, trust
+from .error_bars import intervals, probabilities, sampling, trust
 from .fitting import (
     fitting,
     fitting_facies,
     fitting_growth,
     fitting_more,
+    fitting_one,
     fitting_unusual,
     stepping,
 )
@@ -44,6 +45,7 @@ _EVERY = (
     devices,
     stepping,
     sensors,
+    fitting_one,
     fitting,
     fitting_more,
     fitting_unusual,
@@ -60,6 +62,7 @@ _EVERY = (
     inverting_sizes,
     inverting_tomography,
     intervals,
+    probabilities,
     trust,
     sampling,
     sampling_pelts,
@@ -71,7 +74,7 @@ HEADLINES = [
     "scattering",
     "link",
     "impedance",
-    "inverting_box",
+    "fitting_one",
     "inverting_nist",
 ]
 

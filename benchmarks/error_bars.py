@@ -18,9 +18,10 @@ from paladmm.data._batch import Split, readings_of
 from paladmm.data._factory import build_data
 from paladmm.evaluation._error_bars import check_error_bars
 from paladmm.models._bounding import bounds_for
-from paladmm.models._solving import readings_for, solve_readings
+from paladmm.models._solving import readings_for, solve_readings, with_physics
 from paladmm.models._verdict import assess
 from paladmm.physics._base import simulate
+from paladmm.physics._settings import with_settings
 
 from .measuring import table
 from .quiet_fit import timed_fit
@@ -65,7 +66,9 @@ def _shipped_row(name: str) -> list[str]:
     else:
         ends = [_scores(model, snr_db) for snr_db in given["train_snr_db"] or ()]
     coverages = [f"{scores['coverage']:.1%}" for scores in (usual, *ends)] + ["", ""]
-    return [name, *coverages[:3], f"{usual['interval_score'] / usual['fixed_interval_score']:.2f}×"]
+    regions = [f"{usual[key]:.1%}" for key in ("object_coverage", "edge_coverage")]
+    score = usual["interval_score"] / usual["fixed_interval_score"]
+    return [name, coverages[0], *regions, *coverages[1:3], f"{score:.2f}×"]
 
 
 def intervals() -> None:
@@ -73,12 +76,26 @@ def intervals() -> None:
         *("fiber", "fiber_paper", "fiber_fast", "fiber_learned", "image_paper", "image_frame"),
         *("image_cnn", "photo", "impedance", "impedance_one_step", "scattering", "microwave"),
     ]
-    header = ["Model", "Coverage", "At the most noise", "At the least", "Score over fixed widths'"]
+    header = ["Model", "Coverage", "In objects", "On edges", "At the most noise", "At the least"]
+    header.append("Score over fixed widths'")
     table("90% intervals on test signals", header, map(_shipped_row, names))
-    link = _scores(paladmm.load("link"))
-    print(
-        f"link states {link['stated_errors']:.2e} errors, and makes {link['observed_errors']:.2e}"
-    )
+
+
+def probabilities() -> None:
+    def row(power: float) -> list[str]:
+        model = paladmm.load("link")
+        found = _scores(with_physics(model, with_settings(model.physics, {"power_dbm": power})))
+        stated, observed = found["stated_errors"], found["observed_errors"]
+        spread = f"{found['observed_errors_ci95']:.1g}"
+        return [
+            f"{power:g}",
+            f"{stated:.3g}",
+            f"{observed:.3g} ± {spread}",
+            f"{stated / observed:.2f}×",
+        ]
+
+    header = ["dBm", "Stated", "Observed", "Ratio"]
+    table("The link's symbol error rate", header, map(row, (8, 10, 12, 14, 15, 16)))
 
 
 def _warned_and_covered(model: paladmm.Model, x: Tensor, snr_db: float) -> str:

@@ -22,7 +22,7 @@ from .quiet_fit import timed_fit
 _SIGNALS = 640
 _HEADER = [
     *("Problem", "Ridge", "L-BFGS", "Quasi-Newton", "Ours", "Over L-BFGS"),
-    *("Gradients", "Coverage", "Time"),
+    *("Gradients", "Coverage, and in objects", "Time"),
 ]
 
 
@@ -59,12 +59,13 @@ def _row(kind: Any, signals: np.ndarray) -> tuple[list[str], float]:
     run, duration = timed_fit(kind(), signals, **known)
     errors = {label: row["relative_mse"] for label, row in run.results.items()}
     ratio = errors[OURS] / errors[LBFGS]
+    coverages = [run.metrics[f"test/{key}"] for key in ("coverage", "object_coverage")]
     cells = [
         kind.__name__,
         *(f"{errors[label] / errors[MEAN]:.3g}" for label in (RIDGE, LBFGS, "PA-LADMM", OURS)),
         f"{ratio:.3g}×",
         f"{run.results[OURS]['pde_solves'] // 2:g}",
-        f"{run.metrics['test/coverage']:.1%}",
+        ", ".join(f"{share:.0%}" for share in coverages if share is not None),
         f"{duration / 60:.1f} min",
     ]
     return cells, ratio
@@ -95,6 +96,11 @@ def _shared(name: str) -> dict[Any, np.ndarray]:
 
 def fitting() -> None:
     _table(_own(*own_problems.PROBLEMS))
+
+
+def fitting_one() -> None:
+    """One row of `fitting`."""
+    _table(_own(own_problems.Tissue))
 
 
 def fitting_more() -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from pytorch_lightning import Callback
 
 from . import own_problems
-from .measuring import ms, table
+from .measuring import compared, table
 from .quiet_fit import timed_fit
 
 _ROOT = Path(__file__).parents[1]
@@ -49,7 +49,7 @@ def _seconds_a_step(source: Path, problem: str) -> float:
 
 def _row(problem: str, release: Path) -> list[str]:
     ours, theirs = (_seconds_a_step(source, problem) for source in (_ROOT, release))
-    return [problem, ms(ours), ms(theirs), f"{theirs / ours:.3g}×"]
+    return [problem, *compared(ours, theirs)]
 
 
 def fitting_step() -> None:

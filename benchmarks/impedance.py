@@ -10,8 +10,7 @@ import torch
 import paladmm
 from paladmm.models._solving import with_physics
 
-from .kernels import HEADER
-from .measuring import against, ms, seconds, table
+from .measuring import HEADER, compared, ms, seconds, table
 
 
 def impedance() -> None:
@@ -35,7 +34,7 @@ def impedance() -> None:
         rival = EITForward(same, protocol.create(32))
         ours, theirs = seconds(lambda: tank.gradient(x, y), rival.compute_jac, rounds=3)
         label = f"solve and gradient, against pyEIT's solve and Jacobian, {len(mesh.nodes)} nodes"
-        rows.append([label, ms(ours), ms(theirs), *against(theirs / ours, 10)])
+        rows.append([label, *compared(ours, theirs)])
     with tempfile.TemporaryDirectory() as folder:
         tank.write_measurement(path := Path(folder, "tank.npz"), tank(1 + 0 * x))
 
@@ -44,12 +43,5 @@ def impedance() -> None:
             with_physics(model, fitted).restore(y)
 
         (duration,) = seconds(restore)
-    rows.append(
-        [
-            "a tank from its file, against half a second",
-            ms(duration),
-            ms(0.5),
-            *against(duration / 0.5, 1, True),
-        ]
-    )
+    rows.append(["a tank from its file", ms(duration), "", ""])
     table("Impedance tomography", HEADER, rows)

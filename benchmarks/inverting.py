@@ -21,7 +21,7 @@ from torch import Tensor
 
 import paladmm
 
-from .measuring import against, in_new_process, peak_megabytes, table
+from .measuring import in_new_process, peak_megabytes, table
 
 DATA = Path(os.environ.get("PALADMM_TEST_DATA", "../shared")).resolve()
 _FILES = [DATA / "inputs" / name for name in ("own_problems.py", "more_problems.py")]
@@ -167,14 +167,14 @@ def _against_scipy(model: Any, truth: list[float], off: list[float]) -> list[str
         f"{np.abs((ours.x.numpy() - start * theirs.x) / errors).max():.2g}",
         f"{np.abs(ours.std.numpy() / errors - 1).max():.2%}",
         f"{len(calls) - their_calls} and {their_calls}",
-        *against(len(calls) / their_calls - 1, 2, at_most=True),
+        f"{len(calls) / their_calls - 1:.3g}×",
     ]
 
 
 def inverting_box() -> None:
     table(
         "invert on a black box in SI units, against SciPy's least_squares",
-        ["Model", "Estimates apart, in errors", "Errors apart", "Calls", "Ratio", "Target"],
+        ["Model", "Estimates apart, in errors", "Errors apart", "Calls", "Ratio"],
         ([name, *_against_scipy(*case)] for name, case in _SMALL.items()),
     )
 

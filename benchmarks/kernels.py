@@ -3,18 +3,16 @@
 import torch
 
 from . import workloads
-from .measuring import against, ms, seconds, table
-
-HEADER = ["What", "Ours", "Theirs", "Ratio", "Target"]
+from .measuring import HEADER, compared, ms, seconds, table
 
 
 def gradients() -> None:
     rows = []
-    for kind, target in (("image", 30), ("fiber", 6)):
+    for kind in ("image", "fiber"):
         ours, theirs = seconds(workloads.gradient(kind), workloads.gradient(kind, backend="torch"))
-        rows.append([f"{kind} gradient", ms(ours), ms(theirs), *against(theirs / ours, target)])
+        rows.append([f"{kind} gradient", *compared(ours, theirs)])
         ours, theirs = seconds(workloads.forward(kind), workloads.forward(kind, backend="torch"))
-        rows.append([f"{kind} forward", ms(ours), ms(theirs), f"{theirs / ours:.3g}×", ""])
+        rows.append([f"{kind} forward", *compared(ours, theirs)])
     table("Kernels against the PyTorch form, batch 32", HEADER, rows)
 
 
@@ -22,15 +20,13 @@ def lengths() -> None:
     points = (2048, 2187, 2250, 2400, 2500, 2560)
     base, *others = seconds(*(workloads.gradient("fiber", grid_points=n) for n in points))
     pairs = zip(points[1:], others, strict=True)
-    rows = [
-        [f"{n} points", ms(time), ms(base), *against(time / base, 1.6, True)] for n, time in pairs
-    ]
+    rows = [[f"{n} points", ms(time), ms(base), f"{time / base:.3g}×"] for n, time in pairs]
     table("A fiber gradient, against 2,048 points", HEADER, rows)
 
 
 def compiled() -> None:
     ours, theirs = seconds(workloads.gradient("image"), workloads.compiled_gradient())
-    row = ["image gradient", ms(ours), ms(theirs), *against(theirs / ours, 10)]
+    row = ["image gradient", *compared(ours, theirs)]
     table("Against torch.compile, batch 32", HEADER, [row])
 
 

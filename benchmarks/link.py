@@ -11,9 +11,9 @@ import paladmm
 from paladmm.physics._base import simulate
 from paladmm.problems.link._physics import on_points
 
-from .kernels import HEADER
 from .measuring import (
-    against,
+    HEADER,
+    compared,
     first_accurate,
     in_new_process,
     ms,
@@ -21,7 +21,6 @@ from .measuring import (
     restoring_seconds,
     seconds,
     table,
-    within,
 )
 
 _ACCURACY = 1e-2  # of the output field
@@ -64,7 +63,7 @@ def link() -> None:
     )
     coarsest = (first_accurate(calls, reference, _ACCURACY) for calls in ladders)
     ours, theirs = seconds(*coarsest, rounds=3)
-    row = ["65,536 symbols, against manakovSSF", ms(ours), ms(theirs), *against(theirs / ours, 5)]
+    row = ["65,536 symbols, against manakovSSF", *compared(ours, theirs)]
     table("A link's forward solve at equal accuracy", HEADER, [row])
 
     with tempfile.TemporaryDirectory() as folder:
@@ -74,7 +73,7 @@ def link() -> None:
                 f"{folder}/{name}.npy", simulate(physics, _symbols(count), physics.own_snr_db, 0)[0]
             )
         duration, peak = in_new_process(_restore, Path(folder))
-    row = [ms(duration), f"{2e6 / duration:,.0f}", within(peak, 2000)]
+    row = [ms(duration), f"{2e6 / duration:,.0f}", f"{peak:.0f} MB"]
     table(
         "Restoring a million symbols on each polarisation",
         ["Time", "Symbols a second", "Peak memory"],

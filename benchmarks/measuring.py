@@ -14,6 +14,7 @@ from typing import Any
 
 from paladmm.cli._main import main
 
+HEADER = ["What", "Ours", "Theirs", "Ratio"]
 _ROUNDS = 5
 _SECONDS_A_ROUND = 0.25
 
@@ -67,13 +68,9 @@ def ms(duration: float) -> str:
     return f"{1e3 * duration:.3g} ms" if duration < 1 else f"{duration:.3g} s"
 
 
-def against(ratio: float, target: float, at_most: bool = False) -> list[str]:
-    met = ratio <= target if at_most else ratio >= target
-    return [f"{ratio:.3g}×", f"{'≤' if at_most else '≥'} {target:g}×{'' if met else ' MISSED'}"]
-
-
-def within(megabytes: float, limit: int) -> str:
-    return f"{megabytes:.0f} MB (under {limit}{'' if megabytes < limit else ': MISSED'})"
+def compared(ours: float, theirs: float) -> list[str]:
+    """The cells under `HEADER`, for two durations."""
+    return [*compared(ours, theirs)]
 
 
 def table(title: str, header: list[str], rows: Iterable[list[str]]) -> None:

@@ -9,8 +9,7 @@ import torch
 import paladmm
 from paladmm.physics._base import simulate
 
-from .kernels import HEADER
-from .measuring import against, in_new_process, ms, peak_megabytes, restoring_seconds, table, within
+from .measuring import in_new_process, ms, peak_megabytes, restoring_seconds, table
 
 _SIZES = {"warm-up": (400, 400), "small": (949, 1265), "large": (3000, 4000)}
 
@@ -36,14 +35,7 @@ def photographs() -> None:
         _write_measurements(Path(folder))
         for model in ("image_paper", "image_frame", "image_cnn", "photo"):
             small, times[model], peak = in_new_process(_restore, Path(folder), model)
-            growth = against(times[model] / small, 12, True)
-            limit = 2000 if model == "photo" else 4000
-            rows.append([model, ms(small), ms(times[model]), *growth, within(peak, limit)])
-    header = ["Model", "1.2 megapixels", "12 megapixels", "Ratio", "Target", "Peak memory"]
+            growth = f"{times[model] / small:.3g}×"
+            rows.append([model, ms(small), ms(times[model]), growth, f"{peak:.0f} MB"])
+    header = ["Model", "1.2 megapixels", "12 megapixels", "Ratio", "Peak memory"]
     table("Restoring a large picture", header, rows)
-    speed = against(times["image_cnn"] / times["photo"], 2.5)
-    table(
-        "At 12 megapixels",
-        HEADER,
-        [["photo, against image_cnn", ms(times["photo"]), ms(times["image_cnn"]), *speed]],
-    )

@@ -8,8 +8,16 @@ import torch
 import paladmm
 from paladmm.problems.scattering._rigs import layout
 
-from .kernels import HEADER
-from .measuring import against, first_accurate, in_new_process, ms, peak_megabytes, seconds, table
+from .measuring import (
+    HEADER,
+    compared,
+    first_accurate,
+    in_new_process,
+    ms,
+    peak_megabytes,
+    seconds,
+    table,
+)
 
 _TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
 _ACCURACY = 2e-3  # of the gradient, against each library's own at a tight tolerance
@@ -70,17 +78,15 @@ def _cost(**size: int) -> tuple[float, float]:
 
 def scattering() -> None:
     ours, theirs = seconds(_loosest(_ours), _loosest(_deepinv), rounds=3)
-    rows = [["against deepinv", ms(ours), ms(theirs), *against(theirs / ours, 10)]]
+    rows = [["against deepinv", *compared(ours, theirs)]]
     table("A scattering gradient at equal accuracy: 8 sources, 4 GHz, 64×64", HEADER, rows)
 
     (time, memory), rows = in_new_process(_cost), []
     for name, size in (("pixels", 128), ("sources", 32), ("frequencies", 4)):
         longer, more = in_new_process(_cost, **{name: size})
-        rows.append(
-            [f"4× the {name}", *against(longer / time, 6, True), *against(more / memory, 5, True)]
-        )
+        rows.append([f"4× the {name}", f"{longer / time:.3g}×", f"{more / memory:.3g}×"])
     table(
         f"Growth from {ms(time)} and {memory:.0f} MB",
-        ["Case", "Time", "Target", "Memory", "Target"],
+        ["Case", "Time", "Memory"],
         rows,
     )

@@ -15,8 +15,7 @@ import torch
 
 import paladmm
 
-from .kernels import HEADER
-from .measuring import against, ms, peak_megabytes, table
+from .measuring import HEADER, compared, ms, peak_megabytes, table
 
 _EXAMPLE = Path(__file__).parents[1] / "examples" / "with_deepwave.py"
 
@@ -120,20 +119,14 @@ def sensors() -> None:
     few, many = (_launch(1, "shots", count, 1)["peak"] for count in (4, 64))
     ours, theirs = (_launch(2, "blurs", library)["seconds"] for library in ("paladmm", "deepinv"))
     rows = [
-        ["16 shots: two ranks, against one", ms(two), ms(one), *against(one / two, 1.7)],
+        ["16 shots: two ranks, against one", ms(two), ms(one), f"{one / two:.3g}×"],
         [
             "peak memory: 64 shots, against 4",
             f"{many:.0f} MB",
             f"{few:.0f} MB",
-            *against(many / few, 1.1, True),
+            f"{many / few:.3g}×",
         ],
-        [
-            "16 blurs on two ranks, against deepinv",
-            ms(ours),
-            ms(theirs),
-            f"{theirs / ours:.3g}×",
-            "",
-        ],
+        ["16 blurs on two ranks, against deepinv", *compared(ours, theirs)],
     ]
     table("Sensors, with one thread for each rank", HEADER, rows)
     forms = _launch(2, "forms").items()

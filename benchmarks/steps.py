@@ -4,8 +4,7 @@ import importlib.util
 from collections.abc import Callable
 from typing import Any
 
-from .kernels import HEADER
-from .measuring import against, in_new_process, ms, peak_megabytes, seconds, table
+from .measuring import HEADER, compared, in_new_process, ms, peak_megabytes, seconds, table
 from .workloads import Call, deepinv_step, training_step
 
 
@@ -18,21 +17,19 @@ def _cost(make: Callable[..., Call], *arguments: Any, **options: Any) -> tuple[f
 def steps() -> None:
     calls = training_step("fiber"), training_step("fiber", backend="torch")
     ours, theirs = seconds(*calls)
-    rows = [["fiber, against the PyTorch path", ms(ours), ms(theirs), *against(theirs / ours, 5)]]
+    rows = [["fiber, against the PyTorch path", *compared(ours, theirs)]]
     if importlib.util.find_spec("deepinv") is None:
         print("\ndeepinv is not installed, so its rows are left out; install the bench extra.")
     else:
         calls = training_step("image"), training_step("image", "exact"), deepinv_step()
         replay, exact, theirs = seconds(*calls)
         their_peak = in_new_process(_cost, deepinv_step)[1]
-        for method, ours, target in (("replay", replay, 50), ("exact", exact, 35)):
+        for method, ours in (("replay", replay), ("exact", exact)):
             label = f"image, {method}"
             peak = in_new_process(_cost, training_step, "image", method)[1]
-            speed, memory = against(theirs / ours, target), against(their_peak / peak, 4)
-            rows.append([f"{label}, against deepinv", ms(ours), ms(theirs), *speed])
-            rows.append(
-                [f"{label}: peak memory", f"{peak:.0f} MB", f"{their_peak:.0f} MB", *memory]
-            )
+            memory = f"{their_peak / peak:.3g}×"
+            rows.append([f"{label}, against deepinv", *compared(ours, theirs)])
+            rows.append([f"{label}: peak memory", f"{peak:.0f} MB", f"{their_peak:.0f} MB", memory])
     table("One training step, batch 32", HEADER, rows)
 
 

@@ -9,6 +9,8 @@ import torch
 from hypothesis import settings
 from PIL import Image
 
+from paladmm.base._memory import keep_freed_memory
+
 from .support import QUICK_FIT, TINY_FIBER, blocks, blur, run_main
 
 # A script for other processes, which --doctest-modules would run by importing it.
@@ -20,6 +22,7 @@ settings.load_profile("seeded")
 # The tests run side by side; those that are about threads ask for more.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+keep_freed_memory()
 os.environ["WANDB_MODE"] = "offline"
 os.environ.pop("PALADMM_LPIPS_BACKBONE", None)
 

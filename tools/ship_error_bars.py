@@ -15,12 +15,13 @@ CIFAR = {
     "data.source": str(folder / "cifar10-train.npy"),
     "data.test_source": str(folder / "cifar10-test.npy"),
 }
+ALL_POWERS = {"data.power_offsets": [-8.5, 0.5], "data.val_size": 128, "data.batch_size": 4}
 # By the kind of data: the samples and steps for the widths, and the data's settings.
 RECIPES = {
     "sparse": (4096, 2000, {"data.val_size": 8192}),
     "images": (1840, 1500, CIFAR),
     "photos": (2000, 3000, {"data.source": str(folder / "bsds500")}),
-    "symbols": (256, 1000, {"data.eval_batch_size": 4}),
+    "symbols": (768, 4000, {"data.eval_batch_size": 4} | ALL_POWERS),
     "tanks": (768, 2000, {"data.val_size": 512, "data.eval_batch_size": 8}),
     "objects": (256, 2000, {"data.val_size": 128}),
     "materials": (256, 2000, {"data.val_size": 104, "data.other_rigs": 0.6}),

@@ -10,8 +10,8 @@ import scipy.io
 import paladmm
 from paladmm import InputError
 from paladmm.cli._parser import build_parser
+from paladmm.files._data_set import read_data_set
 from paladmm.files._settings import read_numbers
-from paladmm.files._survey import read_survey
 
 PHYSICS = """
 import torch
@@ -120,7 +120,7 @@ NAN = np.nan
 )
 def test_a_table_is_read_as_it_was_meant(text, y, sigma):
     Path("t.csv").write_text(text)
-    found = read_survey(Path("t.csv"), (4,))
+    found = read_data_set(Path("t.csv"), (4,))
     np.testing.assert_array_equal(found.y, y)
     np.testing.assert_array_equal(found.sigma, sigma)
 
@@ -139,7 +139,7 @@ def test_a_table_is_read_as_it_was_meant(text, y, sigma):
 def test_a_table_that_could_be_misread_is_refused(text, cause):
     Path("t.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
-        read_survey(Path("t.csv"), (4,))
+        read_data_set(Path("t.csv"), (4,))
 
 
 @pytest.mark.parametrize("value", ["-1e-3", "-5,0.5", "-.5", "-inf"])

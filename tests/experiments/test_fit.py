@@ -371,3 +371,11 @@ def test_the_table_names_its_solvers_for_what_they_are_and_results_json_keeps_it
     assert "Quasi-Newton, untrained" in table and "Quasi-Newton + learned ADMM" in table
     assert "PA-LADMM" not in table + (run.folder / "results.tex").read_text()
     assert {"PA-LADMM", OURS} <= json.loads((run.folder / "results.json").read_text()).keys()
+
+
+@pytest.mark.parametrize("is_shown", [True, False])
+def test_the_survey_shows_its_progress_unless_told_not_to(is_shown, capsys):
+    words = [*QUICK_FIT, f"trainer.enable_progress_bar={is_shown}", "+trainer.fast_dev_run=true"]
+    paladmm.fit(blur, SIGNALS, snr_db=40, overrides=words)
+    errors = capsys.readouterr().err
+    assert ("survey: probing" in errors) == ("survey: trial 1" in errors) == is_shown

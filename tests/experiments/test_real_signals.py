@@ -24,7 +24,7 @@ from paladmm.physics._workers import Workers
 from paladmm.training._module import epoch_row
 from paladmm.training._replays import Replays
 from paladmm.training._symmetries import are_independent
-from paladmm.training._trials import Outcome, choose_damping, choose_gradients
+from paladmm.training._trials import Trial, choose_damping, choose_gradients
 
 from ..support import QUICK_FIT, blocks, blur
 
@@ -238,7 +238,7 @@ def test_in_training_a_learned_start_does_not_know_its_own_signal():
 @pytest.mark.parametrize(("most", "expected"), [(200, 112), (70, 70), (20, 20)])
 def test_gradients_double_while_that_pays_and_up_to_the_limit(most, expected):
     def trial(count):
-        return Outcome(1 / min(count, 112), None, None)
+        return Trial(1 / min(count, 112), None, None)
 
     assert choose_gradients(trial, trial(min(28, most)), most) == expected
 
@@ -246,7 +246,8 @@ def test_gradients_double_while_that_pays_and_up_to_the_limit(most, expected):
 @pytest.mark.slow
 def test_processes_give_the_gradients_that_one_gives():
     class Halved(torch.autograd.Function):  # a local class is sent by value, as a script's is
-        forward = backward = staticmethod(lambda ctx, v: v / 2)
+        forward = staticmethod(lambda ctx, v: v / 2)
+        backward = staticmethod(torch.autograd.function.once_differentiable(lambda ctx, v: v / 2))
 
     physics, x = as_physics(lambda u: blur(Halved.apply(u))), blocks(5)
     posed, y = weighted(physics, blur(blocks(5, 1)), torch.rand(5, 32) + 0.1)
@@ -307,7 +308,7 @@ def test_a_setting_can_be_changed_beside_parts_and_conditions_but_not_calibrated
     ],
 )
 def test_damping_rises_until_it_does_harm_and_stays_only_if_it_paid(errors, expected, tried):
-    outcomes = {d: Outcome(e, None, None) for d, e in zip((0, 0.01, 0.1, 1), errors, strict=True)}
+    outcomes = {d: Trial(e, None, None) for d, e in zip((0, 0.01, 0.1, 1), errors, strict=True)}
     trial = Mock(side_effect=outcomes.get)
     assert choose_damping(trial, outcomes[0]) == (expected, outcomes[expected])
     assert trial.call_count == tried

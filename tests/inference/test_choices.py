@@ -19,6 +19,7 @@ from paladmm import BlackBox, FitWarning, InputError, Status
 from paladmm.inference import _gibbs, _search
 from paladmm.inference._matern import Matern, MaternFamily
 from paladmm.inference._mesh import mesh_of
+from paladmm.inference._unknowns import find_unknowns
 from paladmm.inference._whitening import Whitening
 
 PLACES, TIMES, SIGMA = np.linspace(0, 1, 32), np.linspace(0, 1, 80), 0.01
@@ -322,3 +323,13 @@ def test_a_guessed_noise_that_leads_astray_gives_way_to_the_plain_fit(shared):
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         found = invert(BlackBox(case.model), case.y, case.starts[1], iterations=60)
     assert (abs(found.x.numpy() - case.certified) < case.errors).all()
+
+
+def test_points_that_name_no_part_are_for_the_field_of_their_size():
+    start = {"mesh": torch.zeros(1, 20), "grid": torch.zeros(1, 4, 4)}
+    mesh, grid = find_unknowns(
+        start, "smooth", points=np.random.default_rng(0).random((20, 2))
+    ).parts
+    assert mesh.mesh.points.shape == (20, 2) and grid.mesh.points is None
+    with pytest.raises(paladmm.InputError, match="points of mesh must have shape"):
+        find_unknowns(start, "smooth", points=np.ones((7, 2)))

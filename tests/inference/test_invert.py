@@ -57,7 +57,7 @@ def test_a_linear_problem_gets_the_gaussian_posterior():
 def test_the_weight_and_the_noise_are_those_of_the_largest_evidence():
     y = KERNEL @ SMOOTH + noise()
 
-    def surprise(logs):
+    def deviance(logs):
         noise_std, step_std = np.exp(logs)
         prior = step_std**2 * np.linalg.pinv(DIFFERENCES.T @ DIFFERENCES) + 1e3
         model = scipy.stats.multivariate_normal(
@@ -65,7 +65,7 @@ def test_the_weight_and_the_noise_are_those_of_the_largest_evidence():
         )
         return -model.logpdf(y) - logs.sum()  # with flat priors on both deviations
 
-    noise_std, step_std = np.exp(scipy.optimize.fmin(surprise, np.log([0.02, 0.2]), disp=False))
+    noise_std, step_std = np.exp(scipy.optimize.fmin(deviance, np.log([0.02, 0.2]), disp=False))
     found = invert(y=y)
     assert found.sigma == pytest.approx(noise_std, rel=0.03)
     assert found.weight == pytest.approx((noise_std / step_std) ** 2, rel=0.1)

@@ -10,12 +10,13 @@ import paladmm
 from paladmm import InputError
 from paladmm.files._bundled import shipped_models
 
-from ..support import ROOT, on_parts, read_history, read_weights, relative_error
+from ..support import ROOT, blur, on_parts, read_history, read_weights, relative_error
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
 FORMAT_3 = FORMAT_1.with_name("format_3")
 FORMAT_4 = FORMAT_1.with_name("format_4")
+FORMAT_5 = FORMAT_1.with_name("format_5")
 
 
 def _edited(edit):
@@ -60,6 +61,13 @@ def test_format_4_opens_and_gives_the_error_bars_it_gave(name):
     assert relative_error(found, expected) < 1e-2
 
 
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+def test_format_5_opens_and_gives_the_intervals_it_gave():
+    y, expected = torch.load(FORMAT_5 / "estimates.pt", weights_only=True)["fitted"]
+    lower, upper = paladmm.load(FORMAT_5 / "fitted.ckpt", physics=blur).interval(y)
+    assert relative_error(upper - lower, expected) < 2e-2
+
+
 def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli):
     Path("last.ckpt").write_bytes((FORMAT_1 / "l1.ckpt").read_bytes())
     assert cli("train", "resume=.", "trainer.max_epochs=3")[0] == 0
@@ -71,8 +79,11 @@ def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli)
 
 @pytest.mark.parametrize(
     "last",
-    [FORMAT_1 / "l1.ckpt", FORMAT_2 / "last.ckpt", FORMAT_3 / "last.ckpt", FORMAT_4 / "last.ckpt"],
-    ids=["1", "2", "3", "4"],
+    [
+        FORMAT_1 / "l1.ckpt",
+        *(own / "last.ckpt" for own in (FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5)),
+    ],
+    ids=["1", "2", "3", "4", "5"],
 )
 def test_a_run_of_each_format_resumes(cli, last):
     Path("last.ckpt").write_bytes(last.read_bytes())
@@ -83,7 +94,7 @@ def test_a_run_of_each_format_resumes(cli, last):
 @pytest.mark.parametrize("name", shipped_models())
 def test_a_shipped_checkpoint_holds_only_its_model_and_no_path(name):
     content = torch.load(shipped_models()[name], weights_only=True)
-    assert content["format_version"] == 4 and content["config"]["name"] == name
+    assert content["format_version"] == 5 and content["config"]["name"] == name
     assert {key.split(".")[0] for key in content["state_dict"]} <= {"schedule", "prior", "geometry"}
     assert not re.search(r"'/|\\\\", repr(content["config"]))
 
@@ -103,7 +114,7 @@ def _flip_a_weight(path):
         (lambda path: path.write_bytes(pickle.dumps({})), "not a paladmm checkpoint"),
         (lambda path: torch.save({"state_dict": {}}, path), "not a paladmm checkpoint"),
         (lambda path: torch.save(torch.nn.Linear(1, 1), path), "not a paladmm checkpoint"),
-        (lambda path: _edited(lambda c: c.update(format_version=5)), "upgrade paladmm"),
+        (lambda path: _edited(lambda c: c.update(format_version=6)), "upgrade paladmm"),
         (lambda path: _edited(lambda c: c["config"]["physics"].update(grid_points=10**9)), "limit"),
         (lambda path: _edited(lambda c: c["config"]["physics"].update(step=1e-9)), "limit"),
         (lambda path: _edited(lambda c: c["config"]["solver"].update(iterations=10**8)), "limit"),

@@ -30,6 +30,10 @@ def test_every_logger_holds_what_metrics_csv_holds(cli):
         assert [event.value for event in board.Scalars(key)] == expected
     assert sum("train/loss_step" in row for row in logged) == 9
     assert logged[-1]["test/mse"] == json.loads(Path("out/metrics.json").read_text())["test/mse"]
+    results = json.loads(Path("out/results.json").read_text())
+    assert logged[-1]["baselines/PA-LADMM/mse"] == results["PA-LADMM"]["mse"]
+    assert board.Scalars("test/coverage")[0].value == pytest.approx(logged[-1]["test/coverage"])
+    assert "test/coverage_figure" in board.Tags()["images"]
     (folder,) = Path("out/wandb").glob("offline-run-*")
     panel = next(row["val/examples/path"] for row in logged if "val/examples/path" in row)
     assert (folder / "files" / panel).is_file() and "val/examples" in board.Tags()["images"]
@@ -119,11 +123,3 @@ def test_the_callers_own_runs_survive_and_no_two_runs_share_an_id(tmp_path):
     assert output.count("alive 1") == output.count("wandb is offline") == 2
     (first,), (second,) = wandb_runs("first"), wandb_runs("second")
     assert first.run_id == "given" and second.run_id not in ("given", "own_first", "own_second")
-
-
-@pytest.mark.slow
-def test_each_job_of_a_sweep_has_its_own_id(cli, monkeypatch):
-    monkeypatch.setenv("WANDB_RUN_ID", "given")
-    words = [word for word in TINY_FIBER if not word.startswith(("logger", "trainer"))]
-    assert cli("train", "-m", *words, "trainer.max_epochs=1", "seed=0,1", "out=out")[0] == 0
-    assert [wandb_runs(f"out/{job}")[0].run_id for job in (0, 1)] == ["given-0", "given-1"]

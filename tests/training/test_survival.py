@@ -1,6 +1,7 @@
 """Real runs that are killed, starved of disk, resumed, distributed and swept."""
 
 import contextlib
+import csv
 import json
 import os
 import resource
@@ -32,6 +33,7 @@ from ..support import (
     run_python,
     same_weights,
     wandb_records,
+    wandb_runs,
 )
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
@@ -266,6 +268,10 @@ def test_hydras_plugins_run_a_sweep(finished_run, plugin):
     done = run_python(ROOT / "train.py", "-m", *TINY_FIBER, *plugin, "out=a sweep")
     assert "2 of 2 jobs finished" in done.stdout
     losses = [json.loads(Path(f"a sweep/{k}/metrics.json").read_text())["val/loss"] for k in (0, 1)]
+    with open("a sweep/summary.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["val/loss"]) for row in rows] == losses
+    assert len({row[plugin[-1].partition("=")[0]] for row in rows}) == 2
     if "optuna" in plugin[0]:
         best = yaml.safe_load(Path("a sweep/optimization_results.yaml").read_text())["best_value"]
         assert best == min(losses) < max(losses)
@@ -277,12 +283,18 @@ def test_hydras_plugins_run_a_sweep(finished_run, plugin):
 
 
 @pytest.mark.slow
-def test_a_sweep_gives_each_job_a_folder_and_a_wandb_run_and_marks_failures(cli):
+def test_a_sweep_gives_each_job_a_folder_and_a_wandb_run_and_marks_failures(cli, monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "given")
     words = [*TINY_FIBER, "logger=wandb", f"prior._target_='{PARTS}:FailsInTraining'"]
     code, output, errors = cli("train", "-m", *words, "+prior.fail=true,false", "out=sweep")
     assert code == 1 and "1 of 2 jobs finished" in output and "Failed jobs: 0" in errors
     assert [read_status(f"sweep/{job}") for job in (0, 1)] == ["failed", "finished"]
     assert [wandb_records(f"sweep/{job}")[1] for job in (0, 1)] == [1, 0]
+    runs = [wandb_runs(f"sweep/{job}")[0] for job in (0, 1)]
+    assert [run.run_id for run in runs] == ["given-0", "given-1"]
+    assert [run.display_name for run in runs] == ["prior.fail=True", "prior.fail=False"]
+    assert runs[0].run_group == runs[1].run_group and runs[0].run_group.startswith("sweep ")
+    assert "prior.fail=True  | 0 of 1" in output and Path("sweep/summary.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -203,7 +203,10 @@ def test_a_command_that_learned_nothing_ends_as_failed(cli):
 def test_muon_brings_singular_values_near_one_and_keeps_the_directions():
     update = torch.randn(8, 4, 3, 3) * torch.logspace(0, -1.5, 8).view(8, 1, 1, 1)
     left, _, right = torch.linalg.svd(update.flatten(1), full_matrices=False)
-    assert torch.linalg.matrix_norm(_orthogonalise(update[None])[0].flatten(1) - left @ right, 2) < 0.35
+    assert (
+        torch.linalg.matrix_norm(_orthogonalise(update[None])[0].flatten(1) - left @ right, 2)
+        < 0.35
+    )
 
 
 @pytest.mark.parametrize("solver", ["replay", "exact"])

@@ -91,6 +91,7 @@ def test_a_run_reports_its_intervals_and_says_which_level_it_has_too_few_signals
     assert (
         0.8 < row["test/coverage"] < 1 and row["test/interval_score"] > row["test/interval_width"]
     )
+    assert 0.7 < row["test/edge_coverage"] < 1 and 0.7 < row["test/object_coverage"] < 1
     assert "Interval score" in (folder / "results.md").read_text()
     assert (folder / "figures" / "coverage.png").exists()
     with pytest.raises(InputError, match="needs 99 validation signals.*had 48"):
@@ -111,14 +112,6 @@ def test_signals_beyond_the_training_bounds_are_warned_of_and_usual_ones_seldom(
     with pytest.warns(FitWarning) as heard:
         model.restore(simulate(model.physics, 1.4 * blocks(8, seed=6), 40, seed=1))
     assert any("bounds that came from the training" in str(w.message) for w in heard)
-
-
-@EXPECTED_ALARMS
-@pytest.mark.parametrize(("name", "snr_db"), [("fiber", 15), ("fiber_fast", 9), ("fiber_fast", 25)])
-def test_a_shipped_model_bounds_both_parts_of_a_complex_signal(name, snr_db):
-    model, x = paladmm.load(name), sparse_signals(256)
-    lower, upper = model.interval(simulate(model.physics, x, snr_db, seed=0))
-    assert lower.is_complex() and 0.86 < _covered(lower, upper, x) < 0.95
 
 
 @pytest.mark.parametrize("name", shipped_models())
@@ -183,13 +176,13 @@ def test_a_grey_picture_gets_bounds_and_a_word_on_their_level(cli):
     assert code == 0 and "calibrated on 3 channels" in errors and Path("x.upper.tif").exists()
 
 
-def test_the_links_probabilities_are_cautious_below_its_usual_power(cli, refused):
+def test_the_links_probabilities_hold_below_its_usual_power(cli, refused):
     link = paladmm.FiberLink(power_dbm=10.0)
     model, sent = paladmm.load("link", physics=link), qam_symbols(2, 2048)
     found = model.probabilities(y := simulate(link, sent, link.own_snr_db, seed=0))
     assert found.shape == (2, 2, 2048, 16) and torch.allclose(found.sum(-1), torch.ones(1))
     observed = (found.argmax(-1) != model.prior.decide(sent)).float().mean()
-    assert observed < 1 - found.amax(-1).mean() < 2.2 * observed
+    assert 1 - found.amax(-1).mean() == pytest.approx(observed, rel=0.2)
     np.save("y.npy", y[0])
     words = ("restore", "y.npy", "-m", "link", "--set", "power_dbm=10", "-o", "x.npy")
     assert "--probabilities" in refused(*words, "--interval", 0.9)

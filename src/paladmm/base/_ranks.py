@@ -126,7 +126,7 @@ def _joined() -> Ranks:
 
 
 def find_ranks() -> Ranks | None:
-    """Returns the ranks; or None for a lone process, and while each has work of its own."""
+    """Returns the ranks; or None for a single process, and while each has work of its own."""
     is_launched = {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys()
     if _kept_apart or not is_launched or int(os.environ.get("WORLD_SIZE", "1")) < 2:
         return None

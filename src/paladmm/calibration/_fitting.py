@@ -244,15 +244,15 @@ def _with_intervals(
     scale = np.linalg.norm(flat, axis=0)
     inverse = np.linalg.pinv((flat / scale).T @ (flat / scale)) / np.outer(scale, scale)
     pulls = flat * residuals.reshape(-1, 1)
-    spare = max(1, len(flat) - len(free))
-    variance = np.diag(inverse @ (pulls.T @ pulls) @ inverse) * len(flat) / spare
+    freedom = max(1, len(flat) - len(free))
+    variance = np.diag(inverse @ (pulls.T @ pulls) @ inverse) * len(flat) / freedom
     variance = variance + (1e-3 * steps[free]) ** 2  # the search ends about so near the minimum
     if misfits.x is None:
         bias, spread = _replicated(misfits, point, steps, free, inverse)
         point = point.copy()
         point[free] -= bias
         variance = np.maximum(variance, spread) * (1 + 1 / _REPLICATES) + (bias / 2) ** 2
-    return point, scipy.special.stdtrit(spare, (1 + _LEVEL) / 2) * np.sqrt(variance)
+    return point, scipy.special.stdtrit(freedom, (1 + _LEVEL) / 2) * np.sqrt(variance)
 
 
 def _replicated(

@@ -21,9 +21,9 @@ from paladmm.files._atomic import atomic_file
 from paladmm.files._guard import is_input, note_read, require_writable
 from paladmm.models._changing import with_changes
 from paladmm.models._checkpoint import read_checkpoint, unpack
-from paladmm.models._echoes import CHANGED_PHYSICS, changed_answer
 from paladmm.models._model import Model
 from paladmm.models._parts import call_with, import_target
+from paladmm.models._recorded_solves import CHANGED_PHYSICS, changed_answer
 from paladmm.models._solving import flat_physics, with_physics
 
 from ._console import describe

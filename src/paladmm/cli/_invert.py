@@ -12,12 +12,12 @@ import numpy as np
 
 from paladmm.base._concerns import Concern
 from paladmm.base._errors import FitWarning, InputError, naming, require_count
+from paladmm.files._data_set import DataSet, read_data_set, shaped
 from paladmm.files._guard import require_writable
 from paladmm.files._settings import only_array, read_arrays
-from paladmm.files._survey import Survey, read_survey, shaped
 from paladmm.files._variables import BUNDLE_SUFFIXES, require_storable, write_variables
 from paladmm.inference._invert import invert, reading_shapes
-from paladmm.inference._result import Inversion, as_text
+from paladmm.inference._result import Inversion, as_text, concerns_of_draws
 from paladmm.models._parts import import_target
 from paladmm.models._saving import save
 from paladmm.physics._black_box import BlackBox, with_cache
@@ -37,10 +37,12 @@ def run(arguments: argparse.Namespace) -> int:
     physics = _physics(arguments)
     x0, shapes = _start(physics, _value(arguments.start, arguments.decimal))
     with naming(path):
-        survey = _read(path, shapes, arguments)
-    if survey.note:
-        print(f"{path}: {survey.note}")
-    sigma = survey.sigma if arguments.sigma is None else _value(arguments.sigma, arguments.decimal)
+        data_set = _read(path, shapes, arguments)
+    if data_set.note:
+        print(f"{path}: {data_set.note}")
+    sigma = (
+        data_set.sigma if arguments.sigma is None else _value(arguments.sigma, arguments.decimal)
+    )
     sigma = sigma if isinstance(shapes, dict) else only_array(sigma)
     if isinstance(sigma, np.ndarray) and sigma.ndim and not isinstance(shapes, dict):
         with naming(Path(arguments.sigma or path)):
@@ -63,7 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         found = invert(
             physics,
-            survey.y,
+            data_set.y,
             x0,
             sigma=sigma,
             positive=arguments.positive is not None and (arguments.positive or True),
@@ -91,7 +93,7 @@ def _write(found: Inversion, out: Path, arguments: argparse.Namespace) -> list[C
         return []
     more: dict[str, Any] = {}
     try:
-        with warnings.catch_warnings(record=True, action="always") as heard:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
             if arguments.draws:
                 more["draws"] = found.draws(arguments.draws)
         if arguments.covariance:
@@ -100,7 +102,7 @@ def _write(found: Inversion, out: Path, arguments: argparse.Namespace) -> list[C
         raise InputError(f"{error}; {out} has the rest") from error
     finally:
         write_variables(out, _as_arrays(found, more))
-    return [said for one in heard if isinstance(said := one.message.args[0], Concern)]  # type: ignore[union-attr]
+    return concerns_of_draws(found) if arguments.draws else []
 
 
 def _start(physics: Any, x0: Any) -> tuple[Any, Any]:
@@ -161,12 +163,12 @@ def _physics(arguments: argparse.Namespace) -> Any:
     return with_cache(physics, arguments.cache)
 
 
-def _read(path: Path, shapes: Any, arguments: argparse.Namespace) -> Survey:
+def _read(path: Path, shapes: Any, arguments: argparse.Namespace) -> DataSet:
     if not isinstance(shapes, dict):
-        return read_survey(path, shapes, arguments.columns, arguments.decimal)
+        return read_data_set(path, shapes, arguments.columns, arguments.decimal)
     if not isinstance(found := read_arrays(path), dict):
         raise InputError(f"it must be a .npz or .mat file with the sensors {', '.join(shapes)}")
-    return Survey({name: shaped(y, shapes.get(name, y.shape)) for name, y in found.items()})
+    return DataSet({name: shaped(y, shapes.get(name, y.shape)) for name, y in found.items()})
 
 
 def _bounds(lower: Any, upper: Any) -> Any:

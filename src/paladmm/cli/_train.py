@@ -3,11 +3,13 @@
 import argparse
 
 from paladmm.base._errors import InputError
+from paladmm.base._memory import keep_freed_memory
 from paladmm.experiments._compose import compose_config
 from paladmm.experiments._overrides import take_options
 
 
 def run(arguments: argparse.Namespace) -> int:
+    keep_freed_memory()
     options, words = take_options(arguments.settings, ("out", "resume"))
     if "resume" in options and (arguments.multirun or arguments.cfg):
         raise InputError("resume continues one run in its own folder: drop -m, --cfg and out=")

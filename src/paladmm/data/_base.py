@@ -233,6 +233,12 @@ class DataModule(LightningDataModule):
         )
 
 
+@functools.singledispatch
+def calibration_batches(data: DataModule) -> Iterator[Batch]:
+    """Yields the samples that set the error bars' level. No weight is trained on them."""
+    return data.batches(Split.VAL)
+
+
 def domain_in_a_metric(data: DataModule) -> Domain:
     data._starts_blank = False
     return data.domain()

@@ -48,13 +48,13 @@ def baseline(
     return mark
 
 
-class Choice(NamedTuple):
+class Baseline(NamedTuple):
     builder: Callable[..., Method]
     options: dict[str, Any]
     traits: _Traits
 
 
-def choose_baselines(settings: Evaluation, physics: Physics, trust: bool) -> list[Choice]:
+def choose_baselines(settings: Evaluation, physics: Physics, trust: bool) -> list[Baseline]:
     """Returns the baselines with their options checked, so that a mistake shows early."""
     choices = []
     usual: dict[str, Any] = {name: {} for name in _FOR_OWN_PROBLEMS if is_user_defined(physics)}
@@ -69,7 +69,7 @@ def choose_baselines(settings: Evaluation, physics: Physics, trust: bool) -> lis
         if not traits.suits(physics):
             raise InputError(f"{key} is for {traits.made_for}, which this physics does not measure")
         _check_options(key, builder, options, built_in=TARGET not in spec)
-        choices.append(Choice(builder, options, traits))
+        choices.append(Baseline(builder, options, traits))
     return choices
 
 
@@ -88,7 +88,7 @@ def _check_options(key: str, builder: Any, options: dict[str, Any], built_in: bo
             require_number(f"{key}.{option}", value, above=0)
 
 
-def build_methods(context: Context, choices: list[Choice]) -> list[Method]:
+def build_methods(context: Context, choices: list[Baseline]) -> list[Method]:
     """Returns the baselines in the config's order, then the model, then the oracles."""
     needs_truth = any(choice.traits.needs_truth for choice in choices)
     has_truth = needs_truth and context.data.batch(Split.TEST, [0]).x is not None

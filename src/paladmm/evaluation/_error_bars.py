@@ -10,8 +10,8 @@ from paladmm.base._batches import from_real_rows, real_rows
 from paladmm.data._batch import Batch, readings_of
 from paladmm.models._bounding import bounds_for, error_bars_of, probabilities_for, view_of
 from paladmm.models._model import Model
-from paladmm.uncertainty._evidence import View
 from paladmm.uncertainty._intervals import Intervals
+from paladmm.uncertainty._predictors import View
 from paladmm.uncertainty._probabilities import Probabilities
 from paladmm.uncertainty._regions import EDGE, OBJECT, Regions
 
@@ -31,7 +31,7 @@ _CONFIDENCES = torch.tensor([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 Bounds = tuple[Tensor, Tensor]
 
 
-class Checked(NamedTuple):
+class ErrorBarReport(NamedTuple):
     """The model's own scores, a table of them, their figure, and the first batch's interval."""
 
     summary: Summary
@@ -40,7 +40,9 @@ class Checked(NamedTuple):
     band: Band | None = None
 
 
-def check_error_bars(model: Model, batches: list[Batch], estimates: list[Tensor]) -> Checked | None:
+def check_error_bars(
+    model: Model, batches: list[Batch], estimates: list[Tensor]
+) -> ErrorBarReport | None:
     learned = error_bars_of(model)
     if learned is None or batches[0].x is None:
         return None
@@ -56,7 +58,7 @@ def _truth(batch: Batch, like: Tensor) -> Tensor:
 
 def _check_intervals(
     model: Model, learned: Intervals, batches: list[Batch], estimates: list[Tensor]
-) -> Checked:
+) -> ErrorBarReport:
     levels, stated = [level for level in _LEVELS if learned.supports(level)], list[Bounds]()
     scores = {level: IntervalScores(level) for level in levels}
     for batch, x in zip(batches, estimates, strict=True):
@@ -73,7 +75,7 @@ def _check_intervals(
         + as_markdown({"Learned widths": ours, FIXED: fixed}, names)
     )
     observed = [scores[level].compute()["coverage"] or 0.0 for level in levels]
-    return Checked(
+    return ErrorBarReport(
         ours | {"fixed_interval_score": fixed["interval_score"]},
         table,
         _stated_against_observed(levels, observed, "coverage"),
@@ -84,7 +86,9 @@ def _check_intervals(
 def _scores_of(view: View, bounds: list[Bounds], truths: list[Tensor]) -> Summary:
     """Returns the scores of all entries, and the coverage in the truth's objects and edges."""
     scores, shares, regions = IntervalScores(LEVEL), SampleMeans(list(_REGIONS)), Regions()
-    planes = [view.planes(x.to(pair[0].device)).cpu() for x, pair in zip(truths, bounds, strict=True)]
+    planes = [
+        view.planes(x.to(pair[0].device)).cpu() for x, pair in zip(truths, bounds, strict=True)
+    ]
     regions.measure(planes)
     for pair, truth, known in zip(bounds, truths, planes, strict=True):
         scores.update(*pair, truth)
@@ -115,13 +119,13 @@ def _best_fixed_widths(view: View, estimates: list[Tensor], truths: list[Tensor]
 
 def _check_probabilities(
     model: Model, learned: Probabilities, batches: list[Batch], estimates: list[Tensor]
-) -> Checked:
+) -> ErrorBarReport:
     means, confidences, hits = SampleMeans(_SYMBOL_SCORES), [], []
     for batch, x in zip(batches, estimates, strict=True):
         found = probabilities_for(model, x, readings_of(model, batch)).cpu().flatten(1, -2)
         sent, (confidence, chosen) = learned.nearest(_truth(batch, x)).flatten(1), found.max(-1)
-        surprise = -found.gather(-1, sent[..., None])[..., 0].clamp(min=1e-30).log2()
-        each = (1 - confidence, (chosen != sent).float(), surprise)
+        log_loss = -found.gather(-1, sent[..., None])[..., 0].clamp(min=1e-30).log2()
+        each = (1 - confidence, (chosen != sent).float(), log_loss)
         scores = {name: values.mean(1) for name, values in zip(_SYMBOL_SCORES, each, strict=True)}
         means.update(scores, torch.zeros((), dtype=torch.bool))
         confidences.append(confidence.flatten())
@@ -133,7 +137,7 @@ def _check_probabilities(
         for values in (confidences, hits)
     )
     table = as_markdown({"Symbols' probabilities": summary}, _SYMBOL_SCORES)
-    return Checked(summary, table, _stated_against_observed(stated, observed, "probability"))
+    return ErrorBarReport(summary, table, _stated_against_observed(stated, observed, "probability"))
 
 
 def _stated_against_observed(stated: list[float], observed: list[float], name: str) -> Figure:

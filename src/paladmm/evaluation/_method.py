@@ -74,7 +74,7 @@ def method_of(solver: Solver, label: str, title: str | None = None) -> Method:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Scored:
     method: Method
     summary: Summary
     mse_curve: list[float]  # at x₀ … x_K; empty without a truth
@@ -83,7 +83,7 @@ class Outcome:
 
 
 @torch.no_grad()
-def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scorer) -> Outcome:
+def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scorer) -> Scored:
     means, errors, seconds, count = SampleMeans([*scorer.names, "residual_rms"]), [], 0.0, 0
     examples: list[Tensor] = []
     solver = solver_of(model)
@@ -116,4 +116,4 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
         costs["seconds"] = seconds / count
     summary = scorer.finish(means.compute()) | (dict.fromkeys(costs) if method.is_oracle else costs)
     curve = torch.cat(errors).cpu().double().mean(0).tolist() if errors else []
-    return Outcome(method, summary, curve, solves, examples)
+    return Scored(method, summary, curve, solves, examples)

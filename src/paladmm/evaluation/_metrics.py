@@ -61,9 +61,8 @@ class Scorer:
 
     def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
         error = self._clamp(estimate) - truth
-        if (
-            self._model and scale_of(self._model).units is None
-        ):  # in SI units a square may not fit in float32
+        # In SI units a square may not fit in float32.
+        if self._model and scale_of(self._model).units is None:
             error = widened(error.cpu())
         return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
 

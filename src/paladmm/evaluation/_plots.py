@@ -10,7 +10,7 @@ from paladmm.calibration._fitting import Calibration
 from paladmm.solvers._schedule import Schedule
 
 from ._figures import new_figure
-from ._method import OURS, Outcome
+from ._method import OURS, Scored
 from ._score import find_score
 from ._sweeps import Sweep
 
@@ -24,7 +24,7 @@ def _style(label: str, titles: Titles, index: int) -> dict[str, Any]:
     return {"label": titles.get(label, label), "color": f"C{index}", "linewidth": 1.4}
 
 
-def convergence_figure(outcomes: list[Outcome], titles: Titles, against_solves: bool) -> Figure:
+def convergence_figure(outcomes: list[Scored], titles: Titles, against_solves: bool) -> Figure:
     """Draws each method's error. Oracles and methods that do not iterate are level lines."""
     figure, ((axis,),) = new_figure(1, 1, (8.5, 4.4))
     for index, outcome in enumerate(outcomes):

@@ -17,7 +17,7 @@ from paladmm.models._solving import as_model_input
 from ._choosing import build_methods, choose_baselines
 from ._error_bars import check_error_bars
 from ._figures import Band, Examples, choose_figures, save
-from ._method import OURS, Context, Outcome, measure
+from ._method import OURS, Context, Scored, measure
 from ._metrics import Scorer
 from ._plots import Titles, convergence_figure, schedule_figure, sweep_figure
 from ._score import find_score
@@ -89,7 +89,7 @@ class Comparison:
         return Report(results, sweeps)
 
     def _draw(
-        self, outcomes: list[Outcome], first: Batch, band: Band | None, titles: Titles, folder: Path
+        self, outcomes: list[Scored], first: Batch, band: Band | None, titles: Titles, folder: Path
     ) -> None:
         model = self._context.model
         save(schedule_figure(model.schedule), folder / "schedules.png")

@@ -10,7 +10,7 @@ from paladmm.models._solving import flat_physics, with_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import settings_of, with_settings
 
-from ._choosing import Choice, build_methods
+from ._choosing import Baseline, build_methods
 from ._method import Context, Method, measure
 from ._metrics import Scorer
 from ._tables import Results
@@ -26,7 +26,7 @@ def _score(context: Context, methods: list[Method], scorer: Scorer, physics: Phy
 
 
 def run_sweep(
-    name: str, context: Context, choices: list[Choice], scorer: Scorer
+    name: str, context: Context, choices: list[Baseline], scorer: Scorer
 ) -> dict[str, Sweep]:
     """Returns each panel of a sweep, under the label of its horizontal axis."""
     settings, physics = context.config.evaluation, context.model.physics

@@ -151,7 +151,10 @@ def _keep_meanings(evaluation: dict[str, Any], words: list[str]) -> list[str]:
             evaluation[key] = own[key]
             kept.append(f"evaluation.{key}={json.dumps(own[key])}")
     for name, options in evaluation.get("baselines", {}).items():
-        if isinstance(options, dict) and (usual := own["baselines"].get(name) or {}).keys() - options:
+        if (
+            isinstance(options, dict)
+            and (usual := own["baselines"].get(name) or {}).keys() - options
+        ):
             evaluation["baselines"][name] = usual | options
             kept.append(f"settings of {name}")
     return kept

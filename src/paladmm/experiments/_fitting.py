@@ -58,7 +58,7 @@ def fit(
         physics: a function from a batch of signals to their noiseless measurements, or an object
             with such a `forward`, in PyTorch or in NumPy.
         signals: an array or a .npy file with the sample first, in any units; a dict of such, for
-            fields and lone numbers, which the physics then gets too; or (signals, measurements).
+            fields and single numbers, which the physics then gets too; or (signals, measurements).
         measurements: of those signals, with NaN for a missing reading. Without them they are
             simulated, from `snr_db` or `sigma`.
         snr_db: relative to each measurement's mean square. For `Sensors`, this, `sigma`, `mask`

@@ -25,8 +25,8 @@ from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status, write_status
 
 from ._compose import compose_config, composed, experiment_name, own_hydra, with_default_keys
-from ._overrides import is_one_path, parse_override, literal, take_options
-from ._summary import SWEPT, read_jobs, summarise
+from ._overrides import is_one_path, literal, parse_override, take_options
+from ._summary import SWEPT, read_jobs, write_summary
 
 _log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def multirun(words: list[str], out: str | None) -> int:
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(first_line(error.__cause__ or error)) from None
     if jobs := read_jobs(folder):
-        summarise(jobs, folder)
+        write_summary(jobs, folder)
     failed = [job.name for job in jobs if job.has_failed]
     _log.info(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished in {folder}")
     if failed:
@@ -102,7 +102,9 @@ def _launch(words: list[str], experiments: dict[str, str], group: str) -> None:
     def job(config: Any) -> float:
         running = HydraConfig.get()
         own = _own_words(list(running.overrides.task), experiments)
-        swept = _values_in(own, listed | {k.lstrip("+") for k in running.sweeper.get("params") or ()})
+        swept = _values_in(
+            own, listed | {k.lstrip("+") for k in running.sweeper.get("params") or ()}
+        )
         folder = Path(running.runtime.output_dir)
         _run_job([*own, *_wandb_words(config.logger, group, swept)], folder)
         write_json(folder / SWEPT, swept)

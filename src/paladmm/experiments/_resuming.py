@@ -12,7 +12,7 @@ from paladmm.files._arrays import read_npy
 from paladmm.files._folders import hold_folder, read_status
 from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._config import parse_config
-from paladmm.models._echoes import changed_answer
+from paladmm.models._recorded_solves import changed_answer
 from paladmm.models._solving import flat_physics
 from paladmm.physics._base import Physics
 

@@ -53,7 +53,7 @@ def read_jobs(folder: Path) -> list[Job]:
     return sorted(jobs, key=lambda job: (len(job.name), job.name))
 
 
-def summarise(jobs: list[Job], folder: Path) -> None:
+def write_summary(jobs: list[Job], folder: Path) -> None:
     rows = [
         {"job": job.name} | job.swept | {"status": job.status, "error": job.error} | job.metrics
         for job in jobs

@@ -1,15 +1,13 @@
 """Missing readings in a table of one row or one column, which only its length gives away."""
 
-import re
-
 import numpy as np
 
-from ._text import Table
+from ._text import Table, blank_lines, lines_of
 
 
 def with_blank_cells(table: Table, text: str, count: int) -> Table:
     """Returns a single row with NaN in its blank cells, if it has `count` cells in all."""
-    line = re.split(r"\r\n|\r|\n", text)[table.first_row - 1]
+    line = lines_of(text)[table.first_row - 1]
     for delimiter in "\t;,|":
         filled = [k for k, cell in enumerate(line.split(delimiter)) if cell.strip()]
         if line.count(delimiter) == count - 1 and filled == table.positions:
@@ -22,8 +20,8 @@ def with_blank_cells(table: Table, text: str, count: int) -> Table:
 def with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
     """Returns the rows. Empty lines are missing readings, if that makes them `count`."""
     if len(table.values) < count and table.lines:
-        lines = re.split(r"\r\n|\r|\n", text.removesuffix("\n").removesuffix("\r"))
-        blank = {n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')}
+        lines = lines_of(text.removesuffix("\n").removesuffix("\r"))
+        blank = set(blank_lines(lines))
         first, last = table.lines[0], table.lines[-1]
         top = max((n for n in range(first) if n not in blank), default=0)
         bottom = min(

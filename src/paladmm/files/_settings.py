@@ -14,7 +14,7 @@ import numpy as np
 from paladmm.base._errors import InputError
 
 from ._arrays import decoding, read_npy
-from ._text import Table, parse_table, read_text
+from ._text import Table, blank_lines, lines_of, parse_table, read_text
 from ._variables import BUNDLE_SUFFIXES, open_variables
 from ._waveforms import TEXT_SUFFIXES
 
@@ -32,7 +32,7 @@ def read_arrays(path: Path, decimal: str | None = None) -> Any:
     if suffix in TEXT_SUFFIXES:
         text = read_text(path)
         table = parse_table(text, decimal)
-        _require_every_row(table, re.split(r"\r\n|\r|\n", text))
+        _require_every_row(table, lines_of(text))
         return np.atleast_1d(_without_an_index(table).squeeze())
     if suffix == ".json":
         with decoding("JSON"):
@@ -63,7 +63,7 @@ def _require_every_row(table: Table, lines: list[str]) -> None:
     if table.spoilt:
         raise InputError(table.spoilt)
     first, last, is_column = table.lines[0], table.lines[-1], table.values.shape[1] == 1
-    blank = [n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')]
+    blank = blank_lines(lines)
     above = max(set(range(first)) - set(blank))
     is_headed = above > 0 and not lines[above - 1].lstrip().startswith(_COMMENTS)
     names = [cell for cell in table.headings[-1] if cell] if is_headed and table.headings else []

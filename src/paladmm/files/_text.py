@@ -77,7 +77,7 @@ def read_text(path: Path) -> str:
 
 def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Table:
     """Returns the table in a text. With `gaps`, a blank cell or a placeholder is NaN."""
-    lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
+    lines = [(n, line) for n, line in enumerate(lines_of(text), 1) if line.strip()]
     lines = _unwrapped([(n, _in_plain_spelling(line)) for n, line in lines])
     delimiter = _find_delimiter(lines[-_LINES_SAMPLED:], decimal)
     rows = [row for n, line in lines if any((row := _parse(n, line, delimiter, decimal)).cells)]
@@ -347,3 +347,13 @@ def _suspect_cells(
     found += [f"row {gap} is empty" for gap in gaps if len(gaps) < len(lines) // 2]
     found += [cell for row in above if len(positions) == 1 for cell in text_in(row, positions)]
     return tuple(found + (text_in(first, [0]) if len(positions) > last + 1 - start else []))
+
+
+def lines_of(text: str) -> list[str]:
+    """Unlike `splitlines`, it ends a line only where an editor would."""
+    return re.split(r"\r\n|\r|\n", text)
+
+
+def blank_lines(lines: list[str]) -> list[int]:
+    """Returns the numbers, from 1, of the lines that hold nothing but delimiters."""
+    return [n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')]

@@ -20,7 +20,7 @@ from ._settling import Settling
 from ._unknowns import Unknowns
 
 WeightRule = float | str | Mapping[str, float]
-_LEAST_SPARE = 0.25  # of the readings, under heavy tails, which can make a feature of each
+_LEAST_FREEDOM = 0.25  # of the readings, under heavy tails, which can make a feature of each
 
 
 class Linearised(NamedTuple):
@@ -117,7 +117,7 @@ class Assumptions:
             weight if self.shares_a_weight else None,
             self.noise.is_known,
             self.least_scale,
-            _LEAST_SPARE * self.has_heavy_tails,
+            _LEAST_FREEDOM * self.has_heavy_tails,
             self.prior_scale,
             is_exact or (given == "discrepancy" and self.shares_a_weight),
         )

@@ -55,7 +55,7 @@ class Box:
         """Frees the last face's memory."""
         self._last = None
 
-    def pressed(self, quadratic: Quadratic, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def active(self, quadratic: Quadratic, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Returns which entries a step leaves fixed, or at a bound and pulled outwards."""
         at_lower, at_upper = step <= self.lower - u, step >= self.upper - u
         if not ((at_lower | at_upper) & ~self.is_fixed).any():
@@ -85,7 +85,7 @@ class Box:
                 return target, held
             # No point of the box lies below the face's minimum, but for what releasing gains.
             least = quadratic.cost(target)
-            if (released := held & ~self.pressed(quadratic, u, target)).any():
+            if (released := held & ~self.active(quadratic, u, target)).any():
                 curvatures = quadratic.curvatures()[released].clip(1e-300)
                 least -= (quadratic.gradient(target)[released] ** 2 / curvatures).sum()
             before, after = quadratic.cost(step), quadratic.cost(inside)
@@ -93,10 +93,10 @@ class Box:
             if min(before, after) - least <= tolerance:
                 break
             step = self._descended(quadratic, step, lower, upper, tolerance)
-            held = self.pressed(quadratic, u, step)
+            held = self.active(quadratic, u, step)
             if before - quadratic.cost(step) <= tolerance:
                 break
-        return step, self.pressed(quadratic, u, step)
+        return step, self.active(quadratic, u, step)
 
     def _descended(
         self,

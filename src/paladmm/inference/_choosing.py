@@ -38,9 +38,8 @@ class Stage(enum.IntEnum):
     SELECTED = enum.auto()  # the kinds of noise and of prior are chosen
     REWEIGHTED = enum.auto()  # the priors get their heavy tails
     REVIEWED = enum.auto()  # readings that show a sharp feature of x are taken back
-    BALANCED = (
-        enum.auto()
-    )  # each sensor gets its own noise; sooner, a prior's misfit would pass for it
+    # Sooner, a prior's misfit would pass for a sensor's noise.
+    BALANCED = enum.auto()  # each sensor gets its own noise
     RESELECTED = enum.auto()  # and then its own kind of noise
     PROXIMAL = enum.auto()  # a user's Prior takes over
 
@@ -187,8 +186,8 @@ class Chooser:
         is_early |= not self._selections and any(p.prior == "matern" for p in self._unknowns.fields)
         assumptions.weight_rule = "evidence" if is_early else self.wishes.weight
         step, is_whole, has_changed = np.zeros(len(u)), isinstance(at.jacobian, Whole), True
-        is_reweighted, is_lone = Stage.REWEIGHTED in self._begun, self._unknowns.is_lone
-        held = self._box.pressed(assumptions.quadratic(at), u, step)
+        is_reweighted, is_parameter = Stage.REWEIGHTED in self._begun, self._unknowns.is_parameter
+        held = self._box.active(assumptions.quadratic(at), u, step)
         for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
             rule, earlier, was_held = assumptions.rule(), step, held
             quadratic = assumptions.quadratic(at)
@@ -204,7 +203,7 @@ class Chooser:
             tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
             step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10)
             is_settled = not (has_moved or has_changed)
-            is_settled &= np.array_equal(held[is_lone], was_held[is_lone])
+            is_settled &= np.array_equal(held[is_parameter], was_held[is_parameter])
             if is_reweighted:
                 assumptions.reweight(u + step)
                 is_settled &= quadratic.squared_length(step - earlier) <= tolerance / _CREEP

@@ -16,24 +16,8 @@ from ._spelling import rounded
 from ._wild import SUSPECT, stretches
 
 _NOT_WHITE = 2 * np.log(30)  # −2 log of the odds, so that white noise is nearly always kept if true
-_CORRELATIONS = (
-    0,
-    0.15,
-    0.3,
-    0.45,
-    0.6,
-    0.7,
-    0.8,
-    0.85,
-    0.9,
-    0.93,
-    0.95,
-    0.97,
-    0.98,
-    0.99,
-    0.995,
-    0.999,
-)
+_CORRELATIONS = [0, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99]
+_CORRELATIONS += [0.995, 0.999]
 _PROBES = (0, 2, 7)  # rungs from the best of which the climb begins
 _POWERS = (0.5, 1.0)  # as of counts, and as of a gain
 _FLOORS = 10.0 ** -np.arange(0.5, 9, 0.5)  # of the large readings' size
@@ -74,9 +58,8 @@ def likeliest_noise(
     if noise.is_wild.any():
         found.append(searched(present, noise.with_all.is_wild))
     weighed = found[0].weighed
-    if any(
-        kind.floor for kind in weighed.assumptions.noise.kinds.values()
-    ):  # one reading can set it
+    # One reading can set a floor.
+    if any(kind.floor for kind in weighed.assumptions.noise.kinds.values()):
         errors = np.abs(weighed.assumptions.noise.whitened(comparison.residual(weighed)))
         if errors.max() > SUSPECT * weighed.choice.scale:
             found.append(searched(weighed, noise.is_wild | (errors == errors.max())))
@@ -117,12 +100,8 @@ class _Search:
     def __init__(
         self, comparison: Comparison, present: Weighed, name: str, stated: Kind, y: np.ndarray
     ) -> None:
-        self._comparison, self._present, self._name, self._stated = (
-            comparison,
-            present,
-            name,
-            stated,
-        )
+        self._comparison, self._present = comparison, present
+        self._name, self._stated = name, stated
         self._noise = noise = present.assumptions.noise
         self._known = {noise.kinds[name]: present}
         places, self._grid = noise.members[name], noise.grids[name]

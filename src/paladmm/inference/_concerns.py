@@ -79,7 +79,7 @@ def error_bar_concerns(posterior: Posterior) -> list[Concern]:
         concerns.append(Concern(text, Code.ERROR_BARS))
     if names := undetermined(posterior):
         concerns.append(Concern(f"the data leaves {listed(names)} undetermined", Code.UNDETERMINED))
-    if places := np.flatnonzero((posterior.pull != 0) & unknowns.is_lone).tolist():
+    if places := np.flatnonzero((posterior.pull != 0) & unknowns.is_parameter).tolist():
         text = (
             f"a bound holds {listed([unknowns.label(place) for place in places])}, which the data "
             f"would take further; use `interval`, as `std` ignores the bound"
@@ -97,7 +97,7 @@ def undetermined(posterior: Posterior) -> list[str]:
     size = np.minimum(np.where(start == 0, np.inf, size), np.subtract(*unknowns.limits[::-1]) / 2)
     is_vague = (std >= size) & (size > 0) & (posterior.pull == 0) & ~np.isnan(posterior.scale)
     is_prior = (unknowns.precision > 0) & (posterior.resolution < _UNRESOLVED)
-    is_named = (is_open | is_vague | is_prior) & unknowns.is_lone & ~unknowns.is_fixed
+    is_named = (is_open | is_vague | is_prior) & unknowns.is_parameter & ~unknowns.is_fixed
     return [
         *map(unknowns.label, np.flatnonzero(is_named).tolist()),
         *(part.name for part in unknowns.fields if is_open[part.span].any()),

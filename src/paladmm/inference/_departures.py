@@ -46,7 +46,7 @@ class Rows:
         return self
 
 
-class Model(NamedTuple):
+class Candidate(NamedTuple):
     """The linearised posterior under one prior that the data does not rule out."""
 
     share: float
@@ -56,12 +56,12 @@ class Model(NamedTuple):
 
 
 class Gaussian:
-    """The Gaussian with these models' mean square about the estimate. It factorises when asked."""
+    """The Gaussian with the candidates' mean square about the estimate. It factorises lazily."""
 
-    def __init__(self, models: list[Model], is_fixed: np.ndarray, more: np.ndarray) -> None:
+    def __init__(self, candidates: list[Candidate], is_fixed: np.ndarray, more: np.ndarray) -> None:
         """The Gram matrix of `more` rows is added."""
-        self._models, self._is_fixed, self._more = models, is_fixed, more
-        self._is_whole = isinstance(models[0].quadratic.jacobian, Whole)
+        self._candidates, self._is_fixed, self._more = candidates, is_fixed, more
+        self._is_whole = isinstance(candidates[0].quadratic.jacobian, Whole)
         self._is_small = self._is_whole and len(is_fixed) <= _MOST_FOR_A_ROOT
         self.usual_count = _USUAL_DRAWS if self._is_small else 2 * _KEPT_DRAWS
 
@@ -69,9 +69,13 @@ class Gaussian:
         if self._is_small:
             return self._root.draws(count, random)
         total = Rows(self._more, False).draws(count, random)
-        for model, face in self._faces():
-            total += model.share**0.5 * model.scale * face.draws(model.quadratic, count, random)
-            total += model.share**0.5 * random.standard_normal((count, 1)) * model.offset
+        for candidate, face in self._faces():
+            total += (
+                candidate.share**0.5
+                * candidate.scale
+                * face.draws(candidate.quadratic, count, random)
+            )
+            total += candidate.share**0.5 * random.standard_normal((count, 1)) * candidate.offset
         return total
 
     def covariance(self) -> np.ndarray:
@@ -101,11 +105,11 @@ class Gaussian:
 
     def _roots(self) -> Iterator[np.ndarray]:
         yield self._more
-        for model, face in self._faces():
-            yield model.share**0.5 * np.vstack(
-                [model.scale * face.root(model.quadratic), model.offset]
+        for candidate, face in self._faces():
+            yield candidate.share**0.5 * np.vstack(
+                [candidate.scale * face.root(candidate.quadratic), candidate.offset]
             )
 
-    def _faces(self) -> Iterator[tuple[Model, Factorisation]]:
-        for model in self._models:
-            yield model, Box.unbounded(self._is_fixed).face(model.quadratic, self._is_fixed)
+    def _faces(self) -> Iterator[tuple[Candidate, Factorisation]]:
+        for candidate in self._candidates:
+            yield candidate, Box.unbounded(self._is_fixed).face(candidate.quadratic, self._is_fixed)

@@ -8,7 +8,7 @@ import numpy as np
 from ._assumptions import Linearised
 from ._choosing_noise import other_correlations
 from ._comparing import WINDOW, window_shares
-from ._departures import Gaussian, Model, Rows
+from ._departures import Candidate, Gaussian, Rows
 from ._gibbs import affords_a_chain, run_chain
 from ._jacobian import Whole
 from ._posterior import Posterior
@@ -33,10 +33,10 @@ def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
     # A positive parameter that has fallen to nothing beside its error is held by 0.
     has_run_off = plan.held & (box.lower > unknowns.bounds()[0]) & outcome.stop.is_converged
     is_held = ((u <= box.lower) | has_run_off) & (slope > 0) | (u >= box.upper) & (slope < 0)
-    spare = max(1.0, np.count_nonzero(quadratic.weights) - choice.decided)
+    freedom = max(1.0, np.count_nonzero(quadratic.weights) - choice.decided)
     factor = assumptions.penalties[0].factor if assumptions.penalties else 1.0
     spread, departures, notes = _widened(
-        outcome, here, Model(1, 0 * u, quadratic, choice.scale), spread
+        outcome, here, Candidate(1, 0 * u, quadratic, choice.scale), spread
     )
     return Posterior(
         unknowns=unknowns,
@@ -47,7 +47,7 @@ def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
         spread=spread,
         departures=departures,
         pull=slope * (is_held & ~box.is_fixed),
-        freedom=np.inf if noise.is_known and choice.scale == 1 else spare,
+        freedom=np.inf if noise.is_known and choice.scale == 1 else freedom,
         errors=-outcome.residual / noise.deviations / choice.scale,
         numbers=np.flatnonzero(outcome.residuals.present) // (1 + problem.y.is_complex()),
         is_wild=noise.is_wild,
@@ -58,7 +58,7 @@ def posterior_at(outcome: Outcome, is_named: bool) -> Posterior:
 
 
 def _widened(
-    outcome: Outcome, here: Linearised, own: Model, spread: Spread
+    outcome: Outcome, here: Linearised, own: Candidate, spread: Spread
 ) -> tuple[Spread, Gaussian | Rows, list[str]]:
     """Allows for what one Gaussian takes as known: where the edges are, or the chosen settings."""
     chooser, is_open, more = outcome.chooser, np.isinf(spread.variance), np.zeros((0, len(here.u)))
@@ -86,9 +86,12 @@ def _widened(
         departures, variance, heavy = Rows(steps, True, True), np.square(steps).mean(0), []
     else:
         rivals = [] if heavy else list(_rivals(outcome, here))
-        models, variances = zip(*rivals or [(own, variance * own.scale**2)], strict=True)
-        variance = [model.share for model in models] @ np.where(is_open, 0, variances)
-        departures, variance = Gaussian(list(models), held, more), variance + np.square(more).sum(0)
+        candidates, variances = zip(*rivals or [(own, variance * own.scale**2)], strict=True)
+        variance = [candidate.share for candidate in candidates] @ np.where(is_open, 0, variances)
+        departures, variance = (
+            Gaussian(list(candidates), held, more),
+            variance + np.square(more).sum(0),
+        )
     notes = [
         f"the error bars of {penalty.part.name} take its edges and spikes to be where they were "
         f"found, so they are too narrow beside them"
@@ -98,8 +101,8 @@ def _widened(
     return spread._replace(variance=variance, resolution=resolution), departures, notes
 
 
-def _rivals(outcome: Outcome, here: Linearised) -> Iterator[tuple[Model, np.ndarray]]:
-    """Yields the models that the data does not rule out, with their mean square about the estimate.
+def _rivals(outcome: Outcome, here: Linearised) -> Iterator[tuple[Candidate, np.ndarray]]:
+    """Yields the candidates that y does not rule out, with their mean square about the estimate.
 
     Each differs from the chosen one in a field's Matérn, or in a correlation of the noise.
     """
@@ -128,4 +131,4 @@ def _rivals(outcome: Outcome, here: Linearised) -> Iterator[tuple[Model, np.ndar
             quadratic, scale = rival.assumptions.quadratic(here), rival.choice.scale
             offset = comparison.step(rival.assumptions) - centre
             variance = comparison.face(rival.assumptions).spread(quadratic).variance
-            yield Model(share, offset, quadratic, scale), variance * scale**2 + offset**2
+            yield Candidate(share, offset, quadratic, scale), variance * scale**2 + offset**2

@@ -22,7 +22,7 @@ class Rule(NamedTuple):
     weight: float | str | None  # a number, "evidence" or "discrepancy"; None with no field
     knows_noise: bool
     least_scale: float  # of the noise
-    least_spare: float  # share of the readings that must be left over to tell the noise by
+    least_freedom: float  # share of the readings that must be left over to tell the noise by
     prior_scale: float  # the s by whose square the parameters' precisions have been multiplied
     trusts_noise: bool = False  # whether a known σ is never rescaled
 
@@ -48,10 +48,10 @@ class Fits(NamedTuple):
     decided: np.ndarray
 
 
-def noise_scale(misfit: float, spare: float, rule: Rule, fits_all: bool = False) -> float:
+def noise_scale(misfit: float, freedom: float, rule: Rule, fits_all: bool = False) -> float:
     """Returns s from a misfit with so many degrees of freedom, or 1 if σ stands as it was given."""
-    variance = max(misfit / spare if spare > 0 else 0.0, rule.least_scale**2)
-    gain = spare * (variance - 1 - np.log(variance))
+    variance = max(misfit / freedom if freedom > 0 else 0.0, rule.least_scale**2)
+    gain = freedom * (variance - 1 - np.log(variance))
     return 1.0 if _keeps_stated_noise(rule, gain, fits_all) else float(variance**0.5)
 
 
@@ -97,7 +97,7 @@ def largest_evidence(
             best = int(score(weights, found := fits(weights)).argmin())
         return weights[[best]], Fits(*(values[[best]] for values in found))
 
-    is_exhausted = count - on_grid.decided < rule.least_spare * count
+    is_exhausted = count - on_grid.decided < rule.least_freedom * count
     first = min(int(is_exhausted.sum()), len(grid) - 1)
     score: Callable[[np.ndarray, Fits], np.ndarray] = freed
     likeliest, found = least(freed, first)

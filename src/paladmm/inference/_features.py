@@ -26,7 +26,7 @@ def take_back_features(
         trial = assumptions.but(replace(assumptions.noise, is_wild=is_wild))
         for _ in range(_ADAPTING):
             own = trial.quadratic(at)
-            step, _ = box.minimum(own, at.u, step, box.pressed(own, at.u, step), scale**2)
+            step, _ = box.minimum(own, at.u, step, box.active(own, at.u, step), scale**2)
             trial.reweight(at.u + step)
         prior = own.weight * sum(penalty.true_value(at.u + step) for penalty in trial.penalties)
         errors = (at.residual + at.jacobian.times(step)) / trial.noise.deviations / scale

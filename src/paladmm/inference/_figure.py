@@ -19,15 +19,17 @@ _DECADES = 2.0  # of resolution below a field's usual best, over which it fades
 
 
 def draw(posterior: Posterior, points: Any = None) -> Figure:
-    fields, is_lone = posterior.unknowns.fields, posterior.unknowns.is_lone
-    rows = [[f"field {k}"] * 2 for k in range(len(fields))] + [["lone"] * 2] * bool(is_lone.any())
+    fields, is_parameter = posterior.unknowns.fields, posterior.unknowns.is_parameter
+    rows = [[f"field {k}"] * 2 for k in range(len(fields))] + [["parameters"] * 2] * bool(
+        is_parameter.any()
+    )
     rows.append(["residuals", "weight" if fields else "residuals"])
     figure = Figure((9, 3.1 * len(rows)), dpi=110, layout="constrained")
     axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
     for k, part in enumerate(fields):
         _field(axes[f"field {k}"], posterior, part, points)
-    if is_lone.any():
-        _lone_numbers(axes["lone"], posterior)
+    if is_parameter.any():
+        _parameters(axes["parameters"], posterior)
     _residuals(axes["residuals"], posterior)
     if fields:
         _weight(axes["weight"], posterior)
@@ -81,9 +83,9 @@ def _field(axis: Axes, posterior: Posterior, part: Part, points: Any) -> None:
     axis.figure.colorbar(ScalarMappable(scale, "viridis"), ax=axis)
 
 
-def _lone_numbers(axis: Axes, posterior: Posterior) -> None:
+def _parameters(axis: Axes, posterior: Posterior) -> None:
     """Draws each one's interval over its own size, as they share no unit."""
-    unknowns, places = posterior.unknowns, np.flatnonzero(posterior.unknowns.is_lone)[:24]
+    unknowns, places = posterior.unknowns, np.flatnonzero(posterior.unknowns.is_parameter)[:24]
     x, (lower, upper) = unknowns.signal(posterior.u)[places], posterior.interval(0.9)
     ends = ((np.stack([lower, upper])[:, places] - x) / np.where(x == 0, 1, abs(x))).clip(-2, 2)
     axis.hlines(np.arange(len(x)), *(100 * ends), linewidth=4)

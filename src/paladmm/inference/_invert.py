@@ -65,12 +65,12 @@ def invert(
     Args:
         physics: takes a batch of signals, as everywhere. `BlackBox` wraps a function of one.
         y: the readings, with no batch axis and NaN where one is missing; for `Sensors`, a dict.
-        x0: the start: an array of one to three axes, or a dict of arrays and lone numbers. For a
+        x0: the start: an array of one to three axes, or a dict of arrays and numbers. For a
             dict, the settings from `positive` to `weight` may be dicts too, and so may `prior`.
         sigma: the noise's deviation, for all readings or for each; None if it is not known.
         prior: "auto", which weighs the next three against each other; "smooth", "matern", "blocky",
             "sparse", a `Prior`, a Gaussian's (mean, deviation), a torch `MultivariateNormal`, a
-            SciPy sparse R for ‖R(x − reference)‖², or None. Lone numbers have none unless a dict
+            SciPy sparse R for ‖R(x − reference)‖², or None. Single numbers have none unless a dict
             names them. Under "auto", nor do up to 12 numbers that differ or that y determines.
         noise: "auto", which weighs the next three; "white", "correlated", "relative", "poisson", or
             the covariance of y.ravel(). For `Sensors` it may be a dict.

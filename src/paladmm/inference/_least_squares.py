@@ -160,13 +160,13 @@ class _Run:
         self._has_lost_rank = rank < self.rank and size > _EPSILON * self._first_size
         least, most = self._problem.noise_limits
         rounding = max(least, _EPSILON * np.abs(self._matrix * u).sum(1).max(initial=0))
-        spare = max(1, len(residual) - rank)
-        self._noise = max(min(size / spare**0.5, most), rounding) or 1.0
+        freedom = max(1, len(residual) - rank)
+        self._noise = max(min(size / freedom**0.5, most), rounding) or 1.0
         change = float(np.linalg.norm(self._matrix @ self._step))
         earlier, self._length = self._length, change / self._noise  # in standard errors
         # The step will leave about the share of itself that the last one did. That fails beside a
         # saddle, where a few large residuals pass for noise, so it takes many to vouch for it.
-        left = self._length * (min(1, max(self._length / earlier, 1 / spare)) if earlier else 1)
+        left = self._length * (min(1, max(self._length / earlier, 1 / freedom)) if earlier else 1)
         if change <= rounding or max(left, self._length**2) <= self._problem.negligible:
             raise _Ended(Stop.MINIMUM)
         if self._count >= self._most:

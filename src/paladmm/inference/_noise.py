@@ -127,10 +127,10 @@ class Noise:
     def balancing(self, whitened: np.ndarray, leverage: np.ndarray) -> np.ndarray:
         """Returns the change in `logs` that gives each sensor the noise that its residuals show."""
         misfits = np.bincount(self.sensors, whitened**2)
-        spare = np.bincount(self.sensors, ~self.is_wild - leverage).clip(0)
+        freedom = np.bincount(self.sensors, ~self.is_wild - leverage).clip(0)
         # A log-normal prior on each factor keeps x from fitting one sensor exactly.
         pull = self.logs
-        change = np.log((spare + 1 - pull.clip(max=0)) / (misfits + 1 + pull.clip(min=0))) / 2
+        change = np.log((freedom + 1 - pull.clip(max=0)) / (misfits + 1 + pull.clip(min=0))) / 2
         return change - change[self.sensors].mean()
 
     @cached_property

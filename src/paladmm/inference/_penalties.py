@@ -8,7 +8,7 @@ import scipy.sparse
 from paladmm.priors._base import Prior
 
 from ._matern import Matern
-from ._stated_priors import FieldPrior, Own
+from ._stated_priors import HEAVY_TAILED, FieldPrior, Own
 from ._unknowns import Part
 from ._unpenalised import Levels
 
@@ -46,7 +46,7 @@ class Penalty:
 
     @property
     def has_heavy_tails(self) -> bool:
-        return self.prior in ("blocky", "sparse") or isinstance(self.prior, Prior)
+        return self.prior in HEAVY_TAILED or isinstance(self.prior, Prior)
 
     @property
     def takes_a_weight(self) -> bool:

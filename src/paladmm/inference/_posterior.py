@@ -69,7 +69,7 @@ class Posterior:
         is_held = (
             (self.pull != 0)
             & np.isfinite(deviation)
-            & (unknowns.is_lone | (not self._has_heavy_tails))
+            & (unknowns.is_parameter | (not self._has_heavy_tails))
         )
         slopes, reach = self.pull[is_held] * deviation[is_held], np.zeros(len(deviation))
         reach[is_held] = np.sign(slopes) * deviation[is_held] * _cut_off(np.abs(slopes), level)

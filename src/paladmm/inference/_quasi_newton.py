@@ -121,8 +121,8 @@ def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
 
     def choose(k: int, state: State, misfit: Tensor) -> Move:
         nonlocal variance
-        spare = (readings - metric.determined(_PENALTY * variance)).maximum(readings / 2)
-        judged = (2 * misfit / spare).minimum(_MOST_NOISE / readings).maximum(least)
+        freedom = (readings - metric.determined(_PENALTY * variance)).maximum(readings / 2)
+        judged = (2 * misfit / freedom).minimum(_MOST_NOISE / readings).maximum(least)
         variance = variance.maximum(least)
         # The first misfits are far above the noise, so they may only lower its estimate.
         # Where x could explain all of y, the misfit shows the prior's bias rather than the noise.

@@ -69,9 +69,9 @@ class Randomised(Factorisation):
             start = self._with_probes(replace(quadratic, weight=weight), start, BATCH - 1)
             misfit = quadratic.misfit(quadratic.predicted(start))
             decided = min(self._resolution.sum(), count - 0.01)
-            spare = count - decided  # 2 of them are the flat prior on the noise's deviation
-            fits_all = bool(spare < rule.least_spare * count)
-            scale = noise_scale(misfit, max(spare - 2, spare / 10), rule, fits_all)
+            freedom = count - decided  # 2 of them are the flat prior on the noise's deviation
+            fits_all = bool(freedom < rule.least_freedom * count)
+            scale = noise_scale(misfit, max(freedom - 2, freedom / 10), rule, fits_all)
             curve.append([weight, misfit / count, np.nan])
             if not isinstance(rule.weight, str):
                 break

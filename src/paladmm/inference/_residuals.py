@@ -16,8 +16,7 @@ class Residuals:
 
     def __init__(self, problem: Problem, unknowns: Unknowns, troubles: Troubles) -> None:
         self.problem, self.unknowns, self.physics = problem, unknowns, problem.unweighted
-        weights = problem.weights
-        weights = torch.complex(weights, weights) if problem.y.is_complex() else weights
+        weights = problem.weights_of_parts
         self.present = as_array(weights)[0] > 0
         self.weights, self.y = (as_array(part)[0, self.present] for part in (weights, problem.y))
         self.solves, self.troubles = 0, troubles

@@ -23,7 +23,7 @@ from ._wild import stretches
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PRINTED = 32  # lone numbers
+_MOST_PRINTED = 32  # parameters
 _MOST_VALUES = 2**28  # in all draws together
 
 
@@ -148,9 +148,9 @@ class Inversion:
         scale = f", {self.noise_scale:.3g} times the σ given" * (self.noise_scale != 1)
         lines += [f"noise={self.noise!r}, of {shown(self.sigma)}{scale}"]
         x, std = posterior.unknowns.signal(posterior.u), posterior.std
-        for k in np.flatnonzero(posterior.unknowns.is_lone)[:_MOST_PRINTED].tolist():
+        for k in np.flatnonzero(posterior.unknowns.is_parameter)[:_MOST_PRINTED].tolist():
             lines.append(f"{posterior.unknowns.label(k)} = {x[k]:.6g} ± {std[k]:.2g}")
-        if held := np.count_nonzero(posterior.pull[~posterior.unknowns.is_lone]):
+        if held := np.count_nonzero(posterior.pull[~posterior.unknowns.is_parameter]):
             lines.append(f"{held} entries rest on their bounds")
         if self.std_error:
             lines.append(
@@ -158,6 +158,10 @@ class Inversion:
                 f"resolution, a mean over neighbours, to {self.resolution_error:.2g}"
             )
         return "\n".join(lines + posterior.notes)
+
+
+def concerns_of_draws(found: Inversion) -> list[Concern]:
+    return found._check.concerns
 
 
 def as_text(prior: Any) -> Any:

@@ -19,36 +19,11 @@ from ._result import Inversion, as_text
 from ._unknowns import Part, Unknowns
 
 # These names are the file's, and stay whatever becomes of the classes.
-_PUBLIC: tuple[str, ...] = (
-    "x",
-    "std",
-    "resolution",
-    "chi2",
-    "weight",
-    "sigma",
-    "noise_scale",
-    "residuals",
-)
-_PUBLIC += (
-    "outliers",
-    "undetermined",
-    "iterations",
-    "stop",
-    "std_error",
-    "resolution_error",
-    "noise",
-)
-_OF_POSTERIOR: tuple[str, ...] = (
-    "is_named",
-    "u",
-    "scale",
-    "pull",
-    "freedom",
-    "errors",
-    "numbers",
-    "is_wild",
-)
-_OF_POSTERIOR += ("curve", "weight", "notes")
+_PUBLIC = ["x", "std", "resolution", "chi2", "weight", "sigma", "noise_scale", "residuals"]
+_PUBLIC += ["outliers", "undetermined", "iterations", "stop", "std_error", "resolution_error"]
+_PUBLIC += ["noise"]
+_OF_POSTERIOR = ["is_named", "u", "scale", "pull", "freedom", "errors", "numbers", "is_wild"]
+_OF_POSTERIOR += ["curve", "weight", "notes"]
 
 
 def pack_inversion(found: Inversion) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The search for one measurement's estimate: linearise, choose, step, and know why it ends.
 
 A few parameters go to SciPy's trust region, which runs to its end between two choices. Fields get
-one step of ours for each choice, since their Jacobians are dear. docs/invert.md has the method.
+one step of ours for each choice, since their Jacobians are dear. See docs/invert-method.md.
 """
 
 from collections.abc import Callable
@@ -106,9 +106,7 @@ class Search:
             u, jacobian = moved, at.jacobian if moved is u else None
             self._record(u, residual, plan.choice.scale)
             has_heavy_tails = chooser.assumptions.has_heavy_tails
-            if plan.is_settled and plan.length <= (
-                1 if chooser.assumptions.has_heavy_tails else _LAST
-            ):
+            if plan.is_settled and plan.length <= (1 if has_heavy_tails else _LAST):
                 return u, residual, Stop.MINIMUM
             if region.has_predicted and _is_crawling(plan, u, residual) and not has_heavy_tails:
                 return u, residual, Stop.ROUGH

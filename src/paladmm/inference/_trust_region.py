@@ -80,7 +80,7 @@ class TrustRegion:
                 if not reuses or ratio < _POOR:
                     return Taken(u, residual, False)
                 reuses -= 1
-                held = self._box.pressed(quadratic, u, 0 * u)
+                held = self._box.active(quadratic, u, 0 * u)
                 full, held = self._box.minimum(quadratic, u, 0 * u, held, plan.tolerance)
                 if quadratic.fall(full) <= plan.tolerance:
                     return Taken(u, residual, False)

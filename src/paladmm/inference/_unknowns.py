@@ -29,7 +29,7 @@ class Default(str):
 
 @dataclass
 class Part:
-    """A field, with its prior as it was stated; or lone numbers, with None."""
+    """A field, with its prior as it was stated; or parameters, with None."""
 
     name: str
     like: Tensor  # its start, as a batch of one
@@ -39,9 +39,7 @@ class Part:
     has_reference: bool = False
     given: Any = None  # the prior as the user gave it, if that was no text
     is_guessed: bool = False  # whether the user has left the prior open
-    is_doubtful: bool = (
-        False  # a few equal numbers, which are parameters if the data tells them apart
-    )
+    is_doubtful: bool = False  # a few equal numbers, which may be parameters
 
     @property
     def size(self) -> int:
@@ -67,11 +65,11 @@ class Unknowns:
     packing: Packing
     is_log: np.ndarray
     limits: tuple[np.ndarray, np.ndarray]  # in the user's units
-    reference: np.ndarray  # what a field is compared with, or the mean of a lone number's prior
-    precision: np.ndarray  # of a lone number's prior; otherwise 0
+    reference: np.ndarray  # what a field is compared with, or the mean of a parameter's prior
+    precision: np.ndarray  # of a parameter's prior; otherwise 0
 
     @property
-    def is_lone(self) -> np.ndarray:
+    def is_parameter(self) -> np.ndarray:
         return np.concatenate([np.full(part.size, part.prior is None) for part in self.parts])
 
     @property
@@ -127,6 +125,7 @@ def find_unknowns(
         for name in given if isinstance(given, Mapping) else ():
             if name not in start:
                 raise InputError(f"{setting} names {name}, which x0 lacks; {suggest(name, start)}")
+    points = _for_parts_of_their_size(points, start)
     packing, parts, rows = Packing.of(start), [], []
     for name, span in packing.spans():
         like = start[name]
@@ -156,6 +155,15 @@ def find_unknowns(
     if sum(isinstance(part.prior, Prior) for part in parts) > 1:
         raise InputError("only one part may have a paladmm.Prior; name it, as prior={NAME: ...}")
     return Unknowns(parts, packing, is_log, (lower, upper), centre, precision)
+
+
+def _for_parts_of_their_size(points: Any, start: dict[str, Tensor]) -> Any:
+    """Points that name no part are for those that have as many entries, if any has."""
+    if points is None or isinstance(points, Mapping):
+        return points
+    shape = as_tensor(points, "points").shape
+    count = shape[:-1].numel() if len(shape) > 1 else shape.numel()
+    return {name: points for name, like in start.items() if like.numel() == count > 1} or points
 
 
 def parameters(start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray] | None = None) -> Unknowns:

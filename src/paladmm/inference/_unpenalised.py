@@ -65,9 +65,8 @@ class Unpenalised:
         _, values, axes = np.linalg.svd(effects[:, unbound] / sizes[unbound], full_matrices=False)
         is_decided = values > tolerance
         self.unbound = int(is_decided.sum())  # directions that have no prior
-        self.log_volume = (
-            2 * np.log(np.r_[values[is_decided], sizes[unbound]]).sum()
-        )  # of their effects
+        # Of their effects.
+        self.log_volume = 2 * np.log(np.r_[values[is_decided], sizes[unbound]]).sum()
         self.basis = np.zeros((len(sizes), self.unbound + has_prior.sum()))
         self.basis[unbound, : self.unbound] = (
             axes[is_decided].T / values[is_decided] / sizes[unbound, None]

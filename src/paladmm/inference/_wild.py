@@ -23,7 +23,7 @@ from ._noise_kinds import predecessors
 _RARITY = 10.0  # how much less likely each further wild reading is
 _SPAN = 10.0  # of the logarithm of a wild error's size: about four decades
 SUSPECT = 2.5  # deviations of its own sensor, by their median, beyond which the path goes on
-_MOST_SHARE, _LEAST_SPARE = 0.25, 3  # of the readings that are wild; readings that tell the noise
+_MOST_SHARE, _LEAST_FREEDOM = 0.25, 3  # of the readings that are wild; readings that tell the noise
 _MOST_NEW = 1000  # suspects in one search
 _UNCHECKED = 0.05  # of its error in its residual, below which no other reading checks one
 _CHANCE = 0.01  # below which a run of wild readings is no accident
@@ -70,7 +70,10 @@ def find_wild(
     some = ranks[: noise.is_wild.sum() + _MOST_NEW]
     columns, shared = columns[:, some], shared[some]
     is_open, costs, path = may_be[some].copy(), [fitted.cost], list[int]()
-    steps, most = np.zeros((0, len(some))), min(_MOST_SHARE * count, fitted.freedom - _LEAST_SPARE)
+    steps, most = (
+        np.zeros((0, len(some))),
+        min(_MOST_SHARE * count, fitted.freedom - _LEAST_FREEDOM),
+    )
     falls = list[float]()
     while len(path) + 1 <= most:
         errors = np.abs(pulls) / checks**0.5
@@ -89,9 +92,9 @@ def find_wild(
         is_open &= checks[some] > 1e-9 * alone[some]
         is_open[worst] = False
         path.append(some[worst])
-    spare = (fitted.freedom - np.arange(len(costs))).clip(1)
-    variances = np.maximum(np.array(costs) / spare, least_scale**2)
-    scores = np.array(costs) / variances + spare * np.log(2 * np.pi * variances)
+    freedom = (fitted.freedom - np.arange(len(costs))).clip(1)
+    variances = np.maximum(np.array(costs) / freedom, least_scale**2)
+    scores = np.array(costs) / variances + freedom * np.log(2 * np.pi * variances)
     scores += np.cumsum(np.log([1.0, *falls])) + [prior_cost(k, count) for k in range(len(costs))]
     is_wild = np.zeros(count, bool)
     is_wild[path[: scores.argmin()]] = True

@@ -90,7 +90,7 @@ def mesh_modes(points: np.ndarray) -> Tensor:
 
 
 def canvas_of(pictures: list[Picture]) -> Canvas:
-    """Returns the parts as channels of one grid. A smaller one, or a lone number, is stretched."""
+    """Returns the parts as channels of one grid. A smaller one, or a number, is stretched."""
     meshes = [picture for picture in pictures if picture.nearest is not None]
     dims = max(picture.source.ndim for picture in meshes or pictures) - 1
     shapes = [_in_dims(picture.source, dims).shape[1:] for picture in meshes or pictures]

@@ -106,7 +106,9 @@ class MetricSolver(UnrolledSolver):
         """Returns the last iterate of each round."""
         fields, whitening, ends = self.geometry.fields, self.geometry.whitening, []
         for number, anchor in enumerate(stored.anchors):
-            path = list(self._learned(problem, stored.curvature, number, anchor, stored.orientation))
+            path = list(
+                self._learned(problem, stored.curvature, number, anchor, stored.orientation)
+            )
             change = whitening.from_coefficients(path[-1]) if path else whitening.change(anchor.w)
             ends.append(fields.estimate(whitening.mean + change))
         return ends

@@ -46,12 +46,12 @@ def find_whitening(
         left = (seen.double().square().sum(1).mean() - values.sum()).clamp(min=0) / others
         for blend in _BLENDS:
             along, across = values.lerp(torch.ones_like(values), blend), left + blend * (1 - left)
-            surprise = 2 * (spectrum * envelope).double().log().sum()
-            surprise += (along.log() + within / along).sum()
-            surprise += (size - len(values)) * across.log() + outside / across
-            if surprise < best:
+            deviance = 2 * (spectrum * envelope).double().log().sum()
+            deviance += (along.log() + within / along).sum()
+            deviance += (size - len(values)) * across.log() + outside / across
+            if deviance < best:
                 rank = len(values) * (blend < 1)
-                best, found = surprise.item(), {"basis": torch.tensor(float(basis))}
+                best, found = deviance.item(), {"basis": torch.tensor(float(basis))}
                 found |= {"envelope": envelope, "spectrum": spectrum, "axes": axes[:, :rank]}
                 found |= {"stretches": along[:rank].sqrt(), "elsewhere": across.sqrt()}
     return Whitening(blocks, mean=mean, **found).to(training.dtype)

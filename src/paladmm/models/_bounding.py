@@ -10,8 +10,8 @@ from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError
 from paladmm.posing._readings import Readings
 from paladmm.uncertainty._error_bars import fingerprint_of
-from paladmm.uncertainty._evidence import Evidence, MetricView, PlainView, View
 from paladmm.uncertainty._intervals import Intervals
+from paladmm.uncertainty._predictors import MetricView, PlainView, Predictors, View
 from paladmm.uncertainty._probabilities import Probabilities
 
 from ._solving import as_model_input, as_received, in_parts, rules_for, scale_of
@@ -67,16 +67,16 @@ def probabilities_of(model: Unrolled) -> Probabilities:
 
 
 @torch.no_grad()
-def evidence_for(
+def predictors_for(
     model: Unrolled, x: Tensor, readings: Readings
-) -> Iterator[tuple[Tensor, Evidence]]:
-    """Yields the estimates x a few at a time, on the model's device, each with its evidence."""
+) -> Iterator[tuple[Tensor, Predictors]]:
+    """Yields the estimates x a few at a time, on the model's device, with their predictors."""
     view, done = view_of(model), 0
     for part in in_parts(model, readings):
         own, done = as_model_input(model, x[done : done + len(part.y)]), done + len(part.y)
         with no_autocast(own):
-            evidence = view.evidence(own, as_received(model, part))
-        yield own, evidence
+            predictors = view.predictors(own, as_received(model, part))
+        yield own, predictors
 
 
 @torch.no_grad()
@@ -85,12 +85,12 @@ def bounds_for(
 ) -> list[tuple[Tensor, Tensor]]:
     """Returns the lower and upper bounds round the estimates x, for each level."""
     intervals, view, parts = intervals_of(model), view_of(model), []
-    for own, evidence in evidence_for(model, x, readings):
-        with no_autocast(evidence.estimate):
-            below, above = intervals.distances(evidence, levels).unbind(1)
-        planes = (*(evidence.estimate - below), *(evidence.estimate + above))
+    for own, predictors in predictors_for(model, x, readings):
+        with no_autocast(predictors.estimate):
+            below, above = intervals.distances(predictors, levels).unbind(1)
+        planes = (*(predictors.estimate - below), *(predictors.estimate + above))
         parts.append([view.bounded(view.signal(end.to(own.real), own)).to(x) for end in planes])
-    if (channels := evidence.values.shape[1]) != len(intervals.unit):
+    if (channels := predictors.values.shape[1]) != len(intervals.unit):
         warn(
             Concern(
                 f"the intervals were calibrated on {len(intervals.unit)} channels, so their "
@@ -103,5 +103,5 @@ def bounds_for(
 
 
 def probabilities_for(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
-    rows = [probabilities_of(model).of(seen) for _, seen in evidence_for(model, x, readings)]
+    rows = [probabilities_of(model).of(seen) for _, seen in predictors_for(model, x, readings)]
     return torch.cat(rows).view(*x.shape, -1).to(x.device)

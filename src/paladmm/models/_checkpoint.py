@@ -30,10 +30,10 @@ from paladmm.uncertainty._error_bars import ErrorBars
 
 from ._bounding import blank_error_bars
 from ._domain import Domain
-from ._echoes import CHANGED_PHYSICS, changed_answer
 from ._model import Model
 from ._parts import build_model, spec_of
 from ._receiver import Receiver
+from ._recorded_solves import CHANGED_PHYSICS, changed_answer
 from ._solving import flat_physics
 
 FORMAT, RESULT_FORMAT = "paladmm", "paladmm-result"

@@ -13,7 +13,7 @@ from paladmm.metric._geometry import Geometry
 from paladmm.physics._base import Physics
 from paladmm.solvers._loop import Status
 from paladmm.uncertainty._conformal import rarely_exceeded
-from paladmm.uncertainty._usual import pressed_share, strangeness, traits_of
+from paladmm.uncertainty._usual import distance_from_known, share_on_bounds, traits_of
 
 from ._domain import Domain
 
@@ -28,7 +28,7 @@ _CALIBRATE = " (`paladmm calibrate` can fit the physics and the receiver)"
 _ENOUGH_VALUES = 64  # with fewer, only a misfit far above the noise can be told
 _FALSE_ALARMS = 0.01
 _FEWEST_FOR_LIMITS, _FEWEST_TRAITS, _MOST_TRAITS = 16, 64, 384  # signals
-_USUALLY_PRESSED = 0.05  # of the entries, for a model that has no limits of its own
+_USUALLY_ON_BOUNDS = 0.05  # of the entries, for a model that has no limits of its own
 _FAR_ABOVE, _FARTHEST_USUAL = 3.0, 10.0
 _TOO_LARGE_MISFIT = (
     "the misfit is too large: it has more noise, another scale or another PDE" + _CALIBRATE
@@ -126,27 +126,27 @@ def with_limits(
     if len(held) < _FEWEST_FOR_LIMITS:
         return domain
     limits = {"misfit": _widest(misfits), "residual": _widest(residuals)}
-    limits["pressed"] = pressed_share(geometry, torch.cat([seen, held])).max().item()
+    limits["pressed"] = share_on_bounds(geometry, torch.cat([seen, held])).max().item()
     known, others = traits_of(geometry, seen).tensor_split([min(_MOST_TRAITS, len(seen) * 3 // 4)])
     if len(known) < _FEWEST_TRAITS or not geometry.has_usual_traits:
         return dataclasses.replace(domain, limits=limits, traits=None)
-    distances = strangeness(torch.cat([others, traits_of(geometry, held)]), known)
+    distances = distance_from_known(torch.cat([others, traits_of(geometry, held)]), known)
     limits["strangeness"] = rarely_exceeded(distances, _FALSE_ALARMS / 2)
     return dataclasses.replace(domain, limits=limits, traits=known.tolist())
 
 
 def unusual_estimates(domain: Domain, geometry: Geometry, x: Tensor) -> dict[str, Tensor]:
     """Returns the ways in which estimates are unlike the usual ones, each with its samples."""
-    limits, shares = domain.limits or {}, pressed_share(geometry, x)
-    pressed = (
+    limits, shares = domain.limits or {}, share_on_bounds(geometry, x)
+    on_bounds = (
         f"up to {shares.max():.1%} of the estimate lies on bounds that came from the training "
         f"signals, so the signal may lie beyond them"
     )
-    faults = {pressed: shares > limits.get("pressed", _USUALLY_PRESSED)}
+    faults = {on_bounds: shares > limits.get("pressed", _USUALLY_ON_BOUNDS)}
     if domain.traits and "strangeness" in limits:  # an older add-error-bars could drop it
         known = torch.tensor(domain.traits, dtype=torch.float64)
         unlike = "the estimate is unlike those of the training signals, so it may be far off"
-        faults[unlike] = strangeness(traits_of(geometry, x), known) > limits["strangeness"]
+        faults[unlike] = distance_from_known(traits_of(geometry, x), known) > limits["strangeness"]
     return faults
 
 

@@ -15,8 +15,8 @@ from paladmm.uncertainty._error_bars import ErrorBars
 
 from ._config import SavedConfig
 from ._domain import Domain
-from ._echoes import Echoes
 from ._receiver import Receiver
+from ._recorded_solves import RecordedSolves
 
 
 class Unrolled(nn.Module):
@@ -34,7 +34,7 @@ class Unrolled(nn.Module):
         self.domain: Domain | None = None
         self.config: SavedConfig | None = None
         self.error_bars: ErrorBars | None = None
-        self.echoes: Echoes = {}
+        self.echoes: RecordedSolves = {}
         if works_in_double(self.physics):
             to_double(prior)
             to_double(schedule)

@@ -66,6 +66,19 @@ class Physics(Recorded):
     where it works in NumPy, define `vjp(x, v)`, which is Jᵀv, or `gradient`. The other
     members are optional, as is `jvp(x, v)`, which is Jv and serves `invert`.
 
+    Attributes:
+        file_kind: "array"; or "image", whose samples are C×H×W and whose files are pictures.
+        separate_channels: whether F treats each channel of a picture alike, on its own.
+        tile_halo: entries of x that a tile needs around it. None forbids tiling.
+        tile_axes: how many trailing axes are cut into tiles. With 1, a signal may have any length.
+        tile_size: of a tile's side. Larger ones fall out of the cache.
+        tile_periodic: whether F wraps round at the ends.
+        start_solves: the PDE solves that `initial_estimate` costs.
+        own_snr_db: the SNR, where the physics itself sets the noise.
+        angle_settings: those that `calibrate` searches round the whole circle.
+        measurement_suffixes: of the files that `read_measurement` and `write_measurement` take.
+        read_only_suffixes: more, that are only read.
+
     >>> class Square(Physics):
     ...     def forward(self, x):
     ...         return x**2
@@ -73,17 +86,17 @@ class Physics(Recorded):
     tensor([[6.]])
     """
 
-    file_kind = "array"  # or "image": samples are C×H×W, and files are pictures
-    tile_halo: int | None = None  # entries of x that a tile needs around it; None forbids tiling
-    tile_axes = 2  # how many trailing axes are cut into tiles
-    tile_size = 208  # of a tile's side; larger ones fall out of the cache
-    tile_periodic = False  # whether F wraps round at the ends
-    separate_channels = False  # whether F treats each channel of a picture alike, on its own
-    start_solves = 0  # PDE solves that `initial_estimate` costs
-    own_snr_db: float | None = None  # where the physics itself sets the noise
-    angle_settings: tuple[str, ...] = ()  # those that `calibrate` searches round the whole circle
-    measurement_suffixes: tuple[str, ...] = ()  # of the files that `read_measurement` takes
-    read_only_suffixes: tuple[str, ...] = ()  # more, that `write_measurement` does not
+    file_kind = "array"
+    tile_halo: int | None = None
+    tile_axes = 2
+    tile_size = 208
+    tile_periodic = False
+    separate_channels = False
+    start_solves = 0
+    own_snr_db: float | None = None
+    angle_settings: tuple[str, ...] = ()
+    measurement_suffixes: tuple[str, ...] = ()
+    read_only_suffixes: tuple[str, ...] = ()
 
     __call__ = takes_arrays(nn.Module.__call__)
 
@@ -114,7 +127,11 @@ class Physics(Recorded):
 
     @takes_arrays
     def initial_estimate(self, y: Tensor) -> Tensor:
-        """Returns x₀, where the iteration starts."""
+        """Returns x₀, where the iteration starts.
+
+        By default that is y at x's size; zeros if the shapes differ; or a fixed random signal if
+        the misfit is flat at zero, as for intensities.
+        """
         return y
 
     @takes_arrays
@@ -125,7 +142,7 @@ class Physics(Recorded):
         return variance.sqrt().where(fits, root_mean_square(clean) * 10 ** (-snr_db / 20))
 
     def estimate_noise(self, y: Tensor) -> Tensor | None:
-        """Returns each sample's noise level judged from y alone, or None if there is no way to."""
+        """Returns each sample's noise level judged from y alone, for `solver.noise_range`."""
         return None
 
     def noise_concerns(self, y: Tensor) -> dict[str, Tensor]:
@@ -156,6 +173,7 @@ class Physics(Recorded):
         return {}
 
     def describe_solver(self, device: torch.device) -> str:
+        """Returns the words that a run prints for the PDE solver."""
         return "PyTorch"
 
 

@@ -18,9 +18,7 @@ from ._solves import Solves, described
 _STEP, _SINGLE_STEP = 1e-6, 1e-3  # that are tried first, relative, in double and single precision
 _CLEAN = 1e-4  # the error of a column, below which its step stands
 _POOR = 0.2  # and above which no step works
-_FARTHER = (
-    2.618  # times the step, of the second solve; at twice, rounded readings may look straight
-)
+_FARTHER = 2.618  # times the step, of the second solve; at twice, rounding may look straight
 _RUNG, _MOST_RUNGS = 100.0, 8  # between the steps that are tried, in either direction
 _LONGEST = 0.1  # of an entry
 _FEW, _SAMPLED = 12, 3  # entries of a part, up to which each is measured; and how many of a field

@@ -1,4 +1,4 @@
-"""Named parts, such as a dict of fields and lone numbers, as rows of real numbers."""
+"""Named parts, such as a dict of fields and single numbers, as rows of real numbers."""
 
 import math
 from collections.abc import Iterator, Mapping

@@ -17,15 +17,13 @@ def send_by_value(operator: Any) -> None:
 
 
 def pickled(sent: Any) -> bytes:
-    """Returns what cloudpickle would, but also for an autograd Function of a script's own."""
+    """Returns what cloudpickle would, but also for a script's `once_differentiable` Function."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, part: Any) -> Any:
-            # torch makes this class along with each Function, and it cannot be copied.
-            forward = getattr(part, "_forward_cls", None) if isinstance(part, type) else None
-            if forward and issubclass(part, torch.autograd.function.BackwardCFunction):
-                return getattr, (forward, "_backward_cls")
+            if part is torch._C._functions:  # not in sys.modules, so it would go by value, and fail
+                return getattr, (torch._C, "_functions")
             return super().reducer_override(part)
 
     Pickler(buffer := io.BytesIO()).dump(sent)

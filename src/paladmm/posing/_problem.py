@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from paladmm.physics._base import Physics
@@ -42,6 +43,11 @@ class Problem(NamedTuple):
     def weights(self) -> Tensor:
         """What each reading has been multiplied by. A missing one has 0."""
         return weights_of(self.physics, self.y)
+
+    @property
+    def weights_of_parts(self) -> Tensor:
+        """The same, with each weight in both parts of a complex reading."""
+        return torch.complex(self.weights, self.weights) if self.y.is_complex() else self.weights
 
     @property
     def unweighted(self) -> Physics:

@@ -33,8 +33,7 @@ class Likelihood:
     def __init__(
         self, problem: Problem, kinds: dict[str, Kind], priors: dict[Key, Distribution]
     ) -> None:
-        weights = problem.weights
-        weights = torch.complex(weights, weights) if problem.y.is_complex() else weights
+        weights = problem.weights_of_parts
         self._weights, self._y = (real_rows(v)[0].cpu().double() for v in (weights, problem.y))
         present = (self._weights > 0).numpy()
         self._sensors = [

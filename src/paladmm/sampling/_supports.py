@@ -120,9 +120,8 @@ def log_density(prior: Distribution, x: Tensor) -> Tensor:
     x, is_inside = x.unsqueeze(-1 - axes), torch.tensor(True)
     if (ends := _ends(components)) is not None:
         is_inside = (ends[0] < x) & (x < ends[1])
-        margin = ((ends[1] - ends[0]) / 2).clamp(
-            max=1
-        )  # any point inside keeps NaN from the gradient
+        # Any point inside keeps NaN from the gradient.
+        margin = ((ends[1] - ends[0]) / 2).clamp(max=1)
         x = x.where(is_inside, x.detach().clamp(ends[0] + margin, ends[1] - margin))
         is_inside = is_inside.flatten(-axes).all(-1) if axes else is_inside
     logs = components.log_prob(x).where(is_inside, -torch.inf)

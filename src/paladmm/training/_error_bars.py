@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
-from paladmm.data._base import DataModule
+from paladmm.data._base import DataModule, calibration_batches
 from paladmm.data._batch import Batch, Split, readings_of, select
 from paladmm.data._loading import chunks
-from paladmm.models._bounding import blank_error_bars, evidence_for, view_of
+from paladmm.models._bounding import blank_error_bars, predictors_for, view_of
 from paladmm.models._limits import learn_limits
 from paladmm.models._model import Model
 from paladmm.models._solving import as_model_input
 from paladmm.uncertainty._error_bars import ErrorBars, fingerprint_of
-from paladmm.uncertainty._evidence import Example
+from paladmm.uncertainty._predictors import Example
 
 from ._stores import Stores
 
@@ -60,8 +60,8 @@ def _examples(model: Model, solved: list[Solved]) -> list[Example]:
     view, examples = view_of(model), list[Example]()
     for batch, estimate in solved:
         assert batch.x is not None
-        pairs = evidence_for(model, estimate, readings_of(model, batch))
-        seen = [evidence for _, evidence in pairs]
+        pairs = predictors_for(model, estimate, readings_of(model, batch))
+        seen = [predictors for _, predictors in pairs]
         truth = view.planes(
             as_model_input(model, batch.x).to(as_model_input(model, estimate))
         ).cpu()
@@ -74,7 +74,7 @@ def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) 
     """Learns the error bars on training signals, and calibrates them on the validation ones."""
     started, model = time.perf_counter(), stores.model
     seen = _training_samples(stores, data, samples)
-    held = list(_solved(stores, data.batches(Split.VAL)))
+    held = list(_solved(stores, calibration_batches(data)))
     if not seen or not held:
         raise InputError("every sample diverged, so there are no errors to learn from")
     with torch.random.fork_rng(devices=[]):

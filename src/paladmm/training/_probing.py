@@ -193,10 +193,10 @@ def measure_groups(geometry: Geometry, probes: list[Probes], rows: Tensor) -> No
             continue
         groups = geometry.conditions.groups(conditions)
         members = (groups == k for k in range(len(geometry.conditions.centres)))
-        surprise = sum(
+        deviance = sum(
             measure_metric(rows[m & ~is_held]).deviance(rows[m & is_held]).item() for m in members
         )
-        best = min(best, (surprise, geometry.conditions.centres), key=lambda pair: pair[0])
+        best = min(best, (deviance, geometry.conditions.centres), key=lambda pair: pair[0])
     geometry.conditions.centres = best[1]
     if len(best[1]) > 1:
         groups = geometry.conditions.groups(conditions)

@@ -115,7 +115,9 @@ class Replays:
         noise = torch.from_numpy(random.standard_normal((count, fields[0].numel()), np.float32))
         batch.x[:count], w = geometry.fields.signal(fields), geometry.whitening.of(fields)
         curvature = stored.curvature.subset(slice(count))
-        stored.anchors[0].w[:count] = curvature.metric.linear_estimate(w, noise.to(w), curvature.factor)
+        stored.anchors[0].w[:count] = curvature.metric.linear_estimate(
+            w, noise.to(w), curvature.factor
+        )
         marks = (torch.arange(len(batch.y), device=w.device) < count).to(w.dtype)
         side = problem.side._replace(is_augmented=marks)
         return samples._replace(problem=problem._replace(side=side))

@@ -17,7 +17,6 @@ from pytorch_lightning import Callback, Trainer
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import kept_generators
 from paladmm.base._errors import NothingLearned
-from paladmm.base._memory import keeping_freed_memory
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.evaluation._method import OURS
@@ -28,8 +27,8 @@ from paladmm.files._atomic import atomic_file, write_atomically, write_json
 from paladmm.files._folders import claim_folder, hold_folder, require_unused, track_status
 from paladmm.models._checkpoint import domain_in, read_checkpoint
 from paladmm.models._config import Config, ConfigWithNotice
-from paladmm.models._echoes import record_echoes
 from paladmm.models._model import Model
+from paladmm.models._recorded_solves import record_solves
 from paladmm.physics._workers import Workers
 
 from ._callbacks import ExamplePanels
@@ -79,8 +78,7 @@ def run_training(
     """
     workers = Workers()
     try:
-        with keeping_freed_memory():
-            run = _run(given, out, last, trust, own, workers)
+        run = _run(given, out, last, trust, own, workers)
     finally:
         workers.stop()
     recipe_for(given).release(run.model)
@@ -112,7 +110,7 @@ def _run(
     if last is not None:
         model.domain = domain_in(last)
     if is_user_defined(model.physics) and (probe := data.sample(2)).x is not None:
-        model.echoes = record_echoes(probe.physics or data.physics, probe.x)
+        model.echoes = record_solves(probe.physics or data.physics, probe.x)
     comparison = Comparison(model, data, config, trust)
     module, stores = recipe.module(config, model)
     progress = Progress() if last is None else Progress.saved_in(last)
@@ -259,7 +257,7 @@ def _log_results(
         own = f"baselines/{label.replace('/', '-')}"
         scores |= {f"{own}/{name}": value for name, value in results[label].items()}
     if any(map(shows_images, loggers)):
-        images = {}
+        images: dict[str, Image.Image] = {}
         for path in sorted(folder.glob("figures/*.png")):
             key = f"test/{path.stem}"  # a logger keeps one kind of value under a key
             images[f"{key}_figure" if key in scores else key] = Image.open(path)

@@ -41,7 +41,7 @@ from ._trials import (
     CLEARLY_BETTER,
     NO_WORSE,
     USUAL_GRADIENTS,
-    Outcome,
+    Trial,
     Trials,
     choose_damping,
     choose_gradients,
@@ -57,7 +57,7 @@ _MOST_SIGNALS = 1024
 _TRIAL_GRADIENTS, _FEW = 12, 12  # the second counts a signal's entries
 _WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
-_LARGE_METRIC, _STORE_WORK = 2**22, 10**8  # entries; and those times a store pass's gradients
+_LARGE_METRIC, _STORE_WORK = 2**22, 5 * 10**7  # entries; and those times a store pass's gradients
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
 _SMALL_REST = 0.25  # it then changes a learned step by less than a fifth, in any direction
 _UNRELATED = 0.1  # the correlation of neighbours
@@ -221,7 +221,7 @@ def _best_way_in(
     training: Batch,
     validation: Batch,
     gradients: int,
-) -> tuple[Geometry, Outcome]:
+) -> tuple[Geometry, Trial]:
     """Returns the geometry with the smoothing and the start that avoid wrong minima best."""
     solver, probed = config.solver, (trials.physics, training, trials.shows_progress)
     if solver.start == "learned":
@@ -249,9 +249,9 @@ def _best_way_in(
 
 
 def _best_damping(
-    geometry: Geometry, trials: Trials, undamped: Outcome, gradients: int
-) -> tuple[Geometry, Outcome]:
-    def trial(damping: float) -> Outcome:
+    geometry: Geometry, trials: Trials, undamped: Trial, gradients: int
+) -> tuple[Geometry, Trial]:
+    def trial(damping: float) -> Trial:
         return trials(with_parts(geometry, damping=damping), gradients)
 
     damping, outcome = choose_damping(trial, undamped)
@@ -317,7 +317,7 @@ def _prior_and_effort(
 
 
 def _noise_matters(
-    data: DataModule, geometry: Geometry, trials: Trials, outcome: Outcome | None, gradients: int
+    data: DataModule, geometry: Geometry, trials: Trials, outcome: Trial | None, gradients: int
 ) -> bool:
     """Whether the same signals with other noise would show the prior much that is new."""
     first = trials.batch

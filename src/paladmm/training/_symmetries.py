@@ -47,8 +47,8 @@ def _statistics(fields: Tensor, geometry: Geometry) -> Tensor:
     drawn, whitening = geometry.canvas.draw(fields), geometry.whitening
     views = [drawn, *(drawn.diff(dim=a) for a in range(2, drawn.ndim) if drawn.shape[a] > 1)]
     moments = [(view**power).flatten(2).mean(2) for view in views for power in (1, 2, 3)]
-    surprise = whitening.coefficients(fields - whitening.mean).square().mean(1, True)
-    return torch.cat([surprise.log(), *(moment.asinh() for moment in moments)], 1)
+    white_power = whitening.coefficients(fields - whitening.mean).square().mean(1, True)
+    return torch.cat([white_power.log(), *(moment.asinh() for moment in moments)], 1)
 
 
 def find_symmetries(fields: Tensor, geometry: Geometry) -> list[str]:

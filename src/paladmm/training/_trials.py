@@ -35,7 +35,7 @@ _DAMPINGS = (0.01, 0.1, 1.0)
 _WIDEST = (0.5, 0.25, 0.125)  # smoothing, in periods of the readings' strongest wave
 
 
-class Outcome(NamedTuple):
+class Trial(NamedTuple):
     error: float  # over that of guessing the mean
     misfits: Tensor  # each sample's, over its noise
     estimates: Tensor
@@ -51,7 +51,7 @@ class Trials:
         self.shows_progress, self._count = shows_progress, 0
 
     @torch.no_grad()
-    def __call__(self, geometry: Geometry, gradients: int, batch: Batch | None = None) -> Outcome:
+    def __call__(self, geometry: Geometry, gradients: int, batch: Batch | None = None) -> Trial:
         model = Model(self.physics, L1(), Schedule(1, 1, 1, iterations=gradients))
         batch, fields = batch or self.batch, geometry.fields
         if fields.scale.dtype == torch.float64:
@@ -72,10 +72,10 @@ class Trials:
         assert batch.x is not None
         found, mean = torch.cat(estimates), fields.signal(geometry.whitening.mean[None])
         ours, guessed = (fields.relative_error(x, batch.x).mean() for x in (found, mean))
-        return Outcome((ours / guessed).nan_to_num(math.inf).item(), torch.cat(misfits), found)
+        return Trial((ours / guessed).nan_to_num(math.inf).item(), torch.cat(misfits), found)
 
 
-def is_stuck(outcome: Outcome) -> bool:
+def is_stuck(outcome: Trial) -> bool:
     """Whether many samples have ended in wrong minima: far from the data, and from the truth."""
     share = (~(outcome.misfits <= _STUCK_MISFIT)).float().mean().item()
     return share > _STUCK_SHARE and outcome.error > _STUCK_ERROR
@@ -113,7 +113,7 @@ def with_learned_start(geometry: Geometry, training: Batch, validation: Batch) -
     return with_parts(geometry, learned_start=start)
 
 
-def choose_damping(trial: Callable[[float], Outcome], undamped: Outcome) -> tuple[float, Outcome]:
+def choose_damping(trial: Callable[[float], Trial], undamped: Trial) -> tuple[float, Trial]:
     """Raises the damping until that does harm, and returns the last one that clearly paid."""
     chosen, outcomes = 0.0, {0.0: undamped}
     for damping in _DAMPINGS:
@@ -128,7 +128,7 @@ def choose_damping(trial: Callable[[float], Outcome], undamped: Outcome) -> tupl
     return chosen, outcomes[chosen]
 
 
-def choose_gradients(trial: Callable[[int], Outcome], first: Outcome, most: int) -> int:
+def choose_gradients(trial: Callable[[int], Trial], first: Trial, most: int) -> int:
     """Returns the number of gradients, which is doubled for as long as that clearly pays."""
     count = min(USUAL_GRADIENTS, most)
     errors = {count: first.error}

@@ -32,7 +32,10 @@ def conformal_thresholds(scores: Tensor, levels: Tensor, counted: Tensor | None 
 
 
 def _thresholds(scores: Tensor, signals: int, levels: Tensor) -> Tensor:
-    ordered, covered = scores.sort().values, (levels.double() * (signals + 1) / signals).clamp(max=1)
+    ordered, covered = (
+        scores.sort().values,
+        (levels.double() * (signals + 1) / signals).clamp(max=1),
+    )
     return ordered[(covered * len(ordered)).ceil().long().clamp(1, len(ordered)) - 1]
 
 

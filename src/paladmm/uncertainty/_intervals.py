@@ -14,8 +14,8 @@ from paladmm.base._errors import InputError, require_number
 from paladmm.base._measured import Measured
 
 from ._conformal import conformal_thresholds, signals_needed
-from ._evidence import NOISE, Evidence, Example
 from ._network import ANCHORS, REACH, Lesson, WidthNetwork, network_for, train_widths
+from ._predictors import NOISE, Example, Predictors
 from ._regions import REGIONS, Regions
 from ._standardised import Standardised, channel_rows
 
@@ -75,51 +75,53 @@ class Intervals(Measured):
             shapes[example.truth.shape[1:]].append(example)
         groups = [_concatenated(group) for group in shapes.values()]
         self._measure(groups)
-        inputs = [self._inputs(group.evidence, self._places(group.evidence)) for group in groups]
+        inputs = [
+            self._inputs(group.predictors, self._places(group.predictors)) for group in groups
+        ]
         self.maps.measure([maps[:256] for maps in inputs])
         lessons = []
         for group, maps in zip(groups, inputs, strict=True):
-            evidence = group.evidence
-            base, errors = self._base(evidence).double(), group.errors().double()
-            units = 1 if evidence.slope is None else evidence.slope.double().mean(0)
+            predictors = group.predictors
+            base, errors = self._base(predictors).double(), group.errors().double()
+            units = 1 if predictors.slope is None else predictors.slope.double().mean(0)
             # Each channel counts alike, whatever its unit.
             size = units * channel_rows([base / units]).mean(1).view_as(self.unit)
             scaled = ((part / size).float().expand_as(errors) for part in (base, errors))
-            lessons.append(Lesson(self.maps(maps), self.numbers(evidence.numbers), *scaled))
+            lessons.append(Lesson(self.maps(maps), self.numbers(predictors.numbers), *scaled))
         sizes = inputs[0].shape[1], len(self.numbers.mean), len(self.unit), self.unit.ndim - 1
         self.network = WidthNetwork(*sizes)
         train_widths(self.network, lessons, steps)
 
     def _measure(self, groups: list[Example]) -> None:
-        values = channel_rows([group.evidence.values for group in groups])
+        values = channel_rows([group.predictors.values for group in groups])
         shape, deviation = (-1, *[1] * (groups[0].truth.ndim - 2)), values.std(1, correction=0)
         self.centre = values.median(1).values.float().view(shape)
         self.unit = (
             deviation.where(deviation > 0, deviation.max().clamp(min=1e-30)).float().view(shape)
         )
-        if (log_spread := groups[0].evidence.log_spread) is not None:
+        if (log_spread := groups[0].predictors.log_spread) is not None:
             ends = log_spread.amin(0), log_spread.mean(0), log_spread.amax(0)
             self.spreads = torch.stack(ends).float()
-        self.numbers.measure([group.evidence.numbers for group in groups])
+        self.numbers.measure([group.predictors.numbers for group in groups])
         self.typical = torch.ones_like(self.unit)
         if self.spreads.numel():
             self.typical = (self.spreads[1] - self.spreads[1].max()).exp().clamp(min=1e-4)
-        errors = [group.errors().abs() / self._base(group.evidence) for group in groups]
+        errors = [group.errors().abs() / self._base(group.predictors) for group in groups]
         factors = (channel_rows(errors).mean(1) / 2).clamp(min=1e-7).float().view(shape)
         self.typical = self.typical * factors
 
     def calibrate(self, examples: list[Example]) -> None:
         """Sets the levels. The examples must have trained neither the model nor the widths."""
         count = min(_SCORES_A_SIGNAL, *(example.truth[0].numel() for example in examples))
-        self.regions.measure([example.evidence.values for example in examples])
+        self.regions.measure([example.predictors.values for example in examples])
         scores, places = [], []
         for example in examples:
-            needed = _stretch_to_cover(self._anchors(example.evidence), example.errors())
-            regions = self.regions.of(example.evidence.values).expand_as(needed)
+            needed = _stretch_to_cover(self._anchors(example.predictors), example.errors())
+            regions = self.regions.of(example.predictors.values).expand_as(needed)
             chosen = torch.randperm(needed[0].numel())[:count]
             scores.append(needed.flatten(1)[:, chosen])
             places.append(regions.flatten(1)[:, chosen])
-        noises = torch.cat([_noise_level(example.evidence) for example in examples])
+        noises = torch.cat([_noise_level(example.predictors) for example in examples])
         groups = noises.argsort().tensor_split(max(1, min(_MOST_GROUPS, len(noises) // _A_GROUP)))
         rows, regions = torch.cat(scores), torch.cat(places)
         found = torch.stack(
@@ -146,91 +148,98 @@ class Intervals(Measured):
             )
         return level
 
-    def distances(self, evidence: Evidence, levels: list[float]) -> Tensor:
+    def distances(self, predictors: Predictors, levels: list[float]) -> Tensor:
         """Returns (levels, below and above, B, channels, *grid), in the user's units."""
-        noises, regions = _noise_level(evidence), self.regions.of(evidence.values)
+        noises, regions = _noise_level(predictors), self.regions.of(predictors.values)
         tables, parts, start = [self._stretches_at(level, noises) for level in levels], [], 0
-        for anchors in self._in_strips(evidence):
+        for anchors in self._in_strips(predictors):
             own = regions[:, :, start : (start := start + anchors.shape[4])].long()
             stretches = (table.gather(1, own.flatten(1)).view(own.shape) for table in tables)
             parts.append(torch.stack([_stretched(anchors, s).transpose(0, 1) for s in stretches]))
-        return torch.cat(parts, 4) + evidence.rounding()
+        return torch.cat(parts, 4) + predictors.rounding()
 
     def _stretches_at(self, level: float, noises: Tensor) -> Tensor:
         """Returns a row for each sample's noise, with a column for each region."""
         known = self.noises.numpy() if self.noises.numel() else np.zeros(1)
         columns = [
-            np.interp(noises.numpy(), known, [np.interp(level, _LEVELS.numpy(), row) for row in rows])
+            np.interp(
+                noises.numpy(), known, [np.interp(level, _LEVELS.numpy(), row) for row in rows]
+            )
             for rows in self.stretches.view(-1, len(known), len(_LEVELS)).numpy()
         ]
         return torch.from_numpy(np.stack(columns, 1))
 
-    def _anchors(self, evidence: Evidence) -> Tensor:
-        return torch.cat(list(self._in_strips(evidence)), 4)
+    def _anchors(self, predictors: Predictors) -> Tensor:
+        return torch.cat(list(self._in_strips(predictors)), 4)
 
     @torch.no_grad()
-    def _in_strips(self, evidence: Evidence) -> Iterator[Tensor]:
+    def _in_strips(self, predictors: Predictors) -> Iterator[Tensor]:
         """Yields the anchors' widths along the grid's first axis, so that memory stays bounded."""
-        (count, channels, length, *others), places = evidence.values.shape, self._places(evidence)
+        (count, channels, length, *others), places = (
+            predictors.values.shape,
+            self._places(predictors),
+        )
         strip = max(8 * _HALO, _ENTRIES_AT_ONCE // (count * math.prod(others)))
-        numbers = self.numbers(_padded(evidence.numbers, len(self.numbers.mean)))
-        if evidence.log_spread is not None:
+        numbers = self.numbers(_padded(predictors.numbers, len(self.numbers.mean)))
+        if predictors.log_spread is not None:
             strip = length  # such a model has been trained on whole signals of this size
         for start in range(0, length, strip):
             first, end = max(0, start - _HALO), start + strip + _HALO
-            values, own = evidence.values[:, :, first:end], places[:, :, first:end]
+            values, own = predictors.values[:, :, first:end], places[:, :, first:end]
             if channels == len(self.unit):
-                found = self._widths(evidence._replace(values=values), own, numbers)
+                found = self._widths(predictors._replace(values=values), own, numbers)
             else:  # each channel alone stands for all of those that were trained on
                 alone = (v.expand(-1, len(self.unit), *v.shape[2:]) for v in values.split(1, 1))
-                each = [self._widths(evidence._replace(values=v), own, numbers) for v in alone]
+                each = [self._widths(predictors._replace(values=v), own, numbers) for v in alone]
                 found = torch.cat([widths.mean(3, True) for widths in each], 3)
             yield found[:, :, :, :, start - first : start - first + strip]
 
-    def _widths(self, evidence: Evidence, places: Tensor, numbers: Tensor) -> Tensor:
-        widths = self.network(self.maps(self._inputs(evidence, places)), numbers)
-        widths = widths * self._base(evidence)[:, None, None]
-        if evidence.log_spread is None or evidence.slope is None:
+    def _widths(self, predictors: Predictors, places: Tensor, numbers: Tensor) -> Tensor:
+        widths = self.network(self.maps(self._inputs(predictors, places)), numbers)
+        widths = widths * self._base(predictors)[:, None, None]
+        if predictors.log_spread is None or predictors.slope is None:
             return widths
         # More noise or gaps than in training: the learned prior is not trusted to make up for them.
-        excess = ((2 * evidence.log_spread).exp() - (2 * self.spreads[2]).exp()).relu().sqrt()
+        excess = ((2 * predictors.log_spread).exp() - (2 * self.spreads[2]).exp()).relu().sqrt()
         normal = torch.special.ndtri((1 + torch.tensor(ANCHORS)) / 2)
         normal = normal.view(-1, *[1] * self.unit.ndim)
-        return widths.hypot((excess * evidence.slope)[:, None, None] * normal)
+        return widths.hypot((excess * predictors.slope)[:, None, None] * normal)
 
-    def _places(self, evidence: Evidence) -> Tensor:
-        grid = evidence.values.shape[2:]
+    def _places(self, predictors: Predictors) -> Tensor:
+        grid = predictors.values.shape[2:]
         if not self.has_places:
             return torch.zeros(1, 0, *grid)
         axes = (torch.linspace(-1, 1, size) for size in grid)
         return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
 
-    def _inputs(self, evidence: Evidence, places: Tensor) -> Tensor:
-        values = ((evidence.values - self.centre) / self.unit).float()
+    def _inputs(self, predictors: Predictors, places: Tensor) -> Tensor:
+        values = ((predictors.values - self.centre) / self.unit).float()
         detail = values - neighbourhood_mean(values)
         maps = [values.asinh(), (values.abs() + _FLOOR).log(), (10 * detail).asinh()]
         maps += [(neighbourhood_mean(detail.abs()) + _FLOOR).log(), places]
         for axis in range(2, values.ndim):
             steps = values.diff(dim=axis, prepend=values.narrow(axis, 0, 1))
             maps += [(10 * steps).asinh(), (steps.abs() + 100 * _FLOOR).log()]
-        if evidence.pull is not None:
-            maps += [self.spreads[1:2], evidence.pull.float().asinh()]
+        if predictors.pull is not None:
+            maps += [self.spreads[1:2], predictors.pull.float().asinh()]
         return torch.cat([part.expand(len(values), *part.shape[1:]) for part in maps], 1)
 
-    def _base(self, evidence: Evidence) -> Tensor:
+    def _base(self, predictors: Predictors) -> Tensor:
         """Returns a first guess of the error, which follows the noise and the gaps."""
         base = (self.unit * self.typical)[None]
-        if evidence.log_spread is not None and evidence.slope is not None:
+        if predictors.log_spread is not None and predictors.slope is not None:
             least, usual, most = self.spreads
-            return base * evidence.slope * (evidence.log_spread.clamp(least, most) - usual).exp()
-        excess = (evidence.numbers[:, 0] - self.numbers.most[0]).nan_to_num().clamp(min=0).exp()
+            return (
+                base * predictors.slope * (predictors.log_spread.clamp(least, most) - usual).exp()
+            )
+        excess = (predictors.numbers[:, 0] - self.numbers.most[0]).nan_to_num().clamp(min=0).exp()
         return base * excess.view(-1, *[1] * self.unit.ndim)
 
 
 def _concatenated(examples: list[Example]) -> Example:
-    columns: Any = zip(*(example.evidence for example in examples), strict=True)
+    columns: Any = zip(*(example.predictors for example in examples), strict=True)
     parts: Any = (None if column[0] is None else torch.cat(column) for column in columns)
-    return Example(Evidence(*parts), torch.cat([example.truth for example in examples]))
+    return Example(Predictors(*parts), torch.cat([example.truth for example in examples]))
 
 
 def _padded(numbers: Tensor, count: int) -> Tensor:
@@ -238,10 +247,10 @@ def _padded(numbers: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(numbers, (0, count - numbers.shape[1]), value=math.nan)
 
 
-def _noise_level(evidence: Evidence) -> Tensor:
+def _noise_level(predictors: Predictors) -> Tensor:
     """Returns the physics' own estimate of the noise if there is one, or else the misfit."""
-    noise, misfit = evidence.numbers[:, NOISE : NOISE + 1], evidence.numbers[:, :1]
-    if evidence.log_spread is not None:  # a model in a metric, whose other numbers are conditions
+    noise, misfit = predictors.numbers[:, NOISE : NOISE + 1], predictors.numbers[:, :1]
+    if predictors.log_spread is not None:  # a model in a metric, whose other numbers are conditions
         return misfit[:, 0].nan_to_num()
     return noise.where(noise.isfinite(), misfit)[:, 0].nan_to_num()
 

@@ -8,11 +8,11 @@ from torch.nn.functional import avg_pool1d, cross_entropy
 
 from paladmm.base._measured import Measured
 
-from ._evidence import Evidence, Example
+from ._predictors import Example, Predictors
 from ._standardised import Standardised
 
 _WINDOWS = (9, 65)  # neighbours, whose distances from the alphabet tell of the local noise
-_NUMBERS = 4  # of the evidence's: those that every physics has
+_NUMBERS = 4  # of the predictors': those that every physics has
 _HIDDEN, _RATE, _ENTRIES_A_STEP, _ENTRIES_AT_ONCE = 16, 2e-2, 2048, 2**16
 _TEMPERATURES = torch.logspace(-0.3, 0.3, 25)
 
@@ -62,22 +62,22 @@ class Probabilities(Measured):
         self.temperature = _TEMPERATURES[losses.argmin()].clone()
 
     @torch.no_grad()
-    def of(self, evidence: Evidence) -> Tensor:
+    def of(self, predictors: Predictors) -> Tensor:
         """Returns a row of probabilities for each entry of each sample, in their order."""
-        parts = self._all_logits(*self._features(evidence))
+        parts = self._all_logits(*self._features(predictors))
         return torch.cat([(logits / self.temperature).softmax(1) for logits in parts])
 
     def _rows(self, examples: list[Example]) -> tuple[Tensor, Tensor, Tensor]:
-        x, inputs = zip(*(self._features(example.evidence) for example in examples), strict=True)
+        x, inputs = zip(*(self._features(example.predictors) for example in examples), strict=True)
         sent = [self.nearest(_as_complex(example.truth)).flatten() for example in examples]
         return torch.cat(x), torch.cat(inputs), torch.cat(sent)
 
-    def _features(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        x = _as_complex(evidence.estimate).flatten(2)
+    def _features(self, predictors: Predictors) -> tuple[Tensor, Tensor]:
+        x = _as_complex(predictors.estimate).flatten(2)
         gaps = ((x - self.alphabet[self.nearest(x)]) / self._unit).abs().square()
         local = (avg_pool1d(gaps, n, 1, n // 2, count_include_pad=False) for n in _WINDOWS)
         maps = [(mean + 1e-6).log() for mean in (gaps, *local)] + [x.abs() / self._unit]
-        whole = evidence.numbers[:, None, None, :_NUMBERS].expand(*x.shape, -1)
+        whole = predictors.numbers[:, None, None, :_NUMBERS].expand(*x.shape, -1)
         return x.flatten(), torch.cat([torch.stack(maps, -1), whole], -1).flatten(0, 2)
 
     def _distances(self, x: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ _FLICKER = 4.0  # how much more a reading may be off at a driven electrode, whos
 _MEDIAN_TO_DEVIATION = 1.48
 _MOST_WILD = 0.2
 _CHECKED = 0.02  # the least share of a reading's variance that the others must leave to it
-_ALIKE = 0.98  # of two readings' surprises, when either could be the wrong one
+_ALIKE = 0.98  # of two readings' z-scores, when either could be the wrong one
 
 
 class Redundancy(NamedTuple):
@@ -69,15 +69,15 @@ class Checks:
 def _without_wild(
     basis: Tensor, values: Tensor, floor: Tensor, least: float
 ) -> tuple[Tensor, Tensor]:
-    """Returns the residuals, once the most surprising readings have been freed one by one."""
+    """Returns the residuals, once the worst readings by z-score are freed one by one."""
     left, free = values - basis @ (basis.T @ values), 1 - basis.square().sum(1)
     wild, freed = torch.zeros_like(values, dtype=torch.bool), values.new_zeros(0, len(values))
     while wild.sum() < _MOST_WILD * len(values) and (is_checked := ~wild & (free > _CHECKED)).any():
-        surprise = (left.abs() / floor / free.clamp(min=_CHECKED).sqrt()).where(is_checked, 0)
-        usual = max(least, _MEDIAN_TO_DEVIATION * surprise[is_checked].median().item())
-        if surprise.max() < max(_WILD * usual, _HARMLESS):
+        z_scores = (left.abs() / floor / free.clamp(min=_CHECKED).sqrt()).where(is_checked, 0)
+        usual = max(least, _MEDIAN_TO_DEVIATION * z_scores[is_checked].median().item())
+        if z_scores.max() < max(_WILD * usual, _HARMLESS):
             break
-        worst = int(surprise.argmax())
+        worst = int(z_scores.argmax())
         column = -basis @ basis[worst] - freed.T @ freed[:, worst]
         column[worst] += 1
         column /= free[worst].sqrt()

@@ -39,10 +39,10 @@ def screen_frame(tank: Any, given: Tensor, least_noise: float, knows_noise: bool
     present, wild = np.isfinite(frame), impossible_readings(frame, water)
     if knows_noise:  # what the user's σ allows for is no fault
         return Frame(torch.from_numpy(frame), torch.from_numpy(tank._noise), notes + more)
-    noise, surprising = tank._checks.of(
+    noise, contradicted = tank._checks.of(
         torch.from_numpy(np.where(wild, np.nan, frame)), least_noise
     )
-    wild = with_whole_channels(wild | surprising.numpy(), present)
+    wild = with_whole_channels(wild | contradicted.numpy(), present)
     if wild.sum() >= _MOST_WILD * present.sum():
         raise InputError(
             f"{wild.sum()} of its {present.sum()} readings contradict the others; some may have "

@@ -1,6 +1,7 @@
 """Random symbols, sent through a much finer simulation than the solver's own."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,8 +12,16 @@ from torch import Tensor
 from paladmm.base import _limits
 from paladmm.base._errors import InputError
 from paladmm.base._schema import Count, Range, Size
-from paladmm.data._base import BatchSize, DataModule, Generators, SizedSettings, unit_noise
-from paladmm.data._batch import Split
+from paladmm.data._base import (
+    BatchSize,
+    DataModule,
+    Generators,
+    SizedSettings,
+    calibration_batches,
+    unit_noise,
+)
+from paladmm.data._batch import Batch, Split
+from paladmm.data._loading import chunks
 from paladmm.models._domain import Domain
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
@@ -21,6 +30,7 @@ from ._constellation import points_and_probabilities
 from ._physics import FiberLink, send_with_amplifier_noise
 
 _NOISE_FIGURE_SPREAD = 1.0  # dB
+_UNSEEN_EPOCH = 2**30
 
 
 class SymbolDataModule(DataModule):
@@ -90,3 +100,10 @@ class SymbolDataModule(DataModule):
 
     def _has_noise_on_the_way(self) -> bool:
         return self.physics.spans > 1 and self.settings.snr_db is None
+
+
+@calibration_batches.register
+def _at_all_powers(data: SymbolDataModule) -> Iterator[Batch]:
+    """Yields new blocks at the training's powers, as the validation ones have but one."""
+    for indices in chunks(range(data.sizes[Split.VAL]), data.settings.batch_size):
+        yield data.batch(Split.TRAIN, indices, _UNSEEN_EPOCH)

@@ -65,9 +65,9 @@ def spectral_offset(field: Tensor, link: FiberLink) -> float:
     power = torch.fft.fft(field[:, : SAMPLES * _SURVEYED], norm="ortho").abs().square().sum(0)
     frequency = np.fft.fftfreq(len(power), 1 / SAMPLES)
     shape = torch.from_numpy(root_raised_cosine(frequency, link.roll_off) ** 2 + 0.05).float()
-    surprise = torch.fft.irfft(torch.fft.rfft(power) * torch.fft.rfft(1 / shape).conj(), len(power))
+    deviance = torch.fft.irfft(torch.fft.rfft(power) * torch.fft.rfft(1 / shape).conj(), len(power))
     allowed = torch.from_numpy(abs(frequency) <= _WIDEST_OFFSET)
-    return float(frequency[surprise.where(allowed, torch.inf).argmin()])
+    return float(frequency[deviance.where(allowed, torch.inf).argmin()])
 
 
 def shifted(field: Tensor, offset: float, delay: float) -> Tensor:

@@ -10,7 +10,7 @@ from . import _green
 from ._files import Scan
 
 _NOISE = 0.1  # of the fields' size; what lies within a few times this is left to the solver
-_SURPRISING = 14.0  # deviations
+_WILD = 14.0  # deviations
 _MOST = 0.2  # of a source's readings
 
 
@@ -34,7 +34,7 @@ def _spikes(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     if not power.size or not (usual := np.minimum(power, np.quantile(power, 0.95)).mean()):
         return np.zeros_like(kept)
 
-    def surprise(source: int) -> np.ndarray:
+    def z_scores(source: int) -> np.ndarray:
         """Returns each reading's distance from its prediction, over that prediction's deviation."""
         found, known = np.zeros(fields.shape[1]), kept[source]
         precision = np.linalg.inv(covariance[np.ix_(known, known)])
@@ -42,13 +42,13 @@ def _spikes(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         found[known] = gaps / np.sqrt(usual * precision.diagonal().real)
         return found
 
-    table = np.stack([surprise(source) for source in range(len(fields))])
+    table = np.stack([z_scores(source) for source in range(len(fields))])
     allowed = np.ceil(_MOST * kept.sum(1))
     while True:
-        limit = _SURPRISING * max(1.0, np.quantile(table[kept], 0.25) / 0.5)
+        limit = _WILD * max(1.0, np.quantile(table[kept], 0.25) / 0.5)
         sources = np.flatnonzero((table.max(1) > limit) & (allowed > 0))
         if not len(sources) or kept.sum() <= len(sources):
             return np.isfinite(fields) & ~kept
         for source in sources.tolist():
             kept[source, table[source].argmax()] = False
-            table[source], allowed[source] = surprise(source), allowed[source] - 1
+            table[source], allowed[source] = z_scores(source), allowed[source] - 1

@@ -25,30 +25,30 @@ _WORDS = {
 }
 
 
-class Survey(NamedTuple):
+class DataSet(NamedTuple):
     y: Any  # an array, or one for each sensor
     sigma: Any = None
     note: str = ""  # how the columns were taken
 
 
-def read_survey(
+def read_data_set(
     path: Path, shape: tuple[int, ...], columns: str | None = None, decimal: str | None = None
-) -> Survey:
+) -> DataSet:
     """Returns readings of this shape. A table has them in that shape, or one in each row."""
     if path.suffix.lower() not in TEXT_SUFFIXES:
         found = read_arrays(path)
         if not isinstance(found, dict):
-            return Survey(shaped(found, shape))
+            return DataSet(shaped(found, shape))
         names = ["y"] if "y" in found else [name for name in found if name != "sigma"]
         if len(names) != 1:
             raise InputError(f"it has {', '.join(found) or 'no arrays'}; name the readings y")
         sigma = found.get("sigma")
         sigma = sigma if sigma is None or not sigma.ndim else shaped(sigma, shape)
-        return Survey(shaped(found[names[0]], shape), sigma)
+        return DataSet(shaped(found[names[0]], shape), sigma)
     text, count = read_text(path), math.prod(shape)
     table = parse_table(text, decimal, gaps=True)
     if len(shape) > 1 and table.values.shape == shape and columns is None:
-        return Survey(table.values)
+        return DataSet(table.values)
     if len(table.values) == 1 < count and table.positions[-1] < count:  # a row with blank cells
         table = with_blank_cells(table, text, count)
     if table.values.shape[1] == count != len(table.values):
@@ -67,7 +67,7 @@ def read_survey(
                 f"reading {lacking[0] + 1} has no σ above 0; give one, or blank it too"
             )
         sigma = np.where(np.isnan(y), np.inf, sigma.real)
-    return Survey(y, sigma, f"its columns are taken as {','.join(roles)}" * (len(roles) > 1))
+    return DataSet(y, sigma, f"its columns are taken as {','.join(roles)}" * (len(roles) > 1))
 
 
 def shaped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

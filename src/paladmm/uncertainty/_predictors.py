@@ -22,7 +22,7 @@ _TINY = 1e-30
 _ROUNDING = 8  # times the precision
 
 
-class Evidence(NamedTuple):
+class Predictors(NamedTuple):
     """Maps are planes of shape (B, channels, *grid), and everything is on the CPU."""
 
     estimate: Tensor  # in the user's units, within the bounds
@@ -39,12 +39,12 @@ class Evidence(NamedTuple):
 
 
 class Example(NamedTuple):
-    evidence: Evidence
+    predictors: Predictors
     truth: Tensor  # as planes
 
     def errors(self) -> Tensor:
         """Returns the truth less the estimate, beyond rounding."""
-        errors, rounding = self.truth - self.evidence.estimate, self.evidence.rounding()
+        errors, rounding = self.truth - self.predictors.estimate, self.predictors.rounding()
         return errors - errors.clamp(-rounding, rounding)
 
 
@@ -60,7 +60,7 @@ class View(Protocol):
 
     def bounded(self, x: Tensor) -> Tensor: ...
 
-    def evidence(self, x: Tensor, readings: Readings) -> Evidence: ...
+    def predictors(self, x: Tensor, readings: Readings) -> Predictors: ...
 
 
 def _log_misfit(physics: Physics, x: Tensor, y: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ class PlainView(View):
         x = self._prior.feasible(x)
         return x if self._clamp is None or x.is_complex() else x.clamp(*self._clamp)
 
-    def evidence(self, x: Tensor, readings: Readings) -> Evidence:
+    def predictors(self, x: Tensor, readings: Readings) -> Predictors:
         physics, y = readings.physics.for_solver(readings.y.nan_to_num())
         size = root_mean_square(y).clamp(min=_TINY).log()
         noise, features = physics.estimate_noise(y), physics.solver_features(y)
@@ -108,7 +108,7 @@ class PlainView(View):
         numbers.append(size * math.nan if noise is None else noise.clamp(min=_TINY).log())
         numbers += [] if features is None else [features]
         estimate = self.planes(self.bounded(x)).cpu()
-        return Evidence(estimate, estimate, _joined(numbers))
+        return Predictors(estimate, estimate, _joined(numbers))
 
 
 class MetricView(View):
@@ -137,7 +137,7 @@ class MetricView(View):
         high = high.maximum(low)
         return fields.as_given(fields.arranged(x).clamp(low, high))
 
-    def evidence(self, x: Tensor, readings: Readings) -> Evidence:
+    def predictors(self, x: Tensor, readings: Readings) -> Predictors:
         problem, fields = pose(readings, self._geometry), self._geometry.fields
         curvature, values = self._geometry.curvature(problem), fields.of(x)
         whitening = self._geometry.whitening
@@ -150,4 +150,4 @@ class MetricView(View):
         numbers = _joined([chi2.clamp(min=_TINY).log() / 2, *features])
         slope = fields.pull_back(values, fields.as_given(torch.ones_like(values)))
         maps = (part.cpu() for part in (slope, spread.log(), whitening.change(step) / spread))
-        return Evidence(self.planes(x).cpu(), values.cpu(), numbers, *maps)
+        return Predictors(self.planes(x).cpu(), values.cpu(), numbers, *maps)

@@ -12,28 +12,30 @@ from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import Conditioned, conditions_in
 from paladmm.physics._joined import arrangement_of
 
-Echoes = dict[str, Tensor]  # x, y, and perhaps conditions
+RecordedSolves = dict[str, Tensor]  # x, y, and perhaps conditions
 CHANGED_PHYSICS = "the physics is not the one that the model was trained with"
 _SAME = 5e-4  # a relative difference that rounding on another machine stays below
 
 
 @torch.no_grad()
-def record_echoes(physics: Physics, x: Tensor) -> Echoes:
+def record_solves(physics: Physics, x: Tensor) -> RecordedSolves:
     conditions = conditions_in(physics)
-    echoes = {"x": x, "y": physics(x)} | ({} if conditions is None else {"conditions": conditions})
-    return {name: part.detach().cpu().clone() for name, part in echoes.items()}
+    recorded = {"x": x, "y": physics(x)} | (
+        {} if conditions is None else {"conditions": conditions}
+    )
+    return {name: part.detach().cpu().clone() for name, part in recorded.items()}
 
 
 @torch.no_grad()
-def changed_answer(physics: Any, echoes: Echoes) -> str | None:
+def changed_answer(physics: Any, recorded: RecordedSolves) -> str | None:
     """Returns how the physics' readings differ from the recorded ones, or None if they do not."""
-    if "y" not in echoes:
+    if "y" not in recorded:
         return None
     physics = on_device(physics, CPU)
     if isinstance(physics, Conditioned):
-        physics = physics.given(echoes["conditions"])
+        physics = physics.given(recorded["conditions"])
     try:
-        found, kept = physics(echoes["x"].clone()), echoes["y"]
+        found, kept = physics(recorded["x"].clone()), recorded["y"]
     except Exception as error:
         return f"it fails on the signals that the checkpoint keeps: {first_line(error)}"
     if found.shape != kept.shape:

@@ -1,0 +1,61 @@
+"""What an ablation needs: a sweep's summary, and numbers that keep their meaning."""
+
+import csv
+import json
+from pathlib import Path
+
+import pytest
+import scipy.stats
+import yaml
+
+from paladmm.experiments._compose import compose_config
+from paladmm.experiments._quiet import as_a_command
+from paladmm.experiments._summary import read_jobs, write_summary
+
+
+def _job(number, swept, mse, loss="mse"):
+    config = compose_config([f"training.loss={loss}"]).model_dump()
+    (folder := Path(str(number))).mkdir()
+    ending = {"status": "finished"} if mse else {"status": "failed", "error": "it broke"}
+    (folder / "status.json").write_text(json.dumps(ending))
+    (folder / "swept.json").write_text(json.dumps(swept))
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    (folder / "metrics.json").write_text(json.dumps({"val/loss": 1.0, "test/mse": mse or 9.0}))
+
+
+def test_the_summary_has_means_over_seeds_and_leaves_failed_jobs_out_of_them(capsys, caplog):
+    errors = [0.2, 0.3, 0.7, 0.5, None, None]
+    for number, mse in enumerate(errors):
+        loss = "mse" if number < 3 else "log_mse"
+        _job(number, {"training.loss": loss, "seed": str(number % 3)}, mse, loss)
+    with as_a_command():
+        write_summary(read_jobs(Path()), Path())
+    said = " ".join((capsys.readouterr().out + caplog.text).split())
+    half = scipy.stats.sem(errors[:3]) * scipy.stats.t.ppf(0.975, 2)
+    assert f"training.loss=mse | 3 of 3 | 1.00 ± 0.00 | 0.400 ± {half:.3f} | -" in said
+    assert "training.loss=log_mse | 1 of 3 | 1.00 | 0.500 | 4, 5" in said
+    assert "differ in training.loss" in said and Path("summary.png").exists()
+    with open("summary.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["test/mse"] for row in rows] == [str(mse or "") for mse in errors]
+    assert (rows[4]["seed"], rows[4]["status"], rows[4]["error"]) == ("1", "failed", "it broke")
+
+
+@pytest.mark.parametrize("name", ["fiber", "fiber_fast", "image_paper", "photo", "scattering"])
+def test_fewer_baselines_change_no_numbers_meaning(name):
+    usual, basic = (
+        compose_config([f"experiment={name}", *more]).evaluation
+        for more in ([], ["evaluation=basic"])
+    )
+    assert (basic.mse_per_entry, basic.clamp) == (usual.mse_per_entry, usual.clamp)
+    for baseline in ("gd", "pa_ladmm"):
+        assert basic.baselines[baseline] == (usual.baselines.get(baseline) or {})
+
+
+def test_what_basic_keeps_is_said_and_can_be_overruled():
+    assert (
+        "mse_per_entry=false, settings of pa_ladmm" in compose_config(["evaluation=basic"]).notice
+    )
+    own = ["evaluation.mse_per_entry=true", "+evaluation.baselines.pa_ladmm.l_x=3"]
+    chosen = compose_config(["evaluation=basic", *own]).evaluation
+    assert chosen.mse_per_entry and chosen.baselines["pa_ladmm"]["l_x"] == 3
