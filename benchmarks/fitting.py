@@ -124,12 +124,12 @@ def fitting_facies() -> None:
     print(f"Facies: {wrong.mean():.2%} ± {2 * wrong.std() / 32**0.5:.2%} wrong; {minutes:.1f} min")
 
 
-def _cost_at(side: int) -> tuple[float, float, float]:
-    """With the same numbers of signals, steps and samples in a step."""
+def _cost_at(side: int, replays: int) -> tuple[float, float, float]:
+    """With the same numbers of signals, and of samples in a step."""
     small = own_problems.Dye(16)
     timed_fit(small, own_problems.signals(small, 20), "training.replays=1")  # imports all it needs
     before, dye = peak_megabytes(), own_problems.Dye(side)
-    fixed = ["training.stored=32", "training.replays=70", "training.replay_size=2"]
+    fixed = ["training.stored=32", f"training.replays={replays}", "training.replay_size=2"]
     run, duration = timed_fit(timed := _Timed(dye), own_problems.signals(dye, 100), *fixed)
     rows = run.results
     ratio = rows[OURS]["relative_mse"] / rows[LBFGS]["relative_mse"]
@@ -137,15 +137,15 @@ def _cost_at(side: int) -> tuple[float, float, float]:
 
 
 def fitting_growth() -> None:
-    costs = {side: in_new_process(_cost_at, side) for side in (80, 256)}
-    rows = (
-        [f"{side}×{side}", f"{t:.0f} s", f"{peak:.0f} MB", f"{ratio:.2g}×"]
-        for side, (t, peak, ratio) in costs.items()
-    )
+    def row(side: int, replays: int) -> list[str]:
+        duration, peak, ratio = in_new_process(_cost_at, side, replays)
+        costs = [f"{duration:.0f} s", f"{peak:.0f} MB", f"{ratio:.2g}×"]
+        return [f"{side}×{side}", str(3 * replays), *costs]
+
     table(
-        "A short fit with 10× the unknowns",
-        ["Dye", "Time outside the physics", "More memory", "Error over L-BFGS's"],
-        rows,
+        "A short fit with 10× the unknowns, and a longer one",
+        ["Dye", "Steps", "Time outside the physics", "More memory", "Error over L-BFGS's"],
+        (row(*case) for case in ((80, 70), (256, 70), (256, 350))),
     )
 
 

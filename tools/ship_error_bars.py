@@ -15,7 +15,7 @@ CIFAR = {
     "data.source": str(folder / "cifar10-train.npy"),
     "data.test_source": str(folder / "cifar10-test.npy"),
 }
-ALL_POWERS = {"data.power_offsets": [-8.5, 0.5], "data.val_size": 128, "data.batch_size": 4}
+ALL_POWERS = {"data.power_offsets": [-8.5, 0.5], "data.val_size": 768, "data.batch_size": 4}
 # By the kind of data: the samples and steps for the widths, and the data's settings.
 RECIPES = {
     "sparse": (4096, 2000, {"data.val_size": 8192}),

@@ -1,7 +1,6 @@
 """A probability for each value that an entry can take, where there are only a few."""
 
-from collections.abc import Iterator
-
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, cross_entropy
@@ -15,16 +14,20 @@ _WINDOWS = (9, 65)  # neighbours, whose distances from the alphabet tell of the 
 _NUMBERS = 4  # of the predictors': those that every physics has
 _HIDDEN, _RATE, _ENTRIES_A_STEP, _ENTRIES_AT_ONCE = 16, 2e-2, 2048, 2**16
 _TEMPERATURES = torch.logspace(-0.3, 0.3, 25)
+_A_GROUP, _MOST_GROUPS = 128, 8  # signals that are calibrated together
 
 
 class Probabilities(Measured):
     """The odds of a value fall with its distance d from the estimate as exp(−(d/scale)^power).
 
-    A small network gives the scale and the power. Other signals then set one temperature.
+    A small network gives the scale and the power. Other signals then set a temperature, at which
+    the stated errors are as many as those that occur. They do so in groups, from the least doubtful
+    signals to the most, as a few noisy ones would otherwise decide for all.
     """
 
-    names = ("temperature",)
-    temperature: Tensor
+    names, optional = ("temperature", "doubts"), ("doubts",)
+    temperature: Tensor  # for each group; format 4 has one number
+    doubts: Tensor  # each group's log of the error rate that is stated at a temperature of 1
 
     def __init__(self, alphabet: Tensor, odds: Tensor) -> None:
         super().__init__(temperature=torch.ones(()))
@@ -56,16 +59,34 @@ class Probabilities(Measured):
 
     @torch.no_grad()
     def calibrate(self, examples: list[Example]) -> None:
-        x, inputs, sent = self._rows(examples)
-        logits = torch.cat(list(self._all_logits(x, inputs)))
-        losses = torch.stack([cross_entropy(logits / t, sent) for t in _TEMPERATURES])
-        self.temperature = _TEMPERATURES[losses.argmin()].clone()
+        stated, observed = [], []
+        for predictors, truth in examples:
+            logits = self._logits_of(predictors)
+            stated.append(torch.stack([_error_rates(logits / t) for t in _TEMPERATURES], 1))
+            sent = self.nearest(_as_complex(truth)).flatten(1)
+            observed.append((logits.argmax(2) != sent).float().mean(1))
+        curves, rates = torch.cat(stated), torch.cat(observed)
+        doubts = curves[:, len(_TEMPERATURES) // 2].log()
+        groups = doubts.argsort().tensor_split(max(1, min(_MOST_GROUPS, len(rates) // _A_GROUP)))
+        # Where no error has occurred, the signals do not tell the temperature.
+        found = [
+            _between(rates[own].mean(), curves[own].mean(0), _TEMPERATURES)
+            if rates[own].any()
+            else torch.ones(())
+            for own in groups
+        ]
+        self.temperature = torch.stack(found)
+        self.doubts = torch.stack([doubts[own].median() for own in groups])
 
     @torch.no_grad()
     def of(self, predictors: Predictors) -> Tensor:
         """Returns a row of probabilities for each entry of each sample, in their order."""
-        parts = self._all_logits(*self._features(predictors))
-        return torch.cat([(logits / self.temperature).softmax(1) for logits in parts])
+        logits, known = (
+            self._logits_of(predictors),
+            self.doubts if self.doubts.numel() else torch.zeros(1),
+        )
+        found = _between(_error_rates(logits).log(), known, self.temperature.view(-1))
+        return logits.div_(found[:, None, None]).softmax(2).flatten(0, 1)
 
     def _rows(self, examples: list[Example]) -> tuple[Tensor, Tensor, Tensor]:
         x, inputs = zip(*(self._features(example.predictors) for example in examples), strict=True)
@@ -88,8 +109,19 @@ class Probabilities(Measured):
         logs = (self._distances(x) + 1e-6).log() - (log_scale - 1.5)
         return self._log_odds - (3 * power.sigmoid() * logs).clamp(max=20).exp()
 
-    def _all_logits(self, x: Tensor, inputs: Tensor) -> Iterator[Tensor]:
-        return map(self._logits, x.split(_ENTRIES_AT_ONCE), inputs.split(_ENTRIES_AT_ONCE))
+    def _logits_of(self, predictors: Predictors) -> Tensor:
+        """Returns (samples, entries, values), at a temperature of 1."""
+        parts = (rows.split(_ENTRIES_AT_ONCE) for rows in self._features(predictors))
+        return torch.cat(list(map(self._logits, *parts))).unflatten(0, (len(predictors.values), -1))
+
+
+def _error_rates(logits: Tensor) -> Tensor:
+    """Returns the share of each sample's decisions that these odds expect to be wrong."""
+    return (1 - logits.softmax(2).amax(2)).mean(1).clamp(min=1e-12)
+
+
+def _between(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
+    return torch.as_tensor(np.interp(x.numpy(), known.numpy(), values.numpy()), dtype=torch.float32)
 
 
 def _as_complex(planes: Tensor) -> Tensor:
