@@ -70,7 +70,7 @@ def ms(duration: float) -> str:
 
 def compared(ours: float, theirs: float) -> list[str]:
     """The cells under `HEADER`, for two durations."""
-    return [*compared(ours, theirs)]
+    return [ms(ours), ms(theirs), f"{theirs / ours:.3g}×"]
 
 
 def table(title: str, header: list[str], rows: Iterable[list[str]]) -> None:

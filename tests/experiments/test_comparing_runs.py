@@ -49,7 +49,7 @@ def test_fewer_baselines_change_no_numbers_meaning(name):
     )
     assert (basic.mse_per_entry, basic.clamp) == (usual.mse_per_entry, usual.clamp)
     for baseline in ("gd", "pa_ladmm"):
-        assert basic.baselines[baseline] == (usual.baselines.get(baseline) or {})
+        assert basic.baselines[baseline] == usual.baselines.get(baseline, {})
 
 
 def test_what_basic_keeps_is_said_and_can_be_overruled():

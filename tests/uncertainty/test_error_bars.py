@@ -182,7 +182,7 @@ def test_the_links_probabilities_hold_below_its_usual_power(cli, refused):
     found = model.probabilities(y := simulate(link, sent, link.own_snr_db, seed=0))
     assert found.shape == (2, 2, 2048, 16) and torch.allclose(found.sum(-1), torch.ones(1))
     observed = (found.argmax(-1) != model.prior.decide(sent)).float().mean()
-    assert 1 - found.amax(-1).mean() == pytest.approx(observed, rel=0.2)
+    assert 1 - found.amax(-1).mean().item() == pytest.approx(observed.item(), rel=0.2)
     np.save("y.npy", y[0])
     words = ("restore", "y.npy", "-m", "link", "--set", "power_dbm=10", "-o", "x.npy")
     assert "--probabilities" in refused(*words, "--interval", 0.9)

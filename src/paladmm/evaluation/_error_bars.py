@@ -86,14 +86,12 @@ def _check_intervals(
 def _scores_of(view: View, bounds: list[Bounds], truths: list[Tensor]) -> Summary:
     """Returns the scores of all entries, and the coverage in the truth's objects and edges."""
     scores, shares, regions = IntervalScores(LEVEL), SampleMeans(list(_REGIONS)), Regions()
-    planes = [
-        view.planes(x.to(pair[0].device)).cpu() for x, pair in zip(truths, bounds, strict=True)
-    ]
-    regions.measure(planes)
-    for pair, truth, known in zip(bounds, truths, planes, strict=True):
+    truths = [truth.to(lower.device) for truth, (lower, _) in zip(truths, bounds, strict=True)]
+    regions.measure(seen := [view.values(truth).cpu() for truth in truths])
+    for pair, truth, values in zip(bounds, truths, seen, strict=True):
         scores.update(*pair, truth)
-        lower, upper = (view.planes(end).cpu() for end in pair)
-        covered, places = (lower <= known) & (known <= upper), regions.of(known).expand_as(known)
+        lower, upper, known = (view.planes(part).cpu() for part in (*pair, truth))
+        covered, places = (lower <= known) & (known <= upper), regions.of(values).expand_as(known)
         for name, bit in _REGIONS.items():
             counted = (places & bit).bool().flatten(1)
             each = (covered.flatten(1) & counted).sum(1) / counted.sum(1)

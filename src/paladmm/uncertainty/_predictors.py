@@ -58,6 +58,10 @@ class View(Protocol):
     def signal(self, planes: Tensor, like: Tensor) -> Tensor:
         """Returns the inverse of `planes`."""
 
+    def values(self, x: Tensor) -> Tensor:
+        """Returns the planes as the network sees them."""
+        return self.planes(x)
+
     def bounded(self, x: Tensor) -> Tensor: ...
 
     def predictors(self, x: Tensor, readings: Readings) -> Predictors: ...
@@ -124,6 +128,9 @@ class MetricView(View):
 
     def signal(self, planes: Tensor, like: Tensor) -> Tensor:
         return self._geometry.fields.as_given(planes)
+
+    def values(self, x: Tensor) -> Tensor:
+        return self._geometry.fields.of(x)
 
     def bounded(self, x: Tensor) -> Tensor:
         fields = self._geometry.fields
