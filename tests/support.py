@@ -15,7 +15,7 @@ from paladmm.cli._main import main
 
 ROOT = Path(__file__).parents[1]
 
-NO_BASELINES = ["evaluation=basic", "evaluation.baselines.gd=null"]
+NO_BASELINES = ["evaluation=basic", "evaluation.baselines.gd=null", "evaluation.mse_per_entry=true"]
 TINY_FIBER = [
     *NO_BASELINES,
     *("solver.iterations=4", "trainer.max_epochs=3", "logger=csv"),
