@@ -87,6 +87,7 @@ def test_intervals_cover_the_truth_as_often_as_they_claim():
     assert 0.87 <= np.mean(covered) < 1
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_determine_gets_no_number():
     x = torch.randn(8, 20)
     y = simulate(Echo(0.7, 1.2), x, 25.0, seed=1)

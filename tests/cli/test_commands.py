@@ -52,6 +52,7 @@ def test_a_waveform_is_simulated_and_restored_under_any_name(cli, capture):
         assert plot.width > 300
 
 
+@pytest.mark.slow
 def test_all_eleven_sample_files_give_one_estimate(cli, shared):
     folder = shared / "inputs/waveforms"
     files = [path for path in folder.iterdir() if path.name != "truth.npy"]

@@ -40,6 +40,7 @@ def _files():
     Path("y.csv").write_text("\n".join(["depth,resistance,sigma", *rows]))
 
 
+@pytest.mark.slow
 def test_a_table_with_sigma_and_a_blank_gives_a_result_and_a_figure(cli, refused):
     code, output, errors = cli(
         *USUAL, "--positive", "--prior", "blocky", "--lower", "0.5", "--plot"
@@ -58,6 +59,7 @@ def test_a_result_that_does_not_fit_is_written_but_the_exit_status_says_so(cli):
     assert code == 1 and "does not fit" in errors and not _written()["converged"]
 
 
+@pytest.mark.slow
 def test_named_parts_go_under_their_names(cli):
     Path("x0.json").write_text(json.dumps({"k": [2.0] * 16, "sigma": 1}))
     scipy.io.savemat("y.mat", {"y": np.r_[3 * Y, 1.02, 0.97, 1.03, 0.99], "sigma": 0.03})
@@ -149,6 +151,7 @@ def test_a_negative_value_is_not_taken_for_a_flag(value):
     assert parse(["restore", "y", "-m", "m", "-o", "x", "--conditions", value]).conditions == value
 
 
+@pytest.mark.slow
 def test_draws_a_covariance_and_choices_that_can_be_handed_back(cli):
     np.savetxt("places.csv", np.linspace(0, 3, 16))
     words = ["--positive", "--points", "places.csv", "--force", "--plot", "--covariance"]

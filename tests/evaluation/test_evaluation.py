@@ -58,6 +58,7 @@ def test_psnr_and_ssim_agree_with_scikit_image(channels):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_lpips_from_cache_key_or_variable_agrees_with_the_package(empty_torch_cache, monkeypatch):
     import lpips
 
@@ -153,6 +154,7 @@ def test_a_diverged_sample_is_counted_and_stays_in_the_mean(context):
     assert summary["mse"] == pytest.approx((start - batch.x)[1].norm().item() ** 2 / 4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_reported_pde_solves_are_the_ones_that_are_run(context, monkeypatch):
     batch, run, costs = context.data.batch(Split.TEST, [0]), _split_step.split_step, []
 
@@ -172,6 +174,7 @@ def test_reported_pde_solves_are_the_ones_that_are_run(context, monkeypatch):
         assert reported == sum(costs) + ("least squares" not in method.label), method.label
 
 
+@pytest.mark.slow
 def test_the_oracles_reach_scipys_least_squares_optimum(context):
     x, y, *_ = context.data.batch(Split.TEST, [3])
     support, fiber = x[0] != 0, paladmm.Fiber()

@@ -159,6 +159,7 @@ def test_what_cannot_work_is_refused_before_a_folder_is_made(arguments, cause):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_a_missing_reading_may_be_nan_masked_or_in_a_mask():
     model, y = _plain().model, _measure(SIGNALS[:8])
     present = torch.rand(y.shape) > 0.15
@@ -171,6 +172,7 @@ def test_a_missing_reading_may_be_nan_masked_or_in_a_mask():
         paladmm.load("fiber").restore(np.ma.array(np.ones((1, 256), complex), mask=np.eye(1, 256)))
 
 
+@pytest.mark.slow
 def test_a_sigma_for_each_reading_keeps_a_bad_one_from_doing_harm():
     sigma = np.where(np.arange(10) == 4, 1e7, 3e3)
     run, clean = _fit(sigma=sigma), blur(torch.tensor(SIGNALS[:16]))
@@ -184,6 +186,7 @@ def test_a_sigma_for_each_reading_keeps_a_bad_one_from_doing_harm():
     assert np.std(told) < 0.5 * np.std(untold)
 
 
+@pytest.mark.slow
 def test_pairs_of_integer_counts_with_gaps_and_an_offset_that_the_physics_lacks():
     def counts(x):
         return 2e3 * (x / 1e-9) @ torch.from_numpy(MIXING).to(x)
@@ -203,6 +206,7 @@ def test_restore_warns_of_a_misfit_far_above_the_noise_and_only_then(recwarn):
         _plain().model.restore(_measure(SIGNALS[:8], level=1.0))
 
 
+@pytest.mark.slow
 def test_a_model_that_loses_to_the_mean_fails_and_a_stronger_rival_is_named(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("paladmm"), "propagate", True)
     with pytest.raises(InputError, match="worse than guessing the training mean"):
@@ -217,6 +221,7 @@ def test_a_model_that_loses_to_the_mean_fails_and_a_stronger_rival_is_named(capl
     assert "Ridge regression beats the trained model" in caplog.text
 
 
+@pytest.mark.slow
 def test_it_says_when_a_setting_turns_it_into_the_papers_iteration(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("paladmm"), "propagate", True)
     words = ["logger=csv", "trainer.max_epochs=1", "evaluation.baselines.gd=null", "solver.rho=0.2"]
@@ -308,6 +313,7 @@ def test_a_fitted_model_trains_on_under_an_ordinary_trainer():
     assert not torch.equal(before, model.prior.output.weight)
 
 
+@pytest.mark.slow
 def test_the_metric_follows_each_samples_noise():
     """At one SNR, a faint signal has far less noise, and must not set the others' steps."""
     signals = torch.randn(200, 6) * torch.logspace(-3, 0, 200)[torch.randperm(200), None]
@@ -320,6 +326,7 @@ def test_the_metric_follows_each_samples_noise():
         assert (run.model.solve(y, sigma=sigma).x - truth).abs().median() < 3 * sigma
 
 
+@pytest.mark.slow
 def test_a_complex_physics_keeps_its_metric_when_a_channel_dies():
     def waves(x):
         return torch.fft.fft(x * 1e9)[:, 1:11]
@@ -332,6 +339,7 @@ def test_a_complex_physics_keeps_its_metric_when_a_channel_dies():
     assert 0.7 < partial / whole < 1.5
 
 
+@pytest.mark.slow
 def test_it_trains_in_double_precision():
     run = _fit(overrides=["+trainer.precision=64-true"])
     assert _error(run) == pytest.approx(_error(_plain()), rel=0.1)
@@ -352,6 +360,7 @@ def test_a_users_baseline_is_handed_the_readings_themselves(prior):
     assert run.results["Half"]["mse"] < 2e-4
 
 
+@pytest.mark.slow
 def test_a_physics_that_cannot_be_copied_is_not_left_frozen():
     class Locked(torch.nn.Module):
         def __init__(self):
@@ -365,6 +374,7 @@ def test_a_physics_that_cannot_be_copied_is_not_left_frozen():
     assert physics.training and physics.gain.requires_grad and physics.gain.grad is None
 
 
+@pytest.mark.slow
 def test_the_table_names_its_solvers_for_what_they_are_and_results_json_keeps_its_keys():
     run = _fit(overrides=["solver.learned=true"])
     table = (run.folder / "results.md").read_text()

@@ -20,6 +20,7 @@ ALARMS = pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
 
 
 @ALARMS
+@pytest.mark.slow
 def test_wild_readings_are_named_and_robust_solves_without_them(fitted_blur):
     model, x = fitted_blur.model, blocks(32, seed=3)
     wild = (y := simulate(model.physics, x, 40, seed=0)).clone()
@@ -37,6 +38,7 @@ def test_wild_readings_are_named_and_robust_solves_without_them(fitted_blur):
     assert torch.allclose(found[0], model.restore(y[:1])[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_search_that_blamed_the_wrong_readings_is_put_right(fitted_blur):
     model, clean = fitted_blur.model, blur(x := blocks(3, seed=4))
     y = simulate(model.physics, x, 40, seed=0)
@@ -50,6 +52,7 @@ def test_a_search_that_blamed_the_wrong_readings_is_put_right(fitted_blur):
 
 
 @ALARMS
+@pytest.mark.slow
 def test_the_search_fits_readings_that_an_estimate_cut_off_at_zero_does_not():
     x, words = (torch.rand(120, 32) < 0.05).float(), [*QUICK_FIT, "solver.positive=free"]
     model = paladmm.fit(_thinned, x, sigma=0.002, overrides=[*words, "solver.learned=false"]).model
@@ -73,6 +76,7 @@ def test_robust_works_without_a_metric_too():
     assert (found - x).abs().square().sum() < 1.3 * (model.solve(y).x - x).abs().square().sum()
 
 
+@pytest.mark.slow
 def test_a_changed_physics_is_warned_of_in_python_and_by_the_command(fitted_blur, cli):
     paladmm.load(fitted_blur.folder, physics=lambda u: blur(u.double()).float())
     for changed in (
@@ -98,12 +102,14 @@ def test_a_changed_physics_is_warned_of_in_python_and_by_the_command(fitted_blur
         ({"physics": lambda u: blur(u).flip(1)}, "other physics"),
     ],
 )
+@pytest.mark.slow
 def test_resuming_refuses_another_problem(fitted_blur, changes, cause):
     given = {"physics": blur, "signals": blocks(480), "snr_db": 40} | changes
     with pytest.raises(InputError, match=cause):
         paladmm.fit(**given, out=fitted_blur.folder, resume=True)
 
 
+@pytest.mark.slow
 def test_resuming_restarts_a_run_without_a_checkpoint_but_removes_no_other_file(fitted_blur):
     Path("run").mkdir()
     for name in ("config.yaml", "status.json", "clean.npy"):
@@ -130,6 +136,7 @@ def _echoed(u):
 
 
 @ALARMS
+@pytest.mark.slow
 def test_float64_signals_keep_their_detail_beside_a_large_offset(cli):
     x = 1e9 + blocks(100).double()
     run = paladmm.fit(_echoed, x, sigma=0.01, overrides=QUICK_FIT, out="run")

@@ -77,6 +77,7 @@ def _trainer(epochs, *callbacks):
     )
 
 
+@pytest.mark.slow
 def test_the_module_works_under_an_ordinary_trainer(cli):
     module, x = _module(), sparse_signals(16)
     loaders, best = (
@@ -101,6 +102,7 @@ def test_the_module_works_under_an_ordinary_trainer(cli):
     assert torch.equal(resumed.model.restore(y), whole.model.restore(y))
 
 
+@pytest.mark.slow
 def test_our_datamodules_take_keywords_and_their_checkpoint_can_be_evaluated():
     module = _module()
     x = sparse_signals(30)

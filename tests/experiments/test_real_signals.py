@@ -74,6 +74,7 @@ def test_an_entry_that_never_varies_stays_but_one_that_a_sparse_signal_missed_do
     assert not _described(leaks).guesses["x"].fixed
 
 
+@pytest.mark.slow
 def test_separate_parameters_have_no_symmetry_and_are_shuffled_only_if_independent(said):
     x, matrix = torch.rand(320, 5), torch.randn(5, 9)
     _fit(lambda v: (v * torch.tensor([1, 1, 1, 1, 0])) @ matrix, x, "solver.positive=free")
@@ -84,6 +85,7 @@ def test_separate_parameters_have_no_symmetry_and_are_shuffled_only_if_independe
 
 
 @given(st.integers(0, 99), st.integers(1, 3), st.booleans())
+@pytest.mark.slow
 def test_any_parts_come_back_from_their_fields_and_from_their_canvas(seed, dims, has_mesh):
     torch.manual_seed(seed)
     parts = {"gain": torch.rand(80) * 1e-9, "wave": torch.randn(80, 13, dtype=torch.complex64)}
@@ -99,6 +101,7 @@ def test_any_parts_come_back_from_their_fields_and_from_their_canvas(seed, dims,
 
 
 @ALARMS
+@pytest.mark.slow
 def test_with_points_the_prior_sees_neighbours_whatever_the_cells_order(said):
     points = torch.rand(90, 2)
     x = 1 + (torch.cdist(torch.rand(200, 2), points) < 0.35).float()
@@ -126,6 +129,7 @@ def wall(x, c):
 
 
 @ALARMS
+@pytest.mark.slow
 def test_named_parts_and_conditions_from_python_to_the_command_line(cli, said):
     Path("wall.py").write_text("import torch\n" + SCRIPT)
     exec(SCRIPT, found := {"torch": torch})
@@ -161,6 +165,7 @@ def test_named_parts_and_conditions_from_python_to_the_command_line(cli, said):
     assert again.metrics["test/mse"] == pytest.approx(run.metrics["test/mse"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_conditions_reach_a_solver_in_numpy_and_its_adjoint():
     x, c = blocks(120).numpy(), np.random.default_rng(0).uniform(1, 3, (120, 1))
     run = _fit(
@@ -188,6 +193,7 @@ def _pulses(x):
 
 
 @ALARMS
+@pytest.mark.slow
 def test_waves_that_end_in_wrong_minima_get_a_better_way_in(said):
     x = 50 * torch.rand(200, 2)
     run = _fit(
@@ -205,6 +211,7 @@ def test_waves_that_end_in_wrong_minima_get_a_better_way_in(said):
 
 
 @ALARMS
+@pytest.mark.slow
 def test_smoothed_stages_alone_find_a_pulse_that_the_plain_stage_misses():
     def bump(x):
         return torch.exp(-(((torch.arange(96.0) - 20 - x) / 2) ** 2))
@@ -287,6 +294,7 @@ class Lamp:
 
 
 @ALARMS
+@pytest.mark.slow
 def test_a_setting_can_be_changed_beside_parts_and_conditions_but_not_calibrated(cli):
     x, c = {"face": blocks(100), "gain": 0.5 + torch.rand(100)}, torch.rand(100, 1)
     model = _fit(Lamp(), x, "solver.positive=free", conditions=c).model
@@ -339,6 +347,7 @@ def test_damping_keeps_a_mean_metric_from_moving_what_the_readings_do_not_see(sa
     ("losses", "interval", "best"),
     [((0.8, 0.85), 0.2, 1), ((0.8, 0.85), 0.02, 0), ((0.8, 0.95), 0.6, 0)],
 )
+@pytest.mark.slow
 def test_an_earlier_epoch_must_beat_the_last_by_more_than_chance(
     losses, interval, best, monkeypatch
 ):

@@ -206,6 +206,7 @@ def test_stated_correlations_give_generalised_least_squares_across_gaps(form):
     assert found.figure().axes[1].lines[1].get_xdata().tolist() == [20]
 
 
+@pytest.mark.slow
 def test_each_axis_and_each_sensor_has_its_own_correlation():
     def lines(p):
         return (p @ torch.from_numpy(LINE.T))[:, None].expand(-1, 4, -1)
@@ -222,6 +223,7 @@ def test_each_axis_and_each_sensor_has_its_own_correlation():
     assert found.sigma == pytest.approx({"a": SIGMA, "b": SIGMA}, rel=0.2)
 
 
+@pytest.mark.slow
 def test_without_a_whole_jacobian_the_correlation_comes_from_the_residuals(monkeypatch):
     monkeypatch.setattr(_search, "_SMALLER_SIDE", 0)
     matrix = np.tile(KERNEL, (5, 1))
@@ -248,6 +250,7 @@ def peak(p):
 
 @settings(max_examples=4)
 @given(st.integers(0, 1000))
+@pytest.mark.slow
 def test_counts_get_their_maximum_likelihood_and_none_is_wild(seed):
     y, start = np.random.default_rng(seed).poisson(peak([40, 0.5, 1])), np.array([30, 0.48, 2])
     best = scipy.optimize.minimize(

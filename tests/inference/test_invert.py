@@ -89,6 +89,7 @@ def test_bounds_for_each_entry_give_scipys_bounded_least_squares():
 
 
 @pytest.mark.parametrize("prior", ["blocky", paladmm.TotalVariation(dims=1)], ids=["blocky", "tv"])
+@pytest.mark.slow
 def test_a_prior_for_blocks_finds_them_and_its_weight_can_be_handed_back(prior):
     found = invert(prior=prior, sigma=SIGMA)
     assert error(found.x) < 0.2 * error(invert().x) and found.status == Status.CONVERGED

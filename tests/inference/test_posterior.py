@@ -18,6 +18,7 @@ from .test_choices import KERNEL, LINE, PLACES, SIGMA, STEPS, TIMES, WAVE, inver
 @pytest.mark.parametrize("route", ["root", "direct", "randomised", "matern", "blocky"])
 @pytest.mark.parametrize("readings", [slice(None), slice(None, None, 4)], ids=["tall", "wide"])
 @pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+@pytest.mark.slow
 def test_draws_scatter_as_the_covariance_and_std_say(route, readings, monkeypatch):
     options = (
         {"prior": route} if route in ("matern", "blocky") else {"weight": 20.0, "noise": "white"}
@@ -62,6 +63,7 @@ def test_draws_that_the_real_physics_rejects_are_warned_of_even_from_a_file():
 @pytest.mark.parametrize("copy", ["file", "pickle"])
 @pytest.mark.parametrize("prior", ["matern", "blocky"])
 @pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+@pytest.mark.slow
 def test_a_result_outlives_its_physics(copy, prior):
     y, start = KERNEL @ STEPS + noise(), {"$a_": np.zeros(32), "b": 0.0}
     y[9] += 1
@@ -130,6 +132,7 @@ def test_intervals_hold_draws_of_the_prior_as_often_as_they_say(stated, count, m
 
 @pytest.mark.parametrize(("truth", "doubt"), [(WAVE, 0.05), (WAVE, 0.3), (STEPS, 0.2)])
 @pytest.mark.filterwarnings("ignore:the data leaves gain undetermined")
+@pytest.mark.slow
 def test_a_doubted_gain_stays_where_it_is_and_widens_the_bars(truth, doubt):
     def physics(x):
         return x["gain"][:, None] * (x["field"] @ torch.from_numpy(KERNEL.T))

@@ -74,6 +74,7 @@ def test_a_noisy_solver_gives_the_clean_ones_estimate_and_errors(solver):
 
 @settings(max_examples=8)
 @given(st.sampled_from([0, 1e-12, -1e-30, 1e-5]), st.sampled_from([0, 59000, 2459000, 1.7e9]))
+@pytest.mark.slow
 def test_neither_a_tiny_start_nor_a_far_origin_misleads_it(offset, origin):
     shift = np.array([0, origin, 0])
     assert_agrees(

@@ -66,6 +66,7 @@ def test_parameters_follow_their_units_and_that_of_y(seed):
 @FEW
 @given(SEEDS, st.sampled_from(["smooth", "blocky"]), st.floats(-1e7, 1e7), st.floats(-1e7, 1e7))
 @IGNORES_CONCERNS
+@pytest.mark.slow
 def test_offsets_in_a_field_and_in_y_change_nothing(seed, prior, of_x, of_y):
     matrix, y = blurred(seed)
     found = invert(
@@ -96,6 +97,7 @@ def test_a_polynomial_of_high_degree_is_numpys():
 @FEW
 @given(SEEDS, st.sampled_from(["smooth", "blocky"]), st.sampled_from([12, 30]))
 @IGNORES_CONCERNS
+@pytest.mark.slow
 def test_the_order_of_readings_and_of_cells_changes_nothing(seed, prior, readings):
     (matrix, y), random = blurred(seed, readings), np.random.default_rng(seed)
     rows, cells = random.permutation(readings), random.permutation(20)
@@ -179,6 +181,7 @@ def test_each_form_of_the_jacobian_gives_the_same(form, readings):
         assert physics.products >= 20 * found.iterations and physics.solves < 5 * found.iterations
 
 
+@pytest.mark.slow
 def test_few_readings_of_many_cells_take_a_product_each():
     matrix, y = blurred(0, 15, 4000)
     own = Adjoint(matrix)

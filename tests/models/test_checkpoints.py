@@ -151,6 +151,7 @@ def test_loading_calls_nothing_that_the_file_names(refused, change):
     assert not os.path.exists("called")
 
 
+@pytest.mark.slow
 def test_baselines_and_interpolations_in_a_checkpoint_run_nothing(cli, refused):
     def name_a_call(content):
         content["config"]["evaluation"]["baselines"] = {"pa_ladmm": {"prior": CALL}}

@@ -34,6 +34,7 @@ def test_every_experiment_ships_a_small_model():
 
 @pytest.mark.parametrize("name", shipped_models())
 @pytest.mark.filterwarnings("ignore::paladmm.FitWarning")  # y is not of the trained kind
+@pytest.mark.slow
 def test_restore_works_in_any_grad_mode_and_precision(name):
     model = quick_model(name)
     y = simulate(model.physics, signals_for(name), 20.0, seed=0)
@@ -120,6 +121,7 @@ def test_flat_images_of_any_size_stay_flat(name, shape, shade):
 
 
 @pytest.mark.parametrize("name", [*IMAGE_MODELS, "photo"])
+@pytest.mark.slow
 def test_tiles_leave_no_seams(name):
     model = paladmm.load(name)
     x = torch.from_numpy(skimage.data.astronaut()[:203, 130:361]).permute(2, 0, 1)[None] / 255

@@ -104,6 +104,7 @@ def test_training_and_its_table_do_not_depend_on_the_units(of_x, of_y, loss, pri
 
 
 @given(st.floats(-9, 9), st.sampled_from([torch.float32, torch.complex64]))
+@pytest.mark.slow
 def test_priors_divergence_and_the_check_do_not_depend_on_the_units(decades, dtype):
     unit, v = 10.0**decades, torch.randn(2, 8, 8, dtype=dtype)
     for prior in (paladmm.L1(), paladmm.Wavelet(), paladmm.TotalVariation(iterations=2)):
@@ -153,6 +154,7 @@ def test_a_start_without_a_gradient_is_refused():
         _train("Stuck")
 
 
+@pytest.mark.slow
 def test_blank_signals_leave_the_loss_finite():
     run = _train(
         "Plain",

@@ -19,6 +19,7 @@ def _wave(speed):
 
 
 @given(st.integers(1, 60), st.integers(1, 7))
+@pytest.mark.slow
 def test_states_readings_and_two_derivatives_are_the_plain_loops(steps, every):
     every, u = min(every, steps), torch.randn(2, 5, dtype=torch.float64, requires_grad=True)
     speed = torch.rand(5, dtype=torch.float64, requires_grad=True)

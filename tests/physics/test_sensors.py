@@ -100,6 +100,7 @@ def test_only_one_sensors_graph_is_alive_at_a_time_and_an_absent_one_is_never_bu
     assert max(most) <= 2
 
 
+@pytest.mark.slow
 def test_auto_does_not_depend_on_one_sensors_units(rig):
     x = torch.tensor(SIGNALS[:2])
     y, prior = _noisy(rig(x)), paladmm.Bounds(1e-10, prior=paladmm.TotalVariation(dims=1))

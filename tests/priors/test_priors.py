@@ -154,6 +154,7 @@ def test_total_variation_agrees_with_scikit_image(shape):
     np.testing.assert_allclose(warm[0], expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_bounds_combine_with_another_prior_to_the_constrained_minimum():
     matrix, y = torch.randn(12, 8, dtype=torch.float64) / 4, torch.randn(1, 12, dtype=torch.float64)
     prior, schedule = paladmm.Bounds(0, 0.4, L1()), paladmm.Schedule(4, 1, 1, 0.05, iterations=1)

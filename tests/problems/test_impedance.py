@@ -89,6 +89,7 @@ def test_an_own_mesh_agrees_with_scikit_fem():
 
 @settings(max_examples=8)
 @given(st.integers(4, 20), st.floats(0.2, 0.8))
+@pytest.mark.slow
 def test_reciprocity_and_the_gradient_for_any_tank(electrodes, coverage):
     patterns = np.random.default_rng(0).normal(size=(electrodes, 3))
     patterns -= patterns.mean(0)
@@ -234,6 +235,7 @@ def _score(found, truth):
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.slow
 def test_simulate_then_restore(cli, suffix):
     np.save("x.npy", TWO[0].numpy())
     assert cli("simulate", "x.npy", "-m", "impedance", "-o", f"y.{suffix}")[0] == 0
@@ -244,6 +246,7 @@ def test_simulate_then_restore(cli, suffix):
     assert _score(np.load("c.npy"), Impedance().classes(TWO)) > 0.85
 
 
+@pytest.mark.slow
 def test_tanks_with_different_gaps_in_one_batch_are_each_solved_with_their_own():
     model = paladmm.load("impedance")
     y = model.physics(TWO).repeat(2, 1, 1)

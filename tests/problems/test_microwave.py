@@ -188,6 +188,7 @@ def test_a_file_is_read_at_all_its_frequencies_within_the_band_and_the_grid():
         Microwave(band=[4e9, 5e9]).read_measurement("rod.npz")
 
 
+@pytest.mark.slow
 def test_a_background_can_be_set_for_a_file_that_has_none(cli, refused):
     rig = _noisy(rod_rig(14 + 3j, 25 + 6j, **NEAR))
     rig["frequencies"] = np.append(rig["frequencies"], 1e8)  # with no readings

@@ -38,6 +38,7 @@ def _restored(cli, rig, *flags):
     ],
     ids=["sign", "transposed", "oil", "plane waves", "total", "total with the other sign"],
 )
+@pytest.mark.slow
 def test_the_rod_is_found(cli, make, flags, told, expected):
     code, text = _restored(cli, make(), *flags)
     assert code == 0 and told in text and "warning" not in text
@@ -56,6 +57,7 @@ def test_the_rod_is_found(cli, make, flags, told, expected):
         (lambda: _rig() | {"background": 2 + 1j}, 2, "needs the model microwave"),
     ],
 )
+@pytest.mark.slow
 def test_what_would_mislead_is_refused_or_warned_of(cli, make, status, cause):
     code, text = _restored(cli, make())
     assert code == status and cause in text
@@ -76,6 +78,7 @@ def _analyser_files():
     return ["restore", "rod.s20p", "-m", "scattering", "-o", "eps.npy", "--reference", "empty.s20p"]
 
 
+@pytest.mark.slow
 def test_a_network_analysers_files_give_the_rod(cli):
     words = _analyser_files()
     Path("empty.s20p").write_text(Path("empty.s20p").read_text(), "utf-16", newline="\r\n")

@@ -136,6 +136,7 @@ def test_the_model_takes_its_rig_from_either_years_file(cli, name, rig):
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".exp"])
+@pytest.mark.slow
 def test_a_simulated_measurement_is_restored(cli, suffix):
     contrast = 0.8 * disc(64, 0.4, -0.2, 0.3)[0]
     np.save("object.npy", 1 + contrast.numpy())

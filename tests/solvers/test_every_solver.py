@@ -80,6 +80,7 @@ def _case(name):
 
 
 @pytest.mark.parametrize("name", _CASES)
+@pytest.mark.slow
 def test_it_nears_the_truth_and_the_loop_tells_how(name):
     solver, posed, x, y = _case(name)
     problem = posed(y)
@@ -97,6 +98,7 @@ def test_it_nears_the_truth_and_the_loop_tells_how(name):
 
 
 @pytest.mark.parametrize("name", ["paper", "metric", "tank"])
+@pytest.mark.slow
 def test_a_replay_gives_the_estimate_with_a_graph_and_without_the_pde(name):
     solver, posed, _, y = _case(name)
     problem, kept = posed(y), torch.tensor([True, False, True, True])
@@ -115,6 +117,7 @@ _GAPS = st.tuples(st.integers(0, 20), st.integers(0, 10))
 @given(st.lists(_GAPS, min_size=4, max_size=4), st.floats(-3, 1))
 @example([(4, 8), (10, 10), (10, 10), (0, 0)], 0)
 @example([(0, 0)] * 4, -3)
+@pytest.mark.slow
 def test_a_sample_gives_the_same_alone_and_in_any_company(name, gaps, decades):
     solver, posed, _, y = _case(name)
     y = torch.cat([y[:1], y[1:] * 10.0**decades])
@@ -125,6 +128,7 @@ def test_a_sample_gives_the_same_alone_and_in_any_company(name, gaps, decades):
 
 
 @pytest.mark.parametrize("name", shipped_models())
+@pytest.mark.slow
 def test_a_shipped_models_sample_gives_the_same_alone_and_in_any_company(name):
     model = quick_model(name)
     y = simulate(model.physics, signals_for(name, 3), 50.0 if "impedance" in name else 25.0, seed=0)

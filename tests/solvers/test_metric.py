@@ -130,6 +130,7 @@ def _stiff(x):
 
 
 @pytest.mark.parametrize("given_noise", [False, True])
+@pytest.mark.slow
 def test_auto_needs_only_a_start_in_any_units(given_noise):
     x = torch.tensor(layered(2))
     sigma = 0.003 * _stiff(x).mean().item()
@@ -142,6 +143,7 @@ def test_auto_needs_only_a_start_in_any_units(given_noise):
     assert result.history.misfit.shape == (100, 2)
 
 
+@pytest.mark.slow
 def test_auto_recovers_sparse_complex_pulses():
     x = torch.zeros(2, 30, dtype=torch.complex64)
     x[:, [4, 15, 22]] = torch.tensor([1, 1j, -1])
@@ -149,6 +151,7 @@ def test_auto_recovers_sparse_complex_pulses():
     assert relative_error(paladmm.solve(paladmm.Fiber(), paladmm.L1(), "auto", y).x, x) < 0.1
 
 
+@pytest.mark.slow
 def test_auto_does_not_take_its_priors_bias_for_noise():
     x = torch.randn(2, 6) / 4
     for sigma, error in ((None, 0.3), (1e-3, 0.02)):

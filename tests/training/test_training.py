@@ -177,6 +177,7 @@ def test_a_diverged_sample_is_counted_and_kept_from_the_optimizer(solver):
 
 
 @pytest.mark.parametrize(("field", "cause"), [("x", "NaN or infinite"), ("y", "sample diverged")])
+@pytest.mark.slow
 def test_a_run_with_nothing_to_learn_from_changes_nothing_and_says_why(field, cause):
     (module, data), untrained = _module(), _module()[0]
     batch, trainer = data.batch(Split.TRAIN, range(3)), _trainer()
@@ -231,6 +232,7 @@ def test_the_same_seed_gives_the_same_weights_with_any_number_of_workers(finishe
     assert not same_weights(finished_run / "last.ckpt", "other/last.ckpt", 1e-4)
 
 
+@pytest.mark.slow
 def test_max_steps_ends_with_a_validation_of_the_last_weights(cli, finished_run):
     for steps, epochs in ((2, 1), (4, 2)):
         assert cli("train", *TINY_FIBER, f"+trainer.max_steps={steps}", f"out={steps}")[0] == 0

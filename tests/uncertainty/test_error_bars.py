@@ -51,6 +51,7 @@ def test_the_stretch_that_covers_an_error_is_the_inverse_of_stretching(stretch, 
         assert _intervals._stretch_to_cover(anchors, errors) == pytest.approx(stretch, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_linearised_spread_is_the_dense_posteriors(fitted_blur):
     model = fitted_blur.model
     geometry, y = model.geometry, blur(blocks(2)) * torch.tensor([[1.0], [3.0]])
@@ -67,6 +68,7 @@ def test_the_linearised_spread_is_the_dense_posteriors(fitted_blur):
 
 
 @EXPECTED_ALARMS
+@pytest.mark.slow
 def test_a_fitted_models_intervals_cover_nest_and_follow_the_noise_and_the_gaps(fitted_blur):
     model = paladmm.load(fitted_blur.folder, physics=blur)
     y = simulate(model.physics, x := blocks(256, seed=5), 40, seed=1)
@@ -86,6 +88,7 @@ def test_a_fitted_models_intervals_cover_nest_and_follow_the_noise_and_the_gaps(
     assert width(gappy)[26:30].mean() < 1.5 * width(y)[26:30].mean()
 
 
+@pytest.mark.slow
 def test_a_run_reports_its_intervals_and_says_which_level_it_has_too_few_signals_for(fitted_blur):
     row, folder = fitted_blur.metrics, fitted_blur.folder
     assert (
@@ -100,6 +103,7 @@ def test_a_run_reports_its_intervals_and_says_which_level_it_has_too_few_signals
         fitted_blur.model.interval(blur(blocks(1)), 90)
 
 
+@pytest.mark.slow
 def test_signals_beyond_the_training_bounds_are_warned_of_and_usual_ones_seldom(
     fitted_blur, recwarn
 ):
@@ -190,6 +194,7 @@ def test_the_links_probabilities_hold_below_its_usual_power(cli, refused):
     assert np.load("x.probabilities.npy").shape == (2, 2048, 16)
 
 
+@pytest.mark.slow
 def test_eval_and_wandb_get_the_coverage(cli):
     assert (
         cli("eval", "ckpt=fiber_fast", "data.test_size=64", "~evaluation.baselines", "out=e")[0]

@@ -79,6 +79,7 @@ def test_a_failed_solve_counts_as_impossible_and_is_reported():
     assert draws.x.min() > 0 and draws.x.mean() == pytest.approx((2 / np.pi) ** 0.5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_too_few_gradients_and_a_wrong_model_are_warned_of():
     matrix, y = _linear(60, 90)
     with pytest.warns(FitWarning) as heard:
