@@ -23,6 +23,7 @@ from ..support import ROOT, TINY_FIBER, run_python, same_weights, sparse_signals
 
 TINY = {
     "evaluation": "basic",
+    "evaluation.mse_per_entry": True,
     "evaluation.baselines.gd": None,
     "logger": "csv",
     "solver.iterations": 4,

@@ -142,14 +142,15 @@ def _differences(function: Any, x: Tensor, direction: Tensor) -> list[Tensor]:
 def _check_gradient(physics: Physics, x: Tensor, y: Tensor, gradient: Tensor, rtol: float) -> float:
     precise, wide = _in_double_precision(physics, x)
     directions = [seeded_noise(x, seed) for seed in range(1, _DIRECTIONS + 1)]
-    slopes = [
-        _differences(lambda point: squared_norm(widened(precise(point) - y)) / 2, wide, direction)
-        for direction in directions
-    ]
+
+    def misfit(point: Tensor) -> Tensor:
+        return squared_norm(widened((precise(point) - y).cpu())) / 2  # MPS has no float64
+
+    slopes = [_differences(misfit, wide, direction) for direction in directions]
     candidates = [torch.cat(at_step).double() for at_step in zip(*slopes, strict=True)]
 
     def predicted(vector: Tensor) -> Tensor:
-        return torch.cat([inner_product(widened(vector), d) for d in directions])
+        return torch.cat([inner_product(widened(vector.cpu()), d.cpu()) for d in directions])
 
     def gap(vector: Tensor) -> float:
         return min(_relative_gap(predicted(vector), expected) for expected in candidates)
