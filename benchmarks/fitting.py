@@ -145,7 +145,7 @@ def fitting_growth() -> None:
     table(
         "A short fit with 10× the unknowns, and a longer one",
         ["Dye", "Steps", "Time outside the physics", "More memory", "Error over L-BFGS's"],
-        (row(*case) for case in ((80, 70), (256, 70), (256, 350))),
+        (row(*case) for case in ((80, 70), (256, 70), (256, 300))),
     )
 
 

@@ -130,6 +130,7 @@ def _figure(settings: Settings, keys: list[str]) -> Figure:
                 axis.errorbar(mean, row, xerr=interval, marker="o", color="black", capsize=3)
                 axis.plot(values, [row + 0.2] * len(values), ".", color="tab:blue")
         axis.set(xlabel=key)
+        axis.locator_params(axis="x", nbins=4)
         axis.grid(alpha=0.3)
     axes[0].set(yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels) - 0.5, -0.5))
     for text, jobs in zip(axes[0].get_yticklabels(), settings.values(), strict=True):
