@@ -51,7 +51,7 @@ def _short_stages(monkeypatch):
 def test_every_shipped_model_restores_as_on_the_cpu(name, backend):
     model = quick_model(name)
     # At a hundred times the noise that a tank's model knows, rounding alone moves it by a tenth.
-    y = simulate(model.physics, signals_for(name)[:1], 65.0 if "impedance" in name else 25.0, 0)
+    y = simulate(model.physics, signals_for(name)[:1], 65.0 if name == "impedance" else 25.0, 0)
     expected, model.physics.backend = model.restore(y), backend
     found = model.to(DEVICE).restore(y.to(DEVICE))
     assert found.device == DEVICE and relative_error(found.cpu(), expected) < 1e-2
