@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import FitWarning, InputError
+from paladmm.data._base import domain_in_a_metric
 from paladmm.data._batch import Split
 from paladmm.metric._describing import describe
 from paladmm.metric._finding_fields import Guesses
@@ -245,9 +246,26 @@ def test_in_training_a_learned_start_does_not_know_its_own_signal():
 @pytest.mark.parametrize(("most", "expected"), [(200, 112), (70, 70), (20, 20)])
 def test_gradients_double_while_that_pays_and_up_to_the_limit(most, expected):
     def trial(count):
-        return Trial(1 / min(count, 112), None, None)
+        return Trial(1 / min(count, 112), None)
 
-    assert choose_gradients(trial, trial(min(28, most)), most) == expected
+    assert choose_gradients(trial, trial(min(28, most)), most) == (expected, trial(expected))
+
+
+def test_a_batch_is_simulated_once_for_a_metric_and_anew_otherwise():
+    calls = []
+    data = paladmm.ArrayDataModule(
+        lambda u: calls.append(1) or blur(u), clean=blocks(40), snr_db=30
+    )
+
+    def drawn(epoch):
+        calls.clear()
+        return data.batch(paladmm.Split.TRAIN, range(4), epoch).y, len(calls)
+
+    (first, _), (second, anew) = drawn(0), drawn(1)
+    domain_in_a_metric(data)
+    (again, _), (remembered, solves) = drawn(0), drawn(1)
+    assert (anew, solves) == (1, 0)
+    assert again.equal(first) and remembered.equal(second) and not first.equal(second)
 
 
 @pytest.mark.slow
@@ -316,7 +334,7 @@ def test_a_setting_can_be_changed_beside_parts_and_conditions_but_not_calibrated
     ],
 )
 def test_damping_rises_until_it_does_harm_and_stays_only_if_it_paid(errors, expected, tried):
-    outcomes = {d: Trial(e, None, None) for d, e in zip((0, 0.01, 0.1, 1), errors, strict=True)}
+    outcomes = {d: Trial(e, None) for d, e in zip((0, 0.01, 0.1, 1), errors, strict=True)}
     trial = Mock(side_effect=outcomes.get)
     assert choose_damping(trial, outcomes[0]) == (expected, outcomes[expected])
     assert trial.call_count == tried

@@ -88,10 +88,10 @@ def test_packed_products_and_their_gradients_are_the_plain_ones(can_pack, monkey
 def test_the_rest_becomes_constant_only_where_that_is_harmless_or_asked_for(
     given, largest, harm, expected
 ):
-    def trial(own, gradients):
-        return Trial(harm if len(own.metric.rest) == 1 else 1.0, None, None)
+    def trial(own):
+        return Trial(harm if len(own.metric.rest) == 1 else 1.0, None)
 
     geometry, rest = Geometry([]), largest * torch.rand(4096)
     geometry.metric = Metric(vectors=torch.zeros(4096, 1024), values=torch.ones(1024), rest=rest)
-    assert _settle_rest(given, geometry, trial, 28) == expected
+    assert _settle_rest(given, geometry, trial, trial(geometry)) == expected
     assert len(geometry.metric.rest) == (1 if expected == "constant" else 4096)

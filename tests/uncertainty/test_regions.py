@@ -6,7 +6,7 @@ from skimage.filters import threshold_otsu
 
 import paladmm
 from paladmm.physics._base import simulate
-from paladmm.uncertainty._conformal import conformal_thresholds
+from paladmm.uncertainty._conformal import thresholds_by_region
 from paladmm.uncertainty._regions import EDGE, OBJECT, Regions, _otsu_limit
 
 from ..support import sparse_signals
@@ -29,10 +29,10 @@ def test_a_square_is_an_object_with_an_edge_on_both_sides_of_its_outline(unit):
 def test_a_rare_group_gets_its_own_threshold_unless_too_few_signals_have_it():
     is_rare, levels = torch.rand(400, 30) < 0.05, torch.tensor([0.5, 0.9])
     scores = torch.rand(400, 30) * (1 + 9 * is_rare)
-    assert conformal_thresholds(scores, levels, is_rare) == pytest.approx([5, 9], rel=0.15)
+    assert thresholds_by_region(scores, levels, is_rare, 2)[1] == pytest.approx([5, 9], rel=0.15)
     is_rare[1:] = False
     is_rare[0, 0] = True
-    assert conformal_thresholds(scores, levels, is_rare)[1] <= scores[is_rare].max()
+    assert thresholds_by_region(scores, levels, is_rare, 2)[1][1] <= scores[is_rare].max()
 
 
 @pytest.mark.filterwarnings("ignore::paladmm.FitWarning")

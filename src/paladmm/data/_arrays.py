@@ -1,5 +1,6 @@
 """The user's own arrays: clean signals, pairs, or measurements alone."""
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,11 +24,12 @@ from paladmm.physics._named import Packing
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_sigma, with_gaps
 
-from ._base import DataModule, Settings, unit_noise
+from ._base import DataModule, Generators, Settings, unit_noise
 from ._batch import Batch, Split
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 _RESOLVED = 1e-4  # a spread over its entry's size, of which float32 keeps three digits
+_MOST_KEPT = 2**23  # readings
 
 
 def _opened(source: Any) -> Any:
@@ -123,6 +125,7 @@ class ArrayDataModule(DataModule):
 
     def __init__(self, physics: Any, *, seed: int = 0, **given: Any) -> None:
         super().__init__(physics, seed=seed, **given)
+        self._simulated: dict[bytes, tuple[torch.dtype, Tensor]] = {}
         settings, are_images = self.settings, self.physics.file_kind == "image"
         measured, sigma, clean = settings.measured, settings.sigma, _opened(settings.clean)
         clean, self.parts = (
@@ -174,6 +177,19 @@ class ArrayDataModule(DataModule):
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
         assert self._x is not None
         return self._x[self._rows[split][index]]
+
+    def noiseless(self, physics: Physics, x: Tensor, each: Generators) -> tuple[Tensor, Tensor]:
+        """Simulates a batch once. The survey, the baselines and each epoch ask for the same."""
+        if not self._serves_a_metric or physics is not self.physics:
+            return super().noiseless(physics, x, each)
+        key = hashlib.sha256(x.contiguous().numpy()).digest()
+        if key not in self._simulated:
+            x, clean = super().noiseless(physics, x, each)
+            if sum(kept.numel() for _, kept in self._simulated.values()) < _MOST_KEPT:
+                self._simulated[key] = x.dtype, clean.clone()
+            return x, clean
+        precision, clean = self._simulated[key]
+        return x.to(precision), clean
 
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
         files = (s for s in (self.settings.clean, self.settings.measured) if isinstance(s, str))

@@ -64,7 +64,7 @@ class DataModule(LightningDataModule):
     points: np.ndarray | None = None  # where the entries lie on a mesh
 
     _surveyed: tuple[Any, Batch]
-    _starts_blank = True  # False for a solver in a metric, whose physics may be invalid at 0
+    _serves_a_metric = False  # its physics then stays as it is, and may be invalid at 0
 
     def __init__(self, physics: Any, *, seed: int = 0, **settings: Any) -> None:
         super().__init__()
@@ -193,9 +193,9 @@ class DataModule(LightningDataModule):
 
     def domain(self) -> Domain:
         x, y, *_, own = self.sample(256)
-        physics, y = self.physics.for_solver(y) if self._starts_blank else (self.physics, y)
+        physics, y = (self.physics, y) if self._serves_a_metric else self.physics.for_solver(y)
         domain = domain_of(physics, x, y, getattr(self.settings, "signal_shape", None))
-        domain = with_start(physics, domain, y) if self._starts_blank else domain
+        domain = domain if self._serves_a_metric else with_start(physics, domain, y)
         if self.settings.snr_db is not None or self.settings.train_snr_db:
             domain = dataclasses.replace(domain, snr_db=self.snr_range(Split.TRAIN))
         domain = dataclasses.replace(domain, sensors=arrangement_of(self.physics).layout or None)
@@ -240,7 +240,7 @@ def calibration_batches(data: DataModule) -> Iterator[Batch]:
 
 
 def domain_in_a_metric(data: DataModule) -> Domain:
-    data._starts_blank = False
+    data._serves_a_metric = True
     return data.domain()
 
 

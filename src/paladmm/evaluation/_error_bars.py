@@ -67,8 +67,12 @@ def _check_intervals(
             scores[level].update(lower, upper, _truth(batch, x))
         stated.append(found[levels.index(LEVEL)])
     view, truths = view_of(model), list(map(_truth, batches, estimates))
-    ours = _scores_of(view, stated, truths)
-    fixed = _scores_of(view, _best_fixed_widths(view, estimates, truths), truths)
+    places = _regions_of(view, truths, estimates[0].device)
+    ours = scores[LEVEL].compute() | _coverage_by_region(view, stated, truths, places)
+    rivals, rival_scores = _best_fixed_widths(view, estimates, truths), IntervalScores(LEVEL)
+    for pair, truth in zip(rivals, truths, strict=True):
+        rival_scores.update(*pair, truth)
+    fixed = rival_scores.compute() | _coverage_by_region(view, rivals, truths, places)
     names = [name for name in _SHOWN if ours[name] is not None]
     table = (
         f"{LEVEL:.0%} intervals. Their level is an average over signals like the training ones.\n\n"
@@ -83,20 +87,27 @@ def _check_intervals(
     )
 
 
-def _scores_of(view: View, bounds: list[Bounds], truths: list[Tensor]) -> Summary:
-    """Returns the scores of all entries, and the coverage in the truth's objects and edges."""
-    scores, shares, regions = IntervalScores(LEVEL), SampleMeans(list(_REGIONS)), Regions()
-    truths = [truth.to(lower.device) for truth, (lower, _) in zip(truths, bounds, strict=True)]
-    regions.measure(seen := [view.values(truth).cpu() for truth in truths])
-    for pair, truth, values in zip(bounds, truths, seen, strict=True):
-        scores.update(*pair, truth)
-        lower, upper, known = (view.planes(part).cpu() for part in (*pair, truth))
-        covered, places = (lower <= known) & (known <= upper), regions.of(values).expand_as(known)
+def _regions_of(view: View, truths: list[Tensor], device: torch.device) -> list[Tensor]:
+    seen = [view.values(truth.to(device)).cpu() for truth in truths]
+    (regions := Regions()).measure(seen)
+    return [regions.of(values) for values in seen]
+
+
+def _coverage_by_region(
+    view: View, bounds: list[Bounds], truths: list[Tensor], regions: list[Tensor]
+) -> Summary:
+    """Returns the coverage in the truth's objects and on its edges."""
+    shares = SampleMeans(list(_REGIONS))
+    for pair, truth, places in zip(bounds, truths, regions, strict=True):
+        lower, upper, known = (
+            view.planes(part).cpu() for part in (*pair, truth.to(pair[0].device))
+        )
+        covered = (lower <= known) & (known <= upper)
         for name, bit in _REGIONS.items():
-            counted = (places & bit).bool().flatten(1)
+            counted = (places.expand_as(known) & bit).bool().flatten(1)
             each = (covered.flatten(1) & counted).sum(1) / counted.sum(1)
             shares.update({name: each[counted.any(1)]}, torch.zeros((), dtype=torch.bool))
-    return scores.compute() | {k: v for k, v in shares.compute().items() if k != "diverged"}
+    return {key: value for key, value in shares.compute().items() if key != "diverged"}
 
 
 def _best_fixed_widths(view: View, estimates: list[Tensor], truths: list[Tensor]) -> list[Bounds]:

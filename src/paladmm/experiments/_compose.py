@@ -142,7 +142,7 @@ def _keep_meanings(evaluation: dict[str, Any], words: list[str]) -> list[str]:
 
     What the user sets stays as it is.
     """
-    given = {word: word.lstrip("+~").partition("=")[0] for word in words}
+    given = {word: parse_override(word).key_or_group for word in words}
     others = [word for word, key in given.items() if key.partition(".")[0] != "evaluation"]
     own, kept = _as_plain(others)["evaluation"], []
     basic = yaml.safe_load((CONFIGS / "evaluation" / "basic.yaml").read_bytes())

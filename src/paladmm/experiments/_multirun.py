@@ -22,11 +22,10 @@ from paladmm.base._errors import InputError, first_line, naming
 from paladmm.base._process import kept_environment
 from paladmm.files._atomic import write_json
 from paladmm.files._bundled import CONFIGS
-from paladmm.files._folders import claim_folder, read_status, write_status
+from paladmm.files._folders import SWEPT, claim_folder, read_status, write_status
 
 from ._compose import compose_config, composed, experiment_name, own_hydra, with_default_keys
 from ._overrides import is_one_path, literal, parse_override, take_options
-from ._summary import SWEPT, read_jobs, write_summary
 
 _log = logging.getLogger(__name__)
 
@@ -46,6 +45,8 @@ def multirun(words: list[str], out: str | None) -> int:
         _launch([*words, f"hydra.sweep.dir={literal(folder.absolute())}"], experiments, group)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(first_line(error.__cause__ or error)) from None
+    from ._summary import read_jobs, write_summary  # it takes seconds to import
+
     if jobs := read_jobs(folder):
         write_summary(jobs, folder)
     failed = [job.name for job in jobs if job.has_failed]

@@ -14,8 +14,8 @@ from paladmm.evaluation._figures import new_figure, save
 from paladmm.evaluation._metrics import SampleMeans
 from paladmm.evaluation._tables import format_score, markdown_table
 from paladmm.files._atomic import write_csv
+from paladmm.files._folders import SWEPT
 
-SWEPT = "swept.json"  # in a job's folder: its values of the swept keys
 _SEED = "seed"
 # Where these differ, the same key of metrics.json is another quantity.
 _MEANINGS = (("training", "loss"), ("evaluation", "mse_per_entry"), ("evaluation", "clamp"))

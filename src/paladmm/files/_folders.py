@@ -13,6 +13,7 @@ from paladmm.base._stopping import if_aborted
 
 from ._atomic import write_json
 
+SWEPT = "swept.json"  # in the folder of a sweep's job: its values of the swept keys
 _LOCK = ".lock"
 
 

@@ -20,19 +20,15 @@ class LinearisedMisfit:
     """Follows x from its anchor. Every step that `solve` returns must be taken, and no other."""
 
     def __init__(self, geometry: Geometry, curvature: Curvature) -> None:
-        self._groups = [
-            (rows, _Follower(geometry, metric, curvature.factor[rows]))
+        self._metrics = curvature.metric
+        self._followers = {
+            metric: _Follower(geometry, metric, curvature.factor[rows])
             for metric, rows in curvature.metric.rows.items()
-        ]
+        }
 
     def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
         """Returns T (L_x M + ρ)⁻¹(T⁻¹v − g), for the misfit's gradient g at the present w."""
-        if len(self._groups) == 1:
-            return self._groups[0][1].step(v, l_x, rho)
-        found = torch.empty_like(v)
-        for rows, follower in self._groups:
-            found[rows] = follower.step(*(a[rows] if a.ndim else a for a in (v, l_x, rho)))
-        return found
+        return self._metrics.by_rows(lambda own, *a: self._followers[own].step(*a), v, l_x, rho)
 
 
 class _Follower:

@@ -89,19 +89,20 @@ class SampleMetrics:
             self.rows.setdefault(metric, []).append(row)
 
     def linear_estimate(self, w: Tensor, noise: Tensor, factor: Tensor) -> Tensor:
-        return self._by_rows(Metric.linear_estimate, w, noise, factor)
+        return self.by_rows(Metric.linear_estimate, w, noise, factor)
 
     def solve(self, v: Tensor, l_x: Tensor, rho: Tensor) -> Tensor:
-        return self._by_rows(Metric.solve, v, l_x, rho)
+        return self.by_rows(Metric.solve, v, l_x, rho)
 
     def determined(self, rho: Tensor) -> Tensor:
-        return self._by_rows(Metric.determined, rho)
+        return self.by_rows(Metric.determined, rho)
 
     def largest(self) -> Tensor:
         found = {metric: metric.largest() for metric in self.rows}
         return torch.stack([found[metric] for metric in self.metrics])[:, None]
 
-    def _by_rows(self, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    def by_rows(self, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """Calls `method` with each metric, and with its samples' rows of the arguments."""
         if len(self.rows) == 1:
             return method(self.metrics[0], *arguments)
         found = torch.empty_like(arguments[0])

@@ -1,5 +1,6 @@
 """Sharing a batch's PDE solves among processes, for a solver that uses one core."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError, first_line
+from paladmm.base._memory import keep_freed_memory
 
 from ._base import Physics, operator_of
 from ._conditioned import conditions_in
@@ -18,6 +20,7 @@ from ._weighted import Weighted, linearise, misfit_and_gradient, weights_of, wit
 Job = Callable[[Physics, Tensor, Tensor], Sequence[Tensor]]
 _SLOW = 0.1  # seconds for a batch's gradient, beside which sending it to a worker is cheap
 _FASTER = 1.3
+_VALUES_A_JOB = 2**15  # small jobs stay in the cache, and no worker waits long for another
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _resident: Any = None  # in a worker, its physics
 
@@ -29,6 +32,7 @@ def _load(sent: bytes) -> None:
     global _resident
     # Loky would restart a worker whose solver takes much memory, as if that were a leak.
     vars(process_executor)["_USE_PSUTIL"] = False
+    keep_freed_memory()
     _resident = cloudpickle.loads(sent)
 
 
@@ -66,7 +70,8 @@ class Workers:
         batches = [x, y, weights_of(physics, y)]
         if (conditions := conditions_in(without_weights(physics))) is not None:
             batches.append(conditions.expand(len(x), *conditions.shape[1:]))
-        shares = zip(*(b.tensor_split(min(self.count, len(x))) for b in batches), strict=True)
+        jobs = min(len(x), self.count * math.ceil(x.numel() / (self.count * _VALUES_A_JOB)))
+        shares = zip(*(b.tensor_split(jobs) for b in batches), strict=True)
         sent = [self._pool.submit(_work, job, [b.numpy(force=True) for b in s]) for s in shares]
         parts = zip(*(map(torch.from_numpy, future.result()) for future in sent), strict=True)
         return [torch.cat(part) for part in parts]

@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,6 @@ from ._trials import (
     Trials,
     choose_damping,
     choose_gradients,
-    is_stuck,
     longest_axis,
     smoothing_for,
     with_learned_start,
@@ -57,7 +57,7 @@ _MOST_SIGNALS = 1024
 _TRIAL_GRADIENTS, _FEW = 12, 12  # the second counts a signal's entries
 _WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
-_LARGE_METRIC, _STORE_WORK = 2**22, 5 * 10**7  # entries; and those times a store pass's gradients
+_LARGE_METRIC, _STORE_WORK = 2**22, 5 * 10**7  # entries; and those times the stored gradients
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
 _SMALL_REST = 0.25  # it then changes a learned step by less than a fifth, in any direction
 _UNRELATED = 0.1  # the correlation of neighbours
@@ -109,8 +109,10 @@ def survey(
         if solver.damping == "auto":
             geometry, outcome = _best_damping(geometry, trials, outcome, gradients)
         if solver.iterations == "auto":
-            gradients = choose_gradients(functools.partial(trials, geometry), outcome, total)
-        chosen["rest"] = _settle_rest(solver.rest, geometry, trials, gradients)
+            longer = functools.partial(trials, geometry)
+            gradients, outcome = choose_gradients(longer, outcome, total)
+        trial = functools.partial(trials, gradients=gradients)
+        chosen["rest"] = _settle_rest(solver.rest, geometry, trial, outcome)
     chosen |= {"iterations": gradients + rounds * linear, "rounds": rounds, "linear": linear}
     chosen["damping"] = geometry.damping
     geometry.plan = plan_rounds(chosen["iterations"], rounds, linear)
@@ -122,7 +124,7 @@ def survey(
             gradients <= USUAL_GRADIENTS
             and _noise_matters(data, geometry, trials, outcome, gradients)
         )
-        effort["stores"] = _store_passes(config, data, effort, size, needs_noise)
+        effort["stores"] = _store_passes(config, data, geometry, effort, needs_noise)
     found = {"solver": chosen, "prior": prior, "training": effort}
     return _settled(config, geometry, found), geometry
 
@@ -228,7 +230,7 @@ def _best_way_in(
         geometry = with_learned_start(geometry, training, validation)
     if isinstance(solver.smoothing, list) and solver.smoothing:
         geometry = with_smoothing(geometry, solver.smoothing, *probed)
-    if not is_stuck(plain := trials(geometry, gradients)):
+    if not trials.is_stuck(geometry, plain := trials(geometry, gradients)):
         return geometry, plain
     ways = {"as it is": geometry}
     if solver.smoothing == "auto":
@@ -258,7 +260,9 @@ def _best_damping(
     return with_parts(geometry, damping=damping), outcome
 
 
-def _settle_rest(given: str, geometry: Geometry, trials: Trials, gradients: int) -> str:
+def _settle_rest(
+    given: str, geometry: Geometry, trial: Callable[[Geometry], Trial], outcome: Trial
+) -> str:
     """Makes the metric's rest constant, if that is asked for, or saves time and does no harm."""
     metric = geometry.metric
     simpler = with_parts(geometry, metric=metric.with_constant_rest())
@@ -267,8 +271,7 @@ def _settle_rest(given: str, geometry: Geometry, trials: Trials, gradients: int)
         is_small = metric.rest.max() < _SMALL_REST * LEARNED_PULL
         is_worth_a_trial = metric.vectors.numel() >= _LARGE_METRIC and is_small
         if len(metric.rest) > 1 and is_worth_a_trial and not geometry.group_metrics:
-            errors = [trials(own, gradients).error for own in (simpler, geometry)]
-            given = "constant" if errors[0] < NO_WORSE * errors[1] else given
+            given = "constant" if trial(simpler).error < NO_WORSE * outcome.error else given
     if given == "constant":
         geometry.metric = simpler.metric
     return "constant" if len(geometry.metric.rest) == 1 else "diagonal"
@@ -305,8 +308,7 @@ def _prior_and_effort(
     varied(fields, geometry.canvas, symmetries, np.random.default_rng(0))  # a wrong name shows now
     # Augmented samples show the prior more signals than the store pass could.
     stored = min(256 if symmetries else 512, max(32, MOST_VALUES // 4 // fields[0].numel()))
-    work_to_store = sum(len(part.solving) for part in plan) * fields[0].numel()
-    stored = min(stored, max(32, _STORE_WORK // work_to_store // 8 * 8))
+    stored = min(stored, _affordable_signals(geometry))
     return prior, {
         "stored": min(stored, data.sizes[Split.TRAIN]),
         "shuffled": shuffled,
@@ -314,6 +316,12 @@ def _prior_and_effort(
         "replay_size": batch,
         "symmetries": symmetries,
     }
+
+
+def _affordable_signals(geometry: Geometry) -> int:
+    """Returns how many signals the store passes can solve, in all, in a few minutes."""
+    work = sum(len(part.solving) for part in geometry.plan) * geometry.whitening.mean.numel()
+    return max(32, _STORE_WORK // work // 8 * 8)
 
 
 def _noise_matters(
@@ -333,12 +341,15 @@ def _noise_matters(
 
 
 def _store_passes(
-    config: Config, data: DataModule, effort: Choices, size: int, needs_noise: bool
+    config: Config, data: DataModule, geometry: Geometry, effort: Choices, needs_noise: bool
 ) -> int | None:
     """Returns how many store passes pay, or None if so many cannot be kept in memory."""
     stored = effort["stored"] if config.training.stored == "auto" else int(config.training.stored)
     passes = config.trainer.max_epochs * (_SHUFFLED_PASSES if effort["shuffled"] else 1)
-    passes = passes if needs_noise else min(passes, max(1, data.sizes[Split.TRAIN] // stored))
+    if not needs_noise:
+        affordable = round(_affordable_signals(geometry) / stored)
+        passes = max(1, min(passes, data.sizes[Split.TRAIN] // stored, affordable))
+    size = geometry.whitening.mean.numel()
     return passes if passes * stored * size <= MOST_VALUES // 2 else None
 
 

@@ -37,7 +37,6 @@ _WIDEST = (0.5, 0.25, 0.125)  # smoothing, in periods of the readings' strongest
 
 class Trial(NamedTuple):
     error: float  # over that of guessing the mean
-    misfits: Tensor  # each sample's, over its noise
     estimates: Tensor
 
 
@@ -52,10 +51,7 @@ class Trials:
 
     @torch.no_grad()
     def __call__(self, geometry: Geometry, gradients: int, batch: Batch | None = None) -> Trial:
-        model = Model(self.physics, L1(), Schedule(1, 1, 1, iterations=gradients))
         batch, fields = batch or self.batch, geometry.fields
-        if fields.scale.dtype == torch.float64:
-            to_double(model.schedule)
         self._count += 1
         title, total = f"survey: trial {self._count}", gradients * len(batch.y)
 
@@ -63,22 +59,30 @@ class Trials:
             bar.update(len(x))
             return geometry.evaluate(physics, x, y)
 
-        model.geometry = with_parts(geometry, plan=gaussian_plan(gradients), evaluate=evaluate)
-        estimates, misfits = [], []
+        model = self._model(with_parts(geometry, evaluate=evaluate), gradients)
         with progress_bar(title, total, "gradient", self.shows_progress) as bar:
-            for part in in_batches(batch):
-                estimates.append(run(solver_of(model), problem := pose_batch(model, part)).x)
-                misfits.append(misfit_over_noise(problem.physics, estimates[-1], problem.y))
+            problems = (pose_batch(model, part) for part in in_batches(batch))
+            found = torch.cat([run(solver_of(model), problem).x for problem in problems])
         assert batch.x is not None
-        found, mean = torch.cat(estimates), fields.signal(geometry.whitening.mean[None])
+        mean = fields.signal(geometry.whitening.mean[None])
         ours, guessed = (fields.relative_error(x, batch.x).mean() for x in (found, mean))
-        return Trial((ours / guessed).nan_to_num(math.inf).item(), torch.cat(misfits), found)
+        return Trial((ours / guessed).nan_to_num(math.inf).item(), found)
 
+    @torch.no_grad()
+    def is_stuck(self, geometry: Geometry, outcome: Trial) -> bool:
+        """Whether many samples ended in wrong minima: far from the truth, and from the data."""
+        if outcome.error <= _STUCK_ERROR:
+            return False
+        problem = pose_batch(self._model(geometry, 1), self.batch)
+        misfits = misfit_over_noise(problem.physics, outcome.estimates, problem.y)
+        return (~(misfits <= _STUCK_MISFIT)).float().mean().item() > _STUCK_SHARE
 
-def is_stuck(outcome: Trial) -> bool:
-    """Whether many samples have ended in wrong minima: far from the data, and from the truth."""
-    share = (~(outcome.misfits <= _STUCK_MISFIT)).float().mean().item()
-    return share > _STUCK_SHARE and outcome.error > _STUCK_ERROR
+    def _model(self, geometry: Geometry, gradients: int) -> Model:
+        model = Model(self.physics, L1(), Schedule(1, 1, 1, iterations=gradients))
+        if geometry.fields.scale.dtype == torch.float64:
+            to_double(model.schedule)
+        model.geometry = with_parts(geometry, plan=gaussian_plan(gradients))
+        return model
 
 
 def longest_axis(y: Tensor) -> int:
@@ -128,16 +132,16 @@ def choose_damping(trial: Callable[[float], Trial], undamped: Trial) -> tuple[fl
     return chosen, outcomes[chosen]
 
 
-def choose_gradients(trial: Callable[[int], Trial], first: Trial, most: int) -> int:
+def choose_gradients(trial: Callable[[int], Trial], first: Trial, most: int) -> tuple[int, Trial]:
     """Returns the number of gradients, which is doubled for as long as that clearly pays."""
-    count = min(USUAL_GRADIENTS, most)
+    count, chosen = min(USUAL_GRADIENTS, most), first
     errors = {count: first.error}
     while (more := min(2 * count, most)) > count:
-        errors[more] = trial(more).error
+        errors[more] = (outcome := trial(more)).error
         if not errors[more] < _WORTH_DOUBLING ** math.log2(more / count) * errors[count]:
             break
-        count = more
+        count, chosen = more, outcome
     table = ", ".join(f"{error:.3g} after {gradients}" for gradients, error in errors.items())
     limit = "; solver.most_gradients allows no more" * (count == most)
     _log.info(f"Untrained error on validation signals, over the mean's: {table} gradients{limit}")
-    return count
+    return count, chosen

@@ -12,23 +12,34 @@ def signals_needed(level: float) -> int:
     return math.ceil(1 / (1 - level) - 1 - 1e-9)
 
 
-def conformal_thresholds(scores: Tensor, levels: Tensor, counted: Tensor | None = None) -> Tensor:
+def conformal_thresholds(scores: Tensor, levels: Tensor) -> Tensor:
     """Returns what a new signal's scores stay within, on average, at each level.
 
     `scores` has a row for each signal. Its entries are not independent, so the new signal counts as
     one more whose every entry is missed. This is conformal risk control. A level that needs more
     signals gets the highest score.
-
-    With `counted`, the level holds among those entries. Where too few signals have any for a
-    level, all entries stand in for them.
     """
-    if counted is None:
-        return _thresholds(scores.flatten(), len(scores), levels)
-    found, signals = conformal_thresholds(scores, levels), int(counted.any(1).sum())
-    is_known = torch.tensor([signals >= signals_needed(level) for level in levels.tolist()])
-    if is_known.any():
-        found = _thresholds(scores[counted], signals, levels).where(is_known, found)
-    return found.cummax(0).values
+    return _thresholds(scores.flatten(), len(scores), levels)
+
+
+def thresholds_by_region(scores: Tensor, levels: Tensor, regions: Tensor, count: int) -> Tensor:
+    """Returns a row of `conformal_thresholds` for each region, which hold among its entries.
+
+    Where too few signals have any of those for a level, all entries stand in for them.
+    """
+    found = conformal_thresholds(scores, levels).repeat(count, 1)
+    needed = torch.tensor([signals_needed(level) for level in levels.tolist()])
+    for region in range(count):
+        signals = int((is_own := regions == region).any(1).sum())
+        if (is_known := signals >= needed).any():
+            found[region, is_known] = _thresholds(scores[is_own], signals, levels)[is_known]
+    return found.cummax(1).values
+
+
+def sorted_groups(keys: Tensor, size: int, most: int) -> tuple[tuple[Tensor, ...], Tensor]:
+    """Returns the signals in groups of at least `size` and like keys, and each one's median."""
+    groups = keys.argsort().tensor_split(max(1, min(most, len(keys) // size)))
+    return groups, torch.stack([keys[group].median() for group in groups])
 
 
 def _thresholds(scores: Tensor, signals: int, levels: Tensor) -> Tensor:

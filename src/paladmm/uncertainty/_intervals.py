@@ -13,7 +13,7 @@ from paladmm.base._batches import neighbourhood_mean
 from paladmm.base._errors import InputError, require_number
 from paladmm.base._measured import Measured
 
-from ._conformal import conformal_thresholds, signals_needed
+from ._conformal import signals_needed, sorted_groups, thresholds_by_region
 from ._network import ANCHORS, REACH, Lesson, WidthNetwork, network_for, train_widths
 from ._predictors import NOISE, Example, Predictors
 from ._regions import REGIONS, Regions
@@ -122,16 +122,11 @@ class Intervals(Measured):
             scores.append(needed.flatten(1)[:, chosen])
             places.append(regions.flatten(1)[:, chosen])
         noises = torch.cat([_noise_level(example.predictors) for example in examples])
-        groups = noises.argsort().tensor_split(max(1, min(_MOST_GROUPS, len(noises) // _A_GROUP)))
+        groups, self.noises = sorted_groups(noises, _A_GROUP, _MOST_GROUPS)
         rows, regions = torch.cat(scores), torch.cat(places)
         found = torch.stack(
-            [
-                conformal_thresholds(rows[group], _LEVELS, regions[group] == region)
-                for region in range(REGIONS)
-                for group in groups
-            ]
-        ).unflatten(0, (REGIONS, -1))
-        self.noises = torch.stack([noises[group].median() for group in groups])
+            [thresholds_by_region(rows[own], _LEVELS, regions[own], REGIONS) for own in groups], 1
+        )
         # Where most entries are exact, no width at all would do on average, and be of no use.
         self.stretches = found.clamp(_LEAST_STRETCH, _MOST_STRETCH).float()
         self.signals = torch.tensor(float(len(rows)))

@@ -7,6 +7,7 @@ from torch.nn.functional import avg_pool1d, cross_entropy
 
 from paladmm.base._measured import Measured
 
+from ._conformal import sorted_groups
 from ._predictors import Example, Predictors
 from ._standardised import Standardised
 
@@ -67,7 +68,7 @@ class Probabilities(Measured):
             observed.append((logits.argmax(2) != sent).float().mean(1))
         curves, rates = torch.cat(stated), torch.cat(observed)
         doubts = curves[:, len(_TEMPERATURES) // 2].log()
-        groups = doubts.argsort().tensor_split(max(1, min(_MOST_GROUPS, len(rates) // _A_GROUP)))
+        groups, self.doubts = sorted_groups(doubts, _A_GROUP, _MOST_GROUPS)
         # Where no error has occurred, the signals do not tell the temperature.
         found = [
             _between(rates[own].mean(), curves[own].mean(0), _TEMPERATURES)
@@ -76,7 +77,6 @@ class Probabilities(Measured):
             for own in groups
         ]
         self.temperature = torch.stack(found)
-        self.doubts = torch.stack([doubts[own].median() for own in groups])
 
     @torch.no_grad()
     def of(self, predictors: Predictors) -> Tensor:
