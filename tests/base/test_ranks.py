@@ -2,11 +2,13 @@
 
 import contextlib
 import os
+import runpy
 import shutil
 import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -30,9 +32,16 @@ def _torchrun(*words, **options):
     return run_python(*launch, f"--master-port={_free_port()}", *words, env=LOOPBACK, **options)
 
 
-def _agree_with_one_process(name):
-    run_python(SCRIPT, name)
-    alone, *ranks = (torch.load(f"{name}-{rank}.pt") for rank in ("alone", 0, 1))
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    """The script's results in one process, which is this one."""
+    out = tmp_path_factory.mktemp("alone") / "x"
+    with mock.patch.object(sys, "argv", [SCRIPT.name, str(out)]):
+        return runpy.run_path(str(SCRIPT))["results"]
+
+
+def _agree_with_one_process(name, alone):
+    ranks = [torch.load(f"{name}-{rank}.pt") for rank in (0, 1)]
     assert [(own["built"], own["read"]) for own in ranks] == [([0, 2, 4],) * 2, ([1, 3],) * 2]
     for key, tolerance in (("summed", 1e-5), ("auto", 1e-2), ("limit", 1e-4)):
         assert torch.equal(ranks[0][key], ranks[1][key])
@@ -41,9 +50,9 @@ def _agree_with_one_process(name):
     assert relative_error(ranks[0]["consensus"], alone["limit"]) < 1e-2
 
 
-def test_under_torchrun_each_rank_has_its_own_sensors_and_all_get_one_processs_result():
+def test_under_torchrun_each_rank_has_its_own_sensors_and_all_get_one_processs_result(alone):
     _torchrun(SCRIPT, "x")
-    _agree_with_one_process("x")
+    _agree_with_one_process("x", alone)
 
 
 @pytest.mark.parametrize("fault", ["dies", "hangs"])
@@ -144,9 +153,9 @@ def two_hosts():
         yield run
 
 
-def test_sensors_are_shared_across_two_hosts(two_hosts):
+def test_sensors_are_shared_across_two_hosts(two_hosts, alone):
     two_hosts(SCRIPT, "x")
-    _agree_with_one_process("x")
+    _agree_with_one_process("x", alone)
 
 
 def test_training_across_two_hosts_is_that_of_one_process(two_hosts, finished_run):

@@ -49,7 +49,8 @@ def _short_stages(monkeypatch):
 @pytest.mark.parametrize("name", shipped_models())
 @pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
 def test_every_shipped_model_restores_as_on_the_cpu(name, backend):
-    model = quick_model(name)
+    is_fiber = name.startswith("fiber") and name != "fiber_fast"
+    model = paladmm.load(name, physics=paladmm.Fiber(step=0.1)) if is_fiber else quick_model(name)
     # At a hundred times the noise that a tank's model knows, rounding alone moves it by a tenth.
     y = simulate(model.physics, signals_for(name)[:1], 65.0 if name == "impedance" else 25.0, 0)
     expected, model.physics.backend = model.restore(y), backend

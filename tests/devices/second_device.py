@@ -6,11 +6,11 @@ MPS, it has no float64. Importing this registers it for the whole process.
 
 import collections
 import contextlib
+import functools
 
 import torch
 from pytorch_lightning.accelerators import Accelerator, AcceleratorRegistry
 from pytorch_lightning.strategies import SingleDeviceStrategy, StrategyRegistry
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import (
     _DummyBackendModule,
     _setup_privateuseone_for_python_backend,
@@ -82,10 +82,10 @@ class OnDevice(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation, types, positional=(), named=None):
         named, kind = dict(named or {}), operation.overloadpacket
-        if (whole := operation.decompose(*positional, **named)) is not NotImplemented:
-            return whole  # inference mode leaves composite operations to us
+        if _is_composite(operation):  # inference mode leaves these to us
+            return operation.decompose(*positional, **named)
         _check(operation, positional, named)
-        stays = torch.device(named.get("device") or DEVICE).type == "fake"
+        stays = not named.get("device") or torch.device(named["device"]).type == "fake"
         counts["operations"] += not operation.is_view
         counts["waits"] += kind in _WAITING or not stays
         if "device" in named:
@@ -93,8 +93,7 @@ class OnDevice(torch.Tensor):
         if kind is aten.copy_:
             counts["uploads"] += not isinstance(positional[1], cls)
             counts["waits"] += not isinstance(positional[0], cls)
-        unwrapped = tree_map(lambda v: v.held if isinstance(v, cls) else v, (positional, named))
-        result = operation(*unwrapped[0], **unwrapped[1])
+        result = operation(*_unwrapped(positional), **{k: _unwrapped(v) for k, v in named.items()})
         if kind.__name__.endswith("_") and torch.Tag.inplace_view not in operation.tags:
             return None if result is None else positional[0]
         if torch.Tag.inplace_view in operation.tags:
@@ -102,10 +101,34 @@ class OnDevice(torch.Tensor):
                 positional[0].as_strided_(result.shape, result.stride(), result.storage_offset())
             return positional[0]
         with torch.inference_mode(positional[0].is_inference()) if operation.is_view else _AS_IS:
-            return tree_map(lambda v: cls(v) if torch.is_tensor(v) and stays else v, result)
+            return _wrapped(result) if stays else result
 
 
 _AS_IS = contextlib.nullcontext()
+
+
+@functools.cache
+def _is_composite(operation):
+    key = torch._C.DispatchKey.CompositeImplicitAutograd
+    return operation.has_kernel_for_dispatch_key(key)
+
+
+# These three run for every operation, where torch's own pytrees would take most of the time.
+def _unwrapped(value):
+    if type(value) in (list, tuple):
+        return [_unwrapped(part) for part in value]
+    return value.held if isinstance(value, OnDevice) else value
+
+
+def _wrapped(value):
+    if isinstance(value, (list, tuple)):
+        return type(value)([_wrapped(part) for part in value])
+    return OnDevice(value) if isinstance(value, torch.Tensor) else value
+
+
+def _leaves(values):
+    for value in values:
+        yield from value if type(value) in (list, tuple) else [value]
 
 
 def _check(operation, positional, named):
@@ -116,7 +139,7 @@ def _check(operation, positional, named):
             raise RuntimeError("indices should be on the CPU, like the indexed tensor")
     if operation is aten.median.dim and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError("median with indices has no deterministic implementation")
-    for value in tree_leaves((positional, named)):
+    for value in _leaves([*positional, *named.values()]):
         if isinstance(value, torch.Generator):
             raise RuntimeError("expected a 'fake' device type for generator but found 'cpu'")
         is_foreign = torch.is_tensor(value) and not isinstance(value, OnDevice) and value.ndim

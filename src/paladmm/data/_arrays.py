@@ -182,14 +182,14 @@ class ArrayDataModule(DataModule):
         """Simulates a batch once. The survey, the baselines and each epoch ask for the same."""
         if not self._serves_a_metric or physics is not self.physics:
             return super().noiseless(physics, x, each)
-        key = hashlib.sha256(x.contiguous().numpy()).digest()
+        key = hashlib.sha256(x.numpy().tobytes()).digest()
         if key not in self._simulated:
             x, clean = super().noiseless(physics, x, each)
             if sum(kept.numel() for _, kept in self._simulated.values()) < _MOST_KEPT:
                 self._simulated[key] = x.dtype, clean.clone()
             return x, clean
         precision, clean = self._simulated[key]
-        return x.to(precision), clean
+        return x.to(precision), clean.clone()
 
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
         files = (s for s in (self.settings.clean, self.settings.measured) if isinstance(s, str))
