@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import tempfile
 import time
 from typing import Any
@@ -15,6 +16,7 @@ def timed_fit(
     physics: Any, signals: np.ndarray, *overrides: str, **known: Any
 ) -> tuple[paladmm.Run, float]:
     words = ["logger=csv", "trainer.enable_progress_bar=false", *overrides]
+    logging.root.handlers.clear()  # a rival may have added one, which would print the fit's log
     started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         run = paladmm.fit(
