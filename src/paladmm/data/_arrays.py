@@ -131,11 +131,12 @@ class ArrayDataModule(DataModule):
         clean, self.parts = (
             in_rows(clean) if isinstance(clean, Mapping) else (clean, settings.parts)
         )
-        inner = unflat(given := self.physics)
+        inner = unflat(self.physics)
+        has_sensors = inner is not self.physics
         self.physics = flat(adapted(inner, self.parts, settings.conditions is not None))
         self.points = _read_points(settings.points)
         self._x = _read_samples(clean, are_images, works_in_double(self.physics), False)
-        if inner is not given:
+        if has_sensors:
             measured, sigma = self._joined(measured, sigma)
         is_double = works_in_double(self.physics) or (
             self._x is not None and self._x.real.itemsize > 4

@@ -61,12 +61,12 @@ def _check_intervals(
 ) -> ErrorBarReport:
     levels, stated = [level for level in _LEVELS if learned.supports(level)], list[Bounds]()
     scores = {level: IntervalScores(level) for level in levels}
-    for batch, x in zip(batches, estimates, strict=True):
+    view, truths = view_of(model), list(map(_truth, batches, estimates))
+    for batch, x, truth in zip(batches, estimates, truths, strict=True):
         found = bounds_for(model, x, readings_of(model, batch), levels)
         for level, (lower, upper) in zip(levels, found, strict=True):
-            scores[level].update(lower, upper, _truth(batch, x))
+            scores[level].update(lower, upper, truth)
         stated.append(found[levels.index(LEVEL)])
-    view, truths = view_of(model), list(map(_truth, batches, estimates))
     places = _regions_of(view, truths, estimates[0].device)
     ours = scores[LEVEL].compute() | _coverage_by_region(view, stated, truths, places)
     rivals, rival_scores = _best_fixed_widths(view, estimates, truths), IntervalScores(LEVEL)

@@ -29,7 +29,8 @@ def note_read(*paths: Path) -> None:
 
 
 def is_input(path: Path) -> bool:
-    return bool(inputs := _inputs.get()) and path.exists() and _identity(path) in (inputs or ())
+    inputs = _inputs.get() or set()
+    return bool(inputs) and path.exists() and _identity(path) in inputs
 
 
 def require_no_input(target: Path) -> None:

@@ -31,7 +31,7 @@ from ._noise_kinds import Kind, stated_noise
 from ._result import Inversion, summarise
 from ._search import Iterate, Outcome, Settings
 from ._stated_priors import Own
-from ._unknowns import Default, Unknowns, find_unknowns
+from ._unknowns import Default, Part, Unknowns, find_unknowns
 
 _AUTO = Default("auto")
 _TRIAL_ITERATIONS = 200  # for numbers that may be parameters
@@ -126,9 +126,9 @@ def invert(
         if doubtful := [part.name for part in unknowns.parts if part.is_doubtful]:
             searched = _as_parameters(problem, unknowns, settings)
             unknowns = unknowns if searched else described(doubtful)
-        lists = [p.name for p in unknowns.parts if p.prior is None and p.size > 1 and p.is_guessed]
+        lists = [p for p in unknowns.parts if p.prior is None and p.size > 1 and p.is_guessed]
         if lists:
-            say(_taken_for_parameters(unknowns, lists))
+            say(_taken_for_parameters(lists))
         for number, iterate in enumerate(searched[1].path if searched else (), 1):
             progress(number, iterate)
         result, outcome = searched or _searched(problem, unknowns, settings)
@@ -189,12 +189,8 @@ def _as_parameters(
     return None
 
 
-def _taken_for_parameters(unknowns: Unknowns, names: list[str]) -> str:
-    each = (
-        f"{p.name} is taken for {p.size} separate parameters"
-        for p in unknowns.parts
-        if p.name in names
-    )
+def _taken_for_parameters(parts: list[Part]) -> str:
+    each = (f"{part.name} is taken for {part.size} separate parameters" for part in parts)
     return f'{", and ".join(each)}; prior="smooth" makes it a field'
 
 

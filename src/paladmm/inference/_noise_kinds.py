@@ -18,7 +18,7 @@ from paladmm.posing._readings import Readings
 from ._spelling import listing, terms_of
 
 _TERMS = {"auto": (), "white": (), "poisson": (), "correlated": ("correlation",)}
-_RELATIVE = {"relative": ("power", "floor", "unit")}
+_TERMS |= {"relative": ("power", "floor", "unit")}
 _LEAST_COUNT = 1e-3  # that is expected, where the physics gives less
 
 
@@ -95,7 +95,7 @@ def _stated(noise: Any, sigma: Any, y: Any, what: str) -> tuple[Kind, Any]:
         if sigma is not None:
             raise InputError(f"{what} is a covariance, which holds sigma; give only one of them")
         return _from_covariance(noise, y, what)
-    terms = terms_of(noise, what, _TERMS | _RELATIVE)
+    terms = terms_of(noise, what, _TERMS)
     if len(terms) > 1 and terms.keys() != {"correlated", "relative"}:
         raise InputError(f"in {what}, only correlated and relative can be added")
     if "auto" in terms:

@@ -41,18 +41,12 @@ def _probes(physics: Weighted, x0: Tensor, iterations: int) -> Tensor:
 
 def _measured(problem: Problem, units: Tensor, iterations: int) -> tuple[SampleMetrics, Tensor]:
     """Returns each sample's metric and spread. Those alike in start and σ share their probes."""
-    physics, x0, known, metrics, spreads = problem.physics, problem.x0, {}, [], []
+    physics = Weighted(problem.unweighted, problem.weights)
+    x0, known, metrics, spreads = problem.x0, {}, [], []
     for row, (unit, count) in enumerate(zip(units, readings_in(physics, problem.y), strict=True)):
-        key = tuple(part[row].numpy(force=True).tobytes() for part in (x0, problem.weights))
+        key = tuple(part[row].numpy(force=True).tobytes() for part in (x0, physics.weights))
         if key not in known:
-            probes = (
-                _probes(
-                    Weighted(problem.unweighted, problem.weights).select([row]),
-                    x0[row : row + 1],
-                    iterations,
-                )
-                / unit
-            )
+            probes = _probes(physics.select([row]), x0[row : row + 1], iterations) / unit
             sensitivity = norm(probes.flatten()[None]) / len(probes) ** 0.5  # √trace(M)
             if count and not 0 < sensitivity.item() < torch.inf:
                 raise InputError(

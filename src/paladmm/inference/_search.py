@@ -168,8 +168,7 @@ class Search:
             matrix = plan.noise.mixed(remembered.jacobian(point).columns(np.arange(len(point))).T)
             return np.vstack([(quadratic.weights[:, None] * matrix)[quadratic.weights > 0], rows])
 
-        knows_noise = self._residuals.problem.readings.sigma is not None
-        limits = self._residuals.rounding, 1.0 if knows_noise else np.inf
+        limits = self._residuals.rounding, 1.0 if plan.noise.is_known else np.inf
         problem = LeastSquares(
             residuals, jacobian, self._unknowns, quadratic.jacobian.accuracy, limits
         )

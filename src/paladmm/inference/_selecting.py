@@ -139,7 +139,7 @@ class Selector:
         if own.has_heavy_tails:
             lead = -self._leads(named, best, smooth)[0]
         else:
-            lead = comparison.with_prior(named, place, own.prior).deviance - best.deviance
+            lead = named.deviance - best.deviance
             if self._tries_blocky:
                 best, more = self._or_blocky(best, place)
                 lead += more

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import widened
+from paladmm.base._batches import marked, widened
 from paladmm.base._concerns import Code, Concern
 from paladmm.posing._readings import Readings
 
@@ -75,11 +75,17 @@ def is_faint(power: float, variation: float, is_over_sigma: bool) -> bool:
     return power <= (_WITHIN_SIGMA**2 if is_over_sigma else _NEGLIGIBLE**2 * variation)
 
 
-def names_of(readings: Readings, marked: Tensor) -> list[str]:
+def of_wild_readings(text: str, readings: Readings, wild: Tensor) -> Concern:
+    """Returns the concern about a batch's `wild` readings, with their samples and names."""
+    samples, names = marked(wild.flatten(1).any(1)), names_of(readings, wild.any(0, keepdim=True))
+    return Concern(text, Code.WILD_READINGS, samples, names)
+
+
+def names_of(readings: Readings, is_marked: Tensor) -> list[str]:
     """Returns a name such as y[3, 4] for each marked reading of a batch of one."""
     return [
         f"{name or 'y'}[{', '.join(map(str, place))}]"
-        for name, part in readings.arrangement.parts(marked.float()).items()
+        for name, part in readings.arrangement.parts(is_marked.float()).items()
         for place in part[0].nonzero().tolist()
     ]
 

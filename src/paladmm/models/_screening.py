@@ -5,7 +5,7 @@ from torch import Tensor
 
 from paladmm.base._batches import marked, name_readings, name_samples, per_sample
 from paladmm.base._concerns import Code, Concern
-from paladmm.judging._fit import names_of
+from paladmm.judging._fit import of_wild_readings
 from paladmm.posing._readings import Readings
 
 _WILD = 5.0  # times the size that most readings stay below
@@ -33,8 +33,7 @@ def without_placeholders(readings: Readings, least_size: float) -> tuple[Reading
         total, weights = total + y[beside].where(weight > 0, 0) * weight, weights + weight
     mended = y.index_put((*rows, places), total / weights.clamp(min=1e-9))
     note = f"far off, and replaced from the neighbours: {name_readings(wild)}"
-    samples, names = marked(wild.flatten(1).any(1)), names_of(readings, wild.any(0, keepdim=True))
-    return readings._replace(y=mended), [Concern(note, Code.WILD_READINGS, samples, names)]
+    return readings._replace(y=mended), [of_wild_readings(note, readings, wild)]
 
 
 def cut_short(y: Tensor, axis: int) -> list[Concern]:

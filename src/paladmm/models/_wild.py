@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import marked, name_readings, no_autocast, per_sample
-from paladmm.base._concerns import Code, Concern
-from paladmm.judging._fit import names_of
+from paladmm.base._batches import name_readings, no_autocast, per_sample
+from paladmm.base._concerns import Concern
+from paladmm.judging._fit import of_wild_readings
 from paladmm.metric._geometry import with_parts
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
@@ -192,24 +192,11 @@ def review_readings(
         return result, readings, []
     wild = torch.zeros_like(readings.y, dtype=torch.bool).index_put((is_suspect,), found.wild)
     named = name_readings(wild, readings.arrangement.split(wild.float()))
-    rows = wild.flatten(1).any(1)
-
-    def concern(text: str) -> list[Concern]:
-        samples = marked(rows)
-        names = names_of(readings, wild.any(0, keepdim=True))
-        return [Concern(text, Code.WILD_READINGS, samples, names)]
-
     if not robust:
-        return (
-            result,
-            readings,
-            concern(f"far off: {named}; robust=True (--robust) solves without such"),
-        )
-    readings = _without(model, readings, found)
+        text = f"far off: {named}; robust=True (--robust) solves without such"
+        return result, readings, [of_wild_readings(text, readings, wild)]
+    readings, rows = _without(model, readings, found), wild.flatten(1).any(1)
     again = solve(model, readings.subset(rows))
     x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
-    return (
-        dataclasses.replace(result, x=x, status=status),
-        readings,
-        concern(f"far off, and set aside: {named}"),
-    )
+    concern = of_wild_readings(f"far off, and set aside: {named}", readings, wild)
+    return dataclasses.replace(result, x=x, status=status), readings, [concern]
