@@ -120,6 +120,10 @@ class DataModule(LightningDataModule):
         noise = torch.stack([unit_noise(random, clean[0]) for random in each])
         return clean + per_sample(sigma, clean) * noise
 
+    def sample_groups(self, split: Split) -> np.ndarray:
+        """Returns an integer for each sample of a split, equal where they are not independent."""
+        return np.arange(self.sizes[split])
+
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
         """Returns a split's source, or None for synthetic data, and which of its items it uses."""
         return None, set()

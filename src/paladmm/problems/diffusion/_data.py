@@ -123,6 +123,9 @@ class ImageDataModule(DataModule):
             image = np.rot90(image[:, :: random.choice([-1, 1])], int(random.integers(4)))
         return np.ascontiguousarray(to_unit_range(image).transpose(2, 0, 1), np.float32)
 
+    def sample_groups(self, split: Split) -> np.ndarray:
+        return np.resize(self._pool(split)[1], self.sizes[split])  # crops of one picture
+
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
         own_source = self.settings.test_source if split == Split.TEST else None
         used = self._pool(split)[1][: self.sizes[split]]
