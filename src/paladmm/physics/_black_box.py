@@ -21,7 +21,7 @@ from ._differences import Differences
 from ._joined import Joined
 from ._named import Packing
 from ._sensors import Sensors
-from ._solves import Functions, Solves, Troubles
+from ._solves import Solver, Solves, Troubles
 
 
 class BlackBox(Physics):
@@ -56,7 +56,7 @@ class BlackBox(Physics):
             raise InputError("BlackBox takes a function of one signal, and perhaps its jacobian")
         workers = require_count("workers", workers, at_most=_limits.WORKERS)
         folder = None if cache is None else Path(cache).expanduser().absolute()
-        self._solves = Solves(Functions((function, jacobian)), workers, folder)
+        self._solves = Solves(Solver(function, jacobian), workers, folder)
         self._step = None if step is None else require_number("step", step, above=0)
         self._differences: Differences | None = None  # that keep their steps, during one search
 
@@ -65,6 +65,7 @@ class BlackBox(Physics):
         parts = {name: as_tensor(part, "x") for name, part in parts.items()}
         rows = (packing := Packing.of(parts)).pack(parts)
         points = rows.numpy(force=True).astype(np.float64).clip(*self._solves.bounds)
+        self._solves.confirm(points, packing)
         found = as_tensor(np.stack(self._solves.readings(points, packing)))
         readings = found.to(rows.dtype.to_complex() if found.is_complex() else rows.dtype)
         readings = readings.to(rows.device)
@@ -107,14 +108,14 @@ def within(
 
 
 def with_cache(box: BlackBox, cache: str) -> BlackBox:
-    function, jacobian = box._solves.functions
-    return BlackBox(function, jacobian, box._solves.workers, box._step, cache)
+    solver = box._solves.solver
+    return BlackBox(solver.function, solver.jacobian, box._solves.workers, box._step, cache)
 
 
 def takes_differences(physics: Physics) -> bool:
     """Whether any part of a physics' derivative is taken by differences."""
     parts = [*physics.modules(), operator_of(physics)]
-    return any(isinstance(part, BlackBox) and not part._solves.functions[1] for part in parts)
+    return any(isinstance(part, BlackBox) and not part._solves.solver.jacobian for part in parts)
 
 
 class _Linked(torch.autograd.Function):

@@ -13,7 +13,8 @@ import numpy as np
 from paladmm.base._errors import InputError
 
 from ._named import Packing
-from ._solves import Solves, described
+from ._pool import described
+from ._solves import Solves
 
 _STEP, _SINGLE_STEP = 1e-6, 1e-3  # that are tried first, relative, in double and single precision
 _CLEAN = 1e-4  # the error of a column, below which its step stands
@@ -154,7 +155,7 @@ class _Line:
         for first in range(0, len(keys), count):
             new = [key for key in keys[first : first + count] if key not in self._known]
             trials = [np.where(np.arange(len(point)) == k, value, point) for k, value in new]
-            found = dict(zip(new, self._solves.solved(trials, self._packing, bar), strict=True))
+            found = dict(zip(new, self._solves.solved(trials, bar), strict=True))
             self._known |= {key: v for key, v in found.items() if keeps and np.isfinite(v).all()}
             for key in keys[first : first + count]:
                 yield (

@@ -1,12 +1,15 @@
-"""A solver's results on disk, with a file for each signal.
+"""A solver's results on disk, with a folder for each run and a file for each signal.
 
-A solver may be a program that nothing here can read, so it is known by its answers. A folder of
-solves is only used if the solver still gives its oldest and its newest.
+A solver may be a program that nothing here can read, so it is known by its answers. Each run writes
+only to a folder of its own. It takes results from an earlier run's folder only if the solver still
+gives the oldest and the newest of them, and only those that were there when it began.
 """
 
 import contextlib
 import hashlib
 import json
+import secrets
+import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,89 +19,119 @@ import numpy as np
 import scipy.sparse
 
 from paladmm.base._concerns import Code, Concern, warn
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, naming
 from paladmm.files._atomic import atomic_file
 
 from ._named import Packing
 
-_SAME = 1e-10  # of an answer's size, by which the order of a sum may change it
+_SAME = 1e-12  # of each number, by which the order of a sum may change it
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
 class SolveCache:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    """Keeps two kinds of result: "readings" and "jacobian".
+
+    Args:
+        afresh: really solves for a kind at a point; gives None where it may not be asked.
+        rejected: the folders that have proved to be another solver's.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        packing: Packing,
+        afresh: Callable[[str, np.ndarray], Any],
+        rejected: set[Path],
+    ) -> None:
+        with naming(f"the cache {folder} cannot be made", OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+        form = _digest(json.dumps(packing.layout).encode())[:8]
+        self._earlier = {
+            run: {path.name for path in run.glob("*.npz")}
+            for run in sorted(folder.glob(f"{form}-*"), reverse=True)
+        }
+        self._own = folder / f"{form}-{time.time_ns()}-{secrets.token_hex(4)}"
+        self._afresh, self._rejected = afresh, rejected
+        self._agrees: dict[Path, bool] = {}
+        self._has_warned = False
 
     def get(self, kind: str, point: np.ndarray) -> Any:
-        """Returns None for one that is missing or damaged."""
-        return _read(self._path(kind, point))[1]
+        """Returns None for one that is missing, damaged or another solver's."""
+        name = _name(kind, point)
+        runs = [run for run, names in self._earlier.items() if name in names]
+        for run in [self._own, *runs]:
+            value = _read(run / name)[1]
+            if value is not None and (run == self._own or self._is_trusted(run)):
+                return value
+        if runs and self._agrees and not (any(self._agrees.values()) or self._has_warned):
+            self._has_warned = True
+            text = f"the solver does not give the results that are kept in {self._own.parent}"
+            warn(Concern(f"{text}, so they are not used", Code.CHANGED_PHYSICS))
+        return None
 
     def put(self, kind: str, point: np.ndarray, value: Any) -> None:
-        """An operator is code, and is not kept."""
-        if scipy.sparse.issparse(value):
+        """An operator is code, and a failure may be gone the next time, so neither is kept."""
+        if scipy.sparse.issparse(value) and np.isfinite(value.data).all():
             arrays = {name: getattr(value, name) for name in ("data", "indices", "indptr", "shape")}
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray) and np.isfinite(value).all():
             arrays = {"dense": value}
         else:
             return
-        with atomic_file(self._path(kind, point)) as file:
+        self._own.mkdir(parents=True, exist_ok=True)
+        with atomic_file(self._own / _name(kind, point)) as file:
             np.savez(file, x=point, **arrays)
 
-    def agrees(self, afresh: Callable[[str, np.ndarray], Any], has_jacobian: bool) -> bool:
-        """`afresh` solves again, or gives None for a point that it may not solve."""
-        for kind, ends in {"readings": (0, -1), "jacobian": (-1,) * has_jacobian}.items():
-            paths = sorted(self._folder.glob(f"{kind}-*.npz"), key=lambda p: p.stat().st_mtime_ns)
-            for point, kept in map(_read, dict.fromkeys(paths[end] for end in ends if paths)):
-                if (
-                    kept is not None
-                    and (now := afresh(kind, point)) is not None
-                    and not _are_same(now, kept)
-                ):
-                    return False
+    def is_borrowed(self, point: np.ndarray) -> bool:
+        """Whether a point's readings come from an earlier run."""
+        name = _name("readings", point)
+        return any(agrees and name in self._earlier[run] for run, agrees in self._agrees.items())
+
+    def reject(self) -> None:
+        """Marks all that it has used as another solver's."""
+        self._rejected.update([self._own], self._agrees)
+
+    def _is_trusted(self, run: Path) -> bool:
+        if run not in self._agrees:
+            self._agrees[run] = run not in self._rejected and self._still_holds(run)
+        return self._agrees[run]
+
+    def _still_holds(self, run: Path) -> bool:
+        paths = sorted((run / n for n in self._earlier[run]), key=lambda p: p.stat().st_mtime_ns)
+        ends = [("readings", paths), ("readings", paths[::-1]), ("jacobian", paths[::-1])]
+        try:
+            return all(self._gives_first(kind, ordered) for kind, ordered in ends)
+        except InputError:  # it now fails where it did not
+            return False
+
+    def _gives_first(self, kind: str, paths: list[Path]) -> bool:
+        """Whether the solver gives the first result of a kind that it may be asked for."""
+        for point, kept in (_read(path) for path in paths if path.name.startswith(kind)):
+            if kept is not None and (now := self._afresh(kind, point)) is not None:
+                return are_same(now, kept)
         return True
 
-    def _path(self, kind: str, point: np.ndarray) -> Path:
-        return self._folder / f"{kind}-{_digest(point.tobytes())}.npz"
 
-
-def open_cache(
-    folder: Path, packing: Packing, afresh: Callable[[str, np.ndarray], Any], has_jacobian: bool
-) -> SolveCache:
-    """Returns this solver's solves of such signals. Those of other solvers stay beside them."""
-    form = _digest(json.dumps(packing.layout).encode())[:8]
-    known = sorted(folder.glob(f"{form}-[0-9][0-9][0-9][0-9]"))
-    for own in reversed(known):
-        with contextlib.suppress(InputError):  # it now fails where it did not
-            if (cache := SolveCache(own)).agrees(afresh, has_jacobian):
-                return cache
-    if known:
-        text = (
-            f"the solver does not give the results that are kept in {folder}, so they are not used"
-        )
-        warn(Concern(text, Code.CHANGED_PHYSICS))
-    own = folder / f"{form}-{int(known[-1].name[-4:]) + 1 if known else 0:04}"
-    try:
-        own.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"the cache {folder} cannot be made: {error.strerror}") from error
-    return SolveCache(own)
+def are_same(now: Any, kept: Any) -> bool:
+    """Compares each number on its own scale, as one array may hold pascals and micrometres."""
+    if now.shape != kept.shape or type(now) is not type(kept):
+        return False
+    if scipy.sparse.issparse(kept):
+        return bool((abs(now - kept) - _SAME * abs(kept)).max() <= 0)
+    return np.allclose(now, kept, rtol=_SAME, atol=0, equal_nan=True)
 
 
 def _read(path: Path) -> tuple[Any, Any]:
     with contextlib.suppress(*_DAMAGE), path.open("rb") as file, np.load(file) as arrays:
-        if "dense" in arrays:
-            return arrays["x"], arrays["dense"]
-        parts = tuple(arrays[name] for name in ("data", "indices", "indptr"))
-        return arrays["x"], scipy.sparse.csr_array(parts, tuple(arrays["shape"]))
+        if "dense" not in arrays:
+            parts = tuple(arrays[name] for name in ("data", "indices", "indptr"))
+            return arrays["x"], scipy.sparse.csr_array(parts, tuple(arrays["shape"]))
+        if np.isfinite(dense := arrays["dense"]).all():
+            return arrays["x"], dense
     return None, None
 
 
-def _are_same(now: Any, kept: Any) -> bool:
-    if now.shape != kept.shape or type(now) is not type(kept):
-        return False
-    if scipy.sparse.issparse(kept):
-        return bool(abs(now - kept).max() <= _SAME * abs(kept).max())
-    return np.allclose(now, kept, 0, _SAME * np.abs(np.nan_to_num(kept)).max(), equal_nan=True)
+def _name(kind: str, point: np.ndarray) -> str:
+    return f"{kind}-{_digest(point.tobytes())}.npz"
 
 
 def _digest(content: bytes) -> str:

@@ -1,41 +1,56 @@
-"""Calling a user's solver: in workers, through a cache, and with its failures counted."""
+"""Calling a user's solver: in workers, through a cache, and with its failures counted.
 
+A solver may change between two calls, and may answer differently in another process. So whatever
+comes from a cache or a worker is spot-checked against a real solve in this process.
+"""
+
+import contextlib
 import copy
 import functools
-import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from paladmm.base._batches import as_tensor
 from paladmm.base._concerns import Code, Concern, warn
-from paladmm.base._errors import InputError, first_line
+from paladmm.base._errors import InputError
 
 from ._given_jacobians import as_matrix
 from ._named import Packing
-from ._sending import send_by_value
-from ._solve_cache import SolveCache, open_cache
+from ._pool import WorkerError, attempt, described, in_workers
+from ._solve_cache import SolveCache, are_same
 
 SOLVER_FAILURES = (ArithmeticError, ValueError, RuntimeError, AssertionError)  # at a bad x
 _REMEMBERED = 8  # signals whose readings are kept; and as many Jacobians, if they are small
 _SMALL = 2**22  # entries of a Jacobian
 _PATIENCE = 2.0  # seconds of solves, before a progress bar shows
+_AGREEMENT = 1e-6  # of a reading, by which a worker's may differ, beside the solver's own noise
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
-class Functions(tuple[Any, Any]):
-    """A solver and its Jacobian. Copies of a physics share them, as a state may not be copied."""
+@dataclass
+class Solver:
+    """A user's functions. Copies of a physics share them, as their state may not be copied."""
 
-    last_solved = b""  # the signal that they were last given in this process
+    function: Callable[[Any], Any]
+    jacobian: Callable[[Any], Any] | None
+    last_solved: bytes = b""  # the signal that they were last given in this process
+    goes_by_value: bool = True  # to the workers; see `pickled`
+    rejected: set[Path] = field(default_factory=set)  # folders of other solvers' results
 
-    def __deepcopy__(self, memo: Any) -> "Functions":
+    def __deepcopy__(self, memo: Any) -> "Solver":
         return self
+
+
+class _StaleCache(Exception):
+    """A search has ended on another solver's results."""
 
 
 @dataclass
@@ -46,61 +61,116 @@ class Troubles:
     failures: int = 0
     first: str = ""
     rough: list[str] = field(default_factory=list)  # entries for which no difference step works
+    is_confirming: bool = False
+    is_stale: bool = False
 
     def note(self, error: Exception) -> None:
         self.failures, self.first = self.failures + 1, self.first or described(error)
+
+    @contextlib.contextmanager
+    def confirming(self) -> Iterator[None]:
+        """Has the block's solves really made, where a cache gave them. See `again_if_stale`."""
+        self.is_confirming = True
+        try:
+            yield
+        finally:
+            self.is_confirming = False
+        if self.is_stale:
+            raise _StaleCache
 
     def __str__(self) -> str:
         solves = "one solve" if self.failures == 1 else f"{self.failures} solves"
         return f"{solves} failed, the first with {self.first}" if self.failures else ""
 
 
+def again_if_stale(search: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Has a search begin again, without the cached solves, if `confirming` disproves them."""
+
+    @functools.wraps(search)
+    def repeated(*given: _P.args, **named: _P.kwargs) -> _T:
+        while True:
+            with contextlib.suppress(_StaleCache):
+                return search(*given, **named)
+
+    return repeated
+
+
 class Solves:
-    def __init__(self, functions: Functions, workers: int, folder: Path | None) -> None:
-        self.functions, self.workers, self._folder = functions, workers, folder
+    def __init__(self, solver: Solver, workers: int, folder: Path | None) -> None:
+        self.solver, self.workers, self._folder = solver, workers, folder
         self.bounds: tuple[Any, Any] = -np.inf, np.inf
-        self.troubles, self._is_reported = Troubles(), False  # whether a search will tell of them
+        self.troubles = Troubles()
         self.last_error: Exception | None = None
-        self._layout: Any = None
+        self._is_one_search = False  # in which the solver stays as it is, and which reports
+        self._packing = Packing({})
 
     def within(self, bounds: tuple[Any, Any], troubles: Troubles | None) -> "Solves":
         other = copy.copy(self)
-        other.bounds = bounds
+        other.bounds, other._packing = bounds, Packing({})
         if troubles is not None:
-            other.troubles, other._is_reported, other._layout = troubles, True, None
+            other.troubles, other._is_one_search = troubles, True
         return other
 
-    def _begin(self, packing: Packing) -> None:
-        """Forgets all that it knew of signals of another form."""
-        if packing.layout == self._layout:
-            return
+    def _forget(self) -> None:
+        self._shared_batches = 0
         self._readings: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, Any] = {}
-        self._usual: np.ndarray | None = None  # the first readings that it gave
+        self._fresh: dict[bytes, np.ndarray] = {}  # the solves by which the cache was checked
         self._cache: SolveCache | None = None
         if self._folder is not None:
+            rejected = self.solver.rejected
+            self._cache = SolveCache(self._folder, self._packing, self._afresh, rejected)
 
-            def afresh(kind: str, point: np.ndarray) -> Any:
-                if (point.clip(*self.bounds) != point).any():
-                    return None
-                self._cache, (self._usual,) = None, self.solved([point], packing)
-                return (
-                    self._usual
-                    if kind == "readings"
-                    else self._users_jacobians([point], packing)[0]
-                )
+    def _use(self, packing: Packing) -> None:
+        if list(packing.layout.items()) != list(self._packing.layout.items()):
+            self._packing = packing
+            self._usual: np.ndarray | None = None  # the first readings that it gave
+            self._forget()
 
-            self._cache = open_cache(self._folder, packing, afresh, bool(self.functions[1]))
-            self._usual = None
-        self._layout = packing.layout
+    def _afresh(self, kind: str, point: np.ndarray) -> Any:
+        if (point.clip(*self.bounds) != point).any():
+            return None
+        if kind == "readings":
+            if point.tobytes() not in self._fresh:
+                self._fresh[point.tobytes()] = self._solved_here(point)
+            return self._fresh[point.tobytes()]
+        if self.solver.jacobian is None:
+            return None
+        ((_, outcome),) = self._mapped(self._jacobian_for([point]), {0: point})
+        readings = self._solved_here(point) if self._usual is None else self._usual
+        return as_matrix(outcome, self._packing, readings)
+
+    def confirm(self, points: np.ndarray, packing: Packing) -> None:
+        """Really solves one of the points that it knows, and forgets all if the answer is new."""
+        self._use(packing)
+        if self._is_one_search and not (self.troubles.is_confirming and self._cache):
+            return
+        if not self._is_one_search:
+            self._fresh = {}
+        for point in sorted(points, key=np.count_nonzero, reverse=True):
+            kept = self._readings.get(point.tobytes())
+            if kept is None and self._cache:
+                kept = self._cache.get("readings", point)
+            if kept is None or (
+                self._is_one_search and self._cache and not self._cache.is_borrowed(point)
+            ):
+                continue
+            if not are_same(self._afresh("readings", point), kept):
+                self.troubles.is_stale = True
+                if self._cache:
+                    self._cache.reject()
+                self._forget()
+            return
 
     def readings(self, points: np.ndarray, packing: Packing) -> list[np.ndarray]:
         """Returns each point's. A point that came lately is not solved again."""
-        self._begin(packing)
+        self._use(packing)
         known = dict(self._readings)
+        # A Jacobian is only kept with its readings, by which `confirm` sees a change.
+        self._jacobians = {k: v for k, v in self._jacobians.items() if k in known}
         new = {point.tobytes(): point for point in points if point.tobytes() not in known}
         with self.progress(len(new)) as bar:
-            known |= zip(new, self.solved(list(new.values()), packing, bar), strict=True)
+            known |= zip(new, self.solved(list(new.values()), bar), strict=True)
         self._readings = dict(list(known.items())[-_REMEMBERED:])
         return [known[point.tobytes()] for point in points]
 
@@ -108,30 +178,80 @@ class Solves:
         shows = self.troubles.shows_progress and total > 1
         return tqdm(total=total, unit=" solves", leave=False, delay=_PATIENCE, disable=not shows)
 
-    def solved(
-        self, points: list[np.ndarray], packing: Packing, bar: Any = None
-    ) -> list[np.ndarray]:
+    def solved(self, points: list[np.ndarray], bar: Any = None) -> list[np.ndarray]:
         """Returns each point's readings, which are NaN where the solver fails."""
         found: list[Any] = [self._cache and self._cache.get("readings", point) for point in points]
-        missing = [k for k, readings in enumerate(found) if readings is None]
+        missing = {k: points[k] for k, readings in enumerate(found) if readings is None}
         if self._usual is None:
             self._usual = next((readings for readings in found if readings is not None), None)
         if bar is not None:
             bar.update(len(points) - len(missing))
-        for k, outcome in self._mapped(self.functions[0], {k: points[k] for k in missing}, packing):
+        for k, outcome in self._outcomes(missing):
             found[k] = self._checked(outcome)
-            if self._cache and not np.isnan(found[k]).all():  # a failure may be gone the next time
+            if self._cache:
                 self._cache.put("readings", points[k], found[k])
             if bar is not None:
                 bar.update()
         return found
 
+    def _outcomes(self, points: dict[int, np.ndarray]) -> Iterator[tuple[int, Any]]:
+        """Yields what each solve gives. Within a search, batch 1, 2, 4, 8 ... is checked."""
+        if self.workers > 1 and len(points) > 1:
+            self._shared_batches += 1
+            if not self._is_one_search or self._shared_batches.bit_count() == 1:
+                return self._checked_in_workers(points)
+        return self._mapped(self.solver.function, points)
+
+    def _checked_in_workers(self, points: dict[int, np.ndarray]) -> Iterator[tuple[int, Any]]:
+        """Solves one of the points here too, while the workers are busy."""
+        k = max(reversed(points), key=lambda k: np.count_nonzero(points[k]))
+        signals = {number: self._as_signal(points[number]) for number in [k, *points]}
+        causes = []
+        for by_value in (self.solver.goes_by_value, not self.solver.goes_by_value):
+            ended: dict[int, Any] = {}
+            try:
+                outcomes = in_workers(self.solver.function, signals, self.workers, by_value)
+                here = self._solved_here(points[k])
+                while k not in ended:
+                    ended.update([next(outcomes)])
+            except WorkerError as error:
+                causes.append(str(error))
+                continue
+            if self._agree(here, _as_readings_or_nan(there := ended[k]), points[k]):
+                self.solver.goes_by_value = by_value
+                return itertools.chain(ended.items(), outcomes)
+            ended.update(outcomes)  # joblib warns of jobs that are left
+            does = f"fails ({described(there)})" if isinstance(there, Exception) else "differs"
+            causes.append(
+                f"the black box {does} in a worker, and not in this process. It may depend on "
+                f"something that was set up here, such as a library's options: set that inside "
+                f"the function, or use one worker"
+            )
+        raise WorkerError(causes[0])
+
+    def _agree(self, here: np.ndarray, there: np.ndarray, point: np.ndarray) -> bool:
+        """Allows for the solver's own noise, as solves a few roundings away show it."""
+        if np.isnan(here).all():  # which may be chance
+            return True
+        if here.shape != there.shape:
+            return False
+        epsilon = float(np.finfo(here.dtype).eps)
+        relative = max(_AGREEMENT, 100 * epsilon)
+        if np.allclose(here, there, relative, 0, equal_nan=True):
+            return True
+        nearby = [(point * (1 + k * epsilon)).clip(*self.bounds) for k in (-8, 8, 16)]
+        noise = np.nan_to_num([abs(self._solved_here(other) - here) for other in nearby]).max(0)
+        if noise.max() > relative * np.nanmax(abs(here)):  # a random solver may repeat a reading
+            noise = noise.max()
+        return np.allclose(here, there, relative, 100 * noise, equal_nan=True)
+
+    def _solved_here(self, point: np.ndarray) -> np.ndarray:
+        ((_, outcome),) = self._mapped(self.solver.function, {0: point})
+        return _as_readings_or_nan(outcome)
+
     def _checked(self, outcome: Any) -> np.ndarray:
         try:
-            if isinstance(outcome, Exception):
-                raise outcome
-            readings = np.atleast_1d(as_tensor(outcome, "what it gives").numpy(force=True))
-            readings = readings if readings.dtype.kind in "fc" else readings.astype(np.float64)
+            readings = _as_readings(outcome)
             self._usual = readings if self._usual is None else self._usual
             if readings.shape != self._usual.shape:
                 raise InputError(
@@ -143,7 +263,7 @@ class Solves:
                 raise InputError(f"the black box fails: {described(error)}") from error
             self.troubles.note(error)
             self.last_error = error
-        if self.troubles.failures == 1 and not self._is_reported:
+        if self.troubles.failures == 1 and not self._is_one_search:
             text = f"a solve of the black box failed, and gives NaN: {self.troubles.first}"
             warn(Concern(text, Code.RESCUED))
         return np.full_like(self._usual, np.nan)
@@ -152,103 +272,64 @@ class Solves:
         self, points: np.ndarray, packing: Packing, differenced: Callable[[np.ndarray], np.ndarray]
     ) -> list[Any]:
         """Returns each point's, from real numbers to real numbers."""
-        self._begin(packing)
+        self._use(packing)
         known = dict(self._jacobians)
         new = {point.tobytes(): point for point in points if point.tobytes() not in known}
-        if self.functions[1] is None:
+        if self.solver.jacobian is None:
             found = [differenced(point) for point in new.values()]
         else:
-            found = self._users_jacobians(list(new.values()), packing)
+            found = self._users_jacobians(list(new.values()))
         known |= zip(new, found, strict=True)
         count = _REMEMBERED if np.prod(next(iter(known.values())).shape) < _SMALL else 1
         self._jacobians = dict(list(known.items())[-count:])
         return [known[point.tobytes()] for point in points]
 
-    def _users_jacobians(self, points: list[np.ndarray], packing: Packing) -> list[Any]:
+    def _users_jacobians(self, points: list[np.ndarray]) -> list[Any]:
         found = [self._cache and self._cache.get("jacobian", point) for point in points]
         missing = {k: points[k] for k, matrix in enumerate(found) if matrix is None}
-        function, jacobian = self.functions
-        # A Jacobian may use the fields of the last solve, as pyGIMLi's does.
-        if [point.tobytes() for point in missing.values()] != [self.functions.last_solved]:
-            jacobian = functools.partial(_after_solving, function, jacobian)
-        for k, outcome in self._mapped(jacobian, missing, packing):
+        for k, outcome in self._mapped(self._jacobian_for(list(missing.values())), missing):
             assert self._usual is not None
-            found[k] = as_matrix(outcome, packing, self._usual)
+            found[k] = as_matrix(outcome, self._packing, self._usual)
             if self._cache:
                 self._cache.put("jacobian", points[k], found[k])
         return found
 
-    def _mapped(
-        self, function: Any, points: dict[int, np.ndarray], packing: Packing
-    ) -> Iterator[tuple[int, Any]]:
+    def _jacobian_for(self, points: list[np.ndarray]) -> Any:
+        """A Jacobian may use the fields of the last solve, as pyGIMLi's does."""
+        if [point.tobytes() for point in points] == [self.solver.last_solved]:
+            return self.solver.jacobian
+        return functools.partial(_after_solving, self.solver.function, self.solver.jacobian)
+
+    def _mapped(self, function: Any, points: dict[int, np.ndarray]) -> Iterator[tuple[int, Any]]:
         """Yields each number with what the function gives or raises, as soon as that has ended."""
-        if self.workers == 1 or len(points) < 2:
-            for k, point in points.items():
-                self.functions.last_solved = point.tobytes()
-                yield _attempt(function, k, _as_signal(point, packing))
+        if self.workers > 1 and len(points) > 1:
+            signals = {k: self._as_signal(point) for k, point in points.items()}
+            yield from in_workers(function, signals, self.workers, self.solver.goes_by_value)
             return
-        import joblib
+        for k, point in points.items():
+            self.solver.last_solved = point.tobytes()
+            yield k, attempt(function, self._as_signal(point))
 
-        for own in filter(None, self.functions):
-            send_by_value(own)
-        # By default it would make a solver's large work arrays read-only.
-        parallel = joblib.Parallel(self.workers, max_nbytes=None, return_as="generator_unordered")
-        calls: Iterable[Any] = (
-            joblib.delayed(_attempt)(function, k, _as_signal(point, packing))
-            for k, point in points.items()
-        )
-        try:
-            yield from parallel(calls)
-        except pickle.PicklingError as error:
-            cause = str(error.__cause__ or error).strip('"\n ').splitlines()[-1]
-            raise WorkerError(
-                f"the black box cannot be sent to its workers ({cause}); build what cannot be "
-                f"pickled inside the function, or use one worker"
-            ) from error
-        except BrokenExecutor as error:
-            raise WorkerError(
-                f"a worker of the black box died or could not start, as when a solver crashes or "
-                f"runs out of memory; one worker shows the cause ({first_line(error)})"
-            ) from error
+    def _as_signal(self, point: np.ndarray) -> Any:
+        parts = self._packing.unpack(torch.tensor(point)[None])
+        signal = {name: v[0].numpy() if v.ndim > 1 else v.item() for name, v in parts.items()}
+        return signal.get("", signal)
 
 
-class WorkerError(InputError):
-    """No other x would help."""
+def _as_readings(outcome: Any) -> np.ndarray:
+    if isinstance(outcome, Exception):
+        raise outcome
+    readings = np.atleast_1d(as_tensor(outcome, "what it gives").numpy(force=True))
+    return readings if readings.dtype.kind in "fc" else readings.astype(np.float64)
 
 
-def described(error: Exception) -> str:
-    return f"{type(error).__name__}: {first_line(error)}"
+def _as_readings_or_nan(outcome: Any) -> np.ndarray:
+    try:
+        return _as_readings(outcome)
+    except Exception:
+        return np.full(1, np.nan)
 
 
-def _as_signal(point: np.ndarray, packing: Packing) -> Any:
-    parts = packing.unpack(torch.tensor(point)[None])
-    signal = {name: v[0].numpy() if v.ndim > 1 else v.item() for name, v in parts.items()}
-    return signal.get("", signal)
-
-
-def _after_solving(function: Callable[[Any], Any], jacobian: Callable[[Any], Any], x: Any) -> Any:
+def _after_solving(function: Callable[[Any], Any], jacobian: Any, x: Any) -> Any:
     function(copy.deepcopy(x))
     return jacobian(x)
-
-
-def _attempt(function: Callable[[Any], Any], number: int, signal: Any) -> tuple[int, Any]:
-    """Returns what the function gives or raises. One that wants tensors is given them."""
-    try:
-        return number, _copied(function(signal))
-    except Exception as error:
-        if not isinstance(error, TypeError | AttributeError):
-            return number, error
-        try:
-            with torch.no_grad():
-                return number, _copied(function(torch.utils._pytree.tree_map(as_tensor, signal)))
-        except Exception:
-            return number, error
-
-
-def _copied(outcome: Any) -> Any:
-    """A solver may fill the same buffer in each call."""
-    if isinstance(outcome, Mapping):
-        return {name: _copied(part) for name, part in outcome.items()}
-    if isinstance(outcome, Tensor):
-        return outcome.detach().clone()
-    return outcome.copy() if isinstance(outcome, np.ndarray | list) else outcome

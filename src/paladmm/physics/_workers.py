@@ -11,15 +11,16 @@ from torch import Tensor
 from paladmm.base._errors import InputError, first_line
 from paladmm.base._memory import keep_freed_memory
 
-from ._base import Physics, operator_of
+from ._base import Physics
 from ._conditioned import conditions_in
 from ._joined import arrangement_of
-from ._sending import pickled, send_by_value
+from ._sending import pickled
 from ._weighted import Weighted, linearise, misfit_and_gradient, weights_of, without_weights
 
 Job = Callable[[Physics, Tensor, Tensor], Sequence[Tensor]]
 _SLOW = 0.1  # seconds for a batch's gradient, beside which sending it to a worker is cheap
 _FASTER = 1.3
+_ROUNDING = 1e-3  # of a gradient, which is a difference of nearly equal readings
 _VALUES_A_JOB = 2**15  # small jobs stay in the cache, and no worker waits long for another
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _resident: Any = None  # in a worker, its physics
@@ -52,6 +53,7 @@ class Workers:
     def __init__(self) -> None:
         self.count = 1
         self._pool: Any = None
+        self._is_checked = False  # whether the workers have been seen to solve as this process does
 
     def __deepcopy__(self, memo: Any) -> "Workers":
         return self
@@ -74,14 +76,17 @@ class Workers:
         shares = zip(*(b.tensor_split(jobs) for b in batches), strict=True)
         sent = [self._pool.submit(_work, job, [b.numpy(force=True) for b in s]) for s in shares]
         parts = zip(*(map(torch.from_numpy, future.result()) for future in sent), strict=True)
-        return [torch.cat(part) for part in parts]
+        found = [torch.cat(part) for part in parts]
+        if not self._is_checked:
+            _require_same(found[-1], *(job(physics, x, y)[-1] for _ in range(2)))
+            self._is_checked = True
+        return found
 
     def start(self, physics: Physics, count: int) -> None:
         from joblib.externals.loky import ProcessPoolExecutor
 
         if count > 1:
             try:
-                send_by_value(operator_of(physics))
                 setting = {"initargs": (pickled(physics),), "env": _ONE_THREAD}
                 self._pool = ProcessPoolExecutor(count, initializer=_load, **setting)
                 self._pool.submit(int).result()
@@ -114,7 +119,16 @@ class Workers:
     def stop(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
-        self.count, self._pool = 1, None
+        self.count, self._pool, self._is_checked = 1, None, False
+
+
+def _require_same(there: Tensor, here: Tensor, again: Tensor) -> None:
+    """Allows for rounding, and for a physics that is random."""
+    if (there - here).norm() > _ROUNDING * here.norm() + 10 * (again - here).norm():
+        raise InputError(
+            "the physics differs in another process. It may depend on something that was set up "
+            "here, such as a library's options: set that inside it, or use training.processes=1"
+        )
 
 
 def _can_share(physics: Physics, x: Tensor) -> bool:

@@ -16,7 +16,7 @@ from paladmm.inference._concerns import rough_concerns
 from paladmm.inference._noise_kinds import stated_noise
 from paladmm.judging._fit import highest_chi2
 from paladmm.physics._named import WHOLE
-from paladmm.physics._solves import Troubles
+from paladmm.physics._solves import Troubles, again_if_stale
 from paladmm.posing._single import pose_single
 
 from ._chains import run_chains
@@ -30,6 +30,7 @@ _MOST_UNKNOWNS, _LEAST_GRADIENTS, _LEAST_DRAWS = 2000, 1000, 4
 _MODE_SHARE = 0.15  # of the gradients, at most
 
 
+@again_if_stale
 def sample(
     physics: Any,
     y: Any,
@@ -92,6 +93,8 @@ def sample(
         )
         frame, rivals = laplace_frame(target, round(_MODE_SHARE * gradients))
         stretch = run_chains(target, frame, chains, gradients)
+        with troubles.confirming():
+            misfit_concerns = _misfit_concerns(target, stretch.u[-1, -1])
     u = stretch.u[1:].transpose(0, 1)
     if u.shape[1] < _LEAST_DRAWS:
         raise InputError(f"{gradients:,} gradients gave only {u.shape[1]} draws; give many more")
@@ -101,7 +104,7 @@ def sample(
     share = stretch.divergences / u.shape[:2].numel()
     concerns = mixing_concerns(r_hat, ess, share, target.failures, troubles.first)
     concerns += rough_concerns(troubles)
-    concerns += _misfit_concerns(target, u[-1, -1]) + _rival_concerns(of_x, u, rivals)
+    concerns += misfit_concerns + _rival_concerns(of_x, u, rivals)
 
     def for_user(parts: dict[str, Tensor], whole: str | None) -> Any:
         parts = {name: on_device_of(like, part) for name, part in parts.items()}
