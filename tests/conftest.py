@@ -46,7 +46,7 @@ def blank_figures():
     from paladmm.evaluation import _figures
 
     Image.new("RGB", (1, 1)).save(blank := io.BytesIO(), "png")
-    with mock.patch.object(_figures, "_encode", lambda figure: blank.getvalue()):
+    with mock.patch.object(_figures, "_encode", lambda *_: blank.getvalue()):
         yield
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.optimize
-import scipy.stats
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torchvision.models import AlexNet_Weights, alexnet
@@ -15,9 +14,10 @@ from torchvision.models import AlexNet_Weights, alexnet
 import paladmm
 from paladmm import InputError, Split
 from paladmm.evaluation import _choosing, _lpips
-from paladmm.evaluation._method import Context, Method, measure
-from paladmm.evaluation._metrics import SampleMeans, Scorer, psnr, ssim
+from paladmm.evaluation._method import OURS, Context, Method, measure
+from paladmm.evaluation._metrics import Scorer, psnr, ssim
 from paladmm.evaluation._report import stronger_rivals
+from paladmm.evaluation._score import find_scores
 from paladmm.experiments._compose import compose_config
 from paladmm.problems.diffusion._filters import Wiener, bilateral
 from paladmm.problems.split_step import _kernel as _split_step
@@ -28,7 +28,7 @@ from ..support import image_stack, relative_error, smooth_images
 
 def build_methods(context):
     choices = _choosing.choose_baselines(context.config.evaluation, context.model.physics, False)
-    return _choosing.build_methods(context, choices)
+    return _choosing.Lineup(choices, {OURS: context.model}).methods(context)
 
 
 def _results(folder="out", name="results"):
@@ -72,9 +72,8 @@ def test_lpips_from_cache_key_or_variable_agrees_with_the_package(empty_torch_ca
 
     def score(*words):
         _lpips._build.cache_clear()
-        return Scorer(compose_config(["experiment=image_paper", *words]).evaluation, None)(
-            estimate, truth
-        )
+        settings = compose_config(["experiment=image_paper", *words]).evaluation
+        return Scorer(settings, paladmm.load("image_paper"))(estimate, truth)
 
     assert torch.allclose(score()["lpips"], expected)
     empty_torch_cache.rename("moved.pth")
@@ -101,18 +100,8 @@ def test_an_image_run_goes_on_without_lpips(empty_torch_cache, cli):
     assert all(row["lpips"] is None and row["psnr"] > 10 for row in _results().values())
 
 
-def test_means_and_intervals_agree_with_scipy():
-    values, means = torch.rand(23), SampleMeans(["score", "absent"])
-    for part in values.split(10):
-        means.update({"score": part}, part > 0.5)
-    summary, interval = means.compute(), scipy.stats.ttest_1samp(values, 0).confidence_interval()
-    assert summary["score"] - summary["score_ci95"] == pytest.approx(interval.low, rel=1e-5)
-    assert summary["score"] + summary["score_ci95"] == pytest.approx(interval.high, rel=1e-5)
-    assert summary["diverged"] == (values > 0.5).sum() and summary["absent"] is None
-
-
 def test_complex_mse_is_a_samples_squared_modulus():
-    error = Scorer(compose_config([]).evaluation, None).mse(
+    error = Scorer(compose_config([]).evaluation, paladmm.load("fiber")).mse(
         torch.tensor([[3j, 4]]), torch.zeros(1, 2)
     )
     assert error.tolist() == [25]
@@ -211,7 +200,7 @@ def test_the_fiber_baselines_give_the_reference_figures(cli):
     assert mse["PA-ISTA (published)"] == pytest.approx(0.3, abs=0.04)
     assert mse["DBP + least squares"] == pytest.approx(0.23, abs=0.02)
     assert mse["Oracle (true support)"] == pytest.approx(0.018, abs=0.001)
-    figures = {path.stem for path in Path("out/figures").iterdir()}
+    figures = {path.stem for path in Path("out/figures").glob("*.pdf")}
     assert figures == {"coverage", "examples", "mse_by_iteration", "mse_by_pde_solves", "schedules"}
     with open("out/results.csv") as file:
         assert {row["method"]: float(row["mse"]) for row in csv.DictReader(file)} == mse
@@ -272,7 +261,9 @@ def test_sweeps_vary_the_noise_and_the_pde(cli):
 @pytest.mark.parametrize("metric", ["psnr", "ssim", "challenge", "gmi", "q2", "mse", "ser"])
 def test_a_rival_is_stronger_in_the_direction_of_its_metric(metric):
     results = {"DU-PA-LADMM": {metric: 0.9}, "Training mean": {metric: 0.1}}
-    assert bool(stronger_rivals(results, metric)) == (metric in ("mse", "ser"))
+    assert bool(stronger_rivals(results, find_scores([metric], False))) == (
+        metric in ("mse", "ser")
+    )
 
 
 def test_a_name_with_dollar_signs_stays_text_in_a_figure():

@@ -121,8 +121,8 @@ def test_priors_divergence_and_the_check_do_not_depend_on_the_units(decades, dty
 
 
 def test_small_and_large_scores_are_shown_in_scientific_notation():
-    assert format_score("mse", 2.764e-14, 3.1e-15) == "2.76e-14 ± 0.31e-14"
-    assert (format_score("mse", 3.2e17), format_score("mse", 0.0205, 6e-4)) == (
+    assert format_score(2.764e-14, 3.1e-15) == "2.76e-14 ± 0.31e-14"
+    assert (format_score(3.2e17), format_score(0.0205, 6e-4)) == (
         "3.20e+17",
         "0.0205 ± 0.0006",
     )

@@ -1,7 +1,7 @@
 """From `evaluation.baselines` to the methods that are compared."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from paladmm.base import _limits
@@ -9,11 +9,11 @@ from paladmm.base._built_in import BASELINES, is_user_defined, resolve
 from paladmm.base._errors import InputError, require_count, require_number, suggest
 from paladmm.data._batch import Split
 from paladmm.models._config import Evaluation
+from paladmm.models._model import Model
 from paladmm.models._parts import TARGET, find_target
-from paladmm.models._solving import solver_of
 from paladmm.physics._base import Physics
 
-from ._method import OURS, Context, Method, method_of
+from ._method import Context, Method, trained_method
 
 _FOR_OWN_PROBLEMS = ("mean", "ridge", "lbfgs")
 _Builder = TypeVar("_Builder", bound=Callable[..., Method])
@@ -88,18 +88,27 @@ def _check_options(key: str, builder: Any, options: dict[str, Any], built_in: bo
             require_number(f"{key}.{option}", value, above=0)
 
 
-def build_methods(context: Context, choices: list[Baseline]) -> list[Method]:
-    """Returns the baselines in the config's order, then the model, then the oracles."""
-    needs_truth = any(choice.traits.needs_truth for choice in choices)
-    has_truth = needs_truth and context.data.batch(Split.TEST, [0]).x is not None
-    methods = []
-    for builder, options, traits in choices:
-        if has_truth or not traits.needs_truth:
-            methods.append(builder(context, **options))
-            if not isinstance(methods[-1], Method):
-                raise InputError(f"the baseline {builder.__name__} must return a paladmm.Method")
-    solver = solver_of(context.model)
-    methods.append(method_of(solver, OURS, solver.title))
-    if len({method.label for method in methods}) < len(methods):
-        raise InputError("two baselines have the same label")
-    return sorted(methods, key=lambda method: method.is_oracle)
+class Lineup(NamedTuple):
+    """What is compared: the baselines, and trained models by their labels."""
+
+    baselines: list[Baseline]
+    models: Mapping[str, Model]
+    iterations: int | None = None  # of the models, where it is not their own
+
+    def methods(self, context: Context) -> list[Method]:
+        """Returns the baselines in the config's order, then the models, then the oracles."""
+        needs_truth = any(choice.traits.needs_truth for choice in self.baselines)
+        has_truth = needs_truth and context.data.batch(Split.TEST, [0]).x is not None
+        methods = []
+        for builder, options, traits in self.baselines:
+            if has_truth or not traits.needs_truth:
+                methods.append(builder(context, **options))
+                if not isinstance(methods[-1], Method):
+                    raise InputError(
+                        f"the baseline {builder.__name__} must return a paladmm.Method"
+                    )
+        methods += [trained_method(own, k, self.iterations) for k, own in self.models.items()]
+        labels = [method.label for method in methods]
+        if shared := [label for label in labels if labels.count(label) > 1]:
+            raise InputError(f"two methods have the same label, {shared[0]}")
+        return sorted(methods, key=lambda method: method.is_oracle)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
@@ -15,40 +14,55 @@ from paladmm.uncertainty._predictors import View
 from paladmm.uncertainty._probabilities import Probabilities
 from paladmm.uncertainty._regions import EDGE, OBJECT, Regions
 
-from ._figures import Band, new_figure
-from ._interval_scores import IntervalScores
-from ._metrics import SampleMeans, Summary
-from ._tables import as_markdown
+from ._figures import Band
+from ._interval_scores import INTERVAL_SCORES, interval_scores
+from ._means import Groups, Samples, Summary, joined, summarise
+from ._score import Score
+from ._tables import Results
 
 LEVEL = 0.9
 FIXED = "The best fixed widths, from the test errors"
 _LEVELS = (0.5, 0.6, 0.7, 0.8, LEVEL, 0.95, 0.99)
 _ENOUGH = 32  # test samples, for each entry to get a fixed width of its own
 _REGIONS = {"object_coverage": OBJECT, "edge_coverage": EDGE}
-_SHOWN = ["coverage", *_REGIONS, "interval_width", "interval_score"]
-_SYMBOL_SCORES = ["stated_errors", "observed_errors", "log_loss"]
+_SHOWN = {
+    "coverage": INTERVAL_SCORES["coverage"],
+    "object_coverage": Score("In objects", 3),
+    "edge_coverage": Score("On edges", 3),
+} | INTERVAL_SCORES
+_SYMBOL_SCORES = {
+    "stated_errors": Score("Stated error rate"),
+    "observed_errors": Score("Observed error rate"),
+    "log_loss": Score("Log loss (bits)"),
+}
 _CONFIDENCES = torch.tensor([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 Bounds = tuple[Tensor, Tensor]
 
 
 class ErrorBarReport(NamedTuple):
-    """The model's own scores, a table of them, their figure, and the first batch's interval."""
+    """How one model's intervals, or its symbols' probabilities, held."""
 
     summary: Summary
-    table: str
-    figure: Figure
-    band: Band | None = None
+    caption: str  # of its table
+    rows: Results
+    scores: dict[str, Score]  # the table's columns
+    quantity: str  # what is stated and observed
+    stated: list[float]
+    observed: list[float]
+    band: Band | None = None  # the first batch's interval
 
 
 def check_error_bars(
-    model: Model, batches: list[Batch], estimates: list[Tensor]
+    model: Model, batches: list[Batch], estimates: list[Tensor], groups: Groups = None
 ) -> ErrorBarReport | None:
     learned = error_bars_of(model)
     if learned is None or batches[0].x is None:
         return None
     if isinstance(learned, Probabilities):
-        return _check_probabilities(model, learned, batches, estimates)
-    return _check_intervals(model, learned, batches, estimates) if learned.supports(LEVEL) else None
+        return _check_probabilities(model, learned, batches, estimates, groups)
+    if not learned.supports(LEVEL):
+        return None
+    return _check_intervals(model, learned, batches, estimates, groups)
 
 
 def _truth(batch: Batch, like: Tensor) -> Tensor:
@@ -57,32 +71,34 @@ def _truth(batch: Batch, like: Tensor) -> Tensor:
 
 
 def _check_intervals(
-    model: Model, learned: Intervals, batches: list[Batch], estimates: list[Tensor]
+    model: Model, learned: Intervals, batches: list[Batch], estimates: list[Tensor], groups: Groups
 ) -> ErrorBarReport:
     levels, stated = [level for level in _LEVELS if learned.supports(level)], list[Bounds]()
-    scores = {level: IntervalScores(level) for level in levels}
+    scores: dict[float, list[Samples]] = {level: [] for level in levels}
     view, truths = view_of(model), list(map(_truth, batches, estimates))
     for batch, x, truth in zip(batches, estimates, truths, strict=True):
         found = bounds_for(model, x, readings_of(model, batch), levels)
         for level, (lower, upper) in zip(levels, found, strict=True):
-            scores[level].update(lower, upper, truth)
+            scores[level].append(interval_scores(lower, upper, truth, level))
         stated.append(found[levels.index(LEVEL)])
     places = _regions_of(view, truths, estimates[0].device)
-    ours = scores[LEVEL].compute() | _coverage_by_region(view, stated, truths, places)
-    rivals, rival_scores = _best_fixed_widths(view, estimates, truths), IntervalScores(LEVEL)
-    for pair, truth in zip(rivals, truths, strict=True):
-        rival_scores.update(*pair, truth)
-    fixed = rival_scores.compute() | _coverage_by_region(view, rivals, truths, places)
-    names = [name for name in _SHOWN if ours[name] is not None]
-    table = (
-        f"{LEVEL:.0%} intervals. Their level is an average over signals like the training ones.\n\n"
-        + as_markdown({"Learned widths": ours, FIXED: fixed}, names)
-    )
-    observed = [scores[level].compute()["coverage"] or 0.0 for level in levels]
+
+    def summary_of(bounds: list[Bounds]) -> Summary:
+        each = [
+            interval_scores(*pair, truth, LEVEL) | _coverage_by_region(view, pair, truth, regions)
+            for pair, truth, regions in zip(bounds, truths, places, strict=True)
+        ]
+        return summarise(_SHOWN, joined(each), groups)
+
+    ours, fixed = summary_of(stated), summary_of(_best_fixed_widths(view, estimates, truths))
     return ErrorBarReport(
         ours | {"fixed_interval_score": fixed["interval_score"]},
-        table,
-        _stated_against_observed(levels, observed, "coverage"),
+        f"{LEVEL:.0%} intervals. Their level is an average over signals like the training ones.",
+        {"Learned widths": ours, FIXED: fixed},
+        {name: score for name, score in _SHOWN.items() if ours[name] is not None},
+        "coverage",
+        levels,
+        [joined(scores[level])["coverage"].mean().item() for level in levels],
         Band(LEVEL, *(part.cpu() for part in (estimates[0], *stated[0]))),
     )
 
@@ -93,21 +109,14 @@ def _regions_of(view: View, truths: list[Tensor], device: torch.device) -> list[
     return [regions.of(values) for values in seen]
 
 
-def _coverage_by_region(
-    view: View, bounds: list[Bounds], truths: list[Tensor], regions: list[Tensor]
-) -> Summary:
-    """Returns the coverage in the truth's objects and on its edges."""
-    shares = SampleMeans(list(_REGIONS))
-    for pair, truth, places in zip(bounds, truths, regions, strict=True):
-        lower, upper, known = (
-            view.planes(part).cpu() for part in (*pair, truth.to(pair[0].device))
-        )
-        covered = (lower <= known) & (known <= upper)
-        for name, bit in _REGIONS.items():
-            counted = (places.expand_as(known) & bit).bool().flatten(1)
-            each = (covered.flatten(1) & counted).sum(1) / counted.sum(1)
-            shares.update({name: each[counted.any(1)]}, torch.zeros((), dtype=torch.bool))
-    return {key: value for key, value in shares.compute().items() if key != "diverged"}
+def _coverage_by_region(view: View, bounds: Bounds, truth: Tensor, regions: Tensor) -> Samples:
+    """Returns the coverage in the truth's objects and on its edges; NaN where it has none."""
+    lower, upper, known = (view.planes(p).cpu() for p in (*bounds, truth.to(bounds[0].device)))
+    covered, shares = ((lower <= known) & (known <= upper)).flatten(1), {}
+    for name, bit in _REGIONS.items():
+        counted = (regions.expand_as(known) & bit).bool().flatten(1)
+        shares[name] = (covered & counted).sum(1) / counted.sum(1)
+    return shares
 
 
 def _best_fixed_widths(view: View, estimates: list[Tensor], truths: list[Tensor]) -> list[Bounds]:
@@ -127,32 +136,27 @@ def _best_fixed_widths(view: View, estimates: list[Tensor], truths: list[Tensor]
 
 
 def _check_probabilities(
-    model: Model, learned: Probabilities, batches: list[Batch], estimates: list[Tensor]
+    model: Model,
+    learned: Probabilities,
+    batches: list[Batch],
+    estimates: list[Tensor],
+    groups: Groups,
 ) -> ErrorBarReport:
-    means, confidences, hits = SampleMeans(_SYMBOL_SCORES), [], []
+    scores, confidences, hits = [], [], []
     for batch, x in zip(batches, estimates, strict=True):
         found = probabilities_for(model, x, readings_of(model, batch)).cpu().flatten(1, -2)
         sent, (confidence, chosen) = learned.nearest(_truth(batch, x)).flatten(1), found.max(-1)
         log_loss = -found.gather(-1, sent[..., None])[..., 0].clamp(min=1e-30).log2()
         each = (1 - confidence, (chosen != sent).float(), log_loss)
-        scores = {name: values.mean(1) for name, values in zip(_SYMBOL_SCORES, each, strict=True)}
-        means.update(scores, torch.zeros((), dtype=torch.bool))
+        scores.append({name: v.mean(1) for name, v in zip(_SYMBOL_SCORES, each, strict=True)})
         confidences.append(confidence.flatten())
         hits.append((chosen == sent).flatten().float())
-    summary = {name: value for name, value in means.compute().items() if name != "diverged"}
+    summary = summarise(_SYMBOL_SCORES, joined(scores), groups)
     bins = torch.bucketize(torch.cat(confidences), _CONFIDENCES)
     stated, observed = (
         [torch.cat(values)[bins == k].mean().item() for k in bins.unique()]
         for values in (confidences, hits)
     )
-    table = as_markdown({"Symbols' probabilities": summary}, _SYMBOL_SCORES)
-    return ErrorBarReport(summary, table, _stated_against_observed(stated, observed, "probability"))
-
-
-def _stated_against_observed(stated: list[float], observed: list[float], name: str) -> Figure:
-    figure, ((axis,),) = new_figure(1, 1, (4.4, 4.2))
-    axis.plot([min(0.5, *stated), 1], [min(0.5, *stated), 1], ":", color="grey")
-    axis.plot(stated, observed, marker="o", color="black")
-    axis.set(xlabel=f"Stated {name}", ylabel=f"Observed {name}")
-    axis.grid(alpha=0.3)
-    return figure
+    rows = {"Symbols' probabilities": summary}
+    caption = "The error rate that the symbols' probabilities state, and the one observed."
+    return ErrorBarReport(summary, caption, rows, _SYMBOL_SCORES, "probability", stated, observed)

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
 from PIL import Image
@@ -25,6 +27,10 @@ Captions = Mapping[str, list[str]]
 
 _EXAMPLE_PICTURES = 4
 _LONGEST_SIDE = 1500
+_PARTS: dict[str, dict[str, Any]] = {
+    "real": {"linewidth": 1.1},
+    "imaginary": {"linewidth": 1.1, "linestyle": (0, (3, 1)), "alpha": 0.6},
+}
 
 
 def new_figure(
@@ -35,6 +41,11 @@ def new_figure(
     return figure, figure.subplots(rows, columns, squeeze=False, **share)
 
 
+def as_text(name: str) -> str:
+    """Returns a name so that Matplotlib shows its dollar signs, and reads no formula in it."""
+    return name.replace("$", r"\$")
+
+
 def _is_a_formula(text: str) -> bool:
     try:
         MathTextParser("path").parse(text)
@@ -43,12 +54,13 @@ def _is_a_formula(text: str) -> bool:
     return True
 
 
-def _encode(figure: Figure) -> bytes:
-    for text in figure.findobj(Text):  # a user's name may hold dollar signs, and no formula
+def _encode(figure: Figure, kind: str = "png") -> bytes:
+    for text in figure.findobj(Text):  # a user's own figure may hold dollar signs, and no formula
         if text.get_text().count("$") > 1 and not _is_a_formula(text.get_text()):
             text.set_parse_math(False)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
+    with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3 fonts
+        figure.savefig(buffer, format=kind)
     return buffer.getvalue()
 
 
@@ -59,6 +71,13 @@ def render(figure: Figure) -> Image.Image:
 def save(figure: Figure, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, _encode(figure))
+
+
+def save_for_paper(figure: Figure, path: Path) -> None:
+    """Writes the PNG file `path`, and a PDF beside it."""
+    save(figure, path)
+    figure.set_layout_engine("none")  # the layout is done, and takes most of the time
+    write_atomically(path.with_suffix(".pdf"), _encode(figure, "pdf"))
 
 
 class Band(NamedTuple):
@@ -79,6 +98,7 @@ class Examples:
     """What a figure is drawn from: a batch, and each method's estimates and captions for it.
 
     Where the model has intervals, `band` has their `level`, `estimate`, `lower` and `upper`.
+    `colours` are those that the methods have in the other figures.
     """
 
     physics: Physics
@@ -87,6 +107,7 @@ class Examples:
     estimates: Mapping[str, Tensor]
     captions: Captions = field(default_factory=dict)
     band: Band | None = None
+    colours: Mapping[str, str] = field(default_factory=dict)
 
     def panels(self) -> dict[str, Tensor]:
         truth = {} if self.x is None else {"Original": self.x}
@@ -161,7 +182,7 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions, band: Band | Non
         rows, len(panels), (side, side + 0.7), band, lambda x: x[..., ::stride, ::stride].mean(1)
     )
     for column, (label, images) in enumerate(panels.items()):
-        axes[0, column].set_title(label, fontsize=10)
+        axes[0, column].set_title(textwrap.fill(label, int(11 * side)), fontsize=10)
         for row, axis in enumerate(axes[:, column]):
             image = images[row, :, ::stride, ::stride].nan_to_num().clamp(0, 1).cpu()
             image = image if len(image) == 3 else image[:1]
@@ -201,29 +222,40 @@ def curves(
     for axis in axes.flat[count:]:
         axis.set_axis_off()
     if examples.band is not None:
-        _draw_band(axes.flat[count - 1], examples.band, examples.x)
+        _draw_band(axes.flat[count - 1], examples.band, examples.x, examples.colours)
     for axis, (label, signals) in zip(axes.flat, panels.items(), strict=False):
         values = signals[0].flatten().numpy(force=True)
         positions = np.arange(len(values)) if times is None else times
-        axis.plot(positions, values.real, color="tab:blue", linewidth=1, label="real")
+        colour = examples.colours.get(label, "dimgray" if examples.colours else "tab:blue")
+        axis.plot(positions, values.real, color=colour, **_PARTS["real"])
         if np.iscomplexobj(values):
-            axis.plot(positions, values.imag, color="tab:red", linewidth=1, label="imaginary")
-            if axis is axes[0, 0]:
-                axis.legend(fontsize=8, ncols=2)
+            axis.plot(positions, values.imag, color=colour, **_PARTS["imaginary"])
         caption = f"  ({captions[label][0]})" if label in captions else ""
         axis.set_title(label + caption, fontsize=10)
         axis.set_xlabel(name, labelpad=0)
+    if any(signals.is_complex() for signals in panels.values()):
+        keys = [Line2D([], [], color="black", label=k, **style) for k, style in _PARTS.items()]
+        figure.legend(handles=keys, loc="outside lower center", ncols=2, fontsize=9, frameon=False)
     return figure
 
 
-def _draw_band(axis: Any, band: Band, truth: Tensor | None) -> None:
+def _draw_band(axis: Any, band: Band, truth: Tensor | None, colours: Mapping[str, str]) -> None:
     estimate, lower, upper = (part[0].flatten().numpy(force=True) for part in band[1:])
-    parts = [(np.real, "tab:blue"), (np.imag, "tab:red")][: 1 + np.iscomplexobj(estimate)]
+    parts = [(np.real, "real"), (np.imag, "imaginary")][: 1 + np.iscomplexobj(estimate)]
+    colour = "black" if colours else "tab:blue"  # the model's own
     index = np.arange(len(estimate))
-    for part, colour in parts:
-        axis.fill_between(index, part(lower), part(upper), color=colour, alpha=0.3, step="mid")
-        axis.step(index, part(estimate), color=colour, linewidth=1, where="mid")
+    for part, name in parts:
+        axis.fill_between(
+            index, part(lower), part(upper), color=colour, alpha=0.2, lw=0, step="mid"
+        )
+        axis.step(index, part(estimate), color=colour, where="mid", **_PARTS[name])
         if truth is not None:
-            axis.plot(index, part(truth[0].flatten().numpy(force=True)), "k.", markersize=3)
+            axis.plot(
+                index,
+                part(truth[0].flatten().numpy(force=True)),
+                ".",
+                color="tab:red",
+                markersize=3,
+            )
     axis.set_title(band.title + ", and the truth as dots" * (truth is not None), fontsize=10)
     axis.set_xlabel("index", labelpad=0)

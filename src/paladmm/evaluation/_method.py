@@ -3,12 +3,13 @@
 import itertools
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import mean_square
+from paladmm.base._batches import root_mean_square
+from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, pose_batch
 from paladmm.models._bounding import within_training_bounds
@@ -19,7 +20,9 @@ from paladmm.posing._problem import Problem, without_sigma
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver
 from paladmm.solvers._loop import estimates
 
-from ._metrics import SampleMeans, Scorer, Summary, or_start
+from ._means import Groups, Samples, Summary, joined, summarise
+from ._metrics import Scorer, or_start
+from ._score import WITHOUT_TRUTH
 
 OURS = "DU-PA-LADMM"  # the key of the model's own row, whatever its solver
 
@@ -67,30 +70,73 @@ class WeightedMethod(Method):
     title: str | None = None
 
 
+@dataclass(frozen=True)
+class TrainedMethod(WeightedMethod):
+    """A trained model. It poses the problem for itself, with its own physics."""
+
+    model: Model = field(kw_only=True)
+
+
 def method_of(solver: Solver, label: str, title: str | None = None) -> Method:
     return WeightedMethod(
         label, lambda problem, _: estimates(solver, problem), SOLVES_PER_GRADIENT, title=title
     )
 
 
+def trained_method(model: Model, label: str, iterations: int | None = None) -> TrainedMethod:
+    """Returns a model's row. `iterations` stands in for the number that it was trained for."""
+    solver = solver_of(model)
+
+    def path(problem: Problem, truth: Tensor | None) -> list[Tensor]:
+        steps = itertools.islice(solver.steps(problem), iterations or solver.iterations)
+        found = [solver.estimate(step.state.x) for step in steps]
+        if len(found) < (iterations or 0):
+            raise InputError(f"solver.iterations: this model can take no more than {len(found)}")
+        return found
+
+    title = solver.title if label == OURS else None
+    return TrainedMethod(label, path, SOLVES_PER_GRADIENT, title=title, model=model)
+
+
+def title_of(method: Method) -> str:
+    return getattr(method, "title", None) or method.label
+
+
 @dataclass(frozen=True)
 class Scored:
     method: Method
-    summary: Summary
-    mse_curve: list[float]  # at x₀ … x_K; empty without a truth
-    solves_curve: list[int]
+    samples: Samples
+    means: Summary
+    costs: Summary  # and how many samples diverged
+    curve: list[Summary]  # with each point's `iteration` and `pde_solves`; x₀ is number 0
     estimates: list[Tensor]  # for each batch; of a baseline, for the first alone
+
+    @property
+    def summary(self) -> Summary:
+        return self.means | self.costs
 
 
 @torch.no_grad()
-def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scorer) -> Scored:
-    means, errors, seconds, count = SampleMeans([*scorer.names, "residual_rms"]), [], 0.0, 0
+def measure(
+    method: Method,
+    model: Model,
+    batches: Iterable[Batch],
+    scorer: Scorer,
+    groups: Groups = None,
+    with_curve: bool = False,
+) -> Scored:
+    """Scores a method on the problems that `model` poses."""
+    is_trained = isinstance(method, TrainedMethod)
+    own = getattr(method, "model", model)
+    solver, seconds, count, diverged = solver_of(own), 0.0, 0, 0
+    with_curve = with_curve and method.solves_per_iteration > 0 and not method.is_oracle
+    last: list[Samples] = []
+    earlier: list[list[Samples]] = []  # for each batch, and in it each iteration
     examples: list[Tensor] = []
-    solver = solver_of(model)
     for batch in batches:
-        x = None if batch.x is None else as_model_input(model, batch.x)
+        x = None if batch.x is None else as_model_input(own, batch.x)
         started = time.perf_counter()
-        problem = pose_batch(model, batch)
+        problem = pose_batch(own, batch)
         handed = problem if isinstance(method, WeightedMethod) else without_sigma(problem)
         path = [problem.x0, *method.path(handed, x)]
         seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
@@ -100,20 +146,35 @@ def measure(method: Method, model: Model, batches: Iterable[Batch], scorer: Scor
             lost = ~path[-1].isfinite().flatten(1).all(1)
         if lost.any():
             path = [or_start(estimate, problem.x0, lost) for estimate in path]
-        # A rival's estimate may lie where the user's solver would fail.
-        valid = within_training_bounds(model, path[-1])
-        residual = mean_square(problem.physics(valid) - problem.y).sqrt()
-        means.update(scorer(path[-1], x) | {"residual_rms": residual}, lost)
-        if x is not None:
-            errors.append(torch.stack([scorer.mse(estimate, x) for estimate in path], 1))
-        examples += [path[-1]] if method.label == OURS or not examples else []
-    each = [method.solves_per_iteration] * (len(path) - 1)
-    each = solver.pde_solves(problem) if method.label == OURS else each
-    solves = list(itertools.accumulate(each, initial=model.physics.start_solves))
-    costs = {name: solves[-1] * cost for name, cost in model.physics.solve_costs().items()}
+            diverged += int(lost.sum())
+        common = problem if own is model else pose_batch(model, batch)
+        last.append(scorer(path[-1], x) | _scores_without_truth(model, common, path[-1]))
+        if with_curve:
+            earlier.append([scorer(estimate, x) for estimate in path[:-1]])
+        if is_trained or not examples:
+            examples.append(path[-1])
+
+    samples = joined(last)
+    means = summarise(scorer.scores | WITHOUT_TRUTH, samples, groups)
+    iterations = max(map(len, earlier), default=len(path) - 1)
+    steps = solver.pde_solves(problem) if is_trained else [method.solves_per_iteration]
+    steps = (steps + steps[-1:] * iterations)[:iterations]
+    solves = list(itertools.accumulate(steps, initial=own.physics.start_solves))
+    curve: list[Summary] = []
+    for k in range(iterations + 1) if with_curve else [iterations]:
+        # A batch that stopped early stays at its last estimate.
+        at_k = [each[k] if k < len(each) else end for each, end in zip(earlier, last, strict=False)]
+        scores = summarise(scorer.scores, joined(at_k or last), groups)
+        curve.append({"iteration": k} | scores | {"pde_solves": solves[k]})
+    costs = {name: solves[-1] * cost for name, cost in own.physics.solve_costs().items()}
     costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
     if scorer.settings.timed:
         costs["seconds"] = seconds / count
-    summary = scorer.finish(means.compute()) | (dict.fromkeys(costs) if method.is_oracle else costs)
-    curve = torch.cat(errors).cpu().double().mean(0).tolist() if errors else []
-    return Scored(method, summary, curve, solves, examples)
+    shown = (dict.fromkeys(costs) if method.is_oracle else costs) | {"diverged": diverged}
+    return Scored(method, samples, means, shown, curve, examples)
+
+
+def _scores_without_truth(model: Model, problem: Problem, estimate: Tensor) -> Samples:
+    # A rival's estimate may lie where the user's solver would fail.
+    valid = within_training_bounds(model, as_model_input(model, estimate))
+    return {"residual_rms": root_mean_square(problem.physics(valid) - problem.y)}

@@ -1,48 +1,83 @@
-"""Per-sample scores, and their means with 95% intervals."""
+"""Each sample's scores."""
 
 import math
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
-import scipy.special
 import torch
-from torch import Tensor
-from torchmetrics import Metric
-from torchmetrics.functional.image import structural_similarity_index_measure
+from torch import Tensor, nn
 
-from paladmm.base._batches import mean_square, per_sample, squared_norm, widened
+from paladmm.base._batches import mean_square, per_sample, real_rows, squared_norm, widened
+from paladmm.base._schema import validated
 from paladmm.models._config import Evaluation
 from paladmm.models._model import Model
 from paladmm.models._solving import scale_of
 
 from ._lpips import find_lpips
-from ._score import find_score
+from ._means import Samples
+from ._means import Summary as Summary
+from ._score import find_scores
 
-Summary = dict[str, float | None]
+Range = Sequence[float]  # lowest, highest
 
 _SSIM_WINDOW = 7
 _LPIPS_LEAST_SIDE = 31
 _LEAST_ERROR = 1e-14  # keeps the PSNR of a perfect estimate finite
+_BLANK = 0.01  # of the data's range: about two grey levels of 255
 
 
 def psnr(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Takes values from 0 to 1, as `ssim` and `lpips` do."""
     return -10 * mean_square(estimate - truth).clamp(min=_LEAST_ERROR).log10()
 
 
 def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
     """Returns scikit-image's default SSIM: a 7×7 uniform window, with the borders dropped."""
-    # scikit-image divides variances by N − 1 and torchmetrics by N; scaling k₂ makes up for it.
-    k2 = 0.03 * math.sqrt(1 - 1 / _SSIM_WINDOW**2)
-    _, full = structural_similarity_index_measure(
-        estimate,
-        truth,
-        gaussian_kernel=False,
-        kernel_size=_SSIM_WINDOW,
-        data_range=1.0,
-        k2=k2,
-        return_full_image=True,
-    )
-    border = _SSIM_WINDOW // 2
-    return full[..., border:-border, border:-border].flatten(1).mean(1)
+
+    def local_mean(planes: Tensor) -> Tensor:
+        # A GPU may run a convolution in TF32, whose rounding is as large as SSIM's constants.
+        rows = nn.functional.avg_pool2d(planes, (_SSIM_WINDOW, 1), stride=1)
+        return nn.functional.avg_pool2d(rows, (1, _SSIM_WINDOW), stride=1)
+
+    ours, theirs = local_mean(estimate), local_mean(truth)
+    product, squares = ours * theirs, ours.square() + theirs.square()
+    unbiased = _SSIM_WINDOW**2 / (_SSIM_WINDOW**2 - 1)
+    covariance = unbiased * (local_mean(estimate * truth) - product)
+    variances = unbiased * (local_mean(estimate.square() + truth.square()) - squares)
+    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
+    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
+    return (luminance * structure).flatten(1).mean(1)
+
+
+def lpips(network: nn.Module, estimate: Tensor, truth: Tensor) -> Tensor:
+    """Takes `find_lpips`' network, and grey or colour pictures."""
+    pair = [image.float().expand(-1, 3, -1, -1) for image in (estimate, truth)]
+    return network.to(truth.device)(*pair, normalize=True).flatten()
+
+
+def range_of(model: Model, truths: Iterable[Tensor]) -> Range:
+    """Returns the range of some clean signals. That of pictures is at least 0 to 1."""
+    ends = [(0.0, x.abs().max()) if x.is_complex() else x.aminmax() for x in truths]
+    return _usable(model, min(float(low) for low, _ in ends), max(float(high) for _, high in ends))
+
+
+def training_range(model: Model, truth: Tensor) -> Range:
+    """Returns the range of the model's training signals, or this batch's if it has noted none."""
+    noted = getattr(model.domain, "signal_range", None)
+    return _usable(model, *noted) if noted else range_of(model, [truth])
+
+
+def _usable(model: Model, low: float, high: float) -> Range:
+    if model.physics.file_kind == "image":
+        return min(low, 0.0), max(high, 1.0)
+    return (low, high) if low < high else (low, low + (abs(low) or 1.0))
+
+
+def as_pictures(batch: Tensor, data_range: Range) -> Tensor:
+    """Returns signals with this range as 0 to 1, and planes with an axis for the channel."""
+    low, high = data_range
+    scaled = (batch - low) / (high - low)
+    return scaled[:, None] if batch.ndim == 3 else scaled
 
 
 def or_start(estimate: Tensor, x0: Tensor, diverged: Tensor) -> Tensor:
@@ -51,96 +86,77 @@ def or_start(estimate: Tensor, x0: Tensor, diverged: Tensor) -> Tensor:
 
 
 class Scorer:
-    """Scores estimates. It is no nn.Module, so the LPIPS backbone is in no model's state."""
+    """Scores estimates. It is no nn.Module, so no metric's weights are in a model's state.
 
-    def __init__(self, settings: Evaluation, model: Model) -> None:
+    `trust` lets it import the metrics that the settings name. `metrics` stand in for those.
+    """
+
+    def __init__(
+        self,
+        settings: Evaluation,
+        model: Model,
+        trust: bool = False,
+        metrics: Sequence[Any] | None = None,
+    ) -> None:
         self.settings, self._model = settings, model
-        self._scores = {name: find_score(name) for name in settings.metrics}
-        self.names: list[str] = list(settings.metrics)
+        self.scores = find_scores(settings.metrics if metrics is None else metrics, trust)
+        self.names = list(self.scores)
+        self.data_range: Range | None = settings.data_range
         self._lpips = find_lpips(settings.lpips_backbone) if "lpips" in self.names else None
+
+    @classmethod
+    def from_options(cls, model: Model, metrics: Sequence[Any], **options: Any) -> Self:
+        """Takes a caller's metrics. Objects among them are left out of the `settings`."""
+        given = metrics if isinstance(metrics, Sequence) else []
+        named = [entry for entry in given if isinstance(entry, str | Mapping)] or ["mse"]
+        return cls(validated(Evaluation, options | {"metrics": named}), model, True, metrics)
 
     def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
         error = self._clamp(estimate) - truth
-        # In SI units a square may not fit in float32.
-        if self._model and scale_of(self._model).units is None:
+        if scale_of(self._model).units is None:  # in SI units a square may not fit in float32
             error = widened(error.cpu())
         return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
 
-    def __call__(self, estimate: Tensor, truth: Tensor | None) -> dict[str, Tensor]:
+    def __call__(self, estimate: Tensor, truth: Tensor | None) -> Samples:
         """Returns each metric that can be computed for these samples."""
         if truth is None:
             return {}
         estimate = self._clamp(estimate)
-        side = min(truth.shape[2:]) if truth.ndim == 4 and not truth.is_complex() else 0
-        scores = {}
-        if "psnr" in self.names:
-            scores["psnr"] = psnr(estimate, truth)
-        if "ssim" in self.names and side >= _SSIM_WINDOW:
-            scores["ssim"] = ssim(estimate, truth)
-        if self._lpips is not None and side >= _LPIPS_LEAST_SIDE and truth.shape[1] in (1, 3):
-            pair = [2 * image.float().expand(-1, 3, -1, -1) - 1 for image in (estimate, truth)]
-            scores["lpips"] = self._lpips.to(truth.device)(*pair).flatten()
-        for name, score in self._scores.items():
+        found = self._picture_scores(estimate, truth)
+        for name, score in self.scores.items():
             if score.per_sample is not None:
-                scores[name] = score.per_sample(self._model, estimate, truth)
+                found[name] = score.per_sample(self._model, estimate, truth)
         if "mse" in self.names:
-            scores["mse"] = self.mse(estimate, truth)
-        return scores
+            found["mse"] = self.mse(estimate, truth)
+        return {name: found[name] for name in self.names if name in found}
 
-    def finish(self, summary: Summary) -> Summary:
-        """Turns the means and intervals of scores that are functions of a mean into their own."""
-        for name, score in self._scores.items():
-            if score.of_mean is not None and (mean := summary[name]) is not None:
-                value, width = score.of_mean(mean), summary[f"{name}_ci95"]
-                end = None if width is None else score.of_mean(mean + width)
-                summary[name] = value
-                summary[f"{name}_ci95"] = None if None in (value, end) else abs(end - value)  # type: ignore[operator]
-        return summary
+    def _picture_scores(self, estimate: Tensor, truth: Tensor) -> Samples:
+        if not self.uses_range:
+            return {}
+        data_range = self.data_range or training_range(self._model, truth)
+        estimate, truth = as_pictures(estimate, data_range), as_pictures(truth, data_range)
+        side = min(truth.shape[2:]) if truth.ndim == 4 and not truth.is_complex() else 0
+        found = {}
+        if "psnr" in self.names:
+            found["psnr"] = psnr(estimate, truth).masked_fill(_is_blank(truth), math.nan)
+        if "ssim" in self.names and side >= _SSIM_WINDOW:
+            found["ssim"] = ssim(estimate, truth)
+        if self._lpips is not None and side >= _LPIPS_LEAST_SIDE and truth.shape[1] in (1, 3):
+            found["lpips"] = lpips(self._lpips, estimate, truth)
+        return found
+
+    @property
+    def uses_range(self) -> bool:
+        return not {"psnr", "ssim", "lpips"}.isdisjoint(self.names)
 
     def _clamp(self, estimate: Tensor) -> Tensor:
         clamp = self.settings.clamp
         return estimate if clamp is None or estimate.is_complex() else estimate.clamp(*clamp)
 
 
-def _gather(state: Tensor, group: Any = None) -> list[Tensor]:
-    """Returns each rank's state. They travel as objects, since NCCL takes no CPU tensor."""
-    states: list[Any] = [None] * torch.distributed.get_world_size(group)
-    torch.distributed.all_gather_object(states, state, group)
-    return states
-
-
-class SampleMeans(Metric):
-    """The means of named per-sample scores over all batches and ranks, and the diverged count.
-
-    The sums are float64, which Apple's MPS lacks, so they stay on the CPU until ranks share them.
-    """
-
-    full_state_update = False
-    moments: Tensor
-    diverged: Tensor
-
-    def __init__(self, names: list[str]) -> None:
-        super().__init__(dist_sync_fn=_gather)
-        self._names = names
-        self.add_state("moments", torch.zeros(len(names), 3, dtype=torch.float64), "sum")
-        self.add_state("diverged", torch.tensor(0), "sum")
-
-    def _apply(self, *arguments: Any, **keywords: Any) -> Any:
-        return self
-
-    def update(self, scores: dict[str, Tensor], diverged: Tensor) -> None:
-        for name, values in scores.items():
-            sums = (values.detach().cpu().double()[:, None] ** torch.arange(3)).sum(0)
-            self.moments[self._names.index(name)] += sums
-        self.diverged += diverged.sum().cpu()
-
-    def compute(self) -> Any:
-        summary: Summary = {}
-        for name, (count, total, squares) in zip(self._names, self.moments.tolist(), strict=True):
-            summary[name] = total / count if count else None
-            summary[f"{name}_ci95"] = None
-            if count > 1:
-                variance = max(0.0, squares - total**2 / count) / (count - 1)
-                quantile = float(scipy.special.stdtrit(count - 1, 0.975))
-                summary[f"{name}_ci95"] = quantile * math.sqrt(variance / count)
-        return summary | {"diverged": int(self.diverged)}
+def _is_blank(truth: Tensor) -> Tensor:
+    """A blank picture has nothing to restore. Its PSNR has no bound, and would decide the mean."""
+    rows = real_rows(truth)
+    if rows.shape[1] == 1:
+        return torch.zeros_like(rows[:, 0], dtype=torch.bool)
+    return rows.amax(1) - rows.amin(1) <= _BLANK

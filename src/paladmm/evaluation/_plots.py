@@ -1,90 +1,188 @@
-"""Plots of numbers: convergence, schedules and sweeps."""
+"""Plots of numbers: convergence, schedules, coverage and sweeps."""
 
-from collections.abc import Mapping
-from typing import Any
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from paladmm.calibration._fitting import Calibration
-from paladmm.solvers._schedule import Schedule
 
-from ._figures import new_figure
-from ._method import OURS, Scored
-from ._score import find_score
+from ._error_bars import ErrorBarReport
+from ._figures import as_text, new_figure
+from ._means import Summary
+from ._method import OURS, Method, Scored, TrainedMethod, title_of
+from ._score import Score
 from ._sweeps import Sweep
 
-Titles = Mapping[str, str]  # how the methods are shown, by their labels
+Schedules = Mapping[str, Mapping[str, Sequence[float]]]  # by method, then by parameter
+
 _SYMBOLS = {"l_x": "$L_x$", "l_z": "$L_z$", "rho": r"$\rho$", "lam": r"$\lambda$"}
+_USUAL = ["red", "blue", "green", "orange", "purple", "cyan", "brown", "pink", "olive", "gray"]
+_COLOURS = ["black", *(f"tab:{name}" for name in _USUAL)]
+_COLOURS += [to_hex(colormaps["tab20b"](k % 5 * 4 + k // 5 * 3)) for k in range(10)]
+_PANELS_IN_A_ROW = 5
+_ALONG = {"iteration": "Iteration", "pde_solves": "PDE solves"}
 
 
-def _style(label: str, titles: Titles, index: int) -> dict[str, Any]:
-    if label == OURS:
-        return {"label": titles.get(label, label), "color": "black", "linewidth": 2.2}
-    return {"label": titles.get(label, label), "color": f"C{index}", "linewidth": 1.4}
+class Style(NamedTuple):
+    """How a method looks in every table and figure."""
+
+    title: str
+    colour: str
+    width: float = 1.4
+
+    def line(self, **more: Any) -> dict[str, Any]:
+        return {"label": as_text(self.title), "color": self.colour, "linewidth": self.width} | more
 
 
-def convergence_figure(outcomes: list[Scored], titles: Titles, against_solves: bool) -> Figure:
-    """Draws each method's error. Oracles and methods that do not iterate are level lines."""
-    figure, ((axis,),) = new_figure(1, 1, (8.5, 4.4))
-    for index, outcome in enumerate(outcomes):
-        method, curve = outcome.method, outcome.mse_curve
-        style = _style(method.label, titles, index)
-        if method.is_oracle or not method.solves_per_iteration:
-            axis.axhline(curve[-1], linestyle=":" if method.is_oracle else "--", **style)
-        else:
-            axis.plot(outcome.solves_curve if against_solves else range(len(curve)), curve, **style)
-    axis.set(xlabel="PDE solves" if against_solves else "Iteration", ylabel="MSE", yscale="log")
+Styles = Mapping[str, Style]  # by the methods' labels
+
+
+def styles_of(methods: list[Method]) -> dict[str, Style]:
+    """Gives each method its own title and colour. Trained models get the strongest colours."""
+    titles, styles = [title_of(method) for method in methods], {}
+    ordered = sorted(methods, key=lambda method: not isinstance(method, TrainedMethod))
+    for method, colour in zip(ordered, itertools.cycle(_COLOURS)):
+        title, is_trained = title_of(method), isinstance(method, TrainedMethod)
+        if titles.count(title) > 1:
+            title = f"{title} (this model)" if is_trained else method.label
+        styles[method.label] = Style(title, colour, 2.2 if is_trained else 1.4)
+    return styles
+
+
+def _curve_with_band(
+    axis: Any, along: Iterable[float], points: Iterable[Summary], name: str, **style: Any
+) -> Line2D:
+    pairs = [(point.get(name), point.get(f"{name}_ci95")) for point in points]
+    positions, (means, widths) = list(along), np.array(pairs, float).T
+    (line,) = axis.plot(positions, means, **style)
+    # The band is no reason to widen the axis: on a logarithmic one it may have no lower end.
+    limits = axis.dataLim.frozen()
+    axis.fill_between(
+        positions, means - widths, means + widths, color=style["color"], alpha=0.15, linewidth=0
+    )
+    if axis.get_yscale() == "log":
+        axis.dataLim.set(limits)
+    return line
+
+
+def _scale_of(score: Score, values: Iterable[float | None]) -> str:
+    is_positive = any(value is not None and 0 < value < math.inf for value in values)
+    return "log" if score.logarithmic and is_positive else "linear"
+
+
+def _add_legend(figure: Figure, lines: Iterable[Any]) -> None:
+    """Puts the legend beside the panels, and widens the figure to make room for it."""
+    named = {line.get_label(): line for line in lines}
+    legend = figure.legend(
+        named.values(), named, loc="outside right upper", fontsize=9, frameon=False
+    )
+    size = legend.get_window_extent().size / figure.dpi
+    figure.set_size_inches(figure.get_figwidth() + size[0], max(figure.get_figheight(), size[1]))
+
+
+def convergence_figure(
+    outcomes: list[Scored], styles: Styles, name: str, score: Score, along: str
+) -> Figure:
+    """Draws each method's score. Oracles and methods that do not iterate are level lines."""
+    figure, ((axis,),) = new_figure(1, 1, (6.2, 4.4))
+    axis.set_yscale(_scale_of(score, (outcome.means[name] for outcome in outcomes)))
+    lines = []
+    for outcome in outcomes:
+        method, curve = outcome.method, outcome.curve
+        style = styles[method.label].line()
+        if len(curve) > 1:
+            positions = [point.get(along) or 0 for point in curve]
+            lines.append(_curve_with_band(axis, positions, curve, name, **style))
+        elif (level := outcome.means[name]) is not None:
+            lines.append(axis.axhline(level, linestyle=":" if method.is_oracle else "--", **style))
+    axis.set(xlabel=_ALONG[along], ylabel=as_text(score.heading))
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     axis.grid(alpha=0.3)
-    figure.legend(loc="outside right upper", fontsize=9)
+    _add_legend(figure, lines)
     return figure
 
 
-def schedule_figure(schedule: Schedule) -> Figure:
-    figure, axes = new_figure(1, len(schedule.values()), (3, 2.8))
-    for axis, (name, values) in zip(axes[0], schedule.values().items(), strict=True):
-        axis.plot(values, marker=".")
-        axis.set(title=_SYMBOLS.get(name, name), xlabel="Iteration")
-        if max(values) > 100 * min(values) > 0:
+def parameter_names(schedules: Schedules) -> list[str]:
+    return list(dict.fromkeys(name for schedule in schedules.values() for name in schedule))
+
+
+def schedule_figure(schedules: Schedules, styles: Styles) -> Figure:
+    """Draws a panel for each parameter, with a line for each model that has it."""
+    names, lines = parameter_names(schedules), []
+    columns = min(len(names), _PANELS_IN_A_ROW)
+    figure, axes = new_figure(-(-len(names) // columns), columns, (3, 2.8))
+    for axis in axes.flat[len(names) :]:
+        axis.set_axis_off()
+    for axis, name in zip(axes.flat, names, strict=False):
+        own = {label: values[name] for label, values in schedules.items() if name in values}
+        for label, values in own.items():
+            style = styles[label].line(marker=".", linewidth=1.4)
+            lines += axis.plot(range(1, len(values) + 1), values, **style)
+        axis.set(title=_SYMBOLS.get(name, as_text(name)), xlabel="Iteration")
+        if max(map(max, own.values())) > 100 * min(map(min, own.values())) > 0:
             axis.set_yscale("log")
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
         axis.grid(alpha=0.3)
+    if len(schedules) > 1:
+        _add_legend(figure, lines)
     return figure
 
 
-def sweep_figure(sweeps: Mapping[str, Sweep], titles: Titles, metric: str) -> Figure:
+def coverage_figure(reports: Mapping[str, ErrorBarReport], styles: Styles) -> Figure:
+    figure, ((axis,),) = new_figure(1, 1, (4.4, 4.2))
+    lowest, lines = min(0.5, *(min(report.stated) for report in reports.values())), []
+    axis.plot([lowest, 1], [lowest, 1], ":", color="grey")
+    for label, report in reports.items():
+        style = styles[label].line(marker="o", linewidth=1.4)
+        lines += axis.plot(report.stated, report.observed, **style)
+    quantity = " or ".join(dict.fromkeys(report.quantity for report in reports.values()))
+    axis.set(xlabel=f"Stated {quantity}", ylabel=f"Observed {quantity}")
+    axis.grid(alpha=0.3)
+    if list(reports) != [OURS]:
+        _add_legend(figure, lines)
+    return figure
+
+
+def sweep_figure(sweeps: Mapping[str, Sweep], styles: Styles, name: str, score: Score) -> Figure:
     """Draws one panel for each sweep; its key labels the horizontal axis."""
-    scale = "log" if find_score(metric).logarithmic else "linear"
-    figure, axes = new_figure(1, len(sweeps), (5.5, 4.4), sharey=True)
-    for axis, (name, points) in zip(axes[0], sweeps.items(), strict=True):
-        for index, label in enumerate(next(iter(points.values()))):
-            means, intervals = (
-                [results[label][key] or 0.0 for results in points.values()]
-                for key in (metric, f"{metric}_ci95")
-            )
-            axis.errorbar(
-                list(points), means, intervals, marker=".", **_style(label, titles, index)
-            )
-        axis.set(xlabel=name, yscale=scale)
+    figure, (axes,) = new_figure(1, len(sweeps), (5.5, 4.4), sharey=True)
+    rows = (row for points in sweeps.values() for at in points.values() for row in at.values())
+    axes[0].set_yscale(_scale_of(score, (row[name] for row in rows)))
+    lines = []
+    for axis, (swept, points) in zip(axes, sweeps.items(), strict=True):
+        along = sorted(points)
+        for label in dict.fromkeys(label for results in points.values() for label in results):
+            style = styles.get(label, Style(label, "silver")).line(marker=".")
+            summaries = [points[value].get(label, {}) for value in along]
+            lines.append(_curve_with_band(axis, along, summaries, name, **style))
+        axis.set(xlabel=as_text(swept))
         axis.grid(alpha=0.3)
-    axes[0, 0].set_ylabel(find_score(metric).heading)
-    axes[0, 0].legend(fontsize=9)
+    axes[0].set_ylabel(as_text(score.heading))
+    _add_legend(figure, lines)
     return figure
 
 
 def calibration_figure(calibration: Calibration) -> Figure:
     """Draws the misfit along each setting, with the fitted value and its interval."""
-    numbers = calibration.numbers()
+    numbers, marks = calibration.numbers(), []
     figure, (axes,) = new_figure(1, len(numbers), (3.8, 3.2))
     for axis, (label, (value, interval)) in zip(axes, numbers.items(), strict=True):
         axis.plot(*calibration.profiles[label], marker=".", color="black")
-        axis.axhline(calibration.misfit_before, linestyle=":", color="tab:red", label="before")
+        before = calibration.misfit_before
+        marks.append(axis.axhline(before, linestyle=":", color="tab:red", label="before"))
         if interval is not None:
-            axis.axvspan(*interval, alpha=0.3, label="95% interval")
+            marks.append(axis.axvspan(*interval, alpha=0.3, label="95% interval"))
         axis.set(title=f"{label}: not determined" if value is None else f"{label} = {value:.4g}")
         axis.xaxis.set_major_locator(MaxNLocator(4))
         axis.grid(alpha=0.3)
     axes[0].set_ylabel("RMS misfit")
-    axes[0].legend(fontsize=8)
+    _add_legend(figure, marks)
     return figure

@@ -1,29 +1,31 @@
-"""Comparing a model with its baselines on the test set, and writing up the outcome."""
+"""Comparing models with their baselines on the test set, and writing up the outcome."""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from tqdm import tqdm
 
 from paladmm.base._devices import CPU, on_device
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split
-from paladmm.files._atomic import write_atomically, write_csv, write_json
 from paladmm.models._config import Config
 from paladmm.models._model import Model
-from paladmm.models._solving import as_model_input
+from paladmm.models._solving import solver_of
 
-from ._choosing import build_methods, choose_baselines
+from ._choosing import Lineup, choose_baselines
 from ._error_bars import check_error_bars
-from ._figures import Band, Examples, choose_figures, save
+from ._figures import Examples, as_text, choose_figures
 from ._method import OURS, Context, Scored, measure
-from ._metrics import Scorer
-from ._plots import Titles, convergence_figure, schedule_figure, sweep_figure
-from ._score import find_score
+from ._metrics import Scorer, range_of
+from ._plots import Schedules
+from ._score import WITHOUT_TRUTH, Score
 from ._simple import LBFGS, MEAN, RIDGE
 from ._sweeps import Sweep, choose_sweeps, run_sweep
-from ._tables import Results, as_latex, as_markdown, format_score, heading
+from ._tables import Results, best_of, format_score
+from ._writing import Checks, Writer
 
 _log = logging.getLogger(__name__)
 
@@ -31,117 +33,129 @@ _log = logging.getLogger(__name__)
 class Report(NamedTuple):
     results: Results
     sweeps: dict[str, dict[str, Sweep]]
+    scores: dict[str, Score]  # the table's columns; the first ranks the methods
+    titles: dict[str, str]  # by the methods' labels
+    schedules: Schedules  # by the models' titles
+    figures: list[Path]
 
 
 class Comparison:
-    """A model against its baselines. It checks all that it can as soon as it is made."""
+    """Models against their baselines. It checks all that it can as soon as it is made.
+
+    `model` is the one that the data and the baselines are made for. `models` are the trained rows
+    of the table, by their labels, where that is not `model` alone. `iterations` is their K.
+    """
 
     def __init__(
-        self, model: Model, data: DataModule, config: Config, trust: bool, sweep: str = "none"
+        self,
+        model: Model,
+        data: DataModule,
+        config: Config,
+        trust: bool,
+        sweep: str = "none",
+        models: Mapping[str, Model] | None = None,
+        iterations: int | None = None,
     ) -> None:
         given = getattr(data.settings, "measured", None) is not None  # with the noise they have
         self._context = Context(model, data, config, None if given else data.settings.snr_db)
-        self._choices = choose_baselines(config.evaluation, model.physics, trust)
+        baselines = choose_baselines(config.evaluation, model.physics, trust)
+        self._lineup = Lineup(baselines, models or {OURS: model}, iterations)
         self.figures = choose_figures(config.evaluation.figures, model.physics, trust)
-        self._scorer = Scorer(config.evaluation, model)
+        self.scorer = Scorer(config.evaluation, model, trust)
         self._sweeps = choose_sweeps(self._context, sweep)
 
     def report(self, folder: Path) -> Report:
-        context, scorer = self._context, self._scorer
-        batches = list(context.data.batches(Split.TEST))
-        methods = build_methods(context, self._choices)
-        shown = tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
-        outcomes = [measure(method, context.model, batches, scorer) for method in shown]
-        results = {outcome.method.label: outcome.summary for outcome in outcomes}
-        titles = {m.label: getattr(m, "title", None) or m.label for m in methods}
+        model, data, scorer = self._context.model, self._context.data, self.scorer
+        batches, groups = list(data.batches(Split.TEST)), data.sample_groups(Split.TEST)
+        truths = [batch.x for batch in batches if batch.x is not None]
+        if truths and scorer.uses_range:
+            scorer.data_range = scorer.settings.data_range or range_of(model, truths)
+        methods = self._lineup.methods(self._context)
+        outcomes = {
+            method.label: measure(method, model, batches, scorer, groups, with_curve=bool(truths))
+            for method in tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
+        }
+        scores = scorer.scores if truths else WITHOUT_TRUTH
+        writer = Writer(folder, outcomes, scores, groups)
+        checks = self._check_error_bars(batches, outcomes, groups)
+        results = writer.results(checks)
+        tables = writer.write_tables(results, checks, self._caption(scores, groups))
+        writer.write_samples_and_curves()
+        schedules = {label: own.schedule.values() for label, own in self._lineup.models.items()}
+        writer.draw_plots(schedules, checks)
+        self._draw_examples(writer, batches[0], checks)
+        _log.info(f"\n{tables}")
 
-        names = scorer.names if batches[0].x is not None else ["residual_rms"]
-        table = as_markdown(_titled(results, titles), names)
-        write_atomically(folder / "results.tex", as_latex(_titled(results, titles), names))
-        ours = next(outcome for outcome in outcomes if outcome.method.label == OURS)
-        if checked := check_error_bars(context.model, batches, ours.estimates):
-            results[OURS], table = results[OURS] | checked.summary, f"{table}\n{checked.table}"
-            save(checked.figure, folder / "figures" / "coverage.png")
-        write_json(folder / "results.json", results)
-        write_atomically(folder / "results.md", table)
-        write_csv(folder / "results.csv", [{"method": m} | row for m, row in results.items()])
-        self._draw(
-            outcomes, batches[0], checked.band if checked else None, titles, folder / "figures"
-        )
-        snr_db, count = context.data.settings.snr_db, context.data.sizes[Split.TEST]
-        noise = "" if snr_db is None else f" at {snr_db:g} dB"
-        share = "entry" if scorer.settings.mse_per_entry else "sample"
-        unit = f"; MSE per {share}" if "mse" in names else ""
-        _log.info(f"\n{count} test samples{noise}, mean ± 95% interval{unit}\n\n{table}")
-        if any(summary["diverged"] for summary in results.values()):
-            _log.info("A diverged sample stays in the mean, scored by its starting estimate.")
-
-        for label in stronger_rivals(results, names[0]):
-            _log.warning(
-                f"paladmm: warning: {label} beats the trained model: its {heading(names[0])} is "
-                f"{format_score(names[0], results[label][names[0]] or 0)}, against "
-                f"{format_score(names[0], results[OURS][names[0]] or 0)}"
-            )
-        sweeps = {name: run_sweep(name, context, self._choices, scorer) for name in self._sweeps}
-        for name, panels in sweeps.items():
-            _report_sweep(name, panels, names[0], titles, folder)
+        for label in self._lineup.models:
+            _warn_of_stronger_rivals(results, scores, label)
+        sweeps = {}
+        for swept in self._sweeps:
+            sweeps[swept] = run_sweep(swept, self._context, self._lineup, scorer)
+            writer.write_sweep(swept, sweeps[swept])
         _log.info(f"Results: {folder / 'results.json'}\nFigures: {folder / 'figures'}")
-        return Report(results, sweeps)
+        titles = {label: writer.styles[label].title for label in results}
+        return Report(results, sweeps, scores, titles, writer.titled(schedules), writer.figures)
 
-    def _draw(
-        self, outcomes: list[Scored], first: Batch, band: Band | None, titles: Titles, folder: Path
-    ) -> None:
-        model = self._context.model
-        save(schedule_figure(model.schedule), folder / "schedules.png")
-        estimates = {o.method.label: o.estimates[0] for o in outcomes if not o.method.is_oracle}
-        captions = {}
-        if first.x is not None:
-            save(convergence_figure(outcomes, titles, False), folder / "mse_by_iteration.png")
-            save(convergence_figure(outcomes, titles, True), folder / "mse_by_pde_solves.png")
-            truth = as_model_input(model, first.x)
-            captions = {k: _captions(self._scorer(v, truth)) for k, v in estimates.items()}
-        physics = on_device(first.physics or model.physics, CPU)
-        estimates = {label: estimate.cpu() for label, estimate in estimates.items()}
-        examples = Examples(physics, first.x, first.y, estimates, captions, band)
-        titled = Examples(
-            physics, first.x, first.y, _titled(estimates, titles), _titled(captions, titles), band
-        )
+    def _check_error_bars(
+        self, batches: list[Batch], outcomes: Mapping[str, Scored], groups: np.ndarray
+    ) -> Checks:
+        """They hold for the K that a model was trained for, and for no other."""
+        checks = {
+            label: check_error_bars(model, batches, outcomes[label].estimates, groups)
+            for label, model in self._lineup.models.items()
+            if self._lineup.iterations in (None, solver_of(model).iterations)
+        }
+        return {label: check for label, check in checks.items() if check is not None}
+
+    def _caption(self, scores: Mapping[str, Score], groups: np.ndarray) -> str:
+        snr_db, independent = self._context.data.settings.snr_db, len(np.unique(groups))
+        text = f"{len(groups)} test samples" + ("" if snr_db is None else f" at {snr_db:g} dB")
+        if independent == 1:
+            text += ", which are not independent, so there is no interval"
+        elif independent < len(groups):
+            text += f" in {independent} independent groups, mean ± 95% interval"
+        else:
+            text += ", mean ± 95% interval"
+        if "mse" in scores:
+            text += f"; MSE per {'entry' if self.scorer.settings.mse_per_entry else 'sample'}"
+        if self.scorer.uses_range and self.scorer.data_range:
+            text += "; the data's range is {:.4g} to {:.4g}".format(*self.scorer.data_range)
+        return text
+
+    def _draw_examples(self, writer: Writer, first: Batch, checks: Checks) -> None:
+        shown = {k: outcome for k, outcome in writer.outcomes.items() if k not in writer.oracles}
+        by_label: list[dict[str, Any]] = [
+            {label: outcome.estimates[0].cpu() for label, outcome in shown.items()},
+            {} if first.x is None else {k: writer.captions(k, len(first.x)) for k in shown},
+            {label: writer.styles[label].colour for label in shown},
+        ]
+        by_title = [{as_text(k): v for k, v in writer.titled(each).items()} for each in by_label]
+        physics = on_device(first.physics or self._context.model.physics, CPU)
+        band = checks[OURS].band if OURS in checks else None
         for name, draw in self.figures.items():  # a user's figure finds a method by its label
             is_users = self._context.config.evaluation.figures.get(name) is not None
-            save(draw(examples if is_users else titled), folder / f"{name}.png")
+            estimates, captions, colours = by_label if is_users else by_title
+            examples = Examples(physics, first.x, first.y, estimates, captions, band, colours)
+            writer.save(draw(examples), name)
 
 
-def _titled(by_label: dict[str, Any], titles: Titles) -> dict[str, Any]:
-    return {titles.get(label, label): value for label, value in by_label.items()}
-
-
-def stronger_rivals(results: Results, metric: str) -> list[str]:
-    """Returns the labels of the simple methods that do better than the model."""
-    ours, sign = results[OURS].get(metric), -1 if find_score(metric).higher_is_better else 1
-    scores = {label: results.get(label, {}).get(metric) for label in (MEAN, RIDGE, LBFGS)}
-    if ours is None:
-        return []
-    return [k for k, score in scores.items() if score is not None and sign * score < sign * ours]
-
-
-def _captions(scores: dict[str, Any]) -> list[str]:
-    shown = [name for name in scores if name in ("psnr", "ssim", "lpips")] or list(scores)[:1]
-    columns = [
-        [f"{heading(name)} {format_score(name, value)}" for value in scores[name].tolist()]
-        for name in shown
+def stronger_rivals(results: Results, scores: Mapping[str, Score], ours: str = OURS) -> list[str]:
+    """Returns the labels of the simple methods that beat a model in the first of the scores."""
+    name, score = next(iter(scores.items()))
+    return [
+        label
+        for label in (MEAN, RIDGE, LBFGS)
+        if best_of({k: results.get(k, {}) for k in (label, ours)}, name, score) == [label]
     ]
-    return ["\n".join(parts) for parts in zip(*columns, strict=True)]
 
 
-def _report_sweep(
-    name: str, sweeps: dict[str, Sweep], metric: str, titles: Titles, folder: Path
-) -> None:
-    write_json(folder / f"sweep_{name}.json", sweeps)
-    save(sweep_figure(sweeps, titles, metric), folder / "figures" / f"sweep_{name}.png")
-    for axis, points in sweeps.items():
-        rows = {
-            f"{value:g}: {label}": summary
-            for value, results in points.items()
-            for label, summary in _titled(results, titles).items()
-        }
-        _log.info(f"{axis}\n\n{as_markdown(rows, [metric])}")
+def _warn_of_stronger_rivals(results: Results, scores: Mapping[str, Score], ours: str) -> None:
+    name, score = next(iter(scores.items()))
+    for label in stronger_rivals(results, scores, ours):
+        theirs, own = (
+            format_score(results[k][name] or 0, None, score.decimals) for k in (label, ours)
+        )
+        _log.warning(
+            f"paladmm: warning: {label} beats {'the trained model' if ours == OURS else ours}: "
+            f"its {score.heading} is {theirs}, against {own}"
+        )

@@ -1,13 +1,19 @@
-"""How a metric is described."""
+"""What the entries of `evaluation.metrics` stand for: our own scores, and the user's metrics."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import copy
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+from torchmetrics import Metric
 
 from paladmm.base._built_in import SCORES, resolve
-from paladmm.base._errors import require_choice
+from paladmm.base._errors import InputError, first_line, require_choice
+from paladmm.models._config import metric_names, names_code
 from paladmm.models._model import Model
+from paladmm.models._parts import TARGET, call_with, find_target
 from paladmm.models._solving import fields_of
 
 
@@ -17,7 +23,7 @@ class Score(NamedTuple):
     logarithmic: bool = False  # in plots
     per_sample: Callable[[Model, Tensor, Tensor], Tensor] | None = None  # of estimate and truth
     of_mean: Callable[[float], float | None] | None = None  # what is shown in the mean's place
-    higher_is_better: bool = False
+    higher_is_better: bool | None = False  # None: it ranks no methods
 
 
 def _relative_error(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
@@ -32,22 +38,62 @@ _GENERAL = {
     "lpips": Score("LPIPS", 4),
 }
 
-
-_NOT_FOR_CHOOSING = {
-    "residual_rms": Score("Residual RMS"),
-    "coverage": Score("Coverage", 3),
-    "object_coverage": Score("In objects", 3),
-    "edge_coverage": Score("On edges", 3),
-    "interval_width": Score("Mean width"),
-    "interval_score": Score("Interval score"),
-    "stated_errors": Score("Stated error rate"),
-    "observed_errors": Score("Observed error rate"),
-    "log_loss": Score("Log loss (bits)"),
-}
+# What is scored with no truth. Where there is none, the first of these heads the table.
+WITHOUT_TRUTH = {"residual_rms": Score("Residual RMS", logarithmic=True, higher_is_better=None)}
 
 
-def find_score(name: str) -> Score:
-    if name in _NOT_FOR_CHOOSING:
-        return _NOT_FOR_CHOOSING[name]
-    require_choice("each of evaluation.metrics", name, [*_GENERAL, *SCORES])
-    return _GENERAL[name] if name in _GENERAL else resolve(SCORES[name])
+def find_scores(metrics: Sequence[Any], trust: bool) -> dict[str, Score]:
+    """Returns the scores by their keys in the logs. Each of `metrics` is a name, spec or object."""
+    if isinstance(metrics, str) or not isinstance(metrics, Sequence) or not metrics:
+        raise InputError(f"metrics must be a list of names or metrics, got {metrics!r}")
+    return {
+        name: _find_score(name, entry, trust)
+        for name, entry in zip(metric_names(metrics), metrics, strict=True)
+    }
+
+
+def _find_score(name: str, entry: Any, trust: bool) -> Score:
+    if isinstance(entry, str) and not names_code(entry):
+        require_choice("each of evaluation.metrics", entry, [*_GENERAL, *SCORES])
+        return _GENERAL[entry] if entry in _GENERAL else resolve(SCORES[entry])
+    if isinstance(entry, str | Mapping):
+        key, spec = (
+            f"evaluation.metrics.{name}",
+            {TARGET: entry} if isinstance(entry, str) else entry,
+        )
+        entry = find_target(key, spec, trust)
+        if inspect.isclass(entry) or len(spec) > 1:
+            entry = call_with(key, entry, spec, trust)
+    if inspect.isclass(entry) or not callable(entry):
+        raise InputError(
+            f"the metric {name} must be a torchmetrics.Metric object, or a function of the "
+            f"estimates and the truths; got {entry!r}"
+        )
+    function = _sample_by_sample(entry) if isinstance(entry, Metric) else entry
+
+    def per_sample(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
+        try:
+            values = torch.as_tensor(function(estimate, truth))
+        except (RuntimeError, ValueError, TypeError, IndexError) as error:
+            raise InputError(
+                f"the metric {name} fails on signals of shape {tuple(truth.shape[1:])}: "
+                f"{first_line(error)}"
+            ) from error
+        if values.numel() != len(truth) or values.is_complex():
+            raise InputError(f"the metric {name} must give one real number for each sample")
+        return values.flatten()
+
+    direction = getattr(entry, "higher_is_better", None)
+    return Score(name, per_sample=per_sample, higher_is_better=direction)
+
+
+def _sample_by_sample(given: Metric) -> Callable[[Tensor, Tensor], Tensor]:
+    metric = copy.deepcopy(given)  # the user's own keeps its state
+    metric.dist_sync_on_step = False  # the ranks may hold unlike numbers of samples
+
+    def score(estimate: Tensor, truth: Tensor) -> Tensor:
+        metric.to(truth.device).reset()
+        pairs = zip(estimate.contiguous().split(1), truth.contiguous().split(1), strict=True)
+        return torch.stack([torch.as_tensor(metric(*pair)) for pair in pairs])
+
+    return score

@@ -6,11 +6,12 @@ import dataclasses
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, require_number
 from paladmm.data._batch import Split
+from paladmm.models._model import Model
 from paladmm.models._solving import flat_physics, with_physics
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import settings_of, with_settings
 
-from ._choosing import Baseline, build_methods
+from ._choosing import Lineup
 from ._method import Context, Method, measure
 from ._metrics import Scorer
 from ._tables import Results
@@ -22,25 +23,23 @@ _MISMATCH_PERCENT = (-10.0, -5.0, 0.0, 5.0, 10.0)
 
 def _score(context: Context, methods: list[Method], scorer: Scorer, physics: Physics) -> Results:
     batches = list(context.data.batches(Split.TEST, context.snr_db, physics))
-    return {m.label: measure(m, context.model, batches, scorer).summary for m in methods}
+    groups = context.data.sample_groups(Split.TEST)
+    return {m.label: measure(m, context.model, batches, scorer, groups).summary for m in methods}
 
 
-def run_sweep(
-    name: str, context: Context, choices: list[Baseline], scorer: Scorer
-) -> dict[str, Sweep]:
+def run_sweep(name: str, context: Context, lineup: Lineup, scorer: Scorer) -> dict[str, Sweep]:
     """Returns each panel of a sweep, under the label of its horizontal axis."""
     settings, physics = context.config.evaluation, context.model.physics
-    fair = [choice for choice in choices if choice.traits.swept]
+    fair = lineup._replace(baselines=[each for each in lineup.baselines if each.traits.swept])
     if name == "snr":  # Fitted baselines are fitted again at each SNR. The model is never told it.
         contexts = {snr: dataclasses.replace(context, snr_db=snr) for snr in settings.snr_sweep}
         return {
             "SNR (dB)": {
-                snr: _score(at, build_methods(at, fair), scorer, physics)
-                for snr, at in contexts.items()
+                snr: _score(at, fair.methods(at), scorer, physics) for snr, at in contexts.items()
             }
         }
     if name == "mismatch":  # The data's PDE has one parameter off; methods assume the nominal.
-        methods = [method for method in build_methods(context, fair) if not method.is_oracle]
+        methods = [method for method in fair.methods(context) if not method.is_oracle]
         return {
             f"{key} off by (%)": {
                 percent: _score(context, methods, scorer, _perturbed(physics, key, percent))
@@ -49,11 +48,11 @@ def run_sweep(
             for key in settings.mismatch_keys
         }
     sweep = settings.sweeps[name]  # Every method is told the setting, and is tuned for it anew.
-    contexts = {value: _at_setting(context, sweep.key, value) for value in sweep.values}
+    points = {value: _at_setting(context, lineup, {sweep.key: value}) for value in sweep.values}
     return {
         sweep.key: {
-            value: _score(at, build_methods(at, choices), scorer, at.model.physics)
-            for value, at in contexts.items()
+            value: _score(at, told.methods(at), scorer, at.model.physics)
+            for value, (at, told) in points.items()
         }
     }
 
@@ -81,8 +80,13 @@ def _perturbed(physics: Physics, key: str, percent: float) -> Physics:
     return with_settings(physics, {key: settings_of(physics)[key] * (1 + percent / 100)})
 
 
-def _at_setting(context: Context, key: str, value: float) -> Context:
-    model = with_physics(context.model, with_settings(context.model.physics, {key: value}))
-    data = copy.copy(context.data)
-    data.physics = on_device(flat_physics(model), CPU)
-    return dataclasses.replace(context, model=model, data=data)
+def _at_setting(
+    context: Context, lineup: Lineup, setting: dict[str, float]
+) -> tuple[Context, Lineup]:
+    def told(model: Model) -> Model:
+        return with_physics(model, with_settings(model.physics, setting))
+
+    first, data = told(context.model), copy.copy(context.data)
+    data.physics = on_device(flat_physics(first), CPU)
+    models = {k: first if own is context.model else told(own) for k, own in lineup.models.items()}
+    return dataclasses.replace(context, model=first, data=data), lineup._replace(models=models)

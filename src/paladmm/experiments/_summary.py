@@ -10,10 +10,9 @@ import torch
 import yaml
 from matplotlib.figure import Figure
 
-from paladmm.evaluation._figures import new_figure, save
-from paladmm.evaluation._metrics import SampleMeans
-from paladmm.evaluation._tables import format_score, markdown_table
-from paladmm.files._atomic import write_csv
+from paladmm.evaluation._figures import as_text, new_figure, save_for_paper
+from paladmm.evaluation._means import mean_and_interval
+from paladmm.evaluation._tables import Table, format_score, write_sheet
 from paladmm.files._folders import SWEPT
 
 _SEED = "seed"
@@ -58,13 +57,13 @@ def write_summary(jobs: list[Job], folder: Path) -> None:
         {"job": job.name} | job.swept | {"status": job.status, "error": job.error} | job.metrics
         for job in jobs
     ]
-    write_csv(folder / "summary.csv", rows)
+    write_sheet(folder / "summary.csv", rows)
     settings: Settings = {}
     for job in jobs:
         words = [f"{key}={value}" for key, value in job.swept.items() if key != _SEED]
         settings.setdefault(" ".join(words) or "All jobs", []).append(job)
     keys = _headline_keys(jobs)
-    save(_figure(settings, keys), folder / "summary.png")
+    save_for_paper(_figure(settings, keys), folder / "summary.png")
     _log.info(f"\nMean ± 95% interval, over the seeds that finished\n\n{_table(settings, keys)}")
     for group, key in _MEANINGS:
         if len({str(job.config[group][key]) for job in jobs if job.metrics}) > 1:
@@ -96,10 +95,8 @@ def _values(jobs: list[Job], key: str) -> list[float]:
 
 
 def _mean_and_interval(values: list[float]) -> tuple[float, float | None]:
-    means = SampleMeans(["value"])
-    means.update({"value": torch.tensor(values, dtype=torch.float64)}, torch.tensor(False))
-    found = means.compute()
-    return found["value"], found["value_ci95"]
+    mean, interval = mean_and_interval(torch.tensor(values, dtype=torch.float64))
+    return mean or 0.0, interval
 
 
 def _table(settings: Settings, keys: list[str]) -> str:
@@ -107,12 +104,12 @@ def _table(settings: Settings, keys: list[str]) -> str:
     for label, jobs in settings.items():
         failed = [job.name for job in jobs if job.has_failed]
         scores = [
-            format_score("mse", *_mean_and_interval(values)) if values else "-"
+            format_score(*_mean_and_interval(values)) if values else "-"
             for values in (_values(jobs, key) for key in keys)
         ]
         finished = f"{len(jobs) - len(failed)} of {len(jobs)}"
         rows.append([label, finished, *scores, ", ".join(failed) or "-"])
-    return markdown_table(rows)
+    return Table(rows[0], rows[1:]).as_markdown()
 
 
 def _figure(settings: Settings, keys: list[str]) -> Figure:
@@ -132,7 +129,11 @@ def _figure(settings: Settings, keys: list[str]) -> Figure:
         axis.set(xlabel=key)
         axis.locator_params(axis="x", nbins=4)
         axis.grid(alpha=0.3)
-    axes[0].set(yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels) - 0.5, -0.5))
+    axes[0].set(
+        yticks=range(len(labels)),
+        yticklabels=[*map(as_text, labels)],
+        ylim=(len(labels) - 0.5, -0.5),
+    )
     for text, jobs in zip(axes[0].get_yticklabels(), settings.values(), strict=True):
         text.set_color("tab:red" if any(job.has_failed for job in jobs) else "black")
     figure.suptitle("Each job, and the mean with its 95% interval over seeds", fontsize=10)

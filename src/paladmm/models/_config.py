@@ -4,11 +4,12 @@ A key that older checkpoints lack needs a default here.
 """
 
 import logging
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, NotRequired, TypedDict, cast
 
 import yaml
-from pydantic import ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict, Field
 
 from paladmm.base import _limits
 from paladmm.base._schema import Count, Fraction, Natural, Positive, Range, Section, validated
@@ -107,9 +108,39 @@ class Sweep(Section):
     values: Annotated[list[float], Field(min_length=1)]
 
 
+def names_code(metric: str) -> bool:
+    """Whether a metric's name is one such as my_file.py:MyMetric, and no built-in one."""
+    return "." in metric or ":" in metric
+
+
+def metric_names(metrics: Sequence[Any]) -> list[str]:
+    """Returns the metrics' keys in logs and results. A user's is named for its class."""
+    built_in = [entry for entry in metrics if isinstance(entry, str) and not names_code(entry)]
+    taken, names = ["loss", "diverged", "mse", "psnr", "ssim", "lpips", *built_in], []
+    for entry in metrics:
+        if isinstance(entry, str) and entry in built_in:
+            names.append(entry)
+            continue
+        if isinstance(entry, str | Mapping):
+            target = entry if isinstance(entry, str) else str(entry.get("_target_"))
+            name = re.split("[.:]", target)[-1]
+        else:
+            name = getattr(entry, "__name__", type(entry).__name__)
+        taken.append(name)
+        names.append(name if taken.count(name) == 1 else f"{name}_{taken.count(name)}")
+    return names
+
+
+def _not_empty(bounds: list[float]) -> list[float]:
+    if bounds[0] == bounds[1]:
+        raise ValueError("should have two different ends")
+    return bounds
+
+
 class Evaluation(Section):
-    metrics: Annotated[list[str], Field(min_length=1)] = ["mse"]
+    metrics: Annotated[list[str | Spec], Field(min_length=1)] = ["mse"]
     mse_per_entry: bool = True
+    data_range: Annotated[Range, AfterValidator(_not_empty)] | None = None
     clamp: Range | None = None
     lpips_backbone: str | None = None
     baselines: dict[str, dict[str, Any] | None] = {}
@@ -118,6 +149,10 @@ class Evaluation(Section):
     sweeps: dict[str, Sweep] = {}
     figures: dict[str, Spec | None] = {}
     timed: bool = False
+
+    @property
+    def metric_names(self) -> list[str]:
+        return metric_names(self.metrics)
 
 
 class Config(Section):

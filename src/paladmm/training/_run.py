@@ -160,12 +160,14 @@ def _run(
             if config.training.error_bars and data.sample(1).x is not None:
                 _add_error_bars(stores, data, config, len(progress.history))
                 write_best(folder, model, progress)
-            results = comparison.report(folder).results
+            report = comparison.report(folder)
         model.cpu()
+        results = report.results
         metrics = _final_metrics(progress, results)
         write_json(folder / "metrics.json", metrics)
         _log_results(loggers, folder, metrics, results, trainer.global_step)
-        if MEAN in stronger_rivals(results, metric := config.evaluation.metrics[0]):
+        if MEAN in stronger_rivals(results, report.scores):
+            metric = next(iter(report.scores))
             raise NothingLearned(
                 f"the trained model is worse than guessing the training mean, in {metric}; "
                 + recipe.advice

@@ -6,14 +6,18 @@ A callback does this, so that a subclass of the module may override any hook wit
 import collections
 import logging
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 
 from paladmm.base._errors import NothingLearned
-from paladmm.evaluation._metrics import SampleMeans, Summary
+from paladmm.data._batch import Split
+from paladmm.evaluation._means import Groups, Samples, Summary, joined, summarise
+from paladmm.evaluation._score import Score
 
 from ._optimizer import StepDecay
 
@@ -27,23 +31,62 @@ _SKIP_CAUSES = {
 }
 
 
+class _Sheet:
+    """One rank's per-sample scores in a pass over a loader, and its count of diverged samples."""
+
+    def __init__(self) -> None:
+        self._batches: list[Samples] = []
+        self._diverged = 0
+
+    def add(self, scores: Samples, lost: Tensor) -> None:
+        self._batches.append({name: values.detach().cpu() for name, values in scores.items()})
+        self._diverged += int(lost.sum())
+
+    def summary(self, scores: Mapping[str, Score], groups: Groups = None) -> Summary:
+        """Returns the means over all ranks. Each of them must ask."""
+        sheets: list[Any] = [self]
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            sheets *= torch.distributed.get_world_size()
+            torch.distributed.all_gather_object(sheets, self)  # NCCL takes no CPU tensor
+        samples = joined([batch for sheet in sheets for batch in sheet._batches])
+        if groups is not None:
+            groups = _in_order_of(sheets, groups)
+        summary = summarise({"loss": Score("Loss"), **scores}, samples, groups)
+        if "loss" in samples and samples["loss"].isnan().any():  # no sample is excused from it
+            summary["loss"] = math.nan
+        return summary | {"diverged": sum(sheet._diverged for sheet in sheets)}
+
+    def sizes(self) -> list[int]:
+        return [len(batch.get("loss", ())) for batch in self._batches]
+
+
+def _in_order_of(sheets: list[_Sheet], groups: np.ndarray) -> Groups:
+    """Returns the groups rank by rank. The ranks take the samples of each batch in turns."""
+    totals = [sum(sizes) for sizes in zip(*(sheet.sizes() for sheet in sheets), strict=True)]
+    if not 0 < sum(totals) <= len(groups):  # a subclass has loaders of its own
+        return None
+    batches = np.split(groups, np.cumsum(totals))[:-1]
+    ranks = len(sheets)
+    return np.concatenate([batch[rank::ranks] for rank in range(ranks) for batch in batches])
+
+
 class Tally(Callback):
     def __init__(self) -> None:
         self.latest: Summary = {}  # of the epoch under way, in full precision
-        self._training = SampleMeans(["loss"])
-        self._scores: dict[int, SampleMeans] = {}  # for each validation or test loader
+        self._training = _Sheet()
+        self._scores: dict[int, _Sheet] = {}  # for each validation or test loader
         self._skips: collections.Counter[str] = collections.Counter()  # in this epoch, by cause
         self._lost_all = self._has_learned = False
         self._skips_in_a_row = 0
 
     def count_losses(self, losses: Tensor, lost: Tensor) -> None:
-        self._training.update({"loss": losses}, lost)
+        self._training.add({"loss": losses}, lost)
         self._lost_all = not len(losses)
 
     def count_scores(
         self, loader: int, names: list[str], scores: dict[str, Tensor], lost: Tensor
     ) -> None:
-        self._scores.setdefault(loader, SampleMeans(["loss", *names])).update(scores, lost)
+        self._scores.setdefault(loader, _Sheet()).add(scores, lost)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._has_learned = any(optimizer.state for optimizer in trainer.optimizers)
@@ -53,7 +96,7 @@ class Tally(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
         module.model.train().physics.eval()
-        self._training.reset()
+        self._training = _Sheet()
         self._skips.clear()
         self.latest = {}
 
@@ -81,7 +124,7 @@ class Tally(Callback):
             )
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        means = self._training.compute() | {"skipped_steps": self._skips.total()}
+        means = self._training.summary({}) | {"skipped_steps": self._skips.total()}
         row = {f"train/{key}": means[key] for key in means if key != "loss_ci95"}
         for name, values in module.model.schedule.values().items():
             row |= {f"schedule/{name}/{k}": value for k, value in enumerate(values)}
@@ -106,7 +149,7 @@ class Tally(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
         is_fitting = trainer.state.fn == "fit"
-        self._publish_scores(module, "val", is_monitored=is_fitting)
+        self._publish_scores(module, Split.VAL, is_monitored=is_fitting)
         loss = self.latest.get("val/loss")
         if is_fitting and loss is not None and not math.isfinite(loss):
             raise NothingLearned(
@@ -115,14 +158,17 @@ class Tally(Callback):
             )
 
     def on_test_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        self._publish_scores(module, "test", is_monitored=False)
+        self._publish_scores(module, Split.TEST, is_monitored=False)
 
-    def _publish_scores(self, module: Any, stage: str, is_monitored: bool) -> None:
+    def _publish_scores(self, module: Any, split: Split, is_monitored: bool) -> None:
         """Logs the scores. Several loaders get Lightning's suffixes, the first also none."""
-        for loader, means in self._scores.items():
+        stage, data = split.name.lower(), getattr(module.trainer, "datamodule", None)
+        has_groups = hasattr(data, "sample_groups") and len(self._scores) == 1
+        groups = data.sample_groups(split) if data and has_groups else None
+        for loader, sheet in self._scores.items():
             endings = [f"/dataloader_idx_{loader}"] if len(self._scores) > 1 else [""]
             endings += [""] if is_monitored and loader == 0 else []
-            summary = module._scorer.finish(means.compute())
+            summary = sheet.summary(module._scorer.scores, groups)
             self._publish(
                 module, {f"{stage}/{key}{end}": summary[key] for key in summary for end in endings}
             )
