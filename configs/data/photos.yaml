@@ -1,6 +1,7 @@
 kind: photos
 source: bsds500 # a folder of photographs
 test_source: null # test pictures from elsewhere; they are scored whole
+screen: true # keep copies within one split, and pass over hidden folders and small pictures
 download_to: data
 crop: 64
 augment: true
@@ -14,6 +15,7 @@ test_noise: white # or shared, signal, rounded, jpeg
 train_size: 8000
 val_size: 400
 test_size: 8
+seed: null # of the splits, the signals and the noise; null: the run's seed
 batch_size: 8 # over all processes
 eval_batch_size: 1
 workers: 0

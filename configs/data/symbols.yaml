@@ -11,6 +11,7 @@ train_snr_db: null
 train_size: 640 # blocks, drawn afresh every epoch
 val_size: 64
 test_size: 256
+seed: null # of the splits, the signals and the noise; null: the run's seed
 batch_size: 8 # over all processes
 eval_batch_size: 32
 workers: 0

@@ -6,6 +6,7 @@ train_snr_db: null
 train_size: 100000 # each epoch stores the next training.stored of them
 val_size: 224
 test_size: 448
+seed: null # of the splits, the signals and the noise; null: the run's seed
 batch_size: 16
 eval_batch_size: 32 # so many samples share their missing electrodes
 workers: 0

@@ -164,3 +164,14 @@ def test_a_failed_download_says_how_to_use_local_data(monkeypatch, refused):
         line = refused("train", "experiment=image_paper")
     assert "could not be downloaded" in line and "data.source=PATH" in line
     assert not Path("runs").exists()
+
+
+def test_runs_with_one_data_seed_share_their_samples_but_not_their_order():
+    first, second = (_data(f"seed={seed}", "data.seed=0") for seed in (1, 2))
+    for split in Split:
+        assert torch.equal(first.batch(split, [3]).y, second.batch(split, [3]).y)
+        assert torch.equal(first.batch(split, [3]).y, _data().batch(split, [3]).y)
+    batches = [next(iter(data.train_dataloader())) for data in (first, second)]
+    assert not torch.equal(batches[0].x, batches[1].x)
+    with pytest.raises(InputError, match="data.seed"):
+        _data("data.seed=-1")

@@ -1,6 +1,8 @@
 """The user's own arrays: clean signals, pairs, or measurements alone."""
 
+import dataclasses
 import hashlib
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,11 +14,13 @@ from pydantic import Field
 from torch import Tensor
 
 from paladmm.base._batches import as_tensor, per_sample, widened
+from paladmm.base._built_in import is_user_defined
 from paladmm.base._errors import InputError, naming
 from paladmm.base._schema import Count
 from paladmm.files._arrays import read_npy, require_finite
-from paladmm.files._picture import require_channels_last, to_unit_range
+from paladmm.files._picture import require_channels_last, require_unit_range, to_unit_range
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables
+from paladmm.models._domain import Domain
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import adapted, as_conditions
 from paladmm.physics._joined import flat, is_several, join, unflat
@@ -26,10 +30,15 @@ from paladmm.physics._weighted import as_sigma, with_gaps
 
 from ._base import DataModule, Generators, Settings, unit_noise
 from ._batch import Batch, Split
+from ._groups import as_labels, find_groups, split_by_group
+from ._pairs import mismatched_pairs
+
+_log = logging.getLogger(__name__)
 
 _Share = Annotated[float, Field(gt=0, lt=1)]
 _RESOLVED = 1e-4  # a spread over its entry's size, of which float32 keeps three digits
 _MOST_KEPT = 2**23  # readings
+_MOST_NAMED = 20  # pairs in a message
 
 
 def _opened(source: Any) -> Any:
@@ -105,10 +114,20 @@ def _read_extra(name: str, source: Any) -> Tensor | None:
         return as_tensor(read_npy(Path(source)) if isinstance(source, str) else source, name)
 
 
+def _name_pairs(is_wrong: np.ndarray) -> str:
+    rows = np.flatnonzero(is_wrong)
+    named = ", ".join(map(str, rows[:_MOST_NAMED]))
+    if len(rows) > _MOST_NAMED:
+        named += f" and {len(rows) - _MOST_NAMED} more, up to {rows[-1]}"
+    return f"the measurement does not match its signal in row(s) {named} (counted from 0)"
+
+
 class ArrayDataModule(DataModule):
     """The user's own data: `clean` and `measured` are arrays or .npy files, the sample first.
 
-    `clean` may also be a dict or a .npz file of named parts. `points` and `conditions` are `fit`'s.
+    `clean` may also be a dict or a .npz file of named parts. `points`, `conditions` and `groups`
+    are as for `fit`. With `screen`, copies and a trajectory's frames stay within one split, and
+    pairs whose measurement does not match their signal are left out.
     """
 
     class Settings(Settings):
@@ -118,6 +137,10 @@ class ArrayDataModule(DataModule):
         mask: Any = None
         points: Any = None
         conditions: Any = None
+        condition_names: list[str] | None = None
+        groups: Any = None
+        screen: bool = True
+        relative_paths: bool = False
         parts: dict[str, list[int]] | None = None
         signal_shape: list[Count] | None = None
         val_fraction: _Share = 0.1
@@ -157,13 +180,67 @@ class ArrayDataModule(DataModule):
         has_noise = self._sigma is not None or self.physics.own_snr_db is not None
         if self._y is None and settings.snr_db is None and not has_noise:
             raise InputError("set data.snr_db, to simulate measurements of data.clean")
-        test = max(1, round(counts[0] * settings.test_fraction))
-        held_out = test + max(1, round(counts[0] * settings.val_fraction))
-        if held_out >= counts[0]:
-            raise InputError(f"{counts[0]} samples leave none for training")
-        parts = np.split(np.random.default_rng(seed).permutation(counts[0]), [test, held_out])
-        self._rows = dict(zip(Split, parts[::-1], strict=True))
+        if are_images and self._x is not None and not is_user_defined(self.physics):
+            with naming("data.clean"):
+                require_unit_range(self._x.min(), self._x.max())
+        self._count = counts[0]
+        self._groups = self._find_groups()
+        self._rows = self._split()
         self.sizes = {split: len(rows) for split, rows in self._rows.items()}
+
+    def _find_groups(self) -> np.ndarray:
+        given = self.settings.groups
+        labels = None if given is None else as_labels(given)
+        if labels is not None and len(labels) != self._count:
+            raise InputError(f"groups has {len(labels)} labels, for {self._count} samples")
+        if not self.settings.screen:
+            return np.arange(self._count) if labels is None else labels
+        samples = self._y if self._x is None else self._x
+        assert samples is not None
+        return find_groups(samples, labels, has_parts=bool(self.parts))
+
+    def _split(self) -> dict[Split, np.ndarray]:
+        fractions = self.settings.test_fraction, self.settings.val_fraction
+        held_out = [max(1, round(self._count * fraction)) for fraction in fractions]
+        if sum(held_out) >= self._count:
+            raise InputError(f"{self._count} samples leave none for training")
+        order = np.random.default_rng(self.seed).permutation(self._count)
+        parts = split_by_group(order, self._groups, held_out)
+        # Pairs are left out after the split, so that another physics moves no row to another one.
+        is_wrong = self._mismatched_pairs()
+        parts = [rows[~is_wrong[rows]] for rows in parts]
+        if 2 * is_wrong.sum() > self._count or not all(map(len, parts)):
+            raise InputError(f"{_name_pairs(is_wrong)}; put both arrays in the same order")
+        if is_wrong.any():
+            _log.warning(f"paladmm: warning: {_name_pairs(is_wrong)}; these pairs are left out")
+        return dict(zip(Split, parts[::-1], strict=True))
+
+    @torch.no_grad()
+    def _mismatched_pairs(self) -> np.ndarray:
+        none = np.zeros(self._count, bool)
+        if self._x is None or self._y is None or not self.settings.screen:
+            return none
+        predicted, rows, y = [], np.arange(self._count), torch.from_numpy(self._y)
+        for share in np.array_split(rows, -(-self._count // self.settings.eval_batch_size)):
+            physics = self._physics_of(share) or self.physics
+            predicted.append(self.noiseless(physics, torch.from_numpy(self._x[share]), [])[1])
+        if predicted[0].shape[1:] != y.shape[1:]:  # the checks before a training explain that
+            return none
+        if self._mask is not None:
+            y = with_gaps(y, self._of_rows(self._mask, rows, y))
+        sigma: Any = 1.0
+        if self._sigma is not None:
+            sigma = as_sigma(self._of_rows(self._sigma, rows, y), y).numpy()
+        return mismatched_pairs(y.numpy(), torch.cat(predicted).numpy(), sigma)
+
+    def _physics_of(self, rows: np.ndarray) -> Physics | None:
+        return None if self._conditions is None else self.physics.given(self._conditions[rows])
+
+    def sample_groups(self, split: Split) -> np.ndarray:
+        return self._groups[self._rows[split]]
+
+    def domain(self) -> Domain:
+        return dataclasses.replace(super().domain(), condition_names=self.settings.condition_names)
 
     def _joined(self, measured: Any, sigma: Any) -> tuple[Any, Any]:
         """Returns the dicts, tuples or .npz files of `Sensors` as rows of all the readings."""
@@ -206,7 +283,7 @@ class ArrayDataModule(DataModule):
         leader: int | None = None,
     ) -> Batch:
         rows = self._rows[split][list(indices)]
-        own = None if self._conditions is None else self.physics.given(self._conditions[rows])
+        own = self._physics_of(rows)
         if own is not None and physics is not None:
             raise InputError("a physics that takes conditions cannot be swept")
         if self._y is not None:
@@ -237,7 +314,7 @@ class ArrayDataModule(DataModule):
 
     def _of_rows(self, values: Tensor, rows: np.ndarray, y: Tensor) -> Tensor:
         """Returns the values for these rows; they are given for each sample, or once for all."""
-        count = sum(self.sizes.values())
+        count = self._count
         if values.shape == (count,) and y.shape[-1] != count:
             values = per_sample(values, y)
         is_own = values.ndim == y.ndim and len(values) == count

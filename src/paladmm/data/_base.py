@@ -71,6 +71,7 @@ class DataModule(LightningDataModule):
         # Its own copy stays on the CPU when the model moves.
         self.physics: Any = flat(move(copy_or_share(as_physics(physics)), CPU))
         self.seed = require_count("seed", seed, at_least=0)
+        self.training_seed = self.seed  # orders the batches; `data.seed` sets the two apart
         self.settings: Any = validated(self.Settings, settings, "data")
         names = ("train_size", "val_size", "test_size")
         self.sizes = {s: getattr(self.settings, n, 0) for s, n in zip(Split, names, strict=True)}
@@ -227,7 +228,7 @@ class DataModule(LightningDataModule):
         rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         detached = copy.copy(self)  # workers must not be sent the trainer
         detached.trainer = None
-        seed = self.seed if split == Split.TRAIN else None
+        seed = self.training_seed if split == Split.TRAIN else None
         return DataLoader(
             Shares(functools.partial(detached.batch, split), self.sizes[split], rank, ranks),
             batch_size=None,

@@ -1,19 +1,25 @@
 """The DataModule that a config asks for."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 from paladmm.base._built_in import DATA, name_of, resolve
-from paladmm.base._errors import InputError, require_choice
+from paladmm.base._errors import InputError, require_choice, require_count
 from paladmm.base._recorded import as_plain
 from paladmm.models._parts import TARGET, find_target, spec_of
 from paladmm.physics._base import Physics
 
 from ._base import DataModule
 
+_ARRAYS = ("clean", "measured", "sigma", "groups")
+
 
 def build_data(spec: Mapping[str, Any], physics: Physics, seed: int, trust: bool) -> DataModule:
-    """Returns the DataModule of a spec. `kind` is short for the `_target_` of a built-in one."""
+    """Returns the DataModule of a spec. `kind` is short for the `_target_` of a built-in one.
+
+    The run's `seed` orders the training batches. It draws the data too, unless the spec has one.
+    """
     public = {f"paladmm.{entry.partition(':')[2]}": entry for entry in DATA.values()}
     if (target := spec.get(TARGET)) is None:
         kind = resolve(DATA[require_choice("data.kind", spec.get("kind"), DATA)])
@@ -21,7 +27,12 @@ def build_data(spec: Mapping[str, Any], physics: Physics, seed: int, trust: bool
         kind = resolve(public[target]) if target in public else find_target("data", spec, trust)
     if not (isinstance(kind, type) and issubclass(kind, DataModule)):
         raise InputError(f"data.{TARGET} must name a subclass of paladmm.DataModule")
-    return kind(physics, seed=seed, **{k: v for k, v in spec.items() if k not in (TARGET, "kind")})
+    settings = {key: value for key, value in spec.items() if key not in (TARGET, "kind")}
+    own_seed = settings.pop("seed", None)
+    own_seed = seed if own_seed is None else require_count("data.seed", own_seed, at_least=0)
+    data = kind(physics, seed=own_seed, **settings)
+    data.training_seed = seed
+    return data
 
 
 def data_spec(data: DataModule) -> dict[str, Any]:
@@ -29,6 +40,8 @@ def data_spec(data: DataModule) -> dict[str, Any]:
     kind = name_of(type(data), DATA)
     spec: dict[str, Any] = {"kind": kind} if kind else {TARGET: spec_of(data)[TARGET]}
     for key, value in data.settings:
-        is_bundle = key in ("clean", "measured", "sigma") and isinstance(value, dict | tuple)
-        spec[key] = None if hasattr(value, "shape") or is_bundle else as_plain(value)
-    return spec
+        is_in_memory = hasattr(value, "shape") or (
+            key in _ARRAYS and not isinstance(value, str | os.PathLike | int | float | list)
+        )
+        spec[key] = None if is_in_memory else as_plain(value)
+    return spec | {"seed": None}

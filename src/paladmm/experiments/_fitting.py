@@ -13,6 +13,7 @@ from paladmm.base._batches import as_tensor, in_precision, root_mean_square
 from paladmm.base._devices import frozen_copy
 from paladmm.base._errors import InputError
 from paladmm.data._arrays import in_rows
+from paladmm.data._groups import as_labels
 from paladmm.files._arrays import read_npy
 from paladmm.models._parts import spec_of
 from paladmm.physics._base import as_physics
@@ -43,6 +44,7 @@ def fit(
     mask: Any = None,
     points: Any = None,
     conditions: Any = None,
+    groups: Any = None,
     gradient: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
     overrides: Mapping[str, Any] | Sequence[str] | None = None,
@@ -57,8 +59,8 @@ def fit(
     Args:
         physics: a function from a batch of signals to their noiseless measurements, or an object
             with such a `forward`, in PyTorch or in NumPy.
-        signals: an array or a .npy file with the sample first, in any units; a dict of such, for
-            fields and single numbers, which the physics then gets too; or (signals, measurements).
+        signals: an array or a .npy file with the sample first, in any units; or a dict of such,
+            for fields and single numbers, which the physics then gets too.
         measurements: of those signals, with NaN for a missing reading. Without them they are
             simulated, from `snr_db` or `sigma`.
         snr_db: relative to each measurement's mean square. For `Sensors`, this, `sigma`, `mask`
@@ -68,6 +70,8 @@ def fit(
         points: (entries, 2 or 3), the positions of a mesh's entries.
         conditions: a row for each signal, of what is known of its measurement, such as a source or
             a temperature. The physics is then F(x, c), and a derivative takes c last too.
+        groups: a label for each signal, such as its trajectory or specimen. A group stays within
+            one split, so that the test is on new ones. Copies and near copies do so unasked.
         gradient, vjp: for a function outside autograd, one of `gradient(x, y)`, which is that of
             ½‖F(x) − y‖², and `vjp(x, v)`, which is Jᵀv. An object has them as methods.
         overrides: of the config, such as {"solver.iterations": 20}.
@@ -75,8 +79,8 @@ def fit(
         resume: go on with the run in `out`, which must have the same physics, signals and noise.
             If it has no checkpoint yet, it starts again.
     """
-    if isinstance(signals, tuple) and len(signals) == 2 and measurements is None:
-        signals, measurements = signals
+    if isinstance(signals, tuple) and len(signals) == 2:
+        raise InputError("give signals and measurements as two arguments: fit(physics, x, y)")
     operator = _with_derivatives(physics, gradient=gradient, vjp=vjp)
     words = as_words(overrides, config_groups())
     folder = None if out is None else Path(out).expanduser()
@@ -94,6 +98,8 @@ def fit(
                 sensors, x, measurements, sigma, mask, snr_db
             )
         arrays = _arrays(signals, measurements, sigma, mask, points=points, conditions=conditions)
+        if groups is not None:
+            arrays["groups"] = as_labels(groups)
         if resume and folder is not None and (folder / "last.ckpt").is_file():
             require_same_run(folder / "last.ckpt", own, arrays, snr_db)
             changes = changed_words(folder / "last.ckpt", words, spec_of(operator))
@@ -102,11 +108,14 @@ def fit(
             raise InputError("give signals; only a run that is resumed does without")
         if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:
             raise InputError("give snr_db or sigma, to simulate measurements; or give measurements")
-        words = [*as_words({} if snr_db is None else {"data.snr_db": snr_db}, ()), *words]
+        noise = {} if snr_db is None else {"data.snr_db": snr_db}
+        words = [*as_words(noise, ()), "++data.relative_paths=true", *words]
         name = getattr(physics, "__name__", type(physics).__name__).strip("<>").lower()
         config = compose_for_arrays([f"name='{name}'", *words], spec_of(operator))
-        if parts is not None:
-            config = config.model_copy(update={"data": config.data | {"parts": parts}})
+        recorded: dict[str, Any] = {} if parts is None else {"parts": parts}
+        if hasattr(conditions, "columns"):
+            recorded["condition_names"] = list(map(str, conditions.columns))
+        config = config.model_copy(update={"data": config.data | recorded})
         if resume and folder is not None:
             clear_unstarted_run(folder)
         return run_training(config, folder, own=InMemory(own, arrays))

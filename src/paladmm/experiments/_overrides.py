@@ -147,7 +147,7 @@ def anchor_paths(config: dict[str, Any], base: Path) -> dict[str, Any]:
                 anchor_targets(child)
 
     anchor_targets(config)
-    for key in (*_PATH_KEYS, "data.sigma", "data.points", "data.conditions"):
+    for key in (*_PATH_KEYS, "data.sigma", "data.points", "data.conditions", "data.groups"):
         group, name = key.split(".")
         section = config.get(group)
         value = section.get(name) if isinstance(section, dict) else None

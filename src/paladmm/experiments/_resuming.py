@@ -20,7 +20,7 @@ from ._compose import compose_for_arrays
 from ._overrides import parse_override
 
 _log = logging.getLogger(__name__)
-_ARRAYS = ("clean", "measured", "sigma", "mask", "points", "conditions")
+_ARRAYS = ("clean", "measured", "sigma", "mask", "points", "conditions", "groups")
 _ARGUMENTS = {"clean": "signals", "measured": "measurements"}
 _BEFORE_A_CHECKPOINT = ("config.yaml", "status.json", *(f"{name}.npy" for name in _ARRAYS))
 _HIDDEN = (".lock", ".slurm_job", ".*.partial")

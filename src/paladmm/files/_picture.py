@@ -11,6 +11,8 @@ from ._arrays import Shape, require_finite
 MAX_PIXELS = 64_000_000
 
 _USUAL_CHANNELS = 4
+_MARGIN = 0.5  # by which resampling or noise may carry a value past black or white
+_DARKEST = 0.02  # for the brightest value of a whole set of pictures
 
 
 class Stack(NamedTuple):
@@ -41,6 +43,19 @@ def to_unit_range(samples: np.ndarray) -> np.ndarray:
     if samples.dtype.kind == "i" and samples.dtype.itemsize > 2:
         raise InputError(f"{samples.dtype} has no white level; save uint8, uint16 or floats")
     return samples.astype(np.float32) / np.float32(np.iinfo(samples.dtype).max)
+
+
+def is_unit_range(least: float, most: float) -> bool:
+    """Whether a set of pictures with these extremes has 0 for black and 1 for white."""
+    return least >= -_MARGIN and _DARKEST <= most <= 1 + _MARGIN
+
+
+def require_unit_range(least: float, most: float) -> None:
+    if not is_unit_range(least, most):
+        raise InputError(
+            f"the values run from {least:.3g} to {most:.3g}, but the physics takes 0 as black and "
+            f"1 as white; scale the pictures to that range"
+        )
 
 
 def require_channels_last(shape: Shape) -> None:

@@ -32,6 +32,7 @@ from ._bounding import blank_error_bars
 from ._domain import Domain
 from ._model import Model
 from ._parts import build_model, spec_of
+from ._paths import with_absolute_paths, with_relative_paths
 from ._receiver import Receiver
 from ._recorded_solves import CHANGED_PHYSICS, changed_answer
 from ._solving import flat_physics
@@ -43,7 +44,7 @@ FORMAT_VERSION = 5
 _PLAIN_RUN: dict[str, Any] = {
     "name": "custom",
     "seed": 0,
-    "data": {"kind": "arrays", "clean": None, "measured": None, "snr_db": None},
+    "data": {"kind": "arrays", "clean": None, "measured": None, "snr_db": None, "screen": True},
     "training": {"loss": "mse", "alpha": 0.0, "lr": 0.01, "prior_lr": 0.01}
     | {"muon_lr": None, "decay": True, "clip": 1.0},
 }
@@ -84,6 +85,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 
 def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
     buffer = io.BytesIO()  # torch's own writer hides a full disk behind an obscure error
+    if content.get("config", {}).get("data", {}).get("relative_paths"):
+        content = {**content, "config": with_relative_paths(content["config"], path.parent)}
     torch.save(content, buffer)
     write_atomically(path, buffer.getvalue())
 
@@ -141,7 +144,22 @@ def checked(path: Path, content: dict[str, Any]) -> dict[str, Any]:
     for key in ("config", "domain", "state_dict"):
         if not isinstance(content.get(key), dict):
             raise InputError(f"{path} is damaged: it has no {key}")
+    content["config"] = with_absolute_paths(content["config"], path.parent)
+    _add_data_keys(content["config"].get("data"))
     return content
+
+
+def _add_data_keys(data: Any) -> None:
+    """Gives an older checkpoint the newer keys, set so that its data is split as it was."""
+    if not isinstance(data, dict):
+        return
+    data.setdefault("seed", None)
+    if data.get("kind") == "arrays":
+        data.setdefault("groups", None)
+    is_picture_kind = data.get("kind") in ("images", "photos")
+    if is_picture_kind or data.get("kind") == "arrays":
+        # A shipped model names no pictures of the user's, so there is no split to keep.
+        data.setdefault("screen", is_picture_kind and data.get("source") in ("cifar10", "bsds500"))
 
 
 def domain_in(content: Mapping[str, Any]) -> Domain | None:

@@ -33,6 +33,8 @@ class Domain:
     conditions: list[int] | None = None  # the shape of a sample's, where the physics takes any
     limits: dict[str, float] | None = None  # beyond which an estimate gets a warning; in a metric
     traits: list[list[float]] | None = None  # of usual estimates; in a metric
+    condition_names: list[str] | None = None  # where `fit` was given a table with headings
+    signal_range: list[float] | None = None  # of the clean signals; of their modulus, if complex
 
 
 def domain_of(
@@ -54,7 +56,12 @@ def domain_of(
         units=[_peak(signal), _peak(y)],
         start_gain=gain if 0 < gain < math.inf else 1.0,
         double=y.real.dtype == torch.float64,
+        signal_range=None if x is None else _range_of(x),
     )
+
+
+def _range_of(x: Tensor) -> list[float]:
+    return [0.0, x.abs().max().item()] if x.is_complex() else [x.min().item(), x.max().item()]
 
 
 def _peak(batch: Tensor) -> float:

@@ -27,7 +27,7 @@ class Model(Unrolled):
         domain: what it was trained on, or None.
         config: the settings of the run that trained it, or None.
         error_bars: what `interval` or `probabilities` needs, or None.
-        echoes: two signals with the readings that a user's physics gave in training.
+        echoes: two made-up signals, with the readings that a user's physics gave in training.
     """
 
     def forward(self, y: Tensor) -> Tensor:

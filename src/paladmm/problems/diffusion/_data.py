@@ -1,88 +1,27 @@
-"""Clean images from CIFAR-10, a .npy stack or a folder."""
+"""Crops of clean pictures, with each picture and its copies in one split."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from paladmm.base._errors import InputError, naming
+from paladmm.base._built_in import is_user_defined
+from paladmm.base._errors import naming
 from paladmm.base._schema import Count, Size
 from paladmm.data._base import BatchSize, DataModule, SizedSettings
 from paladmm.data._batch import Split
-from paladmm.files._arrays import read_npy, require_finite
-from paladmm.files._images import PICTURE_SUFFIXES, read_image
-from paladmm.files._picture import require_channels_last, to_unit_range
+from paladmm.data._groups import find_groups, split_by_group
+from paladmm.files._picture import is_unit_range, require_unit_range, to_unit_range
 
-from ._cifar import download_cifar10, read_cifar10
-
-CIFAR10 = "cifar10"
+from ._sources import CIFAR10, Source, open_source
 
 # The shipped models trained on CIFAR-10's first 2,000 images and are reported on the next 160.
 _CIFAR_TEST = range(2000, 2160)
-_CACHE_BYTES = 10**9
-
-
-class _Folder:
-    """The pictures under a folder, in colour, each read when it is needed."""
-
-    def __init__(self, path: Path) -> None:
-        self._files = sorted(
-            file
-            for file in path.rglob("*")
-            if file.suffix.lower() in PICTURE_SUFFIXES and not file.name.startswith(".")
-        )
-        self._kept: dict[int, np.ndarray] = {}
-        self._room = _CACHE_BYTES
-
-    def __len__(self) -> int:
-        return len(self._files)
-
-    def __getitem__(self, index: int) -> np.ndarray:
-        if (pixels := self._kept.get(index)) is None:
-            with naming(self._files[index]):
-                pixels = read_image(self._files[index]).pixels
-            if pixels.ndim > 3:
-                raise InputError(f"{self._files[index]} is a stack; train on it as a .npy file")
-            if pixels.nbytes <= self._room:
-                self._kept[index], self._room = pixels, self._room - pixels.nbytes
-        return np.broadcast_to(pixels, (*pixels.shape[:2], 3)) if pixels.shape[2] == 1 else pixels
-
-    def name(self, index: int) -> str:
-        return str(self._files[index])
-
-
-def _open_source(source: str, download_to: str) -> tuple[Any, bool]:
-    """Returns indexable H×W×C images, and whether they are CIFAR-10."""
-    if source == CIFAR10:
-        return download_cifar10(download_to), True
-    path = Path(source)
-    if not path.exists():
-        raise InputError(f"the image source {path} does not exist")
-    if path.suffix.lower() == ".npy":
-        return _read_stack(path), False
-    if (path / "cifar-10-batches-py").is_dir():
-        path /= "cifar-10-batches-py"
-    if path.is_dir() and not any(path.glob("data_batch_*")):
-        return _Folder(path), False
-    return read_cifar10(path), True
-
-
-def _read_stack(path: Path) -> np.ndarray:
-    with naming(path):
-        stack = read_npy(path, limit=None)
-        if stack.ndim == 3:
-            stack = stack[..., None]
-        if stack.ndim != 4:
-            raise InputError(f"a stack must be N×H×W or N×H×W×C, got shape {stack.shape}")
-        require_channels_last(stack.shape[1:])
-        require_finite(stack, "image")
-        to_unit_range(stack[:1])
-    return stack
 
 
 class ImageSettings(SizedSettings):
     source: str = CIFAR10
     test_source: str | None = None
+    screen: bool = True
     download_to: str = "data"
     crop: Count = 32
     augment: bool = False
@@ -94,29 +33,30 @@ class ImageSettings(SizedSettings):
 
 
 class ImageDataModule(DataModule):
-    """Random crops of CIFAR-10, a .npy stack or a folder of pictures."""
+    """Random crops of CIFAR-10, a .npy stack or a folder of pictures.
+
+    With `screen`, copies and near copies stay within one split, and a folder's hidden folders and
+    its pictures that are smaller than the crop are passed over.
+    """
 
     Settings = ImageSettings
     in_own_units = False
+    crops_test_pictures = True
 
     def __init__(self, physics: Any, *, seed: int = 0, **given: Any) -> None:
         super().__init__(physics, seed=seed, **given)
-        settings = self.settings
-        self._pools: dict[Split, tuple[Any, np.ndarray]] = {}
-        if settings.test_source is not None:
-            images, _ = _open_source(settings.test_source, settings.download_to)
-            self._require(settings.test_source, images, settings.test_size)
-            self._pools[Split.TEST] = images, np.arange(len(images))
+        self._pools: dict[Split, tuple[Source, np.ndarray]] = {}
+        self._groups: dict[Split, np.ndarray] = {}  # of each pool's pictures
+        if (name := self.settings.test_source) is not None:
+            source, size = self._open(name), self.sizes[Split.TEST]
+            side = self.settings.crop if self.crops_test_pictures else 1
+            chosen = self._usable(source, np.arange(len(source)), size, side)
+            source.require(len(chosen), size)
+            self._pools[Split.TEST] = source, chosen
+            self._groups[Split.TEST] = self._groups_of((source, chosen))
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
-        images, chosen = self._pool(split)
-        number, crop = chosen[index % len(chosen)], self.settings.crop
-        image = images[number]
-        if min(image.shape[:2]) < crop:
-            name = images.name(number) if isinstance(images, _Folder) else f"image {number}"
-            raise InputError(
-                f"{name} is {image.shape[1]}×{image.shape[0]}, smaller than data.crop={crop}"
-            )
+        image, crop = self._picture(split, index), self.settings.crop
         top, left = (random.integers(side - crop + 1) for side in image.shape[:2])
         image = image[top : top + crop, left : left + crop]
         if self.settings.augment and split == Split.TRAIN:
@@ -124,44 +64,69 @@ class ImageDataModule(DataModule):
         return np.ascontiguousarray(to_unit_range(image).transpose(2, 0, 1), np.float32)
 
     def sample_groups(self, split: Split) -> np.ndarray:
-        return np.resize(self._pool(split)[1], self.sizes[split])  # crops of one picture
+        self._pool(split)
+        return np.resize(self._groups[split], self.sizes[split])
 
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
-        own_source = self.settings.test_source if split == Split.TEST else None
-        used = self._pool(split)[1][: self.sizes[split]]
-        return own_source or self.settings.source, set(used.tolist())
+        source, chosen = self._pool(split)
+        return source.name, set(chosen.tolist())
 
-    def _pool(self, split: Split) -> tuple[Any, np.ndarray]:
+    def _picture(self, split: Split, index: int) -> np.ndarray:
+        source, chosen = self._pool(split)
+        return source[chosen[index % len(chosen)]]
+
+    def _pool(self, split: Split) -> tuple[Source, np.ndarray]:
         if split not in self._pools:
             self._divide_source()
         return self._pools[split]
 
+    def _open(self, name: str) -> Source:
+        return open_source(name, self.settings.download_to, self.settings.screen)
+
+    def _usable(self, source: Source, order: np.ndarray, count: int, side: int) -> np.ndarray:
+        """Returns the first pictures that are large enough, and checks their range."""
+        chosen = source.large_enough(order, count, side, skips=self.settings.screen)
+        if source.is_cifar or not len(chosen):
+            return chosen
+        if not is_unit_range(*(extremes := source.extremes(chosen))):
+            if not is_user_defined(self.physics):
+                with naming(source.name):
+                    require_unit_range(*extremes)
+            self.in_own_units = True
+        return chosen
+
+    def _groups_of(self, *pools: tuple[Source, np.ndarray]) -> np.ndarray:
+        if not self.settings.screen or pools[0][0].is_cifar:  # its split is the published one
+            return np.arange(sum(len(chosen) for _, chosen in pools))
+        return find_groups(np.concatenate([source.thumbnails(chosen) for source, chosen in pools]))
+
     def _divide_source(self) -> None:
-        """Gives each split its own images. This is done late, as a test source may not need it."""
-        images, is_cifar = _open_source(self.settings.source, self.settings.download_to)
+        """Gives each split its own pictures. It is done late, as a test source may not need it."""
+        source = self._open(self.settings.source)
         wanted = {split: size for split, size in self.sizes.items() if split not in self._pools}
-        self._require(self.settings.source, images, sum(wanted.values()), len(wanted))
-        free = np.arange(len(images))
-        if isinstance(images, _Folder) and len(images) < sum(wanted.values()):
-            # A photograph yields many crops, but all of them go to one split.
-            share = len(images) / sum(wanted.values())
-            wanted = {split: max(1, int(size * share)) for split, size in wanted.items()}
-            wanted[Split.TRAIN] = 0
-            wanted[Split.TRAIN] = len(images) - sum(wanted.values())
-        elif is_cifar and len(images) >= _CIFAR_TEST.start + sum(wanted.values()):
+        free, tested = np.arange(len(source)), self._pools.get(Split.TEST)
+        if tested and self.settings.screen:
+            free = source.apart_from(tested[0])
+        if source.is_cifar and len(source) >= _CIFAR_TEST.start + sum(wanted.values()):
             test = _CIFAR_TEST.start + np.arange(wanted.pop(Split.TEST, 0))
-            self._pools.setdefault(Split.TEST, (images, test))
+            self._pools.setdefault(Split.TEST, (source, test))
+            self._groups.setdefault(Split.TEST, test)
             free = np.setdiff1d(free, np.union1d(test, _CIFAR_TEST))
             free = free[: max(_CIFAR_TEST.start, sum(wanted.values()))]
-        free = np.random.default_rng(self.seed).permutation(free)
-        for split in sorted(wanted, reverse=True):  # training last, so its size moves no other
-            self._pools[split], free = (images, free[: wanted[split]]), free[wanted[split] :]
+        total, free = sum(wanted.values()), np.random.default_rng(self.seed).permutation(free)
+        chosen = self._usable(source, free, total, self.settings.crop)
+        source.require(len(chosen), total, len(wanted))
 
-    @staticmethod
-    def _require(source: str, images: Any, samples: int, splits: int = 1) -> None:
-        needed = splits if isinstance(images, _Folder) else samples
-        if len(images) < needed:
-            raise InputError(
-                f"{source} has {len(images)} images, but {needed} are needed "
-                f"(see data.train_size, data.val_size and data.test_size)"
-            )
+        in_order = np.sort(chosen)  # as the frames of a film are
+        groups = self._groups_of((source, in_order), *([tested] if tested else []))
+        is_kept = ~np.isin(groups[: len(chosen)], groups[len(chosen) :])
+        if not is_kept.all():
+            source.warn_of(in_order[~is_kept], "as the test source has copies")
+        kept, groups = in_order[is_kept], groups[: len(chosen)][is_kept]
+        order = np.searchsorted(kept, chosen[np.isin(chosen, kept)])
+
+        # A photograph yields many crops, so there may be fewer pictures than samples.
+        splits = sorted(wanted, reverse=True)  # training last, so its size moves no other
+        sizes = [max(1, int(wanted[split] * (len(kept) / total))) for split in splits[:-1]]
+        for split, rows in zip(splits, split_by_group(order, groups, sizes), strict=True):
+            self._pools[split], self._groups[split] = (source, kept[rows]), groups[rows]

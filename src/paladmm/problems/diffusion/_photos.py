@@ -115,6 +115,7 @@ class PhotoDataModule(ImageDataModule):
         eval_batch_size: BatchSize = 1
 
     probe_size = 64
+    crops_test_pictures = False
 
     def __init__(self, physics: PeronaMalik, *, seed: int = 0, **settings: Any) -> None:
         super().__init__(physics, seed=seed, **settings)
@@ -129,8 +130,7 @@ class PhotoDataModule(ImageDataModule):
         return np.random.default_rng([*key, _PLAIN_STREAM]).random() / self.settings.plain_share
 
     def clean(self, split: Split, index: int, random: np.random.Generator) -> np.ndarray:
-        images, chosen = self._pool(split)
-        image = images[chosen[index % len(chosen)]]
+        image = self._picture(split, index)
         if split == Split.TEST:
             return np.ascontiguousarray(to_unit_range(image).transpose(2, 0, 1))
         crop = self._crop(split, index, image, random)
