@@ -144,7 +144,7 @@ def test_a_numpy_solver_does_as_well_as_its_pytorch_twin(given):
         ({"physics": InNumpy()}, "give the physics vjp"),
         ({"physics": InNumpy().forward, "vjp": lambda x, v: 2e5 * v @ MIXING.T / x}, "2 times"),
         ({"physics": lambda x: x.sum()}, "one array with a row"),
-        ({"signals": np.ones((40, 24))}, "all the training signals are the same"),
+        ({"signals": np.ones((40, 24))}, "form only 1 independent group"),
         ({"signals": np.full((40, 24), np.nan)}, "NaN"),
         ({"snr_db": None}, "give snr_db or sigma"),
         ({"sigma": np.ones(7)}, r"sigma has shape \(1, 7\)"),

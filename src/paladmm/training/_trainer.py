@@ -90,7 +90,7 @@ def build_trainer(
     callbacks = [EpochSeeds(config.seed), *_own_callbacks(config, folder, trust), *callbacks]
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if config.trainer.enable_progress_bar and not has_bar:
-        callbacks.append(RunProgressBar(config.name, config.evaluation.metrics[0]))
+        callbacks.append(RunProgressBar(config.name, config.evaluation.metric_names[0]))
     defaults = {"enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
     arguments: dict[str, Any] = defaults | config.trainer.model_dump()
     arguments |= {
