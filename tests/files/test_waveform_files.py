@@ -12,6 +12,7 @@ import sigmf
 
 from paladmm import InputError
 from paladmm.files._layout import Wanted
+from paladmm.files._text import parse_table, read_text
 from paladmm.files._waveforms import read_waveforms, write_waveforms
 
 LENGTH = 16
@@ -332,3 +333,39 @@ def test_two_polarisations_of_any_length_are_one_capture(suffix):
     np.savetxt("named.txt", np.c_[CAPTURES[:2].real.T, CAPTURES[:2].imag.T], header="XI YI XQ YQ")
     for name in ("columns.npy", "named.txt"):
         np.testing.assert_array_equal(read_waveforms(Path(name), wanted), CAPTURES[None, :2])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"sep": ";", "decimal": ","}, {"na_rep": "NA"}, {"quoting": 1}], ids=str
+)
+def test_a_long_table_with_dates_and_gaps_is_read_as_pandas_wrote_it(options):
+    values = np.random.default_rng(0).normal(size=(20_000, 2))
+    values[5::97, 1] = np.nan
+    dates = pd.date_range("2020-01-01", periods=len(values), freq="s")
+    lines = pd.DataFrame(values, dates, ["a", "b"]).to_csv(**options).splitlines()
+    lines[9000:9000] = ["", "# " + lines[1], lines[0]]
+    table = parse_table("\n".join(lines), gaps=True)
+    np.testing.assert_array_equal(table.values, values)
+    assert table.lines[[0, 8998, 8999, -1]].tolist() == [2, 9000, 9004, 20_004]
+
+
+@pytest.mark.parametrize("cell", ["oops", "inf", "1_0", "(1.2345)"])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_bad_cell_deep_in_a_long_table_is_named(cell, gaps):
+    lines = ["0.5,1.5"] * 20_000
+    lines[12_344] = f"0.5,{cell}"
+    with pytest.raises(InputError, match="row 12345, column 2"):
+        parse_table("\n".join(lines), gaps=gaps)
+
+
+def test_a_column_that_starts_and_ends_with_text_is_not_passed_over():
+    lines = [f"{k},{k / 7 if 0 < k < 19 else 'n.d.'}" for k in range(20)]
+    with pytest.raises(InputError, match="row 20, column 2"):
+        parse_table("\n".join(lines))
+
+
+@pytest.mark.parametrize("text", ["+19.960,+14.117,-8.911", "y,σ\n3.7,1", "t (μs),U\n5,2"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_the_encoding_of_a_very_short_text_is_found(text, encoding):
+    Path("y.csv").write_bytes(text.encode(encoding))
+    assert read_text(Path("y.csv")) == text

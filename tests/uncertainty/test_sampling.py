@@ -126,6 +126,11 @@ def test_both_statistics_are_those_of_arviz(kind):
     assert (r_hat.min() > 1.1) == (kind != "mixed")
 
 
+def test_chains_that_never_moved_have_not_mixed():
+    r_hat, ess = mixing(torch.ones(4, 100, dtype=torch.float64))
+    assert r_hat.isinf() and ess == 0
+
+
 def _shifted(scale):
     return law.TransformedDistribution(
         law.Exponential(torch.ones(2)), law.AffineTransform(1.0, scale)

@@ -19,7 +19,7 @@ def with_blank_cells(table: Table, text: str, count: int) -> Table:
 
 def with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
     """Returns the rows. Empty lines are missing readings, if that makes them `count`."""
-    if len(table.values) < count and table.lines:
+    if len(table.values) < count and len(table.lines):
         lines = lines_of(text.removesuffix("\n").removesuffix("\r"))
         blank = set(blank_lines(lines))
         first, last = table.lines[0], table.lines[-1]
@@ -28,7 +28,7 @@ def with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
             (n for n in range(last + 1, len(lines) + 1) if n not in blank), default=len(lines) + 1
         )
         fitting = {
-            tuple(sorted({*table.lines, *(n for n in blank if start < n < end)}))
+            tuple(sorted({*table.lines.tolist(), *(n for n in blank if start < n < end)}))
             for start in (first, top)
             for end in (last, bottom)
         }

@@ -64,7 +64,7 @@ def _require_every_row(table: Table, lines: list[str]) -> None:
         raise InputError(table.spoilt)
     first, last, is_column = table.lines[0], table.lines[-1], table.values.shape[1] == 1
     blank = blank_lines(lines)
-    above = max(set(range(first)) - set(blank))
+    above = max(set(range(first)).difference(blank))
     is_headed = above > 0 and not lines[above - 1].lstrip().startswith(_COMMENTS)
     names = [cell for cell in table.headings[-1] if cell] if is_headed and table.headings else []
     beside = {above: names + lines[above - 1 : above] * (is_column and is_headed)}

@@ -1,36 +1,34 @@
 """Tables of numbers in text, as MATLAB, NumPy, oscilloscopes and spreadsheets write them."""
 
 import cmath
-import codecs
 import collections
+import contextlib
 import csv
 import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from paladmm.base._errors import InputError
 
+from ._blocks import COMMENT_MARKS, NO_VALUE, read_block
 from ._guard import note_read
 
 MAX_TEXT_BYTES = 200_000_000
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Numbers read the same in every single-byte code page, so one stands for them all.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_LINES_SAMPLED = 200
+_LINES_SAMPLED, _WIDTH_SAMPLED = 200, 2000
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 2**14  # lines that are given to NumPy
 _BRACKETED_PAIR = re.compile(r"\(\s*([-+]?\d*\.\d+[\w+-]*)\s*,\s*([-+]?\d*\.\d+[\w+-]*)\s*\)")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:e[-+]?\d+)?[ij])", re.I)
 _UNIT = re.compile(r"\s+[(\[](?!nan|inf)[^\W\d][^()\[\]]*[)\]]", re.I)
-_NO_VALUE = re.compile(r"n/?a|null|none|missing|\?|#(n/a|nv|value!|div/0!|ref!|num!)", re.I)
 _SPOILT = re.compile(r"[(<>~]?[-+]?\d+[.,]\d{3,}(e[-+]?\d+)?[^\d:/]{1,6}")
 _EMBEDDED_NUMBER = re.compile(r"[^\d=:]{0,12}?([-+]?\d+\.\d{3,}(?:e[-+]?\d+)?)[^\d]{0,12}", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -58,7 +56,7 @@ class Table(NamedTuple):
     headings: list[list[str]]  # the text above each of them, line by line
     first_row: int = 0  # the line of a text file on which the numbers start; 0 for other files
     suspects: tuple[str, ...] = ()  # cells that were passed over, and may explain a wrong length
-    lines: tuple[int, ...] = ()  # of a text file, for each row of values
+    lines: np.ndarray = np.zeros(0, int)  # of a text file, for each row of values
     spoilt: str = ""  # a fault in the row above the numbers, if that looks like one of them
 
 
@@ -66,24 +64,81 @@ class _Row(NamedTuple):
     line: int
     cells: list[str]
     numbers: dict[int, complex | float]
+    # The rows right above it that have their numbers in the same places: their lines and numbers.
+    above: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def read_text(path: Path) -> str:
+    import chardet
+
     note_read(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"it is past the limit of {MAX_TEXT_BYTES // 10**6} MB for text")
-    return _decode(path.read_bytes())
+    raw = path.read_bytes()
+    found = chardet.detect(raw, max_bytes=MAX_TEXT_BYTES, include_encodings=_ENCODINGS)
+    text = raw.decode(found["encoding"] or "utf-8", "replace").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(
+            "it is binary, not text; for raw samples pass --raw cf32_le, or their type"
+        )
+    if text.isascii():
+        return text
+    return "\n".join(
+        line if line.isascii() else unicodedata.normalize("NFKC", line).translate(_LOOKALIKES)
+        for line in lines_of(text)
+    )
 
 
 def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Table:
     """Returns the table in a text. With `gaps`, a blank cell or a placeholder is NaN."""
-    lines = [(n, line) for n, line in enumerate(lines_of(text), 1) if line.strip()]
-    lines = _unwrapped([(n, _in_plain_spelling(line)) for n, line in lines])
-    delimiter = _find_delimiter(lines[-_LINES_SAMPLED:], decimal)
-    rows = [row for n, line in lines if any((row := _parse(n, line, delimiter, decimal)).cells)]
+    numbers, lines = _filled_lines(text)
+    sample = [_in_plain_spelling(line[:_WIDTH_SAMPLED]) for line in lines[-_LINES_SAMPLED:]]
+    delimiter = _find_delimiter(list(zip(numbers[-_LINES_SAMPLED:], sample, strict=True)), decimal)
+    reader = _RowReader(numbers, lines, delimiter, decimal, gaps)
+    rows = [row for row in reader.rows() if any(row.cells)]
     if decimal is None:
         _refuse_unclear_commas(rows)
     return _tabulate(rows, gaps)
+
+
+class _RowReader(NamedTuple):
+    """Parses a few lines cell by cell, and leaves those between two that are alike to NumPy."""
+
+    numbers: np.ndarray
+    lines: list[str]
+    delimiter: str
+    decimal: str | None
+    gaps: bool
+
+    def rows(self) -> list[_Row]:
+        rows, last = [self._row(0)] if self.lines else [], len(self.lines) - 1
+        for start in range(0, last, _MOST_AT_ONCE):
+            end = min(start + _MOST_AT_ONCE, last)
+            rows += self._after(rows[-1], start, self._row(end), end)
+        return rows
+
+    def _row(self, k: int) -> _Row:
+        text = _in_plain_spelling(self.lines[k])
+        return _parse(int(self.numbers[k]), text, self.delimiter, self.decimal)
+
+    def _after(self, first: _Row, start: int, last: _Row, end: int) -> list[_Row]:
+        """Returns the rows after the first, up to the last. Where NumPy fails, it tries halves."""
+        if end - start < _FEWEST_AT_ONCE:
+            return [*map(self._row, range(start + 1, end)), last]
+        if last.numbers and first.numbers.keys() == last.numbers.keys():
+            lines, layout = self.lines[start + 1 : end], (last.cells, last.numbers, self.delimiter)
+            block = read_block(lines, *layout, self._has_decimal_comma(last), self.gaps)
+            if block is not None:
+                return [last._replace(above=(self.numbers[start + 1 : end], block))]
+        row = self._row(middle := (start + end) // 2)
+        return self._after(first, start, row, middle) + self._after(row, middle, last, end)
+
+    def _has_decimal_comma(self, row: _Row) -> bool:
+        if self.decimal is not None:
+            return self.decimal == "comma"
+        return any(
+            "," in (c := row.cells[k]) and not _MAYBE_THOUSANDS.fullmatch(c) for k in row.numbers
+        )
 
 
 def _in_plain_spelling(line: str) -> str:
@@ -93,37 +148,21 @@ def _in_plain_spelling(line: str) -> str:
     return line
 
 
-def _unwrapped(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """Returns a vector that R or Mathematica wrapped at the screen's edge, as one value a line."""
-    if lines and all(_R_POSITION.match(line) for _, line in lines):
-        joined = ((n, _SPACED_IMAGINARY.sub(r"\1", line)) for n, line in lines)
-        return [(n, cell) for n, line in joined for cell in line.split()[1:]]
-    text = " ".join(line for _, line in lines).strip() if lines and "{" in lines[0][1][:3] else ""
-    if text.endswith("}"):
-        rows = re.findall(r"\{([^{}]*)\}", text)
-        return [(lines[0][0], _in_plain_spelling(row)) for row in rows]
-    return lines
+def _filled_lines(text: str) -> tuple[np.ndarray, list[str]]:
+    """Returns the lines that are not empty, and their numbers.
 
-
-def _decode(raw: bytes) -> str:
-    encoding = next(
-        (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None
-    )
-    if encoding is None and raw.count(0) > len(raw) / 3:  # UTF-16 without its mark
-        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"truncated or not valid {encoding} text") from None
-        text = raw.decode("latin-1")  # numbers read the same in every legacy code page
-    text = text.rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError(
-            "it is binary, not text; for raw samples pass --raw cf32_le, or their type"
-        )
-    text = unicodedata.normalize("NFKC", text)
-    return text.translate({0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None})
+    A vector that R or Mathematica wrapped at the screen's edge is unwrapped.
+    """
+    lines = lines_of(text)
+    is_filled = list(map(bool, map(str.strip, lines)))
+    numbers, lines = np.flatnonzero(is_filled) + 1, list(itertools.compress(lines, is_filled))
+    if lines and all(map(_R_POSITION.match, lines)):
+        cells = [_SPACED_IMAGINARY.sub(r"\1", line).split()[1:] for line in lines]
+        return numbers.repeat(list(map(len, cells))), list(itertools.chain(*cells))
+    if lines and "{" in lines[0][:3] and lines[-1].rstrip().endswith("}"):
+        rows = re.findall(r"\{([^{}]*)\}", " ".join(lines))
+        return np.full(len(rows), numbers[0]), rows
+    return numbers, lines
 
 
 def _number(cell: str, decimal: str | None) -> complex | float | None:
@@ -132,7 +171,7 @@ def _number(cell: str, decimal: str | None) -> complex | float | None:
     if text.endswith(("i)", "j)")):  # round a real number, brackets may mean a minus sign
         text = text.strip("() ")
     number = _read_number(text, decimal)
-    if number is None and (_NO_VALUE.fullmatch(text) or _SPOILT.fullmatch(text)):
+    if number is None and (NO_VALUE.fullmatch(text) or _SPOILT.fullmatch(text)):
         return cmath.nan
     return number
 
@@ -156,9 +195,10 @@ def _read_number(text: str, decimal: str | None) -> complex | float | None:
 
 
 def _parse(line: int, text: str, delimiter: str, decimal: str | None) -> _Row:
-    is_comment = text.lstrip().startswith(("#", "%", "//")) and not _NO_VALUE.match(text)
+    is_comment = text.lstrip().startswith(COMMENT_MARKS) and not NO_VALUE.match(text)
     text = text.lstrip("#%/ ") if is_comment else text.partition(" # ")[0]
-    text = _SPACED_IMAGINARY.sub(r"\1", _BRACKETED_PAIR.sub(r"\1+\2j", text))
+    if "(" in text or " " in text:
+        text = _SPACED_IMAGINARY.sub(r"\1", _BRACKETED_PAIR.sub(r"\1+\2j", text))
     if delimiter == " ":
         text = " ".join(_UNIT.sub("", text).split())
     try:
@@ -168,6 +208,9 @@ def _parse(line: int, text: str, delimiter: str, decimal: str | None) -> _Row:
     cells = [cell.strip() for cell in cells]
     if is_comment:  # it may be a heading, but is never data
         return _Row(-line, cells, {})
+    if "_" not in text and decimal != "comma":
+        with contextlib.suppress(ValueError):  # one call, as a row may have a million cells
+            return _Row(line, cells, dict(enumerate(np.array(cells, float).tolist())))
     numbers = {i: n for i, cell in enumerate(cells) if (n := _number(cell, decimal)) is not None}
     return _Row(line, cells, numbers)
 
@@ -223,7 +266,7 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
     """Returns the table. Text may come only above the numbers, below them or in its own columns."""
     votes: collections.Counter[tuple[int, ...]] = collections.Counter()
     for row in rows:
-        votes[tuple(row.numbers)] += len(row.numbers)
+        votes[tuple(row.numbers)] += len(row.numbers) + (row.above[1].size if row.above else 0)
     if not votes.total():
         raise InputError("it holds no numbers")
     positions = list(votes.most_common(1)[0][0])
@@ -243,16 +286,18 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
     for top in {0, max(0, full_rows()[0] - 1)}:  # a title may stand above them
         if _has_column_numbers(rows[top:]):
             rows = [*rows[:top], rows[top]._replace(numbers={}), *rows[top + 1 :]]
-    full = full_rows()
+    if not (full := full_rows()):
+        raise InputError("it holds no numbers but those of its columns")
     start = max((index + 1 for index in range(full[0]) if has_text(rows[index])), default=0)
     headings = [cells(row) for row in rows[:start]]
-    values, lines = [], []
+    values: list[Any] = []
+    lines: list[Any] = []
     for index, row in enumerate(rows[start:], start):
         if row.line < 0 or (not row.numbers and (index > full[-1] or cells(row) in headings)):
             continue
         for position, cell in zip(positions, cells(row), strict=True):
             number = row.numbers.get(position)
-            if gaps and (cell.lower().strip("-") in ("", "nan") or _NO_VALUE.fullmatch(cell)):
+            if gaps and (cell.lower().strip("-") in ("", "nan") or NO_VALUE.fullmatch(cell)):
                 continue
             if number is None or not cmath.isfinite(number):
                 fault = f"{cell!r} is not a finite number" if cell else "the cell is missing"
@@ -261,13 +306,18 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
             raise InputError(
                 f"row {row.line} has {len(row.numbers)} numbers where others have {len(positions)}"
             )
-        values.append([row.numbers.get(position, cmath.nan) for position in positions])
-        lines.append(row.line)
+        if row.above:
+            places = {position: k for k, position in enumerate(row.numbers)}
+            padded = np.pad(row.above[1], ((0, 0), (0, 1)), constant_values=np.nan)
+            values.append(padded[:, [places.get(position, -1) for position in positions]])
+            lines.append(row.above[0])
+        values.append([[row.numbers.get(position, cmath.nan) for position in positions]])
+        lines.append([row.line])
+    array = np.concatenate(values)
     suspects = _suspect_cells(rows, positions, start, full[-1])
-    spoilt = _fault_in_first_row(rows[start - 1], positions, np.array(values)) if start else ""
-    return Table(
-        np.array(values), positions, headings, rows[full[0]].line, suspects, tuple(lines), spoilt
-    )
+    spoilt = _fault_in_first_row(rows[start - 1], positions, array) if start else ""
+    top = next(row.above[0][0] if row.above else row.line for row in rows[full[0] :])
+    return Table(array, positions, headings, int(top), suspects, np.concatenate(lines), spoilt)
 
 
 def _fault_in_first_row(row: _Row, positions: list[int], values: np.ndarray) -> str:
@@ -302,9 +352,11 @@ def _fault_in_first_row(row: _Row, positions: list[int], values: np.ndarray) -> 
 
 def _has_column_numbers(rows: list[_Row]) -> bool:
     """Whether the heading is pandas': nothing over its index, and numbers over the columns."""
-    first, below = rows[0], [row.numbers.get(0) for row in rows[1:]]
-    if first.line < 0 or first.cells[0] or not first.numbers or not below:
+    if (first := rows[0]).line < 0 or first.cells[0] or not first.numbers or len(rows) < 2:
         return False
+    below: list[Any] = []
+    for row in rows[1:]:
+        below += [*(row.above[1][:, 0] if row.above else ()), row.numbers.get(0)]
     names = [cell for cell in first.cells if cell]
     is_counted = names == [str(number) for number in range(len(names))]
     return is_counted or (below == list(range(len(below))) and all(first.cells[1:]))
@@ -338,20 +390,25 @@ def _suspect_cells(
     above, below, first = rows[max(0, start - 1) : start], rows[last + 1 : last + 2], rows[start]
     partial = [row for row in above if row.numbers.keys() & set(positions)]
     found = [cell for row in partial + below for cell in text_in(row, positions)]
-    if len(positions) > last + 1 - start:  # the samples run along the rows
+    lines = np.concatenate(
+        [[abs(row.line)] for row in rows[start : last + 1]]
+        + [row.above[0] for row in rows[start : last + 1] if row.above]
+    )
+    runs_along_rows = len(positions) > len(lines)
+    if runs_along_rows:
         found += text_in(
             first, [i for i, cell in enumerate(first.cells) if cell or i < positions[-1]][1:]
         )
-    lines = [abs(row.line) for row in rows[start : last + 1]]
-    gaps = [line + 1 for line, after in itertools.pairwise(lines) if after > line + 1]
-    found += [f"row {gap} is empty" for gap in gaps if len(gaps) < len(lines) // 2]
+    lines.sort()
+    if len(gaps := lines[:-1][np.diff(lines) > 1] + 1) < len(lines) // 2:
+        found += [f"row {gap} is empty" for gap in gaps]
     found += [cell for row in above if len(positions) == 1 for cell in text_in(row, positions)]
-    return tuple(found + (text_in(first, [0]) if len(positions) > last + 1 - start else []))
+    return tuple(found + (text_in(first, [0]) if runs_along_rows else []))
 
 
 def lines_of(text: str) -> list[str]:
     """Unlike `splitlines`, it ends a line only where an editor would."""
-    return re.split(r"\r\n|\r|\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def blank_lines(lines: list[str]) -> list[int]:
