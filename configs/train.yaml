@@ -33,12 +33,13 @@ logger: # the group turns on wandb, csv or tensorboard; metrics.csv is always wr
   csv: false
   tensorboard: false
   others: {} # any Lightning logger, as NAME: {_target_: ..., ...}
-  project: paladmm # this and the rest are wandb's
+  project: ${oc.env:WANDB_PROJECT,paladmm} # this and the rest are wandb's
   mode: auto # as wandb's own settings and your login have it; or online, offline, disabled
   entity: null
   group: null
   name: null
   tags: []
+  log_model: false # upload best.ckpt as an artifact
 
 callbacks: {} # any Lightning callback, as NAME: {_target_: ..., ...}
 

@@ -101,10 +101,10 @@ def test_an_image_run_goes_on_without_lpips(empty_torch_cache, cli):
 
 
 def test_complex_mse_is_a_samples_squared_modulus():
-    error = Scorer(compose_config([]).evaluation, paladmm.load("fiber")).mse(
+    error = Scorer(compose_config([]).evaluation, paladmm.load("fiber"))(
         torch.tensor([[3j, 4]]), torch.zeros(1, 2)
     )
-    assert error.tolist() == [25]
+    assert error["mse"].tolist() == [25]
 
 
 def test_the_gaussian_filter_agrees_with_scipy_and_the_bilateral_keeps_edges():

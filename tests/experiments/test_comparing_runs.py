@@ -2,6 +2,10 @@
 
 import csv
 import json
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -9,8 +13,11 @@ import scipy.stats
 import yaml
 
 from paladmm.experiments._compose import compose_config
+from paladmm.experiments._job import _cause
 from paladmm.experiments._quiet import as_a_command
 from paladmm.experiments._summary import read_jobs, write_summary
+
+from ..support import TINY_FIBER, read_status
 
 
 def _job(number, swept, mse, loss="mse"):
@@ -34,11 +41,65 @@ def test_the_summary_has_means_over_seeds_and_leaves_failed_jobs_out_of_them(cap
     half = scipy.stats.sem(errors[:3]) * scipy.stats.t.ppf(0.975, 2)
     assert f"training.loss=mse | 3 of 3 | 1.00 ± 0.00 | 0.400 ± {half:.3f} | -" in said
     assert "training.loss=log_mse | 1 of 3 | 1.00 | 0.500 | 4, 5" in said
-    assert "differ in training.loss" in said and Path("summary.png").exists()
+    assert "differ in training.loss" in said and Path("summary.pdf").exists()
+    assert rf"\textbf{{0.400 $\pm$ {half:.3f}}}" in Path("summary.tex").read_text()
     with open("summary.csv") as file:
         rows = list(csv.DictReader(file))
     assert [row["test/mse"] for row in rows] == [str(mse or "") for mse in errors]
     assert (rows[4]["seed"], rows[4]["status"], rows[4]["error"]) == ("1", "failed", "it broke")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["seed=range(0,1000000000)"], "too many jobs"),
+        (["seed=range(0,200)", "solver.iterations=range(1,200)"], "too many jobs"),
+        (["seed=0,1", "objective=val/los"], "did you mean val/loss"),
+        (["seed=0,1", "objective=test/psnr"], "unknown objective"),
+    ],
+)
+def test_a_sweep_is_refused_at_once(refused, words, cause):
+    assert cause in refused("train", "-m", *words) and not Path("runs").exists()
+
+
+def test_a_jobs_cause_is_its_last_message():
+    crash = "Traceback (most recent call last):\n  File x\n    f()\nOSError: no licence\nmore\n"
+    assert _cause(1, f"paladmm: error: earlier\n{crash}") == "OSError: no licence"
+    assert _cause(2, " 10%\rpaladmm: error: refused\n") == "refused"
+    assert "Killed" in _cause(-9, "") and _cause(3, "") == "the job exited with code 3"
+
+
+_FUSSY = """
+import sys, time, paladmm
+class Fussy(paladmm.L1):
+    def __init__(self, label):
+        super().__init__()
+        if label == "=refused" and "--multirun" not in sys.argv and "-m" not in sys.argv:
+            raise paladmm.InputError("no licence")
+        if label == "slow" and "--multirun" not in sys.argv and "-m" not in sys.argv:
+            open("started", "w").close()
+            time.sleep(300)
+"""
+
+
+@pytest.mark.slow
+def test_a_stopped_sweep_keeps_its_summary_with_each_jobs_own_message():
+    Path("p.py").write_text(_FUSSY)
+    words = [*TINY_FIBER, "prior._target_=p.py:Fussy", "+prior.label=a,'=refused',slow,never"]
+    command = [sys.executable, "-m", "paladmm", "train", "-m", *words, "out=s"]
+    with subprocess.Popen(command) as sweep:
+        while sweep.poll() is None and not Path("started").exists():
+            time.sleep(0.1)
+        sweep.send_signal(signal.SIGTERM)
+    assert sweep.returncode == 143 and read_status("s/2") == "interrupted"
+    with open("s/summary.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["prior.label"], row["status"], row["error"]) for row in rows] == [
+        ("a", "finished", ""),
+        ("'=refused", "failed", "prior: no licence"),
+        ("slow", "interrupted", ""),
+    ]
+    assert float(rows[0]["test/mse"]) > 0
 
 
 @pytest.mark.parametrize("name", ["fiber", "fiber_fast", "image_paper", "photo", "scattering"])

@@ -69,7 +69,7 @@ def test_own_arrays_train_evaluate_and_restore(cli, settings):
     history = read_history("run")
     assert float(history[-1]["val/loss"]) < float(history[0]["val/loss"])
     assert {row["train/diverged"] for row in history} == {"0"}
-    assert cli("eval", "ckpt=run", "trust=true", "out=again")[0] == 0
+    assert cli("eval", "ckpt=run", "--trust", "out=again")[0] == 0
     assert Path("again/results.json").read_text() == Path("run/results.json").read_text()
     ours = json.loads(Path("run/results.json").read_text())["DU-PA-LADMM"]
     assert (ours["mse"] is None) == ("data.clean=x.npy" not in settings)

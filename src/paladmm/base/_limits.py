@@ -10,5 +10,6 @@ CHANNELS = 2_048
 WEIGHTS = 100_000_000  # of a built-in prior
 SAMPLES = 100_000_000  # in a split
 BATCH = 1_000_000
+JOBS = 10_000  # in a sweep's grid
 WORKERS = 1_024
 WORKSPACE_BYTES = 16 * 2**30  # of one thread of a kernel

@@ -1,18 +1,36 @@
 """`paladmm eval`."""
 
 import argparse
+import os
+import re
 
-from paladmm.base._errors import InputError, require_choice
-from paladmm.experiments._evaluating import OPTIONS, evaluate
+from paladmm.base._errors import InputError
+from paladmm.experiments._evaluating import evaluate
 from paladmm.experiments._overrides import take_options
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options, words = take_options(arguments.settings, OPTIONS)
+    options, words = take_options(arguments.settings, ("ckpt", "out", "sweep"))
     if "ckpt" not in options:
         raise InputError("name the model with ckpt=NAME_OR_PATH (`paladmm models` lists the names)")
-    trusted = require_choice("trust", options.get("trust", "false").lower(), ("true", "false"))
-    trust, sweep = arguments.trust or trusted == "true", options.get("sweep", "none")
-    out, device = options.get("out"), options.get("device", arguments.device)
-    evaluate(options["ckpt"], words, out=out, sweep=sweep, trust=trust, device=device)
+    checkpoints = _checkpoints(options.pop("ckpt"))
+    evaluate(checkpoints, words, trust=arguments.trust, device=arguments.device, **options)  # type: ignore[arg-type]
     return 0
+
+
+def _checkpoints(text: str) -> str | list[str] | dict[str, str]:
+    """Reads a, [a,b] or {label:a,label:b}. Hydra would read a run's name as a number."""
+    if os.path.exists(text) or text[:1] + text[-1:] not in ("[]", "{}"):
+        return text
+    items = re.findall(r"""(?:'[^']*'|"[^"]*"|[^,])+""", text[1:-1])
+    if text[0] == "[":
+        return [_bare(item) for item in items]
+    pairs = (item.partition(":") for item in items)
+    labelled = {_bare(label): _bare(path) for label, _, path in pairs if path}
+    if len(labelled) < len(items):
+        raise InputError("in ckpt={LABEL:PATH,...} each checkpoint needs a label of its own")
+    return labelled
+
+
+def _bare(item: str) -> str:
+    return os.path.expanduser(item.strip().strip("'\""))

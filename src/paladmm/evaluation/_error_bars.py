@@ -35,6 +35,7 @@ _SYMBOL_SCORES = {
     "observed_errors": Score("Observed error rate"),
     "log_loss": Score("Log loss (bits)"),
 }
+ERROR_BAR_SCORES = [*_SHOWN, *_SYMBOL_SCORES, "fixed_interval_score"]
 _CONFIDENCES = torch.tensor([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 Bounds = tuple[Tensor, Tensor]
 

@@ -76,7 +76,8 @@ def save(figure: Figure, path: Path) -> None:
 def save_for_paper(figure: Figure, path: Path) -> None:
     """Writes the PNG file `path`, and a PDF beside it."""
     save(figure, path)
-    figure.set_layout_engine("none")  # the layout is done, and takes most of the time
+    with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)  # the layout is done, and takes half of the time
     write_atomically(path.with_suffix(".pdf"), _encode(figure, "pdf"))
 
 
@@ -181,10 +182,13 @@ def _pictures(panels: Mapping[str, Tensor], captions: Captions, band: Band | Non
     figure, axes = grid_of_maps(
         rows, len(panels), (side, side + 0.7), band, lambda x: x[..., ::stride, ::stride].mean(1)
     )
+    truth = panels.get("Original", torch.tensor(0.0))
+    black, white = min(0.0, truth.min().item()), max(1.0, truth.max().item())
     for column, (label, images) in enumerate(panels.items()):
         axes[0, column].set_title(textwrap.fill(label, int(11 * side)), fontsize=10)
         for row, axis in enumerate(axes[:, column]):
-            image = images[row, :, ::stride, ::stride].nan_to_num().clamp(0, 1).cpu()
+            image = (images[row, :, ::stride, ::stride] - black) / (white - black)
+            image = image.nan_to_num().clamp(0, 1).cpu()
             image = image if len(image) == 3 else image[:1]
             axis.imshow(image.expand(3, -1, -1).permute(1, 2, 0).numpy())
             axis.set(xticks=[], yticks=[])

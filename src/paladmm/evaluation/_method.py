@@ -91,7 +91,7 @@ def trained_method(model: Model, label: str, iterations: int | None = None) -> T
         steps = itertools.islice(solver.steps(problem), iterations or solver.iterations)
         found = [solver.estimate(step.state.x) for step in steps]
         if len(found) < (iterations or 0):
-            raise InputError(f"solver.iterations: this model can take no more than {len(found)}")
+            raise InputError(f"its solver.iterations can be no more than {len(found)}")
         return found
 
     title = solver.title if label == OURS else None

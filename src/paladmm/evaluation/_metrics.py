@@ -63,7 +63,7 @@ def range_of(model: Model, truths: Iterable[Tensor]) -> Range:
 
 def training_range(model: Model, truth: Tensor) -> Range:
     """Returns the range of the model's training signals, or this batch's if it has noted none."""
-    noted = getattr(model.domain, "signal_range", None)
+    noted = model.domain and model.domain.signal_range
     return _usable(model, *noted) if noted else range_of(model, [truth])
 
 
@@ -111,8 +111,7 @@ class Scorer:
         named = [entry for entry in given if isinstance(entry, str | Mapping)] or ["mse"]
         return cls(validated(Evaluation, options | {"metrics": named}), model, True, metrics)
 
-    def mse(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        error = self._clamp(estimate) - truth
+    def _mse(self, error: Tensor) -> Tensor:
         if scale_of(self._model).units is None:  # in SI units a square may not fit in float32
             error = widened(error.cpu())
         return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
@@ -121,19 +120,19 @@ class Scorer:
         """Returns each metric that can be computed for these samples."""
         if truth is None:
             return {}
-        estimate = self._clamp(estimate)
+        estimate = self._clamp(estimate, truth)
         found = self._picture_scores(estimate, truth)
         for name, score in self.scores.items():
             if score.per_sample is not None:
                 found[name] = score.per_sample(self._model, estimate, truth)
         if "mse" in self.names:
-            found["mse"] = self.mse(estimate, truth)
+            found["mse"] = self._mse(estimate - truth)
         return {name: found[name] for name in self.names if name in found}
 
     def _picture_scores(self, estimate: Tensor, truth: Tensor) -> Samples:
         if not self.uses_range:
             return {}
-        data_range = self.data_range or training_range(self._model, truth)
+        data_range = self._range(truth)
         estimate, truth = as_pictures(estimate, data_range), as_pictures(truth, data_range)
         side = min(truth.shape[2:]) if truth.ndim == 4 and not truth.is_complex() else 0
         found = {}
@@ -149,9 +148,15 @@ class Scorer:
     def uses_range(self) -> bool:
         return not {"psnr", "ssim", "lpips"}.isdisjoint(self.names)
 
-    def _clamp(self, estimate: Tensor) -> Tensor:
-        clamp = self.settings.clamp
-        return estimate if clamp is None or estimate.is_complex() else estimate.clamp(*clamp)
+    def _range(self, truth: Tensor) -> Range:
+        return self.data_range or training_range(self._model, truth)
+
+    def _clamp(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """Widens the clamp where it would cut into the data's own range."""
+        if self.settings.clamp is None or estimate.is_complex():
+            return estimate
+        (low, high), (least, most) = self.settings.clamp, self._range(truth)
+        return estimate.clamp(min(low, least), max(high, most))
 
 
 def _is_blank(truth: Tensor) -> Tensor:

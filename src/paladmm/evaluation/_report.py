@@ -9,16 +9,17 @@ import numpy as np
 from tqdm import tqdm
 
 from paladmm.base._devices import CPU, on_device
+from paladmm.base._errors import InputError, first_line
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split
 from paladmm.models._config import Config
 from paladmm.models._model import Model
-from paladmm.models._solving import solver_of
+from paladmm.models._solving import as_model_input, solver_of
 
 from ._choosing import Lineup, choose_baselines
-from ._error_bars import check_error_bars
+from ._error_bars import ERROR_BAR_SCORES, check_error_bars
 from ._figures import Examples, as_text, choose_figures
-from ._method import OURS, Context, Scored, measure
+from ._method import OURS, Context, Scored, measure, trained_method
 from ._metrics import Scorer, range_of
 from ._plots import Schedules
 from ._score import WITHOUT_TRUTH, Score
@@ -37,6 +38,12 @@ class Report(NamedTuple):
     titles: dict[str, str]  # by the methods' labels
     schedules: Schedules  # by the models' titles
     figures: list[Path]
+    first: str  # the label of the first model
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The first model's row, under metrics.json's keys."""
+        return {f"test/{key}": value for key, value in self.results[self.first].items()}
 
 
 class Comparison:
@@ -63,12 +70,28 @@ class Comparison:
         self.figures = choose_figures(config.evaluation.figures, model.physics, trust)
         self.scorer = Scorer(config.evaluation, model, trust)
         self._sweeps = choose_sweeps(self._context, sweep)
+        has_own_metrics = self.scorer.names != config.evaluation.metrics
+        if has_own_metrics and (x := data.batch(Split.TEST, [0]).x) is not None:
+            self.scorer(*[as_model_input(model, x)] * 2)
+
+    def try_out(self) -> None:
+        """Has each model solve one test sample, so that missing or unsuitable data shows early."""
+        context, (_, models, iterations) = self._context, self._lineup
+        probe = [context.data.batch(Split.TEST, [0])]
+        for label, own in models.items():
+            if own is context.model and iterations is None:
+                continue
+            try:
+                measure(trained_method(own, label, iterations), context.model, probe, self.scorer)
+            except (InputError, RuntimeError) as error:
+                name = "the model" if label == OURS else label
+                raise InputError(f"{name} cannot be tested so: {first_line(error)}") from error
 
     def report(self, folder: Path) -> Report:
         model, data, scorer = self._context.model, self._context.data, self.scorer
         batches, groups = list(data.batches(Split.TEST)), data.sample_groups(Split.TEST)
         truths = [batch.x for batch in batches if batch.x is not None]
-        if truths and scorer.uses_range:
+        if truths:
             scorer.data_range = scorer.settings.data_range or range_of(model, truths)
         methods = self._lineup.methods(self._context)
         outcomes = {
@@ -94,7 +117,8 @@ class Comparison:
             writer.write_sweep(swept, sweeps[swept])
         _log.info(f"Results: {folder / 'results.json'}\nFigures: {folder / 'figures'}")
         titles = {label: writer.styles[label].title for label in results}
-        return Report(results, sweeps, scores, titles, writer.titled(schedules), writer.figures)
+        first, shown = next(iter(self._lineup.models)), writer.titled(schedules)
+        return Report(results, sweeps, scores, titles, shown, writer.figures, first)
 
     def _check_error_bars(
         self, batches: list[Batch], outcomes: Mapping[str, Scored], groups: np.ndarray
@@ -137,6 +161,13 @@ class Comparison:
             estimates, captions, colours = by_label if is_users else by_title
             examples = Examples(physics, first.x, first.y, estimates, captions, band, colours)
             writer.save(draw(examples), name)
+
+
+def possible_keys(config: Config) -> list[str]:
+    """Returns the keys that a model's row of results.json may have, but for its physics' costs."""
+    names = [*config.evaluation.metric_names, *WITHOUT_TRUTH]
+    means = [*names, *(f"{name}_difference" for name in names), *ERROR_BAR_SCORES]
+    return [*means, *(f"{name}_ci95" for name in means), "pde_solves", "seconds", "diverged"]
 
 
 def stronger_rivals(results: Results, scores: Mapping[str, Score], ours: str = OURS) -> list[str]:

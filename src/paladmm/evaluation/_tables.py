@@ -55,7 +55,7 @@ def _for_latex(cell: str) -> str:
 
 def _greek(letter: str) -> str:
     """pdfLaTeX has Greek letters in formulas only."""
-    name = unicodedata.name(letter, "").split()[-1].lower().replace("lamda", "lambda")
+    name = unicodedata.name(letter, "").rpartition(" ")[2].lower().replace("lamda", "lambda")
     if letter in "αβγδεζηθικλμνξπρστυφχψω":
         return f"$\\{name}$"
     return f"$\\{name.title()}$" if letter in "ΓΔΘΛΞΠΣΦΨΩ" else letter

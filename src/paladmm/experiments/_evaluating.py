@@ -1,16 +1,18 @@
-"""A checkpoint against its baselines."""
+"""Checkpoints against their baselines, and against each other."""
 
 import contextlib
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
+from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import copy_or_share, find_device, kept_generators
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, naming
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.data._factory import build_data
@@ -20,21 +22,26 @@ from paladmm.evaluation._tables import Results
 from paladmm.files._folders import claim_folder
 from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._config import Config, parse_config
+from paladmm.models._model import Model
+from paladmm.models._parts import TARGET, spec_of
+from paladmm.priors._base import Prior
+from paladmm.training._dashboard import log_report
+from paladmm.training._loggers import check_loggers, open_loggers
 
-from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
+from ._evaluation_config import Overrides
 from ._quiet import as_a_command
 
 _log = logging.getLogger(__name__)
 
-OPTIONS = ("ckpt", "out", "sweep", "trust", "device")
-_TRAINED = ("solver", "prior", "training", "trainer", "logger", "callbacks")
+Checkpoint = str | os.PathLike[str]
+_USES = {Split.TRAIN: "training", Split.VAL: "validation", Split.TEST: "test"}
 
 
 class Evaluation(Results):
     """What results.json holds: for each method's label, its scores.
 
     Attributes:
-        metrics: the model's own row, under metrics.json's keys, such as "test/mse".
+        metrics: the first model's own row, under metrics.json's keys, such as "test/mse".
         sweeps: what each sweep_NAME.json holds.
         folder: where the tables and figures are.
     """
@@ -44,8 +51,14 @@ class Evaluation(Results):
     folder: Path
 
 
+class _Opened(NamedTuple):
+    model: Model
+    trained: Config
+    config: Config  # with the overrides
+
+
 def evaluate(
-    checkpoint: str | os.PathLike[str],
+    checkpoint: Checkpoint | Sequence[Checkpoint] | Mapping[str, Checkpoint],
     overrides: Mapping[str, Any] | Sequence[str] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
@@ -53,65 +66,158 @@ def evaluate(
     trust: bool = False,
     device: str | torch.device = "cpu",
     physics: Any = None,
+    prior: Prior | None = None,
 ) -> Evaluation:
-    """Compares a model with its baselines and writes tables and figures, as `paladmm eval` does.
+    """Compares models with their baselines and writes tables and figures, as `paladmm eval` does.
 
     Args:
-        checkpoint: a shipped model's name, a checkpoint, or a run's folder.
-        overrides: of `data`, `physics` and `evaluation` keys, such as {"data.snr_db": 20}.
+        checkpoint: a shipped model's name, a checkpoint, or a run's folder. A list of them, or a
+            dict from their labels, is scored on the first one's test set.
+        overrides: of `data`, `physics`, `evaluation` and `logger` keys, such as
+            {"data.snr_db": 20}; and `solver.iterations`.
         out: by default runs/eval/NAME/TIME.
         sweep: "snr", "mismatch", a name in `evaluation.sweeps`, or "all".
-        trust: let the checkpoint import the code that it names.
-        device: where the model and its baselines run.
-        physics: your own object, for a checkpoint that cannot rebuild it.
+        trust: let the checkpoints import the code that they name.
+        device: where the models and their baselines run.
+        physics, prior: your own object, for a checkpoint that cannot rebuild it. Of several
+            checkpoints, only those whose own is not built in are given the prior.
     """
-    if isinstance(overrides, Mapping):  # the command takes its own options among the overrides
-        out, sweep = overrides.get("out", out), overrides.get("sweep", sweep)
-        trust, device = overrides.get("trust", trust) is True, overrides.get("device", device)
-        overrides = {key: value for key, value in overrides.items() if key not in OPTIONS[1:]}
-    words, content = as_words(overrides, ()), read_checkpoint(checkpoint)
-    trained = parse_config(content["config"])
-    for override in map(parse_override, words):
-        if override.key_or_group.split(".")[0] in _TRAINED:
-            raise InputError(f"{override.key_or_group} belongs to training; eval cannot change it")
-    content["config"] = anchor_paths(apply_overrides(trained.model_dump(), words, OPTIONS), Path())
-    config = parse_config(content["config"])
-    device = find_device(device)
+    given, typed, device = _by_label(checkpoint), Overrides(overrides), find_device(device)
     with as_a_command(), kept_generators(device):
-        model = unpack(content, physics and copy_or_share(physics), trust=trust).to(device)
-        data = build_data(config.data, model.physics, config.seed, trust)
-        comparison = Comparison(model, data, config, trust, sweep)
-        data.batch(Split.TEST, [0])  # missing data is reported before a folder is made
-        warn_if_trained_on(data, config, trained, trust, Split.TEST)
+        opened: dict[str, _Opened] = {}
+        for label, path in given.items():
+            content = read_checkpoint(path)
+            with naming(label) if len(given) > 1 else contextlib.nullcontext():
+                trained = parse_config(content["config"])
+                config = typed.physics_of(trained) if opened else typed.applied_to(trained, trust)
+                own_prior = None
+                if prior is not None and (len(given) == 1 or not _is_built_in(config.prior)):
+                    own_prior = copy_or_share(prior)
+                    config = config.model_copy(update={"prior": spec_of(prior)})
+                content["config"] = config.model_dump()
+                model = unpack(content, physics and copy_or_share(physics), own_prior, trust)
+                opened[label] = _Opened(model.to(device), trained, config)
+                _check_same_problem(label, opened[label], next(iter(opened.values())))
+        model, trained, config = next(iter(opened.values()))
+        models = {label: own.model for label, own in opened.items()}
+        # `applied_to` has refused whatever is neither trusted nor the user's own.
+        check_loggers(config, trust=True)
+        data = build_data(config.data, model.physics, config.seed, trust=True)
+        comparison = Comparison(model, data, config, True, sweep, models, typed.iterations)
+        comparison.try_out()  # before a folder is made
+        if len(models) == 1:
+            warn_if_trained_on(data, config, trained, trust, Split.TEST)
+        else:
+            _require_unseen_test_set(data, config, opened, trust)
         if out is None:
             folder = claim_folder(None, Path("runs") / "eval" / Path(config.name).name)
         else:  # may be a run's own folder: evaluating touches no checkpoint
             folder = Path(out).expanduser()
             folder.mkdir(parents=True, exist_ok=True)
-        path = model.physics.describe_solver(device)
-        _log.info(f"Evaluating {checkpoint} (PDE solver: {path})")
-        report = comparison.report(folder)
+        names, solver = ", ".join(map(str, given.values())), model.physics.describe_solver(device)
+        _log.info(f"Evaluating {names} (PDE solver: {solver})")
+        with open_loggers(config, folder, comparison.scorer.scores) as loggers:
+            report = comparison.report(folder)
+            log_report(loggers, report, step=0)
     evaluation = Evaluation(report.results)
-    evaluation.metrics = {f"test/{key}": value for key, value in report.results[OURS].items()}
-    evaluation.sweeps, evaluation.folder = report.sweeps, folder
+    evaluation.metrics, evaluation.sweeps, evaluation.folder = report.metrics, report.sweeps, folder
     return evaluation
+
+
+def _is_built_in(spec: Mapping[str, Any]) -> bool:
+    nested = (value for value in spec.values() if isinstance(value, Mapping) and TARGET in value)
+    return str(spec.get(TARGET)).startswith("paladmm.") and all(map(_is_built_in, nested))
+
+
+def _by_label(given: Any) -> dict[str, Checkpoint]:
+    if isinstance(given, str | os.PathLike):
+        return {OURS: given}
+    paths = list(given.values() if isinstance(given, Mapping) else given or ())
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError("name one checkpoint or more, each by its name or its path")
+    if isinstance(given, Mapping):
+        return dict(zip(map(str, given), paths, strict=True))
+    places = [_place_of(Path(path)) for path in paths]
+    labelled = {}
+    for number, (path, place) in enumerate(zip(paths, places, strict=True)):
+        label, copies = _shortest_name(place, places), places[: number + 1].count(place)
+        labelled[f"{label} ({copies})" if copies > 1 else label] = path
+    return labelled
+
+
+def _shortest_name(place: tuple[str, ...], places: list[tuple[str, ...]]) -> str:
+    """Returns the shortest end of a path that is no other's, and more than a date or a number."""
+    for length in range(1, len(place)):
+        end = place[-length:]
+        is_unique = all(other == place or other[-length:] != end for other in places)
+        if is_unique and end[0] != "last" and end[0].strip("0123456789-_"):
+            return "/".join(end)
+    return "/".join(place)
+
+
+def _place_of(path: Path) -> tuple[str, ...]:
+    """Returns the parts of a checkpoint's whole path. A run's folder stands for its best.ckpt."""
+    _, *parts = Path(os.path.abspath(path)).parts
+    if parts[-1] == "best.ckpt" and len(parts) > 1:
+        return tuple(parts[:-1])
+    return (*parts[:-1], parts[-1].removesuffix(".ckpt"))
+
+
+def _check_same_problem(label: str, own: _Opened, first: _Opened) -> None:
+    ours, theirs = own.config.physics, first.config.physics
+    if ours.get(TARGET) != theirs.get(TARGET) and not is_user_defined(own.model.physics):
+        raise InputError(
+            f"its physics is {ours.get(TARGET)}, but the first checkpoint's is {theirs.get(TARGET)}"
+        )
+    if unlike := [key for key in ours if key != TARGET and theirs.get(key, ours[key]) != ours[key]]:
+        _log.warning(
+            f"paladmm: warning: {label} solves with its own physics, whose {', '.join(unlike)} is "
+            f"not that of the test set; set physics.{unlike[0]} to give every model the same"
+        )
+
+
+def _overlaps(
+    data: DataModule, config: Config, trained: Config, trust: bool, held_out: Split
+) -> Iterator[tuple[Split, str]]:
+    """Yields each earlier split of a training that had items of a held-out split, with words."""
+    source, tested = data.origin(held_out)
+    files = [trained.data.get(key) for key in ("source", "clean", "measured")]
+    # Each run of `fit` has its own copy of the signals, so these are told apart by their values.
+    by_value = source not in files and config.data.get("clean") and trained.data.get("clean")
+    if source is None or not (by_value or source in files):
+        return
+    with contextlib.suppress(InputError, OSError):  # the run's other files may be gone
+        unchanged = (trained.data, trained.seed) == (config.data, config.seed)
+        earlier = data if unchanged else build_data(trained.data, data.physics, trained.seed, trust)
+        tested = _signals(data, held_out) if by_value else tested
+        for split in list(Split)[:held_out]:
+            used = _signals(earlier, split) if by_value else earlier.origin(split)[1]
+            if seen := len(tested & used):
+                items = f"{seen} of the {len(tested)} {_USES[held_out]} items"
+                yield split, f"{items} were used in {_USES[split]}"
+
+
+def _signals(data: DataModule, split: Split) -> set[int]:
+    random = np.random.default_rng(0)
+    return {hash(data.clean(split, k, random).tobytes()) for k in range(data.sizes[split])}
 
 
 def warn_if_trained_on(
     data: DataModule, config: Config, trained: Config, trust: bool, held_out: Split
 ) -> None:
     """Warns if another seed, size or fraction has put training items into a held-out split."""
-    source, tested = data.origin(held_out)
-    trained_on = [trained.data.get(key) for key in ("source", "clean", "measured")]
-    if source is None or source not in trained_on:
-        return
-    with contextlib.suppress(InputError):  # the run's other files may be gone
-        unchanged = (trained.data, trained.seed) == (config.data, config.seed)
-        earlier = data if unchanged else build_data(trained.data, data.physics, trained.seed, trust)
-        uses = {Split.TRAIN: "training", Split.VAL: "validation", Split.TEST: "test"}
-        for split in list(Split)[:held_out]:
-            if seen := len(tested & earlier.origin(split)[1]):
-                _log.warning(
-                    f"paladmm: warning: {seen} of the {len(tested)} {uses[held_out]} items "
-                    f"were used in {uses[split]}, so the results flatter the model"
+    for _, words in _overlaps(data, config, trained, trust, held_out):
+        _log.warning(f"paladmm: warning: {words}, so the results flatter the model")
+
+
+def _require_unseen_test_set(
+    data: DataModule, config: Config, opened: Mapping[str, _Opened], trust: bool
+) -> None:
+    for label, own in opened.items():
+        for split, words in _overlaps(data, config, own.trained, trust, Split.TEST):
+            if split == Split.TRAIN:
+                raise InputError(
+                    f"{label}: {words}, so the comparison would be unfair; train every model on "
+                    f"the same data with the same data.seed, or test on other data"
                 )
+            _log.warning(f"paladmm: warning: {label}: {words}, so the results flatter it")

@@ -1,30 +1,35 @@
 """Sweeps, by Hydra's multirun: its sweeper picks the jobs, and its launcher runs them."""
 
+import contextlib
+import itertools
 import json
 import logging
 import math
 import os
-import signal
-import subprocess
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from paladmm.base import _limits
 from paladmm.base._built_in import DEFAULT_EXPERIMENT
-from paladmm.base._errors import InputError, first_line, naming
+from paladmm.base._errors import InputError, first_line, naming, suggest
 from paladmm.base._process import kept_environment
-from paladmm.files._atomic import write_json
+from paladmm.base._stopping import if_aborted
 from paladmm.files._bundled import CONFIGS
-from paladmm.files._folders import SWEPT, claim_folder, read_status, write_status
+from paladmm.files._folders import claim_folder, read_status
+from paladmm.models._config import Config
 
 from ._compose import compose_config, composed, experiment_name, own_hydra, with_default_keys
+from ._job import run_job
 from ._overrides import is_one_path, literal, parse_override, take_options
 
 _log = logging.getLogger(__name__)
@@ -37,23 +42,33 @@ def multirun(words: list[str], out: str | None) -> int:
     given = [listed] if is_one_path(listed) else listed.split(",")
     experiments = {experiment_name(name): name for name in given}
     words = [f"experiment={','.join(experiments)}", *words]
-    try:
+    with _hydras_errors():
         _check_jobs(words, experiments)
         out = out or options.get("hydra.sweep.dir")
         folder = claim_folder(Path(out).expanduser() if out else None, Path("runs") / "sweeps")
         group = f"{folder.name[-60:]} {time.strftime('%Y-%m-%d %H:%M:%S')}" if out else folder.name
-        _launch([*words, f"hydra.sweep.dir={literal(folder.absolute())}"], experiments, group)
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(first_line(error.__cause__ or error)) from None
-    from ._summary import read_jobs, write_summary  # it takes seconds to import
+        # It takes seconds to import, which a sweep that is being stopped does not have.
+        from ._summary import read_jobs, write_rows, write_summary
 
-    if jobs := read_jobs(folder):
-        write_summary(jobs, folder)
+        words.append(f"hydra.sweep.dir={literal(folder.absolute())}")
+        with if_aborted(lambda: write_rows(read_jobs(folder), folder)):
+            try:
+                _launch(words, experiments, group)
+            finally:
+                write_summary(jobs := read_jobs(folder), folder)
     failed = [job.name for job in jobs if job.has_failed]
     _log.info(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished in {folder}")
     if failed:
         _log.error(f"Failed jobs: {', '.join(failed)}")
     return 1 if failed else 0
+
+
+@contextlib.contextmanager
+def _hydras_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(first_line(error.__cause__ or error)) from None
 
 
 def _own_words(job: list[str], experiments: dict[str, str]) -> list[str]:
@@ -76,6 +91,8 @@ def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
                 f"{override.input_line} has no list of values; use a,b,c, range(...), "
                 f"or hydra/sweeper=optuna"
             )
+    if math.prod(_count_values(o) for o in overrides if o.is_sweep_override()) > _limits.JOBS:
+        raise InputError(f"the sweep has too many jobs: the limit is {_limits.JOBS:,}")
     (grid,) = BasicSweeper.split_arguments(overrides, None)
     jobs = [_own_words(job, experiments) for job in grid]
     configs = [compose_config(job) for job in jobs]
@@ -92,9 +109,30 @@ def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
 
     for job, config in zip(jobs, configs, strict=True):
         with naming(f"the job with {' '.join(job)} cannot run"), as_a_command():
-            prepare(config)
+            _, model, _ = prepare(config)
+            _check_objective(config, list(model.physics.solve_costs()))
             if not fixed:  # another launcher's machines may have other devices
                 build_trainer(config, Path(), [], [], trust=True)
+
+
+def _count_values(override: Override) -> int:
+    """Counts to just past the limit."""
+    return sum(1 for _ in itertools.islice(override.sweep_string_iterator(), _limits.JOBS + 1))
+
+
+def _check_objective(config: Config, costs: list[str]) -> None:
+    """Refuses a key that metrics.json cannot have. A callback may log any validation key."""
+    from paladmm.evaluation._report import possible_keys
+
+    validated = ["loss", *config.evaluation.metric_names]
+    known = ["epochs", "best_epoch", "val/diverged"]
+    known += [f"val/{name}{end}" for name in validated for end in ("", "_ci95")]
+    known += [f"test/{key}" for key in (*possible_keys(config), *costs)]
+    may_be_logged = config.objective.startswith("val/") and any(config.callbacks.values())
+    if config.objective not in known and not may_be_logged:
+        raise InputError(
+            f"unknown objective {config.objective}; {suggest(config.objective, known)}"
+        )
 
 
 def _launch(words: list[str], experiments: dict[str, str], group: str) -> None:
@@ -107,8 +145,7 @@ def _launch(words: list[str], experiments: dict[str, str], group: str) -> None:
             own, listed | {k.lstrip("+") for k in running.sweeper.get("params") or ()}
         )
         folder = Path(running.runtime.output_dir)
-        _run_job([*own, *_wandb_words(config.logger, group, swept)], folder)
-        write_json(folder / SWEPT, swept)
+        run_job([*own, *_wandb_words(config.logger, group, swept)], folder, running.job.num, swept)
         return _objective_of(folder, config.objective)
 
     # Hydra's one public way into a multirun reads sys.argv, and otherwise exits on an error.
@@ -135,23 +172,6 @@ def _wandb_words(logger: Any, group: str, swept: dict[str, str]) -> list[str]:
         for key, (value, variable) in wanted.items()
         if value and not logger.get(key) and not os.environ.get(variable)
     ]
-
-
-def _run_job(words: list[str], folder: Path) -> None:
-    """Runs a job in its own process, so that a crash ends it alone and DDP can relaunch it."""
-    command = [sys.executable, "-m", "paladmm", "train", *words, f"out={folder}"]
-    variables = dict(os.environ)
-    if shared_id := variables.get("WANDB_RUN_ID"):  # each job is a run of its own
-        variables["WANDB_RUN_ID"] = f"{shared_id}-{HydraConfig.get().job.num}"
-    with subprocess.Popen(command, env=variables) as process:
-        try:
-            code = process.wait()
-        except BaseException:
-            process.send_signal(signal.SIGTERM)
-            process.wait()
-            raise
-    if code and read_status(folder) != "failed":  # it was killed, or refused before it began
-        write_status(folder, "failed", error=f"the job exited with code {code}")
 
 
 def _objective_of(folder: Path, objective: str) -> float:

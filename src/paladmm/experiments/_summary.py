@@ -1,4 +1,4 @@
-"""A sweep's jobs side by side: a table over seeds, summary.csv and summary.png."""
+"""A sweep's jobs side by side: a table over seeds, its figure, and a row for each job."""
 
 import json
 import logging
@@ -12,12 +12,15 @@ from matplotlib.figure import Figure
 
 from paladmm.evaluation._figures import as_text, new_figure, save_for_paper
 from paladmm.evaluation._means import mean_and_interval
-from paladmm.evaluation._tables import Table, format_score, write_sheet
+from paladmm.evaluation._score import WITHOUT_TRUTH, Score, find_scores
+from paladmm.evaluation._tables import Results, Table, best_of, score_cell, write_sheet
+from paladmm.files._atomic import write_atomically
 from paladmm.files._folders import SWEPT
+from paladmm.models._config import Evaluation
 
 _SEED = "seed"
 # Where these differ, the same key of metrics.json is another quantity.
-_MEANINGS = (("training", "loss"), ("evaluation", "mse_per_entry"), ("evaluation", "clamp"))
+_MEANINGS = [("training", "loss"), *(("evaluation", key) for key in Evaluation.MEANINGS)]
 _log = logging.getLogger(__name__)
 
 
@@ -52,21 +55,29 @@ def read_jobs(folder: Path) -> list[Job]:
     return sorted(jobs, key=lambda job: (len(job.name), job.name))
 
 
-def write_summary(jobs: list[Job], folder: Path) -> None:
+def write_rows(jobs: list[Job], folder: Path) -> None:
     rows = [
         {"job": job.name} | job.swept | {"status": job.status, "error": job.error} | job.metrics
         for job in jobs
     ]
     write_sheet(folder / "summary.csv", rows)
+
+
+def write_summary(jobs: list[Job], folder: Path) -> None:
+    if not jobs:
+        return
+    write_rows(jobs, folder)
     settings: Settings = {}
     for job in jobs:
         words = [f"{key}={value}" for key, value in job.swept.items() if key != _SEED]
         settings.setdefault(" ".join(words) or "All jobs", []).append(job)
     keys = _headline_keys(jobs)
-    save_for_paper(_figure(settings, keys), folder / "summary.png")
-    _log.info(f"\nMean ± 95% interval, over the seeds that finished\n\n{_table(settings, keys)}")
+    table = _table(settings, keys)
+    write_atomically(folder / "summary.tex", table.as_latex())
+    save_for_paper(_figure(settings, list(keys)), folder / "summary.png")
+    _log.info(f"\nMean ± 95% interval, over the seeds that finished\n\n{table.as_markdown()}")
     for group, key in _MEANINGS:
-        if len({str(job.config[group][key]) for job in jobs if job.metrics}) > 1:
+        if len({str(job.config[group].get(key)) for job in jobs if job.metrics}) > 1:
             _log.warning(
                 f"paladmm: warning: the jobs differ in {group}.{key}, so their "
                 f"{'losses' if key == 'loss' else 'scores'} are not the same quantity"
@@ -74,42 +85,44 @@ def write_summary(jobs: list[Job], folder: Path) -> None:
     _log.info(f"Summary: {folder / 'summary.csv'}, {folder / 'summary.png'}")
 
 
-def _headline_keys(jobs: list[Job]) -> list[str]:
+def _headline_keys(jobs: list[Job]) -> dict[str, Score]:
     """Returns the objective, and the test scores that the jobs' configs ask for."""
-    keys = {
-        key: None
-        for job in jobs
-        if job.metrics
-        for key in [job.config["objective"], *map("test/{}".format, _metrics_of(job))]
-        if job.metrics.get(key) is not None
-    }
-    return list(keys)
-
-
-def _metrics_of(job: Job) -> list[str]:
-    return job.config["evaluation"]["metrics"]
+    keys = {}
+    for job in (job for job in jobs if job.metrics):
+        scores = find_scores(job.config["evaluation"]["metrics"], trust=True) | WITHOUT_TRUTH
+        shown = [name for name in scores if job.metrics.get(f"test/{name}") is not None]
+        shown = [name for name in shown if name not in WITHOUT_TRUTH] or shown[:1]
+        for key in (job.config["objective"], *(f"test/{name}" for name in shown)):
+            name = key.partition("/")[2]
+            unranked = Score(key, higher_is_better=False if name == "loss" else None)
+            if job.metrics.get(key) is not None:
+                keys[key] = scores.get(name, unranked)
+    return keys
 
 
 def _values(jobs: list[Job], key: str) -> list[float]:
     return [value for job in jobs if (value := job.metrics.get(key)) is not None]
 
 
-def _mean_and_interval(values: list[float]) -> tuple[float, float | None]:
-    mean, interval = mean_and_interval(torch.tensor(values, dtype=torch.float64))
-    return mean or 0.0, interval
+def _over_seeds(values: list[float]) -> tuple[float | None, float | None]:
+    return mean_and_interval(torch.tensor(values, dtype=torch.float64))
 
 
-def _table(settings: Settings, keys: list[str]) -> str:
-    rows = [["Setting", "Finished", *keys, "Failed jobs"]]
+def _table(settings: Settings, keys: dict[str, Score]) -> Table:
+    means: Results = {label: {} for label in settings}
+    for label, jobs in settings.items():
+        for key in keys:
+            means[label][key], means[label][f"{key}_ci95"] = _over_seeds(_values(jobs, key))
+    best, rows = {key: best_of(means, key, score) for key, score in keys.items()}, []
     for label, jobs in settings.items():
         failed = [job.name for job in jobs if job.has_failed]
-        scores = [
-            format_score(*_mean_and_interval(values)) if values else "-"
-            for values in (_values(jobs, key) for key in keys)
-        ]
         finished = f"{len(jobs) - len(failed)} of {len(jobs)}"
+        scores = [
+            "-" if means[label][k] is None else score_cell(means[label], k, score, label in best[k])
+            for k, score in keys.items()
+        ]
         rows.append([label, finished, *scores, ", ".join(failed) or "-"])
-    return Table(rows[0], rows[1:]).as_markdown()
+    return Table(["Setting", "Finished", *keys, "Failed jobs"], rows)
 
 
 def _figure(settings: Settings, keys: list[str]) -> Figure:
@@ -123,10 +136,10 @@ def _figure(settings: Settings, keys: list[str]) -> Figure:
     for axis, key in zip(axes, keys, strict=False):
         for row, jobs in enumerate(settings.values()):
             if values := [value for value in _values(jobs, key) if math.isfinite(value)]:
-                mean, interval = _mean_and_interval(values)
+                mean, interval = _over_seeds(values)
                 axis.errorbar(mean, row, xerr=interval, marker="o", color="black", capsize=3)
                 axis.plot(values, [row + 0.2] * len(values), ".", color="tab:blue")
-        axis.set(xlabel=key)
+        axis.set(xlabel=as_text(key))
         axis.locator_params(axis="x", nbins=4)
         axis.grid(alpha=0.3)
     axes[0].set(

@@ -6,7 +6,7 @@ A key that older checkpoints lack needs a default here.
 import logging
 import re
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, NotRequired, TypedDict, cast
+from typing import Annotated, Any, ClassVar, Literal, NotRequired, TypedDict, cast
 
 import yaml
 from pydantic import AfterValidator, ConfigDict, Field
@@ -98,6 +98,7 @@ class Logger(Section):
     group: str | None = None
     name: str | None = None
     tags: list[str] = []
+    log_model: bool = False
     csv: bool = False
     tensorboard: bool = False
     others: dict[str, Spec | None] = {}
@@ -138,6 +139,8 @@ def _not_empty(bounds: list[float]) -> list[float]:
 
 
 class Evaluation(Section):
+    MEANINGS: ClassVar = ("mse_per_entry", "data_range", "clamp")  # they change what a score is
+
     metrics: Annotated[list[str | Spec], Field(min_length=1)] = ["mse"]
     mse_per_entry: bool = True
     data_range: Annotated[Range, AfterValidator(_not_empty)] | None = None

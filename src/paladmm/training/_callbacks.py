@@ -12,11 +12,11 @@ from paladmm.base._devices import kept_generators, seed_generators
 from paladmm.base._stopping import unwind
 from paladmm.data._base import DataModule
 from paladmm.data._batch import readings_of
-from paladmm.evaluation._figures import Draw, Examples, render
+from paladmm.evaluation._figures import Draw, Examples, as_text, render
 from paladmm.evaluation._method import OURS
 from paladmm.models._solving import solve_readings, solver_of
 
-from ._loggers import log_images, shows_images
+from ._dashboard import log_images, shows_images
 
 _PANELS_IN_A_RUN = 3
 
@@ -69,7 +69,7 @@ class ExamplePanels(Callback):
             x, y, *_ = batch = self._data.sample(4)
             with kept_generators(module.device):
                 found = solve_readings(module.model, readings_of(module.model, batch)).x
-            label = OURS if self._is_users else solver_of(module.model).title
+            label = OURS if self._is_users else as_text(solver_of(module.model).title)
             examples = Examples(self._data.physics, x, y, {label: found})
             panel = {"val/examples": render(self._draw(examples))}
             log_images(trainer.loggers, panel, trainer.global_step - 1)

@@ -5,18 +5,19 @@ import importlib.util
 import logging
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-from PIL import Image
-from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
+from pydantic import ValidationError
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 
 from paladmm.base._errors import InputError, first_line
+from paladmm.evaluation._score import Score
 from paladmm.models._config import Config
 from paladmm.models._parts import build_part, find_target
 
 from ._checkpointing import Progress
+from ._dashboard import Dashboard
 
 _log = logging.getLogger(__name__)
 _used_ids: set[str] = set()
@@ -25,9 +26,32 @@ _used_ids: set[str] = set()
 def check_loggers(config: Config, trust: bool) -> None:
     if config.logger.tensorboard and not importlib.util.find_spec("tensorboard"):
         raise InputError("logger=tensorboard needs TensorBoard: pip install '.[tensorboard]'")
+    if config.logger.wandb:
+        with _as_input_errors():
+            import wandb
+
+            settings = wandb.Settings()
+            settings.update_from_env_vars(dict(os.environ))
+            settings.project, settings.run_tags = config.logger.project, tuple(config.logger.tags)
+    elif config.logger.log_model:
+        raise InputError("logger.log_model needs logger=wandb")
     for name, spec in config.logger.others.items():
         if spec is not None:
             find_target(f"logger.others.{name}", spec, trust)
+
+
+@contextlib.contextmanager
+def _as_input_errors(advice: str = "") -> Iterator[None]:
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    try:
+        yield
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise InputError(f"wandb: {reason}") from error
+    except wandb.Error as error:
+        raise InputError(f"wandb: {first_line(error)}{advice}") from error
 
 
 def wandb_mode(requested: str) -> tuple[str, str]:
@@ -83,22 +107,25 @@ def _new_run_id() -> str:
 
 
 @contextlib.contextmanager
-def _wandb_logger(config: Config, folder: Path, progress: Progress) -> Iterator[WandbLogger]:
+def _wandb_logger(
+    config: Config, folder: Path, scores: Mapping[str, Score], progress: Progress | None
+) -> Iterator[Dashboard]:
     """Yields a logger whose run ends as failed if the block raises."""
-    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
     settings, (mode, reason) = config.logger, wandb_mode(config.logger.mode)
-    progress.wandb_id = progress.wandb_id or _new_run_id()
-    try:
+    earlier = progress and progress.wandb_id
+    with _as_input_errors("; logger.mode=offline avoids it"):
         run = wandb.init(
             project=settings.project,
             entity=settings.entity,
             group=settings.group,
             tags=settings.tags or None,
             name=settings.name or os.environ.get("WANDB_NAME") or f"{config.name}/{folder.name}",
-            id=progress.wandb_id,
-            resume="allow" if mode == "online" else None,
+            job_type=os.environ.get("WANDB_JOB_TYPE") or ("train" if progress else "eval"),
+            id=earlier or _new_run_id(),
+            # Unmarked, the second part of an offline run would replace the first when it is synced.
+            resume="allow" if earlier or mode == "online" else None,
             dir=folder.absolute(),  # wandb's service keeps the working folder it started in
             config=config.model_dump(),
             allow_val_change=True,
@@ -106,12 +133,11 @@ def _wandb_logger(config: Config, folder: Path, progress: Progress) -> Iterator[
             mode=mode,  # type: ignore[arg-type]
             settings=wandb.Settings(silent=True, console="off", disable_git=True),
         )
-    except wandb.Error as error:
-        raise InputError(f"wandb: {first_line(error)}; logger.mode=offline avoids it") from error
+    if progress is not None:
+        progress.wandb_id = run.id
     _log.info(f"wandb is {mode}: {reason}" + (f" ({run.url})" if mode == "online" else ""))
-    run.define_metric("*", step_metric="trainer/global_step", step_sync=True)
     try:
-        yield WandbLogger(experiment=run, save_dir=folder)
+        yield Dashboard(run, folder, scores)
     except BaseException:
         run.finish(exit_code=1)
         raise
@@ -119,12 +145,17 @@ def _wandb_logger(config: Config, folder: Path, progress: Progress) -> Iterator[
 
 
 @contextlib.contextmanager
-def open_loggers(config: Config, folder: Path, progress: Progress) -> Iterator[list[Logger]]:
-    """Yields the run's loggers. `check_loggers` has seen to it that they are trusted."""
+def open_loggers(
+    config: Config, folder: Path, scores: Mapping[str, Score], progress: Progress | None = None
+) -> Iterator[list[Logger]]:
+    """Yields a training's loggers, or without its `progress` an evaluation's.
+
+    `check_loggers` has seen to it that they are trusted.
+    """
     settings, loggers = config.logger, list[Logger]()
     with contextlib.ExitStack() as stack:
         if settings.wandb:
-            loggers.append(stack.enter_context(_wandb_logger(config, folder, progress)))
+            loggers.append(stack.enter_context(_wandb_logger(config, folder, scores, progress)))
         if settings.csv:
             loggers.append(CSVLogger(folder, "csv"))
         if settings.tensorboard:
@@ -135,20 +166,3 @@ def open_loggers(config: Config, folder: Path, progress: Progress) -> Iterator[l
         yield loggers
         for logger in loggers:
             logger.finalize("success")
-
-
-def shows_images(logger: Any) -> bool:
-    return isinstance(logger, WandbLogger | TensorBoardLogger)
-
-
-def log_images(loggers: list[Logger], images: dict[str, Image.Image], step: int) -> None:
-    for logger in loggers:
-        if isinstance(logger, WandbLogger):
-            import wandb
-
-            logger.log_metrics({key: wandb.Image(image) for key, image in images.items()}, step)  # type: ignore[misc]
-        elif isinstance(logger, TensorBoardLogger):
-            import numpy as np
-
-            for key, image in images.items():
-                logger.experiment.add_image(key, np.asarray(image), step, dataformats="HWC")

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from pytorch_lightning import Callback, Trainer
 
 from paladmm.base._built_in import is_user_defined
@@ -19,8 +18,7 @@ from paladmm.base._devices import kept_generators
 from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
-from paladmm.evaluation._method import OURS
-from paladmm.evaluation._report import Comparison, stronger_rivals
+from paladmm.evaluation._report import Comparison, Report, stronger_rivals
 from paladmm.evaluation._simple import MEAN
 from paladmm.evaluation._tables import Results
 from paladmm.files._atomic import atomic_file, write_atomically, write_json
@@ -33,8 +31,9 @@ from paladmm.physics._workers import Workers
 
 from ._callbacks import ExamplePanels
 from ._checkpointing import Progress, RunCheckpoints, for_resuming, write_best, write_history
+from ._dashboard import log_model, log_report
 from ._error_bars import give_error_bars
-from ._loggers import log_images, open_loggers, shows_images
+from ._loggers import open_loggers
 from ._module import epoch_row
 from ._recipes import Recipe, prepare, recipe_for
 from ._requeue import folder_of_job, mark_job
@@ -109,8 +108,10 @@ def _run(
         _log.log(given.notice_level, given.notice)
     if last is not None:
         model.domain = domain_in(last)
-    if is_user_defined(model.physics) and (probe := data.sample(2)).x is not None:
-        model.echoes = record_solves(probe.physics or data.physics, probe.x)
+    if is_user_defined(model.physics):
+        probe = next(data.training_stream(max(32, data.settings.eval_batch_size)))
+        if probe.x is not None:
+            model.echoes = record_solves(probe.physics or data.physics, probe.x)
     comparison = Comparison(model, data, config, trust)
     module, stores = recipe.module(config, model)
     progress = Progress() if last is None else Progress.saved_in(last)
@@ -146,7 +147,9 @@ def _run(
         _log.info(f"Training {config.name} in {folder} (PDE solver: {path})")
         if progress.history:
             _log.info(f"Going on after epoch {len(progress.history)}")
-        loggers = stack.enter_context(open_loggers(config, folder, progress))
+        loggers = stack.enter_context(
+            open_loggers(config, folder, comparison.scorer.scores, progress)
+        )
         is_users = config.evaluation.figures.get("examples") is not None
         panels = ExamplePanels(data, comparison.figures["examples"], is_users)
         keeper = [RunCheckpoints(folder, progress, config, recipe.has_few_signals)]
@@ -162,18 +165,19 @@ def _run(
                 write_best(folder, model, progress)
             report = comparison.report(folder)
         model.cpu()
-        results = report.results
-        metrics = _final_metrics(progress, results)
+        metrics = _final_metrics(progress, report)
         write_json(folder / "metrics.json", metrics)
-        _log_results(loggers, folder, metrics, results, trainer.global_step)
-        if MEAN in stronger_rivals(results, report.scores):
+        log_report(loggers, report, trainer.global_step)
+        if config.logger.log_model:
+            log_model(loggers, folder / "best.ckpt")
+        if MEAN in stronger_rivals(report.results, report.scores):
             metric = next(iter(report.scores))
             raise NothingLearned(
                 f"the trained model is worse than guessing the training mean, in {metric}; "
                 + recipe.advice
             )
         _log.info(f"Checkpoints: {folder / 'best.ckpt'}, {folder / 'last.ckpt'}")
-    return Run(model, metrics, results, progress.history, folder)
+    return Run(model, metrics, report.results, progress.history, folder)
 
 
 def _with_saved_arrays(
@@ -242,27 +246,10 @@ def _add_error_bars(stores: Stores, data: DataModule, config: Config, epochs: in
     give_error_bars(stores, data, count, steps)
 
 
-def _final_metrics(progress: Progress, results: Results) -> dict[str, Any]:
+def _final_metrics(progress: Progress, report: Report) -> dict[str, Any]:
     best = progress.history[progress.best_epoch]
     return (
         {"epochs": len(progress.history), "best_epoch": progress.best_epoch}
         | {key: value for key, value in best.items() if key.startswith("val/")}
-        | {f"test/{key}": value for key, value in results[OURS].items()}
+        | report.metrics
     )
-
-
-def _log_results(
-    loggers: list[Any], folder: Path, metrics: dict[str, Any], results: Results, step: int
-) -> None:
-    scores = {key: value for key, value in metrics.items() if key.startswith("test/")}
-    for label in (label for label in results if label != OURS):
-        own = f"baselines/{label.replace('/', '-')}"
-        scores |= {f"{own}/{name}": value for name, value in results[label].items()}
-    if any(map(shows_images, loggers)):
-        images: dict[str, Image.Image] = {}
-        for path in sorted(folder.glob("figures/*.png")):
-            key = f"test/{path.stem}"  # a logger keeps one kind of value under a key
-            images[f"{key}_figure" if key in scores else key] = Image.open(path)
-        log_images(loggers, images, step)
-    for logger in loggers:
-        logger.log_metrics({key: v for key, v in scores.items() if v is not None}, step)
