@@ -134,7 +134,7 @@ def test_a_solver_that_starts_to_fail_is_quoted(fault, given):
 
     solver = Counted(failing)
     try:
-        said = " ".join(invert(BlackBox(solver, given)).concerns)
+        said = " ".join(map(str, invert(BlackBox(solver, given)).concerns))
     except InputError as error:
         said = str(error)
     assert fault in said

@@ -359,7 +359,7 @@ def test_a_concern_is_a_string_with_a_code_that_survives_pickling():
     with pytest.warns(FitWarning) as caught:
         found = invert(BlackBox(decay), y, [2, 1, 0.1])
     (concern,) = pickle.loads(pickle.dumps(found.concerns))
-    assert concern == str(caught[0].message) and caught[0].filename == __file__
+    assert concern.text == str(caught[0].message) and caught[0].filename == __file__
     assert (concern.code, concern.readings) == ("wild-readings", ("y[7]",))
     assert caught[0].message.args[0].code == concern.code
 

@@ -93,6 +93,13 @@ FIGURES = {
     "Scattering": "problems.scattering._figures:permittivities",
 }
 
+# The flags that a problem adds to `restore` and `calibrate`, by their heading in --help
+FLAGS = {
+    "for the link": "problems.link._flags:FLAGS",
+    "for microwaves": "problems.scattering._flags:FLAGS",
+    "for tanks": "problems.impedance._flags:FLAGS",
+}
+
 # The rules of a physics that a `Model` treats differently, and those for any that takes pictures
 RULES = {
     "Fiber": "problems.fiber._rules:RULES",

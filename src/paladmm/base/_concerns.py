@@ -1,10 +1,11 @@
 """Doubts about a result or its data, and the one way to warn of them."""
 
+import dataclasses
 import enum
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 from ._errors import FitWarning
 
@@ -33,28 +34,27 @@ class Code(enum.StrEnum):
     INPUT = "input"
 
 
-class Concern(str):
+@dataclasses.dataclass(frozen=True)
+class Concern:
     """A sentence for people, with the same facts for programs.
 
     Attributes:
+        text: the sentence, which `str` gives too.
         code: its kind, such as "does-not-fit".
         samples: the places in the batch that it is about; empty if there is no batch, or for all.
         readings: the names of the readings that it is about, such as "y[3]".
     """
 
+    text: str
     code: Code
-    samples: tuple[int, ...]
-    readings: tuple[str, ...]
+    samples: Sequence[int] = ()
+    readings: Sequence[str] = ()
 
-    def __new__(
-        cls, text: str, code: Code, samples: Iterable[int] = (), readings: Iterable[str] = ()
-    ) -> Self:
-        concern = super().__new__(cls, text)
-        concern.code, concern.samples, concern.readings = code, tuple(samples), tuple(readings)
-        return concern
+    def __post_init__(self) -> None:
+        vars(self).update(samples=tuple(self.samples), readings=tuple(self.readings))
 
-    def __getnewargs__(self) -> tuple[Any, ...]:  # type: ignore[override]
-        return str(self), self.code
+    def __str__(self) -> str:
+        return self.text
 
     def of_sample(self, sample: int) -> "Concern":
         """Returns the same concern, about one sample of a batch."""
@@ -63,7 +63,7 @@ class Concern(str):
 
 def plain_concerns(concerns: list[Concern]) -> list[list[Any]]:
     """Returns them as a file holds them."""
-    return [[str(c), c.code.value, list(c.samples), list(c.readings)] for c in concerns]
+    return [[c.text, c.code.value, list(c.samples), list(c.readings)] for c in concerns]
 
 
 def concerns_from_plain(rows: list[list[Any]]) -> list[Concern]:

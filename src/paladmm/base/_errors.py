@@ -24,7 +24,7 @@ class DivergenceError(RuntimeError):
 
 
 class FitWarning(UserWarning):
-    """A result should not be trusted as it is. `args[0]` is the message, with a `code`."""
+    """A result should not be trusted as it is. `args[0]` has its `text` and its `code`."""
 
 
 def require_number(

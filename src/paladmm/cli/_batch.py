@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
+from paladmm.base._flags import Use, given_flags
 from paladmm.base._ranks import find_ranks, ranks_apart
 from paladmm.files._atomic import atomic_file
 from paladmm.files._guard import is_input, note_read, require_writable
@@ -197,10 +198,8 @@ def _write_array(path: Path, batch: Tensor) -> list[str]:
 
 def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:
     """Returns the other files that a command reads, and so must not overwrite."""
-    named = (
-        getattr(arguments, name, None)
-        for name in ("reference", "pilots", "antennas", "sigma", "conditions")
-    )
+    named = [getattr(arguments, name, None) for name in ("reference", "sigma", "conditions")]
+    named += [value for flag, value in given_flags(arguments, *Use) if flag.names_a_file]
     return list(map(Path, filter(None, named)))
 
 

@@ -81,7 +81,8 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"{path} -> {out}")
     for concern in concerns:
         print(
-            f"paladmm: warning: {concern.replace('robust=False', '--keep-wild')}", file=sys.stderr
+            f"paladmm: warning: {str(concern).replace('robust=False', '--keep-wild')}",
+            file=sys.stderr,
         )
     return 0 if found.status == Status.CONVERGED else _NOT_CONVERGED
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError, require_choice
+from paladmm.base._flags import Use, given_flags
 from paladmm.files._images import (
     PICTURE_SUFFIXES,
     READ_ONLY_SUFFIXES,
@@ -36,7 +37,6 @@ from paladmm.physics._base import Physics
 from paladmm.physics._named import Packing
 
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy")
-_FOR_OWN_READERS = ("reference", "plane_waves", "antennas", "protocol", "clockwise", "first")
 
 
 class Loaded(NamedTuple):
@@ -73,8 +73,9 @@ def listed(suffixes: tuple[str, ...]) -> str:
 
 def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Returns the flags that go to a physics' `read_measurement`, as keywords."""
-    given = {name: getattr(arguments, name, None) for name in _FOR_OWN_READERS}
-    return {name: value for name, value in given.items() if value is not None}
+    options = {flag.name: value for flag, value in given_flags(arguments, Use.READING)}
+    reference = getattr(arguments, "reference", None)
+    return options if reference is None else options | {"reference": reference}
 
 
 class ImageFiles(Media):
@@ -144,7 +145,7 @@ class WaveformFiles(Media):
             require_choice("each entry of --columns", role.strip().lower(), ROLES)
             for role in arguments.columns.split(",")
         ]
-        encoded = (name for name in ("bits", "classes") if getattr(arguments, name, False))
+        encoded = (flag.name for flag, _ in given_flags(arguments, Use.DECIDING) if flag.part)
         self._name = next(encoded, "y" if reads_signals else "x")
         self._packing = Packing(domain.parts) if domain.parts else None
         if reads_signals and (domain.parts or domain.conditions is not None):

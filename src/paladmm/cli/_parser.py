@@ -4,7 +4,9 @@ import argparse
 import re
 from typing import Any, NoReturn
 
+from paladmm.base._built_in import FLAGS, resolve
 from paladmm.base._errors import InputError
+from paladmm.base._flags import Use
 
 _TRAIN = """\
 settings are Hydra overrides:
@@ -102,45 +104,14 @@ def build_parser() -> argparse.ArgumentParser:
         "--sigma", metavar="VALUE", help="the noise's deviation: a number or a file"
     )
     restore.add_argument("--conditions", metavar="VALUES", help="numbers with commas, or a file")
-    restore.add_argument("--robust", action="store_true", help="set far-off readings aside")
-    restore.add_argument("--bits", action="store_true", help="write hard decisions, as bits")
+    restore.add_argument("--robust", action="store_true", help="leave outliers out")
     restore.add_argument(
         "--skip-existing", action="store_true", help="go on with a job that was stopped"
     )
-    restore.add_argument("--bit-map", choices=["own", "opticommpy"], help="for --bits (own)")
-    restore.add_argument("--pilots", metavar="FILE", help="symbols that were sent, anywhere in it")
-    restore.add_argument(
-        "--keep-all", action="store_true", help="the symbols before the pilots too"
-    )
-    restore.add_argument("--sample-rate", type=float, metavar="HZ", help="if the file has none")
-    restore.add_argument("--classes", action="store_true", help="write each pixel's class")
     for command in (restore, calibrate):
         command.add_argument("--reference", metavar="FILE", help="the measurement of an empty rig")
-        command.add_argument(
-            "--antennas", metavar="FILE", help="for Touchstone: each port's x and y, in metres"
-        )
-        command.add_argument(
-            "--protocol",
-            metavar="NAME",
-            help="if the file has no patterns: adjacent, opposite, skip-N, DRIVEN/READ or kuopio",
-        )
-        command.add_argument(
-            "--clockwise",
-            action="store_const",
-            const=True,
-            help="the file's contacts count that way round",
-        )
-        command.add_argument(
-            "--first",
-            metavar="PLACE",
-            help="of the file's first contact: top (the default), left, bottom, right or degrees",
-        )
-        command.add_argument(
-            "--plane-waves",
-            action="store_const",
-            const=True,
-            help="each source sends one towards the origin",
-        )
+    _add_problems_flags(restore, list(Use))
+    _add_problems_flags(calibrate, [Use.READING])
     restore.add_argument("--plot", action="store_true", help="save before and after, as *.plot.png")
     simulate.add_argument(
         "--snr-db", type=float, metavar="S", help="default: the model's; inf for no noise"
@@ -157,6 +128,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_invert_arguments(add("invert", "estimate x and its error bars from one data set", _INVERT))
     add("models", "list the shipped models")
     return parser
+
+
+def _add_problems_flags(command: argparse.ArgumentParser, uses: list[Use]) -> None:
+    for heading, entry in FLAGS.items():
+        group = command.add_argument_group(heading)
+        for flag in resolve(entry):
+            if flag.use in uses:
+                kind = flag.value or {"action": "store_const", "const": True}
+                group.add_argument(flag.spelling, help=flag.help, **kind)
 
 
 def _add_error_bar_arguments(command: argparse.ArgumentParser) -> None:
@@ -221,7 +201,7 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
         "--prior",
         action="append",
         metavar="KIND",
-        help="auto (the default), smooth, matern, blocky, sparse or none; or as it was printed",
+        help="auto (the default, Gaussian), smooth, matern, blocky, sparse, none, or as printed",
     )
     add(
         "--noise",
@@ -250,7 +230,7 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
         help="the function takes one signal, not a batch",
     )
     add("--cache", metavar="FOLDER", help="keep a black box's solves, to go on after a stop")
-    add("--keep-wild", action="store_true", help="set no reading aside")
+    add("--keep-wild", action="store_true", help="leave no outlier out")
     add("--iterations", type=int, metavar="N", help="the most to run (50 for a field)")
     add("--columns", metavar="ROLES", help="y, re, im, sigma or skip for each, as in skip,y,sigma")
     add("--decimal", choices=["point", "comma"], help="the decimal mark of a text file")

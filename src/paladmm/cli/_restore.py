@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from paladmm.base._built_in import is_user_defined
 from paladmm.base._concerns import Code, Concern
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, naming
+from paladmm.base._flags import Use, given_flags
 from paladmm.base._ranks import find_ranks
 from paladmm.files._settings import read_numbers
 from paladmm.judging._verdict import with_notes
@@ -55,7 +56,7 @@ def _restore(
         readings = readings_for(model, y, sigma=sigma, conditions=conditions)
         return rules.screened(model, readings)
 
-    known = known | {"sample_rate": known["sample_rate"] or loaded.sample_rate}
+    known = {"sample_rate": loaded.sample_rate} | known
     rules, sigma = rules_for(model.physics), _sigma(arguments, loaded.batch)
     conditions = _numbers("--conditions", arguments.conditions, arguments)
     model, y, result, finish, report = rules.receive(
@@ -75,7 +76,9 @@ def _restore(
     if arguments.probabilities:
         beside = {PROBABILITIES: finish(probabilities_for(model, result.x, readings))}
     summary = "; ".join(filter(None, [report, summary, promise]))
-    return Processed(estimate, summary, [*rescues, *concerns], beside, band)
+    return Processed(
+        estimate, summary, [str(concern) for concern in (*rescues, *concerns)], beside, band
+    )
 
 
 def _level(model: Unrolled, arguments: argparse.Namespace) -> float:
@@ -104,39 +107,50 @@ def _sigma(arguments: argparse.Namespace, y: Tensor) -> np.ndarray | None:
     return sigma
 
 
-def _pilots(model: Model, arguments: argparse.Namespace) -> Tensor | None:
-    if arguments.pilots is None:
-        return None
+def _known(model: Model, arguments: argparse.Namespace) -> dict[str, Any]:
+    """Returns the flags that go to `Rules.receive`, as keywords. A file is read as signals."""
+    known, taken = {}, inspect.signature(rules_for(model.physics).receive).parameters
+    for flag, value in given_flags(arguments, Use.RECEIVING):
+        if flag.name not in taken:
+            raise InputError(f"{flag.spelling} means nothing to this model's physics")
+        known[flag.name] = _signals(model, Path(value), arguments) if flag.names_a_file else value
+    return known
+
+
+def _signals(model: Model, path: Path, arguments: argparse.Namespace) -> Tensor:
     plain = argparse.Namespace(**vars(arguments) | dict.fromkeys(("variable", "raw", "columns")))
-    media, path = choose_media(model, plain, reads_signals=True), Path(arguments.pilots)
+    media = choose_media(model, plain, reads_signals=True)
     with naming(path):
         require_readable(path, media)
         return media.load(path, path).batch
 
 
+def _decision(model: Model, arguments: argparse.Namespace) -> Callable[[Tensor], Tensor]:
+    """Returns the function from an estimate to what is written."""
+    given = given_flags(arguments, Use.DECIDING)
+    options = [value for flag, value in given if not flag.part]
+    methods = []
+    for flag in (flag for flag, _ in given if flag.part):
+        if not hasattr(part := getattr(model, flag.part), flag.name):
+            raise InputError(
+                f"{flag.spelling} needs a model whose {flag.part} has {flag.name}(x) to decide by"
+            )
+        if arguments.interval:
+            raise InputError(f"--interval bounds x itself, so leave out {flag.spelling}")
+        methods.append(getattr(part, flag.name))
+    return lambda estimate: methods[0](estimate, *options) if methods else estimate
+
+
 def run(arguments: argparse.Namespace) -> int:
     model = open_model(arguments)
-    if arguments.bits and not hasattr(model.prior, "bits"):
-        raise InputError("--bits needs a model whose prior has bits(x) to decide by")
-
-    if arguments.keep_all and not arguments.pilots:
-        raise InputError("--keep-all needs --pilots")
-    if arguments.bit_map and not arguments.bits:
-        raise InputError("--bit-map needs --bits")
-    if arguments.sample_rate is not None and (
-        is_user_defined(model.physics) or model.physics.tile_axes != 1
-    ):
-        raise InputError("--sample-rate means nothing to this model's physics")
-    if arguments.classes and not hasattr(model.physics, "classes"):
-        raise InputError("--classes needs a model whose physics has classes(x) to decide by")
-
+    for flag, _ in given_flags(arguments, *Use):
+        if flag.needs and getattr(arguments, flag.needs) is None:
+            raise InputError(f"{flag.spelling} needs --{flag.needs}")
+    decide = _decision(model, arguments)
     beside = ["lower", "upper"] if _level(model, arguments) and arguments.interval else []
     if arguments.probabilities:
         probabilities_of(model)
         beside.append(PROBABILITIES)
-    if arguments.interval and (arguments.classes or arguments.bits):
-        raise InputError("--interval bounds x itself, so leave out --classes and --bits")
-
     if isinstance(model.physics, Conditioned) and arguments.conditions is None:
         raise InputError("this model needs each measurement's --conditions")
 
@@ -150,23 +164,14 @@ def run(arguments: argparse.Namespace) -> int:
         band = processed.band and Band(*processed.band)
         save(draw(Examples(on_device(model.physics, CPU), None, y, estimates, band=band)), path)
 
-    def encode(estimate: Tensor) -> Tensor:
-        parts: Any = model
-        if arguments.classes:
-            return parts.physics.classes(estimate)
-        if arguments.bits:
-            return parts.prior.bits(estimate, *filter(None, [arguments.bit_map]))
-        return estimate
-
     media = choose_media(model, arguments, reads_signals=False)
-    known = {"pilots": _pilots(model, arguments), "sample_rate": arguments.sample_rate}
-    known["keep_all"] = arguments.keep_all
+    known = _known(model, arguments)
     return process_files(
         arguments,
         model,
         media,
         functools.partial(_restore, arguments, known),
         plot if arguments.plot else None,
-        encode,
+        decide,
         beside,
     )

@@ -50,12 +50,12 @@ def warn_of_a_batch(concerns: list[Concern]) -> None:
 def _merged(concerns: list[Concern], separator: str) -> Concern:
     """Returns one concern about all their samples and readings, with the first one's code."""
     left_out = len(concerns) - _MOST_WARNINGS
-    text = separator.join(concerns[:_MOST_WARNINGS]) + f" (and {left_out} more such)" * (
+    text = separator.join(map(str, concerns[:_MOST_WARNINGS])) + f" (and {left_out} more such)" * (
         left_out > 0
     )
     samples = sorted({sample for concern in concerns for sample in concern.samples})
     readings = dict.fromkeys(name for concern in concerns for name in concern.readings)
-    return Concern(text, concerns[0].code, samples, readings)
+    return Concern(text, concerns[0].code, samples, list(readings))
 
 
 def _code(concern: Concern) -> Code:

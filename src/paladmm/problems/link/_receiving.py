@@ -317,10 +317,16 @@ class LinkRules(Rules):
         return torch.tensor(constellation.points), torch.tensor(constellation.probabilities)
 
     def receive(
-        self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any
+        self,
+        model: Unrolled,
+        y: Tensor,
+        solve: Callable[[Unrolled, Tensor], Result],
+        pilots: Tensor | None = None,
+        sample_rate: float | None = None,
+        keep_all: bool = False,
+        **known: Any,
     ) -> Received:
         link: Any = model.physics
-        pilots, sample_rate = known.get("pilots"), known.get("sample_rate")
         if not _decides_symbols(model) or len(y) > 1:
             if sample_rate is not None and math.isclose(
                 sample_rate, SAMPLES * 1e9 * link.symbol_rate
@@ -331,9 +337,7 @@ class LinkRules(Rules):
                     "pilots and a sample rate need one capture in a file, and prior=constellation"
                 )
             return super().receive(model, y, solve)
-        reception, received = _receive(
-            model, y[0], pilots, sample_rate, bool(known.get("keep_all")), solve
-        )
+        reception, received = _receive(model, y[0], pilots, sample_rate, keep_all, solve)
         return received._replace(report=str(reception) if reception.found else "")
 
 
