@@ -9,7 +9,7 @@ nav:
   - How to:
       - Your own problem: [invert.md, black-box.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
       - Your own files: [files.md, impedance.md, scattering.md, microwave.md, link.md]
-      - Training: [python.md, scaling.md]
+      - Training: [python.md, evaluation.md, scaling.md]
       - warnings.md
   - Explanation: [method.md, invert-method.md, fit-results.md, error-bars.md, fiber.md, images.md, performance.md, architecture.md]
   - Reference: [reference.md, commands.md, configuration.md, fit-settings.md, checkpoints.md]
