@@ -21,10 +21,9 @@ with -m, Hydra's own keys too, such as hydra/launcher=joblib or hydra/sweeper=op
 
 _EVAL = """\
 settings:
-  ckpt=NAME_OR_PATH  a shipped model, a checkpoint, or a run's folder
+  ckpt=NAME_OR_PATH  a shipped model, a checkpoint, or a run's folder; [A,B,C] compares several
   out=DIR            (default: runs/eval/NAME/TIME)
   sweep=WHAT         also vary the snr, a mismatch in the PDE, one of evaluation.sweeps, or all
-  trust=true         the same as --trust
   KEY=VALUE          a data, physics or evaluation key, such as data.test_size=10000
 """
 

@@ -61,7 +61,7 @@ def _as_rows(values: np.ndarray, sizes: set[int]) -> Iterator[np.ndarray]:
 def distance(frames: np.ndarray, expected: np.ndarray) -> float:
     """Returns how unlike the expected readings the frames are: 0 for a multiple of them, 1 at most.
 
-    No few readings can sway it, however wild.
+    No few readings can sway it, however far off.
     """
     with np.errstate(all="ignore"):
         ratios = (frames / expected).reshape(len(frames), -1)

@@ -203,13 +203,13 @@ class Impedance(Physics):
     def _fitted_to(self, water: Any) -> tuple["Impedance", _reference.Fit]:
         readings = as_tensor(water, "water").detach().cpu().double().reshape(self.measured.shape)
         empty, _ = self._empty_tank
-        scale, fitted, wild, _ = fit = self._fit(readings)
+        scale, fitted, outliers, _ = fit = self._fit(readings)
         present = self.measured & readings.isfinite().numpy()
-        if (wild := torch.from_numpy(with_whole_channels(wild.numpy(), present))).any():
-            named = name_faulty(wild.numpy(), present, self.currents, self.patterns)
+        if (outliers := torch.from_numpy(with_whole_channels(outliers.numpy(), present))).any():
+            named = name_faulty(outliers.numpy(), present, self.currents, self.patterns)
             warn(Concern(f"in the reference, far off and left out: {named}", Code.WILD_READINGS))
-            scale, fitted, *_ = fit = self._fit(readings.masked_fill(wild, torch.nan))
-        known = present & ~wild.numpy()
+            scale, fitted, *_ = fit = self._fit(readings.masked_fill(outliers, torch.nan))
+        known = present & ~outliers.numpy()
         changes = {
             "conductivity": self.conductivity / scale,
             "contact_impedance": scale / (self._contacts * self.conductivity),

@@ -1,26 +1,27 @@
-"""A frame's noise and its wild readings, from what no transfer matrix could explain."""
+"""A frame's noise and its outliers, from what no transfer matrix could explain."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from paladmm.base._robust import robust_deviation
+
 from ._protocols import undriven
 from ._readings import Instrument, noise_floor
 
 _USUAL = 1.5  # a channel's noise over the median's, up to which it counts as the others
-_WILD = 10.0  # deviations, of a reading from what the others foretell
+_OUTLYING = 10.0  # deviations, of a reading from what the others foretell
 _HARMLESS = 0.05  # of the readings' size
 _FLICKER = 4.0  # how much more a reading may be off at a driven electrode, whose contact changes
-_MEDIAN_TO_DEVIATION = 1.48
-_MOST_WILD = 0.2
+_MOST_OUTLIERS = 0.2
 _CHECKED = 0.02  # the least share of a reading's variance that the others must leave to it
 _ALIKE = 0.98  # of two readings' z-scores, when either could be the wrong one
 
 
 class Redundancy(NamedTuple):
     noise: Tensor  # for each reading, relative to `noise_floor`
-    wild: Tensor
+    outliers: Tensor
 
 
 class Checks:
@@ -50,13 +51,13 @@ class Checks:
         is_far = torch.from_numpy(
             undriven(self._instrument.currents.numpy(), self._instrument.patterns.numpy())
         )
-        left, wild = _without_wild(
+        left, outliers = _without_outliers(
             basis, values, floor.where(is_far, _FLICKER * floor)[present], least
         )
         power = torch.full_like(change, torch.nan)
-        power[present] = left.square().masked_fill(wild, torch.nan)
-        found = present.masked_scatter(present, wild)
-        if not left.norm() > 1e-4 * values[~wild].norm():  # no redundancy, or no noise
+        power[present] = left.square().masked_fill(outliers, torch.nan)
+        found = present.masked_scatter(present, outliers)
+        if not left.norm() > 1e-4 * values[~outliers].norm():  # no redundancy, or no noise
             return Redundancy(torch.full_like(power, least), found)
         factors = torch.ones_like(power)
         for axis in (0, 1):
@@ -66,23 +67,26 @@ class Checks:
         return Redundancy(max(least, usual) * factors, found)
 
 
-def _without_wild(
+def _without_outliers(
     basis: Tensor, values: Tensor, floor: Tensor, least: float
 ) -> tuple[Tensor, Tensor]:
     """Returns the residuals, once the worst readings by z-score are freed one by one."""
     left, free = values - basis @ (basis.T @ values), 1 - basis.square().sum(1)
-    wild, freed = torch.zeros_like(values, dtype=torch.bool), values.new_zeros(0, len(values))
-    while wild.sum() < _MOST_WILD * len(values) and (is_checked := ~wild & (free > _CHECKED)).any():
+    outliers, freed = torch.zeros_like(values, dtype=torch.bool), values.new_zeros(0, len(values))
+    while (
+        outliers.sum() < _MOST_OUTLIERS * len(values)
+        and (is_checked := ~outliers & (free > _CHECKED)).any()
+    ):
         z_scores = (left.abs() / floor / free.clamp(min=_CHECKED).sqrt()).where(is_checked, 0)
-        usual = max(least, _MEDIAN_TO_DEVIATION * z_scores[is_checked].median().item())
-        if z_scores.max() < max(_WILD * usual, _HARMLESS):
+        usual = max(least, robust_deviation(z_scores[is_checked]).item())
+        if z_scores.max() < max(_OUTLYING * usual, _HARMLESS):
             break
         worst = int(z_scores.argmax())
         column = -basis @ basis[worst] - freed.T @ freed[:, worst]
         column[worst] += 1
         column /= free[worst].sqrt()
         # Where only reciprocity checks a reading, its partner is as likely to be the wrong one.
-        wild |= is_checked & (column.square() > _ALIKE * free)
+        outliers |= is_checked & (column.square() > _ALIKE * free)
         left, free = left - column * left[worst] / free[worst].sqrt(), free - column.square()
         freed = torch.cat([freed, column[None]])
-    return left, wild
+    return left, outliers

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
+from paladmm.base._robust import robust_deviation
 
 from ._layouts import weighted_median
 from ._readings import Instrument, noise_floor
@@ -14,14 +15,15 @@ _MODEL_ERROR = 0.003  # of the readings, beside which these priors count:
 _GAIN_SPREAD, _CURRENT_SPREAD, _CONTACT_SPREAD = 0.02, 0.03, 0.3
 _LEAKAGE_SPREAD, _SHIFT_SPREAD, _MESH_SPREAD = 3e-3, 0.02, 3e-3
 _WORST_FIT = 0.2
-_WILD, _LEAST_WILD = 12.0, 0.05  # times the median gap; and a share of the readings' size
-_MOST_WILD = 0.25
+_OUTLYING = 8.1  # deviations
+_LEAST_OUTLYING = 0.05  # of the readings' size
+_MOST_OUTLIERS = 0.25
 
 
 class Fit(NamedTuple):
     scale: float  # on the transfer matrix
     instrument: Instrument
-    wild: Tensor  # the readings that were left out, as no tank of water gives them
+    outliers: Tensor  # the readings that were left out, as no tank of water gives them
     misfit: float  # of the others, relative to their size
 
 
@@ -58,7 +60,7 @@ def fit_reference(instrument: Instrument, empty: Tensor, water: Tensor, is_round
     others = [1.0, _LEAKAGE_SPREAD, *[_GAIN_SPREAD] * counts[0], *[_CURRENT_SPREAD] * counts[1]]
     prior = torch.cat([water.new_tensor(others), spreads])
     point, target = torch.zeros_like(prior), readings / scale
-    # Wild readings must not set the readings' size.
+    # Outliers must not set the readings' size.
     bound = 3 * model.abs().max()
     tame = target.clamp(-bound, bound).where((target - model).abs() < bound, model)
     weights = present / (_MODEL_ERROR * noise_floor(tame[present]).mean())
@@ -76,13 +78,17 @@ def fit_reference(instrument: Instrument, empty: Tensor, water: Tensor, is_round
         slopes = (weights * robust)[:, None] * torch.cat(columns, 1)
         normal = slopes.T @ slopes + prior.pow(-2).diag()
         point = point + torch.linalg.solve(normal, slopes.T @ (robust * gap) - point / prior**2)
-    limit = max(_WILD * gap[present].abs().median().item(), _LEAST_WILD / _MODEL_ERROR)
-    wild = gap.abs() > limit
-    wild &= wild.sum() <= _MOST_WILD * present.sum()
-    if (misfit := (gap[~wild].norm() / (weights * target)[~wild].norm()).item()) > _WORST_FIT:
+    limit = max(_OUTLYING * robust_deviation(gap[present]).item(), _LEAST_OUTLYING / _MODEL_ERROR)
+    outliers = gap.abs() > limit
+    outliers &= outliers.sum() <= _MOST_OUTLIERS * present.sum()
+    if (
+        misfit := (gap[~outliers].norm() / (weights * target)[~outliers].norm()).item()
+    ) > _WORST_FIT:
         raise InputError(
             f"an empty tank explains the reference only to {misfit:.0%}; check that it is of water "
             f"alone, the order of the voltages, and the electrodes' number and width"
         )
     flaws = {"shifts": errors[: counts[0]], "leakage": leakage[0] * (1 + size[0])}
-    return Fit(scale * (1 + size.item()), fitted._replace(**flaws), wild.view(water.shape), misfit)
+    return Fit(
+        scale * (1 + size.item()), fitted._replace(**flaws), outliers.view(water.shape), misfit
+    )

@@ -19,7 +19,7 @@ from ._faults import (
 )
 from ._protocols import has_twin_places
 
-_MOST_WILD = 0.2
+_MOST_OUTLIERS = 0.2
 _SWAPPED = 0.8  # the data's misfit as water, over the reference's
 
 
@@ -36,21 +36,21 @@ def screen_frame(tank: Any, given: Tensor, least_noise: float, knows_noise: bool
     wiring = tank.currents, tank.patterns
     zeros, notes = blank_readings(frame, *wiring)
     frame, more = on_the_waters_scale(np.where(zeros, np.nan, frame), water)
-    present, wild = np.isfinite(frame), impossible_readings(frame, water)
+    present, outliers = np.isfinite(frame), impossible_readings(frame, water)
     if knows_noise:  # what the user's σ allows for is no fault
         return Frame(torch.from_numpy(frame), torch.from_numpy(tank._noise), notes + more)
     noise, contradicted = tank._checks.of(
-        torch.from_numpy(np.where(wild, np.nan, frame)), least_noise
+        torch.from_numpy(np.where(outliers, np.nan, frame)), least_noise
     )
-    wild = with_whole_channels(wild | contradicted.numpy(), present)
-    if wild.sum() >= _MOST_WILD * present.sum():
+    outliers = with_whole_channels(outliers | contradicted.numpy(), present)
+    if outliers.sum() >= _MOST_OUTLIERS * present.sum():
         raise InputError(
-            f"{wild.sum()} of its {present.sum()} readings contradict the others; some may have "
-            f"slipped, or be of another measurement"
+            f"{outliers.sum()} of its {present.sum()} readings contradict the others; some may "
+            f"have slipped, or be of another measurement"
         )
-    if wild.any():
-        more.append(f"far off, and left out: {name_faulty(wild, present, *wiring)}")
-    return Frame(torch.from_numpy(np.where(wild, np.nan, frame)), noise, notes + more)
+    if outliers.any():
+        more.append(f"far off, and left out: {name_faulty(outliers, present, *wiring)}")
+    return Frame(torch.from_numpy(np.where(outliers, np.nan, frame)), noise, notes + more)
 
 
 def screen_file(plain: Any, voltages: np.ndarray, water: np.ndarray) -> tuple[Any, Tensor]:

@@ -5,12 +5,15 @@ source's others. With few receivers that prediction is wide, and only vast spike
 """
 
 import numpy as np
+import torch
+
+from paladmm.base._robust import robust_deviation
 
 from . import _green
 from ._files import Scan
 
 _NOISE = 0.1  # of the fields' size; what lies within a few times this is left to the solver
-_WILD = 14.0  # deviations
+_OUTLYING = 14.0  # deviations
 _MOST = 0.2  # of a source's readings
 
 
@@ -35,20 +38,21 @@ def _spikes(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         return np.zeros_like(kept)
 
     def z_scores(source: int) -> np.ndarray:
-        """Returns each reading's distance from its prediction, over that prediction's deviation."""
-        found, known = np.zeros(fields.shape[1]), kept[source]
+        """Returns each reading's difference from its prediction, over its deviation."""
+        found, known = np.zeros(fields.shape[1], complex), kept[source]
         precision = np.linalg.inv(covariance[np.ix_(known, known)])
-        gaps = abs(precision @ fields[source, known])
+        gaps = precision @ fields[source, known]
         found[known] = gaps / np.sqrt(usual * precision.diagonal().real)
         return found
 
     table = np.stack([z_scores(source) for source in range(len(fields))])
     allowed = np.ceil(_MOST * kept.sum(1))
     while True:
-        limit = _WILD * max(1.0, np.quantile(table[kept], 0.25) / 0.5)
-        sources = np.flatnonzero((table.max(1) > limit) & (allowed > 0))
+        each_part = robust_deviation(torch.from_numpy(table[kept].view(float))).item()
+        limit = _OUTLYING * max(1.0, 2**0.5 * each_part)
+        sources = np.flatnonzero((abs(table).max(1) > limit) & (allowed > 0))
         if not len(sources) or kept.sum() <= len(sources):
             return np.isfinite(fields) & ~kept
         for source in sources.tolist():
-            kept[source, table[source].argmax()] = False
+            kept[source, abs(table[source]).argmax()] = False
             table[source], allowed[source] = z_scores(source), allowed[source] - 1
