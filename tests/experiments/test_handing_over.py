@@ -1,4 +1,4 @@
-"""A fitted model in other hands: wild readings, a changed physics, resuming, units."""
+"""A fitted model in other hands: outliers, a changed physics, resuming, units."""
 
 import shutil
 from pathlib import Path
@@ -9,7 +9,7 @@ import torch
 
 import paladmm
 from paladmm import FitWarning, InputError
-from paladmm.models import _wild
+from paladmm.models import _outliers
 from paladmm.models._solving import readings_for, solve_readings
 from paladmm.physics._base import simulate
 
@@ -21,34 +21,48 @@ ALARMS = pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
 
 @ALARMS
 @pytest.mark.slow
-def test_wild_readings_are_named_and_robust_solves_without_them(fitted_blur):
+def test_outliers_are_named_and_left_out(fitted_blur):
     model, x = fitted_blur.model, blocks(32, seed=3)
-    wild = (y := simulate(model.physics, x, 40, seed=0)).clone()
-    wild[torch.arange(32), torch.arange(32)] += 1.5 * torch.randn(32).sign()  # 100 σ
-    clean, spoilt, robust = (
-        (model.restore(v, robust=r) - x).square().mean()
-        for v, r in ((y, False), (wild, False), (wild, True))
+    spoilt = (y := simulate(model.physics, x, 40, seed=0)).clone()
+    spoilt[torch.arange(32), torch.arange(32)] += 1.5 * torch.randn(32).sign()  # 100 σ
+    clean = (model.restore(y) - x).square().mean()
+    kept, by_default, robust = (
+        (model.restore(spoilt, robust=r) - x).square().mean() for r in (False, None, True)
     )
-    assert robust < 1.3 * clean and spoilt > 3 * clean
-    with pytest.warns(FitWarning, match=r"far off: reading \[7\]; robust=True"):
-        model.restore(wild[7:8])
+    assert max(by_default, robust) < 1.3 * clean and kept > 3 * clean
+    assert torch.equal(model.restore(y), model.solve(y).x)
+    with pytest.warns(FitWarning, match=r"outliers: reading \[7\]"):
+        model.restore(spoilt[7:8], robust=False)
+    lower, upper = model.interval(y[:3])
     y[1, 20] = -9999
-    with pytest.warns(FitWarning, match=r"set aside: reading \[20\] of sample 1$"):
-        found = model.restore(y[:3], robust=True)
-    assert torch.allclose(found[0], model.restore(y[:1])[0], atol=1e-3)
+    with pytest.warns(FitWarning, match=r"left out: reading \[20\] of sample 1$"):
+        assert torch.equal(model.restore(y[:3])[0], model.solve(y[:3]).x[0])
+    found = model.interval(y[:3])
+    assert torch.allclose(found[0][0], lower[0], atol=1e-3) and (found[1] - upper).abs().max() < 0.5
+
+
+@ALARMS
+@pytest.mark.slow
+def test_an_outlier_is_left_out_of_a_capture_that_is_noisier_than_the_training(fitted_blur):
+    y = simulate(fitted_blur.model.physics, x := blocks(1, seed=3), 30, seed=0)
+    y[0, 9] += 50
+    with pytest.warns(FitWarning, match=r"left out: reading \[9\]"):
+        assert (fitted_blur.model.restore(y) - x).abs().max() < 1
 
 
 @pytest.mark.slow
 def test_a_search_that_blamed_the_wrong_readings_is_put_right(fitted_blur):
     model, clean = fitted_blur.model, blur(x := blocks(3, seed=4))
     y = simulate(model.physics, x, 40, seed=0)
-    is_wild = torch.zeros(3, 32, dtype=torch.bool)
-    is_wild[1:, 10] = True
-    blamed, predicted = is_wild.clone(), clean.clone()
+    is_outlier = torch.zeros(3, 32, dtype=torch.bool)
+    is_outlier[1:, 10] = True
+    blamed, predicted = is_outlier.clone(), clean.clone()
     blamed[2], predicted[2, 8:13] = blamed[2].roll(1), clean[2, 8:13] + 1.5
-    readings = readings_for(model, y + 1.5 * is_wild)
-    found = _wild._reviewed(model, _wild._Finding(blamed, predicted), readings, solve_readings)
-    assert found.wild.equal(is_wild) and found.predicted[:2].equal(clean[:2])
+    readings = readings_for(model, y + 1.5 * is_outlier)
+    found = _outliers._reviewed(
+        model, _outliers._Finding(blamed, predicted), readings, solve_readings
+    )
+    assert found.outliers.equal(is_outlier) and found.predicted[:2].equal(clean[:2])
 
 
 @ALARMS
@@ -58,7 +72,8 @@ def test_the_search_fits_readings_that_an_estimate_cut_off_at_zero_does_not():
     model = paladmm.fit(_thinned, x, sigma=0.002, overrides=[*words, "solver.learned=false"]).model
     y = _thinned(x[:8])
     gaps = [
-        (_thinned(one.solve(y).x) - y).abs().max() for one in (_wild._closest_fitting(model), model)
+        (_thinned(one.solve(y).x) - y).abs().max()
+        for one in (_outliers._closest_fitting(model), model)
     ]
     assert gaps[0] < 0.002 < 0.01 < gaps[1]
 
@@ -70,9 +85,9 @@ def _thinned(u):
 def test_robust_works_without_a_metric_too():
     model, x = paladmm.load("fiber_fast"), sparse_signals(16)
     y = simulate(model.physics, x, 25, seed=0)
-    wild = y.index_add(1, torch.tensor([100]), torch.full((16, 1), 1.5 + 0j))
-    with pytest.warns(FitWarning, match=r"set aside: readings \[100\] of sample 0"):
-        found = model.restore(wild, robust=True)
+    spoilt = y.index_add(1, torch.tensor([100]), torch.full((16, 1), 1.5 + 0j))
+    with pytest.warns(FitWarning, match=r"left out: readings \[100\] of sample 0"):
+        found = model.restore(spoilt, robust=True)
     assert (found - x).abs().square().sum() < 1.3 * (model.solve(y).x - x).abs().square().sum()
 
 

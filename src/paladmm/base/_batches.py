@@ -47,6 +47,13 @@ def on_device_of(other: Tensor, batch: Tensor) -> Tensor:
     return in_precision(batch.to(other.device), other.real.dtype)
 
 
+def nan_to_zero(batch: Tensor) -> Tensor:
+    """Returns `batch.nan_to_num()`, which Apple's GPUs lack for complex numbers."""
+    if not batch.is_complex():
+        return batch.nan_to_num()
+    return torch.complex(batch.real.nan_to_num(), batch.imag.nan_to_num())
+
+
 def widened(batch: Tensor) -> Tensor:
     return in_precision(batch, torch.float64)
 

@@ -40,7 +40,7 @@ _NEIGHBOURHOOD = 0.1  # the share of the rows that counts as near a frame
 _LONGEST_TRAJECTORY = 0.45  # of the rows; with longer ones, three splits could not be filled
 _STRETCHES = 20
 
-Links = np.ndarray  # pairs of row numbers, of shape (links, 2)
+Edges = np.ndarray  # pairs of row numbers, of shape (edges, 2)
 
 
 def find_groups(
@@ -53,12 +53,12 @@ def find_groups(
     points = _as_points(samples)
     _, first, original = np.unique(points, axis=0, return_index=True, return_inverse=True)
     distinct = np.sort(first)
-    links = [_to_first_of(original), distinct[_near_copies(points[distinct])]]
+    edges = [_to_first_of(original), distinct[_near_copies(points[distinct])]]
     if labels is None:
-        links.append(distinct[_frames(points[distinct])])
+        edges.append(distinct[_frames(points[distinct])])
     else:
-        links.append(_to_first_of(labels))
-    return _components(np.concatenate(links), len(points))
+        edges.append(_to_first_of(labels))
+    return _components(np.concatenate(edges), len(points))
 
 
 def as_labels(groups: Any) -> np.ndarray:
@@ -135,18 +135,18 @@ def _some_rows(count: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(count)[:_COMPARED_ROWS]
 
 
-def _to_first_of(labels: np.ndarray) -> Links:
+def _to_first_of(labels: np.ndarray) -> Edges:
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return np.column_stack([np.arange(len(labels)), first[inverse]])
 
 
-def _components(links: Links, count: int) -> np.ndarray:
-    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+def _components(edges: Edges, count: int) -> np.ndarray:
+    graph = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 
 
-def _near_copies(points: np.ndarray) -> Links:
-    """Returns links within tight clusters. Many rows are searched in overlapping slabs."""
+def _near_copies(points: np.ndarray) -> Edges:
+    """Returns edges within tight clusters. Many rows are searched in overlapping slabs."""
     if len(points) < 3:
         return np.zeros((0, 2), int)
     some = points[_some_rows(len(points))]
@@ -157,8 +157,8 @@ def _near_copies(points: np.ndarray) -> Links:
     return np.concatenate([slab[_clusters(points[slab], usual, len(points))] for slab in slabs])
 
 
-def _clusters(points: np.ndarray, usual: float, total: int) -> Links:
-    """Returns links within the single-linkage clusters that chance cannot explain.
+def _clusters(points: np.ndarray, usual: float, total: int) -> Edges:
+    """Returns edges within the single-linkage clusters that chance cannot explain.
 
     Among independent rows in a plane, k of them lie r times nearer to each other than to the rest
     with a probability of about r^(−2(k − 1)), and in more dimensions with less. Some rows do so by
@@ -190,8 +190,8 @@ def _leaves_of(children: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
     return top[:count]
 
 
-def _frames(points: np.ndarray) -> Links:
-    """Returns links between a trajectory's frames, if most rows are nearest to a fixed offset.
+def _frames(points: np.ndarray) -> Edges:
+    """Returns edges between a trajectory's frames, if most rows are nearest to a fixed offset.
 
     That offset is 1 where trajectories are stored one after another, and else their number.
     """
@@ -205,13 +205,13 @@ def _frames(points: np.ndarray) -> Links:
     reach = np.quantile(distances, _NEIGHBOURHOOD, axis=1, method="lower")
     steps = np.linalg.norm(points[offset:] - points[:-offset], axis=1)
     rows = np.flatnonzero(steps < np.maximum(reach[offset:], reach[:-offset]))
-    links = np.column_stack([rows, rows + offset])
-    if np.bincount(_components(links, count)).max() <= _LONGEST_TRAJECTORY * count:
-        return links
+    edges = np.column_stack([rows, rows + offset])
+    if np.bincount(_components(edges, count)).max() <= _LONGEST_TRAJECTORY * count:
+        return edges
     _log.warning(
         "paladmm: warning: the samples change gradually, like the frames of one or two "
         "trajectories. Whole stretches are held out, but a new trajectory may still score worse. "
         "If they are independent and only sorted, set data.screen=false"
     )
-    stretch = links * _STRETCHES // count
-    return links[stretch[:, 0] == stretch[:, 1]]
+    stretch = edges * _STRETCHES // count
+    return edges[stretch[:, 0] == stretch[:, 1]]

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import pytorch_lightning  # noqa: F401  # it sets its loggers' levels on import
 import torch
 
+from paladmm.base._devices import kept_determinism
 from paladmm.base._process import kept_environment, kept_search_path
 from paladmm.base._ranks import ranks_apart
 
@@ -40,6 +41,7 @@ def as_a_command() -> Iterator[None]:
             warnings.catch_warnings(),
             torch.random.fork_rng(devices=[]),
             ranks_apart(),
+            kept_determinism(),
             kept_environment(),
             kept_search_path(),
         ):

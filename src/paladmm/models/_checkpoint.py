@@ -156,10 +156,9 @@ def _add_data_keys(data: Any) -> None:
     data.setdefault("seed", None)
     if data.get("kind") == "arrays":
         data.setdefault("groups", None)
-    is_picture_kind = data.get("kind") in ("images", "photos")
-    if is_picture_kind or data.get("kind") == "arrays":
-        # A shipped model names no pictures of the user's, so there is no split to keep.
-        data.setdefault("screen", is_picture_kind and data.get("source") in ("cifar10", "bsds500"))
+    if "kind" in data and {"clean", "source"} & data.keys():
+        # A shipped model names a data set and no path, so it has no split of a user to keep.
+        data.setdefault("screen", str(data.get("source", "")).isalnum())
 
 
 def domain_in(content: Mapping[str, Any]) -> Domain | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import root_mean_square
+from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 
 
@@ -36,12 +37,27 @@ class Domain:
     condition_names: list[str] | None = None  # where `fit` was given a table with headings
     signal_range: list[float] | None = None  # of the clean signals; of their modulus, if complex
 
+    def condition_columns(self, headings: list[str]) -> list[int]:
+        """Returns where each trained condition stands among a table's headings."""
+        if self.condition_names is None:
+            return list(range(len(headings)))
+        given, wanted = (
+            [name.strip().casefold() for name in names]
+            for names in (headings, self.condition_names)
+        )
+        if any(given.count(name) != 1 for name in wanted):
+            raise InputError(
+                f"the conditions are headed {', '.join(headings)}, but the model was trained with "
+                f"{', '.join(self.condition_names)}"
+            )
+        return [given.index(name) for name in wanted]
+
 
 def domain_of(
     physics: Physics, x: Tensor | None, y: Tensor, signal_shape: list[int] | None
 ) -> Domain:
     """Returns the domain of one batch, in the batch's own units."""
-    y = y.nan_to_num(0, math.inf, -math.inf)
+    y = y.where(~y.isnan(), 0)
     signal = physics.initial_estimate(y) if x is None else x
     rms, gain = root_mean_square(y), 1.0
     if x is not None and x.shape == y.shape and physics.file_kind != "image" and rms.any():

@@ -6,10 +6,10 @@ from torch import Tensor
 from paladmm.posing._readings import Readings
 
 from ._judging import with_limits
+from ._outliers import worst_residuals
 from ._solving import as_model_input
 from ._unrolled import Unrolled
 from ._verdict import misfits_over_noise
-from ._wild import worst_residuals
 
 Solved = list[tuple[Readings, Tensor]]  # with their estimates
 

@@ -12,10 +12,10 @@ from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
 from ._bounding import bounds_for, intervals_of, probabilities_for, probabilities_of
+from ._outliers import review_readings
 from ._solving import AUTOMATIC, readings_for, rules_for, solve_readings
 from ._unrolled import Unrolled
 from ._verdict import assess, sensor_misfits
-from ._wild import review_readings
 
 
 class Model(Unrolled):
@@ -41,7 +41,7 @@ class Model(Unrolled):
         mask: Any = None,
         sigma: Any = None,
         conditions: Any = None,
-        robust: bool = False,
+        robust: bool | None = None,
     ) -> Any:
         """Returns the estimate of x for a batch of measurements; a dict, if the signals were dicts.
 
@@ -54,7 +54,9 @@ class Model(Unrolled):
             sigma: the noise's deviation, for all readings or for each, if it is not the usual one.
                 A model without a metric uses only its ratios, to weigh the readings.
             conditions: a row for each sample, or one for all, if `fit` was given any.
-            robust: solve without the readings that are far off. The warning names them.
+            robust: by default, a model from `fit` searches the samples that fit badly for
+                outliers, leaves those out, and names them in a warning. True searches every
+                sample, with any model. False keeps the outliers.
         """
         readings = readings_for(self, y, mask, sigma, conditions=conditions)
         result, _, verdict = self._judged(readings, tile, robust)
@@ -86,7 +88,7 @@ class Model(Unrolled):
         mask: Any = None,
         sigma: Any = None,
         conditions: Any = None,
-        robust: bool = False,
+        robust: bool | None = None,
     ) -> tuple[Any, Any]:
         """Returns a lower and an upper bound for each entry of x, at a level from 0.5 to 0.99.
 
@@ -107,12 +109,12 @@ class Model(Unrolled):
         It is for a model with a `Constellation` prior, and has the order of that one's `points`.
         """
         probabilities_of(self)
-        result, readings, verdict = self._judged(readings_for(self, y), tile, robust=False)
+        result, readings, verdict = self._judged(readings_for(self, y), tile, robust=None)
         warn_of(verdict)
         return probabilities_for(self, result.x, readings)
 
     def _judged(
-        self, readings: Readings, tile: int | None, robust: bool
+        self, readings: Readings, tile: int | None, robust: bool | None
     ) -> tuple[Result, Readings, Verdict]:
         """Returns the result, the readings that it rests on, and how far it can be believed."""
         solve = functools.partial(solve_readings, tile=tile)

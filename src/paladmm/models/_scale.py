@@ -5,7 +5,7 @@ import dataclasses
 
 from torch import Tensor
 
-from paladmm.base._batches import per_sample, seeded_noise
+from paladmm.base._batches import nan_to_zero, per_sample, seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import weighted
@@ -48,7 +48,7 @@ class PlainScale(Scale):
 
     def _filled(self, readings: Readings) -> tuple[Physics, Tensor]:
         physics, y = readings.physics.for_solver(readings.y)
-        return physics, y.nan_to_num() if self._takes_gaps else y
+        return physics, nan_to_zero(y) if self._takes_gaps else y
 
 
 def units_of(domain: Domain | None) -> Units | None:
@@ -74,10 +74,10 @@ def starting_point(physics: Physics, domain: Domain | None, y: Tensor) -> Tensor
 
 def with_start(physics: Physics, domain: Domain, y: Tensor) -> Domain:
     """Returns the domain, with a random start if a blank one would leave the solver stuck."""
-    y = y.nan_to_num()
+    y = nan_to_zero(y)
     x0 = starting_point(physics, domain, y[:2])
     if y[:2].any() and not x0.any() and physics.initial_estimate(y) is y:
         with contextlib.suppress(RuntimeError):  # a shape that does not fit is reported elsewhere
             slope = physics.gradient(x0, y[:2])
-            return dataclasses.replace(domain, random_start=not slope.nan_to_num().any())
+            return dataclasses.replace(domain, random_start=not nan_to_zero(slope).any())
     return domain

@@ -8,8 +8,9 @@ from paladmm.base._concerns import Code, Concern
 from paladmm.judging._fit import of_wild_readings
 from paladmm.posing._readings import Readings
 
-_WILD = 5.0  # times the size that most readings stay below
-_MOST, _LOOKED_AT = 0.9, 2**18
+_PLACEHOLDER = 5.0  # times the size that most readings stay below
+_MOST = 0.9
+_LOOKED_AT = 2**18  # readings of a sample
 _FEW = 0.03  # of the readings
 _NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
 _SHORTEST_END = 0.02  # of the readings
@@ -20,20 +21,22 @@ def without_placeholders(readings: Readings, least_size: float) -> tuple[Reading
     y = readings.y
     sizes = y.flatten(1)[:, :: 1 + y[0].numel() // _LOOKED_AT].abs().cpu()
     usual = sizes.kthvalue(max(1, round(_MOST * sizes.shape[1])), 1).values.clamp(min=least_size)
-    wild = y.abs() > _WILD * per_sample(usual.where(usual > 0, torch.inf).to(y.device), y)
-    are_few = wild.flatten(1).float().mean(1) <= _FEW  # more may be a burst of signal
-    wild &= per_sample(are_few, wild)
-    if not wild.any():
+    outliers = y.abs() > _PLACEHOLDER * per_sample(
+        usual.where(usual > 0, torch.inf).to(y.device), y
+    )
+    are_few = outliers.flatten(1).float().mean(1) <= _FEW  # more may be a burst of signal
+    outliers &= per_sample(are_few, outliers)
+    if not outliers.any():
         return readings, []
-    *rows, places = wild.nonzero(as_tuple=True)
-    total, weights = torch.zeros_like(y[wild]), torch.zeros_like(y[wild].real)
+    *rows, places = outliers.nonzero(as_tuple=True)
+    total, weights = torch.zeros_like(y[outliers]), torch.zeros_like(y[outliers].real)
     for step in _NEIGHBOURS:
         beside = (*rows, (places + step).clamp(0, y.shape[-1] - 1))
-        weight = ~wild[beside] / 10 ** abs(step)
+        weight = ~outliers[beside] / 10 ** abs(step)
         total, weights = total + y[beside].where(weight > 0, 0) * weight, weights + weight
     mended = y.index_put((*rows, places), total / weights.clamp(min=1e-9))
-    note = f"far off, and replaced from the neighbours: {name_readings(wild)}"
-    return readings._replace(y=mended), [of_wild_readings(note, readings, wild)]
+    note = f"far off, and replaced from the neighbours: {name_readings(outliers)}"
+    return readings._replace(y=mended), [of_wild_readings(note, readings, outliers)]
 
 
 def cut_short(y: Tensor, axis: int) -> list[Concern]:

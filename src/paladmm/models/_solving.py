@@ -112,6 +112,9 @@ def readings_for(
         return readings
     if not (isinstance(model.physics, Conditioned) and model.domain):
         raise InputError("this model was trained without conditions, so it takes none")
+    if hasattr(conditions, "columns"):  # a DataFrame
+        columns = model.domain.condition_columns(list(map(str, conditions.columns)))
+        conditions = conditions[[conditions.columns[k] for k in columns]]
     trained = model.echoes.get("conditions")
     rows = as_conditions(conditions, len(readings.y), model.domain.conditions, like=trained)
     return readings._replace(physics=model.physics.given(rows))
@@ -224,9 +227,7 @@ class Rules:
     def receive(
         self, model: Unrolled, y: Tensor, solve: Callable[[Unrolled, Tensor], Result], **known: Any
     ) -> Received:
-        """Restores a file's content. Its `sample_rate` and its `pilots` may be `known`."""
-        if known.get("pilots") is not None:
-            raise InputError("--pilots means nothing to this model's physics")
+        """Restores a file's content. Its `sample_rate` may be `known`."""
         return Received(model, y, solve(model, y))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor, in_precision, on_device_of
+from paladmm.base._batches import as_tensor, in_precision, nan_to_zero, on_device_of
 from paladmm.base._errors import InputError, first_line
 from paladmm.physics._base import Physics
 from paladmm.physics._joined import arrangement_of
@@ -61,7 +61,7 @@ def with_start(readings: Readings, given: Any, hint: str = _NO_BATCH) -> tuple[R
 
 def _initial_estimate(physics: Physics, y: Tensor) -> Tensor:
     arrangement = arrangement_of(physics)
-    for name, part in arrangement.split(y.nan_to_num()).items():
+    for name, part in arrangement.split(nan_to_zero(y)).items():
         if (x0 := arrangement.member(name).initial_estimate(part)) is not part or not name:
             return x0
     raise InputError("no sensor has an initial_estimate(y), so give x0")

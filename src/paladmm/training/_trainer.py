@@ -1,6 +1,8 @@
 """Lightning's Trainer, from the config's `trainer` and `callbacks` groups."""
 
+import functools
 import inspect
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,8 @@ from paladmm.models._parts import TARGET, build_part
 
 from ._callbacks import EpochSeeds, PromptTermination, RunProgressBar
 from ._checkpointing import RunCheckpointIO, RunCheckpoints
+
+_log = logging.getLogger(__name__)
 
 _BY_EPOCH = "best.ckpt is chosen on the validation that ends an epoch"
 
@@ -100,10 +104,30 @@ def build_trainer(
         "callbacks": [*callbacks, PromptTermination()],
         "plugins": [RunCheckpointIO()],
     }
+    if arguments["accelerator"] == "auto" and arguments["strategy"] == "ddp":
+        arguments["accelerator"] = _accelerator_for_ddp(arguments["devices"])
     try:
         return Trainer(**arguments)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"trainer: {first_line(error)}") from error
+
+
+def _accelerator_for_ddp(devices: Any) -> str:
+    """Lightning's own `auto` would fail with too few GPUs, and with Apple's, which has no DDP."""
+    present = torch.cuda.device_count()
+    if present and not (isinstance(devices, int) and devices > present):
+        return "cuda"
+    if present:
+        _warn_once(
+            f"paladmm: warning: trainer.devices={devices} but there are {present} GPU(s), so this "
+            f"trains on the CPU; set trainer.devices={present}, or trainer.accelerator=cpu"
+        )
+    return "cpu"
+
+
+@functools.cache
+def _warn_once(text: str) -> None:
+    _log.warning(text)
 
 
 def is_first_rank(trainer: Trainer) -> bool:
@@ -119,6 +143,9 @@ class _Replaying(LightningDataModule):
 
     def train_dataloader(self) -> Any:
         return self._replays
+
+    def sample_groups(self, split: Any) -> Any:
+        return self._data.sample_groups(split)
 
     def val_dataloader(self) -> Any:
         self._data.trainer = self.trainer  # which tells it the rank

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import root_mean_square
+from paladmm.base._batches import nan_to_zero, root_mean_square
 from paladmm.metric._coordinates import PLAIN
 from paladmm.metric._geometry import Geometry
 from paladmm.metric._spread import posterior_variance
@@ -104,7 +104,7 @@ class PlainView(View):
         return x if self._clamp is None or x.is_complex() else x.clamp(*self._clamp)
 
     def predictors(self, x: Tensor, readings: Readings) -> Predictors:
-        physics, y = readings.physics.for_solver(readings.y.nan_to_num())
+        physics, y = readings.physics.for_solver(nan_to_zero(readings.y))
         size = root_mean_square(y).clamp(min=_TINY).log()
         noise, features = physics.estimate_noise(y), physics.solver_features(y)
         posed, weighted_y = self._scale.weigh(readings)
@@ -150,7 +150,7 @@ class MetricView(View):
         whitening = self._geometry.whitening
         spread = posterior_variance(whitening, curvature).clamp(min=_TINY).sqrt()
         misfit, gradient = self._geometry.misfit_and_gradient(problem, whitening.of(values))
-        step = curvature.metric.solve(-gradient.nan_to_num(), curvature.factor, misfit.new_ones(()))
+        step = curvature.metric.solve(-nan_to_zero(gradient), curvature.factor, misfit.new_ones(()))
         # The noise and the gaps act through the spread alone, which holds beyond the training's.
         chi2 = 2 * misfit / readings_in(problem.physics, problem.y).clamp(min=1)
         features = [] if problem.side.features is None else [problem.side.features]

@@ -1,0 +1,215 @@
+"""Finding the few readings that are far off, and solving without them."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from paladmm.base._batches import name_readings, nan_to_zero, no_autocast, per_sample
+from paladmm.base._concerns import Concern
+from paladmm.base._robust import robust_deviation
+from paladmm.judging._fit import of_wild_readings
+from paladmm.metric._geometry import with_parts
+from paladmm.posing._readings import Readings
+from paladmm.solvers._loop import Result
+
+from ._judging import misfit_limit
+from ._solving import as_model_input, as_received, scale_of, with_physics
+from ._unrolled import Unrolled
+from ._verdict import misfits_over_noise
+
+Solve = Callable[[Unrolled, Readings], Result]
+_OUTLIER = 10.0  # a residual, in deviations of the noise
+_CAUCHY = 2.5  # the scale of the search's loss, likewise
+_USUAL_DEVIATION = 1.2  # of the residuals, over σ
+_NO_WEIGHT = 1e-4
+_SETTLED = 0.2  # a change in a weight's logarithm
+_ROUNDS = 8
+_MOST_OUTLIERS = 0.2  # of the readings
+
+
+class _Finding(NamedTuple):
+    """Which readings are outliers, and what the others predict for all of them."""
+
+    outliers: Tensor
+    predicted: Tensor
+
+    def subset(self, samples: Tensor) -> "_Finding":
+        return _Finding(self.outliers[samples], self.predicted[samples])
+
+
+def _sigma(model: Unrolled, readings: Readings) -> Tensor | None:
+    """Returns σ in y's shape and the user's units, if the model knows it."""
+    if readings.sigma is not None or (geometry := model.geometry) is None or not _weighs(model):
+        return readings.sigma
+    physics, y, _ = as_received(model, readings)
+    return (
+        (geometry.noise.of(physics, y) * abs(model.receiver.gain))
+        .expand(y.shape)
+        .to(readings.y.real)
+    )
+
+
+@torch.no_grad()
+def _predicted(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
+    with no_autocast(x := as_model_input(model, x)):
+        clean = as_received(model, readings).physics(x)
+    if model.geometry is not None:
+        clean = clean - model.geometry.noise.unbiased(torch.zeros_like(clean))
+    return model.receiver.record(clean).to(readings.y)
+
+
+def _distances(y: Tensor, predicted: Tensor, sigma: Tensor | None) -> Tensor:
+    """Returns each residual over σ, or over the others' size if σ is unknown or far too small."""
+    gaps = (y - predicted).abs() / (1 if sigma is None else sigma)
+    usual = robust_deviation(gaps.where(gaps > 0, torch.nan).flatten(1))
+    usual = usual if sigma is None else (usual / _USUAL_DEVIATION).clamp(min=1)
+    return (gaps / per_sample(usual.to(gaps), gaps)).nan_to_num(0)
+
+
+def worst_residuals(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
+    predicted = _predicted(model, x, readings)
+    return _distances(readings.y, predicted, _sigma(model, readings)).flatten(1).amax(1)
+
+
+def _are_suspect(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
+    """Returns the samples whose misfit, or whose worst residual, is beyond the usual."""
+    assert (domain := model.domain) is not None
+    limit = max(_OUTLIER, domain.limits["residual"] if domain.limits else 0)
+    is_far = misfits_over_noise(model, x, readings) > misfit_limit(
+        domain, readings.sigma is not None
+    )
+    return (worst_residuals(model, x, readings) > limit) | is_far.to(x.device)
+
+
+def _reweighted(
+    model: Unrolled, readings: Readings, predicted: Tensor, weights: Tensor
+) -> Readings:
+    """Returns readings that count by their `weights`, through σ or by nearing the prediction."""
+    drawn_in = readings._replace(y=predicted + weights * (readings.y - predicted))
+    if not _weighs(model) or (sigma := _sigma(model, drawn_in)) is None:
+        return drawn_in
+    y = readings.y.where(weights > _NO_WEIGHT, drawn_in.y)  # a start is made from y itself
+    return Readings(readings.physics, y, sigma / weights.sqrt())
+
+
+def _weighs(model: Unrolled) -> bool:
+    return model.geometry is not None and model.geometry.weighs_each_reading
+
+
+def _closest_fitting(model: Unrolled) -> Unrolled:
+    """Returns the model without its learned prior, and without cutting its estimates off at 0.
+
+    With either, an estimate need not fit even good readings closely.
+    """
+    assert model.geometry is not None
+    fields = copy.deepcopy(model.geometry.fields)
+    fields.floor = fields.low
+    other = with_physics(model, model.physics)
+    other.geometry = with_parts(model.geometry, fields=fields, is_learned=False)
+    return other
+
+
+def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> _Finding:
+    """Returns the outliers, by reweighting for Cauchy noise from the residuals at x."""
+    if _weighs(model):
+        model = _closest_fitting(model)
+    predicted, weights = _predicted(model, x, readings), torch.zeros_like(readings.y.real)
+    outliers = torch.zeros_like(weights, dtype=torch.bool)
+    is_open = torch.ones_like(weights.flatten(1)[:, 0], dtype=torch.bool)
+    for number in range(_ROUNDS + 1):
+        sigma = _sigma(model, readings._replace(y=predicted + weights * (readings.y - predicted)))
+        distances = _distances(readings.y, predicted, sigma)
+        earlier, weights = weights, 1 / (1 + (distances / _CAUCHY).square())
+        outliers = distances > _OUTLIER
+        if number:  # a sample is done once nothing is far off, or nothing changes
+            change = (
+                (weights / earlier)
+                .log()
+                .abs()
+                .where(outliers | (earlier < 0.1), 0)
+                .flatten(1)
+                .amax(1)
+            )
+            is_open &= outliers.flatten(1).any(1) & (change > _SETTLED)
+        if number == _ROUNDS or not is_open.any():
+            break
+        part = _reweighted(model, readings, predicted, weights).subset(is_open)
+        found = _predicted(model, nan_to_zero(solve(model, part).x), part)
+        predicted = predicted.index_put((is_open,), found)
+    are_few = outliers.flatten(1).sum(1) <= _MOST_OUTLIERS * (~readings.y.isnan()).flatten(1).sum(1)
+    return _Finding(outliers & per_sample(are_few, outliers), predicted)
+
+
+def _without(model: Unrolled, readings: Readings, found: _Finding) -> Readings:
+    return _reweighted(model, readings, found.predicted, (~found.outliers).to(found.predicted.real))
+
+
+def _reviewed(model: Unrolled, found: _Finding, readings: Readings, solve: Solve) -> _Finding:
+    """Searches again from other estimates, and keeps what explains each sample best.
+
+    An estimate from all the readings may have fitted an outlier, which then hides from the search.
+    The solver's start has fitted none, and the learned prior undoes part of such a fit.
+    """
+    if not (rows := found.outliers.flatten(1).any(1)).any():
+        return found
+    sigma = _sigma(model, readings._replace(y=found.predicted))
+
+    def cost(finding: _Finding, samples: Tensor) -> Tensor:
+        assert sigma is not None
+        distances = (readings.y[samples] - finding.predicted).abs() / sigma[samples]
+        distances = distances.nan_to_num(_OUTLIER)  # a gap costs both findings the same
+        return distances.clamp(max=_OUTLIER).square().flatten(1).sum(1)
+
+    def search_from(x: Tensor, samples: Tensor) -> tuple[_Finding, Tensor]:
+        """Returns the better finding of each sample, and the samples on which the two differ."""
+        old, new = found.subset(samples), _search(model, x, readings.subset(samples), solve)
+        differs = (new.outliers != old.outliers).flatten(1).any(1)
+        wins = differs & (cost(new, samples) < cost(old, samples))
+        changed = samples.index_put((samples,), wins)
+        parts = zip(found, new.subset(wins), strict=True)
+        merged = _Finding(*(whole.index_put((changed,), part) for whole, part in parts))
+        return merged, samples.index_put((samples,), differs)
+
+    start = scale_of(model).start(as_received(model, readings.subset(rows)))
+    found, rows = search_from(start, rows)
+    if rows.any():
+        cleaned = _without(model, readings.subset(rows), found.subset(rows))
+        found, _ = search_from(nan_to_zero(solve(model, cleaned).x), rows)
+    return found
+
+
+def review_readings(
+    model: Unrolled, result: Result, readings: Readings, solve: Solve, robust: bool | None
+) -> tuple[Result, Readings, list[Concern]]:
+    """Returns the result without the outliers, the readings that it rests on, and their names.
+
+    By default only a sample that fits badly is searched, so clean data costs no further solve. With
+    `robust` every sample is searched, and with False the outliers are only named.
+    """
+    x = nan_to_zero(result.x)
+    is_searched = torch.full_like(result.status, bool(robust), dtype=torch.bool)
+    if not robust and _weighs(model) and model.domain is not None:
+        is_searched = _are_suspect(model, x, readings)
+    if not is_searched.any():
+        return result, readings, []
+    searched = readings.subset(is_searched)
+    found = _search(model, x[is_searched], searched, solve)
+    if robust is not False and _weighs(model):
+        found = _reviewed(model, found, searched, solve)
+    if not found.outliers.any():
+        return result, readings, []
+    outliers = torch.zeros_like(readings.y, dtype=torch.bool)
+    outliers[is_searched] = found.outliers
+    names = name_readings(outliers, readings.arrangement.split(outliers.float()))
+    if robust is False:
+        return result, readings, [of_wild_readings(f"outliers: {names}", readings, outliers)]
+    predicted = readings.y.index_put((is_searched,), found.predicted)
+    readings = _without(model, readings, _Finding(outliers, predicted))
+    again = solve(model, readings.subset(rows := outliers.flatten(1).any(1)))
+    x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
+    concern = of_wild_readings(f"outliers were left out: {names}", readings, outliers)
+    return dataclasses.replace(result, x=x, status=status), readings, [concern]
