@@ -1,6 +1,7 @@
 """What the entries of `evaluation.metrics` stand for: our own scores, and the user's metrics."""
 
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -69,31 +70,40 @@ def _find_score(name: str, entry: Any, trust: bool) -> Score:
             f"the metric {name} must be a torchmetrics.Metric object, or a function of the "
             f"estimates and the truths; got {entry!r}"
         )
-    function = _sample_by_sample(entry) if isinstance(entry, Metric) else entry
-
-    def per_sample(model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
-        try:
-            values = torch.as_tensor(function(estimate, truth))
-        except (RuntimeError, ValueError, TypeError, IndexError) as error:
-            raise InputError(
-                f"the metric {name} fails on signals of shape {tuple(truth.shape[1:])}: "
-                f"{first_line(error)}"
-            ) from error
-        if values.numel() != len(truth) or values.is_complex():
-            raise InputError(f"the metric {name} must give one real number for each sample")
-        return values.flatten()
-
     direction = getattr(entry, "higher_is_better", None)
-    return Score(name, per_sample=per_sample, higher_is_better=direction)
+    if isinstance(entry, Metric):
+        entry = functools.partial(_sample_by_sample, _kept_local(entry))
+    return Score(
+        name, per_sample=functools.partial(_checked, name, entry), higher_is_better=direction
+    )
 
 
-def _sample_by_sample(given: Metric) -> Callable[[Tensor, Tensor], Tensor]:
-    metric = copy.deepcopy(given)  # the user's own keeps its state
-    metric.dist_sync_on_step = False  # the ranks may hold unlike numbers of samples
+def _checked(name: str, function: Any, model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
+    try:
+        values = torch.as_tensor(function(estimate, truth))
+    except (RuntimeError, ValueError, TypeError, IndexError) as error:
+        raise InputError(
+            f"the metric {name} fails on signals of shape {tuple(truth.shape[1:])}: "
+            f"{first_line(error)}"
+        ) from error
+    if values.numel() != len(truth) or values.is_complex():
+        raise InputError(f"the metric {name} must give one real number for each sample")
+    return values.flatten()
 
-    def score(estimate: Tensor, truth: Tensor) -> Tensor:
-        metric.to(truth.device).reset()
-        pairs = zip(estimate.contiguous().split(1), truth.contiguous().split(1), strict=True)
-        return torch.stack([torch.as_tensor(metric(*pair)) for pair in pairs])
 
-    return score
+def _kept_local(given: Metric) -> Metric:
+    """Returns a copy that never waits for other ranks, which may hold fewer samples."""
+    metric = copy.deepcopy(given)
+    for part in metric.modules():
+        if isinstance(part, Metric):
+            part.distributed_available_fn = bool  # called with nothing, it gives False
+    return metric
+
+
+def _sample_by_sample(metric: Metric, estimate: Tensor, truth: Tensor) -> Tensor:
+    metric, values = metric.to(truth.device), []
+    for pair in zip(estimate.contiguous().split(1), truth.contiguous().split(1), strict=True):
+        metric.reset()
+        metric.update(*pair)
+        values.append(torch.as_tensor(metric.compute()))
+    return torch.stack(values)
