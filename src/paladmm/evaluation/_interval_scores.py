@@ -55,5 +55,5 @@ class IntervalScores(Metric):
         )
 
     def compute(self) -> dict[str, float | None]:
-        columns = dim_zero_cat(self.rows).T if len(self.rows) else []
+        columns = dim_zero_cat(self.rows).unbind(1) if len(self.rows) else ()
         return summarise(INTERVAL_SCORES, dict(zip(INTERVAL_SCORES, columns, strict=False)))

@@ -84,8 +84,8 @@ def _add_legend(figure: Figure, lines: Iterable[Any]) -> None:
     legend = figure.legend(
         named.values(), named, loc="outside right upper", fontsize=9, frameon=False
     )
-    size = legend.get_window_extent().size / figure.dpi
-    figure.set_size_inches(figure.get_figwidth() + size[0], max(figure.get_figheight(), size[1]))
+    width, height = (pixels / figure.dpi for pixels in legend.get_window_extent().size)
+    figure.set_size_inches(figure.get_figwidth() + width, max(figure.get_figheight(), height))
 
 
 def convergence_figure(
