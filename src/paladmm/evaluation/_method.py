@@ -160,12 +160,13 @@ def measure(
     steps = solver.pde_solves(problem) if is_trained else [method.solves_per_iteration]
     steps = (steps + steps[-1:] * iterations)[:iterations]
     solves = list(itertools.accumulate(steps, initial=own.physics.start_solves))
-    curve: list[Summary] = []
-    for k in range(iterations + 1) if with_curve else [iterations]:
+    points = {}
+    for k in range(iterations if with_curve else 0):
         # A batch that stopped early stays at its last estimate.
-        at_k = [each[k] if k < len(each) else end for each, end in zip(earlier, last, strict=False)]
-        scores = summarise(scorer.scores, joined(at_k or last), groups)
-        curve.append({"iteration": k} | scores | {"pde_solves": solves[k]})
+        at_k = [each[k] if k < len(each) else end for each, end in zip(earlier, last, strict=True)]
+        points[k] = summarise(scorer.scores, joined(at_k), groups)
+    points[iterations] = means
+    curve = [at | {"iteration": k, "pde_solves": solves[k]} for k, at in points.items()]
     costs = {name: solves[-1] * cost for name, cost in own.physics.solve_costs().items()}
     costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
     if scorer.settings.timed:

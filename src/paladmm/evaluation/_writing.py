@@ -105,12 +105,14 @@ class Writer:
 
     def write_samples_and_curves(self) -> None:
         samples, curves = [], []
+        means = [key for name in self._scores for key in (name, f"{name}_ci95")]
+        keys = ["iteration", *means, "pde_solves"]
         for label, outcome in self.outcomes.items():
             columns = {"group": self._groups.tolist()} | self._columns(label)
             for number, values in enumerate(zip(*columns.values(), strict=True)):
                 cells = dict(zip(columns, values, strict=True))
                 samples.append({"method": label, "sample": number} | cells)
-            curves += [{"method": label} | point for point in outcome.curve]
+            curves += [{"method": label} | {k: at.get(k) for k in keys} for at in outcome.curve]
         write_sheet(self._folder / "samples.csv", samples)
         write_sheet(self._folder / "curves.csv", curves)
 

@@ -16,7 +16,7 @@ def constellations(examples: Examples) -> Figure:
         axis.plot(shown.real, shown.imag, ".", alpha=0.4, **dots)
         if examples.x is not None:
             sent = np.unique(examples.x.flatten()[:_SHOWN].numpy(force=True))
-            axis.plot(sent.real, sent.imag, "o", color="black", markerfacecolor="white", ms=4)
+            axis.plot(sent.real, sent.imag, "o", color="black", fillstyle="none", markersize=7)
         axis.set(title=label, xlabel="In phase", aspect="equal")
     axes[0].set_ylabel("Quadrature")
     return figure
