@@ -22,12 +22,6 @@ from ..support import (
 )
 
 
-@pytest.fixture(autouse=True)
-def _staging_here(monkeypatch, tmp_path):
-    for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):  # where tables and artifacts wait for a sync
-        monkeypatch.setenv(name, str(tmp_path / "staged"))
-
-
 def _records(folder, kind):
     paths = sorted(Path(folder).glob("wandb/offline-run-*/*.wandb"))
     return [getattr(r, kind) for path in paths for r in _wandb_log(path) if r.HasField(kind)]
@@ -51,6 +45,8 @@ def _require_a_small_dashboard(folder, results):
     assert [row["lineVal"] for row in _table(folder, "schedule/rho")] == pytest.approx(rho)
     (model,) = [artifact for artifact in _records(folder, "artifact") if artifact.type == "model"]
     assert [entry.path for entry in model.manifest.contents] == ["best.ckpt"]
+    staged = [e.local_path for one in _records(folder, "artifact") for e in one.manifest.contents]
+    assert all(Path(path).is_relative_to(Path(folder).absolute()) for path in staged)
 
 
 def test_every_logger_holds_what_metrics_csv_holds(cli, monkeypatch):

@@ -114,6 +114,8 @@ def _wandb_logger(
     import wandb
 
     settings, (mode, reason) = config.logger, wandb_mode(config.logger.mode)
+    # Tables and artifacts wait here for a sync. By default that would be outside the run's folder.
+    os.environ.setdefault("WANDB_DATA_DIR", str(folder.absolute() / "wandb"))
     earlier = progress and progress.wandb_id
     with _as_input_errors("; logger.mode=offline avoids it"):
         run = wandb.init(
