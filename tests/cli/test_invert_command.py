@@ -117,6 +117,12 @@ NAN = np.nan
         ("y,σ\nK,K\n5.5,0.1\n2.5,0.1\n3.5,0.1\n7.5,0.1", [5.5, 2.5, 3.5, 7.5], [0.1] * 4),
         ("5.5 0.1\n2.5 0.1\n3.5 0.1\n7.5 0.1", [5.5, 2.5, 3.5, 7.5], [0.1] * 4),
         ("0.5,5.5\n1.0,\n1.5,3.5\n2.0,7.5", [5.5, NAN, 3.5, 7.5], None),
+        *(
+            (head + "\n0,5.5,3,0.1\n1,2.5,4,0.1\n2,3.5,3,0.1\n4,7.5,5,0.1", [5.5, 2.5, 3.5, 7.5], [0.1] * 4)
+            for head in ("t,T_mean,n,T_std", "t,T,T_min,T_err")
+        ),
+        ("sigma,temperature,time\n0.1,9,0\n0.1,6,1\n0.1,4,3\n0.1,3,7", [9, 6, 4, 3], [0.1] * 4),
+        ("radius,speed\n1,5.5\n2,2.5\n5,3.5\n9,7.5", [5.5, 2.5, 3.5, 7.5], None),
         ("re,im\n1.5,2\n1.5,3\n1.5,4\n1.5,5", 1.5 + 1j * np.arange(2, 6), None),
     ],
 )
@@ -131,6 +137,7 @@ def test_a_table_is_read_as_it_was_meant(text, y, sigma):
     ("text", "cause"),
     [
         ("1.5,0.4\n3.5,0.3\n9.5,0.2\n30.5,0.1", "not clear what its 2 columns hold"),
+        ("t,level,n,std\n0,5.5,3,1\n1,2.5,4,1\n2,3.5,3,1\n3,7.5,5,1", "not clear what its 4"),
         ("y,err (%)\n1.5,3\n1.5,3\n1.5,3\n1.5,3", "seems relative"),
         ("y,sigma\n1.5,0.1\n1.5,\n1.5,0.1\n1.5,0.1", "reading 2 has no σ"),
         ("y\n1.5\n2.5x\n1.5\n1.5", "row 3, column 1"),

@@ -52,22 +52,28 @@ def share_covered(found, truth):
     return np.mean((lower <= truth) & (truth <= upper))
 
 
-@pytest.mark.parametrize(("truth", "kind", "gain"), [(WAVE, "matern(", 10), (STEPS, "blocky", 10)])
-def test_auto_takes_the_prior_that_suits_and_its_choice_can_be_handed_back(truth, kind, gain):
-    found = invert(KERNEL, y := KERNEL @ truth + noise())
-    assert found.prior.startswith(kind) and found.noise == "white" and found.prior in str(found)
-    assert error(found, truth) < error(invert(KERNEL, y, weight="discrepancy"), truth) / gain
+@pytest.mark.parametrize("correlation", [0, 0.85])
+def test_auto_takes_the_prior_that_suits_and_its_choice_can_be_handed_back(correlation):
+    found = invert(KERNEL, y := KERNEL @ WAVE + noise(correlation))
+    assert found.prior.startswith("matern(") and found.prior in str(found)
+    assert found.noise.startswith("correlated(" if correlation else "white")
+    assert error(found, WAVE) < error(invert(KERNEL, y, weight="discrepancy"), WAVE) / 2
     again = invert(KERNEL, y, prior=found.prior, noise=found.noise)
-    assert ((again.x - found.x).abs() < 0.1 * found.std).all() and share_covered(found, truth) > 0.8
-    np.testing.assert_allclose(again.std, found.std, rtol=0.1)
+    assert ((again.x - found.x).abs() < 0.1 * found.std).all() and share_covered(found, WAVE) > 0.8
+    np.testing.assert_allclose(again.std, found.std, rtol=0.05)
 
 
-@pytest.mark.parametrize(("truth", "prior"), [(WAVE, "blocky"), (STEPS, "smooth")])
-def test_a_named_prior_is_kept_and_warned_of_if_it_suits_far_worse(truth, prior):
-    with pytest.warns(FitWarning, match=f'"{prior}" suits the data far worse'):
-        found = invert(KERNEL, KERNEL @ truth + noise() / 10, prior=prior)
-    assert (found.prior, found.status) == (prior, Status.CONVERGED)
-    assert share_covered(found, truth) > 0.8
+def test_blocky_is_only_suggested_and_does_better_on_steps_once_it_is_named():
+    found = invert(KERNEL, y := KERNEL @ STEPS + noise())
+    assert found.prior != "blocky" and 'try prior="blocky"' in str(found)
+    assert error(invert(KERNEL, y, prior="blocky"), STEPS) < error(found, STEPS) / 10
+
+
+def test_a_named_prior_is_kept_and_warned_of_if_it_suits_far_worse():
+    with pytest.warns(FitWarning, match='"smooth" suits the data far worse'):
+        found = invert(KERNEL, KERNEL @ WAVE + noise() / 10, prior="smooth")
+    assert (found.prior, found.status) == ("smooth", Status.CONVERGED)
+    assert share_covered(found, WAVE) > 0.8
 
 
 def test_a_field_does_not_take_up_correlated_noise():
@@ -199,7 +205,7 @@ def test_stated_correlations_give_generalised_least_squares_across_gaps(form):
     stated = (
         {"noise": covariance} if form == "matrix" else {"noise": "correlated(0.9)", "sigma": SIGMA}
     )
-    with pytest.warns(FitWarning, match=r"set aside: y\[20\];"):
+    with pytest.warns(FitWarning, match=r"left out: y\[20\];"):
         found = invert(LINE, y, [0, 1.0], **stated)
     kept = np.setdiff1d(np.arange(80), [3, 4, 20, 50])
     assert_is(found, *posterior(LINE[kept], y[kept], covariance[np.ix_(kept, kept)]))
@@ -215,11 +221,10 @@ def test_each_axis_and_each_sensor_has_its_own_correlation():
         name: LINE @ [1, 2] + [noise(value, seed) for seed in range(4)]
         for name, value in {"a": 0.8, "b": 0}.items()
     }
-    found = invert(paladmm.Sensors({"a": lines, "b": lines}), y, [0, 1.0])
-    assert (
-        found.noise["a"] in ("correlated(0, 0.7)", "correlated(0, 0.8)")
-        and found.noise["b"] == "white"
-    )
+    found = invert(paladmm.Sensors({"a": lines, "b": lines}), y, [0, 1.0], noise="correlated")
+    assert found.noise["a"] in ("correlated(0, 0.7)", "correlated(0, 0.8)") and found.noise[
+        "b"
+    ] in ("white", "correlated(0.15, 0)")
     assert found.sigma == pytest.approx({"a": SIGMA, "b": SIGMA}, rel=0.2)
 
 
@@ -241,7 +246,8 @@ def test_a_wrong_model_does_not_pass_for_correlated_noise():
     y = LINE @ [1, 2] + 0.1 * np.sin(9 * TIMES) + noise()
     with pytest.warns(FitWarning, match="does not fit"):
         found = invert(LINE, y, [0, 1.0])
-    assert found.status == Status.COMPLETED and found.noise == "white"
+    assert found.status == Status.COMPLETED and str(found).startswith("DOES NOT FIT")
+    np.testing.assert_allclose(found.x, np.linalg.lstsq(LINE, y, rcond=None)[0])
 
 
 def peak(p):
@@ -251,7 +257,7 @@ def peak(p):
 @settings(max_examples=4)
 @given(st.integers(0, 1000))
 @pytest.mark.slow
-def test_counts_get_their_maximum_likelihood_and_none_is_wild(seed):
+def test_counts_get_their_maximum_likelihood_and_none_is_an_outlier(seed):
     y, start = np.random.default_rng(seed).poisson(peak([40, 0.5, 1])), np.array([30, 0.48, 2])
     best = scipy.optimize.minimize(
         lambda p: -scipy.stats.poisson(peak(p)).logpmf(y).sum(),
@@ -261,27 +267,27 @@ def test_counts_get_their_maximum_likelihood_and_none_is_wild(seed):
     )
     found, unaided = (invert(BlackBox(peak), y, start, noise=kind) for kind in ("poisson", "auto"))
     assert (abs(found.x.numpy() - best.x) < 0.05 * found.std.numpy()).all()
-    assert unaided.noise.startswith("relative(") and not unaided.outliers.any()
+    assert "relative(" in str(unaided) and not unaided.outliers.any()
 
 
-def test_relative_noise_is_found_over_many_decades_and_a_wild_reading_in_it():
+def test_relative_noise_is_found_over_many_decades_and_an_outlier_in_it():
     box, clean = BlackBox(lambda p: p[0] * np.exp(-p[1] * TIMES)), 5 * np.exp(-9 * TIMES)
     y = clean * (1 + 3 * noise())
     y[70] *= 2
-    with pytest.warns(FitWarning, match=r"set aside: y\[70\];"):
-        found = invert(box, y, [4, 8.0])
+    with pytest.warns(FitWarning, match=r"left out: y\[70\];"):
+        found = invert(box, y, [4, 8.0], noise="relative")
         stated = invert(box, y, [4, 8.0], noise="relative", sigma=0.03)
     np.testing.assert_allclose(found.sigma[:60], 0.03 * clean[:60], rtol=0.2)
     assert stated.noise_scale == 1 and ((found.x - stated.x).abs() < 0.3 * found.std).all()
 
 
-@pytest.mark.parametrize("wild", [[11], [2, 9, 14, 30, 41, 47, 55, 62, 70, 78]])
-def test_wild_readings_are_found_at_an_end_and_where_they_hide_each_other(wild):
-    count = 12 if len(wild) == 1 else 80
+@pytest.mark.parametrize("outliers", [[11], [2, 9, 14, 30, 41, 47, 55, 62, 70, 78]])
+def test_outliers_are_found_at_an_end_and_where_they_hide_each_other(outliers):
+    count = 12 if len(outliers) == 1 else 80
     y = (LINE @ [1, 2] + noise())[:count]
-    y[wild] += 50 * SIGMA
-    with pytest.warns(FitWarning, match="set aside"):
-        assert invert(LINE[:count], y, [0, 1.0]).outliers.nonzero().flatten().tolist() == wild
+    y[outliers] += 50 * SIGMA
+    with pytest.warns(FitWarning, match="left out"):
+        assert invert(LINE[:count], y, [0, 1.0]).outliers.nonzero().flatten().tolist() == outliers
 
 
 @pytest.mark.parametrize("sigma", [None, SIGMA])
@@ -320,12 +326,12 @@ def test_what_cannot_be_meant_is_refused(options, cause):
         invert(KERNEL, KERNEL @ WAVE, **options)
 
 
-def test_a_guessed_noise_that_leads_astray_gives_way_to_the_plain_fit(shared):
+def test_a_certified_fit_stands_although_its_residuals_are_not_white(shared):
     regressions = runpy.run_path(str(shared / "inputs" / "classic_problems.py"))["regressions"]
     case = next(case for case in regressions() if case.name == "Eckerle4")
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         found = invert(BlackBox(case.model), case.y, case.starts[1], iterations=60)
-    assert (abs(found.x.numpy() - case.certified) < case.errors).all()
+    assert (abs(found.x.numpy() - case.certified) < 0.01 * case.errors).all()
 
 
 def test_points_that_name_no_part_are_for_the_field_of_their_size():

@@ -97,7 +97,7 @@ def test_a_prior_for_blocks_finds_them_and_its_weight_can_be_handed_back(prior):
     assert error(again.x) < 0.2 * error(invert().x) and again.weight == pytest.approx(found.weight)
 
 
-def test_a_sparse_prior_finds_spikes_and_takes_none_for_a_wild_reading():
+def test_a_sparse_prior_finds_spikes_and_takes_none_for_an_outlier():
     x = np.zeros(CELLS)
     x[[5, 16]] = 4, 9
     found = invert(y=KERNEL @ x + noise(), x0=0 * x, prior="sparse", bounds=(0, None))
@@ -143,10 +143,10 @@ def test_neither_the_units_nor_the_start_matter(of_x, of_y, positive, start):
 
 @pytest.mark.parametrize("size", [0.6, -9999])
 @pytest.mark.parametrize("sigma", [None, SIGMA])
-def test_wild_readings_are_named_and_do_no_harm(size, sigma):
+def test_outliers_are_named_and_do_no_harm(size, sigma):
     y = KERNEL @ BLOCKS + noise()
     y[[7, 40]] += size
-    with pytest.warns(FitWarning, match=r"set aside: y\[7\], y\[40\];"):
+    with pytest.warns(FitWarning, match=r"left out: y\[7\], y\[40\];"):
         found = invert(y=y, sigma=sigma)
     assert found.outliers.nonzero().flatten().tolist() == [7, 40] and found.chi2 < 1.3
     assert error(found.x) < 1.1 * error(invert(sigma=sigma).x)
@@ -154,7 +154,7 @@ def test_wild_readings_are_named_and_do_no_harm(size, sigma):
         assert not invert(y=y, sigma=SIGMA, robust=False).outliers.any()
 
 
-def test_an_edge_in_a_direct_measurement_is_no_wild_reading():
+def test_an_edge_in_a_direct_measurement_is_no_outlier():
     x = np.repeat(BLOCKS, 4)
     assert not invert(torch.clone, x + noise(96), 0 * x, sigma=SIGMA, prior="blocky").outliers.any()
 
@@ -303,7 +303,7 @@ def test_what_cannot_work_is_refused(options, cause):
 
 
 @pytest.mark.slow
-def test_auto_fits_a_stiff_problem_and_names_a_wild_reading():
+def test_auto_fits_a_stiff_problem_and_names_an_outlier():
     kernel = torch.exp(-torch.logspace(-2, 0.3, 30)[:, None] * (torch.arange(24) + 0.5))
     clean, prior = torch.tensor(BLOCKS - 1).float()[None] @ kernel.T, paladmm.TotalVariation(dims=1)
     y, options = clean + (sigma := 0.03 * clean + 0.002) * torch.randn(30), {"tolerance": 1e-3}
@@ -313,7 +313,7 @@ def test_auto_fits_a_stiff_problem_and_names_a_wild_reading():
         found.status == Status.CONVERGED and ((found.x @ kernel.T - y) / sigma).square().mean() < 2
     )
     y[0, 9] *= 3
-    with pytest.warns(FitWarning, match=r"sample 0: wild readings were set aside: y\[9\]"):
+    with pytest.warns(FitWarning, match=r"sample 0: outliers were left out: y\[9\]"):
         paladmm.solve(lambda u: u @ kernel.T, prior, "auto", y, **options)
 
 

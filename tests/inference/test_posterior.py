@@ -96,13 +96,13 @@ def test_what_is_too_large_or_undetermined_is_refused(monkeypatch):
     monkeypatch.setattr(_departures, "_MOST_FOR_A_COVARIANCE", 10)
     paladmm.save(found := invert(KERNEL, KERNEL @ WAVE + noise(), weight=0.01), "found.pt")
     loaded = paladmm.load("found.pt")
-    assert loaded.draws(100).shape == (100, 32)
+    assert loaded.draws().shape == (200, 32)
     with pytest.warns(FitWarning, match="undetermined"):
         twins = invert(LINE[:, [0, 1, 1]], LINE @ [1, 2] + noise(), [0, 1, 2.0])
     assert twins.covariance().diagonal().isinf().tolist() == [False, True, True]
-    refused = (found.covariance, loaded.covariance, loaded.draws, twins.draws)
+    refused = (found.covariance, loaded.covariance, lambda: loaded.draws(201), twins.draws)
     for call, cause in zip(
-        refused, ("too large", "no covariance", "only 100", r"x\[1\]"), strict=True
+        refused, ("too large", "no covariance", "only 200", r"x\[1\]"), strict=True
     ):
         with pytest.raises(InputError, match=cause):
             call()

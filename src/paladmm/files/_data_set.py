@@ -23,6 +23,8 @@ _WORDS = {
     "im": {"im", "imag", "imaginary"},
     "y": {"y", "reading", "readings", "value", "values", "data", "measured", "observed"},
 }
+_COORDINATES = {"time", "t", "index", "step", "depth", "distance", "position", "x", "z"}
+_COORDINATES |= {"frequency", "wavelength", "angle"}
 
 
 class DataSet(NamedTuple):
@@ -105,17 +107,14 @@ def _guess_roles(table: Table) -> list[str]:
     for heading, role in zip(headings, roles, strict=True):
         if role == "sigma" and re.search(r"%|\brel|percent", heading, re.I):
             raise InputError(f"the column {heading!r} seems relative; σ must be in y's own units")
-    steps = np.diff(values[~np.isnan(values[:, 0]), 0].real)
-    is_axis = bool((steps > 0).all() or (steps < 0).all())
-    is_ramp = is_axis and np.allclose(steps, steps[:1], rtol=0.02)
-    could_be_sigma = not (values[:, -1].real <= 0).any() and not any(headings)
+    is_axis, is_ramp = _order_of(values[:, 0])
+    could_be_sigma = not (values[:, -1].real <= 0).any()
     if not {"y", "re", "im"} & set(roles):
         if count == 1:
             roles = ["y"]
-        elif roles == ["sigma", "skip"]:
-            roles[1] = "y"
-        elif "sigma" in roles[1:]:
-            roles[roles.index("sigma", 1) - 1] = "y"
+        elif any(headings):
+            if len(columns := _may_be_readings(headings, values, roles)) == 1:
+                roles[columns[0]] = "y"
         elif count == 2 and is_axis and (is_ramp or not could_be_sigma):
             roles = ["skip", "y"]
         elif could_be_sigma and ((count == 2 and not is_axis) or (count == 3 and is_ramp)):
@@ -128,3 +127,31 @@ def _guess_roles(table: Table) -> list[str]:
             f"({', '.join(_ROLES)}), as in --columns {example}"
         )
     return roles
+
+
+def _order_of(column: np.ndarray) -> tuple[bool, bool]:
+    """Returns whether it is sorted, and whether it is evenly spaced too."""
+    steps = np.diff(column[~np.isnan(column)].real)
+    is_sorted = bool((steps > 0).all() or (steps < 0).all())
+    return is_sorted, is_sorted and np.allclose(steps, steps[:1], rtol=0.02, atol=0)
+
+
+def _may_be_readings(headings: list[str], values: np.ndarray, roles: list[str]) -> list[int]:
+    """Returns the columns that σ is named after, as T_mean for T_std; or all but coordinates."""
+    columns = [k for k, role in enumerate(roles) if role == "skip"]
+    names = [set(re.findall(r"[^\W_]+", re.split(r"[(\[]", text)[0])) for text in headings]
+    of_sigma = names[roles.index("sigma")] if "sigma" in roles else set()
+    if named := [k for k in columns if names[k] & of_sigma]:
+        return [k for k in named if names[k] <= of_sigma] or named
+    if len(columns) == 1:
+        return columns
+
+    def is_coordinate(k: int) -> bool:
+        is_sorted, is_even = _order_of(values[:, k])
+        is_named = names[k] != {"T"} and bool(heading_words(headings[k]) & _COORDINATES)
+        return is_sorted and (is_even or is_named)
+
+    others = [k for k in columns if not is_coordinate(k)]
+    if len(columns) == 2 and len(others) != 1:  # one of the two may still be the only sorted one
+        others = [k for k in columns if not _order_of(values[:, k])[0]]
+    return others

@@ -20,6 +20,7 @@ from ._settling import Settling
 from ._unknowns import Unknowns
 
 WeightRule = float | str | Mapping[str, float]
+_LEAST_OF_SIGMA = 0.05  # the noise that a weight follows, or exact readings would take it to 0
 _LEAST_FREEDOM = 0.25  # of the readings, under heavy tails, which can make a feature of each
 
 
@@ -112,15 +113,20 @@ class Assumptions:
     def rule(self) -> Rule:
         given = self.weight_rule
         weight = given if isinstance(given, str) else self._given_weight(given)
+        least_of_sigma = _LEAST_OF_SIGMA if self.shares_a_weight else 1.0
         is_exact = any(kind.is_poisson for kind in self.noise.kinds.values())
         return Rule(
             weight if self.shares_a_weight else None,
             self.noise.is_known,
-            self.least_scale,
+            max(self.least_scale, least_of_sigma if self.noise.is_known else 0.0),
             _LEAST_FREEDOM * self.has_heavy_tails,
             self.prior_scale,
             is_exact or (given == "discrepancy" and self.shares_a_weight),
         )
+
+    def scale_of_error_bars(self, choice: Choice) -> float:
+        """A weight may follow a noise below a stated σ, but the error bars do not."""
+        return max(choice.scale, 1.0) if self.noise.is_known else choice.scale
 
     def own_weights(self) -> dict[str, float]:
         shared = self.weight if self.shares_a_weight else self.prior_scale**2

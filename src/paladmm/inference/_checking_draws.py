@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from paladmm.base._concerns import Code, Concern
-from paladmm.judging._fit import highest_chi2
+from paladmm.judging._fit import above_the_noise
 
 from ._posterior import Posterior
 from ._search import Outcome
 
-_CHECKED, _MOST_MISSES = 8, 2  # draws; and those of them that may misfit
+_CHECKED = 8  # draws
+_MOST_MISSES = 2  # of them, that may misfit
 
 
 class DrawCheck:
@@ -19,20 +20,25 @@ class DrawCheck:
 
     def __init__(self, outcome: Outcome, posterior: Posterior) -> None:
         self._residuals, self._noise = outcome.residuals, outcome.chooser.assumptions.noise
-        self._posterior, self._count = posterior, int(np.count_nonzero(self._noise.weights))
+        self._posterior, self._count = posterior, len(outcome.residual)
         self._usual = max(self._noise.misfit(outcome.residual), self._count * posterior.scale**2)
 
     @cached_property
     def concerns(self) -> list[Concern]:
         if np.isinf((posterior := self._posterior).deviation).any():  # there are no draws
             return []
-        draws = posterior.u + posterior.departures.draws(_CHECKED, np.random.default_rng(0))
-        misfits = [self._noise.misfit(self._residuals(u)) for u in draws]
+        try:
+            if not np.isfinite(self._residuals(posterior.u)).all():
+                return []
+            draws = posterior.u + posterior.departures.draws(_CHECKED, np.random.default_rng(0))
+            misfits = [self._noise.misfit(self._residuals(u)) for u in draws]
+        except Exception:  # the user's solver is gone, and the result stands without it
+            return []
         ratio = (
             np.sort(np.nan_to_num(misfits, nan=np.inf, posinf=np.inf))[-1 - _MOST_MISSES]
             / self._usual
         )
-        if ratio <= highest_chi2(self._count):
+        if not above_the_noise(ratio, self._count):
             return []
         miss = (
             f"miss y by {ratio**0.5:.2g} times the noise" if ratio < np.inf else "cannot be solved"

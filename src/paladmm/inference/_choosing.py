@@ -1,4 +1,4 @@
-"""The outer loop's choices: the noise, the priors, their weights and the wild readings.
+"""The outer loop's choices: the noise, the priors and their weights.
 
 They are made on the linearised problem, which calls no solver if J is held whole, and then stand
 still while a step is taken. Stages switch them on in turn, each once the last has nearly settled.
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from paladmm.base._concerns import Concern
 from paladmm.priors._base import Prior
 
 from ._assumptions import Assumptions, Linearised, WeightRule
@@ -17,27 +18,26 @@ from ._bounded import Box
 from ._comparing import Comparison
 from ._constants import Constants
 from ._evidence import Choice
-from ._features import take_back_features
 from ._jacobian import Whole
 from ._noise import Noise
 from ._noise_kinds import Kind
 from ._proximal import ProximalStage
 from ._quadratic import Quadratic
 from ._residuals import Residuals
-from ._selecting import Selection, Selector
+from ._selecting import poor_priors, select
 from ._settling import NEGLIGIBLE_MOVE
-from ._wild import Fitted, find_wild
+from ._stated_priors import FieldPrior
 
 _NEGLIGIBLE = 0.01  # a step's squared length in standard errors, for each direction that is decided
 _CREEP = 25.0  # reweighting moves x by many short steps, so each must be so much shorter, squared
-_REWEIGHTINGS, _MOST_ROUNDS = 5, 20  # for one Jacobian that is held whole
-_MOST_RETURNS = 4  # times that a kind of noise is chosen, or a reading set aside, before it stays
+_MOST_ROUNDS = 20  # of choices, for one Jacobian that is held whole
+_REWEIGHTINGS = 5  # for such a Jacobian
+_MOST_SELECTIONS = 4  # of the kind of noise, before it stays
 
 
 class Stage(enum.IntEnum):
     SELECTED = enum.auto()  # the kinds of noise and of prior are chosen
     REWEIGHTED = enum.auto()  # the priors get their heavy tails
-    REVIEWED = enum.auto()  # readings that show a sharp feature of x are taken back
     # Sooner, a prior's misfit would pass for a sensor's noise.
     BALANCED = enum.auto()  # each sensor gets its own noise
     RESELECTED = enum.auto()  # and then its own kind of noise
@@ -45,12 +45,13 @@ class Stage(enum.IntEnum):
 
 
 class Wishes(NamedTuple):
-    """What the user has said of the choices."""
+    """What the user has said of the search."""
 
     weight: WeightRule = "evidence"
     robust: bool = True
     noise: dict[str, Kind] = {}
-    reviews: bool = False  # whether to check a named prior, and a stated noise's correlation
+    reviews: bool = False  # whether to check a named prior, and a stated σ and its residuals
+    iterations: int | None = None
 
 
 class Plan(NamedTuple):
@@ -73,18 +74,19 @@ class Chooser:
 
     def __init__(self, residuals: Residuals, box: Box, wishes: Wishes, whitened: bool) -> None:
         self._residuals, self._unknowns = residuals, residuals.unknowns
-        self._box, self.wishes, self.robust = box, wishes, wishes.robust
+        self._box, self.wishes = box, wishes
         self._y, self._rounding = residuals.y / residuals.weights, residuals.rounding
         if self._unknowns.fields:  # with no noise, a field could be refined for ever
             self._rounding = max(self._rounding, 1e-8 * float(residuals.y.std()))
         self._rounding = self._rounding or 1e-150
         noise = Noise.of(residuals, wishes.noise)
         self._stated = {name: wishes.noise.get(name, Kind()) for name in noise.grids}
+        if not self._unknowns.fields:  # a noise that is not named only widens their error bars
+            self._stated |= {name: Kind() for name, kind in self._stated.items() if kind.is_auto}
         self.assumptions = Assumptions(self._unknowns, noise, self._rounding, whitened)
-        self.selection = Selection(self.assumptions, {}, [], [])
-        self.is_unchecked, self._is_explained = np.zeros((2, len(self._y)), bool)
-        self._times_wild, self._selections, self._growths = np.zeros(len(self._y), int), 0, 0
-        self.trends = list[str]()  # sensors whose residuals are a smooth misfit
+        self.rivals: dict[int, list[FieldPrior]] = {}  # as in a `Selection`
+        self.concerns: list[Concern] = []  # about the priors that were named
+        self._selections, self._growths = 0, 0
         self.constants = Constants(self._unknowns, isinstance(wishes.weight, str))
         self._begun = set[Stage]()
         self._proximal: ProximalStage | None = None
@@ -97,16 +99,15 @@ class Chooser:
         return self.assumptions.own_weights() | (self._proximal.weights if self._proximal else {})
 
     def comparison(self, at: Linearised) -> Comparison:
-        return Comparison(at, self._box.is_fixed | self.constants.is_held, self._residuals.y)
+        return Comparison(at, self._box.is_fixed | self.constants.is_held)
 
     @property
     def _coming(self) -> list[Stage]:
         noise, has_heavy_tails = self.assumptions.noise, self.assumptions.has_heavy_tails
         is_open = any(kind.is_open for kind in self._stated.values())
         needed = {
-            Stage.SELECTED: True,
+            Stage.SELECTED: is_open or bool(self._unknowns.fields),
             Stage.REWEIGHTED: has_heavy_tails,
-            Stage.REVIEWED: has_heavy_tails and self.robust,
             Stage.BALANCED: noise.sensors.any(),
             Stage.RESELECTED: noise.sensors.any() and is_open,
             Stage.PROXIMAL: any(isinstance(part.prior, Prior) for part in self._unknowns.fields),
@@ -125,11 +126,6 @@ class Chooser:
             assumptions.reweight(u)
             if assumptions.noise.is_known and plan.choice.scale >= 1:
                 assumptions.least_scale = 1.0  # heavy tails flatter the noise
-        elif stage == Stage.REVIEWED and isinstance(plan.at.jacobian, Whole):
-            self.assumptions = take_back_features(
-                assumptions, plan.at, self._box, plan.choice.scale
-            )
-            self._is_explained = assumptions.noise.is_wild & ~self.assumptions.noise.is_wild
         elif stage == Stage.PROXIMAL:
             self._proximal = ProximalStage(
                 assumptions.penalties, self._unknowns, self.wishes.weight
@@ -144,25 +140,23 @@ class Chooser:
         comparison, before = self.comparison(at), self.assumptions.noise
         present = self.assumptions.but(replace(before, sizes=self._sizes(at)))
         present.weight_rule, self._selections = "evidence", self._selections + 1
-        selector = Selector(comparison, self._stated, self._y)
         weighed = comparison.weigh(present, self.gaussian.choice)
-        option = selector.likeliest(weighed, stage == Stage.SELECTED, self._selections == 1)
-        self.assumptions, self.trends = option.weighed.assumptions, option.trends
-        if (
-            is_new := self.assumptions.noise.kinds != before.kinds
-        ) and self._selections < _MOST_RETURNS:
+        weighed, self.rivals = select(comparison, weighed, self._stated, self._y)
+        self.assumptions = weighed.assumptions
+        if self.assumptions.noise.kinds != before.kinds and self._selections < _MOST_SELECTIONS:
             self._begun.remove(stage)
-        elif stage == Stage.SELECTED:
-            self.selection = selector.finish(option, self.wishes.reviews)
-            self.assumptions = self.selection.assumptions
-        self._times_wild *= not is_new
+        elif stage == Stage.SELECTED and self.wishes.reviews:
+            self.concerns = poor_priors(comparison, weighed)
 
     def _sizes(self, at: Linearised) -> np.ndarray:
         return self.assumptions.noise.sizes_of(self._y + at.residual / self._residuals.weights)
 
     def _follow_the_readings(self, at: Linearised) -> None:
         """Noise that grows with the readings follows F(x) by ever smaller shares, so it settles."""
-        noise, sizes = self.assumptions.noise, self._sizes(at)
+        noise = self.assumptions.noise
+        if at.u is self.gaussian.at.u or not any(kind.power for kind in noise.kinds.values()):
+            return
+        sizes = self._sizes(at)
         self._growths += 1
         share = min(1, _MOST_ROUNDS / 2 / self._growths)
         sizes = noise.sizes + share * (sizes - noise.sizes)
@@ -176,7 +170,7 @@ class Chooser:
         is_constant, assumptions.shifts = self.constants.is_held, 0.0
         if self._least_misfit == np.inf:
             assumptions.begin(at, bool(self._box.is_fixed.all()))
-        elif self._selections and at.u is not self.gaussian.at.u:
+        elif Stage.SELECTED not in coming or self._selections:
             self._follow_the_readings(at)
         if (misfit := min(assumptions.noise.misfit(at.residual), 1e300)) < self._least_misfit / 2:
             self._least_misfit = misfit  # what flipped so far from the minimum says nothing
@@ -185,7 +179,7 @@ class Chooser:
         is_early = Stage.REWEIGHTED in coming or Stage.PROXIMAL in {*coming, *self._begun}
         is_early |= not self._selections and any(p.prior == "matern" for p in self._unknowns.fields)
         assumptions.weight_rule = "evidence" if is_early else self.wishes.weight
-        step, is_whole, has_changed = np.zeros(len(u)), isinstance(at.jacobian, Whole), True
+        step, is_whole = np.zeros(len(u)), isinstance(at.jacobian, Whole)
         is_reweighted, is_parameter = Stage.REWEIGHTED in self._begun, self._unknowns.is_parameter
         held = self._box.active(assumptions.quadratic(at), u, step)
         for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
@@ -197,8 +191,7 @@ class Chooser:
             if is_constant.any():
                 assumptions.shifts = self.constants.effects(face, assumptions.quadratic(at)).shifts
             del face  # so that two are never in memory
-            is_due = has_changed or (has_moved and not is_reweighted)
-            has_changed = self._review(at, held, step, choice, self.robust and is_due)
+            has_changed = self._balance(at, held, step, choice)
             quadratic = assumptions.quadratic(at)
             tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
             step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10)
@@ -221,16 +214,14 @@ class Chooser:
         fixed = self._box.is_fixed
         return Plan(at, plan.noise, quadratic, step, fixed, choice, tolerance, length, True, False)
 
-    def _review(
-        self, at: Linearised, held: np.ndarray, start: np.ndarray, choice: Choice, of_wild: bool
-    ) -> bool:
-        """Weighs the readings and the fields against each other. Returns whether any changed."""
+    def _balance(self, at: Linearised, held: np.ndarray, start: np.ndarray, choice: Choice) -> bool:
+        """Weighs the sensors and the fields against each other. Returns whether any changed."""
         assumptions = self.assumptions
-        if of_wild and self._review_wild_readings(at, held, start, choice):
-            return True
         if not (assumptions.has_weights_to_share or Stage.BALANCED in self._begun):
             return False
-        quadratic = self._likeliest(assumptions, at, choice)
+        quadratic = assumptions.quadratic(at)
+        if assumptions.shares_a_weight:  # at another weight, signal would pass for noise
+            quadratic = replace(quadratic, weight=choice.likeliest)
         step = (face := self._box.face(quadratic, held)).minimum(quadratic, start)
         has_changed = Stage.BALANCED in self._begun and assumptions.balance(
             quadratic.weights * quadratic.predicted(step) / choice.scale, face.leverage(quadratic)
@@ -238,41 +229,3 @@ class Chooser:
         if assumptions.has_weights_to_share:
             has_changed |= assumptions.share(face, quadratic, at.u + step, choice.scale)
         return has_changed
-
-    @staticmethod
-    def _likeliest(assumptions: Assumptions, at: Linearised, choice: Choice) -> Quadratic:
-        """The noise is judged where the evidence leads, so that signal does not pass for it."""
-        quadratic = assumptions.quadratic(at)
-        return (
-            replace(quadratic, weight=choice.likeliest)
-            if assumptions.shares_a_weight
-            else quadratic
-        )
-
-    def _review_wild_readings(
-        self, at: Linearised, held: np.ndarray, start: np.ndarray, choice: Choice
-    ) -> bool:
-        noise, is_whole = self.assumptions.noise, isinstance(at.jacobian, Whole)
-        with_all = self.assumptions.but(noise.with_all) if noise.is_wild.any() else self.assumptions
-        # With no factorisation to leave a reading out of, x stays where the others have put it.
-        quadratic = self._likeliest(with_all if is_whole else self.assumptions, at, choice)
-        step = (face := self._box.face(quadratic, held)).minimum(quadratic, start)
-        residual = at.residual + at.jacobian.times(step)
-        whitened, count = noise.with_all.whitened(residual), len(residual)
-        if is_whole:
-            cost = whitened @ whitened + quadratic.weight * quadratic.roughness(step)
-            fitted = Fitted(
-                whitened, face.influence(quadratic), cost, choice.freedom + noise.is_wild.sum()
-            )
-        else:
-            fitted = Fitted(whitened, np.zeros((count, 0)), whitened @ whitened, count)
-        least = max(self._rounding, 1.0 * noise.is_known)
-        tempering = noise.tempering(self._y, self._y + residual / self._residuals.weights)
-        found = find_wild(noise, fitted, tempering, ~self._is_explained, least)
-        is_wild = (found.is_wild | (self._times_wild >= _MOST_RETURNS)) & ~self._is_explained
-        self.is_unchecked = found.is_unchecked & self.assumptions.has_heavy_tails
-        if np.array_equal(is_wild, noise.is_wild):
-            return False
-        self._times_wild += is_wild & ~noise.is_wild
-        self.assumptions.noise = replace(noise, is_wild=is_wild)
-        return True

@@ -13,7 +13,6 @@ from ._noise import Noise
 from ._penalties import Penalty
 from ._quadratic import Factorisation
 from ._stated_priors import FieldPrior
-from ._wild import wild_cost
 
 WINDOW = 2 * np.log(20)  # in deviance, of models that are not ruled out (Madigan and Raftery, 1994)
 NEGLIGIBLE_GAIN = 0.1
@@ -30,8 +29,8 @@ class Weighed(NamedTuple):
 
 
 class Comparison:
-    def __init__(self, at: Linearised, is_fixed: np.ndarray, weighted_y: np.ndarray) -> None:
-        self.at, self.is_fixed, self.weighted_y = at, is_fixed, weighted_y
+    def __init__(self, at: Linearised, is_fixed: np.ndarray) -> None:
+        self.at, self.is_fixed = at, is_fixed
         self._box, self._is_whole = Box.unbounded(is_fixed), isinstance(at.jacobian, Whole)
 
     def face(self, assumptions: Assumptions) -> Factorisation:
@@ -39,9 +38,6 @@ class Comparison:
 
     def step(self, assumptions: Assumptions) -> np.ndarray:
         return self.face(assumptions).minimum(assumptions.quadratic(self.at), 0 * self.at.u)
-
-    def influence(self, weighed: Weighed) -> np.ndarray:
-        return self.face(weighed.assumptions).influence(weighed.assumptions.quadratic(self.at))
 
     def residual(self, weighed: Weighed) -> np.ndarray:
         if not self._is_whole:
@@ -55,7 +51,7 @@ class Comparison:
         """
         at, noise = self.at, assumptions.noise
         if not self._is_whole:
-            count = np.count_nonzero(noise.weights)
+            count = len(at.residual)
             variance = max(noise.misfit(at.residual) / count, assumptions.least_scale**2)
             choice = choice._replace(deviance=count * (1 + np.log(2 * np.pi * variance)))
         for _ in range(_MOST_ROUNDS * self._is_whole):
@@ -72,7 +68,6 @@ class Comparison:
 
     def _weighed(self, assumptions: Assumptions, choice: Choice) -> Weighed:
         noise, deviance = assumptions.noise, choice.deviance
-        deviance += wild_cost(self.at.residual[noise.is_wild], len(noise.is_wild))
         for penalty in assumptions.penalties:
             if isinstance(penalty.prior, Matern):
                 deviance += penalty.part.materns.cost(penalty.prior)

@@ -7,51 +7,64 @@ from paladmm.judging._fit import (
     does_not_fit,
     listed,
     misfit_concerns,
-    names_of,
+    needs_a_larger_sigma,
 )
 from paladmm.judging._verdict import DISQUALIFYING
 from paladmm.physics._solves import Troubles
 
 from ._posterior import Posterior
-from ._residuals import as_array
+from ._residuals import as_array, named
 from ._search import Outcome
-from ._wild import stretches
 
 _UNRESOLVED = 0.1  # the data's share in a parameter that has a prior
 
 
-def estimate_concerns(outcome: Outcome, on_wild: str = "") -> list[Concern]:
-    """`on_wild` ends the message about wild readings."""
-    residuals, chooser = outcome.residuals, outcome.chooser
-    readings, noise = residuals.problem.readings, chooser.assumptions.noise
-    missed = stretches(noise, outcome.residual)
-    is_aside, is_wild, is_stretch, is_unchecked = (
-        residuals.like_y(1.0 * marked).abs() > 0
-        for marked in (noise.is_wild, noise.is_wild & ~missed, missed, chooser.is_unchecked)
-    )
-    found = residuals.like_y(-outcome.residual / residuals.weights)
-    whitened = residuals.like_y(-outcome.whitened / residuals.weights)
-    concerns = misfit_concerns(readings, found, is_aside, whitened, chooser.wishes.reviews)
-    if names := names_of(readings, is_stretch):
-        text = (
-            f"the result does not fit the data: it misses a whole stretch of readings, "
-            f"{listed(names)}, and was found without them; check the physics there, or mask them"
-        )
-        concerns.append(Concern(text, Code.DOES_NOT_FIT, readings=names))
-    cause = 'the residuals are correlated as a smooth misfit is (noise="correlated" accepts that)'
-    concerns = concerns or [does_not_fit(name, cause) for name in chooser.trends]
-    if names := names_of(readings, is_wild):
-        text = f"wild readings were set aside: {listed(names)}{on_wild}"
+def estimate_concerns(outcome: Outcome, on_outliers: str = "") -> list[Concern]:
+    """`on_outliers` ends the message about outliers."""
+    readings, concerns = outcome.residuals.problem.readings, fit_concerns(outcome)
+    if names := named(readings, ~np.isnan(outcome.left_out)):
+        text = f"outliers were left out: {listed(names)}{on_outliers}"
         concerns.append(Concern(text, Code.WILD_READINGS, readings=names))
-    if names := names_of(readings, is_unchecked):
-        text = f"a sharp feature of x rests on {listed(names)} alone, which may be wild"
+    if names := named(readings, outcome.is_unchecked):
+        text = f"a sharp feature of x rests on {listed(names)} alone, which may be an outlier"
         concerns.append(
             Concern(f"{text}; mask it to compare", Code.UNCHECKED_READING, readings=names)
         )
     if not outcome.stop.is_converged:
         text = f"it has not converged after {len(outcome.path)} iterations: {outcome.stop.value}"
         concerns.append(Concern(text, Code.NOT_CONVERGED))
-    return concerns + chooser.selection.concerns
+    return concerns + outcome.chooser.concerns
+
+
+def fit_concerns(outcome: Outcome) -> list[Concern]:
+    residuals, chooser = outcome.residuals, outcome.chooser
+    noise, choice = chooser.assumptions.noise, chooser.gaussian.choice
+    has_fields = bool(residuals.unknowns.fields)
+    y, misses = residuals.y / residuals.weights, outcome.residual / residuals.weights
+    whitened = noise.whitened(outcome.residual) * noise.tempering(y, y + misses)
+    # Correlated noise that was not named must not hide a misfit.
+    may_be_correlated = {
+        name: choice.decided / len(y)
+        for name, kind in noise.kinds.items()
+        if kind.is_auto and (kind.correlation or not has_fields)
+    }
+    concerns = misfit_concerns(
+        residuals.problem.readings,
+        residuals.like_y(misses),
+        residuals.like_y(whitened / residuals.weights),
+        chooser.wishes.reviews,
+        may_be_correlated,
+    )
+    if chooser.wishes.reviews and (names := named(residuals.problem.readings, outcome.is_missed)):
+        text = (
+            f"the result does not fit the data: it misses the neighbouring readings "
+            f"{listed(names)} by far; check the physics there, or mask them"
+        )
+        concerns.append(Concern(text, Code.DOES_NOT_FIT, readings=names))
+    # A field takes up part of the noise, so its χ² alone may not show that σ is too small.
+    is_checked = has_fields and noise.is_known and chooser.wishes.reviews and not concerns
+    cause = needs_a_larger_sigma(choice.scale) if is_checked else None
+    return [does_not_fit(cause)] if cause else concerns
 
 
 def rough_concerns(troubles: Troubles) -> list[Concern]:

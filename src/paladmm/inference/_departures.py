@@ -15,7 +15,8 @@ from ._quadratic import Factorisation, Quadratic
 
 _MOST_FOR_A_ROOT = 2000  # unknowns, whose whole Gaussian a file holds in 32 MB
 _MOST_FOR_A_COVARIANCE = 5000  # unknowns, whose covariance takes 200 MB
-_KEPT_DRAWS, _USUAL_DRAWS = 100, 2000  # of a larger one in a file; and for a derived interval
+USUAL_DRAWS = 200  # that `draws` gives, and that a file holds of a larger Gaussian
+_FOR_AN_INTERVAL = 2000  # draws, where they are cheap
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,13 @@ class Rows:
 
     @property
     def usual_count(self) -> int:
-        return len(self.rows) if self.are_draws else _USUAL_DRAWS
+        return len(self.rows) if self.are_draws else _FOR_AN_INTERVAL
 
     def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
         if not self.are_draws:
             return random.standard_normal((count, len(self.rows))) @ self.rows
+        if not len(self.rows):
+            raise InputError("this result was saved without its solver, and so has no draws")
         if count > len(self.rows) and not self.is_a_chain:
             raise InputError(f"a saved result of this size holds only {len(self.rows)} draws")
         return self.rows[np.resize(random.permutation(len(self.rows)), count)]
@@ -63,7 +66,7 @@ class Gaussian:
         self._candidates, self._is_fixed, self._more = candidates, is_fixed, more
         self._is_whole = isinstance(candidates[0].quadratic.jacobian, Whole)
         self._is_small = self._is_whole and len(is_fixed) <= _MOST_FOR_A_ROOT
-        self.usual_count = _USUAL_DRAWS if self._is_small else 2 * _KEPT_DRAWS
+        self.usual_count = _FOR_AN_INTERVAL if self._is_small else USUAL_DRAWS
 
     def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
         if self._is_small:
@@ -89,7 +92,12 @@ class Gaussian:
     def stored(self) -> Rows:
         if self._is_small:
             return self._root
-        return Rows(self.draws(_KEPT_DRAWS, np.random.default_rng(0)), True)
+        try:
+            return Rows(self.draws(USUAL_DRAWS, np.random.default_rng(0)), True)
+        except Exception:
+            if self._is_whole:
+                raise
+            return Rows(self._more[:0], True)  # J's products need the user's solver, which is gone
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds no Jacobian, and so no physics."""

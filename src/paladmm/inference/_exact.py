@@ -86,7 +86,7 @@ class Exact(Factorisation):
             parts = np.array_split(weights, min(len(weights), 1 + values // _VALUES_AT_ONCE))
             return Fits(*map(np.concatenate, zip(*map(fits, parts), strict=True)))
 
-        count, largest = int(np.count_nonzero(self._weights)), self._squares.max(initial=0)
+        count, largest = len(self._weights), self._squares.max(initial=0)
         freedom = int(count - self._unpenalised.unbound)
         if rule.weight is not None and largest > 0:
             accuracy = (100 * _EPSILON) ** (1 if self._by_gram else 2)

@@ -20,9 +20,9 @@ _DECADES = 2.0  # of resolution below a field's usual best, over which it fades
 
 def draw(posterior: Posterior, points: Any = None) -> Figure:
     fields, is_parameter = posterior.unknowns.fields, posterior.unknowns.is_parameter
-    rows = [[f"field {k}"] * 2 for k in range(len(fields))] + [["parameters"] * 2] * bool(
-        is_parameter.any()
-    )
+    rows = [[f"field {k}"] * 2 for k in range(len(fields))]
+    if is_parameter.any():
+        rows.append(["parameters"] * 2)
     rows.append(["residuals", "weight" if fields else "residuals"])
     figure = Figure((9, 3.1 * len(rows)), dpi=110, layout="constrained")
     axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
@@ -96,12 +96,12 @@ def _parameters(axis: Axes, posterior: Posterior) -> None:
 
 
 def _residuals(axis: Axes, posterior: Posterior) -> None:
-    errors, is_wild = posterior.errors, posterior.is_wild
-    reach = 1.1 * max(4, np.abs(errors[~is_wild]).max())
-    axis.plot(posterior.numbers[~is_wild], errors[~is_wild], ".", markersize=3)
-    if is_wild.any():
-        shown = errors[is_wild].clip(-0.97 * reach, 0.97 * reach)
-        axis.plot(posterior.numbers[is_wild], shown, "x", color="tab:red", label="set aside")
+    errors, is_outlier = posterior.errors, posterior.is_outlier
+    reach = 1.1 * max(4, np.abs(errors[~is_outlier]).max())
+    axis.plot(posterior.numbers[~is_outlier], errors[~is_outlier], ".", markersize=3)
+    if is_outlier.any():
+        shown = errors[is_outlier].clip(-0.97 * reach, 0.97 * reach)
+        axis.plot(posterior.numbers[is_outlier], shown, "x", color="tab:red", label="outlier")
         axis.legend(fontsize=8)
     axis.set(xlabel="reading", ylabel="residual / noise", ylim=(-reach, reach))
     axis.grid(alpha=0.3)

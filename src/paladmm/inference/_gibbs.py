@@ -7,35 +7,24 @@ normalising constant on any mesh.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.special
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from ._assumptions import Assumptions, Linearised
-from ._evidence import Choice
 from ._jacobian import Whole
 from ._penalties import Penalty, joint_root
 
-_MOST_UNKNOWNS, _MOST_WORK = 1100, 4e9  # for a Cholesky factor in each sweep; readings · unknowns²
-_FREEDOM_ON_A_LINE, _FREEDOM_ELSEWHERE = 0.5, 1.0  # where an edge is one term; and where it is many
+_MOST_UNKNOWNS = 1100  # for a Cholesky factor in each sweep
+_MOST_WORK = 4e9  # readings · unknowns²
+_FREEDOM_ON_A_LINE = 0.5  # of Student's law, where an edge is one term
+_FREEDOM_ELSEWHERE = 1.0  # where it is many
 _FIRST_SCALE = 0.1  # τ, over the estimate's RMS term
 _LEAST_SCALE = 1e-4  # of the estimate's range, as no field is flatter than rounding
-_WARM_UP = 0.25  # of the sweeps
-_CHECKS, _DRAWS_A_SWEEP = 40, 3  # sweeps in which each pattern is left out
-
-
-class Chain(NamedTuple):
-    steps: np.ndarray  # rows of draws, less u
-    left_out: np.ndarray  # −2 log of each pattern's density, as the others predict it
-
-
-def left_out_deviances(residuals: np.ndarray, leverage: np.ndarray, variance: float) -> np.ndarray:
-    """Returns −2 log of each one's density in a Gaussian model that is fitted without it."""
-    shown = (1 - leverage).clip(1e-13)
-    return residuals**2 / variance / shown + np.log(variance / shown)
+_SWEEPS = 800
+_WARM_UP = 200  # of those sweeps
+_DRAWS_A_SWEEP = 3
 
 
 def affords_a_chain(at: Linearised) -> bool:
@@ -81,35 +70,25 @@ class _Student:
 
 
 def run_chain(
-    assumptions: Assumptions,
-    at: Linearised,
-    choice: Choice,
-    is_fixed: np.ndarray,
-    sweeps: int,
-    patterns: scipy.sparse.csr_array | None = None,
-) -> Chain | None:
-    """Returns None if the data is so exact that float64 cannot hold H.
-
-    `patterns` are unit rows that combine whitened readings, each of which is left out in turn.
-    """
+    assumptions: Assumptions, at: Linearised, scale: float, is_fixed: np.ndarray
+) -> np.ndarray | None:
+    """Returns rows of draws, less u; or None if the data is so exact that float64 cannot hold H."""
     free, random = np.flatnonzero(~is_fixed), np.random.default_rng(0)
     students = [_Student(p, at.u, free) for p in assumptions.penalties if p.has_heavy_tails]
     others = joint_root([p for p in assumptions.penalties if not p.has_heavy_tails], len(at.u))
-    quadratic = replace(assumptions.quadratic(at, choice.scale), root=others)
+    quadratic = replace(assumptions.quadratic(at, scale), root=others)
     assert isinstance(quadratic.jacobian, Whole)
     matrix = (quadratic.jacobian.columns(free) * quadratic.weights).T
-    residual, variance = quadratic.weights * quadratic.residual, choice.scale**2
+    residual, variance = quadratic.weights * quadratic.residual, scale**2
     gram, pull = np.asfortranarray(matrix.T @ matrix), residual @ matrix
     priors = quadratic.weight * (others.T @ others) + scipy.sparse.diags_array(quadratic.precision)
     prior_slope = (priors @ quadratic.gap)[free] / variance
     priors = priors.toarray()[np.ix_(free, free)].T / variance
     priors += np.diag(1e-12 * gram.diagonal() / variance + ~(gram + priors).any(0) * 1e-30)
-    is_noise_stated = assumptions.noise.is_known and choice.scale == 1
-    count, first = int(np.count_nonzero(quadratic.weights)), round(_WARM_UP * sweeps)
-    patterns = scipy.sparse.csr_array((0, len(residual))) if patterns is None else patterns
-    matrix, along = patterns @ matrix, patterns @ residual
-    step, steps, left_out = np.zeros(len(free)), [], []
-    for sweep in range(sweeps):
+    least_variance = max(assumptions.least_scale**2, 1.0 * assumptions.noise.is_known)
+    is_noise_stated = assumptions.noise.is_known and scale == 1
+    step, steps = np.zeros(len(free)), []
+    for sweep in range(_SWEEPS):
         hessian, slope = gram * (1 / variance), pull / variance + prior_slope
         hessian += priors
         for student in students:
@@ -118,19 +97,13 @@ def run_chain(
         if has_failed:
             return None
         whitened = lapack.dtrtrs(lower, slope, lower=True)[0][:, None]
-        sides = np.c_[0 * slope, random.standard_normal((len(free), _DRAWS_A_SWEEP))] - whitened
-        mean, step, *more = lapack.dtrtrs(lower, sides, lower=True, trans=True)[0].T
-        if sweep >= first:
+        sides = random.standard_normal((len(free), _DRAWS_A_SWEEP)) - whitened
+        step, *more = lapack.dtrtrs(lower, sides, lower=True, trans=True)[0].T
+        if sweep >= _WARM_UP:
             steps += [step, *more]
-        if sweep >= first and not sweep % max(1, (sweeps - first) // _CHECKS):
-            rows = solve_triangular(lower, matrix.T, lower=True, check_finite=False)
-            leverage = np.einsum("ij,ij->j", rows, rows) / variance
-            left_out.append(left_out_deviances(along + matrix @ mean, leverage, variance))
         if not is_noise_stated:
             misfit = residual @ residual + step @ (2 * pull + gram @ step)
-            variance = max(misfit / random.chisquare(max(1, count - 1)), assumptions.least_scale**2)
+            variance = max(misfit / random.chisquare(max(1, len(residual) - 1)), least_variance)
     draws = np.zeros((len(steps), len(at.u)))
     draws[:, free] = steps
-    # Left out, a pattern's density is the harmonic mean of those at each sweep's precisions.
-    harmonic = scipy.special.logsumexp(np.array(left_out) / 2, 0) - np.log(len(left_out))
-    return Chain(draws, 2 * harmonic)
+    return draws

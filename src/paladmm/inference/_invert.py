@@ -1,11 +1,10 @@
 """`paladmm.invert`: one measurement, no training signals, and an answer with error bars."""
 
-import contextlib
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,31 +12,28 @@ from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, at_least_single, in_precision, off_the_cpu
 from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
-from paladmm.judging._verdict import DISQUALIFYING, judge
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
 from paladmm.physics._sensors import Sensors
-from paladmm.physics._solves import Troubles
-from paladmm.posing._problem import Problem
+from paladmm.physics._solves import Troubles, again_if_stale
 from paladmm.posing._single import pose_single
-from paladmm.solvers._loop import Result, run_with_findings
 
 from ._checking_derivative import derivative_concerns
 from ._choosing import Wishes
 from ._concerns import error_bar_concerns, estimate_concerns, failure_concerns, rough_concerns
 from ._estimating import posterior_at
-from ._gauss_newton import GaussNewtonSolver
-from ._noise_kinds import Kind, stated_noise
+from ._noise_kinds import stated_noise
+from ._parameters_or_field import estimate_either
+from ._refitting import Voice
 from ._result import Inversion, summarise
-from ._search import Iterate, Outcome, Settings
+from ._search import Iterate
 from ._stated_priors import Own
-from ._unknowns import Default, Part, Unknowns, find_unknowns
+from ._unknowns import Default, Unknowns, find_unknowns
 
 _AUTO = Default("auto")
-_TRIAL_ITERATIONS = 200  # for numbers that may be parameters
-_INFLATION = 100.0  # of a parameter's variance by the others, that is tolerated at any noise
 
 
+@again_if_stale
 def invert(
     physics: Any,
     y: Any,
@@ -59,8 +55,9 @@ def invert(
 ) -> Inversion:
     """Estimates x and its error bars from one measurement, with no training signals.
 
-    It chooses the prior, its weight and the noise by what the data says. A FitWarning tells of a
-    result that does not fit, of wild readings, and of parameters that the data leaves open.
+    Parameters get the least-squares estimate. A field gets the Gaussian prior and the weight that
+    make the data likeliest. A FitWarning tells of a result that does not fit, of outliers, and of
+    parameters that the data leaves open.
 
     Args:
         physics: takes a batch of signals, as everywhere. `BlackBox` wraps a function of one.
@@ -68,12 +65,13 @@ def invert(
         x0: the start: an array of one to three axes, or a dict of arrays and numbers. For a
             dict, the settings from `positive` to `weight` may be dicts too, and so may `prior`.
         sigma: the noise's deviation, for all readings or for each; None if it is not known.
-        prior: "auto", which weighs the next three against each other; "smooth", "matern", "blocky",
+        prior: "auto", which weighs the next two against each other; "smooth", "matern", "blocky",
             "sparse", a `Prior`, a Gaussian's (mean, deviation), a torch `MultivariateNormal`, a
             SciPy sparse R for ‖R(x − reference)‖², or None. Single numbers have none unless a dict
-            names them. Under "auto", nor do up to 12 numbers that differ or that y determines.
-        noise: "auto", which weighs the next three; "white", "correlated", "relative", "poisson", or
-            the covariance of y.ravel(). For `Sensors` it may be a dict.
+            names them. Under "auto", nor do lists of parameters.
+        noise: "white", "correlated", "relative", "poisson", or the covariance of y.ravel(). For
+            `Sensors` it may be a dict. "auto" fits parameters as "white" does, and widens their
+            error bars if the residuals call for it. For a field it is white, or correlated.
         positive: True works in logarithms.
         edges: (E, 2) pairs of neighbours, for a mesh.
         points: (entries, 1 to 3) positions, with or without edges.
@@ -82,9 +80,9 @@ def invert(
         weight: a number, or "discrepancy" for the weight at which χ² is 1. With either, the
             default prior is "smooth".
         mask: True where a reading exists.
-        robust: False keeps wild readings. With `prior=None`, the default noise is then white.
-        iterations: the most Jacobians to take; by default 50, or 500 for each parameter if x has
-            no field.
+        robust: False keeps outliers. With `prior=None`, the default noise is then white.
+        iterations: the most Jacobians in one fit; by default 50, or 500 for each parameter if x
+            has no field.
         verbose: print each iteration's χ², and the result.
 
     >>> y = torch.tensor([2.1, 3.9, 6.0, 8.1, 9.9])
@@ -99,8 +97,13 @@ def invert(
             print(line, flush=True)
 
     def progress(number: int, iterate: Iterate) -> None:
-        say(f"iteration {number}: {_progress(iterate, sigma is not None)}")
+        misfit = f"RMS residual {iterate.misfit**0.5:.3g}"
+        words = [misfit if sigma is None else f"χ² = {iterate.misfit:.3g}"]
+        words += [f"weight {weight:.3g}" for weight in iterate.weights.values()]
+        say(f"iteration {number}: {', '.join(words)}")
 
+    _check_size("x0", x0, _limits.GRID_POINTS)
+    _check_size("y", y, _limits.VALUES)
     if iterations is not None:
         require_count("iterations", iterations, at_most=_limits.ITERATIONS)
     start = _as_parts(x0, y)
@@ -113,85 +116,35 @@ def invert(
     noise = "white" if noise is _AUTO and prior is None and not robust else noise
     kinds, sigma = stated_noise(noise, sigma, physics, y)
     troubles = Troubles(shows_progress=verbose)
-    settings = Settings(
-        Wishes(weight, robust, kinds, is_by_evidence), iterations, progress, troubles
-    )
-    with torch.no_grad():
-        lower, upper = map(torch.from_numpy, unknowns.limits)
-        is_named = isinstance(x0, Mapping)
-        problem = pose_single(
-            physics, y, mask, sigma, start, is_named, say, troubles, (lower, upper)
-        )
-        searched = None
-        if doubtful := [part.name for part in unknowns.parts if part.is_doubtful]:
-            searched = _as_parameters(problem, unknowns, settings)
-            unknowns = unknowns if searched else described(doubtful)
-        lists = [p for p in unknowns.parts if p.prior is None and p.size > 1 and p.is_guessed]
-        if lists:
-            say(_taken_for_parameters(lists))
-        for number, iterate in enumerate(searched[1].path if searched else (), 1):
-            progress(number, iterate)
-        result, outcome = searched or _searched(problem, unknowns, settings)
-        posterior = posterior_at(outcome, is_named)
-        concerns = estimate_concerns(outcome, "; robust=False keeps them")
-        concerns += rough_concerns(troubles) or derivative_concerns(outcome)
-        concerns += failure_concerns(troubles, concerns)
-        posterior.notes.extend(filter(None, [str(troubles)]))
-        found = summarise(
-            outcome, posterior, judge(result, concerns + error_bar_concerns(posterior))
-        )
+    wishes = Wishes(weight, robust, kinds, is_by_evidence, iterations)
+    lower, upper = map(torch.from_numpy, unknowns.limits)
+    is_named = isinstance(x0, Mapping)
+    try:
+        with torch.no_grad():
+            problem = pose_single(
+                physics, y, mask, sigma, start, is_named, say, troubles, (lower, upper)
+            )
+            outcome = estimate_either(problem, described, wishes, troubles, Voice(say, progress))
+            with troubles.confirming():  # a cache may hold another solver's answer
+                outcome.residuals(outcome.chooser.gaussian.at.u)
+            posterior, noise = posterior_at(outcome, is_named)
+            concerns = estimate_concerns(outcome, "; robust=False keeps them")
+            concerns += rough_concerns(troubles) or derivative_concerns(outcome)
+    except MemoryError as error:
+        raise InputError(f"this problem is too large for the memory: {error}") from None
+    concerns += failure_concerns(troubles, concerns) + error_bar_concerns(posterior)
+    posterior.notes.extend(filter(None, [str(troubles)]))
+    found = summarise(outcome, posterior, noise, concerns)
     say(str(found))
     warn(*found.concerns)
     return found
 
 
-def _searched(problem: Problem, unknowns: Unknowns, settings: Settings) -> tuple[Result, Outcome]:
-    """Parameters that misfit under a noise that was guessed get their plain fit instead."""
-    result, outcome = run_with_findings(
-        GaussNewtonSolver(unknowns, settings), problem, tolerance=0.0
-    )
-    stated, found = settings.wishes.noise, outcome.chooser.assumptions.noise.kinds
-    guessed = {
-        name: Kind() for name, kind in found.items() if stated[name].is_auto and kind != Kind()
-    }
-    if not guessed or unknowns.fields:
-        return result, outcome
-    if not any(concern.code in DISQUALIFYING for concern in estimate_concerns(outcome)):
-        return result, outcome
-    wishes = settings.wishes._replace(noise=stated | guessed)
-    return _searched(problem, unknowns, settings._replace(wishes=wishes))
-
-
-def _as_parameters(
-    problem: Problem, unknowns: Unknowns, settings: Settings
-) -> tuple[Result, Outcome] | None:
-    """Returns the fit with no prior on the doubtful parts, if the data determines them.
-
-    It does if they stand in for each other little, or if their errors are too small to swamp y.
-    """
-    most = settings.iterations or (None if unknowns.fields else _TRIAL_ITERATIONS)
-    with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
-        result, outcome = _searched(
-            problem, unknowns, Settings(settings.wishes, most, troubles=settings.troubles)
-        )
-        plan, box = outcome.chooser.gaussian, outcome.box
-        quadratic, choice = plan.quadratic, plan.choice
-        variance = box.face(quadratic, box.is_fixed).spread(quadratic).variance
-        is_doubtful = np.concatenate([np.full(p.size, p.is_doubtful) for p in unknowns.parts])
-        if not np.isfinite(variance[is_doubtful]).all() or not (
-            choice.freedom or plan.noise.is_known
-        ):
-            return None
-        inflation = variance[is_doubtful] @ quadratic.curvatures()[is_doubtful]
-        signal = plan.noise.misfit(outcome.residuals.y) / choice.scale**2
-        if inflation <= max(signal, _INFLATION * is_doubtful.sum()):
-            return result, outcome
-    return None
-
-
-def _taken_for_parameters(parts: list[Part]) -> str:
-    each = (f"{part.name} is taken for {part.size} separate parameters" for part in parts)
-    return f'{", and ".join(each)}; prior="smooth" makes it a field'
+def _check_size(name: str, given: Any, limit: int) -> None:
+    """Refuses an absurd size before anything is copied."""
+    parts = given.values() if isinstance(given, Mapping) else [given]
+    size = sum(math.prod(getattr(part, "shape", ())) for part in parts)
+    require_count(f"the size of {name}", size, at_least=0, at_most=limit)
 
 
 @torch.no_grad()
@@ -257,10 +210,3 @@ def _check_weight(weight: Any, unknowns: Unknowns) -> None:
     else:
         for name in names:
             require_number(f"the weight of {name}", weight[name], above=0)
-
-
-def _progress(iterate: Iterate, knows_noise: bool) -> str:
-    chi2 = iterate.misfit / (1 if knows_noise else iterate.scale**2 or 1)
-    words = [f"χ² = {chi2:.3g}" + " at the noise found so far" * (not knows_noise)]
-    words += [f"weight {weight:.3g}" for weight in iterate.weights.values()]
-    return ", ".join(words + [f"{iterate.wild} set aside"] * bool(iterate.wild))

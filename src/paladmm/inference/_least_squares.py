@@ -133,7 +133,8 @@ class _Run:
         # An entry that starts at 0 has for its unit the change that could explain the residuals.
         explaining = np.divide(self._first_size, sizes, out=np.ones(len(u)), where=sizes > 0)
         units = np.where(self._is_log, 1, np.where(u != 0, np.abs(u), explaining))
-        return np.where(units > 0, units, 1), np.where(self._is_log, u - 1, 0)
+        units = np.where(units > 0, units, 1)
+        return units, np.where(self._is_log | (u == 0), u - units, 0)
 
     def _try(self, point: np.ndarray, units: np.ndarray) -> None:
         """Solves at a point, unless failures have cut the step down to nothing."""

@@ -2,7 +2,8 @@
 
 The cells are taken from coarse to fine. Each row of R is one cell's difference from what its
 nearest earlier cells predict for it by kriging, over that prediction's error. With weights that sum
-to 1 the field's level stays free, as it does under plain differences.
+to 1 the field's level stays free, as it does under plain differences. In a large field only the
+coarsest cells, its knots, predict others, which keeps the factors of RᵀR sparse.
 """
 
 import itertools
@@ -11,6 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
+import scipy.spatial
 
 from paladmm.base._errors import InputError
 
@@ -19,6 +21,7 @@ from ._spelling import Settings, listing, rounded
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
 _NEIGHBOURS = {1: 12, 2: 20, 3: 24}  # by the number of axes
+_MOST_KNOTS = 2000  # in one piece of a mesh
 _SHORTNESS = 0.25  # which leaves 5% of the odds to lengths under a 24th of the mesh
 _ANISOTROPY = 2.0  # for a further setting, as in Akaike's criterion
 _NUGGET = 1e-8  # of the variance is uncorrelated, which keeps half of float64's digits in R
@@ -65,11 +68,6 @@ class MaternFamily:
     @property
     def first(self) -> Matern:
         return Matern(2.5, (rounded(self._extent / 4),) * self._mesh.places.shape[1])
-
-    @property
-    def rough(self) -> Matern:
-        """The one whose spectrum is that of a field with edges."""
-        return self.first._replace(smoothness=0.5)
 
     def cost(self, prior: Matern) -> float:
         """Returns −2 log of the odds on its settings, which favour long and equal lengths.
@@ -136,15 +134,18 @@ def _ordered(mesh: Mesh, places: np.ndarray) -> _Order:
     """Each next cell is the farthest from all before it in its piece (Guinness, 2018)."""
     count, cells, earlier = _NEIGHBOURS[places.shape[1]], [], []
     for piece in mesh.pieces:
-        own, gaps, taken = places[piece], np.full(len(piece), np.inf), np.zeros(len(piece), int)
-        for k in range(len(piece)):
-            taken[k] = gaps.argmax()
-            squares = np.square(own - own[taken[k]]).sum(1)
+        own, gaps = places[piece], np.full(len(piece), np.inf)
+        knots = np.zeros(min(len(piece), _MOST_KNOTS), int)
+        for k in range(len(knots)):
+            knots[k] = gaps.argmax()
+            squares = np.square(own - own[knots[k]]).sum(1)
             gaps = np.minimum(gaps, squares)
-            gaps[taken[k]] = -1
-            nearest = np.argpartition(squares[taken[:k]], count)[:count] if k > count else range(k)
-            earlier.append([*piece[taken[nearest]], *[-1] * (count - k)])
-        cells.append(piece[taken])
+            gaps[knots[k]] = -1
+            nearest = np.argpartition(squares[knots[:k]], count)[:count] if k > count else range(k)
+            earlier.append([*piece[knots[nearest]], *[-1] * (count - k)])
+        rest = np.flatnonzero(gaps >= 0)
+        earlier += list(piece[knots[scipy.spatial.KDTree(own[knots]).query(own[rest], count)[1]]])
+        cells.append(piece[np.r_[knots, rest]])
     order, before = np.concatenate(cells), np.array(earlier)
     groups = places[np.c_[before, order]]
     return _Order(order, before, np.linalg.norm(groups[:, :, None] - groups[:, None], axis=3))

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ._noise_kinds import Kind, correlated_axes, grids_of, predecessors
+from ._noise_kinds import Kind, Predecessors, correlated_axes, grids_of
 from ._residuals import Residuals
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
@@ -23,7 +23,6 @@ class Noise:
     kinds: dict[str, Kind]
     is_known: bool  # whether σ was given
     sizes: np.ndarray  # |F(x)|, in the user's units
-    is_wild: np.ndarray
     sensors: np.ndarray  # numbers the readings whose σ is found apart
     logs: np.ndarray  # of each of those sensors' factor
 
@@ -34,8 +33,9 @@ class Noise:
         sensors = readings.arrangement.numbers(len(residuals.present))[residuals.present]
         sensors = sensors * (not is_known)  # σ has weighed them against each other
         own = {name: kinds.get(name, Kind()).before_the_choice(0) for name in grids}
-        nothing, logs = np.zeros(count), np.zeros(sensors.max() + 1)
-        noise = cls(grids, own, is_known, nothing, nothing > 0, sensors, logs)
+        noise = cls(grids, own, is_known, np.ones(count), sensors, np.zeros(sensors.max() + 1))
+        if not any(kind.power for kind in own.values()):
+            return noise
         # Until F(x) is near y, a reading that happens to be small must not count for much.
         sizes = noise.sizes_of(residuals.y / residuals.weights)
         for places in noise.members.values():
@@ -66,14 +66,16 @@ class Noise:
                 growth[places] = own.clip(1e-12 * own.max())
         return growth
 
-    def tempering(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """Returns the share of each squared residual that counts as evidence against it.
+    def tempering(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray | float:
+        """Returns the share of each residual that counts as evidence against it.
 
         Noise that grows with the readings is skewed, as counts are. So a residual is also measured
         by the noise halfway to its reading, which is close to its deviance.
         """
+        if not any(kind.power for kind in self.kinds.values()):
+            return 1.0
         halfway = self.growth(self.sizes_of((y + predicted) / 2))
-        return (self.growth(self.sizes) / halfway).clip(max=1) ** 2
+        return (self.growth(self.sizes) / halfway).clip(max=1)
 
     @cached_property
     def deviations(self) -> np.ndarray:
@@ -89,7 +91,7 @@ class Noise:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return ~self.is_wild / self.deviations
+        return 1 / self.deviations
 
     @cached_property
     def mixing(self) -> Matrix | None:
@@ -100,13 +102,7 @@ class Noise:
 
     @property
     def log_determinant(self) -> float:
-        """Of W, among the readings that count."""
-        return float(np.log((self._innovations[1] / self.deviations)[~self.is_wild]).sum())
-
-    @cached_property
-    def with_all(self) -> Self:
-        """The same, with no reading set aside."""
-        return replace(self, is_wild=0 * self.is_wild > 0) if self.is_wild.any() else self
+        return float(np.log(self._innovations[1] / self.deviations).sum())
 
     def is_like(self, other: Self) -> bool:
         is_same = [k.correlation for k in self.kinds.values()] == [
@@ -127,7 +123,7 @@ class Noise:
     def balancing(self, whitened: np.ndarray, leverage: np.ndarray) -> np.ndarray:
         """Returns the change in `logs` that gives each sensor the noise that its residuals show."""
         misfits = np.bincount(self.sensors, whitened**2)
-        freedom = np.bincount(self.sensors, ~self.is_wild - leverage).clip(0)
+        freedom = np.bincount(self.sensors, 1 - leverage).clip(0)
         # A log-normal prior on each factor keeps x from fitting one sensor exactly.
         pull = self.logs
         change = np.log((freedom + 1 - pull.clip(max=0)) / (misfits + 1 + pull.clip(min=0))) / 2
@@ -135,21 +131,19 @@ class Noise:
 
     @cached_property
     def _innovations(self) -> tuple[Matrix | None, np.ndarray]:
-        """The triangle that whitens unit noise, and its diagonal. Wild readings are gaps."""
-        count = len(self.is_wild)
-        identity = scipy.sparse.eye_array(count, format="csr")
-        matrix: Matrix = identity
+        """The triangle that whitens unit noise, unless that is white already; and its diagonal."""
+        count = len(self.sizes)
+        if not any(kind.correlation or kind.matrix is not None for kind in self.kinds.values()):
+            return None, np.ones(count)
+        matrix: Matrix = scipy.sparse.eye_array(count, format="csr")
         for name, grid in self.grids.items():
-            grid, kind = np.where(self.is_wild[grid], -1, grid), self.kinds[name]
-            if kind.matrix is not None:
-                is_used, step = grid.ravel() >= 0, np.eye(count)
-                lower = np.linalg.cholesky(kind.matrix[np.ix_(is_used, is_used)])
-                step[np.ix_(*[grid.ravel()[is_used]] * 2)] = scipy.linalg.lapack.dtrtri(lower, 1)[0]
+            for axis, correlation in correlated_axes(self.kinds[name], grid):
+                steps = Predecessors.along(grid, axis, count)
+                matrix = scipy.sparse.csr_array(steps.decorrelated(matrix, correlation)[0])
+        for name, places in self.members.items():
+            if (correlations := self.kinds[name].matrix) is not None:
+                is_used, step = self.grids[name].ravel() >= 0, np.eye(count)
+                lower = np.linalg.cholesky(correlations[np.ix_(is_used, is_used)])
+                step[np.ix_(places, places)] = scipy.linalg.lapack.dtrtri(lower, 1)[0]
                 matrix = step @ matrix
-            for axis, correlation in correlated_axes(kind, grid):
-                later, earlier, apart = predecessors(grid, axis)
-                carried, gains = correlation**apart, np.ones(count)
-                gains[later] = (1 - carried**2) ** -0.5
-                step = identity - scipy.sparse.csr_array((carried, (later, earlier)), matrix.shape)
-                matrix = scipy.sparse.diags_array(gains) @ step @ matrix
-        return None if matrix is identity else matrix, matrix.diagonal()
+        return matrix, matrix.diagonal()

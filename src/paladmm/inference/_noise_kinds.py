@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 
 from paladmm.base._batches import as_tensor
-from paladmm.base._errors import InputError, require_number, suggest
+from paladmm.base._errors import InputError, require_count, require_number, suggest
 from paladmm.physics._base import as_physics
 from paladmm.physics._joined import is_several
 from paladmm.physics._named import spans_of
@@ -19,6 +19,7 @@ from ._spelling import listing, terms_of
 
 _TERMS = {"auto": (), "white": (), "poisson": (), "correlated": ("correlation",)}
 _TERMS |= {"relative": ("power", "floor", "unit")}
+_MOST_IN_A_COVARIANCE = 10_000  # readings, as it is factorised as a dense matrix
 _LEAST_COUNT = 1e-3  # that is expected, where the physics gives less
 
 
@@ -31,15 +32,12 @@ class Kind:
     """
 
     correlation: tuple[float, ...] | None = ()  # along y's last axes
-    power: float | None = 0.0
+    power: float = 0.0
     floor: float | None = 0.0
     unit: float = 1.0
     is_poisson: bool = False
     matrix: np.ndarray | None = field(default=None, compare=False)  # of correlations, as given
-
-    @property
-    def is_auto(self) -> bool:
-        return self.power is None
+    is_auto: bool = False  # whether the user has named no kind
 
     @property
     def is_open(self) -> bool:
@@ -47,14 +45,20 @@ class Kind:
 
     def before_the_choice(self, floor: float) -> "Kind":
         """Returns the kind with the plainest of the settings that are open."""
-        own = self.floor if self.floor is not None else floor * bool(self.power)
-        return replace(self, correlation=self.correlation or (), power=self.power or 0.0, floor=own)
+        floor = floor if self.floor is None else self.floor
+        return replace(self, correlation=self.correlation or (), floor=floor)
 
     def growth(self, size: Any) -> Any:
         """Returns the deviation over σ for readings of this size, in an array or a tensor."""
         if self.is_poisson:
             return size.clip(_LEAST_COUNT) ** 0.5
-        return (((self.floor or 0) ** 2 + size**2) / self.unit**2) ** ((self.power or 0) / 2)
+        return (((self.floor or 0) ** 2 + size**2) / self.unit**2) ** (self.power / 2)
+
+    def correlated(self, grid: np.ndarray, axis: int, value: float) -> Self:
+        """Returns the same kind, with another correlation along one axis of a grid."""
+        values = list(self.correlation or [0.0] * (grid.ndim - 1))
+        values[axis] = value
+        return replace(self, correlation=tuple(values) if any(values) else ())
 
     def __str__(self) -> str:
         if self.is_poisson or self.matrix is not None:
@@ -99,7 +103,7 @@ def _stated(noise: Any, sigma: Any, y: Any, what: str) -> tuple[Kind, Any]:
     if len(terms) > 1 and terms.keys() != {"correlated", "relative"}:
         raise InputError(f"in {what}, only correlated and relative can be added")
     if "auto" in terms:
-        return Kind(None, None, None), sigma
+        return Kind(correlation=None, is_auto=True), sigma
     if "poisson" in terms:
         if sigma is not None:
             raise InputError(f"{what} is poisson, whose deviation follows the counts; drop sigma")
@@ -119,13 +123,14 @@ def _stated(noise: Any, sigma: Any, y: Any, what: str) -> tuple[Kind, Any]:
 
 
 def _from_covariance(given: Any, y: np.ndarray, what: str) -> tuple[Kind, np.ndarray]:
-    given = given.toarray() if scipy.sparse.issparse(given) else given
-    matrix = as_tensor(given, what).numpy(force=True) + np.float64(0)
-    if matrix.shape != (y.size, y.size):
+    given = given if scipy.sparse.issparse(given) else as_tensor(given, what).numpy(force=True)
+    if given.shape != (y.size, y.size):
         raise InputError(
             f"{what} must be a kind, such as white, or the covariance of y's {y.size} readings; "
-            f"got shape {matrix.shape}. Deviations go in sigma"
+            f"got shape {given.shape}. Deviations go in sigma"
         )
+    require_count(f"the side of the covariance in {what}", y.size, at_most=_MOST_IN_A_COVARIANCE)
+    matrix = (given.toarray() if scipy.sparse.issparse(given) else given) + np.float64(0)
     if not np.isfinite(matrix).all() or (matrix.diagonal().real <= 0).any():
         raise InputError(f"{what} must be finite, with variances above 0")
     sigma = matrix.diagonal().real ** 0.5
@@ -154,12 +159,33 @@ def grids_of(readings: Readings, present: np.ndarray) -> dict[str, np.ndarray]:
     return {name: grid for name, grid in grids.items() if (grid >= 0).any()}
 
 
-def predecessors(grid: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns the readings that follow another along an axis, those others, and how far apart."""
-    lines = np.moveaxis(grid, axis, -1).reshape(-1, grid.shape[axis])
-    line, place = np.nonzero(lines >= 0)
-    follows, readings = np.diff(line) == 0, lines[line, place]
-    return readings[1:][follows], readings[:-1][follows], np.diff(place)[follows]
+class Predecessors(NamedTuple):
+    """For each reading, the last one before it along an axis. Both are arrays, or both tensors."""
+
+    earlier: Any  # the reading itself, if it has none
+    apart: Any  # a column of their distances
+
+    @classmethod
+    def along(cls, grid: np.ndarray, axis: int, count: int) -> Self:
+        """The grid has some of `count` readings."""
+        lines = np.moveaxis(grid, axis, -1).reshape(-1, grid.shape[axis])
+        line, place = np.nonzero(lines >= 0)
+        follows, readings = np.diff(line) == 0, lines[line, place]
+        earlier, apart = np.arange(count), np.zeros((count, 1))
+        earlier[readings[1:][follows]] = readings[:-1][follows]
+        apart[readings[1:][follows], 0] = np.diff(place)[follows]
+        return cls(earlier, apart)
+
+    def decorrelated(self, columns: Any, correlation: Any) -> tuple[Any, Any]:
+        """Returns W · columns and W's diagonal, where W whitens noise of this correlation."""
+        carried = correlation**self.apart * (self.apart > 0)
+        gains = (1 - carried**2) ** -0.5
+        return (columns - columns[self.earlier] * carried) * gains, gains[:, 0]
+
+
+def long_axes(grid: np.ndarray) -> list[int]:
+    """Returns the axes of y along which readings have neighbours."""
+    return [axis for axis, size in enumerate(grid.shape[:-1]) if size > 1]
 
 
 def correlated_axes(kind: Kind, grid: np.ndarray) -> list[tuple[int, float]]:

@@ -1,7 +1,5 @@
 """The priors of `invert`'s fields, as the quadratic ½ (u − reference)ᵀ P (u − reference)."""
 
-import copy
-
 import numpy as np
 import scipy.sparse
 
@@ -56,12 +54,6 @@ class Penalty:
     def rank(self) -> int:
         return self.part.size - len(Levels(self.root(), np.zeros(self.part.size, bool)).sizes)
 
-    def named(self, prior: FieldPrior) -> "Penalty":
-        """Returns the same terms, as those of another prior."""
-        other = copy.copy(self)
-        other.prior = prior
-        return other
-
     def root(self) -> scipy.sparse.csr_array:
         """Returns R, with RᵀR as this field's block of P."""
         rows = [scipy.sparse.diags_array(np.sqrt(self._weights)) @ self.terms]
@@ -73,14 +65,6 @@ class Penalty:
     def value(self, u: np.ndarray) -> float:
         """Returns twice the quadratic penalty."""
         return float(np.square(self.root() @ (u[self.part.span] - self.reference)).sum())
-
-    def true_value(self, u: np.ndarray) -> float:
-        """Returns twice the penalty that the quadratic one touches."""
-        if not self.is_reweighted:
-            return self.value(u)
-        ends = abs(self.terms)
-        shares = (self._faces / ends.sum(1)) @ ends
-        return 2 * self.factor * float(shares @ self._squares(u) ** (_POWER / 2)) / _POWER
 
     def reweight(self, u: np.ndarray) -> None:
         if not self.has_heavy_tails:

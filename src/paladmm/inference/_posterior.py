@@ -34,10 +34,10 @@ class Posterior:
     freedom: float  # of the noise's estimate
     errors: np.ndarray  # the residuals over the noise that was found
     numbers: np.ndarray  # their places in the flattened y
-    is_wild: np.ndarray
+    is_outlier: np.ndarray
     curve: np.ndarray  # rows of the first field's weight, χ² and the log evidence
     weight: float
-    notes: list[str]  # on what was left out for the problem's size
+    notes: list[str]  # the report's last lines
 
     @property
     def deviation(self) -> np.ndarray:
@@ -95,14 +95,18 @@ class Posterior:
         return covariance
 
     def draws(self, count: int, seed: int) -> np.ndarray:
-        """Returns rows of x. They allow for the noise's own error, as the intervals do."""
+        """Returns rows of x."""
+        return self.unknowns.signal(self.u + self.steps(count, seed))
+
+    def steps(self, count: int, seed: int) -> np.ndarray:
+        """Returns draws less u. They allow for the noise's own error, as the intervals do."""
         if len(places := np.flatnonzero(np.isinf(self.deviation))):
             name = self.unknowns.label(int(places[0]))
             raise InputError(f"nothing limits the error of {name}, so there are no draws")
         steps = self.departures.draws(count, random := np.random.default_rng(seed))
         if self.freedom < np.inf and not self._has_heavy_tails:
             steps = steps * np.sqrt(self.freedom / random.chisquare(self.freedom, (count, 1)))
-        return self.unknowns.signal(self.u + steps)
+        return steps
 
     def shaped(self, rows: np.ndarray) -> Any:
         """Returns a value for each unknown in the form of the user's x0; or rows of such."""

@@ -58,7 +58,7 @@ class ProximalStage:
         gaussian_step: np.ndarray,
     ) -> tuple[Quadratic, np.ndarray, float]:
         """Returns a cost whose minimum is ADMM's, the step to it, and the step's length."""
-        span, noise, count = self._part.span, choice.scale**2, np.count_nonzero(gaussian.weights)
+        span, noise, count = self._part.span, choice.scale**2, len(gaussian.weights)
 
         def misfit(step: np.ndarray) -> float:
             return gaussian.misfit(gaussian.predicted(step))

@@ -22,7 +22,7 @@ class Quadratic:
 
     jacobian: Jacobian
     residual: np.ndarray
-    weights: np.ndarray  # w; 0 for a reading that is set aside
+    weights: np.ndarray  # w
     root: scipy.sparse.csr_array  # R
     weight: float  # λ
     gap: np.ndarray

@@ -62,7 +62,7 @@ class Randomised(Factorisation):
     def choose(self, quadratic: Quadratic, start: np.ndarray, rule: Rule) -> Choice:
         """MacKay's fixed point: λ‖Rx‖² is s² times the number of directions decided."""
         weight = rule.weight if isinstance(rule.weight, float) else quadratic.weight
-        count, curve = int(np.count_nonzero(self._weights)), []
+        count, curve = len(self._weights), []
         is_unbound = self._is_left & (self._penalty.diagonal() + quadratic.precision == 0)
         unbound = self._unpenalised.unbound + int(is_unbound.sum())
         for _ in range(_MOST_TRIALS):
@@ -88,7 +88,7 @@ class Randomised(Factorisation):
 
     def leverage(self, quadratic: Quadratic) -> np.ndarray:
         """Returns the mean for each reading, as of the last choice."""
-        return (self._weights > 0) * self._resolution.sum() / np.count_nonzero(self._weights)
+        return np.full(len(self._weights), self._resolution.sum() / len(self._weights))
 
     def resolution(self, quadratic: Quadratic) -> np.ndarray:
         return self._resolution

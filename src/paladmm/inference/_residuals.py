@@ -5,8 +5,10 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
+from paladmm.judging._fit import names_of
 from paladmm.physics._solves import SOLVER_FAILURES, Troubles
 from paladmm.posing._problem import Problem
+from paladmm.posing._readings import Readings
 
 from ._unknowns import Unknowns
 
@@ -59,15 +61,28 @@ class Residuals:
 
     def spread_out(self, values: np.ndarray) -> Tensor:
         """Returns rows of values for the readings that exist, shaped like y with 0 elsewhere."""
-        rows, y = np.zeros((len(values), len(self.present))), self.problem.y
+        rows = np.zeros((len(values), len(self.present)))
         rows[:, self.present] = values
-        return from_real_rows(torch.from_numpy(rows).to(y.real.dtype).to(y.device), y)
+        return shaped_like(self.problem.y, rows)
 
-    def like_y(self, values: np.ndarray) -> Tensor:
-        """Returns a value for each reading that exists as a batch of one, with NaN elsewhere."""
-        is_missing = self.spread_out(np.ones((1, len(values)))) == 0
-        return self.spread_out(values[None]).masked_fill(is_missing, torch.nan)
+    def like_y(self, values: np.ndarray | float, elsewhere: np.ndarray | float = np.nan) -> Tensor:
+        """Returns a value for each reading that exists, as a batch of one."""
+        row = np.full(len(self.present), elsewhere, float)
+        row[self.present] = values
+        return shaped_like(self.problem.y, row[None])
 
 
 def as_array(batch: Tensor) -> np.ndarray:
     return real_rows(batch).numpy(force=True).astype(np.float64)
+
+
+def shaped_like(batch: Tensor, rows: np.ndarray) -> Tensor:
+    """Undoes `as_array`."""
+    return from_real_rows(torch.from_numpy(rows).to(batch.real.dtype).to(batch.device), batch)
+
+
+def named(readings: Readings, is_marked: np.ndarray) -> list[str]:
+    """Returns the names of the readings that have a marked real number."""
+    return (
+        names_of(readings, shaped_like(readings.y, is_marked[None]) != 0) if is_marked.any() else []
+    )

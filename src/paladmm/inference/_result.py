@@ -8,22 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor, on_device_of, widened
+from paladmm.base._batches import on_device_of
 from paladmm.base._concerns import Concern, warn
 from paladmm.base._errors import InputError, require_count, require_level
+from paladmm.judging._verdict import DISQUALIFYING
 from paladmm.physics._named import WHOLE
-from paladmm.solvers._loop import Result, Status
+from paladmm.solvers._loop import Status
 
 from ._checking_draws import Checked, DrawCheck
 from ._concerns import undetermined
+from ._departures import USUAL_DRAWS
+from ._derived import derived_interval
 from ._posterior import Posterior
+from ._report import report
 from ._search import Outcome
-from ._wild import stretches
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PRINTED = 32  # parameters
 _MOST_VALUES = 2**28  # in all draws together
 
 
@@ -41,17 +43,19 @@ class Inversion:
             given, or else as it was found.
         weight: of the prior, beside ½‖(F(x) − y)/σ‖², in which σ is 1 if it was not given.
         sigma: the noise's deviation as it was found: a number, or one for each reading.
-        noise_scale: `sigma` over the σ that was given.
+        noise_scale: `sigma` over the σ that was given. Below 1 it only sets a field's weight, and
+            the error bars keep to the σ that was given.
         residuals: y − F(x), with NaN for a missing reading.
-        outliers: True for a reading that was set aside.
+        outliers: True for a reading that was left out.
         undetermined: the names of the parameters that the data leaves open.
         status: CONVERGED only if the iteration has settled and the result fits the data.
         iterations: how many were run. Each takes one Jacobian.
-        concerns: the warnings that were given. Each is a string with a `code` and `readings`.
+        concerns: the warnings that were given. Each has a `code` and `readings`.
         stop: why the search ended, in words.
         std_error, resolution_error: the sampling errors of `std`, as a share of it, and of
             `resolution`. They are 0 unless the problem is too large to factorise.
-        prior, noise: what was used, as text that `invert` takes back. A prior that was given as an
+        prior, noise: what was used, as text that `invert` takes back. The noise is "auto" where
+            the residuals have widened the error bars of parameters. A prior that was given as an
             object is that object. A covariance reads "given", as such a prior does in a file.
     """
 
@@ -85,6 +89,7 @@ class Inversion:
 
         Args:
             of: a function of one x. The bounds are then on its number or array, from draws.
+                Where limits on x skew those away from the estimate, the function is linearised.
             count: of those draws; by default about 2,000, or 200 above 2,000 unknowns.
         """
         level, posterior = require_level(level), self._posterior
@@ -93,16 +98,9 @@ class Inversion:
             return lower, upper
         if not callable(of):
             raise InputError("of must be a function of one x")
-        values = _of_each(
-            of, self.draws(posterior.departures.usual_count if count is None else count)
-        )
-        parts = torch.view_as_real(values) if values.is_complex() else values
-        if failed := int((~values.isfinite()).reshape(len(values), -1).any(1).sum()):
-            raise InputError(
-                f"`of` gives NaN or infinite values for {failed} of {len(values)} draws"
-            )
-        ends = torch.from_numpy(np.quantile(parts.numpy(), [(1 - level) / 2, (1 + level) / 2], 0))
-        lower, upper = torch.view_as_complex(ends) if values.is_complex() else ends
+        count = self._checked(posterior.departures.usual_count if count is None else count)
+        lower, upper = derived_interval(posterior, of, level, count)
+        warn(*self._check.concerns)
         return on_device_of(posterior.like, lower), on_device_of(posterior.like, upper)
 
     def covariance(self) -> Tensor:
@@ -113,13 +111,14 @@ class Inversion:
         """
         return torch.from_numpy(self._posterior.covariance())
 
-    def draws(self, count: int = 200, seed: int = 0) -> Any:
+    def draws(self, count: int | None = None, seed: int = 0) -> Any:
         """Returns other plausible x, as (count, *shape). What would pass a bound lies on it.
 
-        The first call solves for eight draws, and gives a FitWarning if they do not fit the data.
+        There are 200 by default, or all that a file holds if they are fewer. The first call solves
+        for eight draws, and gives a FitWarning if they do not fit the data.
         """
-        size = len(self._posterior.u)
-        require_count("count", count, at_most=_MOST_VALUES // size)
+        usual = min(USUAL_DRAWS, self._posterior.departures.usual_count or 1)
+        count = self._checked(usual if count is None else count)
         rows = self._posterior.draws(count, require_count("seed", seed, at_least=0))
         warn(*self._check.concerns)
         return self._posterior.shaped(rows)
@@ -134,74 +133,31 @@ class Inversion:
         return draw(self._posterior, points)
 
     def __str__(self) -> str:
-        def shown(value: Any) -> str:
-            if isinstance(value, dict):
-                return ", ".join(f"{name} {shown(part)}" for name, part in value.items())
-            return f"{float(torch.as_tensor(value).nanmedian()):.3g}"
+        return report(self, self._posterior)
 
-        posterior = self._posterior
-        lines = [
-            f"{self.status.name} after {self.iterations} iterations, with χ² = {self.chi2:.3g}"
-        ]
-        if posterior.unknowns.fields:
-            lines += [f"prior={as_text(self.prior)!r}, with weight {shown(self.weight)}"]
-        scale = f", {self.noise_scale:.3g} times the σ given" * (self.noise_scale != 1)
-        lines += [f"noise={self.noise!r}, of {shown(self.sigma)}{scale}"]
-        x, std = posterior.unknowns.signal(posterior.u), posterior.std
-        for k in np.flatnonzero(posterior.unknowns.is_parameter)[:_MOST_PRINTED].tolist():
-            lines.append(f"{posterior.unknowns.label(k)} = {x[k]:.6g} ± {std[k]:.2g}")
-        if held := np.count_nonzero(posterior.pull[~posterior.unknowns.is_parameter]):
-            lines.append(f"{held} entries rest on their bounds")
-        if self.std_error:
-            lines.append(
-                f"from random probes: each std is good to {self.std_error:.0%}, and the "
-                f"resolution, a mean over neighbours, to {self.resolution_error:.2g}"
-            )
-        return "\n".join(lines + posterior.notes)
+    def _checked(self, count: int) -> int:
+        return require_count("count", count, at_most=_MOST_VALUES // len(self._posterior.u))
 
 
 def concerns_of_draws(found: Inversion) -> list[Concern]:
     return found._check.concerns
 
 
-def as_text(prior: Any) -> Any:
-    if isinstance(prior, dict):
-        return {name: as_text(part) for name, part in prior.items()}
-    return prior if isinstance(prior, str) else "given"
-
-
-def _of_each(function: Callable[[Any], Any], draws: Any) -> Tensor:
-    """Returns a function's values at draws. One that wants NumPy's arrays is given them."""
-
-    def values(parts: Any) -> Tensor:
-        rows = zip(*parts.values(), strict=True) if isinstance(parts, dict) else parts
-        each = (
-            dict(zip(parts, row, strict=True)) if isinstance(parts, dict) else row for row in rows
-        )
-        return torch.stack([widened(as_tensor(function(x), "what `of` gives").cpu()) for x in each])
-
-    with torch.no_grad():
-        try:
-            return values(draws)
-        except (TypeError, AttributeError, RuntimeError):
-            return values(torch.utils._pytree.tree_map(lambda v: v.numpy(force=True), draws))
-
-
-def summarise(outcome: Outcome, posterior: Posterior, judged: Result) -> Inversion:
+def summarise(
+    outcome: Outcome, posterior: Posterior, kinds: dict[str, str], concerns: list[Concern]
+) -> Inversion:
     """Returns a search's outcome in the user's units and shapes."""
     residuals, noise = outcome.residuals, outcome.chooser.assumptions.noise
-    weights, scale = outcome.chooser.weights, posterior.scale
+    weights = outcome.chooser.weights
+    scale = outcome.chooser.gaussian.choice.scale if noise.is_known else posterior.scale
 
-    def for_user(values: np.ndarray, finish: Callable[[Tensor], Any] = lambda part: part) -> Any:
-        parts = residuals.problem.readings.arrangement.parts(residuals.like_y(values))
+    def for_user(batch: Tensor, finish: Callable[[Tensor], Any] = lambda part: part) -> Any:
+        parts = residuals.problem.readings.arrangement.parts(batch)
         finished = {name: finish(part[0]) for name, part in parts.items()}
         return finished.get("", finished)
 
-    is_stretch = stretches(noise, outcome.residual)  # which counts as a misfit
-    errors = np.where(
-        is_stretch, outcome.residual / noise.deviations, noise.whitened(outcome.residual)
-    )
-    errors = errors[~noise.is_wild | is_stretch] / (1 if noise.is_known else scale)
+    chi2 = noise.misfit(outcome.residual) / len(outcome.residual)
+    is_disqualified = any(concern.code in DISQUALIFYING for concern in concerns)
     chosen = {
         penalty.part.name: str(penalty.prior)
         for penalty in outcome.chooser.assumptions.penalties
@@ -211,24 +167,25 @@ def summarise(outcome: Outcome, posterior: Posterior, judged: Result) -> Inversi
         part.name: chosen.get(part.name, "none" if part.given is None else part.given)
         for part in residuals.unknowns.parts
     }
-    kinds = {name: str(kind) for name, kind in noise.kinds.items()}
     return Inversion(
         x=posterior.shaped(residuals.unknowns.signal(outcome.u)),
         std=posterior.shaped(posterior.std),
         resolution=posterior.shaped(posterior.resolution),
-        chi2=float(np.square(errors).mean()),
+        chi2=chi2 if noise.is_known else chi2 / scale**2,
         weight=weights if len(weights) > 1 else next(iter(weights.values()), 0.0),
         sigma=for_user(
-            scale * noise.deviations / residuals.weights,
+            residuals.like_y(scale * noise.deviations / residuals.weights),
             lambda part: _one_number_if_even(part.abs()),
         ),
         noise_scale=scale if noise.is_known else 1.0,
-        residuals=for_user(-outcome.residual / residuals.weights),
-        outliers=for_user(1.0 * (noise.is_wild & ~is_stretch), lambda part: part.abs() > 0),
+        residuals=for_user(
+            residuals.like_y(-outcome.residual / residuals.weights, outcome.left_out)
+        ),
+        outliers=for_user(residuals.like_y(0, ~np.isnan(outcome.left_out)), lambda part: part != 0),
         undetermined=undetermined(posterior),
-        status=Status(int(judged.status)),
+        status=Status.COMPLETED if is_disqualified else Status.CONVERGED,
         iterations=len(outcome.path),
-        concerns=judged.concerns,
+        concerns=concerns,
         _posterior=posterior,
         stop=outcome.stop.value,
         std_error=posterior.spread.std_error,

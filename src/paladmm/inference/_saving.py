@@ -15,14 +15,15 @@ from ._departures import Rows
 from ._mesh import Mesh
 from ._posterior import Posterior
 from ._quadratic import Spread
-from ._result import Inversion, as_text
+from ._report import as_text
+from ._result import Inversion
 from ._unknowns import Part, Unknowns
 
 # These names are the file's, and stay whatever becomes of the classes.
 _PUBLIC = ["x", "std", "resolution", "chi2", "weight", "sigma", "noise_scale", "residuals"]
 _PUBLIC += ["outliers", "undetermined", "iterations", "stop", "std_error", "resolution_error"]
 _PUBLIC += ["noise"]
-_OF_POSTERIOR = ["is_named", "u", "scale", "pull", "freedom", "errors", "numbers", "is_wild"]
+_OF_POSTERIOR = ["is_named", "u", "scale", "pull", "freedom", "errors", "numbers"]
 _OF_POSTERIOR += ["curve", "weight", "notes"]
 
 
@@ -41,7 +42,8 @@ def pack_inversion(found: Inversion) -> dict[str, Any]:
         "concerns_of_draws": plain_concerns(found._check.concerns),
         "parts": parts,
         "unknowns": [unknowns.is_log, *unknowns.limits, unknowns.reference, unknowns.precision],
-        "posterior": {name: getattr(posterior, name) for name in _OF_POSTERIOR},
+        "posterior": {name: getattr(posterior, name) for name in _OF_POSTERIOR}
+        | {"is_wild": posterior.is_outlier},
         "spread": list(posterior.spread),
         "departures": [departures.rows, departures.are_draws, departures.is_a_chain],
     }
@@ -69,12 +71,14 @@ def unpack_inversion(content: dict[str, Any]) -> Inversion:
         )
         parts.append(Part(name, like, span, "given" if is_field else None, mesh))
     is_log, lower, upper, reference, precision = arrays("unknowns")
+    saved = arrays("posterior")
     posterior = Posterior(
         unknowns=Unknowns(parts, packing, is_log, (lower, upper), reference, precision),
         like=parts[0].like.real.new_zeros(0),
         spread=Spread(*arrays("spread")),
         departures=Rows(*arrays("departures")),
-        **arrays("posterior"),
+        is_outlier=saved["is_wild"],
+        **{name: saved[name] for name in _OF_POSTERIOR},
     )
     return Inversion(
         status=Status[content["status"]],

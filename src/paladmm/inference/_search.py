@@ -9,22 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paladmm.base._errors import InputError
-from paladmm.physics._solves import Troubles
+from paladmm.base import _limits
+from paladmm.base._errors import InputError, require_count
 
 from ._assumptions import Linearised
 from ._bounded import Box
 from ._choosing import Chooser, Plan, Wishes
 from ._jacobian import Jacobian, Products, Whole
 from ._least_squares import LeastSquares, descend
+from ._quadratic import Quadratic
 from ._randomised import BATCH, affords_factors
 from ._residuals import Residuals, as_array
 from ._stops import Stop, after_a_stall
 from ._trust_region import TrustRegion
 
-_FIELD_ITERATIONS, _ITERATIONS_A_PARAMETER = 50, 500  # by default
+_FIELD_ITERATIONS = 50  # by default
+_ITERATIONS_A_PARAMETER = 500  # by default
 _MOST_PARAMETERS = 300  # for SciPy, whose every step takes an SVD with a row for each
-_SMALLER_SIDE, _MOST_ENTRIES = 3500, 2**27  # of a Jacobian that is held whole
+_SMALLER_SIDE = 3500  # of a Jacobian that is held whole
+_MOST_ENTRIES = 2**27  # of such a Jacobian
 _LAST = 10.0  # times a negligible step: Gauss-Newton leaves little after one, unlike reweighting
 _NEAR = 100.0  # times a negligible step: one standard error, within which the next stage begins
 
@@ -33,10 +36,11 @@ class Iterate(NamedTuple):
     """Where an iteration has ended."""
 
     u: np.ndarray
-    misfit: float  # the mean square of the weighted residuals that count
-    scale: float  # of the noise
+    misfit: float  # the mean square of the whitened residuals
     weights: dict[str, float]  # each field's own
-    wild: int  # readings
+
+
+Progress = Callable[[int, Iterate], None]
 
 
 class Outcome(NamedTuple):
@@ -47,29 +51,25 @@ class Outcome(NamedTuple):
     chooser: Chooser
     box: Box
     residuals: Residuals
+    left_out: np.ndarray  # for each real number of y: y − F(x) if it is an outlier, or else NaN
+    is_missed: np.ndarray  # for each such number: whether it is far off, with a neighbour
+    is_unchecked: np.ndarray  # and whether a sharp feature rests on it alone
 
     @property
-    def whitened(self) -> np.ndarray:
-        """The residuals, as they would be under white and even noise. Wild ones have 0."""
-        noise, y = self.chooser.assumptions.noise, self.residuals.y
-        tempering = noise.tempering(*([y, y + self.residual] / self.residuals.weights))
-        return noise.whitened(self.residual) * tempering**0.5
-
-
-class Settings(NamedTuple):
-    wishes: Wishes = Wishes()
-    iterations: int | None = None
-    progress: Callable[[int, Iterate], None] = lambda number, iterate: None
-    troubles: Troubles | None = None
+    def quadratic(self) -> Quadratic:
+        """The last cost under Gaussian priors, as seen from the estimate."""
+        plan = self.chooser.gaussian
+        return plan.quadratic.moved(self.u - plan.at.u, plan.noise.mixed(self.residual))
 
 
 class Search:
-    def __init__(self, residuals: Residuals, settings: Settings) -> None:
-        wishes, iterations, progress, _ = settings
+    def __init__(self, residuals: Residuals, wishes: Wishes, progress: Progress) -> None:
         self._residuals, self._unknowns, self._progress = residuals, residuals.unknowns, progress
         self._box, self._path = Box(*self._unknowns.bounds()), list[Iterate]()
         size, count = len(self._box.lower), len(residuals.y)
         self._is_few = not self._unknowns.fields and size <= _MOST_PARAMETERS
+        if self._is_few:
+            require_count("readings times parameters", size * count, at_most=_limits.VALUES)
         self._chooser = Chooser(residuals, self._box, wishes, not self._is_few)
         # A sparse factor of the penalty whitens J.
         roots = (penalty.root() for penalty in self._chooser.assumptions.penalties)
@@ -79,7 +79,7 @@ class Search:
             and all(affords_factors(root.T @ root) for root in roots)
         )
         usual = _ITERATIONS_A_PARAMETER * (size + 1) if self._is_few else _FIELD_ITERATIONS
-        self._most = iterations or usual
+        self._most = wishes.iterations or usual
 
     def run(self) -> Outcome:
         start = as_array(self._residuals.problem.x0)[0].clip(*self._unknowns.limits)
@@ -90,7 +90,9 @@ class Search:
                 f"the physics gives NaN or infinite values at x0{cause}; try another x0"
             )
         search = self._for_parameters if self._is_few else self._for_fields
-        return Outcome(*search(u, residual), self._path, self._chooser, self._box, self._residuals)
+        end, residuals = search(u, residual), self._residuals
+        none = np.full(count := len(residuals.present), np.nan), *np.zeros((2, count), bool)
+        return Outcome(*end, self._path, self._chooser, self._box, residuals, *none)
 
     def _for_fields(
         self, u: np.ndarray, residual: np.ndarray
@@ -104,7 +106,7 @@ class Search:
                 plan = chooser.plan(at)
             moved, residual, has_stalled = region.step(u, plan)
             u, jacobian = moved, at.jacobian if moved is u else None
-            self._record(u, residual, plan.choice.scale)
+            self._record(u, residual)
             has_heavy_tails = chooser.assumptions.has_heavy_tails
             if plan.is_settled and plan.length <= (1 if has_heavy_tails else _LAST):
                 return u, residual, Stop.MINIMUM
@@ -122,18 +124,13 @@ class Search:
         return u, residual, Stop.ITERATIONS
 
     def _for_parameters(
-        self, start: np.ndarray, at_start: np.ndarray
+        self, u: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Stop]:
-        chooser, remembered = self._chooser, _Remembered(self._residuals, start, at_start)
-        # Far from the minimum a good reading may look wild, so the first fit keeps them all.
-        robust, chooser.robust = chooser.robust, False
-        u, residual = start, at_start
-        plan, chooser.robust = chooser.plan(Linearised(u, residual, remembered.jacobian(u))), robust
+        chooser, remembered = self._chooser, _Remembered(self._residuals, u, residual)
+        plan = chooser.plan(Linearised(u, residual, remembered.jacobian(u)))
         while True:
             fitted, noise = plan.quadratic, plan.noise
-            # A wild reading may have led the last fit astray.
-            is_astray = fitted.cost(start - u, noise.mixed(at_start)) < fitted.cost(0 * u)
-            u, stop = self._fit(remembered, plan, u, start if is_astray else u)
+            u, stop = self._fit(remembered, plan)
             residual = remembered.residual(u)
             jacobian = remembered.jacobian(u, is_near=stop == Stop.MINIMUM)
             # On the linearised problem, a step of −1 in a logarithm already takes x to 0.
@@ -144,35 +141,33 @@ class Search:
                 plan = chooser.plan(at)
             is_same &= np.array_equal(fitted.precision, plan.quadratic.precision)
             is_spent = len(self._path) + 1 >= self._most
-            self._record(u, residual, plan.choice.scale)
+            self._record(u, residual)
             if is_same or is_spent:
                 return u, residual, stop if is_same else Stop.ITERATIONS
 
-    def _fit(
-        self, remembered: "_Remembered", plan: Plan, u: np.ndarray, start: np.ndarray
-    ) -> tuple[np.ndarray, Stop]:
-        """Returns the minimum of the plan's cost, which is centred at u, and why it stopped."""
-        quadratic, arrivals = plan.quadratic, 0
+    def _fit(self, remembered: "_Remembered", plan: Plan) -> tuple[np.ndarray, Stop]:
+        """Returns the minimum of the plan's cost, and why it stopped."""
+        quadratic, u, arrivals = plan.quadratic, plan.at.u, 0
         has_prior, reference = quadratic.precision > 0, u - quadratic.gap
         rows = np.diag(np.sqrt(quadratic.precision))[has_prior]
 
         def residuals(point: np.ndarray) -> np.ndarray:
-            data = plan.noise.whitened(remembered.residual(point))[quadratic.weights > 0]
+            data = plan.noise.whitened(remembered.residual(point))
             return np.concatenate([data, rows @ (point - reference)])
 
         def jacobian(point: np.ndarray) -> np.ndarray:
             nonlocal arrivals
             if arrivals:  # the last iteration is recorded once its choices are made
-                self._record(point, remembered.residual(point), None)
+                self._record(point, remembered.residual(point))
             arrivals += 1
             matrix = plan.noise.mixed(remembered.jacobian(point).columns(np.arange(len(point))).T)
-            return np.vstack([(quadratic.weights[:, None] * matrix)[quadratic.weights > 0], rows])
+            return np.vstack([quadratic.weights[:, None] * matrix, rows])
 
         limits = self._residuals.rounding, 1.0 if plan.noise.is_known else np.inf
         problem = LeastSquares(
             residuals, jacobian, self._unknowns, quadratic.jacobian.accuracy, limits
         )
-        found = descend(problem, start, self._most - len(self._path))
+        found = descend(problem, u, self._most - len(self._path))
         return found.u, found.stop
 
     def _jacobian(self, u: np.ndarray) -> Jacobian:
@@ -181,11 +176,9 @@ class Search:
             return Products(self._residuals, u).whole()
         return Products(self._residuals, u, BATCH)
 
-    def _record(self, u: np.ndarray, residual: np.ndarray, scale: float | None) -> None:
-        noise = self._chooser.assumptions.noise
-        weights, wild = self._chooser.weights, int(noise.is_wild.sum())
-        misfit = noise.misfit(residual) / (len(residual) - wild)
-        self._path.append(iterate := Iterate(u, misfit, scale or misfit**0.5, weights, wild))
+    def _record(self, u: np.ndarray, residual: np.ndarray) -> None:
+        misfit = self._chooser.assumptions.noise.misfit(residual) / len(residual)
+        self._path.append(iterate := Iterate(u, misfit, self._chooser.weights))
         self._progress(len(self._path), iterate)
 
 
@@ -200,7 +193,7 @@ def _is_crawling(plan: Plan, u: np.ndarray, residual: np.ndarray) -> bool:
 
 
 class _Remembered:
-    """The physics, with its last residuals and its last Jacobian, and those at the start."""
+    """The physics, with its last residuals and its last Jacobian."""
 
     def __init__(self, residuals: Residuals, start: np.ndarray, at_start: np.ndarray) -> None:
         self._residuals, self._last = residuals, (start, at_start)

@@ -25,8 +25,8 @@ from paladmm.solvers._loop import Result, Status, run_with_findings
 from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule, side_information
 
+from ._automatic import AUTO_ITERATIONS, AutomaticSolver, affords_jacobians
 from ._consensus import ConsensusSolver
-from ._gauss_newton import AUTO_ITERATIONS, AutomaticSolver, affords_jacobians
 from ._quasi_newton import QuasiNewtonSolver
 
 
@@ -140,11 +140,10 @@ def _with_bounded_start(readings: Readings, x0: Any, prior: Prior) -> tuple[Read
 def _misfits(readings: Readings, result: Result) -> list[Concern]:
     """Returns the samples that do not fit their data, for a solver that does not judge its own."""
     residuals = readings.y - readings.physics(result.x)
-    none = torch.zeros_like(residuals[:1], dtype=torch.bool)
     return [
         concern.of_sample(row)
         for row in marked(result.status != Status.DIVERGED)
-        for concern in misfit_concerns(readings.subset(slice(row, row + 1)), residuals[[row]], none)
+        for concern in misfit_concerns(readings.subset(slice(row, row + 1)), residuals[[row]])
     ]
 
 

@@ -1,6 +1,6 @@
 """What `invert` solves for: named parts, as one vector u with logarithms where they are wanted."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,8 @@ from ._matern import MaternFamily
 from ._mesh import Mesh, mesh_of
 from ._stated_priors import FieldPrior, Own, field_prior
 
-FEW = 12  # entries, up to which a vector may be a list of parameters
+FEW = 12  # entries, up to which a vector is likelier a list of parameters than a field
+_ROUGH = 0.2  # a start's mean step between neighbours over its deviation, that no field has
 _LARGEST_LOG = 700.0  # whose exponential, and its inverse, float64 holds
 
 
@@ -38,8 +39,8 @@ class Part:
     mesh: Mesh | None = None
     has_reference: bool = False
     given: Any = None  # the prior as the user gave it, if that was no text
-    is_guessed: bool = False  # whether the user has left the prior open
-    is_doubtful: bool = False  # a few equal numbers, which may be parameters
+    is_guessed: bool = False  # whether the user has left it open if this is a field
+    is_doubtful: bool = False  # numbers that are parameters if the data determines them
 
     @property
     def size(self) -> int:
@@ -111,12 +112,12 @@ def find_unknowns(
     reference: Any = None,
     points: Any = None,
     unnamed: str = "auto",
-    doubts: Collection[str] = (),
+    as_fields: Mapping[str, bool] | None = None,
 ) -> Unknowns:
     """Returns the unknowns of a start, in which each part is a batch of one.
 
     Each setting is one for all parts, or a dict that names some of them. A field whose prior is not
-    named has the `unnamed` one. Doubtful parts are parameters, but for those that are in `doubts`.
+    named has the `unnamed` one. `as_fields` overrules which of those parts are fields.
     """
     if isinstance(positive, str | list | tuple | set) and all(isinstance(n, str) for n in positive):
         positive = dict.fromkeys([positive] if isinstance(positive, str) else positive, True)
@@ -144,7 +145,7 @@ def find_unknowns(
         limits = _limits_of(part, own(bounds), is_log)
         if isinstance(chosen, Default) or (isinstance(chosen, str) and chosen == "auto"):
             part.prior = _by_default(
-                part, unnamed, [own(v) for v in for_fields[1:]], name in doubts
+                part, unnamed, [own(v) for v in for_fields[1:]], (as_fields or {}).get(name)
             )
         moments = _choose_prior(part, own(for_fields[1]), own(for_fields[3]), is_log)
         rows.append(
@@ -211,15 +212,23 @@ def _limits_of(part: Part, given: Any, is_log: np.ndarray) -> tuple[np.ndarray, 
     return lower, upper
 
 
-def _by_default(part: Part, unnamed: str, of_fields: list[Any], is_a_field: bool) -> str | None:
-    """A few numbers that differ are parameters, unless they were given a mesh."""
-    start, (edges, reference, points), part.is_guessed = part.like.flatten(), of_fields, True
-    if len(start) > FEW or edges is not None or points is not None:
+def _by_default(
+    part: Part, unnamed: str, of_fields: list[Any], is_a_field: bool | None
+) -> str | None:
+    """Tells parameters from a field by the start. The data may overrule what is guessed here."""
+    start, (edges, reference, points) = part.like.flatten().cpu(), of_fields
+    if edges is not None or points is not None:
         return unnamed
-    if part.like.ndim <= 2 and bool((start != start[0]).any()):
+    is_vector, is_few = part.like.ndim <= 2, len(start) <= FEW
+    if is_few and is_vector and bool((start != start[0]).any()):
+        part.is_guessed = True
         return None
-    part.is_doubtful = reference is None and unnamed == "auto" and not is_a_field
-    return None if part.is_doubtful else unnamed
+    part.is_guessed = reference is None and unnamed == "auto"
+    if is_a_field is None:
+        is_rough = is_vector and not is_few and start.diff().abs().mean() > _ROUGH * start.std()
+        part.is_doubtful = part.is_guessed and (is_few or bool(is_rough))
+        is_a_field = not part.is_doubtful
+    return unnamed if is_a_field else None
 
 
 def _choose_prior(

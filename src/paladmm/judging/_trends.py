@@ -5,9 +5,10 @@ on from reading to reading goes on falling up to the highest frequency.
 """
 
 import numpy as np
-import scipy.fft
 
-_MARGIN = 2.0  # in −2 log likelihood
+_MARGIN = 2.0  # in −2 log likelihood; more for bumps, whose spectrum has more settings
+_BAND = 0.05  # in the logarithm of the frequency, over which the spectrum is averaged
+_CORNERS = np.geomspace(1e-9, 10, 200)[:, None]  # of a spectrum, as squared frequencies
 _MOST_LINES = 256
 
 
@@ -16,6 +17,8 @@ def is_a_trend(lines: np.ndarray, fitted: float) -> bool:
 
     The fit has taken out about the `fitted` share of the frequencies, from the lowest up.
     """
+    import scipy.fft  # restoring with a model does without SciPy, which is slow to import
+
     some = [line[~np.isnan(line)] for line in lines[:: 1 + len(lines) // _MOST_LINES]]
     if not (some := [line for line in some if len(line) > 2]):
         return False
@@ -23,12 +26,20 @@ def is_a_trend(lines: np.ndarray, fitted: float) -> bool:
     angles = np.concatenate([np.pi * np.arange(1, len(line)) / len(line) for line in some])
     if not (is_left := angles >= np.pi * fitted).any():
         return False
-    powers, angles = powers[is_left], angles[is_left]
-    steps = 2 - 2 * np.cos(angles)  # the spectrum of neighbours' differences
+    bands = (np.log(np.pi / angles[is_left]) / _BAND).astype(int)
+    counts, powers, angles = (
+        np.bincount(bands, values)[np.unique(bands)]
+        for values in (None, powers[is_left], angles[is_left])
+    )
+    steps = 2 - 2 * np.cos(angles / counts)  # the spectrum of neighbours' differences
 
-    def deviance(spectrum: np.ndarray) -> float:
-        return float(len(powers) * np.log(np.mean(powers / spectrum)) + np.log(spectrum).sum())
+    def deviance(spectra: np.ndarray) -> float:
+        """Returns the least, over rows of spectra with any scale."""
+        return np.min(counts.sum() * np.log((powers / spectra).sum(-1)) + np.log(spectra) @ counts)
 
-    as_noise = min(deviance(1 / (steps + corner)) for corner in np.geomspace(1e-6, 10, 30))
-    as_misfit = min(deviance(1 + (corner / steps) ** 2) for corner in np.geomspace(1e-6, 10, 30))
-    return as_misfit < as_noise - _MARGIN
+    as_noise = deviance(1 / (steps + _CORNERS))
+    as_drift = deviance(1 + (_CORNERS / steps) ** 2)
+    as_bumps = deviance(
+        1 + np.geomspace(1, 1e12, 25)[:, None, None] * np.exp(-steps / _CORNERS[::4])
+    )
+    return min(as_drift + _MARGIN, as_bumps + 3 * _MARGIN) < as_noise

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, Uniform
 
 from paladmm.base._batches import real_rows
 from paladmm.base._errors import InputError
-from paladmm.inference._noise_kinds import Kind, correlated_axes, grids_of, predecessors
+from paladmm.inference._noise_kinds import Kind, Predecessors, correlated_axes, grids_of, long_axes
 from paladmm.posing._problem import Problem
 
 Key = tuple[str, str]  # "sigma" or "correlation", and a sensor's name; "" for all of them
@@ -80,9 +80,10 @@ class _Sensor:
         self._is_used = torch.from_numpy(grid >= 0)
         self.places = torch.from_numpy(present[grid[grid >= 0]])
         own = np.where(grid >= 0, grid - grid[grid >= 0].min(), -1)
-        open_axes = [(axis, np.nan) for axis, size in enumerate(grid.shape[:-1]) if size > 1]
+        open_axes = [(axis, np.nan) for axis in long_axes(grid)]
         axes = open_axes if kind.correlation is None else correlated_axes(kind, grid)
-        self.steps = [tuple(map(torch.from_numpy, predecessors(own, axis))) for axis, _ in axes]
+        steps = (Predecessors.along(own, axis, len(self.places)) for axis, _ in axes)
+        self.steps = [Predecessors(*map(torch.from_numpy, step)) for step in steps]
         self._correlations = torch.tensor([value for _, value in axes], dtype=torch.float64)
         self._lower = None
         if kind.matrix is not None:
@@ -116,11 +117,7 @@ class _Sensor:
         if self._lower is not None:
             values = torch.linalg.solve_triangular(self._lower, values[:, None], upper=False)[:, 0]
         correlations = settings.get(("correlation", self.name), self._correlations)
-        for (later, earlier, apart), correlation in zip(self.steps, correlations, strict=True):
-            carried = correlation**apart
-            fresh = (values[later] - carried * values[earlier]) * (1 - carried**2).rsqrt()
-            values, log_volume = (
-                values.index_put([later], fresh),
-                log_volume + (1 - carried**2).log().sum() / 2,
-            )
+        for step, correlation in zip(self.steps, correlations, strict=True):
+            column, gains = step.decorrelated(values[:, None], correlation)
+            values, log_volume = column[:, 0], log_volume - gains.log().sum()
         return values, log_volume
