@@ -4,6 +4,7 @@ defaults:
   - physics: custom
   - prior: l1
   - solver: replay
+  - iteration: ladmm
   - data: arrays
   - evaluation: basic
   - trainer: cpu
@@ -15,18 +16,23 @@ defaults:
 
 name: custom
 seed: 0
+init: null # a checkpoint to start from; with no experiment=, its config is used too
 objective: val/loss # the key of metrics.json that a sweeper such as Optuna optimises
 
 training:
-  loss: mse        # or log_mse, log_ratio, mse_over_noise, measurement; in a metric, relative or fields
+  loss: mse        # a name (docs/configuration.md), FILE.py:FUNCTION, or weights such as {l1: 1, ssim: 0.1}
   alpha: 0.0       # the loss's weight on x_1 ... x_{K-1}; x_K has weight 1
-  lr: 1.0e-2       # Adam, on the schedule
-  prior_lr: 1.0e-2 # Adam, on the prior's weights
-  muon_lr: null    # if set, a CNN's hidden filters use Muon instead
+  lr: 1.0e-2       # on the schedule
+  prior_lr: 1.0e-2 # on the prior's weights, and an iteration's own layers
+  muon_lr: null    # if set, a CNN's hidden filters use Muon instead of Adam
   decay: true      # warm the rates up, then lower them to 0
   clip: 1.0        # largest gradient norm, or null
   patience: null   # stop after this many epochs without a better validation loss
+  samples: null    # if set, trainer.max_epochs is what it takes to see so many, up to 200
   error_bars: true # learn and calibrate the model's intervals at the end
+
+optimizer: {} # in place of Adam, as _target_: torch.optim.AdamW and its arguments
+scheduler: {} # in place of training.decay, likewise; interval: step steps it after each batch
 
 logger: # the group turns on wandb, csv or tensorboard; metrics.csv is always written
   wandb: false

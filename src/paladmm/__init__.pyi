@@ -55,6 +55,9 @@ from .problems.scattering._microwave import Microwave as Microwave
 from .problems.scattering._physics import Scattering as Scattering
 from .sampling._draws import Draws as Draws
 from .sampling._sample import sample as sample
+from .solvers._ista import Fista as Fista
+from .solvers._ista import Ista as Ista
+from .solvers._iteration import Iteration as Iteration
 from .solvers._loop import Result as Result
 from .solvers._loop import Status as Status
 from .solvers._schedule import Schedule as Schedule

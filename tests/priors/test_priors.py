@@ -24,7 +24,8 @@ from paladmm import (
 from paladmm.physics._base import simulate
 from paladmm.priors._base import SideInformation
 from paladmm.solvers import _fused_step
-from paladmm.solvers._step import Parameters, State, plain_step, step
+from paladmm.solvers._schedule import Schedule
+from paladmm.solvers._step import Parameters, State
 
 from ..support import relative_error, smooth_images
 
@@ -170,8 +171,18 @@ def test_bounds_combine_with_another_prior_to_the_constrained_minimum():
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def plain_step(state, g, parameters, prox):
+    new = Schedule(1, 1, 1).step(state._asdict(), parameters, lambda _: g, prox)
+    return State(new["x"], new["z"], new["u"])
+
+
+def step(state, g, parameters, prox):
+    new = Schedule(1, 1, 1)._fastest_step()(state._asdict(), parameters, lambda _: g, prox)
+    return State(new["x"], new["z"], new["u"])
+
+
 def _step_and_slopes(stepper, inputs, weights, prox, upstream):
-    state = stepper(State(*inputs[:3], inputs[0]), inputs[3], Parameters(*weights), prox)
+    state = stepper(State(*inputs[:3]), inputs[3], Parameters(*weights), prox)
     leaves = [leaf for leaf in (*inputs, weights) if leaf.requires_grad]
     return *state[:3], *torch.autograd.grad((torch.stack(state[:3]) * upstream).sum(), leaves)
 

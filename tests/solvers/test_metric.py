@@ -19,7 +19,7 @@ from paladmm.metric._geometry import Geometry
 from paladmm.metric._metric import Metric, exact_metric, measure_metric
 from paladmm.metric._safeguard import Move, guarded_states
 from paladmm.metric._statistics import find_whitening
-from paladmm.solvers._step import Parameters, State, plain_step
+from paladmm.solvers._step import Parameters, State, step_in_metric
 from paladmm.training._symmetries import find_symmetries, random_orientation
 
 from ..support import layered, relative_error
@@ -29,13 +29,16 @@ ONE = torch.ones((), dtype=torch.float64)
 
 def test_the_step_in_a_metric_minimises_its_subproblem_and_the_identity_gives_the_papers():
     jacobian, (x, z, u, g) = torch.randn(4, 7).double(), torch.randn(4, 2, 7).double()
-    state, parameters = State(x, z, u, x), Parameters(*torch.tensor([3.0, 5.0, 2.0, 1.0]).double())
-    new = plain_step(state, g, parameters, paladmm.L1().prox, exact_metric(jacobian, 0))
+    state, parameters = State(x, z, u), Parameters(*torch.tensor([3.0, 5.0, 2.0, 1.0]).double())
+    new = step_in_metric(state, g, parameters, paladmm.L1().prox, exact_metric(jacobian, 0))
     slope = g + u + 2 * (new.x - new.z) + 3 * (new.x - x) @ jacobian.T @ jacobian
     assert slope.abs().max() < 1e-12
     identity = Metric(vectors=torch.zeros(7, 0), values=torch.zeros(0), rest=torch.ones(1)).double()
-    steps = (plain_step(state, g, parameters, paladmm.L1().prox, m) for m in (identity, None))
-    assert all(relative_error(*pair) < 1e-14 for pair in zip(*steps, strict=True))
+    found = step_in_metric(state, g, parameters, paladmm.L1().prox, identity)._asdict()
+    papers = paladmm.Schedule(1, 1, 1).step(
+        state._asdict(), parameters, lambda _: g, paladmm.L1().prox
+    )
+    assert all(relative_error(found[name], papers[name]) < 1e-14 for name in found)
 
 
 @pytest.mark.parametrize("kind", ["small", "low rank", "diagonal"])

@@ -5,12 +5,11 @@ from sklearn.linear_model import Lasso
 
 import paladmm
 from paladmm import L1, Fiber, InputError, PeronaMalik, Schedule, Status, Wavelet, solve
-from paladmm.evaluation._rivals import Ista, admm
+from paladmm.evaluation._baselines import InnerSteps
 from paladmm.physics._base import as_physics, simulate
 from paladmm.posing._problem import Problem
 from paladmm.posing._readings import Readings
 from paladmm.solvers._paper import PaperSolver
-from paladmm.solvers._step import Parameters
 
 from ..support import relative_error, smooth_images, sparse_signals, widen
 
@@ -30,17 +29,19 @@ def _by_ladmm(physics, x0, y):
 
 
 def _by_admm(physics, x0, y):
-    parameters = Parameters(*torch.tensor([1.0, 0.3, 0.3, LAM], dtype=torch.float64))
-    return list(admm(lambda x: physics.gradient(x, y), L1().prox, x0, parameters, 200, 3))[-1]
+    return solve(physics, L1(), InnerSteps(1.0, 0.3, 0.3, LAM, iterations=200), y, x0=x0).x
 
 
-@torch.no_grad()
 def _by_ista(physics, x0, y):
-    ista = Ista(600, 1.0, LAM, logarithmic=False)
-    return list(ista(lambda x: physics.gradient(x, y), L1().prox, x0))[-1]
+    return solve(physics, L1(), paladmm.Ista(600, rate=1.0, lam=LAM), y, x0=x0).x
 
 
-EVERY_SOLVER = pytest.mark.parametrize("solver", [_by_ladmm, _by_admm, _by_ista])
+def _by_fista(physics, x0, y):
+    fista = paladmm.Fista(1, rate=1.0, lam=LAM, beta=0.6)
+    return solve(physics, L1(), fista, y, x0=x0, iterations=2000, tolerance=1e-12).x
+
+
+EVERY_SOLVER = pytest.mark.parametrize("solver", [_by_ladmm, _by_admm, _by_ista, _by_fista])
 
 
 @EVERY_SOLVER

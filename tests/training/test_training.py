@@ -11,9 +11,9 @@ from paladmm.data._batch import Batch, Split, select
 from paladmm.experiments._compose import compose_config
 from paladmm.physics._base import simulate
 from paladmm.posing._problem import Problem
-from paladmm.training._losses import sample_losses
+from paladmm.training._losses import Case, Loss
 from paladmm.training._module import UnrolledModule, epoch_row, options_in
-from paladmm.training._optimizer import _orthogonalise
+from paladmm.training._muon import _orthogonalise
 from paladmm.training._recipes import prepare
 
 from ..support import (
@@ -133,14 +133,8 @@ def test_the_measurement_loss_and_its_gradient_follow_the_formula():
     path = [sparse_signals(2).requires_grad_() for _ in range(3)]
     misfits = [(fiber(widen(x)) - y).abs().square().sum(1) / 2 for x in path]
     expected = misfits[2] + 0.01 * (misfits[0] + misfits[1])
-    found = sample_losses(
-        "measurement",
-        None,
-        Problem(fiber, y, None, None),
-        path,
-        Batch(None, y, None, 2),
-        alpha=0.01,
-    )
+    case = Case(None, Problem(fiber, y, None, None), Batch(None, y, None, 2), None)
+    found = Loss("measurement")(case, path, alpha=0.01)
     assert relative_error(found, expected) < 1e-5
     gradients = [torch.cat(torch.autograd.grad(loss.mean(), path)) for loss in (found, expected)]
     assert relative_error(*gradients) < 1e-4

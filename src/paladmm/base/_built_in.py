@@ -26,6 +26,9 @@ PARTS = {
     "ResidualCNN": "priors._cnn:ResidualCNN",
     "TotalVariation": "priors._total_variation:TotalVariation",
     "Wavelet": "priors._wavelet:Wavelet",
+    "Fista": "solvers._ista:Fista",
+    "Ista": "solvers._ista:Ista",
+    "Schedule": "solvers._schedule:Schedule",
 }
 
 # data.kind

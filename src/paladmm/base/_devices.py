@@ -67,6 +67,20 @@ def frozen_copy(module: _M) -> Iterator[_M]:
             member.training = mode
 
 
+@contextlib.contextmanager
+def in_eval_mode(*parts: Any) -> Iterator[None]:
+    """Keeps dropout off and running statistics fixed for the block."""
+    modules = (part.modules() for part in parts if isinstance(part, nn.Module))
+    training = [module for own in modules for module in own if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True
+
+
 def on_device(module: _M, device: torch.device) -> _M:
     """Returns the module itself if it is there already, or else a copy."""
     if all(tensor.device == device for tensor in tensors_of(module)):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from paladmm.base._errors import InputError
+from paladmm.files._folders import files_in_folder
 from paladmm.files._waveforms import WAVEFORM_SUFFIXES
 
 from ._media import IMAGE_SUFFIXES, Media
@@ -47,11 +48,4 @@ def plan(inputs: list[str], out: str, media: Media, beside: Sequence[str] = ()) 
 def files_in(path: Path, media: Media) -> list[Path]:
     if not path.is_dir():
         return [path]
-    usable = (
-        file
-        for file in path.iterdir()
-        if file.suffix.lower() in media.readable
-        and not (file.is_dir() or file.name.startswith(".") or file.name.endswith(".plot.png"))
-        and not (file.suffix == ".sigmf-data" and file.with_suffix(".sigmf-meta").exists())
-    )
-    return sorted(usable) or [path]
+    return files_in_folder(path, media.readable) or [path]

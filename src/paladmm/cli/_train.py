@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
             overrides=words, out=options.get("out"), resume=options["resume"], trust=arguments.trust
         )
         return 0
-    config = compose_config(words)  # a mistake shows before Lightning is imported
+    config = compose_config(words, arguments.trust)  # a mistake shows before Lightning is imported
     if arguments.cfg:
         print(config.as_yaml(), end="")
         return 0

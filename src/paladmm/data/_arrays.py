@@ -13,7 +13,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor, per_sample, widened
+from paladmm.base._batches import as_tensor, per_sample, root_mean_square, widened
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._errors import InputError, naming
 from paladmm.base._schema import Count
@@ -30,7 +30,9 @@ from paladmm.physics._weighted import as_sigma, with_gaps
 
 from ._base import DataModule, Generators, Settings, unit_noise
 from ._batch import Batch, Split
+from ._captures import LOSSY_SUFFIXES, capture_files, read_captures, read_squares
 from ._groups import as_labels, find_groups, split_by_group
+from ._noise_level import NoiseLevel
 from ._pairs import mismatched_pairs
 
 _log = logging.getLogger(__name__)
@@ -114,6 +116,15 @@ def _read_extra(name: str, source: Any) -> Tensor | None:
         return as_tensor(read_npy(Path(source)) if isinstance(source, str) else source, name)
 
 
+def _sigma_at(physics: Physics, y: Tensor, snr_db: float) -> Tensor:
+    """Returns σ at an SNR, which is that of the readings without their noise."""
+    present = (~y.isnan()).flatten(1).float().mean(1)
+    y = y.nan_to_num() / per_sample(present.sqrt(), y)
+    noise_share = (physics.noise_std(y, snr_db) / root_mean_square(y)).square()
+    sigma = physics.noise_std(y / per_sample((1 + noise_share).sqrt(), y), snr_db)
+    return per_sample(sigma, y) if sigma.ndim == 1 else sigma
+
+
 def _name_pairs(is_wrong: np.ndarray) -> str:
     rows = np.flatnonzero(is_wrong)
     named = ", ".join(map(str, rows[:_MOST_NAMED]))
@@ -125,6 +136,7 @@ def _name_pairs(is_wrong: np.ndarray) -> str:
 class ArrayDataModule(DataModule):
     """The user's own data: `clean` and `measured` are arrays or .npy files, the sample first.
 
+    `measured` may also be a folder, or any file that `restore` reads.
     `clean` may also be a dict or a .npz file of named parts. `points`, `conditions` and `groups`
     are as for `fit`. With `screen`, copies and a trajectory's frames stay within one split, and
     pairs whose measurement does not match their signal are left out.
@@ -140,6 +152,7 @@ class ArrayDataModule(DataModule):
         condition_names: list[str] | None = None
         groups: Any = None
         screen: bool = True
+        check_noise: bool = True
         relative_paths: bool = False
         parts: dict[str, list[int]] | None = None
         signal_shape: list[Count] | None = None
@@ -161,6 +174,11 @@ class ArrayDataModule(DataModule):
         self._x = _read_samples(clean, are_images, works_in_double(self.physics), False)
         if has_sensors:
             measured, sigma = self._joined(measured, sigma)
+        self._files: list[Path] = []
+        self._file_numbers: np.ndarray | None = None  # where pictures are cut into squares
+        if isinstance(measured, str) and not measured.lower().endswith(".npy"):
+            measured = self._read_files(Path(measured), has_signals=self._x is not None)
+        self._has_noise_level = False
         is_double = works_in_double(self.physics) or (
             self._x is not None and self._x.real.itemsize > 4
         )
@@ -188,9 +206,42 @@ class ArrayDataModule(DataModule):
         self._rows = self._split()
         self.sizes = {split: len(rows) for split, rows in self._rows.items()}
 
+    def _read_files(self, path: Path, has_signals: bool) -> np.ndarray:
+        if not path.exists():
+            raise InputError(f"data.measured: there is no {path}")
+        if has_signals and path.is_dir():
+            raise InputError("a folder's captures cannot be paired with data.clean; use one file")
+        self._files = capture_files(path, self.physics)
+        if self.physics.file_kind != "image":
+            return read_captures(self._files, self.physics, self.settings.signal_shape)
+        squares, self._file_numbers = read_squares(self._files)
+        return squares
+
+    @torch.no_grad()
+    def measure_noise(self) -> None:
+        if self._y is None or self._has_noise_level:
+            return
+        rows, y = np.arange(self._count), torch.from_numpy(self._y)
+        y = y if self._mask is None else with_gaps(y, self._of_rows(self._mask, rows, y))
+        if self._sigma is None and (snr_db := self.settings.snr_db) is not None:
+            self._sigma = _sigma_at(self.physics, y, snr_db)
+        stated = None if self._sigma is None else as_sigma(self._of_rows(self._sigma, rows, y), y)
+        whole = Batch(None, y, stated, len(y), self._physics_of(rows))
+        if self.settings.check_noise or stated is None:
+            if lossy := [file for file in self._files if file.suffix.lower() in LOSSY_SUFFIXES]:
+                raise InputError(
+                    f"{lossy[0]} is compressed as a JPEG or the like, which leaves noise that is "
+                    f"not independent from pixel to pixel, as r2r needs; use PNG, TIFF or .npy"
+                )
+            level = NoiseLevel(self.physics, self.domain(), whole)
+            if stated is None:
+                self._sigma = per_sample(sigma := level(whole), y)
+                _log.info(f"Measured noise: σ = {sigma.median():.4g}, {level.describe()}")
+        self._has_noise_level = True
+
     def _find_groups(self) -> np.ndarray:
         given = self.settings.groups
-        labels = None if given is None else as_labels(given)
+        labels = self._file_numbers if given is None else as_labels(given)
         if labels is not None and len(labels) != self._count:
             raise InputError(f"groups has {len(labels)} labels, for {self._count} samples")
         if not self.settings.screen:
@@ -240,7 +291,13 @@ class ArrayDataModule(DataModule):
         return self._groups[self._rows[split]]
 
     def domain(self) -> Domain:
-        return dataclasses.replace(super().domain(), condition_names=self.settings.condition_names)
+        domain = super().domain()
+        _, y, sigma, *_ = self.sample(256) if self._has_noise_level else (None,) * 3
+        if y is not None and sigma is not None and not y.isnan().any():
+            snr = 20 * (self.physics.noise_std(y, 0.0) / root_mean_square(sigma)).log10()
+            snr = snr[snr.isfinite()].round(decimals=1).tolist()
+            domain = dataclasses.replace(domain, snr_db=[min(snr), max(snr)] if snr else None)
+        return dataclasses.replace(domain, condition_names=self.settings.condition_names)
 
     def _joined(self, measured: Any, sigma: Any) -> tuple[Any, Any]:
         """Returns the dicts, tuples or .npz files of `Sensors` as rows of all the readings."""

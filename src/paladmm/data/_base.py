@@ -19,6 +19,7 @@ from paladmm.base._devices import CPU, copy_or_share, move, on_device
 from paladmm.base._errors import InputError, first_line, require_count
 from paladmm.base._schema import Range, Section, Size, validated
 from paladmm.models._domain import Domain, domain_of
+from paladmm.models._model import Model
 from paladmm.models._scale import with_start
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, conditions_in
@@ -124,6 +125,9 @@ class DataModule(LightningDataModule):
     def sample_groups(self, split: Split) -> np.ndarray:
         """Returns an integer for each sample of a split, equal where they are not independent."""
         return np.arange(self.sizes[split])
+
+    def measure_noise(self) -> None:
+        """Has every batch carry its σ, or raises InputError. Simulated ones do already."""
 
     def origin(self, split: Split) -> tuple[str | None, set[int]]:
         """Returns a split's source, or None for synthetic data, and which of its items it uses."""
@@ -247,6 +251,10 @@ def calibration_batches(data: DataModule) -> Iterator[Batch]:
 def domain_in_a_metric(data: DataModule) -> Domain:
     data._serves_a_metric = True
     return data.domain()
+
+
+def domain_for(model: Model, data: DataModule) -> Domain:
+    return data.domain() if model.geometry is None else domain_in_a_metric(data)
 
 
 def training_signals(data: DataModule, most: int, snr_db: float | None = None) -> Batch:

@@ -1,23 +1,27 @@
 """Baselines that suit any problem. A function's arguments after the first are its options."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from paladmm.base._batches import squared_norm
 from paladmm.base._devices import seed_generators
 from paladmm.models._parts import build_part
 from paladmm.models._solving import pose_for, solver_of
-from paladmm.priors._base import L1, Prior
+from paladmm.posing._problem import Problem
+from paladmm.priors._base import L1, Prior, Prox
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
+from paladmm.solvers._ista import Ista
+from paladmm.solvers._iteration import Gradient, Variables, path_of
 from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
-from paladmm.solvers._step import Parameters
-from paladmm.solvers._theorem import estimate_lipschitz
+from paladmm.solvers._step import update_u, update_x, update_z
+from paladmm.solvers._theorem import estimate_lipschitz, usual_start
 
 from ._method import Context, Method, WeightedMethod, method_of
-from ._rivals import admm, gradient_descent
 
 
 def gd(context: Context, step: float | None = None, iterations: int | None = None) -> Method:
@@ -25,10 +29,12 @@ def gd(context: Context, step: float | None = None, iterations: int | None = Non
     count = iterations or context.model.schedule.iterations
     size = step or _best_step(context, count)
     return WeightedMethod(
-        "GD",
-        lambda problem, _: gradient_descent(problem.gradient, problem.x0, size, count),
-        SOLVES_PER_GRADIENT,
+        "GD", lambda problem, _: _descent(problem, size, count), SOLVES_PER_GRADIENT
     )
+
+
+def _descent(problem: Problem, step: float, iterations: int) -> Iterator[Tensor]:
+    return path_of(Ista(iterations, rate=step), problem.x0, problem.gradient, lambda v, tau: v)
 
 
 @torch.no_grad()
@@ -43,7 +49,7 @@ def _best_step(context: Context, iterations: int) -> float:
         return unit
 
     def error(step: float) -> float:
-        *_, estimate = gradient_descent(problem.gradient, problem.x0, step, iterations)
+        *_, estimate = _descent(problem, step, iterations)
         return squared_norm(estimate - x.to(estimate.device)).mean().nan_to_num(math.inf).item()
 
     return min((unit * 2 ** (power / 2) for power in range(-12, 6)), key=error)
@@ -63,9 +69,14 @@ def pa_ladmm(
     own = solver_of(context.model).without_learning(iterations)
     if own is not None and not any((l_x, l_z, rho, lam, prior)):
         return method_of(own, "PA-LADMM", own.title.replace("Gaussian prior", "untrained"))
-    values = l_x or start.l_x, l_z or start.l_z, rho or start.rho, lam or start.lam
-    schedule = Schedule(*values, iterations=iterations or start.iterations)
-    regulariser = _untrained_prior(context, prior).to(context.model.schedule.log_l_x)
+    given = {"l_x": l_x, "l_z": l_z, "rho": rho, "lam": lam}
+    values = {key: value or getattr(start, key) for key, value in given.items()}
+    if "auto" in values.values():  # the model was built in Python, with another iteration
+        problem = pose_for(context.model, context.data.sample(32).y)
+        usual = usual_start(problem.physics, problem.x0, None, problem.y)
+        values = {key: usual[key] if value == "auto" else value for key, value in values.items()}
+    schedule = Schedule(**values, iterations=iterations or start.iterations)
+    regulariser = _untrained_prior(context, prior).to(context.model.schedule.like)
     return method_of(PaperSolver(regulariser, schedule), "PA-LADMM")
 
 
@@ -80,13 +91,26 @@ def _untrained_prior(context: Context, spec: dict[str, Any] | None) -> Prior:
         return build_part("prior", context.config.prior, trust=True)
 
 
+class InnerSteps(Schedule):
+    """Standard ADMM, if L_z = ρ: several steps of 1/(L_x + ρ) on each x-subproblem."""
+
+    inner = 5
+
+    def step(self, state: Variables, p: Any, gradient: Gradient, prox: Prox) -> Variables:
+        x, u = state["x"], state["u"]
+        z = update_z(x, state["z"], u, p, prox)
+        for _ in range(self.inner):
+            x = update_x(x, z, u, p, gradient(x))
+        return {"x": x, "z": z, "u": update_u(x, z, u, p)}
+
+
 def standard_admm(
     context: Context, l_x: float = 50.0, rho: float = 10.0, lam: float = 1.0, inner: int = 5
 ) -> Method:
-    parameters = Parameters(*torch.tensor([l_x, rho, rho, lam], dtype=torch.float32))
-    count = context.model.schedule.iterations
+    admm = InnerSteps(l_x, rho, rho, lam, iterations=context.model.schedule.iterations)
+    admm.inner = inner
     return WeightedMethod(
         f"ADMM ({inner} inner steps)",
-        lambda problem, _: admm(problem.gradient, L1().prox, problem.x0, parameters, count, inner),
+        lambda problem, _: path_of(admm, problem.x0, problem.gradient, L1().prox),
         inner * SOLVES_PER_GRADIENT,
     )

@@ -12,6 +12,7 @@ from paladmm.base._batches import root_mean_square
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, pose_batch
+from paladmm.data._recorrupting import estimated_error, recorrupted
 from paladmm.models._bounding import within_training_bounds
 from paladmm.models._config import Config
 from paladmm.models._model import Model
@@ -22,9 +23,10 @@ from paladmm.solvers._loop import estimates
 
 from ._means import Groups, Samples, Summary, joined, summarise
 from ._metrics import Scorer, or_start
-from ._score import WITHOUT_TRUTH
+from ._score import ESTIMATED, WITHOUT_TRUTH
 
 OURS = "DU-PA-LADMM"  # the key of the model's own row, whatever its solver
+START = "Before training"
 
 
 @dataclass(frozen=True)
@@ -136,26 +138,25 @@ def measure(
     for batch in batches:
         x = None if batch.x is None else as_model_input(own, batch.x)
         started = time.perf_counter()
-        problem = pose_batch(own, batch)
-        handed = problem if isinstance(method, WeightedMethod) else without_sigma(problem)
-        path = [problem.x0, *method.path(handed, x)]
+        problem, path = _path(method, own, batch, x)
         seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
-        if method.solves_per_iteration:
-            lost = solver.diverged(problem, path[-1])
-        else:
-            lost = ~path[-1].isfinite().flatten(1).all(1)
-        if lost.any():
-            path = [or_start(estimate, problem.x0, lost) for estimate in path]
-            diverged += int(lost.sum())
+        path, lost = _or_start(method, solver, problem, path)
+        diverged += int(lost.sum())
         common = problem if own is model else pose_batch(model, batch)
         last.append(scorer(path[-1], x) | _scores_without_truth(model, common, path[-1]))
+        if x is None and batch.sigma is not None:
+            noisier, again = _path(method, own, recorrupted(batch), None)
+            again, _ = _or_start(method, solver, noisier, again[-1:])
+            first, second = (within_training_bounds(model, end[-1]) for end in (path, again))
+            last[-1]["estimated_error"] = estimated_error(own, batch, noisier, first, second)
         if with_curve:
             earlier.append([scorer(estimate, x) for estimate in path[:-1]])
         if is_trained or not examples:
             examples.append(path[-1])
 
     samples = joined(last)
-    means = summarise(scorer.scores | WITHOUT_TRUTH, samples, groups)
+    estimated = ESTIMATED if ESTIMATED.keys() <= samples.keys() else {}
+    means = summarise(scorer.scores | estimated | WITHOUT_TRUTH, samples, groups)
     iterations = max(map(len, earlier), default=len(path) - 1)
     steps = solver.pde_solves(problem) if is_trained else [method.solves_per_iteration]
     steps = (steps + steps[-1:] * iterations)[:iterations]
@@ -173,6 +174,25 @@ def measure(
         costs["seconds"] = seconds / count
     shown = (dict.fromkeys(costs) if method.is_oracle else costs) | {"diverged": diverged}
     return Scored(method, samples, means, shown, curve, examples)
+
+
+def _path(
+    method: Method, model: Model, batch: Batch, truth: Tensor | None
+) -> tuple[Problem, list[Tensor]]:
+    problem = pose_batch(model, batch)
+    handed = problem if isinstance(method, WeightedMethod) else without_sigma(problem)
+    return problem, [problem.x0, *method.path(handed, truth)]
+
+
+def _or_start(
+    method: Method, solver: Solver, problem: Problem, path: list[Tensor]
+) -> tuple[list[Tensor], Tensor]:
+    """Returns the path with x₀ for each sample that diverged, and which those are."""
+    if method.solves_per_iteration:
+        lost = solver.diverged(problem, path[-1])
+    else:
+        lost = ~path[-1].isfinite().flatten(1).all(1)
+    return [or_start(estimate, problem.x0, lost) for estimate in path] if lost.any() else path, lost
 
 
 def _scores_without_truth(model: Model, problem: Problem, estimate: Tensor) -> Samples:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from paladmm.base._batches import mean_square, per_sample, real_rows, squared_norm, widened
+from paladmm.base._errors import InputError
 from paladmm.base._schema import validated
 from paladmm.models._config import Evaluation
 from paladmm.models._model import Model
@@ -143,6 +144,24 @@ class Scorer:
         if self._lpips is not None and side >= _LPIPS_LEAST_SIDE and truth.shape[1] in (1, 3):
             found["lpips"] = lpips(self._lpips, estimate, truth)
         return found
+
+    def picture_score(self, name: str, estimate: Tensor, truth: Tensor) -> Tensor:
+        """Returns each sample's "ssim" or "lpips" with a graph, for a loss."""
+        estimate, truth = (as_pictures(part, self._range(truth)) for part in (estimate, truth))
+        least = _SSIM_WINDOW if name == "ssim" else _LPIPS_LEAST_SIDE
+        if truth.ndim != 4 or truth.is_complex() or min(truth.shape[2:]) < least:
+            raise InputError(
+                f"the loss {name} needs real pictures of {least} pixels a side or more"
+            )
+        if name == "ssim":
+            return ssim(estimate, truth)
+        self._lpips = self._lpips or find_lpips(self.settings.lpips_backbone)
+        if self._lpips is None or truth.shape[1] not in (1, 3):
+            raise InputError(
+                "the loss lpips needs grey or RGB pictures, and AlexNet's weights: name their file "
+                "as evaluation.lpips_backbone"
+            )
+        return lpips(self._lpips, estimate, truth)
 
     @property
     def uses_range(self) -> bool:

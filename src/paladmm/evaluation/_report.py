@@ -19,10 +19,11 @@ from paladmm.models._solving import as_model_input, solver_of
 from ._choosing import Lineup, choose_baselines
 from ._error_bars import ERROR_BAR_SCORES, check_error_bars
 from ._figures import Examples, as_text, choose_figures
-from ._method import OURS, Context, Scored, measure, trained_method
+from ._means import mean_and_interval
+from ._method import OURS, START, Context, Scored, measure, trained_method
 from ._metrics import Scorer, range_of
 from ._plots import Schedules
-from ._score import WITHOUT_TRUTH, Score
+from ._score import ESTIMATED, WITHOUT_TRUTH, Score
 from ._simple import LBFGS, MEAN, RIDGE
 from ._sweeps import Sweep, choose_sweeps, run_sweep
 from ._tables import Results, best_of, format_score
@@ -89,6 +90,11 @@ class Comparison:
 
     def report(self, folder: Path) -> Report:
         model, data, scorer = self._context.model, self._context.data, self.scorer
+        if data.batch(Split.TEST, [0]).x is None:
+            try:
+                data.measure_noise()
+            except InputError as error:
+                _log.info(f"The methods are not ranked, as {error}")
         batches, groups = list(data.batches(Split.TEST)), data.sample_groups(Split.TEST)
         truths = [batch.x for batch in batches if batch.x is not None]
         if truths:
@@ -99,6 +105,10 @@ class Comparison:
             for method in tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
         }
         scores = scorer.scores if truths else WITHOUT_TRUTH
+        if not truths and batches[0].sigma is not None:
+            scores = ESTIMATED | scores
+            ranked = sorted(outcomes, key=lambda k: outcomes[k].means["estimated_error"] or 0)
+            outcomes = {label: outcomes[label] for label in ranked}
         writer = Writer(folder, outcomes, scores, groups)
         checks = self._check_error_bars(batches, outcomes, groups)
         results = writer.results(checks)
@@ -109,8 +119,10 @@ class Comparison:
         self._draw_examples(writer, batches[0], checks)
         _log.info(f"\n{tables}")
 
-        for label in self._lineup.models:
+        for label in self._lineup.models.keys() - {START}:
             _warn_of_stronger_rivals(results, scores, label)
+        if START in outcomes and "estimated_error" in scores:
+            _tell_whether_training_helped(outcomes, groups)
         sweeps = {}
         for swept in self._sweeps:
             sweeps[swept] = run_sweep(swept, self._context, self._lineup, scorer)
@@ -165,7 +177,7 @@ class Comparison:
 
 def possible_keys(config: Config) -> list[str]:
     """Returns the keys that a model's row of results.json may have, but for its physics' costs."""
-    names = [*config.evaluation.metric_names, *WITHOUT_TRUTH]
+    names = [*config.evaluation.metric_names, *ESTIMATED, *WITHOUT_TRUTH]
     means = [*names, *(f"{name}_difference" for name in names), *ERROR_BAR_SCORES]
     return [*means, *(f"{name}_ci95" for name in means), "pde_solves", "seconds", "diverged"]
 
@@ -178,6 +190,16 @@ def stronger_rivals(results: Results, scores: Mapping[str, Score], ours: str = O
         for label in (MEAN, RIDGE, LBFGS)
         if best_of({k: results.get(k, {}) for k in (label, ours)}, name, score) == [label]
     ]
+
+
+def _tell_whether_training_helped(outcomes: Mapping[str, Scored], groups: np.ndarray) -> None:
+    before, after = (outcomes[label].samples["estimated_error"] for label in (START, OURS))
+    gain, interval = mean_and_interval(before - after, groups)
+    fall = f"the estimated MSE of F(x̂) fell by {format_score(gain or 0, interval, None)}"
+    if gain is not None and interval is not None and gain > interval:
+        _log.info(f"Training helped: {fall}")
+    else:
+        _log.warning(f"paladmm: warning: training did not measurably help: {fall}")
 
 
 def _warn_of_stronger_rivals(results: Results, scores: Mapping[str, Score], ours: str) -> None:

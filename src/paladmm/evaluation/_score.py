@@ -39,7 +39,8 @@ _GENERAL = {
     "lpips": Score("LPIPS", 4),
 }
 
-# What is scored with no truth. Where there is none, the first of these heads the table.
+# What is scored with no truth. The estimated error needs σ, and then ranks the methods.
+ESTIMATED = {"estimated_error": Score("Estimated MSE of F(x̂)")}
 WITHOUT_TRUTH = {"residual_rms": Score("Residual RMS", logarithmic=True, higher_is_better=None)}
 
 

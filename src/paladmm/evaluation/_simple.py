@@ -99,7 +99,7 @@ def _new_geometry(context: Context) -> Geometry:
     else:
         noise = noise_of_pairs(y - torch.cat([context.data.physics(v) for v in x.split(32)]), y)
     geometry = rules_for(context.model.physics).geometry([], fields, whitening, noise)
-    return geometry.to(context.model.schedule.log_l_x)
+    return geometry.to(context.model.schedule.like)
 
 
 @baseline(needs_truth=True, swept=True)

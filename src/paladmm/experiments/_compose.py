@@ -5,7 +5,7 @@ import hashlib
 import json
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,10 @@ from omegaconf.errors import OmegaConfBaseException
 from paladmm.base._built_in import DEFAULT_EXPERIMENT, is_user_defined
 from paladmm.base._errors import InputError, first_line, suggest
 from paladmm.files._bundled import CONFIGS
-from paladmm.models._config import Config, ConfigWithNotice, parse_config
+from paladmm.models._config import Config, ConfigWithNotice, Evaluation, parse_config
 
 from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
+from ._settling import settle
 
 _BASIC = "evaluation=basic"
 
@@ -41,7 +42,8 @@ def experiment_name(experiment: str) -> str:
     return experiment
 
 
-def compose_config(words: list[str]) -> Config:
+def compose_config(words: list[str], trust: bool = False) -> Config:
+    """`trust` is for the code that the checkpoint of `init` names."""
     options, words = take_options(words, ["experiment"])
     experiment, groups = options.get("experiment", DEFAULT_EXPERIMENT), config_groups()
     overrides = [parse_override(word) for word in words]
@@ -54,6 +56,11 @@ def compose_config(words: list[str]) -> Config:
         for option in map(str, chosen if isinstance(chosen, list) else [chosen]):
             if option not in groups[key]:
                 raise InputError(f"unknown {key} {option!r}; {suggest(option, groups[key])}")
+    init = next((o.value() for o in overrides[::-1] if o.key_or_group == "init"), None)
+    if init is not None and "experiment" not in options:
+        from ._fine_tuning import config_from  # torch is slow to import
+
+        return config_from(str(init), words, trust)
     words = [f"experiment={experiment_name(experiment)}", *words]
     names_a_preset = any(override.key_or_group == "preset" for override in overrides)
     if experiment not in groups["experiment"] and not names_a_preset:
@@ -69,12 +76,34 @@ def compose_config(words: list[str]) -> Config:
 
 def compose_for_arrays(words: list[str], physics: dict[str, Any]) -> Config:
     """Returns the config that `fit` runs."""
-    ConfigStore.instance().store("in_memory", {}, group="experiment", package="_global_")
-    words = ["experiment=in_memory", *words]
+    words = [f"experiment={no_experiment()}", *words]
     config = _compose(["preset=learned", *words])
     if cause := _rules_out_a_metric(config):
         config = _without_a_metric(words, cause)
     return config.model_copy(update={"physics": physics})
+
+
+def no_experiment() -> str:
+    """Returns the name of an experiment that sets nothing."""
+    ConfigStore.instance().store("in_memory", {}, group="experiment", package="_global_")
+    return "in_memory"
+
+
+def with_groups(values: dict[str, Any], groups: Mapping[str, str]) -> dict[str, Any]:
+    """Returns a checkpoint's config with whole sections chosen anew, each by its GROUP=OPTION."""
+    if not groups:
+        return values
+    chosen = _as_plain([f"experiment={no_experiment()}", *groups.values()])
+    if groups.get("evaluation") == _BASIC:  # its numbers must still compare
+        own, basic = values["evaluation"], chosen["evaluation"]
+        basic["baselines"] = {name: own["baselines"].get(name) or {} for name in basic["baselines"]}
+        basic |= {key: own[key] for key in Evaluation.MEANINGS}
+    chosen["trainer"]["max_epochs"] = values["trainer"]["max_epochs"]
+    if chosen["solver"].get("metric", False) != values["solver"]["metric"] and "solver" in groups:
+        raise InputError("a checkpoint's weights cannot move into solver=metric, or out of it")
+    chosen["solver"] = values["solver"] | {"differentiation": chosen["solver"]["differentiation"]}
+    # Parsing fills in the keys that have defaults.
+    return parse_config(values | {group: chosen[group] for group in groups}).model_dump()
 
 
 def _rules_out_a_metric(config: Config) -> str | None:
@@ -84,7 +113,8 @@ def _rules_out_a_metric(config: Config) -> str | None:
         "prior": config.prior.get("_target_") != "paladmm.FieldUNet",
         "solver": not solver.metric or solver.differentiation != "replay",
         "solver.iterations": solver.iterations == 1,
-        "training.loss": config.training.loss == "measurement",
+        "training.loss": config.training.loss in ("measurement", "r2r"),
+        "iteration": bool(config.iteration),
         **{f"solver.{key}": getattr(solver, key) != "auto" for key in ("l_x", "l_z", "rho", "lam")},
         "a schedule with inertia, or one that follows the data,": solver.has_extras,
     }
@@ -96,8 +126,9 @@ def _without_a_metric(words: list[str], cause: str | None) -> Config:
     config = _compose(words)
     if cause and not any(word.startswith("preset=") for word in words):
         prior = str(config.prior.get("_target_")).removeprefix("paladmm.")
+        method = "your iteration" if config.iteration else "the paper's plain ADMM"
         notice = (
-            f"paladmm: warning: {cause} is set, so this trains the paper's plain ADMM with the "
+            f"paladmm: warning: {cause} is set, so this trains {method} with the "
             f"prior {prior}, in place of the metric and the learned prior. Leave it out to have "
             f"those, or set preset=plain to confirm"
         )
@@ -123,7 +154,9 @@ def _prefers_no_metric(config: Config) -> bool:
 def _compose(words: list[str]) -> Config:
     groups = config_groups()
     try:
-        plain = _as_plain(words)
+        others = [w for w in words if parse_override(w).key_or_group.partition(".")[0] != "data"]
+        is_new_data = any(word.startswith("data=") for word in words)
+        plain = settle(_as_plain(words), words, _as_plain(others)["data"] if is_new_data else {})
         kept = _keep_meanings(plain["evaluation"], words) if _BASIC in words else []
         config = parse_config(anchor_paths(plain, Path()))
     except (HydraException, OmegaConfBaseException) as error:
@@ -181,7 +214,8 @@ def with_default_keys(words: list[str]) -> list[str]:
         name: field.annotation for name, field in Config.model_fields.items()
     }
     keys = {f"{n}.{k}" for n in sections for k in getattr(sections[n], "model_fields", ())}
-    return [f"++{word}" if word.partition("=")[0] in keys else word for word in words]
+    is_open = re.compile(r"(iteration|optimizer|scheduler)\.").match  # a class's own arguments
+    return [f"++{w}" if w.partition("=")[0] in keys or is_open(w) else w for w in words]
 
 
 def _as_plain(words: list[str]) -> Any:

@@ -23,8 +23,9 @@ from paladmm.files._folders import claim_folder
 from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._config import Config, parse_config
 from paladmm.models._model import Model
-from paladmm.models._parts import TARGET, spec_of
+from paladmm.models._parts import TARGET, is_built_in, spec_of
 from paladmm.priors._base import Prior
+from paladmm.solvers._iteration import Iteration
 from paladmm.training._dashboard import log_report
 from paladmm.training._loggers import check_loggers, open_loggers
 
@@ -67,6 +68,7 @@ def evaluate(
     device: str | torch.device = "cpu",
     physics: Any = None,
     prior: Prior | None = None,
+    iteration: Iteration | None = None,
 ) -> Evaluation:
     """Compares models with their baselines and writes tables and figures, as `paladmm eval` does.
 
@@ -79,8 +81,8 @@ def evaluate(
         sweep: "snr", "mismatch", a name in `evaluation.sweeps`, or "all".
         trust: let the checkpoints import the code that they name.
         device: where the models and their baselines run.
-        physics, prior: your own object, for a checkpoint that cannot rebuild it. Of several
-            checkpoints, only those whose own is not built in are given the prior.
+        physics, prior, iteration: your own object, for a checkpoint that cannot rebuild it. Of
+            several checkpoints, those whose own is built in keep their prior and iteration.
     """
     given, typed, device = _by_label(checkpoint), Overrides(overrides), find_device(device)
     with as_a_command(), kept_generators(device):
@@ -90,12 +92,15 @@ def evaluate(
             with naming(label) if len(given) > 1 else contextlib.nullcontext():
                 trained = parse_config(content["config"])
                 config = typed.physics_of(trained) if opened else typed.applied_to(trained, trust)
-                own_prior = None
-                if prior is not None and (len(given) == 1 or not _is_built_in(config.prior)):
-                    own_prior = copy_or_share(prior)
-                    config = config.model_copy(update={"prior": spec_of(prior)})
+                parts: Any = {
+                    name: copy_or_share(part)
+                    for name, part in {"prior": prior, "iteration": iteration}.items()
+                    if part is not None
+                    and (len(given) == 1 or not is_built_in(getattr(config, name)))
+                }
+                config = config.model_copy(update={k: spec_of(part) for k, part in parts.items()})
                 content["config"] = config.model_dump()
-                model = unpack(content, physics and copy_or_share(physics), own_prior, trust)
+                model = unpack(content, physics and copy_or_share(physics), trust=trust, **parts)
                 opened[label] = _Opened(model.to(device), trained, config)
                 _check_same_problem(label, opened[label], next(iter(opened.values())))
         model, trained, config = next(iter(opened.values()))
@@ -122,11 +127,6 @@ def evaluate(
     evaluation = Evaluation(report.results)
     evaluation.metrics, evaluation.sweeps, evaluation.folder = report.metrics, report.sweeps, folder
     return evaluation
-
-
-def _is_built_in(spec: Mapping[str, Any]) -> bool:
-    nested = (value for value in spec.values() if isinstance(value, Mapping) and TARGET in value)
-    return str(spec.get(TARGET)).startswith("paladmm.") and all(map(_is_built_in, nested))
 
 
 def _by_label(given: Any) -> dict[str, Checkpoint]:

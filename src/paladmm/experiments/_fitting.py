@@ -15,7 +15,7 @@ from paladmm.base._errors import InputError
 from paladmm.data._arrays import in_rows
 from paladmm.data._groups import as_labels
 from paladmm.files._arrays import read_npy
-from paladmm.models._parts import spec_of
+from paladmm.models._describing import exact_spec
 from paladmm.physics._base import as_physics
 from paladmm.physics._conditioned import adapted
 from paladmm.physics._joined import Joined, is_several, join
@@ -102,7 +102,7 @@ def fit(
             arrays["groups"] = as_labels(groups)
         if resume and folder is not None and (folder / "last.ckpt").is_file():
             require_same_run(folder / "last.ckpt", own, arrays, snr_db)
-            changes = changed_words(folder / "last.ckpt", words, spec_of(operator))
+            changes = changed_words(folder / "last.ckpt", words, exact_spec(operator))
             return resume_run(folder, changes, False, InMemory(own, {}))
         if signals is None:
             raise InputError("give signals; only a run that is resumed does without")
@@ -111,7 +111,7 @@ def fit(
         noise = {} if snr_db is None else {"data.snr_db": snr_db}
         words = [*as_words(noise, ()), "++data.relative_paths=true", *words]
         name = getattr(physics, "__name__", type(physics).__name__).strip("<>").lower()
-        config = compose_for_arrays([f"name='{name}'", *words], spec_of(operator))
+        config = compose_for_arrays([f"name='{name}'", *words], exact_spec(operator))
         recorded: dict[str, Any] = {} if parts is None else {"parts": parts}
         if hasattr(conditions, "columns"):
             recorded["condition_names"] = list(map(str, conditions.columns))

@@ -11,12 +11,14 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hydra._internal.grammar.utils import escape_special_characters
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from paladmm.base._built_in import DOWNLOADED_SOURCES
+from paladmm.base._built_in import DATA, DOWNLOADED_SOURCES
 from paladmm.base._errors import InputError, first_line, suggest
+from paladmm.models._config import named_code
 
 _PATH_KEYS = (
     *("data.source", "data.test_source", "data.clean", "data.measured", "data.mask"),
@@ -33,11 +35,16 @@ def take_options(words: list[str], names: Collection[str]) -> tuple[dict[str, st
         name, equals, value = word.partition("=")
         if equals and name.lstrip("+") in names:
             options[name.lstrip("+")] = _unquoted(value)
-        elif (name.lstrip("+") in _PATH_KEYS or name.endswith(_TARGET)) and is_one_path(value):
+        elif _names_a_file(name.lstrip("+"), value) and is_one_path(value):
             rest.append(word if _unquoted(value) != value else f"{name}={_quoted(value)}")
         else:
             rest.append(word)
     return options, rest
+
+
+def _names_a_file(key: str, value: str) -> bool:
+    is_a_function = key == "training.loss" and ".py:" in value and not value.startswith("{")
+    return key in (*_PATH_KEYS, "init") or key.endswith(_TARGET) or is_a_function
 
 
 def is_one_path(value: str) -> bool:
@@ -69,7 +76,7 @@ def as_words(
     for key, value in overrides.items():
         if not isinstance(key, str) or not _PLAIN_KEY.fullmatch(key):
             raise InputError(f"{key!r} is no config key")
-        if isinstance(value, Mapping) and key in (*groups, "training"):
+        if isinstance(value, Mapping) and key in (*groups, "training", "optimizer", "scheduler"):
             words += as_words({f"{key}.{k}": item for k, item in value.items()}, groups)
         elif key in groups:
             words.append(f"{key}={_in_grammar(key, value).replace(chr(39), '')}")
@@ -85,7 +92,8 @@ def _in_grammar(key: str, value: Any) -> str:
     if isinstance(value, str | os.PathLike):
         return _quoted(os.fspath(value))
     if isinstance(value, Mapping):
-        return "{" + ",".join(f"{k}:{_in_grammar(key, v)}" for k, v in value.items()) + "}"
+        pairs = ((escape_special_characters(str(k)), _in_grammar(key, v)) for k, v in value.items())
+        return "{" + ",".join(map(":".join, pairs)) + "}"
     if isinstance(value, list | tuple):
         return "[" + ",".join(_in_grammar(key, item) for item in value) + "]"
     if value is None or isinstance(value, bool | int | float):
@@ -133,20 +141,38 @@ def apply_overrides(
     return changed
 
 
+def typed_code(words: list[str]) -> set[str]:
+    """Returns the code that the user's own overrides name. It needs no trust."""
+    typed = ((o.value(), tuple(o.key_or_group.split("."))) for o in map(parse_override, words))
+    return {target for value, path in typed for _, target in named_code(value, path)}
+
+
+def require_trust(sections: Mapping[str, Any], typed: set[str]) -> None:
+    """Refuses the code in a checkpoint's config that is neither built in nor typed by the user."""
+    from paladmm.models._parts import find_target  # torch is slow to import
+
+    our_data = {f"paladmm.{entry.partition(':')[2]}" for entry in DATA.values()}
+    for place, target in named_code(sections):
+        if target not in typed and not (place == "data" and target in our_data):
+            find_target(place, {_TARGET: target}, trust=False)
+
+
 def anchor_paths(config: dict[str, Any], base: Path) -> dict[str, Any]:
     """Makes file names absolute, so that a checkpoint finds them from any folder."""
 
     def anchored(value: str) -> str:
         return value if value.startswith("${") else str(base.absolute() / Path(value).expanduser())
 
-    def anchor_targets(node: Any) -> None:
-        if isinstance(node, dict):
-            if isinstance(target := node.get(_TARGET), str) and ".py:" in target:
-                node[_TARGET] = anchored(target)
-            for child in node.values():
-                anchor_targets(child)
+    files = {target for _, target in named_code(config) if ".py:" in target}
 
-    anchor_targets(config)
+    def with_files(node: Any) -> Any:
+        if isinstance(node, dict):  # the keys of a sum of losses name files too
+            return {with_files(key): with_files(child) for key, child in node.items()}
+        if isinstance(node, list):
+            return list(map(with_files, node))
+        return anchored(node) if isinstance(node, str) and node in files else node
+
+    config = with_files(config)
     for key in (*_PATH_KEYS, "data.sigma", "data.points", "data.conditions", "data.groups"):
         group, name = key.split(".")
         section = config.get(group)

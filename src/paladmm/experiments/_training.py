@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from paladmm.base._built_in import DEFAULT_EXPERIMENT
 from paladmm.base._errors import InputError
 from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._config import Config, parse_config
@@ -20,7 +19,7 @@ _FREE_ON_RESUME = ("trainer.", "logger.", "callbacks.", "data.workers", "trainin
 
 
 def train(
-    experiment: str | os.PathLike[str] = DEFAULT_EXPERIMENT,
+    experiment: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | Sequence[str] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
@@ -30,11 +29,12 @@ def train(
     """Trains, evaluates the best model and writes the run's folder, as `paladmm train` does.
 
     Args:
-        experiment: a built-in one's name, or a YAML file.
+        experiment: a built-in one's name, or a YAML file. By default it is that of the checkpoint
+            which the override `init` names, or else "fiber".
         overrides: such as {"solver.iterations": 10, "logger": "csv"}, or the command's words.
         out: an empty or new folder; by default runs/NAME/TIME.
         resume: a run's folder, to continue it. Its own config then stands in for `experiment`.
-        trust: let the resumed checkpoint import the code that it names.
+        trust: let the checkpoint of `resume` or `init` import the code that it names.
     """
     words = as_words(overrides, config_groups())
     if resume is not None and out is not None:
@@ -42,7 +42,8 @@ def train(
     with as_a_command():
         if resume is not None:
             return resume_run(Path(resume).expanduser(), words, trust)
-        return start(compose_config([f"experiment={os.fspath(experiment)}", *words]), out)
+        named = [] if experiment is None else [f"experiment={os.fspath(experiment)}"]
+        return start(compose_config([*named, *words], trust), out)
 
 
 def start(config: Config, out: str | os.PathLike[str] | None) -> Run:

@@ -78,3 +78,14 @@ def track_status(folder: Path) -> Iterator[None]:
                 write_status(folder, "interrupted")
         raise
     write_status(folder, "finished")
+
+
+def files_in_folder(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """Returns the measurements directly in a folder, without hidden files or our own plots."""
+    return sorted(
+        file
+        for file in folder.iterdir()
+        if file.suffix.lower() in suffixes
+        and not (file.is_dir() or file.name.startswith(".") or file.name.endswith(".plot.png"))
+        and not (file.suffix == ".sigmf-data" and file.with_suffix(".sigmf-meta").exists())
+    )

@@ -1,5 +1,6 @@
 """Consensus ADMM: each rank keeps its own x and u, and only z is shared."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import cast
@@ -10,8 +11,9 @@ from paladmm.physics._joined import Joined
 from paladmm.physics._weighted import Weighted
 from paladmm.posing._problem import Problem
 from paladmm.solvers._interface import Step
-from paladmm.solvers._paper import Gradient, PaperSolver
-from paladmm.solvers._schedule import common_scale
+from paladmm.solvers._iteration import common_scale, parameters_for
+from paladmm.solvers._paper import PaperSolver
+from paladmm.solvers._schedule import with_inertia
 from paladmm.solvers._step import State, update_u, update_x, update_z
 
 
@@ -25,7 +27,7 @@ class ConsensusSolver(PaperSolver):
 
     local_steps: int = 1
 
-    def steps(self, problem: Problem, gradient: Gradient | None = None) -> Iterator[Step]:
+    def steps(self, problem: Problem) -> Iterator[Step]:
         sensors, scale = cast(Joined, problem.unweighted), common_scale(self.schedule)
         local, ranks = Weighted(sensors.own_part(), problem.weights), sensors.ranks
         size = 1 if ranks is None else ranks.size
@@ -33,14 +35,17 @@ class ConsensusSolver(PaperSolver):
         def mean(x: Tensor) -> Tensor:
             return x if ranks is None else ranks.summed(x) / size
 
-        own = shared = State.at(problem.x0)
-        for parameters, prox in self.parameters_and_operators(problem):
-            shared = shared._replace(z=update_z(shared, parameters, prox))
-            own = own._replace(z=shared.z)
+        table = parameters_for(self.schedule, problem.x0, side := self.side_information(problem))
+        rows = itertools.chain(table, itertools.repeat(table[-1]))
+        x, z, u = State.at(problem.x0)
+        own, own_u = {"x": x}, u
+        for p, prox in zip(rows, self.prior.prox_sequence(side), strict=False):
+            z = update_z(x, z, u, p, prox)
             for _ in range(self.local_steps):
-                slope = local.gradient(own.x, problem.y) * (size / scale)
-                own = own._replace(x=update_x(own, slope, parameters), earlier_x=own.x)
-            own = own._replace(u=update_u(own, parameters))
-            shared = shared._replace(x=mean(own.x))
-            shared = shared._replace(u=update_u(shared, parameters))
-            yield Step(shared, parameters, scale)
+                slope = local.gradient(own["x"], problem.y) * (size / scale)
+                moved = with_inertia(update_x(own["x"], z, own_u, p, slope), own, p)
+                own = {"x": moved, "earlier_x": own["x"]}
+            own_u = update_u(own["x"], z, own_u, p)
+            x = mean(own["x"])
+            u = update_u(x, z, u, p)
+            yield Step(State(x, z, u), p, scale)

@@ -137,7 +137,7 @@ def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
         gain = (unit / spread).square()
         own = (per_sample(v * gain, x0) for v in (1 + 0 * rho, l_z, rho, lam * spread))
         x, z, u = (shaped(rows) for rows in state[:3])
-        yield Step(State(prior.feasible(x), z, u * per_sample(gain, u), x), Parameters(*own))
+        yield Step(State(prior.feasible(x), z, u * per_sample(gain, u)), Parameters(*own))
 
 
 def _shortening(step: Tensor) -> Tensor:

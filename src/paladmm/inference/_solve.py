@@ -9,6 +9,7 @@ from torch import Tensor
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, marked, takes_arrays
 from paladmm.base._concerns import Concern
+from paladmm.base._devices import in_eval_mode
 from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.judging._fit import misfit_concerns
 from paladmm.judging._verdict import judge, warn_of_a_batch
@@ -21,9 +22,10 @@ from paladmm.posing._start import with_start
 from paladmm.priors._base import Prior, SideInformation
 from paladmm.priors._bounds import bounds_of
 from paladmm.solvers._interface import Solver
+from paladmm.solvers._iteration import Iteration, side_information
 from paladmm.solvers._loop import Result, Status, run_with_findings
 from paladmm.solvers._paper import PaperSolver
-from paladmm.solvers._schedule import Schedule, side_information
+from paladmm.solvers._schedule import Schedule
 
 from ._automatic import AUTO_ITERATIONS, AutomaticSolver, affords_jacobians
 from ._consensus import ConsensusSolver
@@ -34,7 +36,7 @@ from ._quasi_newton import QuasiNewtonSolver
 def solve(
     physics: Any,
     prior: Prior,
-    schedule: Schedule | Literal["auto"],
+    schedule: Iteration | Literal["auto"],
     y: Tensor,
     *,
     x0: Tensor | None = None,
@@ -55,7 +57,8 @@ def solve(
     (see `broken_conditions`), and often does so much faster if they don't.
 
     Args:
-        schedule: "auto" finds the noise and λ itself. A small problem is solved as by `invert`.
+        schedule: PA-LADMM's parameters, or any other `Iteration`.
+            "auto" finds the noise and λ itself. A small problem is solved as by `invert`.
             A sample that does not fit its data gets a FitWarning, and is never CONVERGED.
         y: NaN marks a missing reading, as does a masked array.
         x0: the start; by default the physics' initial estimate.
@@ -74,14 +77,14 @@ def solve(
     >>> result.x.abs().round(decimals=3), Status(result.status.item()).name
     (tensor([[2., 0.]]), 'CONVERGED')
     """
-    if not isinstance(schedule, Schedule) and schedule != "auto":
-        raise InputError(f'schedule must be a paladmm.Schedule or "auto", got {schedule!r}')
+    if not isinstance(schedule, Iteration) and schedule != "auto":
+        raise InputError(f'schedule must be a Schedule, an Iteration or "auto", got {schedule!r}')
     if iterations is not None:
         require_count("iterations", iterations, at_most=_limits.SOLVE_ITERATIONS)
     if tolerance is not None:
         require_number("tolerance", tolerance, above=0)
-    given = schedule if isinstance(schedule, Schedule) else None
-    with torch.no_grad():
+    given = schedule if isinstance(schedule, Iteration) else None
+    with torch.no_grad(), in_eval_mode(physics, prior, given):
         readings = as_readings(physics, y, mask, sigma, shared=True)
         readings, x0 = _with_bounded_start(readings, x0, prior)
         if (ranks := readings.arrangement.ranks) is not None:
@@ -93,7 +96,7 @@ def solve(
             else QuasiNewtonSolver(prior, count)
         )
         if local_steps is not None:
-            if given is None or not readings.arrangement.layout:
+            if type(given) is not Schedule or not readings.arrangement.layout:
                 raise InputError("local_steps needs Sensors, and a Schedule")
             solver = ConsensusSolver(prior, given, require_count("local_steps", local_steps))
         elif given is not None:
@@ -112,7 +115,7 @@ class _UsersScale(Scale):
     """The user's own start, and their σ or none. A schedule is written for the misfit as it is."""
 
     x0: Tensor
-    schedule: Schedule | None
+    schedule: Iteration | None
 
     def weigh(self, readings: Readings) -> tuple[Physics, Tensor]:
         physics, y, sigma = readings

@@ -22,8 +22,8 @@ from paladmm.physics._weighted import readings_in
 from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior, Prox
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver, Step, UnrolledSolver
-from paladmm.solvers._schedule import Schedule, parameters_for
-from paladmm.solvers._step import State, plain_step
+from paladmm.solvers._iteration import Iteration, parameters_for
+from paladmm.solvers._step import State, step_in_metric
 
 from ._coordinates import Orientation
 from ._geometry import Curvature, Geometry
@@ -65,7 +65,7 @@ class MetricSolver(UnrolledSolver):
     """Runs the rounds of `plan`."""
 
     prior: Prior
-    schedule: Schedule
+    schedule: Iteration
     geometry: Geometry
     plan: list[Round]
 
@@ -235,5 +235,7 @@ class MetricSolver(UnrolledSolver):
         state, misfit = State.at(start)._replace(u=u), LinearisedMisfit(self.geometry, curvature)
         for k, prox in zip(learned, self.prior.prox_sequence(side), strict=False):
             parameters = table[k]._replace(l_x=table[k].l_x * factor)
-            state = plain_step(state, -u, parameters, functools.partial(on_fields, prox), misfit)
+            state = step_in_metric(
+                state, -u, parameters, functools.partial(on_fields, prox), misfit
+            )
             yield state.x

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from paladmm.priors._base import Prox
-from paladmm.solvers._step import Parameters, State, plain_step, update_u
+from paladmm.solvers._step import Parameters, State, step_in_metric, update_u
 
 from ._metric import Metric, SampleMetrics, Secants, dot
 
@@ -60,7 +60,7 @@ def guarded_states(
     for k, prox in zip(itertools.count(), operators):
         parameters, damping = choose(k, state, misfit[:, None])
         local = _Local(metric, secants, damping, trust, shortening)
-        trial = plain_step(state, gradient, parameters, prox, local)
+        trial = step_in_metric(state, gradient, parameters, prox, local)
         yield state, trial
 
         new_misfit, new_gradient = evaluate(trial.x)
@@ -71,6 +71,6 @@ def guarded_states(
         harm = (new_misfit - misfit)[:, None] + coupling
         kept = (harm <= _ROUNDING * misfit[:, None]) & new_gradient.isfinite().all(1, True)
         state = state._replace(x=trial.x.where(kept, state.x), z=trial.z)
-        state = state._replace(u=update_u(state, parameters))
+        state = state._replace(u=update_u(*state, parameters))
         misfit, gradient = new_misfit.where(kept[:, 0], misfit), new_gradient.where(kept, gradient)
         trust = (trust * _AFTER_SUCCESS).clamp(max=1).where(kept, trust * _AFTER_HARM)

@@ -1,6 +1,5 @@
 """The checkpoint format. docs/checkpoints.md describes it."""
 
-import copy
 import dataclasses
 import io
 import math
@@ -15,55 +14,39 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._built_in import is_user_defined, name_of
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, first_line, require_count, suggest
 from paladmm.base._process import kept_search_path
-from paladmm.base._recorded import arguments_of, as_plain
 from paladmm.files._atomic import write_atomically
 from paladmm.files._bundled import shipped_models
 from paladmm.files._guard import note_read
 from paladmm.physics._base import operator_of
 from paladmm.physics._conditioned import adapted
 from paladmm.priors._base import Prior
+from paladmm.solvers._iteration import Iteration
 from paladmm.uncertainty._error_bars import ErrorBars
 
 from ._bounding import blank_error_bars
+from ._describing import config_of
 from ._domain import Domain
+from ._migration import FORMAT_VERSION, migrate
 from ._model import Model
 from ._parts import build_model, spec_of
 from ._paths import with_absolute_paths, with_relative_paths
 from ._receiver import Receiver
 from ._recorded_solves import CHANGED_PHYSICS, changed_answer
 from ._solving import flat_physics
+from ._unrolled import plain_name
 
 FORMAT, RESULT_FORMAT = "paladmm", "paladmm-result"
-FORMAT_VERSION = 5
-
-# For a model that no config described.
-_PLAIN_RUN: dict[str, Any] = {
-    "name": "custom",
-    "seed": 0,
-    "data": {"kind": "arrays", "clean": None, "measured": None, "snr_db": None, "screen": True},
-    "training": {"loss": "mse", "alpha": 0.0, "lr": 0.01, "prior_lr": 0.01}
-    | {"muon_lr": None, "decay": True, "clip": 1.0},
-}
 
 
 def copy_weights(model: Model) -> dict[str, Tensor]:
-    return {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
+    return saved_weights(model.state_dict())
 
 
-def config_of(model: Model) -> Mapping[str, Any]:
-    """Returns the config that rebuilds the model as it is now."""
-    operator = operator_of(model.physics)
-    if model.config is None:
-        solver = as_plain(arguments_of(model.schedule)) | {"differentiation": "exact"}
-        parts = {"physics": spec_of(operator), "prior": spec_of(model.prior), "solver": solver}
-        return copy.deepcopy(_PLAIN_RUN) | parts
-    config = copy.deepcopy(model.config)
-    is_built_in = name_of(type(operator)) and not is_user_defined(operator)
-    return {**config, "physics": spec_of(operator)} if is_built_in else config
+def saved_weights(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {plain_name(name): value.detach().cpu().clone() for name, value in weights.items()}
 
 
 def pack(model: Model) -> dict[str, Any]:
@@ -145,20 +128,7 @@ def checked(path: Path, content: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(content.get(key), dict):
             raise InputError(f"{path} is damaged: it has no {key}")
     content["config"] = with_absolute_paths(content["config"], path.parent)
-    _add_data_keys(content["config"].get("data"))
-    return content
-
-
-def _add_data_keys(data: Any) -> None:
-    """Gives an older checkpoint the newer keys, set so that its data is split as it was."""
-    if not isinstance(data, dict):
-        return
-    data.setdefault("seed", None)
-    if data.get("kind") == "arrays":
-        data.setdefault("groups", None)
-    if "kind" in data and {"clean", "source"} & data.keys():
-        # A shipped model names a data set and no path, so it has no split of a user to keep.
-        data.setdefault("screen", str(data.get("source", "")).isalnum())
+    return migrate(content)
 
 
 def domain_in(content: Mapping[str, Any]) -> Domain | None:
@@ -171,24 +141,35 @@ def domain_in(content: Mapping[str, Any]) -> Domain | None:
 
 
 def unpack(
-    content: Mapping[str, Any], physics: Any = None, prior: Prior | None = None, trust: bool = False
+    content: Mapping[str, Any],
+    physics: Any = None,
+    prior: Prior | None = None,
+    trust: bool = False,
+    iteration: Iteration | None = None,
 ) -> Model:
-    """Returns the model with every saved weight loaded, into `physics` and `prior` if given."""
+    """Returns the model with every saved weight loaded, into those parts that are given."""
     try:
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's generator
-            model = build_model(content["config"], domain_in(content), physics, prior, trust)
-        model.receiver = Receiver(**content.get("receiver", {}))
+            config, domain = content["config"], domain_in(content)
+            model = build_model(config, domain, physics, prior, trust, iteration)
+        model.receiver = Receiver(**content["receiver"])
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"cannot rebuild the checkpoint's model: {error!r}") from error
+    load_weights(model, content["state_dict"])
+    if saved := content["error_bars"]:
+        model.error_bars = _error_bars_in(saved, model)
+    model.echoes = content["echoes"]
+    given = {"prior": prior, "iteration": iteration}
+    model.given_parts = {name for name, part in given.items() if part is not None}
+    return model.eval()
+
+
+def load_weights(model: Model, weights: Mapping[str, Tensor]) -> None:
     try:
-        model.load_state_dict(content["state_dict"])
+        model.load_state_dict(weights)
     except RuntimeError as error:
         detail = first_line(RuntimeError(str(error).partition("\n")[2] or error))
         raise InputError(f"the checkpoint's weights do not fit its model: {detail}") from error
-    if saved := content.get("error_bars"):
-        model.error_bars = _error_bars_in(saved, model)
-    model.echoes = content.get("echoes", {})
-    return model.eval()
 
 
 def _error_bars_in(saved: Any, model: Model) -> ErrorBars | None:
@@ -204,25 +185,26 @@ def _error_bars_in(saved: Any, model: Model) -> ErrorBars | None:
         raise InputError(f"the checkpoint's error bars are damaged: {first_line(error)}") from error
 
 
-def load(
-    name_or_path: str | os.PathLike[str],
-    *,
+def load(name_or_path: str | os.PathLike[str], **parts: Any) -> Model:
+    return model_in(read_checkpoint(name_or_path), **parts)
+
+
+def model_in(
+    content: dict[str, Any],
     physics: Any = None,
     prior: Prior | None = None,
     trust: bool = False,
+    iteration: Iteration | None = None,
 ) -> Model:
-    return model_in(read_checkpoint(name_or_path), physics, prior, trust)
-
-
-def model_in(content: dict[str, Any], physics: Any, prior: Prior | None, trust: bool) -> Model:
     if physics is not None:
         content["state_dict"] = _with_physics_state(content, physics)
     with kept_search_path():
-        model = unpack(content, physics, prior, trust)
+        model = unpack(content, physics, prior, trust, iteration)
     assert model.config is not None
     warn_of_other_physics(model)
     if physics is not None:
         model.config["physics"] = spec_of(operator_of(model.physics))
+        model.given_parts.add("physics")
     if prior is not None:
         model.config["prior"] = spec_of(prior)
     return model

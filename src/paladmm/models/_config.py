@@ -5,7 +5,7 @@ A key that older checkpoints lack needs a default here.
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal, NotRequired, TypedDict, cast
 
 import yaml
@@ -18,6 +18,9 @@ Auto = Literal["auto"]
 Start = Positive | list[Positive] | Literal["auto"]
 Iterations = Annotated[int, Field(ge=1, le=_limits.ITERATIONS)]
 Spec = dict[str, Any]  # a `_target_` and its arguments
+
+
+ADMM_KEYS = ("l_x", "l_z", "rho", "lam", "train_lam", "inertia")  # of the solver section
 
 
 class SolverSettings(Section):
@@ -56,9 +59,7 @@ class SolverSettings(Section):
 
 
 class Training(Section):
-    loss: Literal[
-        "mse", "log_mse", "mse_over_noise", "log_ratio", "measurement", "relative", "fields"
-    ]
+    loss: str | Annotated[dict[str, Positive], Field(min_length=1)]
     alpha: Annotated[float, Field(ge=0)]
     lr: Positive
     prior_lr: Positive
@@ -66,6 +67,7 @@ class Training(Section):
     decay: bool
     clip: Positive | None
     patience: Count | None = None
+    samples: Count | None = None
     stored: Count | Auto = "auto"
     replays: Count | Auto = "auto"
     replay_size: Count | Auto = "auto"
@@ -109,9 +111,23 @@ class Sweep(Section):
     values: Annotated[list[float], Field(min_length=1)]
 
 
-def names_code(metric: str) -> bool:
-    """Whether a metric's name is one such as my_file.py:MyMetric, and no built-in one."""
-    return "." in metric or ":" in metric
+def names_code(name: str) -> bool:
+    """Whether a metric or a loss is named as in my_file.py:MyMetric, and so is not built in."""
+    return "." in name or ":" in name
+
+
+def named_code(node: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
+    """Yields each key in a part of a config that names something to import, and that name."""
+    if path == ("training", "loss"):
+        names = node if isinstance(node, Mapping) else [node]
+        yield from (("training.loss", name) for name in map(str, names) if names_code(name))
+    elif isinstance(node, Mapping | list):
+        for key, child in node.items() if isinstance(node, Mapping) else enumerate(node):
+            yield from named_code(child, (*path, str(key)))
+    elif isinstance(node, str) and path[-1] == "_target_":
+        yield ".".join(path[:-1]), node
+    elif isinstance(node, str) and path[:-1] == ("evaluation", "metrics") and names_code(node):
+        yield "evaluation.metrics", node
 
 
 def metric_names(metrics: Sequence[Any]) -> list[str]:
@@ -171,6 +187,10 @@ class Config(Section):
     evaluation: Evaluation = Evaluation()
     callbacks: dict[str, Spec | None] = {}
     objective: str = "val/loss"
+    iteration: Spec = {}  # empty for PA-LADMM
+    optimizer: Spec = {}  # empty for Adam
+    scheduler: Spec = {}  # empty for `training.decay`
+    init: str | None = None
 
     def saved(self) -> "SavedConfig":
         return cast(SavedConfig, self.model_dump())
@@ -201,6 +221,10 @@ class SavedConfig(TypedDict):
     evaluation: NotRequired[dict[str, Any]]
     callbacks: NotRequired[dict[str, Spec | None]]
     objective: NotRequired[str]
+    iteration: NotRequired[Spec]
+    optimizer: NotRequired[Spec]
+    scheduler: NotRequired[Spec]
+    init: NotRequired[str | None]
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:

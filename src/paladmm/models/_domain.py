@@ -76,6 +76,16 @@ def domain_of(
     )
 
 
+def continued(old: Domain | None, new: Domain) -> Domain:
+    """Returns the new data's domain, with what a trained solver's weights count on from the old."""
+    if old is None:
+        return new
+    kept = ["units", "double", "random_start", "start_gain", "sensors", "parts", "conditions"]
+    if new.signal_range is None and new.measurement_shape == old.measurement_shape:
+        kept += ["signal_shape", "signal_complex"]  # measurements alone do not tell them
+    return dataclasses.replace(new, **{name: getattr(old, name) for name in kept})
+
+
 def _range_of(x: Tensor) -> list[float]:
     return [0.0, x.abs().max().item()] if x.is_complex() else [x.min().item(), x.max().item()]
 

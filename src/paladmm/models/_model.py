@@ -1,19 +1,32 @@
-"""DU-PA-LADMM: a physics, a prior and a schedule, ready to restore."""
+"""An unrolled solver: a physics, a prior and an iteration, ready to restore."""
 
 import dataclasses
 import functools
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from paladmm.base._batches import no_autocast
+from paladmm.base._devices import in_eval_mode
+from paladmm.base._errors import require_choice
 from paladmm.judging._verdict import Verdict, warn_of, with_notes
 from paladmm.physics._named import Packing
+from paladmm.posing._problem import pose
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
 
 from ._bounding import bounds_for, intervals_of, probabilities_for, probabilities_of
 from ._outliers import review_readings
-from ._solving import AUTOMATIC, readings_for, rules_for, solve_readings
+from ._solving import (
+    AUTOMATIC,
+    as_received,
+    readings_for,
+    rules_for,
+    scale_of,
+    solve_readings,
+    solver_of,
+)
 from ._unrolled import Unrolled
 from ._verdict import assess, sensor_misfits
 
@@ -22,6 +35,7 @@ class Model(Unrolled):
     """An unrolled solver. `paladmm.load` gives a trained one.
 
     Attributes:
+        schedule: the `Iteration` with its parameters. A `Schedule` is PA-LADMM's.
         receiver: a gain, phase and delay that are undone before solving; `calibrate` fits them.
         geometry: the coordinates and the metric that `fit` measured, or None.
         domain: what it was trained on, or None.
@@ -75,9 +89,39 @@ class Model(Unrolled):
         """Returns the estimates with each sample's `Status`, and neither warns nor raises."""
         readings = readings_for(self, y, mask, sigma, conditions=conditions)
         readings, _ = rules_for(self.physics).screened(self, readings)
-        result = solve_readings(self, readings, tile)
-        misfits = sensor_misfits(self, result.x, readings)
+        with in_eval_mode(self):
+            result = solve_readings(self, readings, tile)
+            misfits = sensor_misfits(self, result.x, readings)
         return dataclasses.replace(result, x=self._as_signal(result.x), misfits=misfits)
+
+    def unroll(
+        self,
+        y: Tensor,
+        differentiation: str = "replay",
+        *,
+        mask: Any = None,
+        sigma: Any = None,
+        conditions: Any = None,
+    ) -> list[Any]:
+        """Returns x₁ … x_K, with a graph that leads to the model's weights.
+
+        No sample is checked or rescued. A model from `fit` gives each round's last iterate.
+
+        Args:
+            differentiation: "replay" counts each PDE gradient as a constant, as the paper does.
+                "exact" carries its dependence on x. The other arguments are `restore`'s.
+        """
+        require_choice("differentiation", differentiation, ("replay", "exact"))
+        readings = readings_for(self, y, mask, sigma, conditions=conditions)
+        with no_autocast(self.schedule.like):
+            with torch.no_grad():
+                problem = pose(as_received(self, readings), scale_of(self))
+            solver = solver_of(self)
+            if differentiation == "replay":
+                path = solver.replay(problem, solver.store(problem))
+            else:
+                path = solver.exact(problem)
+        return [self._as_signal(x) for x in path]
 
     def interval(
         self,
@@ -119,10 +163,11 @@ class Model(Unrolled):
         """Returns the result, the readings that it rests on, and how far it can be believed."""
         solve = functools.partial(solve_readings, tile=tile)
         readings, faults = rules_for(self.physics).screened(self, readings)
-        result, readings, notes = review_readings(
-            self, solve(self, readings), readings, solve, robust
-        )
-        return result, readings, with_notes(assess(self, result, readings), faults, notes)
+        with in_eval_mode(self):
+            result, readings, notes = review_readings(
+                self, solve(self, readings), readings, solve, robust
+            )
+            return result, readings, with_notes(assess(self, result, readings), faults, notes)
 
     def _as_signal(self, x: Tensor) -> Any:
         return Packing(self.domain.parts).unpack(x) if self.domain and self.domain.parts else x

@@ -26,9 +26,10 @@ from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.physics._conditioned import adapted
 from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import set_attributes, to_double
+from paladmm.solvers._iteration import Iteration
 from paladmm.solvers._schedule import Schedule
 
-from ._config import SavedConfig
+from ._config import ADMM_KEYS, SavedConfig, named_code
 from ._domain import Domain
 from ._model import Model
 from ._solving import rules_for
@@ -36,7 +37,19 @@ from ._solving import rules_for
 TARGET = "_target_"
 UNSAVED = "_unsaved_"  # the arguments that had no plain form
 
+_COMMON_KEYS = ("iterations", "noise_range", "features", "snr_knots")
+
+_BUILT_IN = {f"paladmm.{name}": entry for name, entry in PARTS.items()}
 _FILE_MODULES: dict[str, Path] = {}
+
+
+def is_built_in(spec: Mapping[str, Any]) -> bool:
+    """Whether a part and all that it holds are our own."""
+    return all(target in _BUILT_IN for _, target in named_code(spec))
+
+
+def uncompiled(part: Any) -> Any:
+    return getattr(part, "_orig_mod", part) if isinstance(part, nn.Module) else part
 
 
 def find_target(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
@@ -47,13 +60,13 @@ def find_target(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
     own = f"give your own object with load(..., {top}=...)"
     if spec.get(UNSAVED):
         raise InputError(f"the checkpoint cannot rebuild its {section}, {target}; {own}")
-    if target.startswith("paladmm.") and (name := target.removeprefix("paladmm.")) in PARTS:
-        return resolve(PARTS[name])
+    if target in _BUILT_IN:
+        return resolve(_BUILT_IN[target])
     if not trust:
         raise InputError(
             f"the checkpoint's {section} is {target!r}, and loading it would run that code. If you "
             f"trust it, pass --trust (eval: trust=true; Python: load(..., trust=True))"
-            + (f"; or {own}" if top in ("physics", "prior") else "")
+            + (f"; or {own}" if top in ("physics", "prior", "iteration") else "")
         )
     return import_target(target)
 
@@ -87,22 +100,25 @@ def call_with(section: str, factory: Any, spec: Mapping[str, Any], trust: bool) 
 
 def spec_of(part: Any) -> dict[str, Any]:
     """Returns the spec from which `build_part` makes the part, as far as there is one."""
+    part = uncompiled(part)
     if isinstance(part, Sensors):
         members = {name: spec_of(operator_of(part[name])) for name in part.names}
         return {TARGET: "paladmm.Sensors"} | members
-    kind: Any = part if inspect.isroutine(part) else type(part)
+    kind: Any = part if inspect.isroutine(part) or inspect.isclass(part) else type(part)
     if (name := name_of(kind)) is not None:
         target = f"paladmm.{name}"
     elif kind.__module__ in _FILE_MODULES:
         target = f"{_FILE_MODULES[kind.__module__]}:{kind.__name__}"
     else:
         target = f"{kind.__module__}.{kind.__qualname__}"
-    is_loose = inspect.isroutine(part) or kind in (SimpleNamespace, functools.partial)
+    is_loose = kind is part or kind in (SimpleNamespace, functools.partial)
     unsaved = [TARGET] * (is_loose or kind.__module__ == "__main__" or "<locals>" in target)
     spec: dict[str, Any] = {TARGET: target}
     for key, value in {} if is_loose else arguments_of(part).items():
         try:
-            spec[key] = spec_of(value) if isinstance(value, nn.Module) else as_plain(value)
+            spec[key] = (
+                _spec_of_argument(value) if isinstance(value, nn.Module) else as_plain(value)
+            )
             # A list cannot stand in for a tensor, except to a built-in part.
             if name is None and (getattr(value, "ndim", 0) > 0 or isinstance(value, complex)):
                 del spec[key]
@@ -110,6 +126,15 @@ def spec_of(part: Any) -> dict[str, Any]:
         except TypeError:
             unsaved.append(key)
     return spec | ({UNSAVED: unsaved} if unsaved else {})
+
+
+def _spec_of_argument(module: nn.Module) -> dict[str, Any]:
+    """A library's network may not keep its arguments, and its defaults may even download."""
+    spec, module = spec_of(module), uncompiled(module)
+    wanted = list(inspect.signature(type(module).__init__).parameters.values())[1:]
+    missing = [p.name for p in wanted if p.name not in spec and p.kind is not p.VAR_KEYWORD]
+    has_own_constructor = type(module).__init__ is not nn.Module.__init__
+    return {UNSAVED: missing} | spec if missing and has_own_constructor else spec
 
 
 def import_target(target: str) -> Any:
@@ -151,14 +176,44 @@ def build_physics(spec: Mapping[str, Any], trust: bool) -> Physics:
         return as_physics(build_part("physics", spec, trust)).requires_grad_(False).eval()
 
 
+def iteration_class(config: Mapping[str, Any], trust: bool) -> type[Iteration]:
+    if not config.get("iteration"):
+        return Schedule
+    kind = find_target("iteration", config["iteration"], trust)
+    if not (isinstance(kind, type) and issubclass(kind, Iteration)):
+        raise InputError(f"iteration.{TARGET} must name a subclass of paladmm.Iteration")
+    return kind
+
+
+def build_iteration(config: Mapping[str, Any], trust: bool) -> Iteration:
+    """Builds the `iteration` section, or else PA-LADMM, with the `solver` keys that are for it."""
+    kind, solver, spec = iteration_class(config, trust), config["solver"], config.get("iteration")
+    keys = _COMMON_KEYS + (ADMM_KEYS if issubclass(kind, Schedule) else ())
+    given = {key: solver[key] for key in keys if solver.get(key) not in (None, [], "auto")}
+    given = {key: value for key, value in given.items() if value or key != "features"}
+    parameters = inspect.signature(kind).parameters
+    if not any(p.kind is p.VAR_KEYWORD or p.name == "iterations" for p in parameters.values()):
+        del given["iterations"]  # its constructor sets K
+    iteration = call_with("iteration" if spec else "solver", kind, given | (spec or {}), trust)
+    if getattr(iteration, "iterations", None) != solver["iterations"]:
+        raise InputError(
+            f"{kind.__name__} does not take K from solver.iterations; let its __init__ take "
+            f"**settings, and call super().__init__(**settings)"
+        )
+    return iteration
+
+
 def build_model(
-    config: SavedConfig, domain: Domain | None, physics: Any, prior: Any, trust: bool
+    config: SavedConfig,
+    domain: Domain | None,
+    physics: Any,
+    prior: Any,
+    trust: bool,
+    iteration: Iteration | None = None,
 ) -> Model:
-    """Returns an untrained model. A physics or prior that is None is built from the config."""
-    scheduled = inspect.signature(Schedule).parameters
-    solver = {key: value for key, value in config["solver"].items() if key in scheduled}
+    """Returns an untrained model. A part that is None is built from the config."""
     with torch.inference_mode(False):
-        schedule = call_with("solver", Schedule, solver, trust=False)
+        schedule = build_iteration(config, trust) if iteration is None else iteration
         is_callers = physics is not None  # such a physics keeps its precision
         if physics is None:
             physics = build_physics(config["physics"], trust)
@@ -182,5 +237,5 @@ def build_model(
         if domain is not None and domain.double:
             for part in (prior, schedule, model.geometry or schedule) if is_callers else (model,):
                 to_double(part)
-    model.domain, model.config = domain, config.copy()
+    model.domain, model.config, model.given_parts = domain, config.copy(), set()
     return model

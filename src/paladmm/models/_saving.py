@@ -11,6 +11,7 @@ from paladmm.base._concerns import concerns_from_plain, plain_concerns
 from paladmm.base._errors import InputError, first_line
 from paladmm.priors._base import Prior
 from paladmm.sampling._draws import Draws
+from paladmm.solvers._iteration import Iteration
 
 from ._checkpoint import RESULT_FORMAT, checked, model_in, pack, read_archive, write_checkpoint
 from ._model import Model
@@ -43,20 +44,21 @@ def load(
     *,
     physics: Any = None,
     prior: Prior | None = None,
+    iteration: Iteration | None = None,
     trust: bool = False,
 ) -> Any:
     """Opens a shipped model by name, or by path a checkpoint, an `Inversion` or `Draws`.
 
-    A checkpoint whose physics or prior is not built in names code. That code is only imported with
-    `trust=True`; passing the `physics` or `prior` object yourself avoids it. Your prior gets the
-    trained weights. Your physics is left as it is, with a warning if its tensors differ from the
-    saved ones. A FitWarning tells if it answers otherwise than the trained physics did.
+    A checkpoint whose physics, prior or iteration is not built in names code. That code is only
+    imported with `trust=True`; passing the object yourself avoids it. Your prior and iteration get
+    the trained weights. Your physics is left as it is, with a warning if its tensors differ from
+    the saved ones. A FitWarning tells if it answers otherwise than the trained physics did.
 
     A result needs no physics, and runs no code.
     """
     path, content = read_archive(name_or_path)
     if content["format"] != RESULT_FORMAT:
-        return model_in(checked(path, content), physics, prior, trust)
+        return model_in(checked(path, content), physics, prior, trust, iteration)
     if (version := content.get("format_version")) != _RESULT_VERSION:
         raise InputError(f"{path} has the result format {version}; upgrade paladmm")
     from paladmm.inference._saving import unpack_inversion

@@ -12,7 +12,7 @@ from paladmm.physics._weighted import weighted
 from paladmm.posing._problem import Scale, Units
 from paladmm.posing._readings import Readings
 from paladmm.priors._base import SideInformation
-from paladmm.solvers._schedule import Schedule, side_information
+from paladmm.solvers._iteration import Iteration, side_information
 
 from ._domain import Domain
 
@@ -22,7 +22,7 @@ _RANDOM_START = 0.1  # of the signals' unit
 class PlainScale(Scale):
     """One unit for x and one for y. They size the start, the prior, the loss and a divergence."""
 
-    def __init__(self, domain: Domain | None, schedule: Schedule, takes_gaps: bool) -> None:
+    def __init__(self, domain: Domain | None, schedule: Iteration, takes_gaps: bool) -> None:
         self._domain, self._schedule, self._takes_gaps = domain, schedule, takes_gaps
         self.units = units_of(domain)
 

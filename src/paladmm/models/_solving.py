@@ -89,7 +89,7 @@ def flat_physics(model: Unrolled) -> Physics:
 
 def as_model_input(model: Unrolled, batch: Tensor) -> Tensor:
     """Returns a batch on the model's device and in its precision."""
-    return on_device_of(model.schedule.log_l_x, batch)
+    return on_device_of(model.schedule.like, batch)
 
 
 def readings_for(
@@ -162,7 +162,7 @@ def solve_readings(
         problem = pose(as_received(model, part), scale_of(model))
         return run_in_tiles(loop, solver, problem, tile, on_progress, ranks)
 
-    with no_autocast(model.schedule.log_l_x):
+    with no_autocast(model.schedule.like):
         results = [rules.solve(model, part, solve) for part in in_parts(model, readings)]
     result = concatenated(results, y.device)
     dtype = torch.promote_types(result.x.dtype, y.real.dtype)

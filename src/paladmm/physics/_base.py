@@ -74,6 +74,7 @@ class Physics(Recorded):
         tile_size: of a tile's side. Larger ones fall out of the cache.
         tile_periodic: whether F wraps round at the ends.
         start_solves: the PDE solves that `initial_estimate` costs.
+        signal_shape: of one x, if the physics has a usual one. It tells how long a capture is.
         own_snr_db: the SNR, where the physics itself sets the noise.
         angle_settings: those that `calibrate` searches round the whole circle.
         measurement_suffixes: of the files that `read_measurement` and `write_measurement` take.
@@ -93,6 +94,7 @@ class Physics(Recorded):
     tile_periodic = False
     separate_channels = False
     start_solves = 0
+    signal_shape: tuple[int, ...] | None = None
     own_snr_db: float | None = None
     angle_settings: tuple[str, ...] = ()
     measurement_suffixes: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
-"""The step with the Haar prior as one operation of autograd, for float32 pictures on the CPU."""
+"""PA-LADMM's step with the Haar prior as one operation, for float32 pictures on the CPU."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,48 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from paladmm.base._batches import seeded_noise
 from paladmm.priors._base import Prox
-from paladmm.priors._wavelet import haar_levels
+from paladmm.priors._wavelet import Wavelet, haar_levels
+
+from ._iteration import Gradient, Variables
+from ._step import Parameters
 
 _WORTH_FUSING = 2**15  # values; below that, PyTorch's own operations cost as little
 _NARROWEST = 8  # one pack
 
+_agreeing: dict[Any, bool] = {}
 
-def fused_levels(arrays: tuple[Tensor, ...], weights: tuple[Tensor, ...], prox: Prox) -> int:
+
+def fused_step(
+    definition: Callable[..., Variables], state: Variables, p: Any, gradient: Gradient, prox: Prox
+) -> Variables:
+    """Returns `definition`'s step, by the kernel where that fits and gives the same."""
+    arrays = state["x"], state["z"], state["u"]
+    if not (levels := _fused_levels(arrays, p[:4], prox)) or not _agrees_with(definition):
+        return definition(state, p, gradient, prox)
+    return state | _by_kernel(arrays, gradient(state["x"]).to(state["x"]), p[:4], levels)
+
+
+def _by_kernel(arrays: tuple[Tensor, ...], g: Tensor, weights: Any, levels: int) -> Variables:
+    rows = torch.stack(weights, -1).view(-1, 4)
+    x, z, u = FusedStep.apply(*arrays, g.expand_as(arrays[0]), rows, levels)
+    return {"x": x, "z": z, "u": u}
+
+
+@torch.no_grad()
+def _agrees_with(definition: Any) -> bool:
+    """Tries both once, so that the kernel never stands in for equations that were edited."""
+    if (key := definition.__func__) not in _agreeing:
+        x, z, u, g = seeded_noise(torch.empty(4, 1, 1, 8, 8, dtype=torch.float32), seed=0)
+        p = Parameters(*x.new_tensor([1.3, 2.1, 0.7, 0.9]))
+        plain = definition({"x": x, "z": z, "u": u}, p, lambda _: g, Wavelet(levels=2).prox)
+        fused = _by_kernel((x, z, u), g, p, 2)
+        _agreeing[key] = all(torch.allclose(plain[k], fused[k], atol=1e-5) for k in fused)
+    return _agreeing[key]
+
+
+def _fused_levels(arrays: tuple[Tensor, ...], weights: tuple[Tensor, ...], prox: Prox) -> int:
     """Returns the Haar prior's depth if the kernel, which checks no bounds, fits; or else 0."""
     x = arrays[0]
     if x.numel() < _WORTH_FUSING or not (levels := haar_levels(prox, x)):

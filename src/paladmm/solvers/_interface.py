@@ -52,7 +52,7 @@ class Solver(Protocol):
 
 def changes(state: State, previous: State) -> list[Tensor]:
     """Returns the length of each sample's change in x, in z and in u."""
-    return [norm(new - old) for new, old in zip(state[:3], previous[:3], strict=True)]
+    return [norm(new - old) for new, old in zip(state, previous, strict=True)]
 
 
 class Stored(Protocol):

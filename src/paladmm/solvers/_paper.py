@@ -1,10 +1,14 @@
-"""PA-LADMM and its unrolling, as the paper has them."""
+"""An `Iteration` with a prior, and the three ways to run it for training.
+
+The store pass, the replay pass and exact differentiation differ only in the `gradient` that they
+hand the iteration.
+"""
 
 import collections
 import itertools
 import math
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,21 +17,22 @@ from torch import Tensor
 
 from paladmm.base import _limits
 from paladmm.base._devices import kept_generators
+from paladmm.base._errors import InputError
 from paladmm.posing._problem import Problem
-from paladmm.priors._base import Prior, Prox
+from paladmm.priors._base import Prior, SideInformation
 from paladmm.priors._bounds import Bounds
 
 from ._interface import SOLVES_PER_GRADIENT, Solver, Step, UnrolledSolver
-from ._schedule import Schedule, common_scale, follows_noise, parameters_for
-from ._step import Parameters, State, step
+from ._iteration import Gradient, Iteration, Variables, common_scale, follows_noise, iterate
+from ._schedule import Schedule
+from ._step import State
 from ._theorem import estimate_lipschitz, stable_parameters
 
-Gradient = Callable[[Tensor], Tensor]
 _CAUTION = 3.0  # on L_s, which is measured at x₀ only, and may be larger further on
 
 
 class StoredGradients(NamedTuple):
-    """Each iteration's PDE gradient, and which samples diverged."""
+    """Each PDE gradient in the order of its call, and which samples diverged."""
 
     gradients: list[Tensor]
     diverged: Tensor
@@ -38,15 +43,14 @@ class StoredGradients(NamedTuple):
 
 @dataclass
 class PaperSolver(UnrolledSolver):
-    """Minimises ½‖F(x) − y‖² + λR(x) by `step`, with each iteration's parameters from a schedule.
-
-    It is sure to converge only if they meet the conditions in `_theorem.py`.
-    """
+    """Minimises ½‖F(x) − y‖² + λR(x) by the steps of an `Iteration`."""
 
     prior: Prior
-    schedule: Schedule
+    schedule: Iteration
 
-    title = "DU-PA-LADMM"
+    @property
+    def title(self) -> str:
+        return self.schedule.title
 
     @property
     def iterations(self) -> int:
@@ -54,27 +58,29 @@ class PaperSolver(UnrolledSolver):
 
     @property
     def tile_halo(self) -> int | None:
-        return self.prior.tile_halo
+        own, priors = self.schedule.tile_halo, self.prior.tile_halo
+        return None if own is None or priors is None else own + priors
 
-    def steps(self, problem: Problem, gradient: Gradient | None = None) -> Iterator[Step]:
-        gradient, scale = gradient or problem.gradient, common_scale(self.schedule)
-        state = State.at(problem.x0)
-        for parameters, prox in self.parameters_and_operators(problem):
-            slope = gradient(state.x)
-            state = step(state, slope if scale == 1 else slope / scale, parameters, prox)
-            yield Step(state, parameters, scale)
+    def side_information(self, problem: Problem) -> SideInformation:
+        return problem.side if follows_noise(self.schedule) else problem.side._replace(level=None)
 
-    def parameters_and_operators(self, problem: Problem) -> Iterator[tuple[Parameters, Prox]]:
-        """Yields each iteration's parameters and proximal operator, without end."""
-        side = problem.side if follows_noise(self.schedule) else problem.side._replace(level=None)
-        table = parameters_for(self.schedule, problem.x0, side)
-        rows = itertools.chain(table, itertools.repeat(table[-1]))
-        return zip(rows, self.prior.prox_sequence(side), strict=False)
+    def states(self, problem: Problem, gradient: Gradient) -> Iterator[tuple[Variables, Any]]:
+        """Yields each state with its parameters, without end."""
+        side = self.side_information(problem)
+        return iterate(self.schedule, problem.x0, gradient, self.prior.prox_sequence(side), side)
+
+    def steps(self, problem: Problem) -> Iterator[Step]:
+        is_admm, scale = isinstance(self.schedule, Schedule), common_scale(self.schedule)
+        for state, p in self.states(problem, problem.gradient):
+            if is_admm and "z" in state and "u" in state:
+                yield Step(State(state["x"], state["z"], state["u"]), p, scale)
+            else:  # a copy, as the next step may work in place
+                yield Step(State.at(state["x"].clone()))
 
     def unrolled(self, problem: Problem, gradient: Gradient) -> Iterator[Tensor]:
         """Yields x₁ … x_K, with the misfit's gradient taken from `gradient`."""
-        steps = itertools.islice(self.steps(problem, gradient), self.iterations)
-        return (state.x for state, *_ in steps)
+        states = itertools.islice(self.states(problem, gradient), self.iterations)
+        return (state["x"] for state, _ in states)
 
     @torch.no_grad()
     def store(self, problem: Problem) -> StoredGradients:
@@ -83,7 +89,7 @@ class PaperSolver(UnrolledSolver):
 
         def recorded(x: Tensor) -> Tensor:
             gradients.append(problem.gradient(x))
-            return gradients[-1]
+            return gradients[-1].clone()  # the step may change it in place
 
         with kept_generators(problem.y.device):  # a random prior must draw the same in the replay
             (last,) = collections.deque(self.unrolled(problem, recorded), 1)
@@ -92,23 +98,44 @@ class PaperSolver(UnrolledSolver):
     def replay(self, problem: Problem, stored: StoredGradients) -> list[Tensor]:
         """Runs the second phase of Algorithm 1."""
         gradients = iter(stored.gradients)
-        return list(self.unrolled(problem, lambda x: next(gradients)))
+
+        def replayed(x: Tensor) -> Tensor:
+            if (gradient := next(gradients, None)) is None:
+                raise InputError(
+                    f"{self.title} asks for more gradients in the replay pass than in the store "
+                    f"pass, so its steps depend on more than its state; use solver=exact"
+                )
+            return gradient
+
+        return list(self.unrolled(problem, replayed))
 
     def exact(self, problem: Problem) -> list[Tensor]:
         return list(self.unrolled(problem, lambda x: _LinkedGradient.apply(problem, x)))
 
     def fallbacks(self, sample: Problem) -> Iterator[Solver]:
         """Yields small constant steps with the prior, then without: it may be what blows up."""
+        weights = self.schedule.values()["lam"] if "lam" in self.schedule.positive else []
+        priors = [self.prior, Bounds()] if weights else [Bounds()]
         if 0 < (lipschitz := estimate_lipschitz(sample.physics, sample.x0, sample.y)) < math.inf:
             schedule = Schedule(
                 **stable_parameters(_CAUTION * lipschitz),  # type: ignore[arg-type]
-                lam=statistics.median(self.schedule.values()["lam"]),
+                lam=statistics.median(weights) if weights else 1.0,
                 iterations=min(4 * self.iterations, _limits.ITERATIONS),
             )
-            yield from (PaperSolver(prior, schedule) for prior in (self.prior, Bounds()))
+            yield from (PaperSolver(prior, schedule) for prior in priors)
 
+    @torch.no_grad()
     def pde_solves(self, problem: Problem) -> list[int]:
-        return [SOLVES_PER_GRADIENT] * self.iterations
+        """Counts the gradients that the first sample's steps ask for."""
+        first, calls = problem.subset(slice(1)), 0
+
+        def counted(x: Tensor) -> Tensor:
+            nonlocal calls
+            calls += 1
+            return first.gradient(x)
+
+        totals = [0, *(calls for _ in self.unrolled(first, counted))]
+        return [SOLVES_PER_GRADIENT * (new - old) for old, new in itertools.pairwise(totals)]
 
 
 class _LinkedGradient(torch.autograd.Function):

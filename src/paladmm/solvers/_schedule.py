@@ -1,51 +1,53 @@
-"""The parameters of each iteration."""
+"""PA-LADMM."""
 
-import math
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from paladmm.base import _limits
-from paladmm.base._errors import InputError, require_count, require_number
-from paladmm.base._recorded import Recorded
-from paladmm.physics._base import Physics
-from paladmm.priors._base import SideInformation
+from paladmm.priors._base import Prox
 
-from ._step import Parameters
+from ._fused_step import fused_step
+from ._iteration import Gradient, Iteration, Values, Variables
+from ._step import update_u, update_x, update_z
 
-Values = float | Sequence[float]
-
-_LOGARITHMIC = Parameters._fields[:4]
 _MODEST_DECADES = 4
-_KNOT_STEP, _KNOT_REACH = 3.0, 1.7  # dB; and the steps after which a knot's slope ends
 
 
-def _listed(name: str, values: Values, iterations: int, above: float | None) -> list[float]:
-    listed = values.tolist() if hasattr(values, "tolist") else values
-    if not isinstance(listed, Sequence) or isinstance(listed, str):
-        listed = [listed] * iterations  # type: ignore[list-item]
-    if len(listed) != iterations:
-        raise InputError(f"{name} has {len(listed)} values for {iterations} iterations")
-    return [require_number(name, value, above=above) for value in listed]
+class Schedule(Iteration):
+    """PA-LADMM, with L_x, L_z, ρ and λ for each iteration, stored and trained as log10:
 
+        z ← prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)
+        x ← (L_x x + ρz − u − ∇½‖F(x) − y‖²) / (L_x + ρ)
+        u ← u + ρ(x − z)
 
-class Schedule(Recorded):
-    """L_x, L_z, ρ and λ for each iteration, stored and trained as log10.
-
-    Each is one number, or one an iteration. Past its end a schedule repeats its last iteration.
-
-    With `noise_range` = (lowest σ, highest σ) the schedule follows the noise. A sample's noise
-    level is log10 of its σ, as the physics estimates it and clamped to that range, over the range's
-    geometric mean. Each log10 parameter gains a trained multiple of the level. With `features` = n
-    it likewise follows the n numbers of the physics' `solver_features`. Where the physics sets
-    its own SNR, each of `snr_knots`, in dB, gives them another slope below it.
-
-    With `inertia` = β, the x-update gains β(x_k − x_{k−1}), and β is trained too.
+    Each parameter is one number, or one for each iteration. λ is trained only with `train_lam`.
+    With `inertia` = β, the x-update gains β(x_k − x_{k−1}), and β is trained too. The other
+    arguments are those of any `Iteration`.
 
     >>> round(Schedule(125, 7, (1, 2), iterations=2).values()["rho"].pop(), 3)
     2.0
     """
+
+    title = "DU-PA-LADMM"
+    positive = {"l_x": 1.0, "l_z": 1.0, "rho": 1.0, "lam": 1.0}
+    tile_halo = 0
+
+    log_l_x: Tensor
+    log_lam: Tensor
+
+    def start(self, x0: Tensor) -> Variables:
+        return {"x": x0, "z": x0, "u": torch.zeros_like(x0)}
+
+    def step(self, state: Variables, p: Any, gradient: Gradient, prox: Prox) -> Variables:
+        x, z, u = state["x"], state["z"], state["u"]
+        z = update_z(x, z, u, p, prox)
+        x = update_x(x, z, u, p, gradient(x))
+        x = with_inertia(x, state, p)
+        u = update_u(x, z, u, p)
+        return state | {"x": x, "z": z, "u": u, "earlier_x": state["x"]}
 
     def __init__(
         self,
@@ -60,92 +62,34 @@ class Schedule(Recorded):
         inertia: Values | None = None,
         features: int = 0,
         snr_knots: Sequence[float] = (),
+        **starts: Values,
     ) -> None:
-        super().__init__()
-        self.iterations = require_count("iterations", iterations, at_most=_limits.ITERATIONS)
-        logs = [
-            [math.log10(value) for value in _listed(name, values, iterations, above=0)]
-            for name, values in zip(_LOGARITHMIC, (l_x, l_z, rho, lam), strict=True)
-        ]
-        self.log_l_x, self.log_l_z, self.log_rho = (nn.Parameter(torch.tensor(v)) for v in logs[:3])
-        self.log_lam = nn.Parameter(torch.tensor(logs[3]), train_lam)
-        self._decades = round(logs[0][0]) if abs(logs[0][0]) > _MODEST_DECADES else 0
-        self._log_noise_range = None
-        if noise_range is not None:
-            bounds = [require_number("noise_range", bound, above=0) for bound in noise_range]
-            if len(bounds) != 2 or bounds[0] >= bounds[1]:
-                raise InputError(f"noise_range must be [lowest σ, highest σ], got {bounds}")
-            self._log_noise_range = (math.log10(bounds[0]), math.log10(bounds[1]))
-            self.noise_slopes = nn.Parameter(torch.zeros(iterations, len(_LOGARITHMIC)))
-        self.inertia: nn.Parameter | None = None
+        self.positive = {**Schedule.positive, **self.positive}
         if inertia is not None:
-            self.inertia = nn.Parameter(torch.tensor(_listed("inertia", inertia, iterations, None)))
-        self.features = require_count("features", features, 0, _limits.CHANNELS)
-        if features:
-            self.feature_slopes = nn.Parameter(torch.zeros(iterations, len(_LOGARITHMIC), features))
-        self._knots = _listed("snr_knots", snr_knots, len(snr_knots), None)
-        if self._knots:
-            self.knot_slopes = nn.Parameter(
-                torch.zeros(iterations, len(_LOGARITHMIC), len(self._knots))
-            )
+            self.free = {**self.free, "inertia": inertia}
+        starts |= {"l_x": l_x, "l_z": l_z, "rho": rho, "lam": lam}
+        following: Any = {"noise_range": noise_range, "features": features, "snr_knots": snr_knots}
+        super().__init__(iterations, **following, **starts)
+        self.log_lam.requires_grad_(train_lam)
+        self._first_decade = self.log_l_x[0].item()
 
-    def values(self) -> dict[str, list[float]]:
-        """Returns each parameter at each iteration, at the middle noise level if it follows one."""
-        found = dict(zip(_LOGARITHMIC, (10 ** self._logs()).T.tolist(), strict=True))
-        return found if self.inertia is None else found | {"inertia": self.inertia.tolist()}
+    def _is_the_papers(self) -> bool:
+        return getattr(self.step, "__func__", None) is Schedule.step
 
-    def _logs(self) -> Tensor:
-        return torch.stack([self.log_l_x, self.log_l_z, self.log_rho, self.log_lam], 1)
+    def _decades(self) -> int:
+        """Scaling the gradient and all four parameters alike leaves x as it is. It keeps them
+        within float32, whatever the units."""
+        is_extreme = abs(self._first_decade) > _MODEST_DECADES
+        return round(self._first_decade) if is_extreme and self._is_the_papers() else 0
 
-
-def follows_noise(schedule: Schedule) -> bool:
-    return schedule._log_noise_range is not None
-
-
-def side_information(
-    schedule: Schedule, physics: Physics, y: Tensor, unit: float = 1.0
-) -> SideInformation:
-    """Returns the noise level and the features of each sample, where the schedule follows them."""
-    level = features = excess = None
-    if schedule._log_noise_range and (sigma := physics.estimate_noise(y)) is not None:
-        low, high = schedule._log_noise_range
-        level = sigma.log10().clamp(low, high) - (low + high) / 2
-        excess = (sigma / 10**high).clamp(min=1)
-    if schedule.features:
-        features = physics.solver_features(y)
-        if (found := 0 if features is None else features.shape[1]) != schedule.features:
-            raise InputError(
-                f"the solver follows {schedule.features} features of its physics (solver.features),"
-                f" but this physics' solver_features gives {found}"
-            )
-    return SideInformation(level, features, excess, unit, snr_db=physics.own_snr_db)
+    def _fastest_step(self) -> Callable[[Variables, Any, Gradient, Prox], Variables]:
+        if self._is_the_papers() and not self.free:
+            return functools.partial(fused_step, self.step)
+        return self.step
 
 
-def common_scale(schedule: Schedule) -> float:
-    """Returns what `parameters_for` has divided by, and the gradient must be divided by too.
-
-    Scaling the gradient and all four parameters alike leaves x as it is. It keeps them within
-    float32, whatever the units.
-    """
-    return 10.0**schedule._decades
-
-
-def parameters_for(schedule: Schedule, x: Tensor, side: SideInformation) -> list[Parameters]:
-    """Returns each iteration's parameters, shaped to broadcast against the batch x."""
-    logs = schedule._logs().to(x.device, x.real.dtype) - schedule._decades
-    if schedule._knots and side.snr_db is not None:
-        shortfalls = (logs.new_tensor(schedule._knots) - side.snr_db) / _KNOT_STEP
-        logs = logs + schedule.knot_slopes.to(logs) @ shortfalls.clamp(0, _KNOT_REACH)
-    shifts = []
-    if side.level is not None and follows_noise(schedule):
-        shifts.append(schedule.noise_slopes.to(logs.device)[..., None] * side.level)
-    if side.features is not None and schedule.features:
-        shifts.append(schedule.feature_slopes.to(logs) @ side.features.T)
-    if shifts:
-        logs = sum(shifts, logs[..., None])
-        logs = logs.view(*logs.shape, *[1] * (x.ndim - 1))
-    rows = [Parameters(*row.unbind()) for row in (10**logs).unbind()]
-    if schedule.inertia is None:
-        return rows
-    pairs = zip(rows, schedule.inertia.to(logs).unbind(), strict=True)
-    return [row._replace(inertia=inertia) for row, inertia in pairs]
+def with_inertia(x: Tensor, state: Variables, p: Any) -> Tensor:
+    """Returns x + β(x_k − x_{k−1}), if there is a β."""
+    if not hasattr(p, "inertia"):
+        return x
+    return x.addcmul(state["x"] - state.get("earlier_x", state["x"]), p.inertia)

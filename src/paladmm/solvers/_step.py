@@ -1,4 +1,4 @@
-"""The PA-LADMM update. Every solver and training pass goes through these equations."""
+"""PA-LADMM's three updates. lerp and addcmul halve plain arithmetic's passes over memory."""
 
 from typing import NamedTuple, Protocol
 
@@ -8,18 +8,15 @@ from torch import Tensor
 from paladmm.base._batches import inner_product, squared_norm
 from paladmm.priors._base import Prox
 
-from ._fused_step import FusedStep, fused_levels
-
 
 class State(NamedTuple):
     x: Tensor
     z: Tensor
     u: Tensor
-    earlier_x: Tensor
 
     @classmethod
     def at(cls, x0: Tensor) -> "State":
-        return cls(x0, x0, torch.zeros_like(x0), x0)
+        return cls(x0, x0, torch.zeros_like(x0))
 
 
 class Parameters(NamedTuple):
@@ -27,7 +24,6 @@ class Parameters(NamedTuple):
     l_z: Tensor
     rho: Tensor
     lam: Tensor
-    inertia: Tensor | None = None
 
 
 class Solvable(Protocol):
@@ -35,55 +31,28 @@ class Solvable(Protocol):
         """Returns (L_x M + ρ)⁻¹v."""
 
 
-# lerp and addcmul take half the passes over memory that plain arithmetic would.
-
-
-def update_z(state: State, parameters: Parameters, prox: Prox) -> Tensor:
+def update_z(x: Tensor, z: Tensor, u: Tensor, p: Parameters, prox: Prox) -> Tensor:
     """Returns prox_{λR/L_z}(z + (ρ(x − z) + u) / L_z)."""
-    x, z, u, _ = state
-    _, l_z, rho, lam, _ = parameters
-    return prox(z.lerp(x, (rho / l_z).to(x.dtype)).addcmul(u, 1 / l_z), lam / l_z)
+    return prox(z.lerp(x, (p.rho / p.l_z).to(x.dtype)).addcmul(u, 1 / p.l_z), p.lam / p.l_z)
 
 
-def update_x(
-    state: State, gradient: Tensor, parameters: Parameters, metric: Solvable | None = None
-) -> Tensor:
-    """Returns x + (L_x M + ρ)⁻¹(ρ(z − x) − u − g) + β(x − earlier x); the paper's M = I, β = 0."""
-    x, z, u, earlier_x = state
-    if metric is not None:
-        pull = parameters.rho * (z - x) - u - gradient
-        moved = x + metric.solve(pull, parameters.l_x, parameters.rho)
-    else:
-        rate = 1 / (parameters.l_x + parameters.rho)
-        moved = x.lerp(z, (parameters.rho * rate).to(x.dtype)).addcmul(u + gradient, -rate)
-    return moved if parameters.inertia is None else moved.addcmul(x - earlier_x, parameters.inertia)
+def update_x(x: Tensor, z: Tensor, u: Tensor, p: Parameters, g: Tensor) -> Tensor:
+    """Returns (L_x x + ρz − u − g) / (L_x + ρ), where g is the misfit's gradient at x."""
+    rate = 1 / (p.l_x + p.rho)
+    return x.lerp(z, (p.rho * rate).to(x.dtype)).addcmul(u + g, -rate)
 
 
-def update_u(state: State, parameters: Parameters) -> Tensor:
+def update_u(x: Tensor, z: Tensor, u: Tensor, p: Parameters) -> Tensor:
     """Returns u + ρ(x − z)."""
-    return state.u.addcmul(state.x - state.z, parameters.rho)
+    return u.addcmul(x - z, p.rho)
 
 
-def step(state: State, gradient: Tensor, parameters: Parameters, prox: Prox) -> State:
-    """Takes one iteration, given the gradient of ½‖F(x) − y‖² at `state.x`."""
-    arrays, weights = (*state[:3], gradient), parameters[:4]
-    if parameters.inertia is None and (levels := fused_levels(arrays, weights, prox)):
-        x, z, u = FusedStep.apply(*arrays, torch.stack(weights, -1).view(-1, 4), levels)
-        return State(x, z, u, state.x)
-    return plain_step(state, gradient, parameters, prox)
-
-
-def plain_step(
-    state: State,
-    gradient: Tensor,
-    parameters: Parameters,
-    prox: Prox,
-    metric: Solvable | None = None,
-) -> State:
-    """Takes one iteration by its definition, to which tests hold the fused form."""
-    state = state._replace(z=update_z(state, parameters, prox))
-    state = state._replace(x=update_x(state, gradient, parameters, metric), earlier_x=state.x)
-    return state._replace(u=update_u(state, parameters))
+def step_in_metric(state: State, g: Tensor, p: Parameters, prox: Prox, metric: Solvable) -> State:
+    """Takes an iteration whose x-update is x + (L_x M + ρ)⁻¹(ρ(z − x) − u − g)."""
+    x, z, u = state
+    z = update_z(x, z, u, p, prox)
+    x = x + metric.solve(p.rho * (z - x) - u - g, p.l_x, p.rho)
+    return State(x, z, update_u(x, z, u, p))
 
 
 def lagrangian(state: State, misfit: Tensor, penalty: Tensor, parameters: Parameters) -> Tensor:

@@ -1,14 +1,15 @@
 """Theorem 1's sufficient conditions for convergence, and the constant L_s behind them."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._batches import norm, per_sample, seeded_noise, takes_arrays
-from paladmm.base._errors import require_count, require_number
-from paladmm.physics._base import as_physics
+from paladmm.base._batches import in_precision, norm, per_sample, seeded_noise, takes_arrays
+from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.physics._base import Physics, as_physics
 
 from ._schedule import Schedule
 
@@ -82,6 +83,18 @@ def broken_conditions(schedule: Schedule, lipschitz: float) -> list[str]:
     if any(values.get("inertia", [])):
         lines.append("the theorem does not cover inertia")
     return lines
+
+
+def usual_start(physics: Physics, x0: Tensor, x: Tensor | None, y: Tensor) -> dict[str, float]:
+    """Returns what "auto" stands for: PA-LADMM's parameters, and a gradient method's `rate`."""
+    points = [x0] if x is None else [x0, in_precision(x, x0.real.dtype)]
+    curvatures = (estimate_lipschitz(physics, point, y) for point in points)
+    lipschitz = max((value for value in curvatures if value == value), default=math.nan)
+    if not 1e-37 < lipschitz < math.inf:
+        raise InputError(f"L_s came out as {lipschitz:g}; set numbers for the keys that are auto")
+    pull = norm(physics.gradient(x0, y).flatten()[None]).item() / x0.numel() ** 0.5
+    pull = pull or 1e-3 * lipschitz * (x0.abs().max().item() or 1.0)  # the start may fit already
+    return stable_parameters(lipschitz) | {"lam": 0.1 * pull, "rate": 2 / lipschitz}
 
 
 def stable_parameters(lipschitz: float) -> dict[str, float]:

@@ -28,12 +28,13 @@ class Progress:
     history: list[Summary] = field(default_factory=list)  # one row an epoch
     best_epoch: int = -1
     best_weights: dict[str, Tensor] = field(default_factory=dict)
+    first_weights: dict[str, Tensor] = field(default_factory=dict)  # if there is no truth
     wandb_id: str | None = None
     stopped_by_callback: bool = False
 
     @classmethod
     def saved_in(cls, last: dict[str, Any]) -> "Progress":
-        return cls(**{key: value for key, value in last["progress"].items() if key != "optimizer"})
+        return cls(**last["progress"])
 
     def record(self, row: Summary, weights: dict[str, Tensor], allowance: float = 0.0) -> bool:
         """Adds an epoch, and returns whether its loss, less `allowance`, is the best so far."""
@@ -80,6 +81,14 @@ class RunCheckpoints(Checkpoint):
         self._favours_last = has_few_signals and config.training.decay
         self._saving_last = False
         self._validated: dict[str, Tensor] = {}
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        """Lightning shows a plateau scheduler an epoch's score only after last.ckpt is saved."""
+        last = self._progress.history[-1] if self._progress.history else {}
+        for config in trainer.lr_scheduler_configs:
+            score = last.get(config.monitor or "") if config.reduce_on_plateau else None
+            if score is not None and trainer.current_epoch % config.frequency == 0:
+                config.scheduler.step(score)  # type: ignore[arg-type]
 
     def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **keywords: Any) -> None:
         """Has the final weights validated, which Lightning would leave out."""
@@ -149,13 +158,8 @@ class RunCheckpointIO(TorchCheckpointIO):
 def for_resuming(last: dict[str, Any], trainer: Trainer, steps_an_epoch: int) -> dict[str, Any]:
     """Returns a last.ckpt of any format as Lightning takes it, at the start of its next epoch."""
     content, epochs = dict(last), len(last["progress"]["history"])
-    if last["format_version"] == 1:
-        content |= {
-            "global_step": epochs * steps_an_epoch,
-            "optimizer_states": [last["progress"]["optimizer"]],
-            "lr_schedulers": [],
-        }
-    steps, loop = content["global_step"], copy.deepcopy(trainer.fit_loop.state_dict())
+    steps = content.setdefault("global_step", epochs * steps_an_epoch)
+    loop = copy.deepcopy(trainer.fit_loop.state_dict())
     for counters in loop["epoch_progress"].values():
         counters |= dict.fromkeys(counters, epochs)
     loop["epoch_loop.state_dict"]["_batches_that_stepped"] = steps

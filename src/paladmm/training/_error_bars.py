@@ -78,7 +78,7 @@ def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) 
     if not seen or not held:
         raise InputError("every sample diverged, so there are no errors to learn from")
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(data.seed)
+        torch.default_generator.manual_seed(data.training_seed)
         learned = blank_error_bars(model)
         learned.learn(_examples(model, seen), steps)
         learned.calibrate(_examples(model, held))

@@ -1,58 +1,81 @@
-"""Adam, with Muon's orthogonalised updates as an option for a CNN's hidden filters."""
+"""The optimizer and the scheduler of its rates: our own by default, or any from the config."""
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from paladmm.base._errors import InputError, first_line, require_choice
+from paladmm.base._recorded import as_plain
 from paladmm.models._model import Model
+from paladmm.models._parts import TARGET, UNSAVED, find_target, import_target, spec_of
 from paladmm.priors._fields import FieldUNet
+from paladmm.solvers._iteration import scheduled_weights
+
+from ._muon import AdamMuon
 
 _RATES = {"schedule": "lr", "prior": "prior_lr", "filters": "muon_lr"}
-_MOMENTUM = 0.9
-_WEIGHT_DECAY = 0.05
-_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Muon's published coefficients
+_TIMING = ("interval", "frequency", "monitor")  # Lightning's keys, beside a scheduler's own
 _WARM_UP = 0.01
 _COOL_DOWN = 0.6
 
 
-def _orthogonalise(updates: Tensor) -> Tensor:
-    """Takes the updates of filters of one shape, stacked."""
-    matrix = updates.flatten(2)
-    matrix = matrix / (matrix.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    a, b, c = _NEWTON_SCHULZ
-    for _ in range(5):
-        gram = matrix @ matrix.mT
-        matrix = matrix.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), matrix, beta=a)
-    return matrix.view(updates.shape)
+class Factory:
+    """Makes an optimizer or a scheduler. It is given as a spec, a class, or a partial of one."""
 
+    def __init__(self, section: str, given: Any, trust: bool = True) -> None:
+        self._section = section
+        if isinstance(given, Mapping):
+            self.spec = dict(given)
+            self._kind = self._find(trust)
+            self.arguments = {k: v for k, v in given.items() if k not in (TARGET, UNSAVED)}
+        elif callable(given):
+            is_partial = isinstance(given, functools.partial) and not given.args
+            self._kind = given.func if is_partial else given
+            self.arguments = dict(given.keywords) if is_partial else {}
+            self.spec = self._recorded()
+        else:
+            raise InputError(f"{section} must be a class, or functools.partial of one; not built")
+        if "lr" in self.arguments:
+            raise InputError(f"{section}.lr cannot be set; the rates are training.lr and prior_lr")
 
-class AdamMuon(torch.optim.Adam):
-    """Adam with Muon. torch's Muon takes no 4-D filters, and uses bfloat16, which CPUs emulate."""
+    def _find(self, trust: bool) -> Any:
+        target = self.spec.get(TARGET)
+        if isinstance(target, str) and target.startswith("torch.optim.") and ":" not in target:
+            kind = import_target(target)
+            trust = trust or (inspect.isclass(kind) and issubclass(kind, Optimizer | LRScheduler))
+        return find_target(self._section, self.spec, trust)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        loss = closure() if closure else None
-        with torch.no_grad():
-            for group in self.param_groups:
-                filters = [w for w in group["params"] if group["muon"] and w.grad is not None]
-                for shape in {weight.shape for weight in filters}:
-                    self._muon_step([w for w in filters if w.shape == shape], group["lr"])
-        super().step()
-        return loss
+    def _recorded(self) -> dict[str, Any]:
+        kind, spec = self._kind, {}
+        if inspect.isclass(kind) and kind.__module__.startswith("torch.optim."):
+            spec[TARGET] = f"{kind.__module__}.{kind.__name__}"
+        else:
+            spec |= {TARGET: spec_of(kind)[TARGET], UNSAVED: [TARGET]}
+        for name, value in self.arguments.items():
+            try:
+                spec[name] = as_plain(value)
+            except TypeError:
+                spec[UNSAVED] = [name]
+        return spec
 
-    def _muon_step(self, weights: list[Any], lr: float) -> None:
-        updates = _orthogonalise(torch.stack([self._with_momentum(weight) for weight in weights]))
-        for weight, update in zip(weights, updates, strict=True):
-            weight.mul_(1 - lr * _WEIGHT_DECAY).sub_(update, alpha=lr)
-            weight.grad = None  # so that Adam passes over it
+    def is_a(self, kind: type) -> bool:
+        return inspect.isclass(self._kind) and issubclass(self._kind, kind)
 
-    def _with_momentum(self, weight: Any) -> Tensor:
-        state = self.state[weight]
-        state["step"] = state.get("step", torch.tensor(0.0)) + 1
-        momentum = state.setdefault("momentum", torch.zeros_like(weight))
-        momentum.lerp_(weight.grad, 1 - _MOMENTUM)
-        return weight.grad.lerp(momentum, _MOMENTUM)
+    def __call__(self, first: Any, **offered: Any) -> Any:
+        """`offered` arguments are passed if the factory has parameters of those names."""
+        known = inspect.signature(self._kind).parameters
+        arguments = {name: value for name, value in offered.items() if name in known}
+        arguments |= {k: v for k, v in self.arguments.items() if k not in _TIMING}
+        try:
+            return self._kind(first, **arguments)
+        except (TypeError, ValueError, KeyError, RuntimeError) as error:
+            raise InputError(f"{self._section}: {first_line(error)}") from error
 
 
 def _is_hidden_filter(model: Model, name: str, weight: Tensor) -> bool:
@@ -61,21 +84,43 @@ def _is_hidden_filter(model: Model, name: str, weight: Tensor) -> bool:
     return weight.ndim == 4 and "output" not in name.split(".")
 
 
-def build_optimizer(model: Model, rates: Mapping[str, Any]) -> AdamMuon:
-    filters: list[Tensor] = []
-    others: list[Tensor] = []
-    for name, weight in model.prior.named_parameters():
-        is_filter = rates["muon_lr"] and _is_hidden_filter(model, name, weight)
-        (filters if is_filter else others).append(weight)
-    groups = {"schedule": list(model.schedule.parameters()), "prior": others, "filters": filters}
-    return AdamMuon(
-        [
-            {"params": weights, "muon": name == "filters", "name": name}
-            | dict.fromkeys(("lr", "peak_lr"), rates[_RATES[name]])
-            for name, weights in groups.items()
-            if weights
-        ]
-    )
+def weight_groups(module: nn.Module, model: Model, rates: Mapping[str, Any]) -> list[dict]:
+    """Returns the groups. An iteration's layers and a subclass's own weights join the prior's."""
+    named = model.prior.named_parameters() if rates["muon_lr"] else ()
+    filters = [weight for name, weight in named if _is_hidden_filter(model, name, weight)]
+    schedule = scheduled_weights(model.schedule)
+    in_model = set(model.parameters())
+    layers = [*model.prior.parameters(), *model.schedule.parameters()]
+    layers += [weight for weight in module.parameters() if weight not in in_model]
+    taken = {*filters, *schedule}
+    others = [weight for weight in dict.fromkeys(layers) if weight not in taken]
+    if not any(weight.requires_grad for weight in (*schedule, *others, *filters)):
+        raise InputError("nothing can be trained: the iteration and the prior have no weights")
+    return [
+        {"params": weights, "name": name} | dict.fromkeys(("lr", "peak_lr"), rates[_RATES[name]])
+        for name, weights in {"schedule": schedule, "prior": others, "filters": filters}.items()
+        if weights
+    ]
+
+
+def build_optimizer(groups: list[dict], factory: Factory | None) -> Optimizer:
+    if factory is None:
+        return AdamMuon([group | {"muon": group["name"] == "filters"} for group in groups])
+    if factory.is_a(torch.optim.LBFGS):  # it has one rate for all weights
+        groups = [groups[0] | {"params": [w for group in groups for w in group["params"]]}]
+    if not isinstance(optimizer := factory(groups, lr=groups[0]["lr"]), Optimizer):
+        raise InputError("optimizer must make a torch.optim.Optimizer")
+    return optimizer
+
+
+def build_scheduler(optimizer: Optimizer, factory: Factory) -> dict[str, Any]:
+    """Returns the scheduler with when to step it, as `configure_optimizers` takes them."""
+    if not isinstance(scheduler := factory(optimizer), LRScheduler):
+        raise InputError("scheduler must make a torch.optim.lr_scheduler.LRScheduler")
+    timing = {key: factory.arguments[key] for key in _TIMING if key in factory.arguments}
+    require_choice("scheduler.interval", timing.get("interval", "epoch"), ("epoch", "step"))
+    watched = {"monitor": "val/loss"} if isinstance(scheduler, ReduceLROnPlateau) else {}
+    return {"scheduler": scheduler} | watched | timing
 
 
 def rates_in(checkpoint: Mapping[str, Any]) -> dict[str, float]:
@@ -90,14 +135,15 @@ def decay_factor(step: int, steps: int) -> float:
     return min(1.0, (step + 1) / (_WARM_UP * steps), (steps - step) / (_COOL_DOWN * steps))
 
 
-class StepDecay(torch.optim.lr_scheduler.LRScheduler):
+class StepDecay(LRScheduler):
     """The rates' rise and fall. It saves no state, so a run that is made longer stretches it.
 
     The rates are read from the hyperparameters at each step, as Lightning's Tuner sets them there.
+    A group whose rate anyone else has set is theirs from then on.
     """
 
     def __init__(
-        self, optimizer: torch.optim.Optimizer, rates: Mapping[str, Any], step: Callable[[], int]
+        self, optimizer: Optimizer, rates: Mapping[str, Any], step: Callable[[], int]
     ) -> None:
         self._rates, self._step, self._planned = rates, step, 0
         super().__init__(optimizer)
@@ -106,16 +152,20 @@ class StepDecay(torch.optim.lr_scheduler.LRScheduler):
         factor, groups = 1.0, self.optimizer.param_groups
         if self._rates["decay"] and self._planned:
             factor = max(0.0, decay_factor(self._step(), self._planned))
-        for group in groups:
-            group["peak_lr"] = (
-                self._rates.get(_RATES.get(group.get("name", ""), "")) or group["peak_lr"]
-            )
-        return [group["peak_lr"] * factor for group in groups]
+        ours = [group for group in groups if "peak_lr" in group]  # a callback may add its own
+        peaks = [self._rates.get(_RATES.get(g.get("name", ""), "")) or g["peak_lr"] for g in ours]
+        is_tuned = peaks != [group["peak_lr"] for group in ours]
+        for group, peak in zip(ours, peaks, strict=True):
+            if is_tuned or group["lr"] == group.get("decayed_lr", group["lr"]):
+                group["peak_lr"], group["lr"] = peak, peak * factor
+                group["decayed_lr"] = group["lr"]
+            else:
+                group["decayed_lr"] = None
+        return [group["lr"] for group in groups]
 
     def plan(self, steps: float) -> None:
         self._planned = int(steps) if 0 < steps < float("inf") else 0
-        for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
-            group["lr"] = lr
+        self.get_lr()
 
     def state_dict(self) -> dict[str, Any]:
         return {}

@@ -19,10 +19,11 @@ from paladmm.physics._weighted import misfit_and_gradient
 from paladmm.physics._workers import Workers
 
 from ._loggers import check_loggers
-from ._module import UnrolledModule, options_in
+from ._module import UnrolledModule, check_options, options_in
 from ._replays import ReplayingModule, Replays
 from ._reviewing import choose_prior
 from ._setup import InMemory, prepare_in_a_metric, prepare_plainly
+from ._starting import start_from
 from ._stores import Stores
 
 Prepared = tuple[Config, Model, DataModule]
@@ -127,5 +128,9 @@ def prepare(
     (recipe := recipe_for(config)).check(config)
     choose_baselines(config.evaluation, physics, trust)
     check_loggers(config, trust)
+    check_options(options_in(config.model_dump()), trust)
     data = build_data(config.data | (own.arrays if own else {}), physics, config.seed, trust)
-    return recipe.prepare(config, physics, data, weights, workers or Workers())
+    config, model, data = recipe.prepare(config, physics, data, weights, workers or Workers())
+    if config.init is not None and weights is None:
+        start_from(config.init, config, model, data)
+    return config, model, data

@@ -44,7 +44,7 @@ class Replays:
     def __iter__(self) -> Iterator[StoredBatch]:
         trainer, settings, stores = self._module.trainer, self._settings, self._module.stores
         random = np.random.default_rng(
-            [self._data.seed, _STREAM, trainer.current_epoch, trainer.global_rank]
+            [self._data.training_seed, _STREAM, trainer.current_epoch, trainer.global_rank]
         )
         parts, lost = stores.training, 0
         if not parts:

@@ -1,6 +1,7 @@
 """One training run, from a config to its results."""
 
 import contextlib
+import copy
 import dataclasses
 import logging
 import math
@@ -18,14 +19,16 @@ from paladmm.base._devices import kept_generators
 from paladmm.base._errors import NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
+from paladmm.evaluation._method import OURS, START
 from paladmm.evaluation._report import Comparison, Report, stronger_rivals
 from paladmm.evaluation._simple import MEAN
 from paladmm.evaluation._tables import Results
 from paladmm.files._atomic import atomic_file, write_atomically, write_json
 from paladmm.files._folders import claim_folder, hold_folder, require_unused, track_status
-from paladmm.models._checkpoint import domain_in, read_checkpoint
+from paladmm.models._checkpoint import copy_weights, domain_in, read_checkpoint
 from paladmm.models._config import Config, ConfigWithNotice
 from paladmm.models._model import Model
+from paladmm.models._receiver import Receiver
 from paladmm.models._recorded_solves import record_solves
 from paladmm.physics._workers import Workers
 
@@ -107,14 +110,17 @@ def _run(
     if isinstance(given, ConfigWithNotice):
         _log.log(given.notice_level, given.notice)
     if last is not None:
-        model.domain = domain_in(last)
+        model.domain, model.receiver = domain_in(last), Receiver(**last["receiver"])
     if is_user_defined(model.physics):
         probe = next(data.training_stream(max(32, data.settings.eval_batch_size)))
         if probe.x is not None:
             model.echoes = record_solves(probe.physics or data.physics, probe.x)
-    comparison = Comparison(model, data, config, trust)
     module, stores = recipe.module(config, model)
+    module.is_described = True
     progress = Progress() if last is None else Progress.saved_in(last)
+    if last is None and data.sample(1).x is None:
+        progress.first_weights = copy_weights(model)
+    comparison = Comparison(model, data, config, trust, models=(rows := _rows(model, progress)))
 
     def run_trainer(trainer: Trainer) -> None:
         if last is not None:
@@ -157,7 +163,8 @@ def _run(
 
         started = time.perf_counter()
         run_trainer(trainer)
-        model.to(trainer.strategy.root_device)  # Lightning has moved it back to the CPU
+        for own in rows.values():  # Lightning has moved it back to the CPU
+            own.to(trainer.strategy.root_device)
         with kept_generators(trainer.strategy.root_device):
             _keep_best(recipe, folder, stores, data, progress, time.perf_counter() - started)
             if config.training.error_bars and data.sample(1).x is not None:
@@ -178,6 +185,15 @@ def _run(
             )
         _log.info(f"Checkpoints: {folder / 'best.ckpt'}, {folder / 'last.ckpt'}")
     return Run(model, metrics, report.results, progress.history, folder)
+
+
+def _rows(model: Model, progress: Progress) -> dict[str, Model]:
+    """Returns the table's models. With no truth, only the start shows whether training helped."""
+    if not progress.first_weights:
+        return {OURS: model}
+    start = copy.deepcopy(model, {id(model.physics): model.physics})
+    start.load_state_dict(progress.first_weights)
+    return {OURS: model, START: start.eval()}
 
 
 def _with_saved_arrays(
@@ -217,11 +233,11 @@ def _keep_best(
     if progress.history[progress.best_epoch]["val/diverged"] == data.sizes[Split.VAL]:
         raise NothingLearned(
             "nothing was learned: every validation sample diverged, even in the best epoch; "
-            "lower training.lr, or start from a larger solver.l_x"
+            "lower training.lr, or start from a larger solver.l_x or a smaller iteration.rate"
         )
     assert model.domain is not None
     model.eval().load_state_dict(progress.best_weights)
-    is_double = model.schedule.log_l_x.dtype == torch.float64
+    is_double = model.schedule.like.dtype == torch.float64
     model.domain = dataclasses.replace(model.domain, double=is_double)
     recipe.review(stores, data)
     write_best(folder, model, progress)

@@ -1,18 +1,18 @@
 """From a config to a model and its data, refusing what cannot work before any training starts."""
 
 import logging
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import in_precision, norm
+from paladmm.base._batches import norm
 from paladmm.base._built_in import is_user_defined, name_of
+from paladmm.base._devices import in_eval_mode
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, domain_in_a_metric
-from paladmm.data._batch import Batch
+from paladmm.data._batch import Batch, Split
 from paladmm.models._config import Config
 from paladmm.models._domain import Domain
 from paladmm.models._model import Model
@@ -25,15 +25,17 @@ from paladmm.physics._conditioned import Conditioned, adapted
 from paladmm.physics._joined import flat
 from paladmm.physics._workers import Workers
 from paladmm.solvers._loop import estimates
-from paladmm.solvers._theorem import estimate_lipschitz, stable_parameters
+from paladmm.solvers._theorem import usual_start
 
 from ._checks import check_shapes, check_start
+from ._losses import WITHOUT_SIGNALS, Loss
+from ._starting import open_keys, with_start_values
 from ._survey import survey
 
 _log = logging.getLogger(__name__)
 
 _PROBE_SAMPLES = 32
-_SCHEDULED = ("l_x", "l_z", "rho", "lam")
+_MOST_EPOCHS = 200  # that `training.samples` leads to
 
 
 class InMemory(NamedTuple):
@@ -52,10 +54,8 @@ def prepare_plainly(
         )
     if config.solver.iterations == "auto":
         raise InputError("solver.iterations=auto needs solver=metric")
-    if (
-        config.training.loss in ("relative", "fields")
-        or config.prior[TARGET] == "paladmm.FieldUNet"
-    ):
+    loss = Loss(config.training.loss)
+    if {"relative", "fields"} & {*loss.weights} or config.prior[TARGET] == "paladmm.FieldUNet":
         raise InputError("prior=fields and the losses relative and fields need solver=metric")
     if config.solver.newton:
         raise InputError("solver.newton needs solver=metric")
@@ -63,10 +63,9 @@ def prepare_plainly(
     if probe.y.isnan().any() and not is_user_defined(physics):
         raise InputError("data.measured has NaN values; missing readings need preset=learned")
     probe = probe._replace(y=probe.y.nan_to_num())
-    if probe.x is None and config.training.loss != "measurement":
-        raise InputError("without data.clean there is no truth: set training.loss=measurement")
-    if probe.sigma is None and config.training.loss == "mse_over_noise":
-        raise InputError("training.loss=mse_over_noise needs simulated noise, not data.measured")
+    loss.require_signals(probe)
+    if probe.sigma is None and "mse_over_noise" in loss.weights:
+        raise InputError("training.loss=mse_over_noise needs simulated noise, or data.sigma")
     if config.solver.noise_range and physics.estimate_noise(probe.y) is None:
         raise InputError("solver.noise_range needs a physics that has estimate_noise(y)")
     if config.solver.snr_knots and physics.own_snr_db is None:
@@ -80,9 +79,20 @@ def prepare_plainly(
     elif name_of(type(physics)) is None:
         _check_derivatives(config, posed, domain, x0, probe._replace(y=y))
 
-    config = _resolve_start(config, posed, x0, probe._replace(y=y))
+    if loss.recorrupts:
+        data.measure_noise()
+        domain = data.domain()
+    if config.training.samples:
+        epochs = min(_MOST_EPOCHS, -(-config.training.samples // data.sizes[Split.TRAIN]))
+        config = config.model_copy(deep=True)
+        config.trainer.max_epochs, config.training.samples = epochs, None
+    if any(open_keys(config)):
+        config = with_start_values(
+            config, usual_start(posed, x0, probe.x, y), physics, domain, probe
+        )
     model = build_model(config.saved(), domain, physics, None, trust=True)
-    with torch.no_grad():  # a prior that does not fit the signals says so now
+    # A prior or an iteration that does not fit the signals says so now.
+    with torch.no_grad(), in_eval_mode(model):
         list(estimates(solver_of(model), pose_for(model, probe.y[:1])))
     return config, model, data
 
@@ -97,7 +107,15 @@ def prepare_in_a_metric(
     solver = config.solver
     if solver.has_extras:
         raise InputError("solver=metric takes no noise_range, features, snr_knots or inertia")
-    if config.training.loss == "measurement" or solver.differentiation == "exact":
+    if config.iteration:
+        raise InputError(
+            "solver=metric has its own quasi-Newton and ADMM steps, so it takes no other "
+            "iteration; use solver=replay or solver=exact"
+        )
+    if (
+        Loss(config.training.loss).weights.keys() & {*WITHOUT_SIGNALS}
+        or solver.differentiation == "exact"
+    ):
         raise InputError("solver=metric trains by store and replay, on a loss with clean signals")
     domain, geometry = domain_in_a_metric(data), None
     if isinstance(config.training.stores, int) and solver.rounds not in ("auto", 1):
@@ -135,18 +153,3 @@ def _check_derivatives(
         )
     else:
         check_start(physics, x0, probe.y)
-
-
-def _resolve_start(config: Config, physics: Physics, x0: Tensor, probe: Batch) -> Config:
-    if not (open_keys := [key for key in _SCHEDULED if getattr(config.solver, key) == "auto"]):
-        return config
-    points = [x0] if probe.x is None else [x0, in_precision(probe.x, x0.real.dtype)]
-    curvatures = (estimate_lipschitz(physics, x, probe.y) for x in points)
-    lipschitz = max((value for value in curvatures if value == value), default=math.nan)
-    if not 1e-37 < lipschitz < math.inf:
-        raise InputError(f"L_s came out as {lipschitz:g}; set solver.{open_keys[0]} to a number")
-    pull = norm(physics.gradient(x0, probe.y).flatten()[None]).item() / x0.numel() ** 0.5
-    pull = pull or 1e-3 * lipschitz * (x0.abs().max().item() or 1.0)  # the start may fit already
-    found = stable_parameters(lipschitz) | {"lam": 0.1 * pull}
-    solver = config.solver.model_copy(update={key: found[key] for key in open_keys})
-    return config.model_copy(update={"solver": solver})

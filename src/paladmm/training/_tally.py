@@ -24,7 +24,8 @@ from ._optimizer import StepDecay
 _log = logging.getLogger(__name__)
 _FUTILE_STEPS = 5  # skipped from the start, after which the epoch under way is the last
 _SKIP_CAUSES = {
-    "diverged": "every sample diverged; start from a larger l_x, or check the data's scale",
+    "diverged": "every sample diverged; start from a larger l_x or a smaller rate, or check the "
+    "data's scale",
     "zero": "the gradient was zero; check that the physics' initial_estimate has a gradient, "
     "and that lam is not so large that the prior returns zero",
     "not finite": "the gradient was NaN or infinite; check the data and the prior",
@@ -78,27 +79,38 @@ class Tally(Callback):
         self._skips: collections.Counter[str] = collections.Counter()  # in this epoch, by cause
         self._lost_all = self._has_learned = False
         self._skips_in_a_row = 0
+        self._is_noted = False
+        self._own_keys = {"train/loss_step"}
+
+    def row(self, trainer: Trainer) -> Summary:
+        """Returns the epoch's values, then the others' logs. Those stand until they are renewed."""
+        logged = trainer.callback_metrics.items()
+        return self.latest | {k: float(v) for k, v in logged if k not in self._own_keys}
 
     def count_losses(self, losses: Tensor, lost: Tensor) -> None:
         self._training.add({"loss": losses}, lost)
         self._lost_all = not len(losses)
 
-    def count_scores(
-        self, loader: int, names: list[str], scores: dict[str, Tensor], lost: Tensor
-    ) -> None:
+    def count_scores(self, loader: int, scores: dict[str, Tensor], lost: Tensor) -> None:
         self._scores.setdefault(loader, _Sheet()).add(scores, lost)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._is_noted = False
         self._has_learned = any(optimizer.state for optimizer in trainer.optimizers)
         for config in trainer.lr_scheduler_configs:
             if isinstance(config.scheduler, StepDecay):
                 config.scheduler.plan(trainer.estimated_stepping_batches)
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        module.model.train().physics.eval()
+        module.model.train()
         self._training = _Sheet()
         self._skips.clear()
         self.latest = {}
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        if not self._is_noted:
+            module.note_training(batch)
+            self._is_noted = True
 
     def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:
         # Gradients are already averaged over the ranks here, so all of them decide alike.
@@ -175,6 +187,7 @@ class Tally(Callback):
 
     def _publish(self, module: Any, row: Summary) -> None:
         self.latest |= row
+        self._own_keys |= row.keys()
         for key, value in row.items():
             if value is not None:  # it is the same on every rank already
                 options = {"rank_zero_only": True, "add_dataloader_idx": False}

@@ -67,9 +67,9 @@ def _check_arguments(config: Config) -> None:
         )
 
 
-def _own_callbacks(config: Config, folder: Path, trust: bool) -> list[Callback]:
+def own_callbacks(specs: dict[str, Any], folder: Path, trust: bool) -> list[Callback]:
     callbacks = []
-    for name, spec in config.callbacks.items():
+    for name, spec in specs.items():
         if spec is None:
             continue
         known = [f"pytorch_lightning.callbacks.{kind}" for kind in _HARMLESS_CALLBACKS]
@@ -91,7 +91,11 @@ def build_trainer(
     config: Config, folder: Path, loggers: list[Logger], callbacks: list[Callback], trust: bool
 ) -> Trainer:
     _check_arguments(config)
-    callbacks = [EpochSeeds(config.seed), *_own_callbacks(config, folder, trust), *callbacks]
+    callbacks = [
+        EpochSeeds(config.seed),
+        *own_callbacks(config.callbacks, folder, trust),
+        *callbacks,
+    ]
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if config.trainer.enable_progress_bar and not has_bar:
         callbacks.append(RunProgressBar(config.name, config.evaluation.metric_names[0]))

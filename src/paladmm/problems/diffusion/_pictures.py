@@ -14,8 +14,8 @@ from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
 from paladmm.posing._readings import Readings
 from paladmm.priors._base import Prior
+from paladmm.solvers._iteration import follows_noise
 from paladmm.solvers._loop import Result, concatenated
-from paladmm.solvers._schedule import follows_noise
 
 from ._noise import is_grey
 from ._physics import PeronaMalik
@@ -86,8 +86,8 @@ def _hold_back(model: Unrolled, readings: Readings, x: Tensor) -> None:
 
 
 def _takes_grey(model: Unrolled) -> bool:
-    """Whether the prior takes one channel. A user's own may count on three."""
-    return all(
+    """Whether the solver takes one channel. A user's own prior or layers may count on three."""
+    return name_of(type(model.schedule)) is not None and all(
         name_of(type(part)) not in (None, "Denoiser")
         for part in model.prior.modules()
         if isinstance(part, Prior)

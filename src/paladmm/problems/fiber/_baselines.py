@@ -1,6 +1,5 @@
 """Baselines that use the fiber's pulses: back-propagation, PA-ISTA and the oracles."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,12 +9,13 @@ from torch import Tensor
 from paladmm.base._batches import squared_norm
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method
-from paladmm.evaluation._rivals import Ista, projected_descent
 from paladmm.physics._base import Physics
 from paladmm.posing._problem import Problem
-from paladmm.priors._base import soft_threshold
+from paladmm.priors._base import Prox, soft_threshold
 from paladmm.solvers._divergence import diverged
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
+from paladmm.solvers._ista import Fista, Ista
+from paladmm.solvers._iteration import Gradient, Iteration, Variables, path_of
 from paladmm.solvers._theorem import estimate_lipschitz
 
 from ._physics import Fiber
@@ -42,58 +42,72 @@ def dbp_least_squares(context: Context) -> Method:
     return Method("DBP + least squares", path)
 
 
-def _ista_method(label: str, ista: Ista, gradient: Callable[[Tensor, Tensor], Tensor]) -> Method:
+class _PublishedIsta(Iteration):
+    """PA-ISTA as its authors train it: the step and the threshold as they are, not their log10."""
+
+    free = {"rate": 0.01, "threshold": 0.001}
+
+    def step(self, state: Variables, p: Any, gradient: Gradient, prox: Prox) -> Variables:
+        x = state["x"]
+        return {"x": prox(x - p.rate.abs() * gradient(x), p.threshold.abs())}
+
+
+def _ista_method(
+    label: str, ista: Iteration, gradient: Callable[[Tensor, Tensor], Tensor]
+) -> Method:
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
-        return ista(lambda x: gradient(x, problem.y), soft_threshold, problem.x0)
+        return path_of(ista, problem.x0, lambda x: gradient(x.detach(), problem.y), soft_threshold)
 
     return Method(label, path, SOLVES_PER_GRADIENT)
 
 
-def _training_errors(
-    method: Method, context: Context, updates: int, batch_size: int
-) -> Iterator[Tensor]:
-    """Yields every iterate's mean squared error, for each batch in which nothing diverges."""
+@torch.enable_grad()
+def _train(
+    method: Method,
+    ista: Iteration,
+    context: Context,
+    rates: list[float],
+    batch_size: int,
+    is_tuned: bool,
+) -> None:
+    """Takes an Adam step at each rate. `is_tuned` scores each iterate, and clips."""
+    optimizer = torch.optim.Adam(ista.parameters())
     stream = context.data.training_stream(batch_size, context.snr_db)
-    for x, y, *_ in itertools.islice(stream, updates):
+    for rate, (x, y, *_) in zip(rates, stream, strict=False):
         assert x is not None
         problem = context.pose(y)
         path = torch.stack(list(method.path(problem, None)))
-        if not diverged(problem, path[-1]).any():
-            yield squared_norm(path - x.to(path.device)) / len(x)
+        if diverged(problem, path[-1]).any():
+            continue
+        optimizer.param_groups[0]["lr"] = rate
+        optimizer.zero_grad()
+        errors = squared_norm(path - x.to(path.device)) / len(x)
+        (errors.sum() if is_tuned else errors[-1]).backward()
+        if is_tuned:
+            torch.nn.utils.clip_grad_norm_(ista.parameters(), 1.0)
+        optimizer.step()
 
 
 @baseline(_is_fiber, "waveforms", needs_truth=True)
-@torch.enable_grad()
 def pa_ista_published(
     context: Context, updates: int = 100, batch_size: int = 1, lr: float = 1e-4
 ) -> Method:
     """Returns PA-ISTA with the waveform's gradient, sampled at the pulses' centres."""
     fiber: Any = context.model.physics
-    ista = Ista(context.model.schedule.iterations, 0.01, 0.001, logarithmic=False)
+    ista = _PublishedIsta(context.model.schedule.iterations)
     method = _ista_method(
         "PA-ISTA (published)", ista, lambda x, y: fiber._at_centres(fiber._field_gradient(x, y))
     )
-    optimizer = torch.optim.Adam(ista.parameters(), lr)
-    for errors in _training_errors(method, context, updates, batch_size):
-        optimizer.zero_grad()
-        errors[-1].backward()
-        optimizer.step()
+    _train(method, ista, context, [lr] * updates, batch_size, is_tuned=False)
     return method
 
 
 @baseline(_is_fiber, "waveforms", needs_truth=True)
-@torch.enable_grad()
 def pa_ista(context: Context, updates: int = 100, batch_size: int = 32, lr: float = 0.03) -> Method:
-    """Returns PA-ISTA, trained as `fiber` is: in log10, on each iterate, at a falling rate."""
-    ista = Ista(context.model.schedule.iterations, 0.01, 0.01, logarithmic=True)
+    ista = Ista(context.model.schedule.iterations, rate=0.01, lam=1.0)
     method = _ista_method("PA-ISTA (true gradient)", ista, context.model.physics.gradient)
-    optimizer = torch.optim.Adam(ista.parameters(), lr)
-    for done, errors in enumerate(_training_errors(method, context, updates, batch_size)):
-        optimizer.param_groups[0]["lr"] = lr * min(1, 2 * (1 - done / updates))
-        optimizer.zero_grad()
-        errors.sum().backward()
-        torch.nn.utils.clip_grad_norm_(ista.parameters(), 1.0)
-        optimizer.step()
+    rates = [lr * min(1, 2 * (1 - done / updates)) for done in range(updates)]
+    _train(method, ista, context, rates, batch_size, is_tuned=True)
     return method
 
 
@@ -105,11 +119,11 @@ def _oracle(
     assert x is not None
     problem = context.pose(y)
     step = 2 / estimate_lipschitz(problem.physics, x.to(problem.x0), problem.y)
+    momenta = [0.0, *(min(k / (k + 3), 0.7) for k in range(iterations - 1))]  # Nesterov's
+    descent = Fista(iterations, rate=step, beta=momenta)
 
     def path(problem: Problem, truth: Any) -> Iterator[Tensor]:
-        return projected_descent(
-            problem.gradient, lambda v: project(v, truth), truth, step, iterations
-        )
+        return path_of(descent, truth, problem.gradient, lambda v, tau: project(v, truth))
 
     return Method(label, path, SOLVES_PER_GRADIENT, is_oracle=True)
 

@@ -69,6 +69,7 @@ class Fiber(SplitStepPhysics):
         width = require_number("pulse_width", pulse_width, above=0)
         shapes = np.exp(-(((self._times - self._centres[:, None]) / width) ** 2) / 2)
         self._shapes = np.where(shapes < _NEGLIGIBLE_TAIL, 0, shapes)
+        self.signal_shape = (pulses,)
         self._pulses = Pulses.of(self._shapes)
         self._cast_shapes: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 

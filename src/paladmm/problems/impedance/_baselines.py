@@ -70,7 +70,7 @@ def untrained(
 @baseline(_is_tank, "tanks")
 def one_step_network(context: Context) -> Method:
     """Returns the model's network, trained as long, with no PDE solve after one linear step."""
-    rival = solver_of(load("impedance_one_step").to(context.model.schedule.log_l_x))
+    rival = solver_of(load("impedance_one_step").to(context.model.schedule.like))
     return Method(
         "One-step network", lambda problem, _: estimates(rival, problem), costs={"pde_solves": 1}
     )

@@ -16,7 +16,7 @@ from paladmm.metric._rounds import Anchor, MetricSolver
 from paladmm.physics._base import Physics
 from paladmm.posing._problem import Problem
 from paladmm.posing._readings import Readings
-from paladmm.solvers._schedule import parameters_for
+from paladmm.solvers._iteration import parameters_for
 
 from ._physics import Impedance
 from ._readings import noise_floor

@@ -120,6 +120,7 @@ class FiberLink(SplitStepPhysics):
         photon = scipy.constants.h * scipy.constants.c / (wavelength * 1e-9)
         gain = 10 ** ((attenuation * length + noise_figure) / 10)
         noise = spans * max(gain - 1, 1e-9) * photon / 2 * symbol_rate * 1e9
+        self.signal_shape = self.polarisations, 1024
         self.own_snr_db = 10 * math.log10(watts / noise)
         spread = 2 * math.pi * abs(self._layout.dispersion) * length * spans * (1 + roll_off)
         self.tile_halo = 16 * math.ceil((2 * spread + 24) / 16)

@@ -1,19 +1,22 @@
 """The field's usual methods. tools/tune_scattering.py finds their options on validation data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from paladmm.base._batches import inner_product, per_sample
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method
-from paladmm.evaluation._rivals import fista
 from paladmm.physics._base import Physics
 from paladmm.posing._problem import Problem
-from paladmm.priors._base import SideInformation
+from paladmm.priors._base import Prox, SideInformation
 from paladmm.priors._bounds import Bounds
 from paladmm.priors._total_variation import TotalVariation
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
+from paladmm.solvers._ista import Fista
+from paladmm.solvers._iteration import Gradient, Variables, path_of
 
 from ._krylov import couple
 from ._microwave import Microwave
@@ -74,11 +77,25 @@ def back_propagation(context: Context) -> Method:
     return Method("Back-propagation", path)
 
 
+class _RestartedFista(Fista):
+    """FISTA with Nesterov's momentum, which a sample loses when its step turns back."""
+
+    def start(self, x0: Tensor) -> Variables:
+        return super().start(x0) | {"age": x0.real.new_zeros(len(x0))}
+
+    def step(self, state: Variables, p: Any, gradient: Gradient, prox: Prox) -> Variables:
+        x, age = state["x"], state["age"]
+        beta = per_sample(age / (age + 3), x)
+        new = super().step(state, p._replace(beta=beta), gradient, prox)
+        ahead = x + beta * (x - state["earlier"])
+        return new | {"age": (age + 1) * (inner_product(ahead - new["x"], new["x"] - x) <= 0)}
+
+
 def _descend(
-    gradient: Callable[[Tensor], Tensor], x0: Tensor, step: float, lam: float, iterations: int
+    gradient: Gradient, x0: Tensor, step: float, lam: float, iterations: int
 ) -> Iterator[Tensor]:
     prox = next(Bounds(1.0, prior=TotalVariation()).prox_sequence(SideInformation()))
-    return fista(gradient, lambda v: prox(v, torch.tensor(step * lam)), x0, step, iterations)
+    return path_of(_RestartedFista(iterations, rate=step, lam=lam), x0, gradient, prox)
 
 
 @baseline(_scatters, "scattered fields of real permittivities")
