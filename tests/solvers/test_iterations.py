@@ -158,7 +158,7 @@ def test_a_step_must_return_its_estimate_as_x():
     [
         *(L1(), paladmm.Wavelet(), paladmm.Wavelet("db2"), paladmm.TotalVariation()),
         *(paladmm.ColourFrame(2), paladmm.ResidualCNN(2), paladmm.RadialShrinkage(2)),
-        *(paladmm.Bounds(0, 1), paladmm.Denoiser(lambda v, sigma: v / (1 + sigma))),
+        *(paladmm.Bounds(0, 1), paladmm.Denoiser(lambda v, sigma: v / (1 + sigma**2))),
         paladmm.RecurrentUNet(2),
     ],
     ids=lambda prior: type(prior).__name__,

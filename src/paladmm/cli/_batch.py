@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import inspect
 import json
 import sys
 import warnings
@@ -23,7 +22,6 @@ from paladmm.files._guard import is_input, note_read, require_writable
 from paladmm.models._changing import with_changes
 from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._model import Model
-from paladmm.models._parts import call_with, import_target
 from paladmm.models._recorded_solves import CHANGED_PHYSICS, changed_answer
 from paladmm.models._solving import flat_physics, with_physics
 
@@ -31,6 +29,7 @@ from ._console import describe
 from ._destinations import plan
 from ._main import REFUSED
 from ._media import Loaded, Media, listed
+from ._own_parts import own_parts
 
 PROBABILITIES = "probabilities"  # they have one more axis than a signal's own formats can hold
 _EXPECTED = (InputError, DivergenceError, OSError, MemoryError)
@@ -50,34 +49,10 @@ Process = Callable[[Model, Loaded, int, Callable[[float], None]], Processed]
 Plot = Callable[[Path, Model, Tensor, Processed], None]
 
 
-def own_physics(arguments: argparse.Namespace, content: Mapping[str, Any]) -> Any:
-    """Returns what --physics names, or None."""
-    if not arguments.physics:
-        return None
-    named, spec = import_target(arguments.physics), content["config"].get("physics", {})
-    if not isinstance(named, type) and (
-        _needs_more_than(named, spec) or not inspect.isfunction(named)
-    ):
-        return named
-    return call_with("physics", named, spec, arguments.trust)
-
-
-def _needs_more_than(function: Any, spec: Mapping[str, Any]) -> bool:
-    """Whether a function has a required argument that is no setting, and so makes no physics."""
-    parameters = inspect.signature(function).parameters if inspect.isfunction(function) else {}
-    first = next(iter(parameters.values()), None)
-    return (
-        first is not None
-        and first.default is first.empty
-        and first.name not in spec
-        and first.kind is not first.VAR_KEYWORD
-    )
-
-
 def open_model(arguments: argparse.Namespace) -> Model:
     content = read_checkpoint(arguments.model)
-    physics = own_physics(arguments, content)
-    model = unpack(content, physics, trust=arguments.trust).to(find_device(arguments.device))
+    model = unpack(content, trust=arguments.trust, **own_parts(arguments, content))
+    model.to(find_device(arguments.device))
     if change := changed_answer(flat_physics(model), model.echoes):
         print(f"paladmm: warning: {CHANGED_PHYSICS}: {change}", file=sys.stderr)
     if not (changes := dict(map(_setting, arguments.set))):

@@ -7,6 +7,9 @@ import re
 from paladmm.base._errors import InputError
 from paladmm.experiments._evaluating import evaluate
 from paladmm.experiments._overrides import take_options
+from paladmm.models._checkpoint import read_checkpoint
+
+from ._own_parts import own_parts
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -14,7 +17,11 @@ def run(arguments: argparse.Namespace) -> int:
     if "ckpt" not in options:
         raise InputError("name the model with ckpt=NAME_OR_PATH (`paladmm models` lists the names)")
     checkpoints = _checkpoints(options.pop("ckpt"))
-    evaluate(checkpoints, words, trust=arguments.trust, device=arguments.device, **options)  # type: ignore[arg-type]
+    parts = {}
+    if arguments.physics or arguments.prior or arguments.iteration:
+        paths = [*checkpoints.values()] if isinstance(checkpoints, dict) else checkpoints
+        parts = own_parts(arguments, read_checkpoint(paths if isinstance(paths, str) else paths[0]))
+    evaluate(checkpoints, words, trust=arguments.trust, device=arguments.device, **options | parts)
     return 0
 
 

@@ -124,6 +124,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
     for command in (evaluate, restore, simulate, calibrate, bars):
         command.add_argument("--device", default="cpu", help="such as cuda, cuda:1 or mps (cpu)")
+        for part in ("physics", "prior", "iteration"):
+            text = f"your own object or class, for the checkpoint's {part}"
+            command.add_argument(f"--{part}", metavar="FILE.py:NAME", help=text)
     _add_invert_arguments(add("invert", "estimate x and its error bars from one data set", _INVERT))
     add("models", "list the shipped models")
     return parser
@@ -146,7 +149,6 @@ def _add_error_bar_arguments(command: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="replace it if it exists")
     add("--samples", type=int, default=1024, metavar="N", help="that train the widths (1024)")
     add("--steps", type=int, default=1500, metavar="N", help="of that training (1500)")
-    add("--physics", metavar="FILE.py:NAME", help="use this for the checkpoint's physics")
 
 
 def _add_file_arguments(command: argparse.ArgumentParser, out: str) -> None:
@@ -155,11 +157,6 @@ def _add_file_arguments(command: argparse.ArgumentParser, out: str) -> None:
     add("-m", "--model", required=True, help="a shipped model's name, or a checkpoint")
     add("-o", "--out", required=True, help=out)
     add("--force", action="store_true", help="replace existing outputs, though never an input")
-    add(
-        "--physics",
-        metavar="FILE.py:NAME",
-        help="the checkpoint's physics: a function, object or class",
-    )
     add(
         "--set",
         action="append",

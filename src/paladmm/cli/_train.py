@@ -16,7 +16,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.multirun:
         from paladmm.experiments._multirun import multirun
 
-        return multirun(words, options.get("out"))
+        return multirun(words, options.get("out"), arguments.trust)
     if "resume" in options:
         from paladmm.experiments._training import train
 

@@ -35,6 +35,12 @@ class Batch(NamedTuple):
     total: int  # samples in the batch over all ranks; 0 if that is not known
     physics: Physics | None = None  # where the batch has a setting of its own
 
+    def to(self, device: Any, **options: Any) -> "Batch":
+        """Lightning would move the physics too, in place, and it may be the DataModule's own."""
+        x, y, sigma = (None if part is None else part.to(device, **options) for part in self[:3])
+        assert y is not None
+        return self._replace(x=x, y=y, sigma=sigma)
+
 
 def select(batch: Batch, samples: Tensor | slice) -> Batch:
     x, y, sigma = (None if part is None else part[samples] for part in batch[:3])

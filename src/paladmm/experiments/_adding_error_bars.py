@@ -29,6 +29,8 @@ def add_error_bars(
     samples: int = 1024,
     steps: int = 1500,
     physics: Any = None,
+    prior: Any = None,
+    iteration: Any = None,
     trust: bool = False,
     device: Any = "cpu",
 ) -> Model:
@@ -41,7 +43,7 @@ def add_error_bars(
         overrides: of `data` keys, for this call alone, such as {"data.val_size": 500}.
         out: where to save the model.
         samples, steps: how many training samples the widths learn from, and for how long.
-        physics: your own object, for a checkpoint that cannot rebuild it.
+        physics, prior, iteration: your own object, for a checkpoint that cannot rebuild it.
         trust: let the checkpoint import the code that it names.
     """
     words, content = as_words(overrides, ()), read_checkpoint(checkpoint)
@@ -54,7 +56,7 @@ def add_error_bars(
     trained = parse_config(content["config"])
     config = parse_config(anchor_paths(apply_overrides(trained.model_dump(), words, ()), Path()))
     with as_a_command():
-        model = unpack(content, physics and copy_or_share(physics), trust=trust)
+        model = unpack(content, physics and copy_or_share(physics), prior, trust, iteration)
         if model.domain is None:
             raise InputError("the model was never trained")
         warn_of_other_physics(model)

@@ -6,6 +6,7 @@ import json
 import logging
 import math
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator
@@ -28,22 +29,33 @@ from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status
 from paladmm.models._config import Config
 
-from ._compose import compose_config, composed, experiment_name, own_hydra, with_default_keys
+from ._compose import (
+    compose_config,
+    composed,
+    experiment_name,
+    no_experiment,
+    own_hydra,
+    with_default_keys,
+)
 from ._job import run_job
 from ._overrides import is_one_path, literal, parse_override, take_options
 
 _log = logging.getLogger(__name__)
 
 
-def multirun(words: list[str], out: str | None) -> int:
+def multirun(words: list[str], out: str | None, trust: bool = False) -> int:
     """Runs a sweep, and returns the exit status: 1 if any job failed."""
     options, words = take_options(words, ["experiment", "hydra.sweep.dir"])
     listed = options.get("experiment", DEFAULT_EXPERIMENT)
     given = [listed] if is_one_path(listed) else listed.split(",")
     experiments = {experiment_name(name): name for name in given}
+    if "experiment" not in options and any(word.startswith("init=") for word in words):
+        # Each job takes its config from its checkpoint, whose keys Hydra does not know.
+        experiments = {no_experiment(): ""}
+        words = [f"++{w}" if re.match(r"(?!hydra)\w+\.[\w.]+=", w) else w for w in words]
     words = [f"experiment={','.join(experiments)}", *words]
     with _hydras_errors():
-        _check_jobs(words, experiments)
+        _check_jobs(words, experiments, trust)
         out = out or options.get("hydra.sweep.dir")
         folder = claim_folder(Path(out).expanduser() if out else None, Path("runs") / "sweeps")
         group = f"{folder.name[-60:]} {time.strftime('%Y-%m-%d %H:%M:%S')}" if out else folder.name
@@ -53,7 +65,7 @@ def multirun(words: list[str], out: str | None) -> int:
         words.append(f"hydra.sweep.dir={literal(folder.absolute())}")
         with if_aborted(lambda: write_rows(read_jobs(folder), folder)):
             try:
-                _launch(words, experiments, group)
+                _launch(words, experiments, group, trust)
             finally:
                 write_summary(jobs := read_jobs(folder), folder)
     failed = [job.name for job in jobs if job.has_failed]
@@ -74,10 +86,11 @@ def _hydras_errors() -> Iterator[None]:
 def _own_words(job: list[str], experiments: dict[str, str]) -> list[str]:
     """Returns a job's words as the command takes them, with an experiment's file as its path."""
     named = {f"experiment={name}": f"experiment={given}" for name, given in experiments.items()}
-    return [named.get(word, word) for word in job if not word.lstrip("+~").startswith("hydra")]
+    own = (named.get(word, word) for word in job if not word.lstrip("+~").startswith("hydra"))
+    return [word for word in own if word != "experiment="]
 
 
-def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
+def _check_jobs(words: list[str], experiments: dict[str, str], trust: bool) -> None:
     """Checks every job of a grid before the first starts. Other sweepers choose as they go."""
     fixed = [word for word in words if word.lstrip("+~").startswith("hydra")]
     sweeper = composed([f"experiment={next(iter(experiments))}", *fixed], True).hydra.sweeper
@@ -95,7 +108,7 @@ def _check_jobs(words: list[str], experiments: dict[str, str]) -> None:
         raise InputError(f"the sweep has too many jobs: the limit is {_limits.JOBS:,}")
     (grid,) = BasicSweeper.split_arguments(overrides, None)
     jobs = [_own_words(job, experiments) for job in grid]
-    configs = [compose_config(job) for job in jobs]
+    configs = [compose_config(job, trust) for job in jobs]
     uses_slurm = any("slurm" in word for word in fixed)
     if any(config.trainer.num_nodes > 1 for config in configs) and not uses_slurm:
         raise InputError(
@@ -135,7 +148,7 @@ def _check_objective(config: Config, costs: list[str]) -> None:
         )
 
 
-def _launch(words: list[str], experiments: dict[str, str], group: str) -> None:
+def _launch(words: list[str], experiments: dict[str, str], group: str, trust: bool) -> None:
     listed = {o.key_or_group for o in map(parse_override, words) if o.is_sweep_override()}
 
     def job(config: Any) -> float:
@@ -145,7 +158,8 @@ def _launch(words: list[str], experiments: dict[str, str], group: str) -> None:
             own, listed | {k.lstrip("+") for k in running.sweeper.get("params") or ()}
         )
         folder = Path(running.runtime.output_dir)
-        run_job([*own, *_wandb_words(config.logger, group, swept)], folder, running.job.num, swept)
+        own += _wandb_words(config.logger, group, swept) + (["--trust"] if trust else [])
+        run_job(own, folder, running.job.num, swept)
         return _objective_of(folder, config.objective)
 
     # Hydra's one public way into a multirun reads sys.argv, and otherwise exits on an error.

@@ -185,10 +185,11 @@ def iteration_class(config: Mapping[str, Any], trust: bool) -> type[Iteration]:
     return kind
 
 
-def build_iteration(config: Mapping[str, Any], trust: bool) -> Iteration:
+def build_iteration(config: Mapping[str, Any], trust: bool, kind: Any = None) -> Iteration:
     """Builds the `iteration` section, or else PA-LADMM, with the `solver` keys that are for it."""
-    kind, solver, spec = iteration_class(config, trust), config["solver"], config.get("iteration")
-    keys = _COMMON_KEYS + (ADMM_KEYS if issubclass(kind, Schedule) else ())
+    kind, solver = kind or iteration_class(config, trust), config["solver"]
+    spec = config.get("iteration")
+    keys = _COMMON_KEYS + (ADMM_KEYS if Schedule in getattr(kind, "__mro__", ()) else ())
     given = {key: solver[key] for key in keys if solver.get(key) not in (None, [], "auto")}
     given = {key: value for key, value in given.items() if value or key != "features"}
     parameters = inspect.signature(kind).parameters

@@ -165,15 +165,6 @@ class UnrolledModule(LightningModule):
         self._ready_model()
         return [] if self._tally in self.trainer.callbacks else [self._tally]  # type: ignore[attr-defined]
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        if not isinstance(batch, Batch):
-            return super().transfer_batch_to_device(batch, device, dataloader_idx)
-        # Lightning would move the physics too, in place, and it may be the DataModule's own.
-        moved = super().transfer_batch_to_device(
-            batch._replace(physics=None), device, dataloader_idx
-        )
-        return moved._replace(physics=batch.physics)
-
     def _ready_model(self) -> None:
         if self.trainer.precision not in ("32-true", "64-true"):
             raise InputError(

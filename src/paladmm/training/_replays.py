@@ -138,8 +138,3 @@ class ReplayingModule(UnrolledModule):
             path = solver_of(self.model).replay(problem, stored)
             losses = self._losses(problem, path, kept, self.hparams["alpha"])
         return self._step_loss(kept, losses, lost)
-
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        if isinstance(batch, StoredBatch):  # it was made there
-            return batch
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)

@@ -24,6 +24,9 @@ class StoredBatch(NamedTuple):
     stored: StoredRounds
     lost: int = 0
 
+    def to(self, device: Any, **options: Any) -> "StoredBatch":
+        return self  # Lightning asks, but it was made on the model's device
+
     def subset(self, samples: Tensor) -> "StoredBatch":
         batch, problem, stored, lost = self
         return StoredBatch(
