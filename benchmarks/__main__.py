@@ -23,6 +23,13 @@ from .inverting import inverting, inverting_box, inverting_growth, inverting_sur
 from .kernels import batches, compiled, gradients, lengths
 from .link import link
 from .operations import operations
+from .own_training import (
+    iteration_steps,
+    iterations,
+    measurements_alone,
+    measurements_alone_more,
+    r2r_steps,
+)
 from .photographs import photographs
 from .scattering import scattering
 from .sensors import sensors
@@ -36,6 +43,11 @@ _EVERY = (
     batches,
     steps,
     growth,
+    iteration_steps,
+    iterations,
+    r2r_steps,
+    measurements_alone,
+    measurements_alone_more,
     photographs,
     scattering,
     link,

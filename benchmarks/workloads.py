@@ -42,15 +42,20 @@ def compiled_gradient() -> Call:
     return lambda: torch.autograd.grad(misfit(x.requires_grad_()), x)
 
 
-def training_step(kind: str, method: str = "replay", longer: int = 1, **options: Any) -> Call:
-    """What the LightningModule does with a batch, the check for divergence included."""
+def training_step(
+    kind: str, method: str = "replay", longer: int = 1, own: Any = None, **options: Any
+) -> Call:
+    """What the LightningModule does with a batch, the check for divergence included.
+
+    `own` is an iteration to take in place of PA-LADMM.
+    """
     physics, x, y = problem(kind, **options)
     if kind == "image":
         prior, schedule = paladmm.Wavelet(), paladmm.Schedule(5, 25, 0.01, iterations=15 * longer)
     else:
         schedule = paladmm.Schedule(30, 10, 8, iterations=30 * longer, train_lam=True)
         prior = paladmm.L1()
-    model = paladmm.Model(physics, prior, schedule)
+    model = paladmm.Model(physics, prior, own or schedule)
     optimizer = torch.optim.Adam(model.parameters(), 1e-4)
 
     def step() -> None:

@@ -112,7 +112,7 @@ def test_own_physics_needs_trust_or_the_users_own_word(cli, refused):
         (["data.clean=x.npy"], "data.snr_db"),
         (["data.clean=gone.npy", "data.snr_db=9"], "gone.npy"),
         (["data.clean=y.npy", "data.snr_db=9"], "shape (14,)"),
-        (["data.measured=y.npy"], "training.loss=measurement"),
+        (["data.measured=y.npy", "training.loss=mse"], "needs clean signals"),
         (["data.measured=y.npy", "training.loss=measurement"], "data.signal_shape"),
         (["data.clean=x.npy", "data.measured=x.npy"], "maps shape (6,) to (14,)"),
         (["data.clean=x.npy", "data.snr_db=9", "solver.noise_range=[1,2]"], "estimate_noise"),

@@ -114,7 +114,7 @@ def _flip_a_weight(path):
         (lambda path: path.write_bytes(pickle.dumps({})), "not a paladmm checkpoint"),
         (lambda path: torch.save({"state_dict": {}}, path), "not a paladmm checkpoint"),
         (lambda path: torch.save(torch.nn.Linear(1, 1), path), "not a paladmm checkpoint"),
-        (lambda path: _edited(lambda c: c.update(format_version=6)), "upgrade paladmm"),
+        (lambda path: _edited(lambda c: c.update(format_version=7)), "upgrade paladmm"),
         (lambda path: _edited(lambda c: c["config"]["physics"].update(grid_points=10**9)), "limit"),
         (lambda path: _edited(lambda c: c["config"]["physics"].update(step=1e-9)), "limit"),
         (lambda path: _edited(lambda c: c["config"]["solver"].update(iterations=10**8)), "limit"),

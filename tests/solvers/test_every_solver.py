@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import paladmm
 from paladmm import Schedule, Status
 from paladmm.files._bundled import shipped_models
-from paladmm.inference._consensus import ConsensusSolver
 from paladmm.inference._automatic import AutomaticSolver
+from paladmm.inference._consensus import ConsensusSolver
 from paladmm.inference._quasi_newton import QuasiNewtonSolver
 from paladmm.inference._solve import _UsersScale
 from paladmm.models._solving import pose_for, solver_of

@@ -119,7 +119,7 @@ def test_a_bad_setting_gets_one_line_before_any_work(refused, setting, cause):
         ([], "ckpt="),
         (["ckpt=fibre"], "did you mean fiber"),
         (["ckpt=fiber", "data.test_sise=3"], "did you mean test_size"),
-        (["ckpt=fiber", "solver.iterations=3"], "belongs to training"),
+        (["ckpt=fiber", "solver.rho=3"], "belongs to training"),
         (["ckpt=fiber", "sweep=noise"], "snr, mismatch"),
     ],
 )

@@ -37,10 +37,10 @@ _IF_SURE = "if you are sure of it, give data.sigma and set data.check_noise=fals
 
 
 class _Estimates(NamedTuple):
-    """Each sample's σ, over the stated one if there is any; and the scatter of its logarithm."""
+    """Each sample's σ, over the stated one if there is any; and the standard error of its logarithm."""
 
     factors: Tensor
-    scatter: float
+    error: float
     correlation: float = 0.0
 
 
@@ -106,11 +106,11 @@ class NoiseLevel:
         logs = logs - sizes if self._is_one_snr else logs
         self._level, spread = logs.median().exp().item(), _spread(logs)
         # The share of the spread that is real. Under a half, a sample's own σ is the worse guess.
-        share = 1 - (found.scatter / spread) ** 2 if spread > 0 else 0.0
+        share = 1 - (found.error / spread) ** 2 if spread > 0 else 0.0
         self._own_share = share if share > 0.5 else 0.0
         if batch.sigma is None:
             return
-        chance = 3 * 1.25 * found.scatter / len(logs) ** 0.5  # three standard errors of a median
+        chance = 3 * 1.25 * found.error / len(logs) ** 0.5  # three standard errors of a median
         if abs(math.log(self._level)) > _CLEARLY_WRONG + chance:
             fault = f"the measurements have {self._level:.3g} times the stated noise"
         elif spread * self._own_share**0.5 > 2 * _CLEARLY_WRONG + chance:

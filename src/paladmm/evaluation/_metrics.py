@@ -16,7 +16,6 @@ from paladmm.models._solving import scale_of
 
 from ._lpips import find_lpips
 from ._means import Samples
-from ._means import Summary as Summary
 from ._score import find_scores
 
 Range = Sequence[float]  # lowest, highest

@@ -5,14 +5,11 @@ import hashlib
 import json
 import logging
 import re
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
-from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -22,15 +19,9 @@ from paladmm.base._errors import InputError, first_line, suggest
 from paladmm.files._bundled import CONFIGS
 from paladmm.models._config import Config, ConfigWithNotice, Evaluation, parse_config
 
+from ._groups import BASIC, as_plain_config, config_groups, no_experiment
 from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
 from ._settling import settle
-
-_BASIC = "evaluation=basic"
-
-
-def config_groups() -> dict[str, list[str]]:
-    folders = (folder for folder in CONFIGS.iterdir() if folder.is_dir())
-    return {folder.name: [path.stem for path in folder.glob("*.yaml")] for folder in folders}
 
 
 def experiment_name(experiment: str) -> str:
@@ -83,29 +74,6 @@ def compose_for_arrays(words: list[str], physics: dict[str, Any]) -> Config:
     return config.model_copy(update={"physics": physics})
 
 
-def no_experiment() -> str:
-    """Returns the name of an experiment that sets nothing."""
-    ConfigStore.instance().store("in_memory", {}, group="experiment", package="_global_")
-    return "in_memory"
-
-
-def with_groups(values: dict[str, Any], groups: Mapping[str, str]) -> dict[str, Any]:
-    """Returns a checkpoint's config with whole sections chosen anew, each by its GROUP=OPTION."""
-    if not groups:
-        return values
-    chosen = _as_plain([f"experiment={no_experiment()}", *groups.values()])
-    if groups.get("evaluation") == _BASIC:  # its numbers must still compare
-        own, basic = values["evaluation"], chosen["evaluation"]
-        basic["baselines"] = {name: own["baselines"].get(name) or {} for name in basic["baselines"]}
-        basic |= {key: own[key] for key in Evaluation.MEANINGS}
-    chosen["trainer"]["max_epochs"] = values["trainer"]["max_epochs"]
-    if chosen["solver"].get("metric", False) != values["solver"]["metric"] and "solver" in groups:
-        raise InputError("a checkpoint's weights cannot move into solver=metric, or out of it")
-    chosen["solver"] = values["solver"] | {"differentiation": chosen["solver"]["differentiation"]}
-    # Parsing fills in the keys that have defaults.
-    return parse_config(values | {group: chosen[group] for group in groups}).model_dump()
-
-
 def _rules_out_a_metric(config: Config) -> str | None:
     """Returns a setting of the user's that would mean something else in a metric, if any."""
     solver = config.solver
@@ -156,17 +124,21 @@ def _compose(words: list[str]) -> Config:
     try:
         others = [w for w in words if parse_override(w).key_or_group.partition(".")[0] != "data"]
         is_new_data = any(word.startswith("data=") for word in words)
-        plain = settle(_as_plain(words), words, _as_plain(others)["data"] if is_new_data else {})
-        kept = _keep_meanings(plain["evaluation"], words) if _BASIC in words else []
+        plain = settle(
+            as_plain_config(words), words, as_plain_config(others)["data"] if is_new_data else {}
+        )
+        kept = _keep_meanings(plain["evaluation"], words) if BASIC in words else []
         config = parse_config(anchor_paths(plain, Path()))
     except (HydraException, OmegaConfBaseException) as error:
         if missing := re.match(r"Could not override '([^']+)'", str(error)):
             presets = [word for word in words if word.partition("=")[0] in groups]
-            raise unknown_key(_as_plain(presets), missing[1], [*groups, "out", "resume"]) from None
+            raise unknown_key(
+                as_plain_config(presets), missing[1], [*groups, "out", "resume"]
+            ) from None
         raise InputError(first_line(error.__cause__ or error)) from None
     if not kept:
         return config
-    notice = f"{_BASIC} keeps the experiment's own {', '.join(kept)}, so that its numbers compare"
+    notice = f"{BASIC} keeps the experiment's own {', '.join(kept)}, so that its numbers compare"
     return ConfigWithNotice(**dict(config), notice=notice, notice_level=logging.INFO)
 
 
@@ -177,9 +149,9 @@ def _keep_meanings(evaluation: dict[str, Any], words: list[str]) -> list[str]:
     """
     given = {word: parse_override(word).key_or_group for word in words}
     others = [word for word, key in given.items() if key.partition(".")[0] != "evaluation"]
-    own, kept = _as_plain(others)["evaluation"], []
+    own, kept = as_plain_config(others)["evaluation"], []
     basic = yaml.safe_load((CONFIGS / "evaluation" / "basic.yaml").read_bytes())
-    for key in ("mse_per_entry", "clamp"):
+    for key in Evaluation.MEANINGS:
         if f"evaluation.{key}" not in given.values() and evaluation[key] == basic[key] != own[key]:
             evaluation[key] = own[key]
             kept.append(f"evaluation.{key}={json.dumps(own[key])}")
@@ -191,35 +163,6 @@ def _keep_meanings(evaluation: dict[str, Any], words: list[str]) -> list[str]:
             evaluation["baselines"][name] = usual | options
             kept.append(f"settings of {name}")
     return kept
-
-
-@contextlib.contextmanager
-def own_hydra() -> Iterator[None]:
-    """Sets aside Hydra's one global object, which a program that calls us may be using."""
-    theirs, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
-    try:
-        yield
-    finally:
-        GlobalHydra.instance().hydra = theirs
-
-
-def composed(words: list[str], with_hydra: bool = False) -> Any:
-    with own_hydra(), initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return compose("train", with_default_keys(words), return_hydra_config=with_hydra)
-
-
-def with_default_keys(words: list[str]) -> list[str]:
-    """Returns overrides in which a key that has a default may be set, even if no file lists it."""
-    sections: dict[str, Any] = {
-        name: field.annotation for name, field in Config.model_fields.items()
-    }
-    keys = {f"{n}.{k}" for n in sections for k in getattr(sections[n], "model_fields", ())}
-    is_open = re.compile(r"(iteration|optimizer|scheduler)\.").match  # a class's own arguments
-    return [f"++{w}" if w.partition("=")[0] in keys or is_open(w) else w for w in words]
-
-
-def _as_plain(words: list[str]) -> Any:
-    return OmegaConf.to_container(composed(words), resolve=True)
 
 
 def _register(path: Path) -> str:

@@ -7,7 +7,7 @@ from paladmm.base import _limits
 from paladmm.base._errors import InputError, require_choice, require_count
 from paladmm.models._config import Config, Logger, parse_config
 
-from ._compose import config_groups, with_groups
+from ._groups import config_groups, with_groups
 from ._overrides import (
     anchor_paths,
     apply_overrides,

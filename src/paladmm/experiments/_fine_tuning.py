@@ -10,7 +10,7 @@ from paladmm.models._parts import TARGET
 from paladmm.training._optimizer import Factory
 from paladmm.training._trainer import own_callbacks
 
-from ._compose import config_groups, with_default_keys, with_groups
+from ._groups import config_groups, with_default_keys, with_groups
 from ._overrides import anchor_paths, apply_overrides, parse_override, require_trust, typed_code
 from ._settling import settle
 

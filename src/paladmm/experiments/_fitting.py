@@ -25,7 +25,8 @@ from paladmm.physics._weighted import as_floats, with_gaps
 from paladmm.training._run import Run, run_training
 from paladmm.training._setup import InMemory
 
-from ._compose import compose_for_arrays, config_groups
+from ._compose import compose_for_arrays
+from ._groups import config_groups
 from ._overrides import as_words
 from ._quiet import as_a_command
 from ._resuming import changed_words, clear_unstarted_run, require_same_run

@@ -29,14 +29,8 @@ from paladmm.files._bundled import CONFIGS
 from paladmm.files._folders import claim_folder, read_status
 from paladmm.models._config import Config
 
-from ._compose import (
-    compose_config,
-    composed,
-    experiment_name,
-    no_experiment,
-    own_hydra,
-    with_default_keys,
-)
+from ._compose import compose_config, experiment_name
+from ._groups import composed, no_experiment, own_hydra, with_default_keys
 from ._job import run_job
 from ._overrides import is_one_path, literal, parse_override, take_options
 

@@ -11,7 +11,8 @@ from paladmm.models._config import Config, parse_config
 from paladmm.training._run import Run, run_training
 from paladmm.training._setup import InMemory
 
-from ._compose import compose_config, config_groups
+from ._compose import compose_config
+from ._groups import config_groups
 from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
 from ._quiet import as_a_command
 

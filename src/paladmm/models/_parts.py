@@ -65,7 +65,7 @@ def find_target(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
     if not trust:
         raise InputError(
             f"the checkpoint's {section} is {target!r}, and loading it would run that code. If you "
-            f"trust it, pass --trust (eval: trust=true; Python: load(..., trust=True))"
+            f"trust it, pass --trust (Python: load(..., trust=True))"
             + (f"; or {own}" if top in ("physics", "prior", "iteration") else "")
         )
     return import_target(target)

@@ -10,7 +10,7 @@ from pytorch_lightning.callbacks import Checkpoint, StochasticWeightAveraging
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
-from paladmm.evaluation._metrics import Summary
+from paladmm.evaluation._means import Summary
 from paladmm.files._atomic import write_csv
 from paladmm.models._checkpoint import copy_weights, pack, read_checkpoint, write_checkpoint
 from paladmm.models._config import Config

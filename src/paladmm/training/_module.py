@@ -15,7 +15,8 @@ from paladmm.base._schema import validated
 from paladmm.data._base import DataModule, domain_for
 from paladmm.data._batch import LABELS, Batch, as_batch, on_model, pose_batch, select
 from paladmm.data._recorrupting import recorrupted
-from paladmm.evaluation._metrics import Scorer, Summary, or_start
+from paladmm.evaluation._means import Summary
+from paladmm.evaluation._metrics import Scorer, or_start
 from paladmm.evaluation._score import find_scores
 from paladmm.models._checkpoint import domain_in, load, pack, read_checkpoint, saved_weights
 from paladmm.models._config import Training
