@@ -37,7 +37,7 @@ _IF_SURE = "if you are sure of it, give data.sigma and set data.check_noise=fals
 
 
 class _Estimates(NamedTuple):
-    """Each sample's σ, over the stated one if there is any; and the standard error of its logarithm."""
+    """Each sample's σ, over the stated one if there is any; and its relative standard error."""
 
     factors: Tensor
     error: float

@@ -151,8 +151,11 @@ def _keep_meanings(evaluation: dict[str, Any], words: list[str]) -> list[str]:
     others = [word for word, key in given.items() if key.partition(".")[0] != "evaluation"]
     own, kept = as_plain_config(others)["evaluation"], []
     basic = yaml.safe_load((CONFIGS / "evaluation" / "basic.yaml").read_bytes())
-    for key in Evaluation.MEANINGS:
-        if f"evaluation.{key}" not in given.values() and evaluation[key] == basic[key] != own[key]:
+    for key in (key for key in Evaluation.MEANINGS if key in own):
+        if (
+            f"evaluation.{key}" not in given.values()
+            and evaluation.get(key) == basic.get(key) != own[key]
+        ):
             evaluation[key] = own[key]
             kept.append(f"evaluation.{key}={json.dumps(own[key])}")
     for name, options in evaluation.get("baselines", {}).items():
