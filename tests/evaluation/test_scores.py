@@ -152,7 +152,7 @@ def test_named_code_needs_trust_and_a_metric_that_cannot_work_says_why():
             find_scores([entry], trust=False)
     assert not Path("ran").exists()
     with pytest.raises(
-        InputError, match=r"PearsonCorrCoef fails on signals of shape \(1, 20, 24\)"
+        InputError, match=r"PearsonCorrCoef fails on real signals of shape \(1, 20, 24\)"
     ):
         scorer(torchmetrics.PearsonCorrCoef())(*_pair())
     with pytest.raises(InputError, match="one real number for each sample"):

@@ -70,6 +70,45 @@ def test_another_k_stops_early_or_repeats_the_last_iteration():
     assert "test/coverage" not in found[3]
 
 
+_UNRULY = """
+import torch
+def sample(estimate, truth):
+    error = (estimate - truth).abs().flatten(1).mean(1)
+    return error.where(error < error.max() if error.max() > 0.02 else error >= 0, torch.nan)
+def perfect(estimate, truth):
+    return torch.tensor([torch.inf, *-(estimate - truth)[1:].abs().flatten(1).mean(1)])
+perfect.higher_is_better = True
+"""
+
+
+def test_all_methods_are_scored_on_the_same_samples_and_old_results_do_not_stay():
+    Path("m.py").write_text(_UNRULY)
+    paladmm.evaluate("fiber", [*WORDS, "evaluation.snr_sweep=[9]"], out="e", sweep="snr")
+    paladmm.evaluate("fiber", WORDS, out="e")
+    assert Path("e/sweep_snr.tex").exists()
+    Path("e/figures/mine.png").touch()
+    words = [*WORDS, "evaluation.metrics=[m.py:perfect,m.py:sample]", "solver.iterations=20"]
+    found = paladmm.evaluate("fiber", words, out="e")
+    scored = [[bool(r["sample_2"]) for r in _rows("e/samples.csv", label)] for label in found]
+    assert scored[0] == scored[1] and sum(scored[0]) == 3
+    rival, ours = found.values()
+    assert rival["perfect_difference"] == pytest.approx(rival["perfect"] - ours["perfect"])
+    assert "1 of 4" in Path("e/results.tex").read_text()
+    assert "sample_2 has no higher_is_better" in Path("e/results.md").read_text()
+    left = {path.stem for path in Path("e").rglob("*")}
+    assert "mine" in left and not left & {"sweep_snr", "mse_by_iteration", "coverage"}
+
+
+def test_a_curve_is_true_until_its_samples_diverge():
+    Path("row.py").write_text(
+        "import paladmm\n"
+        "def row(context): return paladmm.Method('m', lambda p, x: [x, x * float('nan')], 2)"
+    )
+    paladmm.evaluate("fiber", [*WORDS, "+evaluation.baselines.m._target_=row.py:row"], out="e")
+    start, right, lost = ((float(r["mse"]), r["diverged"]) for r in _rows("e/curves.csv", "m"))
+    assert right == (0, "0") and lost == (start[0], "4")
+
+
 def test_what_the_user_types_needs_no_trust_but_what_a_checkpoint_names_does(cli, refused):
     Path("row.py").write_text(_ROW)
     Path("other.py").write_text("open('ran', 'w').close()")
@@ -103,6 +142,7 @@ def test_what_the_user_types_needs_no_trust_but_what_a_checkpoint_names_does(cli
         (["ckpt=fiber", "solver.rho=1"], "belongs to training"),
         (["ckpt=fiber", "evaluation=nothing"], "evaluation must be one of"),
         (["ckpt=fiber", "trust=true"], "did you mean --trust"),
+        (["ckpt=fiber", "evaluation.data_range=[0,255]"], "lie from 0 to 1"),
     ],
 )
 def test_what_cannot_be_compared_is_refused(refused, words, cause):
@@ -127,6 +167,22 @@ def test_a_model_that_was_trained_on_the_test_set_is_refused():
     assert found["B"]["mse_difference"] == 0
     with pytest.raises(InputError, match=r"c: \d of the 4 test items were used in training"):
         paladmm.evaluate(["a.ckpt", "c.ckpt"], WORDS[:2])
+
+
+def test_a_copy_of_a_stack_of_pictures_is_the_same_source():
+    for name, seed in (("a", 0), ("b", 1)):
+        np.save(
+            f"{name}.npy", np.random.default_rng(0).integers(256, size=(20, 32, 32, 3), dtype="u1")
+        )
+        sizes = {"train_size": 12, "val_size": 2, "test_size": 6}
+        model = paladmm.load("image_paper")
+        model.config["data"] |= sizes | {
+            "source": str(Path(f"{name}.npy").absolute()),
+            "seed": seed,
+        }
+        paladmm.save(model, f"{name}.ckpt")
+    with pytest.raises(InputError, match="were used in training"):
+        paladmm.evaluate(["a.ckpt", "b.ckpt"], WORDS[:2])
 
 
 @pytest.mark.slow

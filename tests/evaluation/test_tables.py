@@ -57,7 +57,7 @@ def test_a_legend_names_every_method_and_hides_no_data():
     assert [text.get_text() for text in legend.get_texts()][:2] == ["_first", r"\$5 and \$6"]
     assert not legend.get_window_extent().overlaps(axis.bbox) and axis.bbox.width > 500
     assert len({to_hex(line.get_color()) for line in axis.lines}) == len(axis.collections) == 17
-    assert 0.2 < axis.get_ylim()[0] < 1 / 3
+    assert 0.02 < axis.get_ylim()[0] < 1 / 3 and axis.get_ylim()[1] > 1.6
 
 
 def test_a_model_and_a_baseline_of_one_title_keep_their_own_rows():

@@ -40,7 +40,7 @@ def test_the_summary_has_means_over_seeds_and_leaves_failed_jobs_out_of_them(cap
     said = " ".join((capsys.readouterr().out + caplog.text).split())
     half = scipy.stats.sem(errors[:3]) * scipy.stats.t.ppf(0.975, 2)
     assert f"training.loss=mse | 3 of 3 | 1.00 ± 0.00 | 0.400 ± {half:.3f} | -" in said
-    assert "training.loss=log_mse | 1 of 3 | 1.00 | 0.500 | 4, 5" in said
+    assert "training.loss=log_mse | 1 of 3 | 1.00 | 0.500 | job 4 failed, job 5 failed" in said
     assert "differ in training.loss" in said and Path("summary.pdf").exists()
     assert rf"\textbf{{0.400 $\pm$ {half:.3f}}}" in Path("summary.tex").read_text()
     with open("summary.csv") as file:
@@ -98,6 +98,7 @@ def test_a_stopped_sweep_keeps_its_summary_with_each_jobs_own_message():
         ("a", "finished", ""),
         ("'=refused", "failed", "prior: no licence"),
         ("slow", "interrupted", ""),
+        ("never", "not started", ""),
     ]
     assert float(rows[0]["test/mse"]) > 0
 

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import logging
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -78,7 +79,13 @@ def save_for_paper(figure: Figure, path: Path) -> None:
     save(figure, path)
     with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
         figure.set_layout_engine(None)  # the layout is done, and takes half of the time
-    write_atomically(path.with_suffix(".pdf"), _encode(figure, "pdf"))
+    fonts = logging.getLogger("fontTools")  # it reports each step of embedding a font
+    level = fonts.level
+    fonts.setLevel(logging.ERROR)
+    try:
+        write_atomically(path.with_suffix(".pdf"), _encode(figure, "pdf"))
+    finally:
+        fonts.setLevel(level)
 
 
 class Band(NamedTuple):

@@ -43,7 +43,7 @@ def mean_and_interval(values: Tensor, groups: Groups = None) -> tuple[float | No
     labels = torch.arange(len(defined)) if groups is None else torch.tensor(groups)
     _, members, sizes = labels[defined].unique(return_inverse=True, return_counts=True)
     mean, count = values.mean().item(), len(sizes)
-    if count < 2:
+    if count < 2 or not math.isfinite(mean):
         return mean, None
     shifts = members.bincount(values - mean) / (len(values) - sizes)
     standard_error = math.sqrt((count - 1) * shifts.var(correction=0).item())

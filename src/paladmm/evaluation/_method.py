@@ -1,9 +1,11 @@
 """What is compared: a method, and its scores on a stream of batches."""
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -126,11 +128,12 @@ def measure(
     scorer: Scorer,
     groups: Groups = None,
     with_curve: bool = False,
+    left_out: Samples | None = None,
 ) -> Scored:
-    """Scores a method on the problems that `model` poses."""
+    """Scores a method on the problems that `model` poses. `left_out` has masks, by score."""
     is_trained = isinstance(method, TrainedMethod)
     own = getattr(method, "model", model)
-    solver, seconds, count, diverged = solver_of(own), 0.0, 0, 0
+    solver, seconds, count = solver_of(own), 0.0, 0
     with_curve = with_curve and method.solves_per_iteration > 0 and not method.is_oracle
     last: list[Samples] = []
     earlier: list[list[Samples]] = []  # for each batch, and in it each iteration
@@ -140,23 +143,27 @@ def measure(
         started = time.perf_counter()
         problem, path = _path(method, own, batch, x)
         seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
-        path, lost = _or_start(method, solver, problem, path)
-        diverged += int(lost.sum())
+        path[-1], lost = _or_start(method, solver, problem, path[-1])
         common = problem if own is model else pose_batch(model, batch)
         last.append(scorer(path[-1], x) | _scores_without_truth(model, common, path[-1]))
+        last[-1]["diverged"] = lost
         if x is None and batch.sigma is not None:
             noisier, again = _path(method, own, recorrupted(batch), None)
-            again, _ = _or_start(method, solver, noisier, again[-1:])
+            again[-1], _ = _or_start(method, solver, noisier, again[-1])
             first, second = (within_training_bounds(model, end[-1]) for end in (path, again))
             last[-1]["estimated_error"] = estimated_error(own, batch, noisier, first, second)
         if with_curve:
-            earlier.append([scorer(estimate, x) for estimate in path[:-1]])
+            earlier.append([])
+            for estimate in path[:-1]:  # a lost sample keeps its own scores until it diverges
+                gone = lost & solver.diverged(problem, estimate) if lost.any() else lost
+                found = scorer(or_start(estimate, problem.x0, gone), x)
+                earlier[-1].append(found | {"diverged": gone})
         if is_trained or not examples:
             examples.append(path[-1])
 
-    samples = joined(last)
-    estimated = ESTIMATED if ESTIMATED.keys() <= samples.keys() else {}
-    means = summarise(scorer.scores | estimated | WITHOUT_TRUTH, samples, groups)
+    scores = scorer.scores | (ESTIMATED if "estimated_error" in last[0] else {}) | WITHOUT_TRUTH
+    samples, diverged = _counted(last, left_out or {})
+    means = summarise(scores, samples, groups)
     iterations = max(map(len, earlier), default=len(path) - 1)
     steps = solver.pde_solves(problem) if is_trained else [method.solves_per_iteration]
     steps = (steps + steps[-1:] * iterations)[:iterations]
@@ -165,8 +172,9 @@ def measure(
     for k in range(iterations if with_curve else 0):
         # A batch that stopped early stays at its last estimate.
         at_k = [each[k] if k < len(each) else end for each, end in zip(earlier, last, strict=True)]
-        points[k] = summarise(scorer.scores, joined(at_k), groups)
-    points[iterations] = means
+        so_far, lost_so_far = _counted(at_k, left_out or {})
+        points[k] = summarise(scorer.scores, so_far, groups) | {"diverged": lost_so_far}
+    points[iterations] = means | {"diverged": diverged}
     curve = [at | {"iteration": k, "pde_solves": solves[k]} for k, at in points.items()]
     costs = {name: solves[-1] * cost for name, cost in own.physics.solve_costs().items()}
     costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
@@ -174,6 +182,27 @@ def measure(
         costs["seconds"] = seconds / count
     shown = (dict.fromkeys(costs) if method.is_oracle else costs) | {"diverged": diverged}
     return Scored(method, samples, means, shown, curve, examples)
+
+
+def measure_alike(methods: Iterable[Method], *arguments: Any, **options: Any) -> dict[str, Scored]:
+    """Returns `measure` of each method. A sample that one has no score for is left out for all."""
+    found = {method.label: measure(method, *arguments, **options) for method in methods}
+    left_out: Samples = {}
+    for outcome in found.values():
+        for name, values in outcome.samples.items():
+            left_out[name] = values.isnan() | left_out.get(name, False)
+    for label, outcome in found.items():
+        if any((v.isnan() != left_out[name]).any() for name, v in outcome.samples.items()):
+            found[label] = measure(outcome.method, *arguments, **options | {"left_out": left_out})
+    return found
+
+
+def _counted(batches: list[Samples], left_out: Samples) -> tuple[Samples, int]:
+    """Returns the scores that count, and how many samples diverged."""
+    samples = joined(batches)
+    for name in samples.keys() & left_out.keys():
+        samples[name] = samples[name].masked_fill(left_out[name], math.nan)
+    return samples, int(samples.pop("diverged").sum())
 
 
 def _path(
@@ -185,14 +214,14 @@ def _path(
 
 
 def _or_start(
-    method: Method, solver: Solver, problem: Problem, path: list[Tensor]
-) -> tuple[list[Tensor], Tensor]:
-    """Returns the path with x₀ for each sample that diverged, and which those are."""
+    method: Method, solver: Solver, problem: Problem, estimate: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Returns the estimates with x₀ for each sample that diverged, and which those are."""
     if method.solves_per_iteration:
-        lost = solver.diverged(problem, path[-1])
+        lost = solver.diverged(problem, estimate)
     else:
-        lost = ~path[-1].isfinite().flatten(1).all(1)
-    return [or_start(estimate, problem.x0, lost) for estimate in path] if lost.any() else path, lost
+        lost = ~estimate.isfinite().flatten(1).all(1)
+    return or_start(estimate, problem.x0, lost) if lost.any() else estimate, lost
 
 
 def _scores_without_truth(model: Model, problem: Problem, estimate: Tensor) -> Samples:

@@ -73,6 +73,15 @@ def _usable(model: Model, low: float, high: float) -> Range:
     return (low, high) if low < high else (low, low + (abs(low) or 1.0))
 
 
+def check_range(stated: Range, found: Range) -> None:
+    """Refuses a range in other units than the signals', in which all of them would be blank."""
+    if not _BLANK < (found[1] - found[0]) / (stated[1] - stated[0]) < 1 / _BLANK:
+        raise InputError(
+            f"evaluation.data_range is {stated[0]:g} to {stated[1]:g}, but the signals as they are "
+            f"read lie from {found[0]:.3g} to {found[1]:.3g}"
+        )
+
+
 def as_pictures(batch: Tensor, data_range: Range) -> Tensor:
     """Returns signals with this range as 0 to 1, and planes with an axis for the channel."""
     low, high = data_range

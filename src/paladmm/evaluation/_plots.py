@@ -28,6 +28,7 @@ _USUAL = ["red", "blue", "green", "orange", "purple", "cyan", "brown", "pink", "
 _COLOURS = ["black", *(f"tab:{name}" for name in _USUAL)]
 _COLOURS += [to_hex(colormaps["tab20b"](k % 5 * 4 + k // 5 * 3)) for k in range(10)]
 _PANELS_IN_A_ROW = 5
+_DIVERGED = "Some samples have diverged,\nand count with their start"
 _ALONG = {"iteration": "Iteration", "pde_solves": "PDE solves"}
 
 
@@ -63,13 +64,10 @@ def _curve_with_band(
     pairs = [(point.get(name), point.get(f"{name}_ci95")) for point in points]
     positions, (means, widths) = list(along), np.array(pairs, float).T
     (line,) = axis.plot(positions, means, **style)
-    # The band is no reason to widen the axis: on a logarithmic one it may have no lower end.
-    limits = axis.dataLim.frozen()
-    axis.fill_between(
-        positions, means - widths, means + widths, color=style["color"], alpha=0.15, linewidth=0
-    )
-    if axis.get_yscale() == "log":
-        axis.dataLim.set(limits)
+    lower = means - widths
+    if axis.get_yscale() == "log":  # where a band may have no lower end
+        lower = np.maximum(lower, means / 10)
+    axis.fill_between(positions, lower, means + widths, color=style["color"], alpha=0.15, lw=0)
     return line
 
 
@@ -94,19 +92,23 @@ def convergence_figure(
     """Draws each method's score. Oracles and methods that do not iterate are level lines."""
     figure, ((axis,),) = new_figure(1, 1, (6.2, 4.4))
     axis.set_yscale(_scale_of(score, (outcome.means[name] for outcome in outcomes)))
-    lines = []
+    lines, keys = [], []
     for outcome in outcomes:
         method, curve = outcome.method, outcome.curve
         style = styles[method.label].line()
         if len(curve) > 1:
             positions = [point.get(along) or 0 for point in curve]
             lines.append(_curve_with_band(axis, positions, curve, name, **style))
+            if lost := [k for k, point in enumerate(curve) if point.get("diverged")]:
+                marks = [positions[k] for k in lost], [curve[k][name] for k in lost]
+                axis.plot(*marks, "x", color=style["color"])
+                keys = [Line2D([], [], color="black", marker="x", ls="", label=_DIVERGED)]
         elif (level := outcome.means[name]) is not None:
             lines.append(axis.axhline(level, linestyle=":" if method.is_oracle else "--", **style))
     axis.set(xlabel=_ALONG[along], ylabel=as_text(score.heading))
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     axis.grid(alpha=0.3)
-    _add_legend(figure, lines)
+    _add_legend(figure, lines + keys)
     return figure
 
 

@@ -20,8 +20,8 @@ from ._choosing import Lineup, choose_baselines
 from ._error_bars import ERROR_BAR_SCORES, check_error_bars
 from ._figures import Examples, as_text, choose_figures
 from ._means import mean_and_interval
-from ._method import OURS, START, Context, Scored, measure, trained_method
-from ._metrics import Scorer, range_of
+from ._method import OURS, START, Context, Scored, measure, measure_alike, trained_method
+from ._metrics import Scorer, check_range, range_of
 from ._plots import Schedules
 from ._score import ESTIMATED, WITHOUT_TRUTH, Score
 from ._simple import LBFGS, MEAN, RIDGE
@@ -74,6 +74,8 @@ class Comparison:
         has_own_metrics = self.scorer.names != config.evaluation.metrics
         if has_own_metrics and (x := data.batch(Split.TEST, [0]).x) is not None:
             self.scorer(*[as_model_input(model, x)] * 2)
+        if (stated := config.evaluation.data_range) and (x := data.sample(32).x) is not None:
+            check_range(stated, range_of(model, [x]))
 
     def try_out(self) -> None:
         """Has each model solve one test sample, so that missing or unsuitable data shows early."""
@@ -100,10 +102,8 @@ class Comparison:
         if truths:
             scorer.data_range = scorer.settings.data_range or range_of(model, truths)
         methods = self._lineup.methods(self._context)
-        outcomes = {
-            method.label: measure(method, model, batches, scorer, groups, with_curve=bool(truths))
-            for method in tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
-        }
+        running = tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
+        outcomes = measure_alike(running, model, batches, scorer, groups, with_curve=bool(truths))
         scores = scorer.scores if truths else WITHOUT_TRUTH
         if not truths and batches[0].sigma is not None:
             scores = ESTIMATED | scores
@@ -112,8 +112,8 @@ class Comparison:
         writer = Writer(folder, outcomes, scores, groups)
         checks = self._check_error_bars(batches, outcomes, groups)
         results = writer.results(checks)
-        tables = writer.write_tables(results, checks, self._caption(scores, groups))
         writer.write_samples_and_curves()
+        tables = writer.write_tables(results, checks, self._caption(scores, groups))
         schedules = {label: own.schedule.values() for label, own in self._lineup.models.items()}
         writer.draw_plots(schedules, checks)
         self._draw_examples(writer, batches[0], checks)

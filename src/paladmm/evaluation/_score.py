@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -75,21 +76,28 @@ def _find_score(name: str, entry: Any, trust: bool) -> Score:
     if isinstance(entry, Metric):
         entry = functools.partial(_sample_by_sample, _kept_local(entry))
     return Score(
-        name, per_sample=functools.partial(_checked, name, entry), higher_is_better=direction
+        name,
+        per_sample=functools.partial(_checked, name, entry, direction),
+        higher_is_better=direction,
     )
 
 
-def _checked(name: str, function: Any, model: Model, estimate: Tensor, truth: Tensor) -> Tensor:
+def _checked(
+    name: str, function: Any, direction: bool | None, model: Model, estimate: Tensor, truth: Tensor
+) -> Tensor:
     try:
         values = torch.as_tensor(function(estimate, truth))
     except (RuntimeError, ValueError, TypeError, IndexError) as error:
+        kind = "complex" if truth.is_complex() else "real"
         raise InputError(
-            f"the metric {name} fails on signals of shape {tuple(truth.shape[1:])}: "
+            f"the metric {name} fails on {kind} signals of shape {tuple(truth.shape[1:])}: "
             f"{first_line(error)}"
         ) from error
     if values.numel() != len(truth) or values.is_complex():
         raise InputError(f"the metric {name} must give one real number for each sample")
-    return values.flatten()
+    # An infinitely good score, such as a perfect estimate's PSNR, would decide the mean alone.
+    is_unbounded = values == (math.inf if direction else -math.inf)
+    return torch.where(is_unbounded, math.nan, values).flatten()
 
 
 def _kept_local(given: Metric) -> Metric:

@@ -36,10 +36,12 @@ class Table(NamedTuple):
         headings, *rows = (list(map(_for_markdown, row)) for row in (self.headings, *self.rows))
         return tabulate(rows, headings, "github", disable_numparse=True) + "\n"
 
-    def as_latex(self) -> str:
+    def as_latex(self, notes: Sequence[str] = ()) -> str:
+        """The notes become comments."""
         headings, *rows = (list(map(_for_latex, row)) for row in (self.headings, *self.rows))
         align = ["left", *["right"] * (len(headings) - 1)]
-        return tabulate(rows, headings, "latex_raw", disable_numparse=True, colalign=align) + "\n"
+        table = tabulate(rows, headings, "latex_raw", disable_numparse=True, colalign=align)
+        return "\n".join([table, *(f"% {' '.join(note.split())}" for note in notes), ""])
 
 
 def _for_markdown(cell: str) -> str:
@@ -72,12 +74,12 @@ def write_sheet(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
 
 def format_score(value: float, interval: float | None = None, decimals: int | None = None) -> str:
     """Shows three significant digits and at least one of the interval, unless told the decimals."""
-    size, exponent = abs(value), 0
+    size, exponent = max(abs(value), interval or 0), 0
     if decimals is None:
         if 0 < size < math.inf and not _PLAIN_RANGE[0] <= size < _PLAIN_RANGE[1]:
             exponent = math.floor(math.log10(size))
             value, interval = value / 10.0**exponent, interval and interval / 10.0**exponent
-            size = abs(value)
+            size /= 10.0**exponent
         decimals = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
         if interval and 1e-5 * size < interval < math.inf:
             decimals = max(decimals, -math.floor(math.log10(interval)))
@@ -99,9 +101,9 @@ def best_of(results: Results, name: str, score: Score, oracles: Collection[str] 
     values = {
         label: sign * value
         for label, summary in results.items()
-        if label not in oracles and (value := summary.get(name)) is not None and value == value
+        if label not in oracles and (value := summary.get(name)) is not None
     }
-    if score.higher_is_better is None or len(values) < 2:
+    if score.higher_is_better is None or len(values) < 2 or min(values.values()) == math.inf:
         return []
     return [label for label, value in values.items() if value == min(values.values())]
 

@@ -1,5 +1,6 @@
 """The files of one evaluation: its tables, its scores sample by sample, and its plots."""
 
+import glob
 import logging
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,7 +24,7 @@ from ._plots import (
     styles_of,
     sweep_figure,
 )
-from ._score import Score
+from ._score import WITHOUT_TRUTH, Score
 from ._sweeps import Sweep
 from ._tables import (
     Results,
@@ -77,7 +78,7 @@ class Writer:
         costs = dict.fromkeys(key for outcome in self.outcomes.values() for key in outcome.costs)
         columns = sorted(costs, key=lambda key: key == "diverged")
         table = results_table(shown, self._scores, columns, oracles)
-        write_atomically(self._folder / "results.tex", table.as_latex())
+        write_atomically(self._folder / "results.tex", table.as_latex(self._notes()))
         parts = [table.as_markdown(), *self._notes()]
         if differences := differences_table(shown, self._scores, oracles):
             write_atomically(self._folder / "differences.tex", differences.as_latex())
@@ -96,25 +97,41 @@ class Writer:
         for name, score in self._scores.items():
             each = [own.samples[name] for own in self.outcomes.values() if name in own.samples]
             if left_out := max((int(values.isnan().sum()) for values in each), default=0):
-                why = "blank" if name == "psnr" else "not scored"
+                why = "blank" if name == "psnr" else "without a finite score for some method"
                 notes.append(
                     f"{score.heading} leaves out the samples that are {why}: {left_out} of "
                     f"{len(self._groups)}.\n"
                 )
+            if score.higher_is_better is None and name not in WITHOUT_TRUTH:
+                notes.append(f"{name} has no higher_is_better, so it ranks no methods.\n")
         return notes
 
     def write_samples_and_curves(self) -> None:
         samples, curves = [], []
         means = [key for name in self._scores for key in (name, f"{name}_ci95")]
-        keys = ["iteration", *means, "pde_solves"]
+        keys = ["iteration", *means, "pde_solves", "diverged"]
         for label, outcome in self.outcomes.items():
             columns = {"group": self._groups.tolist()} | self._columns(label)
             for number, values in enumerate(zip(*columns.values(), strict=True)):
                 cells = dict(zip(columns, values, strict=True))
                 samples.append({"method": label, "sample": number} | cells)
             curves += [{"method": label} | {k: at.get(k) for k in keys} for at in outcome.curve]
-        write_sheet(self._folder / "samples.csv", samples)
+        path = self._folder / "samples.csv"
+        earlier = path.read_bytes() if path.exists() else None
+        write_sheet(path, samples)
+        if (self._folder / "results.json").exists() and path.read_bytes() != earlier:
+            self._remove_earlier_results()
         write_sheet(self._folder / "curves.csv", curves)
+
+    def _remove_earlier_results(self) -> None:
+        """Removes what another evaluation wrote here, and this one may not write again."""
+        sweeps = [glob.escape(path.stem) for path in self._folder.glob("sweep_*.json")]
+        plots = ["*_by_iteration", "*_by_pde_solves", "coverage", "schedules", *sweeps]
+        patterns = [f"figures/{stem}.{end}" for stem in plots for end in ("png", "pdf")]
+        patterns += [f"{stem}.{end}" for stem in sweeps for end in ("json", "tex")]
+        for pattern in [*patterns, "differences.tex"]:
+            for path in self._folder.glob(pattern):
+                path.unlink()
 
     def _columns(self, label: str) -> dict[str, list[float | None]]:
         own, blank = self.outcomes[label].samples, [None] * len(self._groups)

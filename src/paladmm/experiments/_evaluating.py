@@ -1,6 +1,7 @@
 """Checkpoints against their baselines, and against each other."""
 
 import contextlib
+import filecmp
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -182,9 +183,12 @@ def _overlaps(
     """Yields each earlier split of a training that had items of a held-out split, with words."""
     source, tested = data.origin(held_out)
     files = [trained.data.get(key) for key in ("source", "clean", "measured")]
-    # Each run of `fit` has its own copy of the signals, so these are told apart by their values.
-    by_value = source not in files and config.data.get("clean") and trained.data.get("clean")
-    if source is None or not (by_value or source in files):
+    if source is None:
+        return
+    is_same = any(_is_a_copy(source, file) for file in files if isinstance(file, str))
+    # Arrays may be parts of one another, or in another order, so their values are compared.
+    by_value = not is_same and config.data.get("clean") and trained.data.get("clean")
+    if not (is_same or by_value):
         return
     with contextlib.suppress(InputError, OSError):  # the run's other files may be gone
         unchanged = (trained.data, trained.seed) == (config.data, config.seed)
@@ -195,6 +199,20 @@ def _overlaps(
             if seen := len(tested & used):
                 items = f"{seen} of the {len(tested)} {_USES[held_out]} items"
                 yield split, f"{items} were used in {_USES[split]}"
+
+
+def _is_a_copy(first: str, second: str) -> bool:
+    """Whether two sources are one, files of equal content, or folders of equal names and sizes."""
+
+    def listing(folder: str) -> set[tuple[Path, int]]:
+        files = (path for path in Path(folder).rglob("*") if path.is_file())
+        return {(path.relative_to(folder), path.stat().st_size) for path in files}
+
+    if first == second or not (os.path.exists(first) and os.path.exists(second)):
+        return first == second
+    if os.path.isdir(first) and os.path.isdir(second):
+        return listing(first) == listing(second)
+    return filecmp.cmp(first, second, shallow=False)
 
 
 def _signals(data: DataModule, split: Split) -> set[int]:

@@ -49,7 +49,7 @@ def multirun(words: list[str], out: str | None, trust: bool = False) -> int:
         words = [f"++{w}" if re.match(r"(?!hydra)\w+\.[\w.]+=", w) else w for w in words]
     words = [f"experiment={','.join(experiments)}", *words]
     with _hydras_errors():
-        _check_jobs(words, experiments, trust)
+        planned = _check_jobs(words, experiments, trust)
         out = out or options.get("hydra.sweep.dir")
         folder = claim_folder(Path(out).expanduser() if out else None, Path("runs") / "sweeps")
         group = f"{folder.name[-60:]} {time.strftime('%Y-%m-%d %H:%M:%S')}" if out else folder.name
@@ -57,11 +57,11 @@ def multirun(words: list[str], out: str | None, trust: bool = False) -> int:
         from ._summary import read_jobs, write_rows, write_summary
 
         words.append(f"hydra.sweep.dir={literal(folder.absolute())}")
-        with if_aborted(lambda: write_rows(read_jobs(folder), folder)):
+        with if_aborted(lambda: write_rows(read_jobs(folder, planned), folder)):
             try:
                 _launch(words, experiments, group, trust)
             finally:
-                write_summary(jobs := read_jobs(folder), folder)
+                write_summary(jobs := read_jobs(folder, planned), folder)
     failed = [job.name for job in jobs if job.has_failed]
     _log.info(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished in {folder}")
     if failed:
@@ -84,12 +84,12 @@ def _own_words(job: list[str], experiments: dict[str, str]) -> list[str]:
     return [word for word in own if word != "experiment="]
 
 
-def _check_jobs(words: list[str], experiments: dict[str, str], trust: bool) -> None:
-    """Checks every job of a grid before the first starts. Other sweepers choose as they go."""
+def _check_jobs(words: list[str], experiments: dict[str, str], trust: bool) -> list[dict[str, str]]:
+    """Checks every job of a grid, and returns their swept values. Other sweepers have no grid."""
     fixed = [word for word in words if word.lstrip("+~").startswith("hydra")]
     sweeper = composed([f"experiment={next(iter(experiments))}", *fixed], True).hydra.sweeper
     if not sweeper["_target_"].endswith(BasicSweeper.__name__):
-        return
+        return []
     swept = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
     overrides = [parse_override(word) for word in (*swept, *words) if word not in fixed]
     for override in overrides:
@@ -120,6 +120,8 @@ def _check_jobs(words: list[str], experiments: dict[str, str], trust: bool) -> N
             _check_objective(config, list(model.physics.solve_costs()))
             if not fixed:  # another launcher's machines may have other devices
                 build_trainer(config, Path(), [], [], trust=True)
+    keys = {o.key_or_group for o in overrides if o.is_sweep_override() or o.input_line in swept}
+    return [_values_in(job, keys) for job in jobs]
 
 
 def _count_values(override: Override) -> int:

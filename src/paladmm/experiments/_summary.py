@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 
 from paladmm.evaluation._figures import as_text, new_figure, save_for_paper
 from paladmm.evaluation._means import mean_and_interval
-from paladmm.evaluation._score import WITHOUT_TRUTH, Score, find_scores
+from paladmm.evaluation._score import ESTIMATED, WITHOUT_TRUTH, Score, find_scores
 from paladmm.evaluation._tables import Results, Table, best_of, score_cell, write_sheet
 from paladmm.files._atomic import write_atomically
 from paladmm.files._folders import SWEPT
@@ -40,7 +41,9 @@ class Job(NamedTuple):
 Settings = dict[str, list[Job]]  # jobs that differ in their seed alone, by what else was swept
 
 
-def read_jobs(folder: Path) -> list[Job]:
+def read_jobs(folder: Path, planned: Sequence[dict[str, str]] = ()) -> list[Job]:
+    """Returns the jobs in a sweep's folder, and those of the `planned` that never began."""
+
     def content(path: Path) -> dict[str, Any]:
         parse: Any = json.loads if path.suffix == ".json" else yaml.safe_load
         return parse(path.read_bytes()) if path.exists() else {}
@@ -52,6 +55,10 @@ def read_jobs(folder: Path) -> list[Job]:
         name, swept, config = str(own.relative_to(folder)), own / SWEPT, own / "config.yaml"
         status, error = ending["status"], ending.get("error", "")
         jobs.append(Job(name, content(swept), status, error, content(config), metrics))
+    begun = {key for job in jobs for key in (job.name, frozenset(job.swept.items()))}
+    for number, values in enumerate(planned):
+        if begun.isdisjoint([str(number), frozenset(values.items())]):
+            jobs.append(Job(str(number), values, "not started", "", {}, {}))
     return sorted(jobs, key=lambda job: (len(job.name), job.name))
 
 
@@ -89,7 +96,9 @@ def _headline_keys(jobs: list[Job]) -> dict[str, Score]:
     """Returns the objective, and the test scores that the jobs' configs ask for."""
     keys = {}
     for job in (job for job in jobs if job.metrics):
-        scores = find_scores(job.config["evaluation"]["metrics"], trust=True) | WITHOUT_TRUTH
+        scores = (
+            find_scores(job.config["evaluation"]["metrics"], trust=True) | ESTIMATED | WITHOUT_TRUTH
+        )
         shown = [name for name in scores if job.metrics.get(f"test/{name}") is not None]
         shown = [name for name in shown if name not in WITHOUT_TRUTH] or shown[:1]
         for key in (job.config["objective"], *(f"test/{name}" for name in shown)):
@@ -115,14 +124,14 @@ def _table(settings: Settings, keys: dict[str, Score]) -> Table:
             means[label][key], means[label][f"{key}_ci95"] = _over_seeds(_values(jobs, key))
     best, rows = {key: best_of(means, key, score) for key, score in keys.items()}, []
     for label, jobs in settings.items():
-        failed = [job.name for job in jobs if job.has_failed]
+        failed = [f"job {job.name} {job.status}" for job in jobs if job.has_failed]
         finished = f"{len(jobs) - len(failed)} of {len(jobs)}"
         scores = [
             "-" if means[label][k] is None else score_cell(means[label], k, score, label in best[k])
             for k, score in keys.items()
         ]
         rows.append([label, finished, *scores, ", ".join(failed) or "-"])
-    return Table(["Setting", "Finished", *keys, "Failed jobs"], rows)
+    return Table(["Setting", "Finished", *keys, "Unfinished"], rows)
 
 
 def _figure(settings: Settings, keys: list[str]) -> Figure:
@@ -130,7 +139,7 @@ def _figure(settings: Settings, keys: list[str]) -> Figure:
     labels = []
     for label, jobs in settings.items():
         failures = sum(job.has_failed for job in jobs)
-        labels.append(f"{label} ({failures} of {len(jobs)} failed)" if failures else label)
+        labels.append(f"{label} ({failures} of {len(jobs)} unfinished)" if failures else label)
     size = 3.2 + 0.08 * max(map(len, labels)) / max(1, len(keys)), 1.4 + 0.3 * len(labels)
     figure, (axes,) = new_figure(1, max(1, len(keys)), size, sharey=True)
     for axis, key in zip(axes, keys, strict=False):

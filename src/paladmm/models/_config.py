@@ -111,6 +111,26 @@ class Sweep(Section):
     values: Annotated[list[float], Field(min_length=1)]
 
 
+# The other keys and columns of the logs and the results
+_RESERVED = (
+    "loss",
+    "mse",
+    "psnr",
+    "ssim",
+    "lpips",
+    "residual_rms",
+    "estimated_error",
+    "coverage",
+    "diverged",
+    "seconds",
+    "pde_solves",
+    "method",
+    "sample",
+    "group",
+    "iteration",
+)
+
+
 def names_code(name: str) -> bool:
     """Whether a metric or a loss is named as in my_file.py:MyMetric, and so is not built in."""
     return "." in name or ":" in name
@@ -133,7 +153,7 @@ def named_code(node: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, str
 def metric_names(metrics: Sequence[Any]) -> list[str]:
     """Returns the metrics' keys in logs and results. A user's is named for its class."""
     built_in = [entry for entry in metrics if isinstance(entry, str) and not names_code(entry)]
-    taken, names = ["loss", "diverged", "mse", "psnr", "ssim", "lpips", *built_in], []
+    taken, names = list({*_RESERVED, *built_in}), []
     for entry in metrics:
         if isinstance(entry, str) and entry in built_in:
             names.append(entry)
