@@ -24,7 +24,8 @@ MAX_TEXT_BYTES = 200_000_000
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_LINES_SAMPLED, _WIDTH_SAMPLED = 200, 2000
+_LINES_SAMPLED = 200
+_WIDTH_SAMPLED = 2000
 _FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 2**14  # lines that are given to NumPy
 _BRACKETED_PAIR = re.compile(r"\(\s*([-+]?\d*\.\d+[\w+-]*)\s*,\s*([-+]?\d*\.\d+[\w+-]*)\s*\)")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:e[-+]?\d+)?[ij])", re.I)
@@ -217,7 +218,10 @@ def _parse(line: int, text: str, delimiter: str, decimal: str | None) -> _Row:
 
 def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     """Returns the delimiter under which most of the text is numbers."""
-    parsed = {d: [_parse(n, line, d, decimal) for n, line in lines] for d in _DELIMITERS}
+    text = "".join(line for _, line in lines)
+    absent = [delimiter for delimiter in _DELIMITERS if delimiter not in text]
+    tried = [delimiter for delimiter in _DELIMITERS if delimiter not in absent[1:]]  # all alike
+    parsed = {d: [_parse(n, line, d, decimal) for n, line in lines] for d in tried}
 
     def unread(delimiter: str) -> int:
         return sum(
@@ -230,8 +234,8 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     def data(delimiter: str) -> list[_Row]:
         return [row for row in parsed[delimiter] if row.numbers]
 
-    least = min(map(unread, _DELIMITERS))
-    best = [delimiter for delimiter in _DELIMITERS if unread(delimiter) == least]
+    least = min(map(unread, tried))
+    best = [delimiter for delimiter in tried if unread(delimiter) == least]
     if "," not in best or all(len(row.cells) == 1 for row in data(",")):
         return best[0]
     # Commas part whole numbers just as well as they mark decimals, but 0,05 is no pair.

@@ -4,6 +4,9 @@ Whatever lies in the square radiates only a few modes, so each reading can be pr
 source's others. With few receivers that prediction is wide, and only vast spikes are found.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -25,12 +28,20 @@ def find_spikes(scan: Scan, size: float) -> np.ndarray:
         covariance = radiators @ radiators.conj().T
         covariance = covariance / covariance.diagonal().real.mean()
         covariance += _NOISE**2 * np.diag(np.maximum(1, covariance.diagonal().real))
+        # The objects of one file mostly have the same receivers for each source.
+        precision_of = functools.lru_cache(64)(functools.partial(_precision, covariance))
         for fields, found in zip(scan.fields[:, f], spikes[:, f], strict=True):
-            found[:] = _spikes(fields, covariance)
+            found[:] = _spikes(fields, precision_of)
     return spikes
 
 
-def _spikes(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _precision(covariance: np.ndarray, receivers: tuple[int, ...]) -> np.ndarray:
+    return np.linalg.inv(covariance[np.ix_(receivers, receivers)])
+
+
+def _spikes(
+    fields: np.ndarray, precision_of: Callable[[tuple[int, ...]], np.ndarray]
+) -> np.ndarray:
     """Returns those of (sources, receivers). The worst goes first, as it spoils its neighbours."""
     kept = np.isfinite(fields)
     power = abs(fields[kept]) ** 2
@@ -40,7 +51,7 @@ def _spikes(fields: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     def z_scores(source: int) -> np.ndarray:
         """Returns each reading's difference from its prediction, over its deviation."""
         found, known = np.zeros(fields.shape[1], complex), kept[source]
-        precision = np.linalg.inv(covariance[np.ix_(known, known)])
+        precision = precision_of(tuple(np.flatnonzero(known).tolist()))
         gaps = precision @ fields[source, known]
         found[known] = gaps / np.sqrt(usual * precision.diagonal().real)
         return found
