@@ -103,7 +103,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--sigma", metavar="VALUE", help="the noise's deviation: a number or a file"
     )
     restore.add_argument("--conditions", metavar="VALUES", help="numbers with commas, or a file")
-    restore.add_argument("--robust", action="store_true", help="leave outliers out")
+    restore.add_argument(
+        "--robust",
+        action=argparse.BooleanOptionalAction,
+        help="search every capture for outliers, or keep them; by default, where the fit is bad",
+    )
     restore.add_argument(
         "--skip-existing", action="store_true", help="go on with a job that was stopped"
     )

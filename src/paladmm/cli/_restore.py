@@ -3,6 +3,7 @@
 import argparse
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,10 +26,10 @@ from paladmm.models._bounding import (
     probabilities_of,
 )
 from paladmm.models._model import Model
+from paladmm.models._outliers import review_readings
 from paladmm.models._solving import readings_for, rules_for, solve_readings
 from paladmm.models._unrolled import Unrolled
 from paladmm.models._verdict import assess
-from paladmm.models._wild import review_readings
 from paladmm.physics._conditioned import Conditioned
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
@@ -36,6 +37,7 @@ from paladmm.uncertainty._intervals import Intervals
 
 from ._batch import PROBABILITIES, Processed, open_model, process_files, require_readable
 from ._choosing import choose_media
+from ._conditions import read_conditions
 from ._media import Loaded
 
 _DRAWN = 0.9
@@ -58,7 +60,7 @@ def _restore(
 
     known = {"sample_rate": loaded.sample_rate} | known
     rules, sigma = rules_for(model.physics), _sigma(arguments, loaded.batch)
-    conditions = _numbers("--conditions", arguments.conditions, arguments)
+    conditions = _conditions(arguments, model, len(loaded.batch))
     model, y, result, finish, report = rules.receive(
         model, loaded.batch, lambda own, y: solve(own, screened(own, y)[0]), **known
     )
@@ -105,6 +107,14 @@ def _sigma(arguments: argparse.Namespace, y: Tensor) -> np.ndarray | None:
     if sigma is not None and sigma.size in (y[0].numel(), y.numel()) and sigma.squeeze().ndim <= 1:
         return sigma.reshape(-1, *y.shape[1:])
     return sigma
+
+
+def _conditions(arguments: argparse.Namespace, model: Unrolled, captures: int) -> np.ndarray | None:
+    given = arguments.conditions
+    if given is None or model.domain is None or not os.path.isfile(given):
+        return _numbers("--conditions", given, arguments)
+    with naming(f"--conditions {given}", OSError):
+        return read_conditions(Path(given), model.domain, captures, arguments.decimal)
 
 
 def _known(model: Model, arguments: argparse.Namespace) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
-from paladmm.base._batches import norm, per_sample
+from paladmm.base._batches import nan_to_zero, norm, per_sample
 from paladmm.base._ranks import Ranks
 
 from ._base import Physics
@@ -73,7 +73,7 @@ class OneArray(Arrangement):
     def noise_at(self, y: Tensor, snr_db: Tensor, quietest: float) -> Tensor:
         present = (~y.isnan()).flatten(1).sum(1).clamp(min=1)
         # As if the missing readings were of the others' size.
-        size = norm(y.nan_to_num()) / present.to(y.real.dtype).sqrt()
+        size = norm(nan_to_zero(y)) / present.to(y.real.dtype).sqrt()
         filled = y.where(~y.isnan(), per_sample(size, y).to(y.dtype))
         sigma = self._physics.noise_std(filled, snr_db.expand(len(y))).maximum(quietest * size)
         return per_sample(sigma, y)

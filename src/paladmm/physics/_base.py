@@ -185,7 +185,6 @@ class _Adapter(Physics):
     def __init__(self, operator: Any) -> None:
         super().__init__()
         self.operator = operator
-        self._works_in_numpy: dict[str, bool] = {}
         for name in self._ATTRIBUTES:
             if hasattr(operator, name):
                 setattr(self, name, getattr(operator, name))
@@ -198,9 +197,7 @@ class _Adapter(Physics):
 
     @takes_arrays
     def _call(self, name: str, *given: Any) -> Any:
-        return call_either_way(
-            getattr(self.operator, name, self.operator), self._works_in_numpy, name, *given
-        )
+        return call_either_way(getattr(self.operator, name, self.operator), self, name, *given)
 
 
 class Wrapper(Physics):

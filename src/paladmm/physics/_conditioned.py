@@ -64,6 +64,8 @@ def as_conditions(
         rows = rows.to(like.dtype)
     if shape is not None:
         forms = [[size for size in (n, *shape) if size > 1] for n in (1, count)]
+        if rows.ndim > len(shape) and len(rows) == count:  # a column is no row for all
+            forms = forms[1:]
         if list(rows.squeeze().shape) in forms:
             rows = rows.reshape(-1, *shape).expand(count, *shape)
     if rows.shape[:1] != (count,) or shape not in (None, list(rows.shape[1:])):

@@ -10,7 +10,7 @@ from paladmm.base import _limits
 from paladmm.base._errors import InputError, require_choice
 
 from ._base import Physics, autograd_derivative
-from ._race import KERNEL, TORCH, describe_winner, faster_of
+from ._race import KERNEL, TORCH, faster_of
 
 
 def count_steps(total: float, longest: float) -> int:
@@ -59,13 +59,14 @@ class FusedPhysics(Physics):
             return kernel(x.cpu(), *others).to(x.device)
 
         if self.may_race(*given):
-            return faster_of(type(self).__name__, x.device, in_pytorch, by_kernel)
+            return faster_of(type(self).__name__, x, in_pytorch, by_kernel)
         return in_pytorch()
 
     def may_race(self, *tensors: Tensor) -> bool:
         """Whether the kernel could stand in on another device. Autograd cannot see through it."""
         return (
             self.backend == "auto"
+            and not torch.are_deterministic_algorithms_enabled()  # the two forms round differently
             and all(tensor.dtype == self.kernel_dtype for tensor in tensors)
             and tensors[0].device.type not in ("cpu", "meta")
             and not (len(tensors) == 1 and is_differentiated(tensors[0]))
@@ -76,9 +77,11 @@ class FusedPhysics(Physics):
         return covered and self.backend != "torch"
 
     def describe_solver(self, device: torch.device) -> str:
-        if self.backend == "torch":
+        if self.backend != "torch" and device.type == "cpu":
+            return KERNEL
+        if self.backend == "torch" or torch.are_deterministic_algorithms_enabled():
             return TORCH
-        return KERNEL if device.type == "cpu" else describe_winner(type(self).__name__, device)
+        return f"the faster of {TORCH} and the {KERNEL}, for each size"
 
 
 def is_differentiated(x: Tensor) -> bool:

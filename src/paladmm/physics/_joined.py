@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import as_tensor, real_rows, root_mean_square, squared_norm
+from paladmm.base._batches import as_tensor, nan_to_zero, real_rows, root_mean_square, squared_norm
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import Ranks
 
@@ -94,7 +94,7 @@ class Joined(InTurn):
         for _, span in self.spans():
             part = clean[:, span]
             share = (~part.isnan()).to(part.dtype).mean(1).clamp(min=1e-9)
-            level = root_mean_square(part.nan_to_num()) / share.sqrt() * 10 ** (-snr_db / 20)
+            level = root_mean_square(nan_to_zero(part)) / share.sqrt() * 10 ** (-snr_db / 20)
             sigma[:, span] = level[:, None]
         return sigma
 

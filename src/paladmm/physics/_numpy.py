@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import as_tensor, in_precision, widened
+from paladmm.base._devices import call_where_it_works
 from paladmm.base._errors import InputError
 
 _MODES = "_works_in_numpy"
+_PLACES = "_runs_on"
 
 
-def call_either_way(
-    function: Callable[..., Any], modes: dict[str, bool], name: str, *given: Any
-) -> Any:
-    """Calls `function` with tensors or arrays. The first call finds which, and notes it.
+def call_either_way(function: Callable[..., Any], owner: Any, name: str, *given: Any) -> Any:
+    """Calls `function` with tensors or arrays. The first call finds which, and `owner` keeps that.
 
     Arrays are in double precision, as NumPy's solvers expect.
     """
+    modes, places = (vars(owner).setdefault(key, {}) for key in (_MODES, _PLACES))
+    function = functools.partial(call_where_it_works, function, places, name)
 
     def in_numpy() -> Any:
         arrays = [
@@ -63,7 +65,7 @@ def either_way(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def wrapped(self: Any, *given: Any, **named: Any) -> Any:
-        modes, bound = vars(self).setdefault(_MODES, {}), functools.partial(method, self, **named)
-        return call_either_way(bound, modes, method.__qualname__, *given)
+        bound = functools.partial(method, self, **named)
+        return call_either_way(bound, self, method.__qualname__, *given)
 
     return wrapped

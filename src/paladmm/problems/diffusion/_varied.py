@@ -48,7 +48,7 @@ class VariedDiffusion(EachSample):
             return in_turn()
         if not self.members[0].may_race(x, *others):
             return together()
-        return faster_of("PeronaMalik with varied settings", x.device, together, in_turn)
+        return faster_of("PeronaMalik with varied settings", x, together, in_turn)
 
     @functools.cached_property
     def _table(self) -> list[list[float]]:

@@ -168,7 +168,9 @@ def _as_pilots(pilots: Any, constellation: Constellation, polarisations: int) ->
             f"pilots must be at least 32 complex symbols on each of {polarisations} polarisations, "
             f"got {symbols.dtype} of shape {tuple(symbols.shape)}"
         )
-    sizes = torch.linalg.svdvals(symbols[:, : front.MOST_PILOTS].nan_to_num(0, 0, 0))
+    sizes = torch.linalg.svdvals(
+        (first := symbols[:, : front.MOST_PILOTS]).where(first.isfinite(), 0)
+    )
     if not symbols.isfinite().all() or not symbols.any(1).all():
         raise InputError("the pilots are all 0 on a polarisation, or have NaN or infinite values")
     if sizes[-1] < _DISTINCT * sizes[0]:

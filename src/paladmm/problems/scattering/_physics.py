@@ -311,7 +311,7 @@ class Scattering(FusedPhysics):
             return field.to(x.device), residuals
 
         if self.may_race(b, start):
-            field, residuals = faster_of(type(self).__name__, x.device, in_pytorch, by_kernel)
+            field, residuals = faster_of(type(self).__name__, b, in_pytorch, by_kernel)
         else:
             field, residuals = by_kernel() if covered else in_pytorch()
         if (residuals > 1.001 * tolerance).any():
