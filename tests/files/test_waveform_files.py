@@ -11,6 +11,8 @@ import scipy.io
 import sigmf
 
 from paladmm import InputError
+from paladmm.files import _blanks
+from paladmm.files._data_set import read_data_set
 from paladmm.files._layout import Wanted
 from paladmm.files._text import parse_table, read_text
 from paladmm.files._waveforms import read_waveforms, write_waveforms
@@ -84,6 +86,9 @@ TEXTS = {
     + _lines("{re:.5f}`*^0 + {im:.5f} I", ",\n ").replace("+ -", "- ")
     + "}",
     "mathematica full form": _lines("Complex[{re:.5f}, {im:.5f}]"),
+    "r table": '"im" "re"\n' + _lines('"{k}" {im:.5f} {re:.5f}'),
+    "labelled rows": "Q," + _lines("{im:.5f}", ",") + "\nI," + _lines("{re:.5f}", ","),
+    "matlab factor": "y =\n\n   1.0e-03 *\n\n" + _saved(1e3 * np.c_[Y.real, Y.imag], fmt="%.4f"),
     "savetxt": _saved(Y, header="taken at 15 dB"),
     "savetxt row": _saved(Y[None]),
     "savetxt columns": _saved(np.c_[Y.imag, Y.real], header="im re"),
@@ -96,7 +101,9 @@ def test_ways_of_writing_text_give_the_same_capture(name):
     np.testing.assert_allclose(_read("y.csv"), Y[None], atol=1e-6)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "utf-32-le", "cp1252"]
+)
 def test_encodings_give_the_same_capture(encoding):
     Path("y.TXT").write_bytes(
         ("Größe in µV\r\nImaginärteil\tRealteil\r\n" + _lines("{im}\t{re}", "\r\n")).encode(
@@ -356,6 +363,27 @@ def test_a_bad_cell_deep_in_a_long_table_is_named(cell, gaps):
     lines[12_344] = f"0.5,{cell}"
     with pytest.raises(InputError, match="row 12345, column 2"):
         parse_table("\n".join(lines), gaps=gaps)
+
+
+def test_a_pandas_series_with_a_gap_is_read():
+    values = np.where(np.arange(LENGTH) == 5, np.nan, Y.real)
+    pd.Series(values).to_csv("y.csv", index=False)
+    np.testing.assert_allclose(read_data_set(Path("y.csv"), (LENGTH,)).y, values, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("y\n1.5\n2.5\n\n", "row 4 is taken as a missing"),
+        ("y\n1.5\n\n2.5\n3.5\n", "row 3 is not taken"),
+    ],
+)
+def test_an_empty_row_that_may_be_either_is_reported(text, said, monkeypatch):
+    lines = []
+    monkeypatch.setattr(_blanks._log, "warning", lines.append)
+    Path("y.csv").write_text(text)
+    read_data_set(Path("y.csv"), (3,))
+    assert len(lines) == 1 and said in lines[0]
 
 
 def test_a_column_that_starts_and_ends_with_text_is_not_passed_over():

@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 
 import joblib
@@ -82,6 +83,35 @@ def test_one_box_follows_a_solver_that_changes_between_calls(cache):
         np.testing.assert_allclose(x.grad, setting["gain"], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the solver does not give")
+@pytest.mark.parametrize("cache", [None, "cache"])
+def test_one_box_follows_a_change_at_some_signals_or_in_its_jacobian(cache):
+    setting = {"limit": 9.0, "slope": 1.0}
+    box = BlackBox(
+        lambda p: p.clip(max=setting["limit"]), lambda p: setting["slope"] * np.eye(1), cache=cache
+    )
+    for change in ({}, {"limit": 2.5}, {"slope": 2.0}, {"limit": 0.5}):
+        setting |= change
+        box(X[1:2])
+        x = X.clone().requires_grad_()
+        (found := box(x)).sum().backward()
+        assert found.equal(X.clamp(max=setting["limit"])) and (x.grad == setting["slope"]).all()
+
+
+@pytest.mark.filterwarnings("ignore:the solver does not give")
+def test_a_change_that_shows_only_at_the_estimate_makes_the_search_start_again():
+    y, tried = LINE @ [1, 2] + 0.01 * NOISE, []
+    before = invert(lambda p: LINE @ p, y, [0, 0])
+
+    def changed(p):
+        tried.append(p)
+        return LINE @ p + 0.5 * np.array_equal(p, before)
+
+    with warnings.catch_warnings(action="ignore"):
+        found = invert(changed, y, [0, 0])
+    assert np.array_equal(tried[2], before) and not np.array_equal(found, before)
+
+
 @pytest.fixture
 def own_modules(monkeypatch):
     """A solver in two files. The second holds something that cannot be pickled."""
@@ -112,6 +142,8 @@ def test_settings_that_cannot_be_sent_are_refused(own_modules):
     solver.GAIN = 2.0
     with pytest.raises(InputError, match="differs in a worker"):
         BlackBox(solver.locked, workers=2)(X)
+    with pytest.raises(InputError, match="differs in a worker"):
+        BlackBox(lambda x: 1e9 + solver.locked(x), workers=2)(X)
 
 
 @pytest.mark.slow

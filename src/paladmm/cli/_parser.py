@@ -21,10 +21,13 @@ with -m, Hydra's own keys too, such as hydra/launcher=joblib or hydra/sweeper=op
 
 _EVAL = """\
 settings:
-  ckpt=NAME_OR_PATH  a shipped model, a checkpoint, or a run's folder; [A,B,C] compares several
+  ckpt=NAME_OR_PATH  a shipped model, a checkpoint, or a run's folder;
+                     [A,B,C] or {LABEL:A,LABEL:B} compares several on the first one's test set
   out=DIR            (default: runs/eval/NAME/TIME)
   sweep=WHAT         also vary the snr, a mismatch in the PDE, one of evaluation.sweeps, or all
-  KEY=VALUE          a data, physics or evaluation key, such as data.test_size=10000
+  GROUP=OPTION       such as evaluation=basic, logger=wandb
+  KEY=VALUE          a data, physics, evaluation or logger key, such as data.test_size=10000;
+                     or solver.iterations
 """
 
 _FORMATS = """\

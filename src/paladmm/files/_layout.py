@@ -88,7 +88,7 @@ def arrange(table: Table, wanted: Wanted) -> np.ndarray:
     if rows == columns > 1 and wanted.captures is None:
         raise InputError("the table is square; pass --captures rows or --captures columns")
     if rows != length or (rows == columns and wanted.captures == "rows"):
-        table = Table(table.values.T, list(range(rows)), [])
+        table = table.transposed()
     roles = roles_of_numbers(table, wanted.columns) if wanted.columns else _roles(table, wanted)
     places = ([i for i, given in enumerate(roles) if given == role] for role in ROLES[:3])
     real, imaginary, whole = (table.values.T[_by_polarisation(table, own)] for own in places)

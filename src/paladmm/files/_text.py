@@ -21,7 +21,8 @@ from ._guard import note_read
 MAX_TEXT_BYTES = 200_000_000
 
 # Numbers read the same in every single-byte code page, so one stands for them all.
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = ["utf-8", "utf-8-sig", "cp1252"]
+_ENCODINGS += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
 _LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SAMPLED = 200
@@ -34,6 +35,7 @@ _SPOILT = re.compile(r"[(<>~]?[-+]?\d+[.,]\d{3,}(e[-+]?\d+)?[^\d:/]{1,6}")
 _EMBEDDED_NUMBER = re.compile(r"[^\d=:]{0,12}?([-+]?\d+\.\d{3,}(?:e[-+]?\d+)?)[^\d]{0,12}", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _LEADING_ZERO = re.compile(r"0\d")
+_MATLAB_FACTOR = re.compile(r"^ *(1\.0e[-+]\d+) \*\s*$", re.M)  # above a matrix that it displays
 _R_POSITION = re.compile(r"\s*\[\d+\] ")
 # Julia's and Mathematica's spellings, and what Python writes for them.
 _DIALECTS = [
@@ -59,6 +61,11 @@ class Table(NamedTuple):
     suspects: tuple[str, ...] = ()  # cells that were passed over, and may explain a wrong length
     lines: np.ndarray = np.zeros(0, int)  # of a text file, for each row of values
     spoilt: str = ""  # a fault in the row above the numbers, if that looks like one of them
+    labels: tuple[str, ...] = ()  # the text at the start of each row, if the rows are few
+
+    def transposed(self) -> "Table":
+        headings = [list(self.labels)] if self.labels else []
+        return Table(self.values.T, list(range(len(self.values))), headings)
 
 
 class _Row(NamedTuple):
@@ -92,6 +99,9 @@ def read_text(path: Path) -> str:
 
 def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Table:
     """Returns the table in a text. With `gaps`, a blank cell or a placeholder is NaN."""
+    if factor := _MATLAB_FACTOR.search(text, 0, _WIDTH_SAMPLED):
+        table = parse_table(text.replace(f"{factor[1]} *", "", 1), decimal, gaps)
+        return table._replace(values=float(factor[1]) * table.values)
     numbers, lines = _filled_lines(text)
     sample = [_in_plain_spelling(line[:_WIDTH_SAMPLED]) for line in lines[-_LINES_SAMPLED:]]
     delimiter = _find_delimiter(list(zip(numbers[-_LINES_SAMPLED:], sample, strict=True)), decimal)
@@ -120,6 +130,8 @@ class _RowReader(NamedTuple):
 
     def _row(self, k: int) -> _Row:
         text = _in_plain_spelling(self.lines[k])
+        if self.gaps and text == '""':  # as pandas writes a gap in a single column
+            text = "nan"
         return _parse(int(self.numbers[k]), text, self.delimiter, self.decimal)
 
     def _after(self, first: _Row, start: int, last: _Row, end: int) -> list[_Row]:
@@ -293,6 +305,8 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
     if not (full := full_rows()):
         raise InputError("it holds no numbers but those of its columns")
     start = max((index + 1 for index in range(full[0]) if has_text(rows[index])), default=0)
+    if start and _lacks_index_heading(rows[start - 1], rows[start]):
+        rows[start - 1] = rows[start - 1]._replace(cells=["", *rows[start - 1].cells])
     headings = [cells(row) for row in rows[:start]]
     values: list[Any] = []
     lines: list[Any] = []
@@ -321,7 +335,16 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
     suspects = _suspect_cells(rows, positions, start, full[-1])
     spoilt = _fault_in_first_row(rows[start - 1], positions, array) if start else ""
     top = next(row.above[0][0] if row.above else row.line for row in rows[full[0] :])
-    return Table(array, positions, headings, int(top), suspects, np.concatenate(lines), spoilt)
+    labels = tuple(row.cells[0] for row in rows[start:] if row.numbers and 0 not in row.numbers)
+    labels = labels if len(labels) == len(array) else ()
+    lines_read = np.concatenate(lines)
+    return Table(array, positions, headings, int(top), suspects, lines_read, spoilt, labels)
+
+
+def _lacks_index_heading(heading: _Row, first: _Row) -> bool:
+    """Whether the rows' numbers have no heading, as R writes a table and pandas prints one."""
+    is_one_short = 2 <= len(heading.cells) == len(first.cells) - 1 and all(first.cells)
+    return is_one_short and not heading.numbers and first.cells[0] in ("0", "1")
 
 
 def _fault_in_first_row(row: _Row, positions: list[int], values: np.ndarray) -> str:

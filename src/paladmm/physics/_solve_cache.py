@@ -11,7 +11,7 @@ import json
 import secrets
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -45,27 +45,36 @@ class SolveCache:
     ) -> None:
         with naming(f"the cache {folder} cannot be made", OSError):
             folder.mkdir(parents=True, exist_ok=True)
-        form = _digest(json.dumps(packing.layout).encode())[:8]
-        self._earlier = {
-            run: {path.name for path in run.glob("*.npz")}
-            for run in sorted(folder.glob(f"{form}-*"), reverse=True)
+        self._stem = folder / _digest(json.dumps(packing.layout).encode())[:8]
+        self._runs: dict[Path, dict[str, None]] = {  # each one's files, the oldest first
+            run: dict.fromkeys(path.name for path in sorted(run.glob("*.npz"), key=_age))
+            for run in sorted(folder.glob(f"{self._stem.name}-*"))
         }
-        self._own = folder / f"{form}-{time.time_ns()}-{secrets.token_hex(4)}"
         self._afresh, self._rejected = afresh, rejected
         self._agrees: dict[Path, bool] = {}
         self._has_warned = False
+        self._begin_run()
+
+    def _begin_run(self) -> None:
+        self._own = Path(f"{self._stem}-{time.time_ns()}-{secrets.token_hex(4)}")
+        self._runs[self._own], self._agrees[self._own] = {}, True
+
+    def doubt(self) -> None:
+        """Has each run checked again before it is used, this one too."""
+        self._agrees = {}
 
     def get(self, kind: str, point: np.ndarray) -> Any:
         """Returns None for one that is missing, damaged or another solver's."""
         name = _name(kind, point)
-        runs = [run for run, names in self._earlier.items() if name in names]
-        for run in [self._own, *runs]:
-            value = _read(run / name)[1]
-            if value is not None and (run == self._own or self._is_trusted(run)):
+        runs = [run for run in reversed(self._runs) if name in self._runs[run]]
+        for run in runs:
+            if (value := _read(run / name)[1]) is not None and self._is_trusted(run):
                 return value
-        if runs and self._agrees and not (any(self._agrees.values()) or self._has_warned):
+        verdicts = [agrees for run, agrees in self._agrees.items() if run != self._own]
+        is_stale = any(self._agrees.get(run) is False for run in runs) and not any(verdicts)
+        if is_stale and not self._has_warned:
             self._has_warned = True
-            text = f"the solver does not give the results that are kept in {self._own.parent}"
+            text = f"the solver does not give the results that are kept in {self._stem.parent}"
             warn(Concern(f"{text}, so they are not used", Code.CHANGED_PHYSICS))
         return None
 
@@ -77,18 +86,23 @@ class SolveCache:
             arrays = {"dense": value}
         else:
             return
+        if not self._is_trusted(self._own):
+            self._begin_run()
         self._own.mkdir(parents=True, exist_ok=True)
         with atomic_file(self._own / _name(kind, point)) as file:
             np.savez(file, x=point, **arrays)
+        self._runs[self._own][_name(kind, point)] = None
 
     def is_borrowed(self, point: np.ndarray) -> bool:
         """Whether a point's readings come from an earlier run."""
         name = _name("readings", point)
-        return any(agrees and name in self._earlier[run] for run, agrees in self._agrees.items())
+        return name not in self._runs[self._own] and any(
+            name in self._runs[run] for run in self._agrees
+        )
 
     def reject(self) -> None:
         """Marks all that it has used as another solver's."""
-        self._rejected.update([self._own], self._agrees)
+        self._rejected.update(self._agrees)
 
     def _is_trusted(self, run: Path) -> bool:
         if run not in self._agrees:
@@ -96,16 +110,16 @@ class SolveCache:
         return self._agrees[run]
 
     def _still_holds(self, run: Path) -> bool:
-        paths = sorted((run / n for n in self._earlier[run]), key=lambda p: p.stat().st_mtime_ns)
-        ends = [("readings", paths), ("readings", paths[::-1]), ("jacobian", paths[::-1])]
+        names = self._runs[run]
+        ends = [("readings", names), ("readings", reversed(names)), ("jacobian", reversed(names))]
         try:
-            return all(self._gives_first(kind, ordered) for kind, ordered in ends)
+            return all(self._gives_first(run, *end) for end in ends)
         except InputError:  # it now fails where it did not
             return False
 
-    def _gives_first(self, kind: str, paths: list[Path]) -> bool:
+    def _gives_first(self, run: Path, kind: str, names: Iterable[str]) -> bool:
         """Whether the solver gives the first result of a kind that it may be asked for."""
-        for point, kept in (_read(path) for path in paths if path.name.startswith(kind)):
+        for point, kept in (_read(run / name) for name in names if name.startswith(kind)):
             if kept is not None and (now := self._afresh(kind, point)) is not None:
                 return are_same(now, kept)
         return True
@@ -117,7 +131,7 @@ def are_same(now: Any, kept: Any) -> bool:
         return False
     if scipy.sparse.issparse(kept):
         return bool((abs(now - kept) - _SAME * abs(kept)).max() <= 0)
-    return np.allclose(now, kept, rtol=_SAME, atol=0, equal_nan=True)
+    return np.allclose([now.real, now.imag], [kept.real, kept.imag], _SAME, 0, equal_nan=True)
 
 
 def _read(path: Path) -> tuple[Any, Any]:
@@ -128,6 +142,10 @@ def _read(path: Path) -> tuple[Any, Any]:
         if np.isfinite(dense := arrays["dense"]).all():
             return arrays["x"], dense
     return None, None
+
+
+def _age(path: Path) -> int:
+    return path.stat().st_mtime_ns
 
 
 def _name(kind: str, point: np.ndarray) -> str:

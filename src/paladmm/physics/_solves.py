@@ -30,7 +30,7 @@ SOLVER_FAILURES = (ArithmeticError, ValueError, RuntimeError, AssertionError)  #
 _REMEMBERED = 8  # signals whose readings are kept; and as many Jacobians, if they are small
 _SMALL = 2**22  # entries of a Jacobian
 _PATIENCE = 2.0  # seconds of solves, before a progress bar shows
-_AGREEMENT = 1e-6  # of a reading, by which a worker's may differ, beside the solver's own noise
+_ROUNDINGS = 100  # by which a worker's reading may differ; and so many times the solver's noise
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -101,12 +101,13 @@ class Solves:
         self.bounds: tuple[Any, Any] = -np.inf, np.inf
         self.troubles = Troubles()
         self.last_error: Exception | None = None
-        self._is_one_search = False  # in which the solver stays as it is, and which reports
+        self._is_steady = False  # whether it serves one call, in which the solver stays as it is
+        self._is_one_search = False  # which reports its troubles, and confirms its end
         self._packing = Packing({})
 
     def within(self, bounds: tuple[Any, Any], troubles: Troubles | None) -> "Solves":
         other = copy.copy(self)
-        other.bounds, other._packing = bounds, Packing({})
+        other.bounds, other._packing, other._is_steady = bounds, Packing({}), True
         if troubles is not None:
             other.troubles, other._is_one_search = troubles, True
         return other
@@ -141,33 +142,27 @@ class Solves:
         return as_matrix(outcome, self._packing, readings)
 
     def confirm(self, points: np.ndarray, packing: Packing) -> None:
-        """Really solves one of the points that it knows, and forgets all if the answer is new."""
+        """Makes sure, before a call, that what it knows is still the solver's."""
         self._use(packing)
-        if self._is_one_search and not (self.troubles.is_confirming and self._cache):
+        if not self._is_steady:
+            self._readings, self._jacobians, self._fresh = {}, {}, {}
+            if self._cache:
+                self._cache.doubt()
+        if not self._cache or (self._is_one_search and not self.troubles.is_confirming):
             return
-        if not self._is_one_search:
-            self._fresh = {}
         for point in sorted(points, key=np.count_nonzero, reverse=True):
-            kept = self._readings.get(point.tobytes())
-            if kept is None and self._cache:
-                kept = self._cache.get("readings", point)
-            if kept is None or (
-                self._is_one_search and self._cache and not self._cache.is_borrowed(point)
-            ):
-                continue
-            if not are_same(self._afresh("readings", point), kept):
-                self.troubles.is_stale = True
-                if self._cache:
+            kept = self._cache.get("readings", point)
+            if kept is not None and (self._cache.is_borrowed(point) or not self._is_steady):
+                if not are_same(self._afresh("readings", point), kept):
+                    self.troubles.is_stale = True
                     self._cache.reject()
-                self._forget()
-            return
+                    self._forget()
+                return
 
     def readings(self, points: np.ndarray, packing: Packing) -> list[np.ndarray]:
         """Returns each point's. A point that came lately is not solved again."""
         self._use(packing)
         known = dict(self._readings)
-        # A Jacobian is only kept with its readings, by which `confirm` sees a change.
-        self._jacobians = {k: v for k, v in self._jacobians.items() if k in known}
         new = {point.tobytes(): point for point in points if point.tobytes() not in known}
         with self.progress(len(new)) as bar:
             known |= zip(new, self.solved(list(new.values()), bar), strict=True)
@@ -236,14 +231,14 @@ class Solves:
         if here.shape != there.shape:
             return False
         epsilon = float(np.finfo(here.dtype).eps)
-        relative = max(_AGREEMENT, 100 * epsilon)
+        relative = _ROUNDINGS * epsilon
         if np.allclose(here, there, relative, 0, equal_nan=True):
             return True
         nearby = [(point * (1 + k * epsilon)).clip(*self.bounds) for k in (-8, 8, 16)]
         noise = np.nan_to_num([abs(self._solved_here(other) - here) for other in nearby]).max(0)
-        if noise.max() > relative * np.nanmax(abs(here)):  # a random solver may repeat a reading
+        if noise.max() > epsilon**0.5 * np.nanmax(abs(here)):  # a random solver may repeat one
             noise = noise.max()
-        return np.allclose(here, there, relative, 100 * noise, equal_nan=True)
+        return np.allclose(here, there, relative, _ROUNDINGS * noise, equal_nan=True)
 
     def _solved_here(self, point: np.ndarray) -> np.ndarray:
         ((_, outcome),) = self._mapped(self.solver.function, {0: point})
