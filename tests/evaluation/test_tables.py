@@ -30,6 +30,7 @@ def test_latex_marks_the_best_of_each_column_but_no_oracle():
         ("[1] a|b\nc", r"{[}1] a\textbar{}b c", r"[1] a\|b c"),
         (r"$\input{x}$", r"\$\textbackslash{}input\{x\}\$", r"\$\\input{x}\$"),
         ("λ=1e-3 \x01", r"$\lambda$=1e-3", "λ=1e-3"),
+        ("F(x̂)", r"F($\hat{x}$)", "F(x̂)"),
         ("007", "007", "007"),
     ],
 )

@@ -193,7 +193,8 @@ def measure_alike(methods: Iterable[Method], *arguments: Any, **options: Any) ->
             left_out[name] = values.isnan() | left_out.get(name, False)
     for label, outcome in found.items():
         if any((v.isnan() != left_out[name]).any() for name, v in outcome.samples.items()):
-            found[label] = measure(outcome.method, *arguments, **options | {"left_out": left_out})
+            options["left_out"] = left_out
+            found[label] = measure(outcome.method, *arguments, **options)
     return found
 
 

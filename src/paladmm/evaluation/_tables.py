@@ -52,6 +52,7 @@ def _for_markdown(cell: str) -> str:
 def _for_latex(cell: str) -> str:
     text = "".join(_IN_LATEX.get(letter) or _greek(letter) for letter in " ".join(cell.split()))
     text = re.sub(r"(?<![^ ])-(?=\d)", "$-$", text)
+    text = re.sub("([A-Za-z])\N{COMBINING CIRCUMFLEX ACCENT}", r"$\\hat{\1}$", text)
     return rf"\textbf{{{text}}}" if isinstance(cell, Best) else text
 
 
