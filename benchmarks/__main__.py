@@ -4,6 +4,7 @@ import sys
 
 import torch
 
+from .calls import calls
 from .choosing import inverting_equations, inverting_noise, sampling_pelts
 from .commands import commands
 from .devices import devices
@@ -54,6 +55,7 @@ _EVERY = (
     impedance,
     operations,
     commands,
+    calls,
     devices,
     stepping,
     sensors,

@@ -17,7 +17,7 @@ class Code(enum.StrEnum):
 
     DOES_NOT_FIT = "does-not-fit"
     NOT_CONVERGED = "not-converged"
-    WILD_READINGS = "wild-readings"
+    OUTLIERS = "wild-readings"  # as saved results and users' programs have it
     UNCHECKED_READING = "unchecked-reading"
     UNDETERMINED = "undetermined"
     ON_BOUND = "on-bound"

@@ -24,7 +24,7 @@ def estimate_concerns(outcome: Outcome, on_outliers: str = "") -> list[Concern]:
     readings, concerns = outcome.residuals.problem.readings, fit_concerns(outcome)
     if names := named(readings, ~np.isnan(outcome.left_out)):
         text = f"outliers were left out: {listed(names)}{on_outliers}"
-        concerns.append(Concern(text, Code.WILD_READINGS, readings=names))
+        concerns.append(Concern(text, Code.OUTLIERS, readings=names))
     if names := named(readings, outcome.is_unchecked):
         text = f"a sharp feature of x rests on {listed(names)} alone, which may be an outlier"
         concerns.append(

@@ -89,7 +89,7 @@ def does_not_fit(cause: str, sensor: str = "") -> Concern:
 def of_wild_readings(text: str, readings: Readings, wild: Tensor) -> Concern:
     """Returns the concern about a batch's `wild` readings, with their samples and names."""
     samples, names = marked(wild.flatten(1).any(1)), names_of(readings, wild.any(0, keepdim=True))
-    return Concern(text, Code.WILD_READINGS, samples, names)
+    return Concern(text, Code.OUTLIERS, samples, names)
 
 
 def names_of(readings: Readings, is_marked: Tensor) -> list[str]:

@@ -14,7 +14,7 @@ from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, require_count
 from paladmm.inference._concerns import rough_concerns
 from paladmm.inference._noise_kinds import stated_noise
-from paladmm.judging._fit import highest_chi2
+from paladmm.judging._fit import above_the_noise
 from paladmm.physics._named import WHOLE
 from paladmm.physics._solves import Troubles, again_if_stale
 from paladmm.posing._single import pose_single
@@ -133,13 +133,9 @@ def sample(
 
 def _misfit_concerns(target: Target, u: Tensor) -> list[Concern]:
     """Objects to a draw whose χ² is far beyond chance: the posterior is then of a wrong model."""
-    chi2, count = target.chi2(u)
-    if chi2 <= highest_chi2(count):
+    if (cause := above_the_noise(*target.chi2(u))) is None:
         return []
-    text = (
-        f"the draws miss y by {chi2**0.5:.3g} times the noise, so their spread is too small: check "
-        f"sigma, the prior and the physics"
-    )
+    text = f"the draws miss y: {cause}. Their spread is too small; check sigma, prior and physics"
     return [Concern(text, Code.DOES_NOT_FIT)]
 
 

@@ -207,7 +207,7 @@ class Impedance(Physics):
         present = self.measured & readings.isfinite().numpy()
         if (outliers := torch.from_numpy(with_whole_channels(outliers.numpy(), present))).any():
             named = name_faulty(outliers.numpy(), present, self.currents, self.patterns)
-            warn(Concern(f"in the reference, far off and left out: {named}", Code.WILD_READINGS))
+            warn(Concern(f"in the reference, far off and left out: {named}", Code.OUTLIERS))
             scale, fitted, *_ = fit = self._fit(readings.masked_fill(outliers, torch.nan))
         known = present & ~outliers.numpy()
         changes = {

@@ -51,7 +51,7 @@ def on_its_rig(
             Concern(
                 f"{spikes.sum()} of its {present.sum()} readings are spikes that no object could "
                 f"give; they are left out",
-                Code.WILD_READINGS,
+                Code.OUTLIERS,
             )
         )
     measured = (present & ~spikes).all(0)
