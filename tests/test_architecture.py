@@ -109,10 +109,8 @@ def test_training_and_evaluation_never_ask_which_solver_they_hold():
 
 
 def test_only_the_physics_ask_whether_readings_are_joined_or_weighted():
-    asking = {
-        path.parent.name for path in SOURCES if {"Joined", "Weighted"} & {*_asked_classes(path)}
-    }
-    assert asking == {"physics"}
+    asking = {_room(path) for path in SOURCES if {"Joined", "Weighted"} & {*_asked_classes(path)}}
+    assert asking == {("physics",)}
 
 
 def test_there_is_one_way_to_give_a_fit_warning():

@@ -22,10 +22,10 @@ from .models._model import Model as Model
 from .models._saving import load as load
 from .models._saving import save as save
 from .physics._base import Physics as Physics
-from .physics._black_box import BlackBox as BlackBox
 from .physics._check import check_physics as check_physics
 from .physics._evolve import evolve as evolve
-from .physics._sensors import Sensors as Sensors
+from .physics.black_box._black_box import BlackBox as BlackBox
+from .physics.sensors._sensors import Sensors as Sensors
 from .priors._base import L1 as L1
 from .priors._base import Prior as Prior
 from .priors._bounds import Bounds as Bounds

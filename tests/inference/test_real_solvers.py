@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError, Status
-from paladmm.physics import _solves
+from paladmm.physics.black_box import _solves
 
 from .test_black_box import Counted
 

@@ -14,7 +14,7 @@ PARTS = {
     "Microwave": "problems.scattering._microwave:Microwave",
     "PeronaMalik": "problems.diffusion._physics:PeronaMalik",
     "Scattering": "problems.scattering._physics:Scattering",
-    "Sensors": "physics._sensors:Sensors",
+    "Sensors": "physics.sensors._sensors:Sensors",
     "Bounds": "priors._bounds:Bounds",
     "ColourFrame": "priors._frame:ColourFrame",
     "Constellation": "problems.link._constellation:Constellation",

@@ -13,8 +13,8 @@ from paladmm.models._changing import receiver_setting, with_changes
 from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
 from paladmm.models._solving import as_model_input, flat_physics, solve_batch
-from paladmm.physics._joined import arrangement_of
 from paladmm.physics._settings import settings_of
+from paladmm.physics.sensors._joined import arrangement_of
 from paladmm.solvers._loop import run
 
 from ._starts import find_delay

@@ -11,7 +11,7 @@ from paladmm.experiments._calibrating import calibrate, companions
 from paladmm.files._guard import note_read, require_writable
 from paladmm.models._model import Model
 from paladmm.models._solving import with_physics
-from paladmm.physics._sensors import Sensors
+from paladmm.physics.sensors._sensors import Sensors
 
 from ._batch import files_beside_inputs, open_model, require_readable
 from ._choosing import choose_media

@@ -5,7 +5,7 @@ import inspect
 
 from paladmm.base._errors import InputError
 from paladmm.models._model import Model
-from paladmm.physics._sensors import Sensors
+from paladmm.physics.sensors._sensors import Sensors
 
 from ._media import ImageFiles, Media, OwnFiles, WaveformFiles, reader_options
 from ._sensor_files import SensorFiles

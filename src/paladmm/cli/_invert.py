@@ -21,7 +21,7 @@ from paladmm.inference._report import as_text
 from paladmm.inference._result import Inversion, concerns_of_draws
 from paladmm.models._parts import import_target
 from paladmm.models._saving import save
-from paladmm.physics._black_box import BlackBox, with_cache
+from paladmm.physics.black_box._black_box import BlackBox, with_cache
 from paladmm.solvers._loop import Status
 
 _NOT_CONVERGED = 1

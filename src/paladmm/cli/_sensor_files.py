@@ -14,8 +14,8 @@ from paladmm.files._layout import Wanted
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
 from paladmm.files._waveforms import READABLE_SUFFIXES, read_waveforms
 from paladmm.models._model import Model
-from paladmm.physics._joined import Joined, join
-from paladmm.physics._sensors import Sensors
+from paladmm.physics.sensors._joined import Joined, join
+from paladmm.physics.sensors._sensors import Sensors
 
 from ._media import Loaded, WaveformFiles
 

@@ -23,10 +23,10 @@ from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables
 from paladmm.models._domain import Domain
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import adapted, as_conditions
-from paladmm.physics._joined import flat, is_several, join, unflat
 from paladmm.physics._named import Packing
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_sigma, with_gaps
+from paladmm.physics.sensors._joined import flat, is_several, join, unflat
 
 from ._base import DataModule, Generators, Settings, unit_noise
 from ._batch import Batch, Split

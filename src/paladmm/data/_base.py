@@ -23,8 +23,8 @@ from paladmm.models._model import Model
 from paladmm.models._scale import with_start
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, conditions_in
-from paladmm.physics._joined import arrangement_of, flat
 from paladmm.physics._settings import works_in_double
+from paladmm.physics.sensors._joined import arrangement_of, flat
 
 from ._batch import Batch, Split
 from ._loading import GlobalBatches, Shares, chunks

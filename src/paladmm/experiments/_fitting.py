@@ -18,10 +18,10 @@ from paladmm.files._arrays import read_npy
 from paladmm.models._describing import exact_spec
 from paladmm.physics._base import as_physics
 from paladmm.physics._conditioned import adapted
-from paladmm.physics._joined import Joined, is_several, join
-from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_floats, with_gaps
+from paladmm.physics.sensors._joined import Joined, is_several, join
+from paladmm.physics.sensors._sensors import Sensors
 from paladmm.training._run import Run, run_training
 from paladmm.training._setup import InMemory
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from paladmm.base._batches import norm, real_rows
 from paladmm.base._concerns import Code, Concern
 from paladmm.physics._named import WHOLE
-from paladmm.physics._solves import Troubles
+from paladmm.physics.black_box._solves import Troubles
 from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior
 from paladmm.solvers._interface import Solver, Step

@@ -3,7 +3,7 @@
 import numpy as np
 
 from paladmm.base._concerns import Code, Concern
-from paladmm.physics._black_box import takes_differences
+from paladmm.physics.black_box._black_box import takes_differences
 
 from ._jacobian import signs
 from ._search import Outcome

@@ -10,7 +10,7 @@ from paladmm.judging._fit import (
     needs_a_larger_sigma,
 )
 from paladmm.judging._verdict import DISQUALIFYING
-from paladmm.physics._solves import Troubles
+from paladmm.physics.black_box._solves import Troubles
 
 from ._posterior import Posterior
 from ._residuals import as_array, named

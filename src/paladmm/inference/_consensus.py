@@ -7,8 +7,8 @@ from typing import cast
 
 from torch import Tensor
 
-from paladmm.physics._joined import Joined
 from paladmm.physics._weighted import Weighted
+from paladmm.physics.sensors._joined import Joined
 from paladmm.posing._problem import Problem
 from paladmm.solvers._interface import Step
 from paladmm.solvers._iteration import common_scale, parameters_for

@@ -14,8 +14,8 @@ from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
-from paladmm.physics._sensors import Sensors
-from paladmm.physics._solves import Troubles, again_if_stale
+from paladmm.physics.black_box._solves import Troubles, again_if_stale
+from paladmm.physics.sensors._sensors import Sensors
 from paladmm.posing._single import pose_single
 
 from ._checking_derivative import derivative_concerns

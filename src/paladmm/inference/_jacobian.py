@@ -12,8 +12,8 @@ from torch import Tensor
 from paladmm.base._batches import from_real_rows
 from paladmm.base._errors import InputError
 from paladmm.physics._base import require_graph, uses_autograd
-from paladmm.physics._black_box import takes_differences
 from paladmm.physics._weighted import linearise
+from paladmm.physics.black_box._black_box import takes_differences
 
 from ._residuals import Residuals, as_array
 

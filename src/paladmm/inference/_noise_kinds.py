@@ -10,9 +10,9 @@ import scipy.sparse
 from paladmm.base._batches import as_tensor
 from paladmm.base._errors import InputError, require_count, require_number, suggest
 from paladmm.physics._base import as_physics
-from paladmm.physics._joined import is_several
 from paladmm.physics._named import spans_of
-from paladmm.physics._sensors import Sensors
+from paladmm.physics.sensors._joined import is_several
+from paladmm.physics.sensors._sensors import Sensors
 from paladmm.posing._readings import Readings
 
 from ._spelling import listing, terms_of

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from paladmm.base._errors import InputError
-from paladmm.physics._solves import Troubles
+from paladmm.physics.black_box._solves import Troubles
 from paladmm.posing._problem import Problem
 
 from ._choosing import Wishes

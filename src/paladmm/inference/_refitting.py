@@ -13,7 +13,7 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.judging._fit import listed, names_of
-from paladmm.physics._solves import Troubles
+from paladmm.physics.black_box._solves import Troubles
 from paladmm.posing._problem import pose
 from paladmm.posing._readings import Readings
 from paladmm.posing._single import NoiseScale

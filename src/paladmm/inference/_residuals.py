@@ -6,7 +6,7 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
 from paladmm.judging._fit import names_of
-from paladmm.physics._solves import SOLVER_FAILURES, Troubles
+from paladmm.physics.black_box._solves import SOLVER_FAILURES, Troubles
 from paladmm.posing._problem import Problem
 from paladmm.posing._readings import Readings
 

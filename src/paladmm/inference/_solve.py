@@ -14,8 +14,8 @@ from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.judging._fit import misfit_concerns
 from paladmm.judging._verdict import judge, warn_of_a_batch
 from paladmm.physics._base import Physics
-from paladmm.physics._black_box import within
 from paladmm.physics._weighted import as_floats, weighted
+from paladmm.physics.black_box._black_box import within
 from paladmm.posing._problem import Problem, Scale, pose
 from paladmm.posing._readings import Readings, as_readings
 from paladmm.posing._start import with_start

@@ -6,7 +6,7 @@ from torch import Tensor
 from paladmm.base._batches import norm
 from paladmm.base._measured import Measured
 from paladmm.physics._base import Physics
-from paladmm.physics._joined import arrangement_of
+from paladmm.physics.sensors._joined import arrangement_of
 
 _RARE, _FEW = 1e-3, 2  # a share of the training samples; a number of readings
 _ALIKE = 0.05  # a spread of log weights, too small to tell anything

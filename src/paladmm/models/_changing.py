@@ -6,8 +6,8 @@ from typing import Any
 from paladmm.base._errors import InputError, require_number
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.physics._base import Physics, operator_of
-from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import changes_of_sensor, settings_of, with_settings
+from paladmm.physics.sensors._sensors import Sensors
 
 from ._model import Model
 from ._receiver import Receiver

@@ -24,8 +24,8 @@ from paladmm.metric._metric import Metric
 from paladmm.metric._plan import plan_rounds
 from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.physics._conditioned import adapted
-from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import set_attributes, to_double
+from paladmm.physics.sensors._sensors import Sensors
 from paladmm.solvers._iteration import Iteration
 from paladmm.solvers._schedule import Schedule
 

@@ -12,7 +12,7 @@ from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import first_line
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import Conditioned, conditions_in
-from paladmm.physics._joined import arrangement_of
+from paladmm.physics.sensors._joined import arrangement_of
 
 RecordedSolves = dict[str, Tensor]  # x, y, and perhaps conditions
 CHANGED_PHYSICS = "the physics is not the one that the model was trained with"

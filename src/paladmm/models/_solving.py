@@ -22,11 +22,11 @@ from paladmm.metric._plan import gaussian_only
 from paladmm.metric._rounds import MetricSolver
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, as_conditions
-from paladmm.physics._joined import flat
 from paladmm.physics._named import Layout
-from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import to_double, works_in_double
 from paladmm.physics._weighted import as_floats
+from paladmm.physics.sensors._joined import flat
+from paladmm.physics.sensors._sensors import Sensors
 from paladmm.posing._problem import Problem, Scale, pose
 from paladmm.posing._readings import Readings, as_readings
 from paladmm.solvers._interface import UnrolledSolver

@@ -18,8 +18,8 @@ from paladmm.base._batches import (
 from paladmm.base._errors import InputError, first_line, naming
 
 from ._base import Physics, as_physics
-from ._sensors import Sensors
 from ._settings import to_double, works_in_double
+from .sensors._sensors import Sensors
 
 _DIRECTIONS = 4
 

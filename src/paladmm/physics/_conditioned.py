@@ -11,7 +11,7 @@ from paladmm.base._errors import InputError
 from ._base import Physics, Wrapper, as_physics, uses_autograd
 from ._named import OnRows, Packing
 from ._per_sample import PerSample
-from ._sensors import Sensors
+from .sensors._sensors import Sensors
 
 
 class Conditioned(PerSample, Wrapper):

@@ -15,7 +15,7 @@ from paladmm.base._errors import InputError, suggest
 from paladmm.base._recorded import arguments_of
 
 from ._base import Physics, Wrapper, as_physics, operator_of
-from ._sensors import Sensors
+from .sensors._sensors import Sensors
 
 
 def settings_of(physics: Physics) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from paladmm.base._memory import keep_freed_memory
 
 from ._base import Physics
 from ._conditioned import conditions_in
-from ._joined import arrangement_of
 from ._sending import pickled
 from ._weighted import Weighted, linearise, misfit_and_gradient, weights_of, without_weights
+from .sensors._joined import arrangement_of
 
 Job = Callable[[Physics, Tensor, Tensor], Sequence[Tensor]]
 _SLOW = 0.1  # seconds for a batch's gradient, beside which sending it to a worker is cheap

@@ -10,12 +10,12 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor, from_real_rows, real_rows
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics, as_physics
-from paladmm.physics._black_box import BlackBox, within
-from paladmm.physics._joined import is_several
 from paladmm.physics._named import WHOLE, OnRows, Packing
-from paladmm.physics._sensors import Sensors, with_each
-from paladmm.physics._solves import Troubles
 from paladmm.physics._weighted import linearise, weighted
+from paladmm.physics.black_box._black_box import BlackBox, within
+from paladmm.physics.black_box._solves import Troubles
+from paladmm.physics.sensors._joined import is_several
+from paladmm.physics.sensors._sensors import Sensors, with_each
 
 from ._problem import Problem, Scale, pose
 from ._readings import Readings, as_readings

@@ -8,9 +8,9 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor, in_precision, nan_to_zero, on_device_of
 from paladmm.base._errors import InputError, first_line
 from paladmm.physics._base import Physics
-from paladmm.physics._joined import arrangement_of
 from paladmm.physics._settings import works_in_double
 from paladmm.physics._weighted import as_floats
+from paladmm.physics.sensors._joined import arrangement_of
 
 from ._readings import Readings
 

@@ -16,7 +16,7 @@ from paladmm.inference._concerns import rough_concerns
 from paladmm.inference._noise_kinds import stated_noise
 from paladmm.judging._fit import above_the_noise
 from paladmm.physics._named import WHOLE
-from paladmm.physics._solves import Troubles, again_if_stale
+from paladmm.physics.black_box._solves import Troubles, again_if_stale
 from paladmm.posing._single import pose_single
 
 from ._chains import run_chains

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, on_device_of, real_rows
 from paladmm.base._errors import InputError
-from paladmm.physics._pool import WorkerError
-from paladmm.physics._solves import SOLVER_FAILURES, Troubles
 from paladmm.physics._weighted import linearise, misfit_and_gradient
+from paladmm.physics.black_box._pool import WorkerError
+from paladmm.physics.black_box._solves import SOLVER_FAILURES, Troubles
 from paladmm.posing._problem import Problem
 
 from ._likelihood import Likelihood, Settings

@@ -23,11 +23,11 @@ from paladmm.models._config import Training
 from paladmm.models._model import Model
 from paladmm.models._scale import units_of
 from paladmm.models._solving import flat_physics, sensor_layout, solver_of, takes_gaps, with_physics
-from paladmm.physics._joined import join
 from paladmm.physics._named import Layout
 from paladmm.physics._per_sample import EachSample
-from paladmm.physics._sensors import Sensors
 from paladmm.physics._settings import to_double
+from paladmm.physics.sensors._joined import join
+from paladmm.physics.sensors._sensors import Sensors
 from paladmm.posing._problem import Problem
 from paladmm.solvers._loop import Status, run
 

@@ -19,8 +19,8 @@ from paladmm.models._domain import Domain, continued, domain_of
 from paladmm.models._model import Model
 from paladmm.models._scale import with_start
 from paladmm.models._solving import flat_physics
-from paladmm.physics._joined import flat
 from paladmm.physics._named import Layout
+from paladmm.physics.sensors._joined import flat
 
 _MOST_BATCHES = 256
 

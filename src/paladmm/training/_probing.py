@@ -31,8 +31,8 @@ from paladmm.metric._statistics import noise_of_pairs
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._conditioned import conditions_in
-from paladmm.physics._joined import arrangement_of
 from paladmm.physics._weighted import linearise
+from paladmm.physics.sensors._joined import arrangement_of
 from paladmm.posing._readings import Readings
 
 from ._bars import progress_bar

@@ -22,8 +22,8 @@ from paladmm.models._solving import geometry_of, pose_for, solver_of
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._conditioned import Conditioned, adapted
-from paladmm.physics._joined import flat
 from paladmm.physics._workers import Workers
+from paladmm.physics.sensors._joined import flat
 from paladmm.solvers._loop import estimates
 from paladmm.solvers._theorem import usual_start
 

@@ -11,12 +11,12 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor, nan_to_zero, real_rows, root_mean_square, squared_norm
 from paladmm.base._errors import InputError
 from paladmm.base._ranks import Ranks
+from paladmm.physics._base import Physics, differenced_hessian
+from paladmm.physics._named import Layout, Packing, form_of, in_form, spans_of
+from paladmm.physics._weighted import InTurn, as_floats, as_sigma, linearise, weighted, with_gaps
 
 from ._arrangement import Arrangement, OneArray
-from ._base import Physics, differenced_hessian
-from ._named import Layout, Packing, form_of, in_form, spans_of
 from ._sensors import Sensors
-from ._weighted import InTurn, as_floats, as_sigma, linearise, weighted, with_gaps
 
 
 class Joined(InTurn):

@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from paladmm.base._batches import takes_arrays
 from paladmm.base._errors import InputError, suggest
-
-from ._base import Physics, as_physics
+from paladmm.physics._base import Physics, as_physics
 
 _PREFIX = "of_"  # so that a sensor may have the name of one of a module's members
 

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from paladmm.base._batches import nan_to_zero, norm, per_sample
 from paladmm.base._ranks import Ranks
-
-from ._base import Physics
-from ._named import Layout
-from ._weighted import weighted
+from paladmm.physics._base import Physics
+from paladmm.physics._named import Layout
+from paladmm.physics._weighted import weighted
 
 
 class Arrangement(Protocol):

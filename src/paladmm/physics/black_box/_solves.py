@@ -20,9 +20,9 @@ from tqdm import tqdm
 from paladmm.base._batches import as_tensor
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError
+from paladmm.physics._named import Packing
 
 from ._given_jacobians import as_matrix
-from ._named import Packing
 from ._pool import WorkerError, attempt, described, in_workers
 from ._solve_cache import SolveCache, are_same
 

@@ -15,8 +15,7 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor
 from paladmm.base._errors import InputError, first_line
 from paladmm.base._process import kept_environment
-
-from ._sending import pickled
+from paladmm.physics._sending import pickled
 
 
 class WorkerError(InputError):

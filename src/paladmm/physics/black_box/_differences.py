@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from paladmm.base._errors import InputError
+from paladmm.physics._named import Packing
 
-from ._named import Packing
 from ._pool import described
 from ._solves import Solves
 

@@ -15,12 +15,12 @@ from torch import Tensor
 from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, from_real_rows, real_rows
 from paladmm.base._errors import InputError, require_count, require_number
+from paladmm.physics._base import Physics, differenced_hessian, operator_of
+from paladmm.physics._named import Packing
+from paladmm.physics.sensors._joined import Joined
+from paladmm.physics.sensors._sensors import Sensors
 
-from ._base import Physics, differenced_hessian, operator_of
 from ._differences import Differences
-from ._joined import Joined
-from ._named import Packing
-from ._sensors import Sensors
 from ._solves import Solver, Solves, Troubles
 
 
@@ -102,8 +102,8 @@ def within(
         return Sensors({n: within(physics[n], lower, upper, troubles) for n in physics.names})
     if isinstance(physics, BlackBox):
         physics, bounds = copy.copy(physics), (lower.numpy(force=True), upper.numpy(force=True))
-        physics._solves = physics._solves.within(bounds, troubles)
-        physics._differences = Differences(physics._step) if troubles else None
+        physics.black_box._solves = physics.black_box._solves.within(bounds, troubles)
+        physics.black_box._differences = Differences(physics._step) if troubles else None
     return physics
 
 

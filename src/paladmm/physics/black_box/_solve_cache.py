@@ -21,8 +21,7 @@ import scipy.sparse
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, naming
 from paladmm.files._atomic import atomic_file
-
-from ._named import Packing
+from paladmm.physics._named import Packing
 
 _SAME = 1e-12  # of each number, by which the order of a sum may change it
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)

@@ -9,8 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from paladmm.base._batches import as_tensor
 from paladmm.base._errors import InputError, first_line
-
-from ._named import Packing
+from paladmm.physics._named import Packing
 
 
 def as_matrix(outcome: Any, packing: Packing, readings: np.ndarray) -> Any:

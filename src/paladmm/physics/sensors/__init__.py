@@ -1,0 +1,1 @@
+"""Several measurements of one signal, and their readings as one row."""
