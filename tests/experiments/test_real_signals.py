@@ -236,11 +236,13 @@ def test_smoothed_stages_alone_find_a_pulse_that_the_plain_stage_misses():
     assert paladmm.load("run", physics=bump).restore(bump(x[:3])) == pytest.approx(x[:3], abs=0.3)
 
 
-def test_in_training_a_learned_start_does_not_know_its_own_signal():
-    y, changes = torch.rand(80, 30), torch.randn(80, 4)
-    start = learn_start(changes[:60], y[:60], changes[:60], y[:60], 1)
-    assert torch.allclose(start.eval().change(y[:60], 1), changes[:60], atol=0.05)
-    assert (start.train().change(y[:60], 1) - changes[:60]).std() > 0.8
+def test_a_learned_start_predicts_new_signals_and_holds_no_training_one():
+    delays, unseen = 50 * torch.rand(300, 2), torch.randn(300, 8)
+    changes, y = torch.cat([(delays - 25) / 14, unseen], 1), _pulses(delays)
+    start = learn_start(changes[:200], y[:200], changes[200:], y[200:], 2)
+    assert (start.change(y[200:], 2) - changes[200:])[:, :2].std() < 0.5 * changes[:, :2].std()
+    at_centres = torch.exp(-torch.cdist(start.known, start.known)) @ start.coefficients
+    assert torch.cdist(at_centres, changes[:200]).min() > 0.3
 
 
 @pytest.mark.parametrize(("most", "expected"), [(200, 112), (70, 70), (20, 20)])

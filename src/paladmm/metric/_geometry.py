@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import seeded_noise
+from paladmm.base._batches import nan_to_zero, seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import conditions_in
@@ -94,7 +94,7 @@ class Geometry(torch.nn.Module, Scale):
 
     def start(self, readings: Readings) -> Tensor:
         """Returns the physics' own initial estimate, the learned one, or else the prior mean."""
-        if (x0 := readings.physics.initial_estimate(y := readings.y.nan_to_num())) is not y:
+        if (x0 := readings.physics.initial_estimate(y := nan_to_zero(readings.y))) is not y:
             return x0
         fields = self.whitening.mean.expand(len(y), *self.whitening.mean.shape)
         if self.learned_start.known.numel():

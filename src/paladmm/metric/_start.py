@@ -5,41 +5,39 @@ import math
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import per_sample, real_rows
+from paladmm.base._batches import nan_to_zero, per_sample, real_rows
 from paladmm.base._measured import Measured
 
 _MOST_FEATURES = 512
-_OWN = 0.5  # a sample is a known pair if that is so much nearer than the next
+_AVERAGED = 4  # pairs in each of the kernel's centres
+_PAIRS_A_CENTRE = 3
 _REACHES, _PENALTIES = (0.5, 1.0, 2.0, 4.0, 8.0), (1e-4, 1e-3, 1e-2, 0.1, 1.0)
 
 
 def _arrivals(y: Tensor, axis: int) -> Tensor:
     """Returns how the readings' size builds up along time, which a delay changes only gently."""
-    size = y.nan_to_num().abs().movedim(axis, -1)
+    size = nan_to_zero(y).abs().movedim(axis, -1)
     usual = size.flatten(1).mean(1).clamp(min=1e-30)
     rows = real_rows((size / per_sample(usual, size)).cumsum(-1))
     return rows[:, :: -(-rows.shape[1] // _MOST_FEATURES)]
 
 
 class LearnedStart(Measured):
-    """Kernel ridge regression, from the readings' arrivals to the fields. Empty if not used."""
+    """Kernel ridge regression, from the readings' arrivals to the fields. Empty if not used.
+
+    The kernel's centres, `known`, are means of neighbouring pairs, and fewer than those. With a
+    centre for each pair, anyone with the checkpoint could solve for the training signals.
+    """
 
     names = optional = ("scale", "known", "coefficients", "left_out")
     scale: Tensor
     known: Tensor
     coefficients: Tensor
-    left_out: Tensor  # what each known pair would get from the others alone
+    left_out: Tensor  # unused; checkpoints up to format 5 have it
 
     def change(self, y: Tensor, axis: int) -> Tensor:
         """Returns the start's distance from the mean, as rows of fields."""
-        likeness = _kernel(_arrivals(y, axis) / self.scale, self.known)
-        found = likeness @ self.coefficients
-        if not self.training:
-            return found
-        # A training signal's own start would be too good, and teach the prior to trust it.
-        likest, rows = likeness.topk(2)
-        is_known = -likest[:, :1].log() < -_OWN * likest[:, 1:].log()
-        return self.left_out[rows[:, 0]].where(is_known, found)
+        return _kernel(_arrivals(y, axis) / self.scale, self.known) @ self.coefficients
 
 
 def _kernel(rows: Tensor, known: Tensor) -> Tensor:
@@ -53,18 +51,20 @@ def learn_start(
     known, held = (_arrivals(part, axis).double() for part in (y, held_y))
     spread = known.std(0, correction=0)
     spread = spread.clamp(min=0.1 * spread.mean() + 1e-30) * math.sqrt(known.shape[1])
+    distances = torch.cdist(known[::_PAIRS_A_CENTRE] / spread, known / spread)
+    centres = known[distances.topk(min(_AVERAGED, len(known)), largest=False).indices].mean(1)
     best, found = math.inf, LearnedStart()
     for scale in (reach * spread for reach in _REACHES):
-        values, vectors = torch.linalg.eigh(_kernel(known / scale, known / scale))
-        targets = vectors.T @ changes.flatten(1).double()
-        tried = _kernel(held / scale, known / scale)
+        values, vectors = torch.linalg.eigh(_kernel(centres / scale, centres / scale))
+        is_kept = values > 1e-8 * values[-1]
+        basis = vectors[:, is_kept] / values[is_kept].sqrt()  # orthonormal in the kernel's norm
+        features = _kernel(known / scale, centres / scale) @ basis
+        values, vectors = torch.linalg.eigh(features.T @ features)
+        targets = (features @ vectors).T @ changes.flatten(1).double()
+        tried = _kernel(held / scale, centres / scale)
         for penalty in _PENALTIES:
-            coefficients = vectors @ (targets / (values[:, None] + penalty))
+            coefficients = basis @ (vectors @ (targets / (values[:, None] + penalty)))
             if (error := (tried @ coefficients - held_changes.flatten(1)).square().mean()) < best:
                 best = error.item()
-                own = (vectors.square() / (values + penalty)).sum(1, True)
-                left_out = changes.flatten(1) - coefficients / own
-                found = LearnedStart(
-                    scale=scale, known=known / scale, coefficients=coefficients, left_out=left_out
-                )
+                found = LearnedStart(scale=scale, known=centres / scale, coefficients=coefficients)
     return found.to(changes.dtype)
