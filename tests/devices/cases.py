@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 
 import paladmm
+from paladmm.base._devices import kept_determinism
 from paladmm.files._bundled import shipped_models
 from paladmm.physics import _race
 from paladmm.physics._base import simulate
@@ -124,11 +125,9 @@ def test_every_experiment_trains_and_is_evaluated_there_and_opens_on_the_cpu(nam
     words += ["trainer.max_epochs=1", "+trainer.deterministic=true"]
     words += ["physics.backend=torch"] * ("impedance" not in name)
     before = torch.get_device_module(DEVICE).get_rng_state()
-    try:
-        code, _, errors = cli("train", f"experiment={name}", *ON_DEVICE, *words, "out=run")
-    finally:
-        torch.use_deterministic_algorithms(False)
+    code, _, errors = cli("train", f"experiment={name}", *ON_DEVICE, *words, "out=run")
     assert code == 0, errors
+    assert not torch.are_deterministic_algorithms_enabled()
     assert torch.equal(torch.get_device_module(DEVICE).get_rng_state(), before)
     on_cpu = paladmm.evaluate("run")
     for label, row in json.loads(Path("run/results.json").read_text()).items():
@@ -205,6 +204,50 @@ def test_fit_and_auto_run_there():
     assert relative_error(found.x.cpu(), signals[:2]) < 0.3
 
 
+@pytest.mark.parametrize("place", ["cpu", DEVICE])
+def test_fit_takes_a_function_that_holds_a_tensor(place):
+    matrix = (torch.eye(6) + torch.rand(6, 6) / 6).to(place)
+
+    def mixed(x):
+        return paladmm.evolve(lambda u: (u @ matrix).tanh(), x, 4)
+
+    signals = torch.randn(60, 6).cumsum(1) / 16
+    run = paladmm.fit(mixed, signals.to(place), snr_db=40, overrides=[*QUICK_FIT, *ON_DEVICE])
+    y = mixed(signals[:2].to(place)).cpu()
+    assert relative_error(run.model.solve(y).x, signals[:2]) < 0.3
+    there = paladmm.load(run.folder, physics=mixed).to(DEVICE).solve(y.to(DEVICE)).x
+    assert there.device == DEVICE and relative_error(there.cpu(), signals[:2]) < 0.3
+
+
+def test_a_function_with_tensors_on_two_devices_is_told_the_cure():
+    weights = torch.rand(6).to(DEVICE)
+    with pytest.raises(paladmm.InputError, match=r"mixes devices.*t\.to\(x\.device\)"):
+        paladmm.fit(lambda x: x * weights + torch.linspace(0, 1, 6), torch.randn(60, 6), snr_db=40)
+
+
+def test_a_complex_problem_with_gaps_is_fitted_there():
+    signals = torch.randn(60, 6, dtype=torch.cfloat).cumsum(1) / 8
+    run = paladmm.fit(
+        lambda x: torch.cat([x, x + x.roll(1, 1)], 1),
+        signals,
+        snr_db=40,
+        overrides=[*QUICK_FIT, *ON_DEVICE],
+    )
+    y = run.model.physics(signals[:2])
+    y[0, 0], y[1, 3] = torch.nan, 50
+    with pytest.warns(paladmm.FitWarning, match="left out"):
+        found = run.model.to(DEVICE).restore(y.to(DEVICE))
+    assert relative_error(found.cpu(), signals[:2]) < 0.1
+
+
+@pytest.mark.skipif(KIND != "cuda", reason="only CUDA devices take part in DDP")
+def test_ddp_trains_on_the_gpus(cli):
+    words = [f"data.{split}_size=2" for split in ("train", "val", "test")] + _FIBER[:2]
+    words += ["trainer=ddp", "trainer.devices=1", "trainer.max_epochs=1", "evaluation=basic"]
+    code, printed, errors = cli("train", *words, "logger=csv")
+    assert code == 0 and "the faster of" in printed, errors
+
+
 def test_a_schedule_on_the_cpu_follows_the_noise_of_a_devices_measurement():
     y = simulate(fiber := paladmm.Fiber(step=0.1), sparse_signals(2), 15.0, seed=0)
     schedule = paladmm.Schedule(30, 10, 8, iterations=2, noise_range=[0.05, 0.5])
@@ -256,22 +299,36 @@ def test_varied_pictures_diffuse_together_however_many_they_are():
     assert operations[0] == operations[1]
 
 
-@COUNTS_OPERATIONS
-@pytest.mark.parametrize(("times", "winner"), [([1, 2], "PyTorch"), ([2, 1], "CPU kernel")])
-def test_auto_times_both_forms_once_takes_the_faster_and_says_which(
-    times, winner, monkeypatch, caplog
-):
-    left = list(times)
+def _uses_the_kernel(physics, x, monkeypatch):
+    calls, dispatch = [], physics.dispatch
+
+    def spy(definition, kernel, *given):
+        return dispatch(definition, lambda *parts: calls.append(1) or kernel(*parts), *given)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(physics, "dispatch", spy)
+        found = physics(x.to(DEVICE))
+    assert relative_error(found.cpu(), physics(x)) < 1e-4
+    return bool(calls)
+
+
+def test_auto_times_both_forms_once_for_each_size_and_says_which_won(monkeypatch, caplog):
+    times = [2, 1, 1, 2]
     monkeypatch.setattr(_race, "_kernel_won", {})
-    monkeypatch.setattr(_race, "_seconds", lambda run, device: left.pop(0))
+    monkeypatch.setattr(_race, "_seconds", lambda run, device: times.pop(0))
     monkeypatch.setattr(_race._log.parent, "propagate", True)
-    physics, x = paladmm.PeronaMalik(), smooth_images(1)
+    physics, small, large = paladmm.PeronaMalik(), smooth_images(1), smooth_images(4)
     with caplog.at_level("INFO", "paladmm"):
-        physics(x.to(DEVICE))
-    counts.clear()
-    assert relative_error(physics(x.to(DEVICE)).cpu(), physics(x)) < 1e-5
-    assert (counts["operations"] > 50) == (winner == "PyTorch")
-    assert winner in physics.describe_solver(DEVICE) and winner in caplog.text.partition(":")[2]
+        used = [_uses_the_kernel(physics, x, monkeypatch) for x in (small, large) * 2]
+    assert used == [True, False] * 2
+    assert "uses the fused CPU kernel" in caplog.text and "uses PyTorch" in caplog.text
+
+
+def test_a_deterministic_run_does_not_race(monkeypatch):
+    monkeypatch.setattr(_race, "_seconds", lambda run, device: pytest.fail("it was timed"))
+    with kept_determinism():
+        torch.use_deterministic_algorithms(True)
+        assert not _uses_the_kernel(paladmm.PeronaMalik(), smooth_images(1), monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::paladmm.FitWarning")

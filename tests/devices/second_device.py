@@ -139,6 +139,8 @@ def _check(operation, positional, named):
             raise RuntimeError("indices should be on the CPU, like the indexed tensor")
     if operation is aten.median.dim and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError("median with indices has no deterministic implementation")
+    if kind in (aten.nan_to_num, aten.nan_to_num_) and positional[0].is_complex():
+        raise RuntimeError("nan_to_num takes no complex numbers here, as on MPS under torch 2.10")
     for value in _leaves([*positional, *named.values()]):
         if isinstance(value, torch.Generator):
             raise RuntimeError("expected a 'fake' device type for generator but found 'cpu'")
