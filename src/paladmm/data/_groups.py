@@ -95,8 +95,10 @@ def split_by_group(order: np.ndarray, groups: np.ndarray, held_out: Sequence[int
     part_of = np.full(len(sizes), len(held_out))
     for part, room in enumerate(held_out):
         most, taken = len(waiting) - len(held_out) + part, list[int]()
+        # One group that is far larger than the usual would decide the score alone.
+        largest = max(room / 4, 2 * np.median(sizes[groups]))
         for group in waiting:
-            if sizes[group] < 2 * room and len(taken) < most:
+            if sizes[group] < 2 * room and sizes[group] <= largest and len(taken) < most:
                 taken.append(group)
                 room -= sizes[group]
         part_of[taken or min(waiting, key=sizes.__getitem__)] = part
@@ -174,10 +176,10 @@ def _clusters(points: np.ndarray, usual: float, total: int) -> Edges:
     is_tight = (within < _NEAR * usual) & (gaps > _LEAST_GAP)
     is_small = sizes <= max(2, _LARGEST_CLUSTER * total)
     chance = np.where(is_tight & is_small, gaps ** (-2 * (sizes - 1)), 1)
-    clusters = _leaves_of(children, chance < _CHANCE)
-    if (np.bincount(clusters)[clusters] > 1).mean() < _MANY:
-        clusters = _leaves_of(children, total * chance < _CHANCE)
-    return _to_first_of(clusters)
+    is_certain = total * chance < _CHANCE
+    clusters = _leaves_of(children, is_certain | ((chance < _CHANCE) & (gaps > 2 * _LEAST_GAP)))
+    are_many = (np.bincount(clusters)[clusters] > 1).mean() >= _MANY
+    return _to_first_of(_leaves_of(children, chance < _CHANCE if are_many else is_certain))
 
 
 def _leaves_of(children: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from paladmm.physics.sensors._joined import arrangement_of
 
 RecordedSolves = dict[str, Tensor]  # x, y, and perhaps conditions
 CHANGED_PHYSICS = "the physics is not the one that the model was trained with"
+_SEED = 2_718_281  # not one that a user would draw the signals themselves with
 _SAME = 5e-4  # a relative difference that rounding on another machine stays below
 
 
@@ -47,7 +48,7 @@ def _mean(batch: Tensor) -> Tensor:
 def _scattered(batch: Tensor) -> Tensor:
     """Draws each entry about its mean, and at most half way to its extremes."""
     mean = _mean(batch)
-    drawn = mean + batch.std(0, correction=0) * seeded_noise(mean, 0) / 2
+    drawn = mean + batch.std(0, correction=0) * seeded_noise(mean, _SEED) / 2
     return drawn.clamp((mean + batch.amin(0)) / 2, (mean + batch.amax(0)) / 2)
 
 
