@@ -102,8 +102,8 @@ def within(
         return Sensors({n: within(physics[n], lower, upper, troubles) for n in physics.names})
     if isinstance(physics, BlackBox):
         physics, bounds = copy.copy(physics), (lower.numpy(force=True), upper.numpy(force=True))
-        physics.black_box._solves = physics.black_box._solves.within(bounds, troubles)
-        physics.black_box._differences = Differences(physics._step) if troubles else None
+        physics._solves = physics._solves.within(bounds, troubles)
+        physics._differences = Differences(physics._step) if troubles else None
     return physics
 
 
