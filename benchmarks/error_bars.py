@@ -115,16 +115,16 @@ def _warned_and_covered(model: paladmm.Model, x: Tensor, snr_db: float) -> str:
 
 
 def trust_row(model: paladmm.Model, x: Tensor, snr_db: float) -> list[str]:
-    """The shares that are warned of and covered, for three kinds of signal; then wild readings."""
+    """The shares that are warned of and covered, for three kinds of signal; then outliers."""
     halved, few = x.mean() + (x - x.mean()) / 2, x[:64]
     shares = [_warned_and_covered(model, v, snr_db) for v in (x, halved[:64], 1.3 * few)]
     y, random = simulate(model.physics, few, snr_db, 1), torch.Generator().manual_seed(0)
     size, sigma = y[0].numel(), model.physics.noise_std(y, snr_db)[:, None]
     places = torch.rand(len(y), size, generator=random).argsort(1)[:, : round(0.02 * size)]
     signs = torch.randn(places.shape, generator=random).sign()
-    wild = y.flatten(1).scatter_add(1, places, (100 * sigma * signs).to(y)).view(y.shape)
+    spoilt = y.flatten(1).scatter_add(1, places, (100 * sigma * signs).to(y)).view(y.shape)
     with warnings.catch_warnings(action="ignore"):
-        found = model.solve(y).x, model.solve(wild).x, model.restore(wild, robust=True)
+        found = model.solve(y).x, model.solve(spoilt).x, model.restore(spoilt, robust=True)
     clean, *errors = ((estimate - few).double().square().mean() for estimate in found)
     return [*shares, *(f"{error / clean:.3g}×" for error in errors)]
 
@@ -136,7 +136,7 @@ def trust() -> None:
             x = torch.from_numpy(own["signals"](kind, 200, 1))
             yield [kind.__name__, *trust_row(run.model, x, kind.snr_db)]
 
-    header = ["Problem", "Usual", "Half the contrast", "1.3 times", "Wild readings", "With robust"]
+    header = ["Problem", "Usual", "Half the contrast", "1.3 times", "Outliers kept", "Left out"]
     table(
         "Warned of, and covered; then the error's growth",
         header,

@@ -1,4 +1,4 @@
-"""Finding the few readings that are far off, and solving without them."""
+"""Finding a sample's outliers by iteratively reweighted solves, and solving without them."""
 
 import copy
 import dataclasses

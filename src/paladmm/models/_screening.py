@@ -46,7 +46,7 @@ def cut_short(y: Tensor, axis: int) -> list[Concern]:
     is_cut = (ends >= max(2, _SHORTEST_END * y.shape[axis])) & ~is_blank[:, 0]
     if not is_cut.any():
         return []
-    which = f" in {name_samples(is_cut)}" * (len(y) > 1)
+    which = f" in {name_samples(is_cut)}" if len(y) > 1 else ""
     text = (
         f"the last {ends[is_cut].max() / y.shape[axis]:.0%} is exact zeros{which}: if the "
         f"recording was cut short, the estimate is wrong there, and the noise too low"

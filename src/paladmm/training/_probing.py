@@ -42,7 +42,8 @@ _MOST_PROBES = 1536
 MOST_VALUES = 2**25  # in the signals that are surveyed, and in the probes
 _VALUES_AT_ONCE = 2**18
 _ROUGH_GRADIENT = 0.1  # the safeguard copes with an adjoint that is this far off
-_GROUPS, _FEWEST_PROBES = (1, 2, 4, 8, 16), 24
+_GROUPS = (1, 2, 4, 8, 16)
+_FEWEST_PROBES = 24  # in a group
 _OTHER_UNIT = 1.5  # a gain between the physics and the measurements
 
 

@@ -54,15 +54,18 @@ from ._trials import (
 
 _log = logging.getLogger(__name__)
 _MOST_SIGNALS = 1024
-_TRIAL_GRADIENTS, _FEW = 12, 12  # the second counts a signal's entries
+_TRIAL_GRADIENTS = 12
+_FEW = 12  # entries of a signal
 _WORK = 2e7  # entries of the prior's finest level that a training passes through it
 _MOST_REPLAYS, _LEAST_REPLAYS = 2000, 400  # in a whole training
-_LARGE_METRIC, _STORE_WORK = 2**22, 5 * 10**7  # entries; and those times the stored gradients
+_LARGE_METRIC = 2**22  # entries
+_STORE_WORK = 5 * 10**7  # a signal's entries, times the gradients of all store passes
 _NOISE_MATTERS = 0.1  # the share of the untrained error that other noise changes
 _SMALL_REST = 0.25  # it then changes a learned step by less than a fifth, in any direction
 _UNRELATED = 0.1  # the correlation of neighbours
 # Shuffled parameters never run out, and most of their error is noise that a step must average out.
-_SHUFFLED_PASSES, _SHUFFLED_BATCHES = 6, 4  # in an epoch; in a step
+_SHUFFLED_PASSES = 6  # in an epoch
+_SHUFFLED_BATCHES = 4  # in a step
 Choices = dict[str, Any]
 
 

@@ -16,7 +16,8 @@ from paladmm.metric._geometry import Geometry
 Change = Callable[[Tensor, np.random.Generator], Tensor]
 _TOLERATED = 0.3  # of a statistic's spread among the signals
 _ERRORS = 3.0  # standard errors, on top of that
-_CHANCE, _FEWEST_SIGNALS = 3.7, 200  # standard errors of a correlation, and signals to tell one
+_CHANCE = 3.7  # standard errors of a correlation
+_FEWEST_SIGNALS = 200  # to tell a correlation
 
 
 def _shifted(fields: Tensor, random: np.random.Generator, axis: int, wraps: bool) -> Tensor:
@@ -65,7 +66,8 @@ def find_symmetries(fields: Tensor, geometry: Geometry) -> list[str]:
         allowed = _TOLERATED * before.std(0, correction=0) + _ERRORS * errors / len(gaps) ** 0.5
         if (gaps.mean(0).abs() <= allowed + 1e-6).all():
             found.append(name)
-    return [name for name in found if name.replace("shift", "roll") not in {*found} - {name}]
+    covered = {name.replace("roll", "shift") for name in found if name.startswith("roll")}
+    return [name for name in found if name not in covered]
 
 
 def varied(fields: Tensor, canvas: Canvas, names: list[str], random: np.random.Generator) -> Tensor:

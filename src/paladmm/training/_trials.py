@@ -27,10 +27,13 @@ from ._probing import draw_probes, in_batches, white_rows
 
 _log = logging.getLogger(__name__)
 USUAL_GRADIENTS = 28
-_SAMPLES, _FEWER_SAMPLES, _LARGE = 32, 16, 4096  # the last counts a signal's entries
+_SAMPLES = 32  # in a trial, and half as many of large signals
+_LARGE = 4096  # entries of a signal
 _WORTH_DOUBLING = 0.82  # of the error
 CLEARLY_BETTER, NO_WORSE = 0.9, 1.02
-_STUCK_MISFIT, _STUCK_SHARE, _STUCK_ERROR = 3.0, 0.25, 0.5
+_STUCK_MISFIT = 3.0  # over the noise
+_STUCK_SHARE = 0.25  # of the samples
+_STUCK_ERROR = 0.5  # over that of guessing the mean
 _DAMPINGS = (0.01, 0.1, 1.0)
 _WIDEST = (0.5, 0.25, 0.125)  # smoothing, in periods of the readings' strongest wave
 
@@ -45,7 +48,7 @@ class Trials:
 
     def __init__(self, physics: Physics, validation: Batch, shows_progress: bool) -> None:
         assert validation.x is not None
-        count = _SAMPLES if validation.x[0].numel() <= _LARGE else _FEWER_SAMPLES
+        count = _SAMPLES if validation.x[0].numel() <= _LARGE else _SAMPLES // 2
         self.physics, self.batch = physics, select(validation, slice(count))
         self.shows_progress, self._count = shows_progress, 0
 
@@ -142,6 +145,6 @@ def choose_gradients(trial: Callable[[int], Trial], first: Trial, most: int) -> 
             break
         count, chosen = more, outcome
     table = ", ".join(f"{error:.3g} after {gradients}" for gradients, error in errors.items())
-    limit = "; solver.most_gradients allows no more" * (count == most)
+    limit = "; solver.most_gradients allows no more" if count == most else ""
     _log.info(f"Untrained error on validation signals, over the mean's: {table} gradients{limit}")
     return count, chosen

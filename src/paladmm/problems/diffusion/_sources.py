@@ -55,7 +55,7 @@ class Source:
 
     def large_enough(self, order: np.ndarray, count: int, side: int, skips: bool) -> np.ndarray:
         """Returns the first `count` pictures in `order` that a crop of this side fits in."""
-        chosen, small = [], []
+        chosen, small = list[int](), list[int]()
         for number in order:
             if len(chosen) == count:
                 break
