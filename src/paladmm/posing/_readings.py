@@ -10,8 +10,7 @@ from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._named import Layout
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._weighted import as_floats, as_sigma, with_gaps
-from paladmm.physics.sensors._arrangement import Arrangement
-from paladmm.physics.sensors._joined import arrangement_of, flat, is_several, join
+from paladmm.physics.sensors._joined import Arrangement, arrangement_of, flat, is_several, join
 from paladmm.physics.sensors._sensors import Sensors
 
 

@@ -15,7 +15,7 @@ from paladmm.physics._base import Physics, differenced_hessian
 from paladmm.physics._named import Layout, Packing, form_of, in_form, spans_of
 from paladmm.physics._weighted import InTurn, as_floats, as_sigma, linearise, weighted, with_gaps
 
-from ._arrangement import Arrangement, OneArray
+from ._arrangement import OneArray
 from ._sensors import Sensors
 
 
@@ -149,6 +149,9 @@ def _require_form(name: str, found: list[int], wanted: list[int], verb: str, oth
             f"{('real', 'complex')[f[0]]} samples of shape {tuple(f[1:])}" for f in (found, wanted)
         )
         raise InputError(f"the sensor {name} {verb} {first}, but {other} {second}")
+
+
+Arrangement = Joined | OneArray
 
 
 def arrangement_of(physics: Physics) -> Arrangement:

@@ -150,12 +150,8 @@ def _read_fresnel(path: Path) -> Scan:
             "it is in TE polarisation; only TM, with E along the cylinder, is modelled"
         )
     rows = (table := parse_table(text)).values
-    for line in table.headings[-1:]:  # a heading has no such numbers
-        if (
-            sum(bool(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cell, re.I)) for cell in line)
-            > len(line) / 2
-        ):
-            raise InputError(f"row {table.first_row - 1} is spoilt: {' '.join(line)[:80]}")
+    if table.spoilt:
+        raise InputError(table.spoilt)
     if rows.shape[1] != 7 or np.iscomplexobj(rows):
         raise InputError(f"it has {rows.shape[1]} columns, but a Fresnel file has 7: {_COLUMNS}")
     if (rows[:, :2] % 1).any() or rows[:, :3].min() <= 0 or rows[:, :2].max() > 360:
