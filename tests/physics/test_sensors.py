@@ -122,7 +122,7 @@ def test_fit_needs_both_names_a_broken_one_and_does_without_an_absent_one(rig, f
     alone = run.model.restore({"right": y["right"]})
     assert relative_error(alone[:, 12:], x[:, 12:]) < 0.06 < relative_error(alone, x)
     with pytest.warns(paladmm.FitWarning) as heard:
-        run.model.restore(y | {"right": y["right"] * torch.tensor([1j, *[1] * 6])})
+        run.model.restore(y | {"right": y["right"] * torch.tensor([1j, *[1] * 6])}, robust=False)
     assert any("the sensor right" in str(warning.message) for warning in heard)
     with pytest.raises(InputError, match="did you mean right"):
         run.model.restore({"rigt": y["right"]})
