@@ -35,7 +35,13 @@ from .photographs import photographs
 from .scattering import scattering
 from .sensors import sensors
 from .steps import growth, steps
-from .yardsticks import inverting_nist, inverting_sizes, inverting_tomography
+from .yardsticks import (
+    inverting_nist,
+    inverting_sizes,
+    inverting_speed,
+    inverting_tomography,
+    inverting_wells,
+)
 
 _EVERY = (
     gradients,
@@ -71,6 +77,8 @@ _EVERY = (
     inverting_growth,
     inverting_survey,
     inverting_nist,
+    inverting_wells,
+    inverting_speed,
     inverting_equations,
     inverting_noise,
     inverting_sizes,

@@ -26,7 +26,7 @@ from .measuring import in_new_process, peak_megabytes, table
 DATA = Path(os.environ.get("PALADMM_TEST_DATA", "../shared")).resolve()
 _FILES = [DATA / "inputs" / name for name in ("own_problems.py", "more_problems.py")]
 _FIELDS, _SIGNALS = ("Sounding", "Furnace", "Darcy", "Plate"), 12
-_WILD = 50  # times σ
+_OUTLIER = 50  # times σ
 
 
 def _edges(problem: Any) -> np.ndarray | None:
@@ -64,8 +64,8 @@ def _one_signal(problem: Any, x: Tensor, start: float, edges: Any) -> dict[str, 
     y = problem(x[None])[0]
     sigma = y.abs().square().mean().sqrt().item() * 10 ** (-problem.snr_db / 20)
     y = y + sigma * torch.randn_like(y)
-    wild = y.flatten().clone()
-    wild[torch.randperm(len(wild))[:2]] += _WILD * sigma * torch.tensor([1, -1])
+    spoilt = y.flatten().clone()
+    spoilt[torch.randperm(len(spoilt))[:2]] += _OUTLIER * sigma * torch.tensor([1, -1])
 
     def invert(y: Tensor = y, **options: Any) -> paladmm.Inversion:
         options |= {"positive": True, "edges": edges, "verbose": False}
@@ -74,13 +74,13 @@ def _one_signal(problem: Any, x: Tensor, start: float, edges: Any) -> dict[str, 
     def error(found: paladmm.Inversion) -> float:
         return (found.x / x).log().square().mean().item()
 
-    started, found = time.perf_counter(), invert()
-    seconds, is_at_an_edge = time.perf_counter() - started, _is_at_an_edge(x, edges)
+    started, found = time.process_time(), invert()
+    seconds, is_at_an_edge = time.process_time() - started, _is_at_an_edge(x, edges)
     lower, upper = ((end / x).log().numpy().ravel() for end in found.interval(0.9))
     is_covered = (lower <= 0) & (upper >= 0)
     return {prior: error(invert(prior=prior, noise="white")) for prior in ("smooth", "blocky")} | {
         "auto": error(found),
-        "wild": error(invert(wild.view_as(y))),
+        "spoilt": error(invert(spoilt.view_as(y))),
         "covered": is_covered.mean(),
         "covered at edges": is_covered[is_at_an_edge].sum(),
         "at edges": is_at_an_edge.sum(),
@@ -117,7 +117,7 @@ def inverting() -> None:
                 f"{name}, {truth}",
                 f"{mean[better]:.3g}, {better}",
                 f"{ratios[-1]:.2f}×",
-                f"{mean['wild'] / mean['auto']:.2f}×",
+                f"{mean['spoilt'] / mean['auto']:.2f}×",
                 f"{mean['covered']:.0%}",
                 f"{mean['covered at edges'] / mean['at edges']:.0%}" if is_layered else "",
                 f"{mean['score']:.3f}",
@@ -125,7 +125,7 @@ def inverting() -> None:
             ]
         yield ["Geometric mean", "", f"{statistics.geometric_mean(ratios):.2f}×", *[""] * 5]
 
-    header = ["Problem", "The better named prior", "The default", "With two wild readings"]
+    header = ["Problem", "The better named prior", "The default", "With two outliers"]
     header += ["In the 90% interval", "At edges", "Interval score", "Time"]
     with warnings.catch_warnings(action="ignore", category=paladmm.FitWarning):
         table("invert: the mean square error of log x", header, rows())
@@ -190,9 +190,9 @@ def _on_a_grid(side: int) -> tuple[float, ...]:
         return torch.fft.irfft2(torch.fft.rfft2(u.sqrt()) * torch.exp(-120 * squares))
 
     y, invert = blur(x) + 0.005 * torch.randn_like(x), paladmm.invert
-    before, started = peak_megabytes(), time.perf_counter()
+    before, started = peak_megabytes(), time.process_time()
     found = invert(blur, y, torch.ones_like(x), positive=True, verbose=False)
-    seconds, (lower, upper) = time.perf_counter() - started, found.interval(0.9)
+    seconds, (lower, upper) = time.process_time() - started, found.interval(0.9)
     error = ((found.x / x).log().square().mean() / x.log().var()).item()
     coverage = ((lower <= x) & (x <= upper)).double().mean().item()
     return seconds, peak_megabytes() - before, error, coverage

@@ -23,6 +23,8 @@ from ._noise import Noise
 from ._noise_kinds import Predecessors, long_axes
 
 _FALSE_ALARMS = 0.001  # the share of data sets with Gaussian noise that lose a reading
+_HEAVY_TAILS = 3.0  # real residuals that tell the noise as well as one Gaussian residual would
+_FEW = 5.0  # degrees of freedom, up to which Student's law is wide enough as it is
 _SUSPECT = 1.5  # deviations below that limit, from which a reading is a suspect
 _MOST_SHARE = 0.25  # of the readings, that are suspects
 _MOST_ROUNDS = 100
@@ -137,7 +139,8 @@ def find_outliers(
             is_in = ~is_suspect[places]
             usual[places] = _deviations(errors[places], is_in).clip(least_scale)
             freedom = np.inf if noise.is_known else fit.checks[places][is_in].sum()
-            limits[places] = -scipy.special.stdtrit(max(freedom, 0.1), chance)
+            freedom = max(freedom / _HEAVY_TAILS, min(freedom, _FEW), 0.1)
+            limits[places] = -scipy.special.stdtrit(freedom, chance)
         is_far = is_suspect & (np.abs(errors) > limits * usual)
         if np.array_equal(is_far, is_suspect):
             break

@@ -14,7 +14,7 @@ from ._matern import Matern
 from ._noise_kinds import Kind
 from ._stated_priors import FieldPrior
 
-_NO_DOUBT = 2 * np.log(1000)  # the fall in deviance for which a field's noise is not white
+_NO_DOUBT = 2 * np.log(30)  # the fall in deviance for which a field's noise is not white
 _FAR_WORSE = 20.0  # in deviance: odds of 20,000 to 1
 _MOST_WORK = 5e8  # readings · unknowns², up to which a named prior is checked against the others
 

@@ -6,7 +6,7 @@ on from reading to reading goes on falling up to the highest frequency.
 
 import numpy as np
 
-_MARGIN = 2.0  # in −2 log likelihood; more for bumps, whose spectrum has more settings
+_BUMPS = 4.0  # in −2 log likelihood, for the further setting that their spectrum has
 _BAND = 0.05  # in the logarithm of the frequency, over which the spectrum is averaged
 _CORNERS = np.geomspace(1e-9, 10, 200)[:, None]  # of a spectrum, as squared frequencies
 _MOST_LINES = 256
@@ -42,4 +42,5 @@ def is_a_trend(lines: np.ndarray, fitted: float) -> bool:
     as_bumps = deviance(
         1 + np.geomspace(1, 1e12, 25)[:, None, None] * np.exp(-steps / _CORNERS[::4])
     )
-    return min(as_drift + _MARGIN, as_bumps + 3 * _MARGIN) < as_noise
+    # The fit has also bent the spectrum that is left, by about as much as it took out.
+    return min(as_drift, as_bumps + _BUMPS) + max(2, fitted * len(is_left)) < as_noise
