@@ -1,4 +1,4 @@
-"""`invert` beside SciPy: NIST's regressions, aquifer tests, speed, sizes, an adjoint solver and tomography."""
+"""`invert` beside SciPy and published fits; its speed, its sizes and tomography."""
 
 import collections
 import itertools

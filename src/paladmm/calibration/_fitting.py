@@ -1,4 +1,4 @@
-"""Fitting a physics' settings to measurements by least squares, with intervals."""
+"""Fitting a physics' settings to measurements, as the parameters of `invert`."""
 
 import dataclasses
 import math
@@ -10,23 +10,29 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, per_sample, seeded_noise
 from paladmm.base._errors import InputError
-from paladmm.inference._least_squares import LeastSquares, descend
-from paladmm.inference._unknowns import parameters
+from paladmm.inference._choosing import Wishes
+from paladmm.inference._estimating import posterior_at
+from paladmm.inference._noise_kinds import stated_noise
+from paladmm.inference._posterior import Posterior
+from paladmm.inference._refitting import estimate
+from paladmm.inference._unknowns import find_unknowns
 from paladmm.models._model import Model
 from paladmm.models._solving import pose_for, readings_for
+from paladmm.physics._named import WHOLE
+from paladmm.physics.black_box._black_box import BlackBox
+from paladmm.physics.black_box._solves import Troubles
+from paladmm.posing._single import pose_single
 
 from ._misfits import Misfits, find_settings
 from ._starts import find_start
 from ._verdict import require_a_fit
 
 _LEVEL = 0.95
-_CHANGE = 0.02  # of ‖y‖, that a finite difference aims to cause
-_LONGEST_STEP = 0.04  # of a value
-_NEGLIGIBLE = 0.01  # of a standard error: models work in float32, which allows no less
+_DEVIATIONS = 1.96  # that hold that share
 _SCANS = 3
 _TOO_VAGUE = 0.5  # an interval's half-width, over the value
-_CONFOUNDED = 2e-3  # of a setting's effect that the others cannot mimic: the differences' own error
 _REPLICATES = 6
+_STEP = 0.002  # of a setting, in differences of the simulated fits
 _OVERDETERMINED = 1.5  # real values in y for each in x, to do without x
 
 
@@ -119,25 +125,24 @@ def _is_overdetermined(model: Model, y: Tensor) -> bool:
 
 def _estimate(misfits: Misfits, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
     """Returns the point, the half-widths, and why some are not determined."""
-    free, notes = list(range(len(start))), {}
-    point = _search(misfits, find_start(misfits, start), free)
-    steps = _steps(misfits, point)
-    jacobian = _jacobian(misfits, point, steps, free)
-    for k, own in zip(free, _own_effects(jacobian), strict=True):
-        if own < _CONFOUNDED:
-            notes[k] = (
-                "others can mimic its effect" if jacobian[..., k].any() else "it has no effect"
-            )
+    free, notes = list(range(len(start))), dict[int, str]()
+    point, posterior = _search(misfits, find_start(misfits, start), free)
+    is_open = np.isinf(posterior.deviation)
+    for k in np.flatnonzero(is_open).tolist():
+        has_effect = misfits.cost(_moved(point, k, abs(point[k]) or 1.0)) != misfits.cost(point)
+        notes[k] = "others can mimic its effect" if has_effect else "it has no effect"
     # As many of those go back to their start as it takes to pin the rest down.
-    while free and min(effects := _own_effects(jacobian[..., free])) < _CONFOUNDED:
-        held = free.pop(int(np.argmin(effects)))
+    while (is_open := np.isinf(posterior.deviation)).any():
+        free.remove(held := int(is_open.argmax()))
         point[held] = start[held]
-    widths = np.full(len(start), np.inf)
-    if free:
-        if notes:
-            point = _search(misfits, point, free)
-            jacobian = _jacobian(misfits, point, steps, list(range(len(start))))
-        point, widths[free] = _with_intervals(misfits, point, steps, free, jacobian[..., free])
+        point, posterior = _search(misfits, point, free)
+    widths = np.where(
+        np.isin(range(len(start)), free), np.subtract(*posterior.interval(_LEVEL)[::-1]) / 2, np.inf
+    )
+    if misfits.x is None and free:
+        bias, variance = _replicated(misfits, point, free, posterior)
+        variance = np.maximum(widths**2, _DEVIATIONS**2 * variance) * (1 + 1 / _REPLICATES)
+        point, widths = point - bias, np.sqrt(variance + (_DEVIATIONS * bias / 2) ** 2)
     vague = []
     for k in free:
         unknown = misfits.unknowns[k]
@@ -147,12 +152,12 @@ def _estimate(misfits: Misfits, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
             vague.append(k)
     if vague:  # the model must not get a number that the report withholds
         point[vague] = start[vague]
-        fitted = _descend(misfits, point, [k for k in free if k not in vague])
+        fitted, _ = _descend(misfits, point, [k for k in free if k not in vague])
         widths, point = widths + abs(fitted - point), fitted
     return point, widths, notes
 
 
-def _search(misfits: Misfits, start: np.ndarray, free: list[int]) -> np.ndarray:
+def _search(misfits: Misfits, start: np.ndarray, free: list[int]) -> tuple[np.ndarray, Posterior]:
     """Returns the best point, by descents with scans between them to leave a local minimum."""
     point, best = start.copy(), misfits.cost(start)
     offsets = np.linspace(-1, 1, 9 if misfits.x is None else 33)
@@ -165,98 +170,38 @@ def _search(misfits: Misfits, start: np.ndarray, free: list[int]) -> np.ndarray:
                     point, best = trial, cost
         if scan and best == earlier:
             break
-        point = _descend(misfits, point, free)
+        point, posterior = _descend(misfits, point, free)
         best = misfits.cost(point)
-    return point
+    return point, posterior
 
 
 def _moved(point: np.ndarray, k: int, change: float) -> np.ndarray:
     return point + change * (np.arange(len(point)) == k)
 
 
-def _steps(misfits: Misfits, point: np.ndarray) -> np.ndarray:
-    """Returns steps for finite differences: above a solver's rounding, within its linear range."""
-    here, steps = misfits.residuals(point), []
-    goal = _CHANGE * math.sqrt(mean_square(misfits.y.nan_to_num()).mean().item() * here.size)
-    for k, unknown in enumerate(misfits.unknowns):
-        size = 1.0 if unknown.is_shift else abs(point[k]) or abs(unknown.start)
-        step, longest = (1e-2 * size, _LONGEST_STEP * size) if size else (1e-6, math.inf)
-        for _ in range(1 if size else 4):
-            change = np.linalg.norm(misfits.residuals(_moved(point, k, step)) - here)
-            step = min(longest, step * (min(1e3, max(1e-2, goal / change)) if change else 1e3))
-        steps.append(step)
-    return np.array(steps)
-
-
-def _jacobian(
-    misfits: Misfits, point: np.ndarray, steps: np.ndarray, free: list[int], y: Tensor | None = None
-) -> np.ndarray:
-    """Returns J as (samples, values, free), one-sided at the edge of what the physics accepts."""
-    columns = []
-    for k in free:
-        sides = [misfits.residuals(_moved(point, k, sign * steps[k]), y) for sign in (1, -1)]
-        valid = [np.isfinite(side).all() for side in sides]
-        ahead, behind = (
-            s if ok else misfits.residuals(point, y) for s, ok in zip(sides, valid, strict=True)
-        )
-        columns.append((ahead - behind) / (max(1, sum(valid)) * steps[k]))
-    return np.stack(columns, -1)
-
-
-def _descend(misfits: Misfits, point: np.ndarray, free: list[int]) -> np.ndarray:
+@torch.no_grad()
+def _descend(misfits: Misfits, point: np.ndarray, free: list[int]) -> tuple[np.ndarray, Posterior]:
     """Returns the nearest minimum, with the settings that are not `free` fixed."""
-    if not free:
-        return point
-    steps, is_free = _steps(misfits, point), np.isin(np.arange(len(point)), free)
-
-    def jacobian(at: np.ndarray) -> np.ndarray:
-        columns = _jacobian(misfits, at, steps, free).reshape(-1, len(free))
-        return columns @ np.eye(len(point))[free]
-
-    bounds = np.where(is_free, -np.inf, point), np.where(is_free, np.inf, point)
-    problem = LeastSquares(
-        lambda at: misfits.residuals(at).ravel(),
-        jacobian,
-        parameters(point, bounds),
-        units=steps,  # a model's physics may be far from linear at a setting's own size
-        negligible=_NEGLIGIBLE,
+    is_free, y = np.isin(range(len(point)), free), misfits.in_residuals_units(misfits.y)
+    start = {WHOLE: torch.tensor(point, dtype=torch.float32)[None]}  # the precision of models
+    fixed = start[WHOLE][0].double().numpy()
+    bounds = np.where(is_free, -np.inf, fixed), np.where(is_free, np.inf, fixed)
+    box = BlackBox(lambda at: (y + misfits.residuals(np.where(is_free, at, point))).astype("f4"))
+    limits, troubles = (torch.tensor(bounds[0]), torch.tensor(bounds[1])), Troubles()
+    problem = pose_single(box, y, None, None, start, False, print, troubles, limits)
+    # Without x, each evaluation is a whole solve, and simulations allow for uneven noise.
+    wishes = Wishes(
+        robust=False,
+        noise=stated_noise("white" if misfits.x is None else "auto", None, box, y)[0],
+        iterations=8 if misfits.x is None else 40,
     )
-    # Without x, each evaluation is a whole solve.
-    return descend(problem, point, 8 if misfits.x is None else 40).u
-
-
-def _own_effects(jacobian: np.ndarray) -> list[float]:
-    """Returns the share of each column's length that lies outside the span of the others."""
-    flat = jacobian.reshape(-1, jacobian.shape[-1])
-    lengths = np.linalg.norm(flat, axis=0)
-    unit = flat / np.where(lengths > 0, lengths, 1)
-    inverse = np.linalg.inv(unit.T @ unit + 1e-14 * np.eye(len(lengths)))
-    return (np.diag(inverse).clip(1) ** -0.5).tolist()
-
-
-def _with_intervals(
-    misfits: Misfits, point: np.ndarray, steps: np.ndarray, free: list[int], jacobian: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns intervals by the sandwich estimate, which allows noise of uneven strength."""
-    import scipy.special
-
-    residuals, flat = misfits.residuals(point), jacobian.reshape(-1, len(free))
-    scale = np.linalg.norm(flat, axis=0)
-    inverse = np.linalg.pinv((flat / scale).T @ (flat / scale)) / np.outer(scale, scale)
-    pulls = flat * residuals.reshape(-1, 1)
-    freedom = max(1, len(flat) - len(free))
-    variance = np.diag(inverse @ (pulls.T @ pulls) @ inverse) * len(flat) / freedom
-    variance = variance + (1e-3 * steps[free]) ** 2  # the search ends about so near the minimum
-    if misfits.x is None:
-        bias, spread = _replicated(misfits, point, steps, free, inverse)
-        point = point.copy()
-        point[free] -= bias
-        variance = np.maximum(variance, spread) * (1 + 1 / _REPLICATES) + (bias / 2) ** 2
-    return point, scipy.special.stdtrit(freedom, (1 + _LEVEL) / 2) * np.sqrt(variance)
+    unknowns = find_unknowns(start, None, bounds=bounds)
+    outcome = estimate(problem.readings, problem.x0, unknowns, wishes, troubles)
+    return np.where(is_free, outcome.u, point), posterior_at(outcome, False)[0]
 
 
 def _replicated(
-    misfits: Misfits, point: np.ndarray, steps: np.ndarray, free: list[int], inverse: np.ndarray
+    misfits: Misfits, point: np.ndarray, free: list[int], posterior: Posterior
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the bias and variance from estimating x too, by simulating the fitted model."""
     clean = misfits.explained(point, misfits.y)
@@ -265,10 +210,18 @@ def _replicated(
     y = torch.cat(
         [clean + per_sample(sigma, clean) * seeded_noise(clean, k) for k in range(_REPLICATES)]
     )
-    slopes = np.einsum(
-        "svk,sv->sk", _jacobian(misfits, point, steps, free, y), misfits.residuals(point, y)
-    )
-    errors = -slopes @ inverse  # each sample's share in one Gauss-Newton step
+    here, is_free = misfits.residuals(point, y), np.isin(range(len(point)), free)
+
+    def pulls(at: np.ndarray) -> np.ndarray:
+        """Their derivative is each sample's Jᵀr."""
+        return (here * misfits.residuals(np.where(is_free, at, point), y)).sum(1)
+
+    with torch.enable_grad():
+        slopes = torch.autograd.functional.jacobian(
+            BlackBox(pulls, step=_STEP), torch.tensor(point)[None]
+        )
+    inverse = posterior.covariance() / posterior.scale**2  # of JᵀJ
+    errors = -slopes[0, :, 0].numpy() @ inverse  # each sample's share in one Gauss-Newton step
     return errors.sum(0) / _REPLICATES, len(clean) * errors.var(0, ddof=1)
 
 

@@ -7,7 +7,7 @@ import torch
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import InputError
-from paladmm.judging._fit import highest_chi2
+from paladmm.judging._fit import above_the_noise
 from paladmm.models._solving import flat_physics
 
 from ._misfits import Misfits
@@ -23,10 +23,8 @@ def require_a_fit(misfits: Misfits, point: np.ndarray) -> None:
     misfit, spread = (math.sqrt(np.mean(values**2)) for values in (residuals, readings))
     noise = _noise(misfits, point, residuals)
     excess, signal = misfit**2 - noise**2, max(spread**2 - noise**2, 0.0)
-    margin = math.sqrt(highest_chi2(residuals.size))
-    is_poor = misfit > _FAR_ABOVE * noise or (
-        misfit > margin * noise and excess > _UNEXPLAINED * signal
-    )
+    is_above = bool(above_the_noise(misfit**2 / (noise**2 or 1e-300), residuals.size))
+    is_poor = misfit > _FAR_ABOVE * noise or (is_above and excess > _UNEXPLAINED * signal)
     if is_poor and misfit > _NEGLIGIBLE * spread:
         raise InputError(
             f"the best fit misses by {misfit / spread:.0%} of y, far above its noise; its values "

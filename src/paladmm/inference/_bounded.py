@@ -14,8 +14,8 @@ from ._quadratic import Factorisation, Quadratic
 from ._randomised import Randomised
 from ._whitening import Whitening
 
-_MOST_EXCHANGES = 30
-_DESCENT_STEPS = 300
+MOST_EXCHANGES = 30  # of the held entries, each of which takes a factorisation
+_DESCENT_STEPS = 100
 
 
 class Box:
@@ -75,10 +75,11 @@ class Box:
         start: np.ndarray,
         held: np.ndarray,
         tolerance: float,
+        exchanges: int = MOST_EXCHANGES,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the best step from u, to a `tolerance` in the cost, and the entries it holds."""
         lower, upper, step = self.lower - u, self.upper - u, start
-        for _ in range(_MOST_EXCHANGES):
+        for _ in range(exchanges):
             target = self.face(quadratic, held).minimum(quadratic, step)
             inside = target.clip(lower, upper)
             if np.array_equal(inside, target) and np.array_equal(held, self.is_fixed):

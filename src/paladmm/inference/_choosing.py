@@ -14,7 +14,7 @@ from paladmm.base._concerns import Concern
 from paladmm.priors._base import Prior
 
 from ._assumptions import Assumptions, Linearised, WeightRule
-from ._bounded import Box
+from ._bounded import MOST_EXCHANGES, Box
 from ._comparing import Comparison
 from ._constants import Constants
 from ._evidence import Choice
@@ -167,7 +167,7 @@ class Chooser:
         """Makes the choices again and again on one linearised problem, until they settle."""
         assumptions, u, coming = self.assumptions, at.u, self._coming
         self.constants.notice(u, at.jacobian)
-        is_constant, assumptions.shifts = self.constants.is_held, 0.0
+        assumptions.shifts = 0.0
         if self._least_misfit == np.inf:
             assumptions.begin(at, bool(self._box.is_fixed.all()))
         elif Stage.SELECTED not in coming or self._selections:
@@ -179,22 +179,19 @@ class Chooser:
         is_early = Stage.REWEIGHTED in coming or Stage.PROXIMAL in {*coming, *self._begun}
         is_early |= not self._selections and any(p.prior == "matern" for p in self._unknowns.fields)
         assumptions.weight_rule = "evidence" if is_early else self.wishes.weight
-        step, is_whole = np.zeros(len(u)), isinstance(at.jacobian, Whole)
+        step, is_whole, has_changed = np.zeros(len(u)), isinstance(at.jacobian, Whole), True
         is_reweighted, is_parameter = Stage.REWEIGHTED in self._begun, self._unknowns.is_parameter
         held = self._box.active(assumptions.quadratic(at), u, step)
         for number in range(1, 1 + (_MOST_ROUNDS if is_whole else _MOST_ROUNDS // 4)):
-            rule, earlier, was_held = assumptions.rule(), step, held
-            quadratic = assumptions.quadratic(at)
-            face = self._box.face(quadratic, held | is_constant)
-            choice = face.choose(quadratic, step * ~is_constant, rule)
-            has_moved = assumptions.follow(choice)
-            if is_constant.any():
-                assumptions.shifts = self.constants.effects(face, assumptions.quadratic(at)).shifts
-            del face  # so that two are never in memory
-            has_changed = self._balance(at, held, step, choice)
+            earlier, was_held = step, held
+            # Reweighting takes many short steps. Each is cheap if the weights stand still.
+            if has_changed or not is_reweighted:
+                choice, has_moved = self._choose_weights(at, held, step)
+                has_changed = self._balance(at, held, step, choice)
             quadratic = assumptions.quadratic(at)
             tolerance = _NEGLIGIBLE * (1 + choice.decided) * choice.scale**2
-            step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10)
+            exchanges = 1 if is_reweighted else MOST_EXCHANGES
+            step, held = self._box.minimum(quadratic, u, step, held, tolerance / 10, exchanges)
             is_settled = not (has_moved or has_changed)
             is_settled &= np.array_equal(held[is_parameter], was_held[is_parameter])
             if is_reweighted:
@@ -213,6 +210,18 @@ class Chooser:
         tolerance = abs(quadratic.fall(step)) / (length or 1) or tolerance
         fixed = self._box.is_fixed
         return Plan(at, plan.noise, quadratic, step, fixed, choice, tolerance, length, True, False)
+
+    def _choose_weights(
+        self, at: Linearised, held: np.ndarray, start: np.ndarray
+    ) -> tuple[Choice, bool]:
+        """Returns the evidence's choice, and whether the weights have moved towards it."""
+        assumptions, is_constant = self.assumptions, self.constants.is_held
+        rule, quadratic = assumptions.rule(), assumptions.quadratic(at)
+        face = self._box.face(quadratic, held | is_constant)
+        has_moved = assumptions.follow(choice := face.choose(quadratic, start * ~is_constant, rule))
+        if is_constant.any():
+            assumptions.shifts = self.constants.effects(face, assumptions.quadratic(at)).shifts
+        return choice, has_moved
 
     def _balance(self, at: Linearised, held: np.ndarray, start: np.ndarray, choice: Choice) -> bool:
         """Weighs the sensors and the fields against each other. Returns whether any changed."""

@@ -10,9 +10,14 @@ QR solves that for any λ, so the parameters' condition number is never squared.
 K and E = (N − TV S / (S² + λ) UᵀC) K⁻¹, the posterior's covariance over s² is
 
     H⁻¹ = T (BᵀB + λ)⁻¹ Tᵀ + EEᵀ
+
+A large problem whose minimum is wanted at one λ does without the SVD, and takes a Cholesky factor.
 """
 
+from functools import cached_property
+
 import numpy as np
+import scipy.linalg
 
 from ._evidence import Choice, Fits, Rule, deviance, largest_evidence, noise_scale
 from ._jacobian import Whole
@@ -29,19 +34,39 @@ _VALUES_AT_ONCE = 2**22
 class Exact(Factorisation):
     def __init__(self, quadratic: Quadratic, whitening: Whitening) -> None:
         assert isinstance(quadratic.jacobian, Whole)
-        self.held, self._jacobian, self._weights = (
-            whitening.held,
-            quadratic.jacobian,
-            quadratic.weights,
-        )
+        self.held, self._jacobian = whitening.held, quadratic.jacobian
+        self._weights = quadratic.weights
         self._unpenalised = Unpenalised(quadratic, whitening.levels)
         self._whitening = whitening
         self._whitened = self._whitening.whitened(self._jacobian)  # Bᵀ
         self._whitened *= self._weights
         self._least_safe = _SAFE * np.einsum("ij,ij->", self._whitened, self._whitened)
         self._by_gram = min(self._whitened.shape) > _SMALL and quadratic.weight > self._least_safe
-        decompose = _by_gram_matrix if self._by_gram else _by_svd
-        self._left, self._squares, self._right = decompose(self._whitened)
+        self._is_wide = self._whitened.shape[0] > self._whitened.shape[1]
+        self._is_decomposed, self._has_solved = False, False
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        """On B's smaller side."""
+        side = self._whitened.T if self._is_wide else self._whitened
+        return side @ side.T
+
+    def _decompose(self) -> None:
+        """Sets U, S², V if that is square, and C along U and outside it."""
+        if self._is_decomposed:
+            return
+        if not self._by_gram:
+            square = np.linalg.qr(self._whitened, "r") if self._is_wide else self._whitened
+            right, values, left = np.linalg.svd(square, full_matrices=False)
+            self._left, self._squares = left.T, values**2
+        else:
+            squares, right = (values[..., ::-1].copy() for values in np.linalg.eigh(self._gram))
+            self._left, self._squares = right, squares.clip(0)
+            del self._gram
+            if not self._is_wide:  # U lacks the columns whose S is lost in rounding
+                self._squares = squares = squares[squares > 10 * _EPSILON * squares[0]]
+                self._left = self._whitened.T @ right[:, : len(squares)] / squares**0.5
+        self._right, self._is_decomposed = None if self._is_wide else right, True
         self._inside, self._outside = self._split(self._unpenalised.effects)
         self._outside_axes, self._outside_triangle = np.linalg.qr(self._outside)
 
@@ -49,14 +74,35 @@ class Exact(Factorisation):
         return not self._by_gram or quadratic.weight > self._least_safe
 
     def minimum(self, quadratic: Quadratic, start: np.ndarray) -> np.ndarray:
-        centre, inside, outside = self._from_the_prior(quadratic, start)
+        centre, residual = self._from_the_prior(quadratic, start)
+        is_first = not (self._is_decomposed or self._has_solved)
+        if is_first and self._by_gram and self._unpenalised.levels.sizes.min(initial=2) > 1:
+            self._has_solved = True
+            return centre + self._by_cholesky(quadratic.weight, residual)
+        self._decompose()
+        inside, outside = self._split(residual)
         weights = np.array([quadratic.weight])
         amounts = self._reduced(quadratic, weights, inside, outside)[0][0]
         pulls = (inside + self._inside @ amounts) / (self._squares + quadratic.weight)
         return centre + self._unpenalised.steps(amounts) - self._smoothed(pulls)
 
+    def _by_cholesky(self, weight: float, residual: np.ndarray) -> np.ndarray:
+        """Returns Tv + Nc, where N has only the levels of fields."""
+        effects, whitened = self._unpenalised.effects, self._whitened
+        factor = scipy.linalg.cho_factor(self._gram + weight * np.eye(len(self._gram)))
+        sides = np.column_stack([effects, residual])
+        if self._is_wide:
+            v = -whitened @ scipy.linalg.cho_solve(factor, sides)
+        else:
+            v = -scipy.linalg.cho_solve(factor, whitened @ sides)
+        left = effects.T @ (sides + whitened.T @ v)  # of what v leaves of each side
+        amounts = -np.linalg.solve(left[:, :-1], left[:, -1])
+        return self._unpenalised.steps(amounts) + self._whitening.times(v @ np.r_[amounts, 1])
+
     def choose(self, quadratic: Quadratic, start: np.ndarray, rule: Rule) -> Choice:
-        centre, inside, outside = self._from_the_prior(quadratic, start)
+        self._decompose()
+        centre, residual = self._from_the_prior(quadratic, start)
+        inside, outside = self._split(residual)
         rows, gaps = self._unpenalised.prior_rows(quadratic)
         fixed_roughness = quadratic.roughness(centre)  # that the held entries force
         beyond = outside @ self._outside_axes
@@ -105,19 +151,22 @@ class Exact(Factorisation):
         return np.square(self.influence(quadratic)).sum(1)
 
     def influence(self, quadratic: Quadratic) -> np.ndarray:
+        _, effects = self._unpenalised_part(quadratic)
         shares = self._squares / (self._squares + quadratic.weight)
-        return np.c_[self._left * shares**0.5, self._unpenalised_part(quadratic)[1]]
+        return np.c_[self._left * shares**0.5, effects]
 
     def draws(self, quadratic: Quadratic, count: int, random: np.random.Generator) -> np.ndarray:
-        size = len(self._whitened) + self._inside.shape[1]
+        size = len(self._whitened) + self._unpenalised.effects.shape[1]
         return self._departed(quadratic, random.standard_normal((count, size)).T)
 
     def root(self, quadratic: Quadratic) -> np.ndarray:
         """Returns rows whose Gram matrix is H⁻¹."""
-        return self._departed(quadratic, np.eye(len(self._whitened) + self._inside.shape[1]))
+        size = len(self._whitened) + self._unpenalised.effects.shape[1]
+        return self._departed(quadratic, np.eye(size))
 
     def _departed(self, quadratic: Quadratic, columns: np.ndarray) -> np.ndarray:
         """Returns T (BᵀB + λ)^(−½) v + Ec as a row, for each column of v above c."""
+        directions, _ = self._unpenalised_part(quadratic)
         (v, c), axes = np.split(columns, [len(self._whitened)]), self._axes()
         squares = np.pad(self._squares, (0, axes.shape[1] - len(self._squares)))
         own, prior = np.sqrt(squares + quadratic.weight)[:, None], quadratic.weight**0.5
@@ -125,7 +174,7 @@ class Exact(Factorisation):
             v = (v - axes @ (axes.T @ v / (own * (own + prior)))) / prior
         else:
             v = axes @ (v / own)
-        return (self._whitening.times(v) + self._unpenalised_part(quadratic)[0] @ c).T
+        return (self._whitening.times(v) + directions @ c).T
 
     def resolution(self, quadratic: Quadratic) -> np.ndarray:
         directions, effects = self._unpenalised_part(quadratic)
@@ -151,11 +200,11 @@ class Exact(Factorisation):
         return Spread(np.where(is_open, np.inf, variance), self.resolution(quadratic), unseen)
 
     def _from_the_prior(self, quadratic: Quadratic, start: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Returns δ₀, and the weighted residuals there along U and outside it."""
+        """Returns δ₀, and the weighted residuals there."""
         step, root = start * self.held, quadratic.root
         slope = root.T @ (root @ (quadratic.gap + step))
         step = step - self._whitening.times(self._whitening.transposed(slope))
-        return step, *self._split(self._weights * quadratic.predicted(step))
+        return step, self._weights * quadratic.predicted(step)
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inside = self._left.T @ values
@@ -182,6 +231,7 @@ class Exact(Factorisation):
 
     def _unpenalised_part(self, quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         """Returns E and WJE."""
+        self._decompose()
         weight, nothing = quadratic.weight, np.zeros(len(self._weights))
         _, (triangle,) = self._reduced(quadratic, np.array([weight]), 0 * self._squares, nothing)
         inverse = np.linalg.inv(triangle)
@@ -215,21 +265,3 @@ class Exact(Factorisation):
     def _parts(self, count: int) -> list[slice]:
         width = max(1, _VALUES_AT_ONCE // len(self.held))
         return [slice(first, first + width) for first in range(0, count, width)]
-
-
-def _by_svd(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Returns U, S², and V if that is square."""
-    is_wide = whitened.shape[0] > whitened.shape[1]
-    square = np.linalg.qr(whitened, "r") if is_wide else whitened
-    right, values, left = np.linalg.svd(square, full_matrices=False)
-    return left.T, values**2, None if is_wide else right
-
-
-def _by_gram_matrix(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Returns the same. U lacks the columns whose S is lost in rounding."""
-    if whitened.shape[0] > whitened.shape[1]:
-        squares, left = np.linalg.eigh(whitened.T @ whitened)
-        return left, squares.clip(0), None
-    squares, right = (values[..., ::-1].copy() for values in np.linalg.eigh(whitened @ whitened.T))
-    squares = squares[squares > 10 * _EPSILON * squares[0]]
-    return whitened.T @ right[:, : len(squares)] / squares**0.5, squares, right

@@ -14,6 +14,7 @@ from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
+from paladmm.physics.black_box._black_box import BlackBox
 from paladmm.physics.black_box._solves import Troubles, again_if_stale
 from paladmm.physics.sensors._sensors import Sensors
 from paladmm.posing._single import pose_single
@@ -125,8 +126,9 @@ def invert(
                 physics, y, mask, sigma, start, is_named, say, troubles, (lower, upper)
             )
             outcome = estimate_either(problem, described, wishes, troubles, Voice(say, progress))
-            with troubles.confirming():  # a cache may hold another solver's answer
-                outcome.residuals(outcome.chooser.gaussian.at.u)
+            if any(isinstance(part, BlackBox) for part in problem.unweighted.modules()):
+                with troubles.confirming():  # its cache may hold another solver's answer
+                    outcome.residuals(outcome.chooser.gaussian.at.u)
             posterior, noise = posterior_at(outcome, is_named)
             concerns = estimate_concerns(outcome, "; robust=False keeps them")
             concerns += rough_concerns(troubles) or derivative_concerns(outcome)

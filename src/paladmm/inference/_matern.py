@@ -22,6 +22,8 @@ from ._spelling import Settings, listing, rounded
 SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
 _NEIGHBOURS = {1: 12, 2: 20, 3: 24}  # by the number of axes
 _MOST_KNOTS = 2000  # in one piece of a mesh
+_NEAREST_KNOTS = {1: 6, 2: 8, 3: 12}  # that predict any other cell, by the number of axes
+_AT_ONCE = 2**14  # rows of R
 _SHORTNESS = 0.25  # which leaves 5% of the odds to lengths under a 24th of the mesh
 _ANISOTROPY = 2.0  # for a further setting, as in Akaike's criterion
 _NUGGET = 1e-8  # of the variance is uncorrelated, which keeps half of float64's digits in R
@@ -63,7 +65,7 @@ class MaternFamily:
         self._extent = float(np.ptp(mesh.places, axis=0).max()) or 1.0
         steps = np.linalg.norm(np.subtract(*mesh.places[mesh.pairs.T]), axis=1)
         self._shortest = float(np.quantile(steps, 0.1)) / 2 if len(steps) else self._extent
-        self._orders: dict[tuple[float, ...], _Order] = {}
+        self._orders: dict[tuple[float, ...], list[np.ndarray]] = {}
 
     @property
     def first(self) -> Matern:
@@ -103,9 +105,13 @@ class MaternFamily:
         ratios = tuple(float(f"{length / prior.length[0]:.2g}") for length in prior.length)
         if ratios not in self._orders:
             self._orders[ratios] = _ordered(self._mesh, self._mesh.places / ratios)
-        cells, earlier, distances = self._orders[ratios]
-        is_real = np.c_[earlier >= 0, np.ones(len(cells), bool)]
-        matrices = prior.correlation(distances / prior.length[0])
+        rows = scipy.sparse.vstack([self._rows(prior, groups) for groups in self._orders[ratios]])
+        return scipy.sparse.kron(rows, scipy.sparse.eye_array(self._mesh.width), "csr")
+
+    def _rows(self, prior: Matern, groups: np.ndarray) -> scipy.sparse.csr_array:
+        is_real, places = groups >= 0, (self._mesh.places / prior.length).T[:, groups]
+        squares = sum(np.square(along[:, :, None] - along[:, None]) for along in places)
+        matrices = prior.correlation(np.sqrt(squares))
         matrices *= is_real[:, :, None] & is_real[:, None]
         matrices += np.where(is_real, _NUGGET, 1)[:, None] * np.eye(is_real.shape[1])
         sides = np.stack([matrices[:, :-1, -1], is_real[:, :-1]], 2)
@@ -118,21 +124,17 @@ class MaternFamily:
             weights = weights + lacking[:, None] * of_ones
             weights[:, 0] += 1 - weights.sum(1)  # rounding must not tie the level
         across = 1 - prior.correlation(np.array(self._extent / 2 / min(prior.length)))
-        values = np.c_[-weights, np.ones(len(cells))] * np.sqrt(across / variance)[:, None]
-        places = is_real.nonzero()[0], np.c_[earlier, cells][is_real]
-        root = scipy.sparse.csr_array((values[is_real], places), (len(cells),) * 2)[has_row]
-        return scipy.sparse.kron(root, scipy.sparse.eye_array(self._mesh.width), "csr")
+        values = np.c_[-weights, np.ones(len(groups))] * np.sqrt(across / variance)[:, None]
+        entries = values[is_real], (is_real.nonzero()[0], groups[is_real])
+        return scipy.sparse.csr_array(entries, (len(groups), len(self._mesh.places)))[has_row]
 
 
-class _Order(NamedTuple):
-    cells: np.ndarray
-    earlier: np.ndarray  # each one's nearest earlier cells, filled up with −1
-    distances: np.ndarray  # between all of those, and the cell itself as the last
+def _ordered(mesh: Mesh, places: np.ndarray) -> list[np.ndarray]:
+    """Returns blocks of rows, each with the cells that predict one, or −1, and then that cell.
 
-
-def _ordered(mesh: Mesh, places: np.ndarray) -> _Order:
-    """Each next cell is the farthest from all before it in its piece (Guinness, 2018)."""
-    count, cells, earlier = _NEIGHBOURS[places.shape[1]], [], []
+    Each next knot is the farthest from all before it in its piece (Guinness, 2018).
+    """
+    count, of_knots, blocks = _NEIGHBOURS[places.shape[1]], [], []
     for piece in mesh.pieces:
         own, gaps = places[piece], np.full(len(piece), np.inf)
         knots = np.zeros(min(len(piece), _MOST_KNOTS), int)
@@ -142,10 +144,8 @@ def _ordered(mesh: Mesh, places: np.ndarray) -> _Order:
             gaps = np.minimum(gaps, squares)
             gaps[knots[k]] = -1
             nearest = np.argpartition(squares[knots[:k]], count)[:count] if k > count else range(k)
-            earlier.append([*piece[knots[nearest]], *[-1] * (count - k)])
-        rest = np.flatnonzero(gaps >= 0)
-        earlier += list(piece[knots[scipy.spatial.KDTree(own[knots]).query(own[rest], count)[1]]])
-        cells.append(piece[np.r_[knots, rest]])
-    order, before = np.concatenate(cells), np.array(earlier)
-    groups = places[np.c_[before, order]]
-    return _Order(order, before, np.linalg.norm(groups[:, :, None] - groups[:, None], axis=3))
+            of_knots.append([*piece[knots[nearest]], *[-1] * (count - k), piece[knots[k]]])
+        if len(rest := np.flatnonzero(gaps >= 0)):
+            _, near = scipy.spatial.KDTree(own[knots]).query(own[rest], _NEAREST_KNOTS[len(own.T)])
+            blocks += np.array_split(piece[np.c_[knots[near], rest]], 1 + len(rest) // _AT_ONCE)
+    return [np.array(of_knots), *blocks]

@@ -8,13 +8,12 @@ import numpy as np
 from paladmm.base._concerns import Code, Concern
 
 from ._choosing_noise import likeliest_noise
-from ._comparing import Comparison, Weighed, window_shares
+from ._comparing import WINDOW, Comparison, Weighed, window_shares
 from ._jacobian import Whole
 from ._matern import Matern
 from ._noise_kinds import Kind
 from ._stated_priors import FieldPrior
 
-_NO_DOUBT = 2 * np.log(30)  # the fall in deviance for which a field's noise is not white
 _FAR_WORSE = 20.0  # in deviance: odds of 20,000 to 1
 _MOST_WORK = 5e8  # readings · unknowns², up to which a named prior is checked against the others
 
@@ -27,21 +26,28 @@ class Selection(NamedTuple):
 def select(
     comparison: Comparison, present: Weighed, stated: dict[str, Kind], y: np.ndarray
 ) -> Selection:
-    """Returns the likeliest noise and priors. Noise that is not named stays white if in doubt."""
+    """Returns the likeliest noise and priors. Unnamed noise is white, unless that is ruled out."""
     noise = present.assumptions.noise
     unnamed = {name: kind for name, kind in stated.items() if kind.is_auto}
     named = {name: kind for name, kind in stated.items() if not kind.is_auto}
     if any(noise.kinds[name].correlation for name in unnamed):
         kinds = noise.kinds | {name: kind.before_the_choice(0) for name, kind in unnamed.items()}
         present = comparison.with_noise(present, replace(noise, kinds=kinds))
-    white = _likeliest_priors(comparison, _likeliest_noise(comparison, present, named, y))
-    correlated = _likeliest_noise(comparison, white.weighed, unnamed, y)
-    if correlated.deviance >= white.weighed.deviance or _needs_more_than_sigma(correlated):
-        return white
-    if correlated.assumptions.noise.kinds == white.weighed.assumptions.noise.kinds:
-        return white
-    other = _likeliest_priors(comparison, correlated)
-    return other if other.weighed.deviance < white.weighed.deviance - _NO_DOUBT else white
+    starts = _likeliest_noises(comparison, present, named, y)
+    white = min((_likeliest_priors(comparison, start) for start in starts), key=_deviance)
+    others = [
+        _likeliest_priors(comparison, start)
+        for start in _likeliest_noises(comparison, white.weighed, unnamed, y)
+        if start.assumptions.noise.kinds != white.weighed.assumptions.noise.kinds
+        and start.deviance < white.weighed.deviance
+        and not _needs_more_than_sigma(start)
+    ]
+    best = min(others, key=_deviance, default=white)
+    return best if _deviance(best) < _deviance(white) - WINDOW else white
+
+
+def _deviance(selection: Selection) -> float:
+    return selection.weighed.deviance
 
 
 def _needs_more_than_sigma(weighed: Weighed) -> bool:
@@ -55,9 +61,9 @@ def _compared(comparison: Comparison, present: Weighed) -> dict[int, FieldPrior]
     return {place: part.prior for place, part in enumerate(parts) if part.prior and is_whole}
 
 
-def _likeliest_noise(
+def _likeliest_noises(
     comparison: Comparison, present: Weighed, stated: dict[str, Kind], y: np.ndarray
-) -> Weighed:
+) -> list[Weighed]:
     """A rough field can take up correlated noise, so the search starts from a smooth one too."""
     smooth = present
     if any(kind.correlation is None for kind in stated.values()):
@@ -66,8 +72,9 @@ def _likeliest_noise(
                 first = present.assumptions.penalties[place].part.materns.first
                 smooth = comparison.with_prior(smooth, place, first)
     starts = [present] if smooth is present else [present, smooth]
-    found = (likeliest_noise(comparison, start, stated, y) for start in starts)
-    return min(found, key=lambda weighed: weighed.deviance)
+    found = [likeliest_noise(comparison, start, stated, y) for start in starts]
+    found.sort(key=lambda weighed: -weighed.deviance)
+    return list({str(one.assumptions.noise.kinds): one for one in found}.values())
 
 
 def _likeliest_priors(comparison: Comparison, present: Weighed) -> Selection:
