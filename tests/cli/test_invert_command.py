@@ -142,6 +142,10 @@ def test_a_table_is_read_as_it_was_meant(text, y, sigma):
     [
         ("1.5,0.4\n3.5,0.3\n9.5,0.2\n30.5,0.1", "not clear what its 2 columns hold"),
         ("t,level,n,std\n0,5.5,3,1\n1,2.5,4,1\n2,3.5,3,1\n3,7.5,5,1", "not clear what its 4"),
+        *(
+            (head + "\n1.5,3" * 4, "not to be one σ")
+            for head in ("y,1/sigma", "y,2 sigma", "y,σ²", "y,sigma^2", "y (V),sigma (mV)")
+        ),
         ("y,err (%)\n1.5,3\n1.5,3\n1.5,3\n1.5,3", "seems relative"),
         ("y,sigma\n1.5,0.1\n1.5,\n1.5,0.1\n1.5,0.1", "reading 2 has no σ"),
         ("y\n1.5\n2.5x\n1.5\n1.5", "row 3, column 1"),

@@ -12,14 +12,14 @@ import paladmm
 from paladmm import Schedule, Status
 from paladmm.files._bundled import shipped_models
 from paladmm.inference._automatic import AutomaticSolver
-from paladmm.inference._consensus import ConsensusSolver
-from paladmm.inference._quasi_newton import QuasiNewtonSolver
 from paladmm.inference._solve import _UsersScale
+from paladmm.metric._quasi_newton import QuasiNewtonSolver
 from paladmm.models._solving import pose_for, solver_of
 from paladmm.physics._base import as_physics, simulate
 from paladmm.posing._problem import pose
 from paladmm.posing._readings import as_readings
 from paladmm.problems.impedance._classes import contrast_of
+from paladmm.solvers._consensus import ConsensusSolver
 from paladmm.solvers._loop import estimates, run
 from paladmm.solvers._paper import PaperSolver
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, per_sample, seeded_noise
 from paladmm.base._errors import InputError
-from paladmm.inference._choosing import Wishes
+from paladmm.inference._choosing import Options
 from paladmm.inference._estimating import posterior_at
 from paladmm.inference._noise_kinds import stated_noise
 from paladmm.inference._posterior import Posterior
@@ -190,13 +190,13 @@ def _descend(misfits: Misfits, point: np.ndarray, free: list[int]) -> tuple[np.n
     limits, troubles = (torch.tensor(bounds[0]), torch.tensor(bounds[1])), Troubles()
     problem = pose_single(box, y, None, None, start, False, print, troubles, limits)
     # Without x, each evaluation is a whole solve, and simulations allow for uneven noise.
-    wishes = Wishes(
+    options = Options(
         robust=False,
         noise=stated_noise("white" if misfits.x is None else "auto", None, box, y)[0],
         iterations=8 if misfits.x is None else 40,
     )
     unknowns = find_unknowns(start, None, bounds=bounds)
-    outcome = estimate(problem.readings, problem.x0, unknowns, wishes, troubles)
+    outcome = estimate(problem.readings, problem.x0, unknowns, options, troubles)
     return np.where(is_free, outcome.u, point), posterior_at(outcome, False)[0]
 
 

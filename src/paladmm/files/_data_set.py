@@ -54,7 +54,7 @@ def read_data_set(
     if len(table.values) == 1 < count and table.positions[-1] < count:  # a row with blank cells
         table = with_blank_cells(table, text, count)
     if table.values.shape[1] == count != len(table.values):
-        table = Table(table.values.T, list(range(len(table.values))), [])
+        table = table.transposed()
     if len(values := with_blank_rows(table, text, count)) != count:
         cause = f"{table.suspects[0]}, so " if table.suspects and len(values) < count else ""
         raise InputError(
@@ -104,9 +104,6 @@ def _guess_roles(table: Table) -> list[str]:
         next((role for role, known in _WORDS.items() if heading_words(heading) & known), "skip")
         for heading in headings
     ]
-    for heading, role in zip(headings, roles, strict=True):
-        if role == "sigma" and re.search(r"%|\brel|percent", heading, re.I):
-            raise InputError(f"the column {heading!r} seems relative; σ must be in y's own units")
     is_axis, is_ramp = _order_of(values[:, 0])
     could_be_sigma = not (values[:, -1].real <= 0).any()
     if not {"y", "re", "im"} & set(roles):
@@ -126,7 +123,24 @@ def _guess_roles(table: Table) -> list[str]:
             f"it is not clear what its {count} columns hold; head them y and sigma, or name each "
             f"({', '.join(_ROLES)}), as in --columns {example}"
         )
+    if "sigma" in roles:
+        of_y = headings[roles.index("y" if "y" in roles else "re")]
+        _require_a_deviation(headings[roles.index("sigma")], of_y)
     return roles
+
+
+def _require_a_deviation(heading: str, of_y: str) -> None:
+    """Refuses a column that is headed as a share, a power or a multiple of σ, or in other units."""
+    units = [re.findall(r"[(\[]\s*(.*?)\s*[)\]]", text) for text in (heading, of_y)]
+    if re.search(r"%|\brel|percent", heading, re.I) and not re.search("%|percent", of_y, re.I):
+        raise InputError(f"the column {heading!r} seems relative; σ must be in y's own units")
+    name = re.split(r"[(\[]", heading)[0]
+    is_other = re.search(r"^\W*(1\s*/|[2-9])|(sigma|σ)\s*(\^|\*\*)?[2²]|squared|weight", name, re.I)
+    if is_other or (all(units) and units[0] != units[1]):
+        raise InputError(
+            f"the column {heading!r} seems not to be one σ in the units of {of_y!r}; convert it, "
+            f"or name the columns with --columns"
+        )
 
 
 def _order_of(column: np.ndarray) -> tuple[bool, bool]:

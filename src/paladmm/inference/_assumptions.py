@@ -165,10 +165,12 @@ class Assumptions:
         is_any_free = any(penalty.takes_a_weight for penalty in self.penalties)
         return len(self.penalties) > 1 and is_any_free and isinstance(self.weight_rule, str)
 
-    def share(self, face: Factorisation, quadratic: Quadratic, u: np.ndarray, scale: float) -> bool:
+    def share(
+        self, factored: Factorisation, quadratic: Quadratic, u: np.ndarray, scale: float
+    ) -> bool:
         """Moves each field's weight to MacKay's fixed point, for the minimum u."""
         resolution, free = (
-            face.resolution(quadratic),
+            factored.resolution(quadratic),
             [p for p in self.penalties if p.takes_a_weight],
         )
         decided = [resolution[p.part.span].sum() - (p.part.size - p.rank) for p in free]

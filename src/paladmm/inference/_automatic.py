@@ -9,6 +9,7 @@ from torch import Tensor
 
 from paladmm.base._batches import norm, real_rows
 from paladmm.base._concerns import Code, Concern
+from paladmm.metric._quasi_newton import affordable_probes
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._solves import Troubles
 from paladmm.posing._problem import Problem
@@ -16,9 +17,8 @@ from paladmm.priors._base import Prior
 from paladmm.solvers._interface import Solver, Step
 from paladmm.solvers._step import Parameters, State
 
-from ._choosing import Wishes
+from ._choosing import Options
 from ._concerns import estimate_concerns
-from ._quasi_newton import affordable_probes
 from ._refitting import estimate
 from ._stops import Stop
 from ._unknowns import find_unknowns
@@ -69,7 +69,7 @@ class AutomaticSolver(Solver):
         if not (x0.isfinite().all() and readings.y.isfinite().any()) or readings.y.isinf().any():
             return [(x0 * torch.nan, 0.0)], []
         unknowns = find_unknowns({WHOLE: x0}, {WHOLE: self.prior})
-        outcome = estimate(readings, x0, unknowns, Wishes(iterations=self.count), Troubles())
+        outcome = estimate(readings, x0, unknowns, Options(iterations=self.count), Troubles())
         path, previous = [], x0
         for iterate in outcome.path:
             x = outcome.residuals.signals(iterate.u[None])

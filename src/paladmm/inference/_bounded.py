@@ -1,8 +1,7 @@
 """The minimum of a `Quadratic` within bounds, by an active set.
 
-On a face of the box some entries are held at their bounds, and a factorisation gives the minimum
-in the others. It is the minimum in the whole box if no free entry is outside, and no held one is
-pulled inwards.
+Some entries are held at their bounds, and a factorisation gives the minimum in the free ones. It is
+the minimum in the whole box if no free entry is outside, and no held one is pulled inwards.
 """
 
 import numpy as np
@@ -19,7 +18,7 @@ _DESCENT_STEPS = 100
 
 
 class Box:
-    """Bounds on u, and the factorisation of the last face, which is kept while it serves."""
+    """Bounds on u, and the last factorisation, which is kept while it serves."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self.lower, self.upper, self.is_fixed = lower, upper, lower == upper
@@ -29,30 +28,30 @@ class Box:
 
     @classmethod
     def unbounded(cls, is_fixed: np.ndarray) -> "Box":
-        """Returns a box for faces in which only the fixed entries are held."""
+        """Returns a box in which only the fixed entries are held."""
         return cls(np.where(is_fixed, 0, -np.inf), np.where(is_fixed, 0, np.inf))
 
-    def face(self, quadratic: Quadratic, held: np.ndarray) -> Factorisation:
+    def factorised(self, quadratic: Quadratic, held: np.ndarray) -> Factorisation:
         if self._last is not None:
-            made_for, face = self._last
+            made_for, factored = self._last
             is_same = made_for.jacobian is quadratic.jacobian and made_for.root is quadratic.root
             is_same = is_same and np.array_equal(made_for.weights, quadratic.weights)
-            if is_same and np.array_equal(face.held, held) and face.serves(quadratic):
-                return face
-            del made_for, face
+            if is_same and np.array_equal(factored.held, held) and factored.serves(quadratic):
+                return factored
+            del made_for, factored
         self.forget()
         if isinstance(quadratic.jacobian, Whole):
             last = self._whitening
             if not (last and last.root is quadratic.root and np.array_equal(last.held, held)):
                 self._whitening = last = Whitening(quadratic.root, held)
-            face = Exact(quadratic, last)
+            factored = Exact(quadratic, last)
         else:
-            face = Randomised(quadratic, held, self._warm)
-        self._last = quadratic, face
-        return face
+            factored = Randomised(quadratic, held, self._warm)
+        self._last = quadratic, factored
+        return factored
 
     def forget(self) -> None:
-        """Frees the last face's memory."""
+        """Frees the last factorisation's memory."""
         self._last = None
 
     def active(self, quadratic: Quadratic, u: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -80,11 +79,11 @@ class Box:
         """Returns the best step from u, to a `tolerance` in the cost, and the entries it holds."""
         lower, upper, step = self.lower - u, self.upper - u, start
         for _ in range(exchanges):
-            target = self.face(quadratic, held).minimum(quadratic, step)
+            target = self.factorised(quadratic, held).minimum(quadratic, step)
             inside = target.clip(lower, upper)
             if np.array_equal(inside, target) and np.array_equal(held, self.is_fixed):
                 return target, held
-            # No point of the box lies below the face's minimum, but for what releasing gains.
+            # No point of the box lies below that minimum, but for what releasing gains.
             least = quadratic.cost(target)
             if (released := held & ~self.active(quadratic, u, target)).any():
                 curvatures = quadratic.curvatures()[released].clip(1e-300)
@@ -116,9 +115,8 @@ class Box:
 
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
             change = flat.gradient(z * unit)
-            return (z * unit) @ (slope + change / 2) / tolerance, (
-                slope + change
-            ) * unit / tolerance
+            value = (z * unit) @ (slope + change / 2)
+            return value / tolerance, (slope + change) * unit / tolerance
 
         below, above = (lower - step) / unit, (upper - step) / unit
         found = scipy.optimize.minimize(

@@ -16,7 +16,7 @@ _LENGTHS = (1.0, 30.0, 1 / 30, 1000.0)  # in standard errors: for most, and nois
 
 def derivative_concerns(outcome: Outcome) -> list[Concern]:
     """It takes a solve for each direction, and more only where that one disagrees."""
-    plan, residuals, box = outcome.chooser.gaussian, outcome.residuals, outcome.box
+    plan, residuals, box = outcome.choices.gaussian, outcome.residuals, outcome.box
     quadratic, u = plan.quadratic, plan.at.u
     jacobian, weights, curvatures = quadratic.jacobian, quadratic.weights, quadratic.curvatures()
     lower, upper = residuals.unknowns.bounds()

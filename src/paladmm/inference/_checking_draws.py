@@ -19,7 +19,7 @@ class DrawCheck:
     """It solves only once it is asked. A pickle holds its answer so far, and no physics."""
 
     def __init__(self, outcome: Outcome, posterior: Posterior) -> None:
-        self._residuals, self._noise = outcome.residuals, outcome.chooser.assumptions.noise
+        self._residuals, self._noise = outcome.residuals, outcome.choices.assumptions.noise
         self._posterior, self._count = posterior, len(outcome.residual)
         self._usual = max(self._noise.misfit(outcome.residual), self._count * posterior.scale**2)
 

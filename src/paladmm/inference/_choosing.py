@@ -44,7 +44,7 @@ class Stage(enum.IntEnum):
     PROXIMAL = enum.auto()  # a user's Prior takes over
 
 
-class Wishes(NamedTuple):
+class Options(NamedTuple):
     """What the user has said of the search."""
 
     weight: WeightRule = "evidence"
@@ -69,25 +69,25 @@ class Plan(NamedTuple):
     is_gaussian: bool = True  # False if the cost only stands in for a `Prior`'s, near this step
 
 
-class Chooser:
+class HyperparameterSearch:
     """Holds the choices so far."""
 
-    def __init__(self, residuals: Residuals, box: Box, wishes: Wishes, whitened: bool) -> None:
+    def __init__(self, residuals: Residuals, box: Box, options: Options, whitened: bool) -> None:
         self._residuals, self._unknowns = residuals, residuals.unknowns
-        self._box, self.wishes = box, wishes
+        self._box, self.options = box, options
         self._y, self._rounding = residuals.y / residuals.weights, residuals.rounding
         if self._unknowns.fields:  # with no noise, a field could be refined for ever
             self._rounding = max(self._rounding, 1e-8 * float(residuals.y.std()))
         self._rounding = self._rounding or 1e-150
-        noise = Noise.of(residuals, wishes.noise)
-        self._stated = {name: wishes.noise.get(name, Kind()) for name in noise.grids}
+        noise = Noise.of(residuals, options.noise)
+        self._stated = {name: options.noise.get(name, Kind()) for name in noise.grids}
         if not self._unknowns.fields:  # a noise that is not named only widens their error bars
             self._stated |= {name: Kind() for name, kind in self._stated.items() if kind.is_auto}
         self.assumptions = Assumptions(self._unknowns, noise, self._rounding, whitened)
         self.rivals: dict[int, list[FieldPrior]] = {}  # as in a `Selection`
         self.concerns: list[Concern] = []  # about the priors that were named
         self._selections, self._growths = 0, 0
-        self.constants = Constants(self._unknowns, isinstance(wishes.weight, str))
+        self.constants = Constants(self._unknowns, isinstance(options.weight, str))
         self._begun = set[Stage]()
         self._proximal: ProximalStage | None = None
         self._least_misfit = np.inf
@@ -128,7 +128,7 @@ class Chooser:
                 assumptions.least_scale = 1.0  # heavy tails flatter the noise
         elif stage == Stage.PROXIMAL:
             self._proximal = ProximalStage(
-                assumptions.penalties, self._unknowns, self.wishes.weight
+                assumptions.penalties, self._unknowns, self.options.weight
             )
         self.assumptions.settling.clear()
         return True
@@ -145,7 +145,7 @@ class Chooser:
         self.assumptions = weighed.assumptions
         if self.assumptions.noise.kinds != before.kinds and self._selections < _MOST_SELECTIONS:
             self._begun.remove(stage)
-        elif stage == Stage.SELECTED and self.wishes.reviews:
+        elif stage == Stage.SELECTED and self.options.reviews:
             self.concerns = poor_priors(comparison, weighed)
 
     def _sizes(self, at: Linearised) -> np.ndarray:
@@ -178,7 +178,7 @@ class Chooser:
         # A given weight is for the last stage's priors.
         is_early = Stage.REWEIGHTED in coming or Stage.PROXIMAL in {*coming, *self._begun}
         is_early |= not self._selections and any(p.prior == "matern" for p in self._unknowns.fields)
-        assumptions.weight_rule = "evidence" if is_early else self.wishes.weight
+        assumptions.weight_rule = "evidence" if is_early else self.options.weight
         step, is_whole, has_changed = np.zeros(len(u)), isinstance(at.jacobian, Whole), True
         is_reweighted, is_parameter = Stage.REWEIGHTED in self._begun, self._unknowns.is_parameter
         held = self._box.active(assumptions.quadratic(at), u, step)
@@ -217,10 +217,12 @@ class Chooser:
         """Returns the evidence's choice, and whether the weights have moved towards it."""
         assumptions, is_constant = self.assumptions, self.constants.is_held
         rule, quadratic = assumptions.rule(), assumptions.quadratic(at)
-        face = self._box.face(quadratic, held | is_constant)
-        has_moved = assumptions.follow(choice := face.choose(quadratic, start * ~is_constant, rule))
+        factored = self._box.factorised(quadratic, held | is_constant)
+        has_moved = assumptions.follow(
+            choice := factored.choose(quadratic, start * ~is_constant, rule)
+        )
         if is_constant.any():
-            assumptions.shifts = self.constants.effects(face, assumptions.quadratic(at)).shifts
+            assumptions.shifts = self.constants.effects(factored, assumptions.quadratic(at)).shifts
         return choice, has_moved
 
     def _balance(self, at: Linearised, held: np.ndarray, start: np.ndarray, choice: Choice) -> bool:
@@ -231,10 +233,11 @@ class Chooser:
         quadratic = assumptions.quadratic(at)
         if assumptions.shares_a_weight:  # at another weight, signal would pass for noise
             quadratic = replace(quadratic, weight=choice.likeliest)
-        step = (face := self._box.face(quadratic, held)).minimum(quadratic, start)
+        step = (factored := self._box.factorised(quadratic, held)).minimum(quadratic, start)
         has_changed = Stage.BALANCED in self._begun and assumptions.balance(
-            quadratic.weights * quadratic.predicted(step) / choice.scale, face.leverage(quadratic)
+            quadratic.weights * quadratic.predicted(step) / choice.scale,
+            factored.leverage(quadratic),
         )
         if assumptions.has_weights_to_share:
-            has_changed |= assumptions.share(face, quadratic, at.u + step, choice.scale)
+            has_changed |= assumptions.share(factored, quadratic, at.u + step, choice.scale)
         return has_changed

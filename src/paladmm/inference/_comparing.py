@@ -33,11 +33,11 @@ class Comparison:
         self.at, self.is_fixed = at, is_fixed
         self._box, self._is_whole = Box.unbounded(is_fixed), isinstance(at.jacobian, Whole)
 
-    def face(self, assumptions: Assumptions) -> Factorisation:
-        return self._box.face(assumptions.quadratic(self.at), self.is_fixed)
+    def factorised(self, assumptions: Assumptions) -> Factorisation:
+        return self._box.factorised(assumptions.quadratic(self.at), self.is_fixed)
 
     def step(self, assumptions: Assumptions) -> np.ndarray:
-        return self.face(assumptions).minimum(assumptions.quadratic(self.at), 0 * self.at.u)
+        return self.factorised(assumptions).minimum(assumptions.quadratic(self.at), 0 * self.at.u)
 
     def residual(self, weighed: Weighed) -> np.ndarray:
         if not self._is_whole:
@@ -55,14 +55,14 @@ class Comparison:
             variance = max(noise.misfit(at.residual) / count, assumptions.least_scale**2)
             choice = choice._replace(deviance=count * (1 + np.log(2 * np.pi * variance)))
         for _ in range(_MOST_ROUNDS * self._is_whole):
-            face = self.face(assumptions)
-            choice = face.choose(assumptions.quadratic(at), 0 * at.u, assumptions.rule())
+            factored = self.factorised(assumptions)
+            choice = factored.choose(assumptions.quadratic(at), 0 * at.u, assumptions.rule())
             has_moved = assumptions.follow(choice) and assumptions.has_stated_gaussians
             quadratic = assumptions.quadratic(at)
             if assumptions.has_weights_to_share:
-                u = at.u + face.minimum(quadratic, 0 * at.u)
-                has_moved |= assumptions.share(face, quadratic, u, choice.scale)
-            if face.serves(quadratic) and not has_moved:
+                u = at.u + factored.minimum(quadratic, 0 * at.u)
+                has_moved |= assumptions.share(factored, quadratic, u, choice.scale)
+            if factored.serves(quadratic) and not has_moved:
                 break
         return self._weighed(assumptions, choice)
 

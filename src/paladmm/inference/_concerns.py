@@ -33,12 +33,12 @@ def estimate_concerns(outcome: Outcome, on_outliers: str = "") -> list[Concern]:
     if not outcome.stop.is_converged:
         text = f"it has not converged after {len(outcome.path)} iterations: {outcome.stop.value}"
         concerns.append(Concern(text, Code.NOT_CONVERGED))
-    return concerns + outcome.chooser.concerns
+    return concerns + outcome.choices.concerns
 
 
 def fit_concerns(outcome: Outcome) -> list[Concern]:
-    residuals, chooser = outcome.residuals, outcome.chooser
-    noise, choice = chooser.assumptions.noise, chooser.gaussian.choice
+    residuals, choices = outcome.residuals, outcome.choices
+    noise, choice = choices.assumptions.noise, choices.gaussian.choice
     has_fields = bool(residuals.unknowns.fields)
     y, misses = residuals.y / residuals.weights, outcome.residual / residuals.weights
     whitened = noise.whitened(outcome.residual) * noise.tempering(y, y + misses)
@@ -52,17 +52,17 @@ def fit_concerns(outcome: Outcome) -> list[Concern]:
         residuals.problem.readings,
         residuals.like_y(misses),
         residuals.like_y(whitened / residuals.weights),
-        chooser.wishes.reviews,
+        choices.options.reviews,
         may_be_correlated,
     )
-    if chooser.wishes.reviews and (names := named(residuals.problem.readings, outcome.is_missed)):
+    if choices.options.reviews and (names := named(residuals.problem.readings, outcome.is_missed)):
         text = (
             f"the result does not fit the data: it misses the neighbouring readings "
             f"{listed(names)} by far; check the physics there, or mask them"
         )
         concerns.append(Concern(text, Code.DOES_NOT_FIT, readings=names))
     # A field takes up part of the noise, so its χ² alone may not show that σ is too small.
-    is_checked = has_fields and noise.is_known and chooser.wishes.reviews and not concerns
+    is_checked = has_fields and noise.is_known and choices.options.reviews and not concerns
     cause = needs_a_larger_sigma(choice.scale) if is_checked else None
     return [does_not_fit(cause)] if cause else concerns
 

@@ -30,10 +30,11 @@ class Constants:
         self.is_held = is_few & (unknowns.precision > 0) & ~unknowns.is_fixed
         self.is_held &= is_weight_chosen and bool(self._spans)
         self._first: tuple[np.ndarray, np.ndarray] | None = None
+        self._has_noticed = False
 
     def notice(self, u: np.ndarray, jacobian: Jacobian) -> None:
         """Lets go of those whose effect stays the same over the first step, as an offset's does."""
-        if not self.is_held.any() or self._first is not None and not len(self._first[0]):
+        if not self.is_held.any() or self._has_noticed:
             return
         columns = jacobian.times(self._units())
         if self._first is None:
@@ -43,10 +44,10 @@ class Constants:
                 np.linalg.norm(v, axis=1) for v in (columns - self._first[1], columns)
             )
             self.is_held[np.flatnonzero(self.is_held)[changes <= _SAME * sizes]] = False
-            self._first = u[:0], columns[:0]
+            self._has_noticed = True
 
-    def effects(self, face: Factorisation, quadratic: Quadratic) -> Effects:
-        """The `face` holds them."""
+    def effects(self, factored: Factorisation, quadratic: Quadratic) -> Effects:
+        """The factorisation holds the constants, and leaves the other entries free."""
         flat, units = quadratic.curvature_only(), self._units()
         fields = np.zeros((len(self._spans), len(self.is_held)))
         for row, span in zip(fields, self._spans, strict=True):
@@ -55,7 +56,7 @@ class Constants:
         def absorbed(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """Returns it with the free entries' answer to its effect on y, and the cost's terms."""
             own = replace(flat, residual=flat.jacobian.times(direction))
-            step = face.minimum(own, 0 * direction)
+            step = factored.minimum(own, 0 * direction)
             rough = own.weight**0.5 * (own.root @ step)
             return direction + step, np.r_[
                 own.weights * own.predicted(step), rough, own.precision**0.5 * step
@@ -66,7 +67,7 @@ class Constants:
         gains = np.linalg.lstsq(of_scalings.T, costs.T, rcond=None)[0].T
         steps, costs = steps - gains @ scalings, costs - gains @ of_scalings
         precision, shifts = quadratic.precision[self.is_held], np.zeros(len(self.is_held))
-        rough = quadratic.root @ (quadratic.gap + face.minimum(quadratic, 0 * quadratic.gap))
+        rough = quadratic.root @ (quadratic.gap + factored.minimum(quadratic, 0 * quadratic.gap))
         pulls = quadratic.weight * rough @ (quadratic.root @ fields.T)
         shifts[self.is_held] = gains @ pulls / precision
         triangle = np.linalg.qr(np.vstack([costs.T, np.diag(precision**0.5)]), "r")

@@ -72,11 +72,11 @@ class Gaussian:
         if self._is_small:
             return self._root.draws(count, random)
         total = Rows(self._more, False).draws(count, random)
-        for candidate, face in self._faces():
+        for candidate, factored in self._factorised():
             total += (
                 candidate.share**0.5
                 * candidate.scale
-                * face.draws(candidate.quadratic, count, random)
+                * factored.draws(candidate.quadratic, count, random)
             )
             total += candidate.share**0.5 * random.standard_normal((count, 1)) * candidate.offset
         return total
@@ -113,11 +113,14 @@ class Gaussian:
 
     def _roots(self) -> Iterator[np.ndarray]:
         yield self._more
-        for candidate, face in self._faces():
+        for candidate, factored in self._factorised():
             yield candidate.share**0.5 * np.vstack(
-                [candidate.scale * face.root(candidate.quadratic), candidate.offset]
+                [candidate.scale * factored.root(candidate.quadratic), candidate.offset]
             )
 
-    def _faces(self) -> Iterator[tuple[Candidate, Factorisation]]:
+    def _factorised(self) -> Iterator[tuple[Candidate, Factorisation]]:
         for candidate in self._candidates:
-            yield candidate, Box.unbounded(self._is_fixed).face(candidate.quadratic, self._is_fixed)
+            yield (
+                candidate,
+                Box.unbounded(self._is_fixed).factorised(candidate.quadratic, self._is_fixed),
+            )

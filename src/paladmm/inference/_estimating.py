@@ -22,13 +22,13 @@ def posterior_at(outcome: Outcome, is_named: bool) -> tuple[Posterior, dict[str,
 
     Bounds hold the estimate and cut the intervals, but do not narrow `std`.
     """
-    chooser, box, u, residuals = outcome.chooser, outcome.box, outcome.u, outcome.residuals
-    plan, assumptions, unknowns = chooser.gaussian, chooser.assumptions, residuals.unknowns
+    choices, box, u, residuals = outcome.choices, outcome.box, outcome.u, outcome.residuals
+    plan, assumptions, unknowns = choices.gaussian, choices.assumptions, residuals.unknowns
     choice, noise, here = plan.choice, plan.noise, Linearised(u, outcome.residual, plan.at.jacobian)
     # Stated Gaussians are weighed against the noise of the error bars, and not an earlier one.
     found = assumptions.quadratic(here, scale := assumptions.scale_of_error_bars(choice))
     quadratic = replace(outcome.quadratic, weight=found.weight, precision=found.precision)
-    spread = box.face(quadratic, box.is_fixed).spread(quadratic)
+    spread = box.factorised(quadratic, box.is_fixed).spread(quadratic)
     slope = replace(found, root=quadratic.root).gradient(0 * u) / scale**2
     # A positive parameter that has fallen to nothing beside its error is held by 0.
     has_run_off = plan.held & (box.lower > unknowns.bounds()[0]) & outcome.stop.is_converged
@@ -63,8 +63,8 @@ def posterior_at(outcome: Outcome, is_named: bool) -> tuple[Posterior, dict[str,
 
 
 def _notes_on_fields(outcome: Outcome, departures: Gaussian | Rows) -> Iterator[str]:
-    is_whole = isinstance(outcome.chooser.gaussian.at.jacobian, Whole)
-    for penalty in outcome.chooser.assumptions.penalties:
+    is_whole = isinstance(outcome.choices.gaussian.at.jacobian, Whole)
+    for penalty in outcome.choices.assumptions.penalties:
         name, is_open = penalty.part.name, penalty.part.prior in ("auto", "matern")
         if is_open and not is_whole:
             yield f"{name} is too large for priors to be compared"
@@ -84,13 +84,13 @@ def _widened(
 
     The Gram matrix of `more` rows is added to the covariance.
     """
-    chooser, is_open = outcome.chooser, np.isinf(spread.variance)
-    assumptions, is_constant = chooser.assumptions, chooser.constants.is_held
+    choices, is_open = outcome.choices, np.isinf(spread.variance)
+    assumptions, is_constant = choices.assumptions, choices.constants.is_held
     held, (variance, resolution, *_) = outcome.box.is_fixed | is_constant, spread
     if is_constant.any():
-        face = outcome.box.face(own.quadratic, held)
-        variance = face.spread(own.quadratic).variance
-        rows = chooser.constants.effects(face, own.quadratic).rows
+        factored = outcome.box.factorised(own.quadratic, held)
+        variance = factored.spread(own.quadratic).variance
+        rows = choices.constants.effects(factored, own.quadratic).rows
         of_constants = 1 - np.square(rows).sum(0) * own.quadratic.precision
         resolution, more = np.where(is_constant, of_constants, resolution), own.scale * rows
     heavy = [penalty for penalty in assumptions.penalties if penalty.has_heavy_tails]
@@ -111,12 +111,12 @@ def _widened(
 
 def _rivals(outcome: Outcome, here: Linearised) -> Iterator[tuple[Candidate, np.ndarray]]:
     """Yields the priors that y does not rule out, with their mean square about the estimate."""
-    chooser = outcome.chooser
-    priors = [(place, prior) for place, own in chooser.rivals.items() for prior in own]
-    if chooser.wishes.weight != "evidence" or len(priors) < 2:
+    choices = outcome.choices
+    priors = [(place, prior) for place, own in choices.rivals.items() for prior in own]
+    if choices.options.weight != "evidence" or len(priors) < 2:
         return
-    comparison = chooser.comparison(here)
-    present = comparison.weigh(chooser.assumptions.but(), chooser.gaussian.choice)
+    comparison = choices.comparison(here)
+    present = comparison.weigh(choices.assumptions.but(), choices.gaussian.choice)
     centre = comparison.step(present.assumptions)
     found = [present] + [
         comparison.with_prior(present, place, prior)
@@ -129,5 +129,5 @@ def _rivals(outcome: Outcome, here: Linearised) -> Iterator[tuple[Candidate, np.
             scale = assumptions.scale_of_error_bars(choice)
             offset = comparison.step(assumptions) - centre
             quadratic = assumptions.quadratic(here, scale)
-            variance = comparison.face(assumptions).spread(quadratic).variance
+            variance = comparison.factorised(assumptions).spread(quadratic).variance
             yield Candidate(share, offset, quadratic, scale), variance * scale**2 + offset**2

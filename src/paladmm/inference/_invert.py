@@ -20,7 +20,7 @@ from paladmm.physics.sensors._sensors import Sensors
 from paladmm.posing._single import pose_single
 
 from ._checking_derivative import derivative_concerns
-from ._choosing import Wishes
+from ._choosing import Options
 from ._concerns import error_bar_concerns, estimate_concerns, failure_concerns, rough_concerns
 from ._estimating import posterior_at
 from ._noise_kinds import stated_noise
@@ -117,7 +117,7 @@ def invert(
     noise = "white" if noise is _AUTO and prior is None and not robust else noise
     kinds, sigma = stated_noise(noise, sigma, physics, y)
     troubles = Troubles(shows_progress=verbose)
-    wishes = Wishes(weight, robust, kinds, is_by_evidence, iterations)
+    options = Options(weight, robust, kinds, is_by_evidence, iterations)
     lower, upper = map(torch.from_numpy, unknowns.limits)
     is_named = isinstance(x0, Mapping)
     try:
@@ -125,10 +125,10 @@ def invert(
             problem = pose_single(
                 physics, y, mask, sigma, start, is_named, say, troubles, (lower, upper)
             )
-            outcome = estimate_either(problem, described, wishes, troubles, Voice(say, progress))
+            outcome = estimate_either(problem, described, options, troubles, Voice(say, progress))
             if any(isinstance(part, BlackBox) for part in problem.unweighted.modules()):
                 with troubles.confirming():  # its cache may hold another solver's answer
-                    outcome.residuals(outcome.chooser.gaussian.at.u)
+                    outcome.residuals(outcome.choices.gaussian.at.u)
             posterior, noise = posterior_at(outcome, is_named)
             concerns = estimate_concerns(outcome, "; robust=False keeps them")
             concerns += rough_concerns(troubles) or derivative_concerns(outcome)

@@ -17,7 +17,8 @@ from paladmm.physics.black_box._black_box import takes_differences
 
 from ._residuals import Residuals, as_array
 
-_VALUES_AT_ONCE, _MOST_COPIES = 2**19, 64  # in one batch of the physics
+_VALUES_AT_ONCE = 2**19  # in one batch of the physics
+_MOST_COPIES = 64  # of x, in such a batch
 _MOST_ROWS = 2000  # of a Jacobian that is taken by rows where its columns would be differences
 _SPARSE = 0.1  # share of nonzero entries, below which a sparse product is the faster
 

@@ -13,7 +13,7 @@ from paladmm.base._errors import InputError
 from paladmm.physics.black_box._solves import Troubles
 from paladmm.posing._problem import Problem
 
-from ._choosing import Wishes
+from ._choosing import Options
 from ._jacobian import Whole
 from ._refitting import Voice, estimate
 from ._search import Outcome
@@ -27,7 +27,7 @@ _CONTRADICTION = 5.0  # standard errors of least squares, between its entry and 
 def estimate_either(
     problem: Problem,
     described: Callable[[dict[str, bool]], Unknowns],
-    wishes: Wishes,
+    options: Options,
     troubles: Troubles,
     voice: Voice,
 ) -> Outcome:
@@ -41,11 +41,11 @@ def estimate_either(
         size = sum(part.size for part in parts)
         if size > count or (size == count and (size > FEW or readings.sigma is None)):
             return None
-        most = wishes.iterations or (_TRIAL_ITERATIONS if not unknowns.fields else None)
+        most = options.iterations or (_TRIAL_ITERATIONS if not unknowns.fields else None)
         with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
-            outcome = estimate(readings, x0, unknowns, wishes._replace(iterations=most), troubles)
+            outcome = estimate(readings, x0, unknowns, options._replace(iterations=most), troubles)
             quadratic, box = outcome.quadratic, outcome.box
-            variance = box.face(quadratic, box.is_fixed).spread(quadratic).variance
+            variance = box.factorised(quadratic, box.is_fixed).spread(quadratic).variance
             inflation = np.r_[*((variance * quadratic.curvatures())[part.span] for part in parts)]
             if _are_determined(outcome, inflation):
                 _tell_of_parameters(unknowns, voice)
@@ -59,7 +59,7 @@ def estimate_either(
     as_fields |= dict.fromkeys(doubtful, outcome is None)
     if outcome is None:
         _tell_of_parameters(unknowns := described(as_fields), voice)
-        outcome = estimate(readings, x0, unknowns, wishes, troubles, voice)
+        outcome = estimate(readings, x0, unknowns, options, troubles, voice)
     fields = [part for part in outcome.residuals.unknowns.fields if part.is_guessed]
     names = [p.name for p in fields if p.name not in doubtful and _is_contradicted(outcome, p)]
     return (as_parameters(names) if names else None) or outcome
@@ -73,14 +73,14 @@ def _tell_of_parameters(unknowns: Unknowns, voice: Voice) -> None:
 
 def _are_determined(outcome: Outcome, inflation: np.ndarray) -> bool:
     """They are if they stand in for each other little, or their errors are too small to swamp y."""
-    plan = outcome.chooser.gaussian
+    plan = outcome.choices.gaussian
     signal = plan.noise.misfit(outcome.residuals.y) / plan.choice.scale**2
     return bool(inflation.sum() <= max(signal, _INFLATION * len(inflation)))
 
 
 def _is_contradicted(outcome: Outcome, part: Part) -> bool:
     """Whether least squares puts one of a field's entries far from its estimate, and is sure."""
-    quadratic, plan = outcome.quadratic, outcome.chooser.gaussian
+    quadratic, plan = outcome.quadratic, outcome.choices.gaussian
     places = np.arange(len(plan.held))[part.span][~plan.held[part.span]]
     if not isinstance(quadratic.jacobian, Whole) or part.size >= len(outcome.residual):
         return False
@@ -94,6 +94,6 @@ def _is_contradicted(outcome: Outcome, part: Part) -> bool:
     # Each reading counts with its own residual too, as its noise may be above the others'.
     checks = (1 - np.einsum("ij,ij->j", rows, columns)).clip(1e-12)
     own = rows**2 @ ((errors - steps @ columns) ** 2 / checks)
-    scale = outcome.chooser.assumptions.scale_of_error_bars(plan.choice)
+    scale = outcome.choices.assumptions.scale_of_error_bars(plan.choice)
     variances = np.maximum(own, inverse.diagonal() * scale**2)
     return bool((steps**2 > _CONTRADICTION**2 * variances).any())

@@ -17,7 +17,8 @@ from ._quadratic import Quadratic
 from ._unknowns import Unknowns
 
 _STEPS = 40  # of ADMM, for each weight that is tried
-_MOST_TRIALS, _CLOSE = 12, 1.2  # weights; and the ratio between two at which the search ends
+_MOST_TRIALS = 12  # of weights
+_CLOSE = 1.2  # the ratio between two weights at which the search ends
 _COUPLING = 3.0  # ρ, over the precision that the Gaussian prior leaves a typical entry
 _FAINT = 1e-3  # of ρ: the curvature that keeps the cost of a step positive definite
 _NEGLIGIBLE = 0.03  # as for Gaussian priors, and more at each step, as a denoiser need not settle
@@ -66,7 +67,7 @@ class ProximalStage:
         aim = misfit(gaussian_step) + noise * min(choice.decided, count - choice.decided) / 2
         aim = count * noise if self._rule == "discrepancy" else aim
         if not self._rho:
-            variance = box.face(gaussian, box.is_fixed).spread(gaussian).variance[span]
+            variance = box.factorised(gaussian, box.is_fixed).spread(gaussian).variance[span]
             self._rho = _COUPLING / np.median(variance[np.isfinite(variance) & (variance > 0)])
             self._x = (u + gaussian_step)[span]
             pull = gaussian.root.T @ (gaussian.root @ (gaussian.gap + gaussian_step))
@@ -115,7 +116,7 @@ class ProximalStage:
         reference = self._unknowns.reference[span] * self._part.has_reference
         held = (start <= box.lower - u) | (start >= box.upper - u)
         held[span] = False  # the proximal step keeps this part's bounds
-        face = box.face(coupled, held)
+        factored = box.factorised(coupled, held)
         unit = float(np.abs(u[span]).max()) or 1.0
         operators = self._prior.prox_sequence(SideInformation(unit=unit))
 
@@ -131,7 +132,7 @@ class ProximalStage:
             for _ in range(rounds * _STEPS):
                 z = prox(self._x + self._dual)
                 coupled.gap[span] = u[span] - z + self._dual
-                step = face.minimum(coupled, step)
+                step = factored.minimum(coupled, step)
                 self._x = (u + step)[span]
                 self._dual = self._dual + self._x - z
             step[span] = z - u[span]

@@ -18,19 +18,23 @@ from ._unpenalised import Levels, Unpenalised
 from ._whitening import factorised
 
 BATCH = 4  # right-hand sides at a time: the step, and three probes for the traces
-_DRAWS, _RESOLUTION_PROBES = 32, 8
+_DRAWS = 32
+_RESOLUTION_PROBES = 8
 _SMOOTHINGS = 16  # of the resolution over neighbours, which reach about four entries each way
-_TOLERANCE, _MOST_STEPS = 1e-3, 600
+_MOST_STEPS = 600
+_TOLERANCE = 1e-3
 _FINE_TOLERANCE = 1e-5  # for the resolution, which hangs on directions that cost little
 _DATA_SHARE = 0.03  # of JᵀJ's diagonal in the preconditioner, as few directions hold most of it
 _LARGEST_IN_3D = 30_000  # unknowns whose penalty is factorised; its factors grow faster than that
 _MOST_UNPENALISED = 100  # directions that are eliminated, at a product each
-_MOST_TRIALS, _CLOSE = 4, 1.1  # weights for one choice; and the ratio at which that ends
+_MOST_TRIALS = 4  # of weights, for one choice
+_CLOSE = 1.1  # the ratio between two weights at which a choice ends
 
 
 def affords_factors(penalty: scipy.sparse.sparray) -> bool:
     """Whether a penalty's sparse factors stay small: on a line or plane, or in a small volume."""
-    return not penalty.nnz > 6 * penalty.shape[0] > 6 * _LARGEST_IN_3D
+    is_volume = penalty.nnz > 6 * penalty.shape[0]
+    return not is_volume or penalty.shape[0] <= _LARGEST_IN_3D
 
 
 class Randomised(Factorisation):

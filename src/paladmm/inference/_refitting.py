@@ -18,7 +18,7 @@ from paladmm.posing._problem import pose
 from paladmm.posing._readings import Readings
 from paladmm.posing._single import NoiseScale
 
-from ._choosing import Wishes
+from ._choosing import Options
 from ._concerns import fit_concerns
 from ._jacobian import Products, Whole
 from ._noise import Noise
@@ -43,20 +43,20 @@ def estimate(
     readings: Readings,
     x0: Tensor,
     unknowns: Unknowns,
-    wishes: Wishes,
+    options: Options,
     troubles: Troubles,
     voice: Voice | None = None,
 ) -> Outcome:
     """Returns one sample's outcome. Correlated noise that was not named must end in a fit."""
     refits = _Refits(readings, x0, unknowns, troubles, voice := voice or Voice())
-    outcome = refits.without_outliers(wishes)
-    kinds = outcome.chooser.assumptions.noise.kinds
+    outcome = refits.without_outliers(options)
+    kinds = outcome.choices.assumptions.noise.kinds
     guessed = [name for name, kind in kinds.items() if kind.is_auto and kind.correlation]
     if not guessed or not fit_concerns(outcome):
         return outcome
     voice.say("correlated noise ends in a misfit, so it starts again with white noise")
-    white = wishes.noise | dict.fromkeys(guessed, Kind())
-    return refits.without_outliers(wishes._replace(noise=white))
+    white = options.noise | dict.fromkeys(guessed, Kind())
+    return refits.without_outliers(options._replace(noise=white))
 
 
 class _Refits:
@@ -77,14 +77,14 @@ class _Refits:
             if is_read[grid].any()
         }
 
-    def without_outliers(self, wishes: Wishes) -> Outcome:
-        if not wishes.robust:
-            return self._search(np.zeros(len(self._y), bool), wishes)
+    def without_outliers(self, options: Options) -> Outcome:
+        if not options.robust:
+            return self._search(np.zeros(len(self._y), bool), options)
         with np.errstate(over="ignore"):
             is_out = self._whole_readings(far_from_the_rest(self._y, self._grids))
         tried: dict[bytes, Outcome] = {}
         while is_out.tobytes() not in tried:
-            outcome, found = self._reviewed(self._search(is_out, wishes), is_out)
+            outcome, found = self._reviewed(self._search(is_out, options), is_out)
             tried[is_out.tobytes()], is_out = outcome, found
             if len(tried) == _MOST_SEARCHES:
                 return outcome
@@ -108,15 +108,15 @@ class _Refits:
             )
         return Residuals(pose(readings, NoiseScale(self._x0)), self._unknowns, self._troubles)
 
-    def _search(self, is_out: np.ndarray, wishes: Wishes) -> Outcome:
+    def _search(self, is_out: np.ndarray, options: Options) -> Outcome:
         if is_out.any():
             self._voice.say(f"fitting without {listed(named(self._readings, is_out))}")
         residuals = self._residuals(np.where(is_out, np.nan, self._y))
-        return Search(residuals, wishes, self._voice.progress).run()
+        return Search(residuals, options, self._voice.progress).run()
 
     def _reviewed(self, outcome: Outcome, is_out: np.ndarray) -> tuple[Outcome, np.ndarray]:
         """Judges all the readings at an estimate, those too that it was found without."""
-        plan, assumptions, u = outcome.chooser.gaussian, outcome.chooser.assumptions, outcome.u
+        plan, assumptions, u = outcome.choices.gaussian, outcome.choices.assumptions, outcome.u
         residuals, residual, jacobian = outcome.residuals, outcome.residual, plan.at.jacobian
         noise, is_whole, left_out = plan.noise, isinstance(jacobian, Whole), outcome.left_out
         if is_out.any():
@@ -136,11 +136,11 @@ class _Refits:
             quadratic = replace(quadratic, weight=plan.choice.likeliest)
         fit = LinearFit(weights * residual, np.zeros((len(residual), 0)))
         if is_whole:
-            face = outcome.box.face(quadratic, plan.held)
-            whitened = weights * quadratic.predicted(face.minimum(quadratic, 0 * u))
+            factored = outcome.box.factorised(quadratic, plan.held)
+            whitened = weights * quadratic.predicted(factored.minimum(quadratic, 0 * u))
             is_cell = ~self._unknowns.is_parameter & ~outcome.box.is_fixed
             cells = jacobian.mixed(scipy.sparse.diags_array(weights)) if is_cell.any() else None
-            fit = LinearFit(whitened, face.influence(quadratic), cells, is_cell)
+            fit = LinearFit(whitened, factored.influence(quadratic), cells, is_cell)
         misses = np.nan_to_num(left_out[residuals.present]).clip(-(_LARGEST**0.5), _LARGEST**0.5)
         scale = assumptions.scale_of_error_bars(plan.choice)
         if is_out.any():

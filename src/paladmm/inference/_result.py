@@ -147,9 +147,9 @@ def summarise(
     outcome: Outcome, posterior: Posterior, kinds: dict[str, str], concerns: list[Concern]
 ) -> Inversion:
     """Returns a search's outcome in the user's units and shapes."""
-    residuals, noise = outcome.residuals, outcome.chooser.assumptions.noise
-    weights = outcome.chooser.weights
-    scale = outcome.chooser.gaussian.choice.scale if noise.is_known else posterior.scale
+    residuals, noise = outcome.residuals, outcome.choices.assumptions.noise
+    weights = outcome.choices.weights
+    scale = outcome.choices.gaussian.choice.scale if noise.is_known else posterior.scale
 
     def for_user(batch: Tensor, finish: Callable[[Tensor], Any] = lambda part: part) -> Any:
         parts = residuals.problem.readings.arrangement.parts(batch)
@@ -160,7 +160,7 @@ def summarise(
     is_disqualified = any(concern.code in DISQUALIFYING for concern in concerns)
     chosen = {
         penalty.part.name: str(penalty.prior)
-        for penalty in outcome.chooser.assumptions.penalties
+        for penalty in outcome.choices.assumptions.penalties
         if penalty.part.given is None
     }
     priors = {

@@ -37,12 +37,12 @@ class Sandwich:
 
     def __init__(self, outcome: Outcome, quadratic: Quadratic, scale: float) -> None:
         self.rows, self.sensors, self.notes = np.zeros((0, len(outcome.u))), [], []
-        residuals, assumptions = outcome.residuals, outcome.chooser.assumptions
+        residuals, assumptions = outcome.residuals, outcome.choices.assumptions
         noise = assumptions.noise
         names = [name for name, kind in noise.kinds.items() if kind.is_auto]
         if assumptions.penalties or not names or not isinstance(quadratic.jacobian, Whole):
             return
-        root = outcome.box.face(quadratic, outcome.box.is_fixed).root(quadratic)
+        root = outcome.box.factorised(quadratic, outcome.box.is_fixed).root(quadratic)
         effects = (quadratic.jacobian.times(root) * quadratic.weights).T
         errors = quadratic.weights * quadratic.residual / scale
         sizes = noise.sizes_of((residuals.y + outcome.residual) / residuals.weights)

@@ -14,7 +14,7 @@ from paladmm.base._errors import InputError, require_count
 
 from ._assumptions import Linearised
 from ._bounded import Box
-from ._choosing import Chooser, Plan, Wishes
+from ._choosing import HyperparameterSearch, Options, Plan
 from ._jacobian import Jacobian, Products, Whole
 from ._least_squares import LeastSquares, descend
 from ._quadratic import Quadratic
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
     residual: np.ndarray
     stop: Stop
     path: list[Iterate]  # one for each Jacobian
-    chooser: Chooser
+    choices: HyperparameterSearch
     box: Box
     residuals: Residuals
     left_out: np.ndarray  # for each real number of y: y − F(x) if it is an outlier, or else NaN
@@ -58,28 +58,28 @@ class Outcome(NamedTuple):
     @property
     def quadratic(self) -> Quadratic:
         """The last cost under Gaussian priors, as seen from the estimate."""
-        plan = self.chooser.gaussian
+        plan = self.choices.gaussian
         return plan.quadratic.moved(self.u - plan.at.u, plan.noise.mixed(self.residual))
 
 
 class Search:
-    def __init__(self, residuals: Residuals, wishes: Wishes, progress: Progress) -> None:
+    def __init__(self, residuals: Residuals, options: Options, progress: Progress) -> None:
         self._residuals, self._unknowns, self._progress = residuals, residuals.unknowns, progress
         self._box, self._path = Box(*self._unknowns.bounds()), list[Iterate]()
         size, count = len(self._box.lower), len(residuals.y)
         self._is_few = not self._unknowns.fields and size <= _MOST_PARAMETERS
         if self._is_few:
             require_count("readings times parameters", size * count, at_most=_limits.VALUES)
-        self._chooser = Chooser(residuals, self._box, wishes, not self._is_few)
+        self._choices = HyperparameterSearch(residuals, self._box, options, not self._is_few)
         # A sparse factor of the penalty whitens J.
-        roots = (penalty.root() for penalty in self._chooser.assumptions.penalties)
+        roots = (penalty.root() for penalty in self._choices.assumptions.penalties)
         self._is_whole = self._is_few or (
             min(size, count) <= _SMALLER_SIDE
             and size * count <= _MOST_ENTRIES
             and all(affords_factors(root.T @ root) for root in roots)
         )
         usual = _ITERATIONS_A_PARAMETER * (size + 1) if self._is_few else _FIELD_ITERATIONS
-        self._most = wishes.iterations or usual
+        self._most = options.iterations or usual
 
     def run(self) -> Outcome:
         start = as_array(self._residuals.problem.x0)[0].clip(*self._unknowns.limits)
@@ -92,22 +92,22 @@ class Search:
         search = self._for_parameters if self._is_few else self._for_fields
         end, residuals = search(u, residual), self._residuals
         none = np.full(count := len(residuals.present), np.nan), *np.zeros((2, count), bool)
-        return Outcome(*end, self._path, self._chooser, self._box, residuals, *none)
+        return Outcome(*end, self._path, self._choices, self._box, residuals, *none)
 
     def _for_fields(
         self, u: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Stop]:
-        region, chooser = TrustRegion(self._residuals, self._box), self._chooser
+        region, choices = TrustRegion(self._residuals, self._box), self._choices
         jacobian = None
         while len(self._path) < self._most:
-            plan = chooser.plan(at := Linearised(u, residual, jacobian or self._jacobian(u)))
-            while plan.length < _NEAR and chooser.advance(u + plan.step):
+            plan = choices.plan(at := Linearised(u, residual, jacobian or self._jacobian(u)))
+            while plan.length < _NEAR and choices.advance(u + plan.step):
                 region.widen()
-                plan = chooser.plan(at)
+                plan = choices.plan(at)
             moved, residual, has_stalled = region.step(u, plan)
             u, jacobian = moved, at.jacobian if moved is u else None
             self._record(u, residual)
-            has_heavy_tails = chooser.assumptions.has_heavy_tails
+            has_heavy_tails = choices.assumptions.has_heavy_tails
             if plan.is_settled and plan.length <= (1 if has_heavy_tails else _LAST):
                 return u, residual, Stop.MINIMUM
             if region.has_predicted and _is_crawling(plan, u, residual) and not has_heavy_tails:
@@ -117,7 +117,7 @@ class Search:
                 stop = after_a_stall(remainder, len(u), region.has_predicted)
                 if not (region.has_predicted or stop.is_converged):
                     return u, residual, stop
-                if chooser.advance(u):
+                if choices.advance(u):
                     region.widen()
                 elif plan.is_settled:
                     return u, residual, stop
@@ -126,8 +126,8 @@ class Search:
     def _for_parameters(
         self, u: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Stop]:
-        chooser, remembered = self._chooser, _Remembered(self._residuals, u, residual)
-        plan = chooser.plan(Linearised(u, residual, remembered.jacobian(u)))
+        choices, remembered = self._choices, _Remembered(self._residuals, u, residual)
+        plan = choices.plan(Linearised(u, residual, remembered.jacobian(u)))
         while True:
             fitted, noise = plan.quadratic, plan.noise
             u, stop = self._fit(remembered, plan)
@@ -136,9 +136,9 @@ class Search:
             # On the linearised problem, a step of −1 in a logarithm already takes x to 0.
             lower, is_log = self._unknowns.bounds()[0], self._unknowns.is_log
             self._box.lower = np.where(is_log, np.maximum(lower, u - 1), lower)
-            plan = chooser.plan(at := Linearised(u, residual, jacobian))
-            while (is_same := plan.noise.is_like(noise)) and chooser.advance(u):
-                plan = chooser.plan(at)
+            plan = choices.plan(at := Linearised(u, residual, jacobian))
+            while (is_same := plan.noise.is_like(noise)) and choices.advance(u):
+                plan = choices.plan(at)
             is_same &= np.array_equal(fitted.precision, plan.quadratic.precision)
             is_spent = len(self._path) + 1 >= self._most
             self._record(u, residual)
@@ -177,8 +177,8 @@ class Search:
         return Products(self._residuals, u, BATCH)
 
     def _record(self, u: np.ndarray, residual: np.ndarray) -> None:
-        misfit = self._chooser.assumptions.noise.misfit(residual) / len(residual)
-        self._path.append(iterate := Iterate(u, misfit, self._chooser.weights))
+        misfit = self._choices.assumptions.noise.misfit(residual) / len(residual)
+        self._path.append(iterate := Iterate(u, misfit, self._choices.weights))
         self._progress(len(self._path), iterate)
 
 

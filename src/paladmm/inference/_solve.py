@@ -13,6 +13,7 @@ from paladmm.base._devices import in_eval_mode
 from paladmm.base._errors import InputError, require_count, require_number
 from paladmm.judging._fit import misfit_concerns
 from paladmm.judging._verdict import judge, warn_of_a_batch
+from paladmm.metric._quasi_newton import QuasiNewtonSolver
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import as_floats, weighted
 from paladmm.physics.black_box._black_box import within
@@ -21,6 +22,7 @@ from paladmm.posing._readings import Readings, as_readings
 from paladmm.posing._start import with_start
 from paladmm.priors._base import Prior, SideInformation
 from paladmm.priors._bounds import bounds_of
+from paladmm.solvers._consensus import ConsensusSolver
 from paladmm.solvers._interface import Solver
 from paladmm.solvers._iteration import Iteration, side_information
 from paladmm.solvers._loop import Result, Status, run_with_findings
@@ -28,8 +30,6 @@ from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
 
 from ._automatic import AUTO_ITERATIONS, AutomaticSolver, affords_jacobians
-from ._consensus import ConsensusSolver
-from ._quasi_newton import QuasiNewtonSolver
 
 
 @takes_arrays

@@ -16,7 +16,8 @@ from ._quadratic import Quadratic
 from ._residuals import Residuals
 
 _FIRST_RADIUS = 2.0  # in a logarithm; and in any other entry, over its unit
-_POOR, _GOOD = 0.25, 0.75  # ratios at which the radius shrinks and grows, as in MINPACK
+_POOR = 0.25  # the ratio below which the radius shrinks, as in MINPACK
+_GOOD = 0.75  # and above which it grows
 _MOST_REUSES = 2  # further steps with one Jacobian, which cost a solve each
 
 
@@ -49,17 +50,14 @@ class TrustRegion:
             step = self._damped(quadratic, u, full, held, plan.tolerance) if is_cut else full
             predicted, size = quadratic.fall(step), self._size(step)
             residual, fall = self._tried(plan, quadratic, u, step)
-            if (
-                plan.is_gaussian
-                and not fallen
-                and -np.inf < fall < _GOOD * predicted > plan.tolerance
-            ):
+            falls_short = np.isfinite(fall) and fall < _GOOD * predicted
+            is_worth_a_solve = _GOOD * predicted > plan.tolerance and not fallen
+            if plan.is_gaussian and falls_short and is_worth_a_solve:
                 other = self._corrected(quadratic, u, step, held, plan.noise.mixed(residual))
-                if (
-                    self._size(other - step) < size
-                    and (second := self._tried(plan, quadratic, u, other))[1] > fall
-                ):
-                    step, (residual, fall) = other, second
+                if self._size(other - step) < size:
+                    its_residual, its_fall = self._tried(plan, quadratic, u, other)
+                    if its_fall > fall:
+                        step, residual, fall = other, its_residual, its_fall
             point, mixed = self._box.moved(u, step), plan.noise.mixed(residual)
             ratio = fall / predicted if predicted > 0 else -np.inf
             if fallen and ratio < _POOR:  # the Jacobian is stale, and the radius not to blame
@@ -68,12 +66,8 @@ class TrustRegion:
             if predicted > plan.tolerance or is_cut:
                 self._radius = _next_radius(self._radius, size, ratio)
             if ratio > 0:
-                u, at_u, quadratic, fallen = (
-                    point,
-                    residual,
-                    quadratic.moved(step, mixed),
-                    fallen + fall,
-                )
+                u, at_u, fallen = point, residual, fallen + fall
+                quadratic = quadratic.moved(step, mixed)
             if predicted <= plan.tolerance and not (is_cut and ratio > _GOOD):
                 return Taken(u, at_u, is_cut and fallen <= plan.tolerance)
             if ratio > 0:
@@ -106,7 +100,7 @@ class TrustRegion:
         Without one, a long step in cells that the data hardly sees is refused for its small effect.
         """
         surplus = replace(quadratic.curvature_only(), residual=residual - quadratic.predicted(step))
-        correction = self._box.face(quadratic, held).minimum(surplus, 0 * step)
+        correction = self._box.factorised(quadratic, held).minimum(surplus, 0 * step)
         return (step + correction).clip(self._box.lower - u, self._box.upper - u)
 
     def _size(self, step: np.ndarray) -> float:
@@ -136,12 +130,12 @@ class TrustRegion:
         roughness = float(np.square(quadratic.root @ full).sum())
         of_fields = self._size(full * is_penalised) ** 2 / roughness if roughness else 0.0
         of_parameters = ~is_penalised / self._units**2
-        start, face = full * held, self._box.face(quadratic, held)
+        start, factored = full * held, self._box.factorised(quadratic, held)
         high = max(quadratic.fall(full), tolerance) / self._radius**2  # is enough
         low = min(high, quadratic.weight / of_fields if of_fields else high) * 1e-6
         while high > 1.5 * low:
             damping = (low * high) ** 0.5
-            step = face.minimum(
+            step = factored.minimum(
                 quadratic.damped(damping * of_fields, damping * of_parameters), start
             )
             size = self._size((self._box.moved(u, step) - u) * ~held)

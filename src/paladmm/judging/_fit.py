@@ -86,10 +86,10 @@ def does_not_fit(cause: str, sensor: str = "") -> Concern:
     return Concern(text, Code.DOES_NOT_FIT, readings=[sensor] if sensor else [])
 
 
-def of_wild_readings(text: str, readings: Readings, wild: Tensor) -> Concern:
-    """Returns the concern about a batch's `wild` readings, with their samples and names."""
-    samples, names = marked(wild.flatten(1).any(1)), names_of(readings, wild.any(0, keepdim=True))
-    return Concern(text, Code.OUTLIERS, samples, names)
+def of_outliers(text: str, readings: Readings, outliers: Tensor) -> Concern:
+    """Returns the concern about a batch's outliers, with their samples and names."""
+    names = names_of(readings, outliers.any(0, keepdim=True))
+    return Concern(text, Code.OUTLIERS, marked(outliers.flatten(1).any(1)), names)
 
 
 def names_of(readings: Readings, is_marked: Tensor) -> list[str]:

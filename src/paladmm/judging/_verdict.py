@@ -20,9 +20,10 @@ class Verdict(NamedTuple):
     rescues: list[Concern] = []
 
 
-def with_notes(verdict: Verdict, faults: list[Concern], wild: list[Concern]) -> Verdict:
-    """Adds what screening found. Wild readings join the first concern, as they may be its cause."""
-    concerns = [_merged(verdict.concerns[:1] + wild, "; ")] if wild else verdict.concerns[:1]
+def with_notes(verdict: Verdict, faults: list[Concern], outliers: list[Concern]) -> Verdict:
+    """Adds what screening found. Outliers join the first concern, as they may be its cause."""
+    first = verdict.concerns[:1]
+    concerns = [_merged(first + outliers, "; ")] if outliers else first
     return verdict._replace(concerns=faults + concerns + verdict.concerns[1:])
 
 
@@ -49,10 +50,9 @@ def warn_of_a_batch(concerns: list[Concern]) -> None:
 
 def _merged(concerns: list[Concern], separator: str) -> Concern:
     """Returns one concern about all their samples and readings, with the first one's code."""
-    left_out = len(concerns) - _MOST_WARNINGS
-    text = separator.join(map(str, concerns[:_MOST_WARNINGS])) + f" (and {left_out} more such)" * (
-        left_out > 0
-    )
+    text = separator.join(map(str, concerns[:_MOST_WARNINGS]))
+    if len(concerns) > _MOST_WARNINGS:
+        text += f" (and {len(concerns) - _MOST_WARNINGS} more such)"
     samples = sorted({sample for concern in concerns for sample in concern.samples})
     readings = dict.fromkeys(name for concern in concerns for name in concern.readings)
     return Concern(text, concerns[0].code, samples, list(readings))

@@ -11,7 +11,7 @@ from torch import Tensor
 from paladmm.base._batches import name_readings, nan_to_zero, no_autocast, per_sample
 from paladmm.base._concerns import Concern
 from paladmm.base._robust import robust_deviation
-from paladmm.judging._fit import of_wild_readings
+from paladmm.judging._fit import of_outliers
 from paladmm.metric._geometry import with_parts
 from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
@@ -206,10 +206,10 @@ def review_readings(
     outliers[is_searched] = found.outliers
     names = name_readings(outliers, readings.arrangement.split(outliers.float()))
     if robust is False:
-        return result, readings, [of_wild_readings(f"outliers: {names}", readings, outliers)]
+        return result, readings, [of_outliers(f"outliers: {names}", readings, outliers)]
     predicted = readings.y.index_put((is_searched,), found.predicted)
     readings = _without(model, readings, _Finding(outliers, predicted))
     again = solve(model, readings.subset(rows := outliers.flatten(1).any(1)))
     x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
-    concern = of_wild_readings(f"outliers were left out: {names}", readings, outliers)
+    concern = of_outliers(f"outliers were left out: {names}", readings, outliers)
     return dataclasses.replace(result, x=x, status=status), readings, [concern]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from paladmm.base._batches import marked, name_readings, name_samples, per_sample
 from paladmm.base._concerns import Code, Concern
-from paladmm.judging._fit import of_wild_readings
+from paladmm.judging._fit import of_outliers
 from paladmm.posing._readings import Readings
 
 _PLACEHOLDER = 5.0  # times the size that most readings stay below
@@ -36,7 +36,7 @@ def without_placeholders(readings: Readings, least_size: float) -> tuple[Reading
         total, weights = total + y[beside].where(weight > 0, 0) * weight, weights + weight
     mended = y.index_put((*rows, places), total / weights.clamp(min=1e-9))
     note = f"far off, and replaced from the neighbours: {name_readings(outliers)}"
-    return readings._replace(y=mended), [of_wild_readings(note, readings, outliers)]
+    return readings._replace(y=mended), [of_outliers(note, readings, outliers)]
 
 
 def cut_short(y: Tensor, axis: int) -> list[Concern]:

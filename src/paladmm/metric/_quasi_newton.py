@@ -8,13 +8,14 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, norm, per_sample, real_rows
 from paladmm.base._errors import InputError
-from paladmm.metric._metric import SampleMetrics, dot, measure_metric
-from paladmm.metric._safeguard import Move, guarded_states
 from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, readings_in
 from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior, Prox, SideInformation
 from paladmm.solvers._interface import Solver, Step, changes
 from paladmm.solvers._step import Parameters, State
+
+from ._metric import SampleMetrics, dot, measure_metric
+from ._safeguard import Move, guarded_states
 
 _PROBES = 512
 _PROBED_VALUES = 2**16  # of x, in one batch of probes
@@ -133,7 +134,7 @@ def _steps(problem: Problem, prior: Prior, iterations: int) -> Iterator[Step]:
     steps = guarded_states(evaluate, start, metric, choose, operators, _shortening, first)
     next(steps)
     for state, _ in steps:
-        _, l_z, rho, lam, _ = used.pop(0)
+        _, l_z, rho, lam = used.pop(0)
         gain = (unit / spread).square()
         own = (per_sample(v * gain, x0) for v in (1 + 0 * rho, l_z, rho, lam * spread))
         x, z, u = (shaped(rows) for rows in state[:3])

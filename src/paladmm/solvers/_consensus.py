@@ -10,11 +10,12 @@ from torch import Tensor
 from paladmm.physics._weighted import Weighted
 from paladmm.physics.sensors._joined import Joined
 from paladmm.posing._problem import Problem
-from paladmm.solvers._interface import Step
-from paladmm.solvers._iteration import common_scale, parameters_for
-from paladmm.solvers._paper import PaperSolver
-from paladmm.solvers._schedule import with_inertia
-from paladmm.solvers._step import State, update_u, update_x, update_z
+
+from ._interface import Step
+from ._iteration import common_scale, parameters_for
+from ._paper import PaperSolver
+from ._schedule import with_inertia
+from ._step import State, update_u, update_x, update_z
 
 
 @dataclass
