@@ -5,11 +5,11 @@ extra_css: [manual.css]
 hooks: [tools/manual.py]
 nav:
   - Start: index.md
-  - Tutorials: [tutorial-paper.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
+  - Tutorials: [tutorial-paper.md, tutorial-algorithm.md, tutorial-measurements.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
   - How to:
       - Your own problem: [invert.md, black-box.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
       - Your own files: [files.md, impedance.md, scattering.md, microwave.md, link.md]
-      - Training: [python.md, evaluation.md, scaling.md]
+      - Training: [own-training.md, measurements-alone.md, python.md, evaluation.md, scaling.md]
       - warnings.md
   - Explanation: [method.md, invert-method.md, fit-results.md, error-bars.md, fiber.md, images.md, performance.md, architecture.md]
   - Reference: [reference.md, commands.md, configuration.md, fit-settings.md, checkpoints.md]

@@ -30,6 +30,7 @@ _OWN = _ROOT / "examples" / "own_algorithm.py"
 _BURGERS = _ROOT / "examples" / "burgers"
 _CIFAR = Path(os.environ.get("PALADMM_TEST_DATA", _ROOT.parent / "shared")) / "data"
 _QUIET = ["logger=csv", "trainer.enable_progress_bar=false", "training.error_bars=false"]
+_QUIET += ["trainer=gpu"] if torch.cuda.is_available() else []
 _ALONE = ["++evaluation.baselines=null", "++evaluation.baselines={}"]
 
 
@@ -88,23 +89,20 @@ def _captures(words: list[str], count: int) -> Batch:
     return data.batch(Split.TRAIN, range(count), physics=data.physics)
 
 
-def _with_and_without_signals(words: list[str], count: int, metric: str) -> list[str]:
-    """Trains on one set of captures twice, and scores both on the experiment's own test set."""
+def _trained_on_captures(words: list[str], count: int, metric: str, knows_x: bool) -> str:
+    """Returns the score, on the experiment's own test set, of a training on fixed captures."""
     x, y, sigma, *_ = _captures(words, count)
-    for name, array in {"x": x, "y": y}.items():
+    for name, array in {"x": x, "y": y, "sigma": sigma}.items():
         np.save(f"{name}.npy", array.permute(0, 2, 3, 1) if array.ndim == 4 else array)
-    np.save("sigma.npy", sigma)
     start = [word for word in words if not word.startswith("data.")]
     start += ["data=arrays", "data.measured=y.npy"]
-    runs = _train(start), _train([*start, "data.clean=x.npy", "data.sigma=sigma.npy"])
+    run = _train(start + (["data.clean=x.npy", "data.sigma=sigma.npy"] if knows_x else []))
     config = compose_config(words)
-    test = build_data(config.data, runs[0].model.physics, config.seed, True)
-    cells = []
-    for run in runs:
-        module = paladmm.UnrolledModule(run.model, **options_in(config.model_dump()))
-        scores = _trainer().test(module, test, verbose=False)[0]
-        cells.append(_shown({k.removeprefix("test/"): v for k, v in scores.items()}, metric))
-    return [str(len(y)), str(_steps(runs[0])), metric, *cells]
+    test = build_data(config.data, run.model.physics, config.seed, True)
+    module = paladmm.UnrolledModule(run.model, **options_in(config.model_dump()))
+    scores = _trainer().test(module, test, verbose=False)[0]
+    shown = _shown({key.removeprefix("test/"): value for key, value in scores.items()}, metric)
+    return f"{shown} in {_steps(run)} steps"
 
 
 def _trainer(**options: Any) -> pl.Trainer:
@@ -113,9 +111,12 @@ def _trainer(**options: Any) -> pl.Trainer:
 
 
 def _table_without_signals(cases: dict[str, tuple[list[str], int, str]]) -> None:
-    header = ["Training", "Captures", "Steps", "Score", "r2r, σ not given", "With clean signals"]
+    header = ["Training", "Captures", "Score", "r2r, σ not given", "With clean signals"]
+    rows = (
+        [name, *map(str, case[1:]), *(_trained_on_captures(*case, x) for x in (False, True))]
+        for name, case in cases.items()
+    )
     with _scratch():
-        rows = ([name, *_with_and_without_signals(*case)] for name, case in cases.items())
         table("Training from measurements alone", header, rows)
 
 

@@ -29,7 +29,9 @@ def _reduced(words):
     text = " ".join(words)
     if words[0] not in ("train", "eval") or "burgers" in text or "resume=" in text:
         return []
-    settings = ["data.train_size=4", "data.val_size=4", "data.test_size=4"]
+    settings = ["data.train_size=4", "data.val_size=4", "data.test_size=4"] * (
+        "measured" not in text
+    )
     if "image_" in text:
         settings += ["data.source=stack.npy", "evaluation.metrics=[psnr,ssim,mse]"]
         settings += ["evaluation.baselines.wiener.pairs=50"]
@@ -112,6 +114,11 @@ def test_the_tutorial_runs_and_its_solver_beats_both_baselines(monkeypatch, caps
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_tutorial_shows_the_whole_file_of_its_algorithm():
+    code = (ROOT / "examples" / "own_algorithm.py").read_text(encoding="utf-8")
+    assert code in (ROOT / "docs" / "tutorial-algorithm.md").read_text(encoding="utf-8")
 
 
 def test_the_reference_has_every_public_name_and_each_has_a_docstring():

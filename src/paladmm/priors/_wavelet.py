@@ -132,10 +132,12 @@ class Wavelet(Prior):
     def _shrink_blocks(self, v: Tensor, tau: Tensor) -> Tensor:
         """Shrinks Haar's details block by block, where two matrix products beat the filter bank."""
         side, basis = self.tile_alignment, self._block_basis.to(v)
-        blocks = v.unflatten(-1, (-1, side)).unflatten(-3, (-1, side)).transpose(-3, -2)
-        is_detail = torch.arange(side**2, device=v.device) > 0
-        shrunk = soft_threshold(blocks.flatten(-2) @ basis, tau[..., None] * is_detail)
-        return (shrunk @ basis.T).view(blocks.shape).transpose(-3, -2).reshape(v.shape)
+        blocks = v.unflatten(-1, (-1, side)).unflatten(-3, (-1, side))
+        pixels = blocks.movedim((-3, -1), (0, 1))  # so that the copy runs along whole rows
+        coefficients = (basis.T @ pixels.reshape(side**2, -1)).view(-1, *pixels.shape[2:])
+        is_detail = torch.arange(side**2, device=v.device).view(-1, *[1] * v.ndim) > 0
+        shrunk = soft_threshold(coefficients, tau * is_detail).flatten(1)
+        return (basis @ shrunk).view(pixels.shape).movedim((0, 1), (-3, -1)).reshape(v.shape)
 
 
 def haar_levels(prox: Prox, v: Tensor) -> int:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
+from paladmm.base._built_in import name_of
 from paladmm.base._devices import kept_generators
 from paladmm.base._errors import InputError
 from paladmm.posing._problem import Problem
@@ -74,8 +75,12 @@ class PaperSolver(UnrolledSolver):
         for state, p in self.states(problem, problem.gradient):
             if is_admm and "z" in state and "u" in state:
                 yield Step(State(state["x"], state["z"], state["u"]), p, scale)
-            else:  # a copy, as the next step may work in place
-                yield Step(State.at(state["x"].clone()))
+            else:
+                yield Step(State.at(self._shielded(state["x"])))
+
+    def _shielded(self, kept: Tensor) -> Tensor:
+        """Returns a copy if the step is the user's, which may work in place."""
+        return kept if name_of(type(self.schedule)) else kept.clone()
 
     def unrolled(self, problem: Problem, gradient: Gradient) -> Iterator[Tensor]:
         """Yields x₁ … x_K, with the misfit's gradient taken from `gradient`."""
@@ -89,7 +94,7 @@ class PaperSolver(UnrolledSolver):
 
         def recorded(x: Tensor) -> Tensor:
             gradients.append(problem.gradient(x))
-            return gradients[-1].clone()  # the step may change it in place
+            return self._shielded(gradients[-1])
 
         with kept_generators(problem.y.device):  # a random prior must draw the same in the replay
             (last,) = collections.deque(self.unrolled(problem, recorded), 1)
