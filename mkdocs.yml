@@ -7,7 +7,7 @@ nav:
   - Start: index.md
   - Tutorials: [tutorial-paper.md, tutorial-algorithm.md, tutorial-measurements.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
   - How to:
-      - Your own problem: [invert.md, black-box.md, resistivity.md, own-problem.md, experiments.md, sensors.md, calibration.md]
+      - Your own problem: [invert.md, black-box.md, resistivity.md, own-problem.md, splits.md, experiments.md, sensors.md, calibration.md]
       - Your own files: [files.md, impedance.md, scattering.md, microwave.md, link.md]
       - Training: [own-training.md, measurements-alone.md, python.md, evaluation.md, scaling.md]
       - warnings.md

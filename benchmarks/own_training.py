@@ -65,6 +65,7 @@ def iterations() -> None:
         for words in (
             ["iteration=fista"],
             [f"iteration._target_={_OWN}:Fista", "iteration.rate=0.01"],
+            ["iteration=fista", "solver=exact"],
             ["iteration=ista"],
             ["init=fiber_learned", "data.amplitudes=qam16"],
         ):

@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from typing import Any
 
 from paladmm.base._errors import InputError
 from paladmm.experiments._evaluating import evaluate
@@ -17,11 +18,11 @@ def run(arguments: argparse.Namespace) -> int:
     if "ckpt" not in options:
         raise InputError("name the model with ckpt=NAME_OR_PATH (`paladmm models` lists the names)")
     checkpoints = _checkpoints(options.pop("ckpt"))
-    parts = {}
+    parts: dict[str, Any] = {}
     if arguments.physics or arguments.prior or arguments.iteration:
         paths = [*checkpoints.values()] if isinstance(checkpoints, dict) else checkpoints
         parts = own_parts(arguments, read_checkpoint(paths if isinstance(paths, str) else paths[0]))
-    evaluate(checkpoints, words, trust=arguments.trust, device=arguments.device, **options | parts)
+    evaluate(checkpoints, words, trust=arguments.trust, device=arguments.device, **parts | options)
     return 0
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torchmetrics.functional.image import structural_similarity_index_measure
 
 from paladmm.base._batches import mean_square, per_sample, real_rows, squared_norm, widened
 from paladmm.base._errors import InputError
@@ -33,20 +34,21 @@ def psnr(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
     """Returns scikit-image's default SSIM: a 7×7 uniform window, with the borders dropped."""
-
-    def local_mean(planes: Tensor) -> Tensor:
-        # A GPU may run a convolution in TF32, whose rounding is as large as SSIM's constants.
-        rows = nn.functional.avg_pool2d(planes, (_SSIM_WINDOW, 1), stride=1)
-        return nn.functional.avg_pool2d(rows, (1, _SSIM_WINDOW), stride=1)
-
-    ours, theirs = local_mean(estimate), local_mean(truth)
-    product, squares = ours * theirs, ours.square() + theirs.square()
-    unbiased = _SSIM_WINDOW**2 / (_SSIM_WINDOW**2 - 1)
-    covariance = unbiased * (local_mean(estimate * truth) - product)
-    variances = unbiased * (local_mean(estimate.square() + truth.square()) - squares)
-    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
-    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
-    return (luminance * structure).flatten(1).mean(1)
+    # scikit-image divides variances by N − 1 and torchmetrics by N; scaling k₂ makes up for it.
+    k2 = 0.03 * math.sqrt(1 - 1 / _SSIM_WINDOW**2)
+    # CUDA may run a float32 convolution in TF32, whose rounding is as large as SSIM's constants.
+    pair = [widened(part) if part.is_cuda else part for part in (estimate, truth)]
+    _, full = structural_similarity_index_measure(
+        pair[0],
+        pair[1],
+        gaussian_kernel=False,
+        kernel_size=_SSIM_WINDOW,
+        data_range=1.0,
+        k2=k2,
+        return_full_image=True,
+    )
+    border = _SSIM_WINDOW // 2
+    return full[..., border:-border, border:-border].flatten(1).mean(1).to(estimate.dtype)
 
 
 def lpips(network: nn.Module, estimate: Tensor, truth: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Fista(Iteration):
     """
 
     title = "PA-FISTA"
-    positive = {"rate": 0.01, "lam": 1.0}
+    positive = {"rate": 0.02, "lam": 1.0}
     free = {"beta": 0.3}
     tile_halo = 0
 

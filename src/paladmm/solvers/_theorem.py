@@ -13,6 +13,7 @@ from paladmm.physics._base import Physics, as_physics
 
 from ._schedule import Schedule
 
+_SAFE_RATE = 0.75  # of 1/L: the curvature is measured at a few points, and is larger at others
 _MARGIN = 1.001  # a schedule's float32 logarithms must not round below a bound
 
 
@@ -94,7 +95,7 @@ def usual_start(physics: Physics, x0: Tensor, x: Tensor | None, y: Tensor) -> di
         raise InputError(f"L_s came out as {lipschitz:g}; set numbers for the keys that are auto")
     pull = norm(physics.gradient(x0, y).flatten()[None]).item() / x0.numel() ** 0.5
     pull = pull or 1e-3 * lipschitz * (x0.abs().max().item() or 1.0)  # the start may fit already
-    return stable_parameters(lipschitz) | {"lam": 0.1 * pull, "rate": 2 / lipschitz}
+    return stable_parameters(lipschitz) | {"lam": 0.1 * pull, "rate": _SAFE_RATE * 2 / lipschitz}
 
 
 def stable_parameters(lipschitz: float) -> dict[str, float]:

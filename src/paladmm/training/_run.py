@@ -163,8 +163,8 @@ def _run(
 
         started = time.perf_counter()
         run_trainer(trainer)
-        for own in rows.values():  # Lightning has moved it back to the CPU
-            own.to(trainer.strategy.root_device)
+        for row in rows.values():  # Lightning has moved it back to the CPU
+            row.to(trainer.strategy.root_device)
         with kept_generators(trainer.strategy.root_device):
             _keep_best(recipe, folder, stores, data, progress, time.perf_counter() - started)
             if config.training.error_bars and data.sample(1).x is not None:

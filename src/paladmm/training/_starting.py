@@ -34,7 +34,7 @@ def open_keys(config: Config) -> tuple[list[str], list[str]]:
 
 
 def with_start_values(
-    config: Config, usual: dict[str, float], physics: Physics, domain: Domain, probe: Batch
+    config: Config, usual: dict[str, Any], physics: Physics, domain: Domain, probe: Batch
 ) -> Config:
     solver_keys, own_keys = open_keys(config)
     solver = config.solver.model_copy(update={key: usual[key] for key in solver_keys})
@@ -53,7 +53,9 @@ def with_start_values(
         errors = squared_norm(estimate - as_model_input(model, probe.x))
         return errors.mean().nan_to_num(math.inf).item()
 
-    if "lam" in own_keys and probe.x is not None:  # priors differ widely in the λ that they need
+    if "lam" in own_keys and config.solver.train_lam and "lam" not in solver_keys:
+        usual = usual | {"lam": config.solver.lam}  # an experiment's own start suits its prior
+    elif "lam" in own_keys and probe.x is not None:  # priors differ widely in the λ that they need
         return min(map(started, _TRIED_DECADES), key=error)
     return started(0)
 
