@@ -12,6 +12,7 @@ from PIL import Image
 
 import paladmm
 from paladmm.base._devices import kept_determinism
+from paladmm.evaluation._metrics import ssim
 from paladmm.files._bundled import shipped_models
 from paladmm.physics import _race
 from paladmm.physics._base import simulate
@@ -78,6 +79,25 @@ def test_error_bars_are_added_there():
     y = simulate(paladmm.Fiber(), sparse_signals(2), 15.0, seed=0)
     lower, upper = model.interval(y.to(DEVICE))
     assert (lower.real < upper.real).cpu().all()
+
+
+def test_grey_ssim_is_as_on_the_cpu():
+    truth = 0.9 + smooth_images(8, 64, 64, channels=1) / 50  # bright and flat, where TF32 shows
+    estimate = truth + torch.randn_like(truth) / 200
+    found = ssim(estimate.to(DEVICE), truth.to(DEVICE)).cpu()
+    assert torch.allclose(found.double(), ssim(estimate.double(), truth.double()), atol=2e-4)
+
+
+@pytest.mark.parametrize("first", ["iteration=fista", "init=fiber_fast"])
+def test_measurements_alone_train_there(cli, first):
+    np.save("y.npy", simulate(paladmm.Fiber(step=0.1), sparse_signals(12), 15.0, seed=0))
+    words = ["data=arrays", "data.measured=y.npy", "physics.step=0.1", "trainer.max_epochs=1"]
+    words += ["evaluation=basic"] + ["solver.iterations=2"] * first.startswith("iteration")
+    code, _, errors = cli("train", first, *words, *ON_DEVICE, "out=run")
+    assert code == 0, errors
+    there = json.loads(Path("run/results.json").read_text())["DU-PA-LADMM"]["estimated_error"]
+    on_cpu = paladmm.evaluate("run")["DU-PA-LADMM"]["estimated_error"]
+    assert there == pytest.approx(on_cpu, abs=1e-4)
 
 
 def test_evolve_and_check_physics_run_there():

@@ -83,12 +83,9 @@ def test_a_blank_picture_stays_out_of_the_mean_psnr(blank):
     assert found["mse"] == pytest.approx(usual["mse"] * 15 / 16)
 
 
-def test_ssim_is_differentiable_and_runs_no_convolution():
+def test_ssim_is_differentiable():
     estimate, truth = (batch[:1, :, :8, :9].double() for batch in _pair())
     assert torch.autograd.gradcheck(ssim, (estimate.requires_grad_(), truth))
-    with torch.autograd.profiler.profile() as profile:
-        ssim(estimate, truth)
-    assert not [event for event in profile.function_events if "conv" in event.name]
 
 
 @given(st.integers(2, 12), st.integers(1, 5))

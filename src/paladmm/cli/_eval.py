@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
     if "ckpt" not in options:
         raise InputError("name the model with ckpt=NAME_OR_PATH (`paladmm models` lists the names)")
     checkpoints = _checkpoints(options.pop("ckpt"))
-    parts: dict[str, Any] = {}
+    parts: Any = {}
     if arguments.physics or arguments.prior or arguments.iteration:
         paths = [*checkpoints.values()] if isinstance(checkpoints, dict) else checkpoints
         parts = own_parts(arguments, read_checkpoint(paths if isinstance(paths, str) else paths[0]))

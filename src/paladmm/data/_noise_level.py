@@ -8,7 +8,7 @@ the estimator's own scatter.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -168,7 +168,8 @@ def _by_the_physics(physics: Physics, batch: Batch) -> _Estimates | None:
             return None
         usual = root_mean_square(sigma)
         found.append(estimate / usual)
-        of_noise.append((own or physics).estimate_noise(sigma * seeded_noise(y, seed)) / usual)
+        pure: Any = (own or physics).estimate_noise(sigma * seeded_noise(y, seed))
+        of_noise.append(pure / usual)
     reference = torch.cat(of_noise)
     return _Estimates(torch.cat(found) / reference.median(), _spread(reference.log()))
 

@@ -70,7 +70,7 @@ def pa_ladmm(
     if own is not None and not any((l_x, l_z, rho, lam, prior)):
         return method_of(own, "PA-LADMM", own.title.replace("Gaussian prior", "untrained"))
     given = {"l_x": l_x, "l_z": l_z, "rho": rho, "lam": lam}
-    values = {key: value or getattr(start, key) for key, value in given.items()}
+    values: Any = {key: value or getattr(start, key) for key, value in given.items()}
     if "auto" in values.values():  # the model was built in Python, with another iteration
         problem = pose_for(context.model, context.data.sample(32).y)
         usual = usual_start(problem.physics, problem.x0, None, problem.y)

@@ -6,9 +6,13 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torchmetrics.functional.image import structural_similarity_index_measure
+from torchmetrics.functional import mean_squared_error
+from torchmetrics.functional.image import (
+    peak_signal_noise_ratio,
+    structural_similarity_index_measure,
+)
 
-from paladmm.base._batches import mean_square, per_sample, real_rows, squared_norm, widened
+from paladmm.base._batches import per_sample, real_rows, widened
 from paladmm.base._errors import InputError
 from paladmm.base._schema import validated
 from paladmm.models._config import Evaluation
@@ -23,13 +27,15 @@ Range = Sequence[float]  # lowest, highest
 
 _SSIM_WINDOW = 7
 _LPIPS_LEAST_SIDE = 31
-_LEAST_ERROR = 1e-14  # keeps the PSNR of a perfect estimate finite
+_HIGHEST_PSNR = 140.0  # keeps that of a perfect estimate finite
 _BLANK = 0.01  # of the data's range: about two grey levels of 255
 
 
 def psnr(estimate: Tensor, truth: Tensor) -> Tensor:
     """Takes values from 0 to 1, as `ssim` and `lpips` do."""
-    return -10 * mean_square(estimate - truth).clamp(min=_LEAST_ERROR).log10()
+    errors = (estimate - truth).abs().flatten(1)  # torchmetrics takes no complex values
+    each = peak_signal_noise_ratio(errors, torch.zeros_like(errors), 1.0, reduction="none", dim=1)
+    return each.clamp(max=_HIGHEST_PSNR)
 
 
 def ssim(estimate: Tensor, truth: Tensor) -> Tensor:
@@ -125,7 +131,9 @@ class Scorer:
     def _mse(self, error: Tensor) -> Tensor:
         if scale_of(self._model).units is None:  # in SI units a square may not fit in float32
             error = widened(error.cpu())
-        return mean_square(error) if self.settings.mse_per_entry else squared_norm(error)
+        columns = error.abs().flatten(1).T
+        each = mean_squared_error(columns, torch.zeros_like(columns), num_outputs=len(error))
+        return each.view(-1) * (1 if self.settings.mse_per_entry else len(columns))
 
     def __call__(self, estimate: Tensor, truth: Tensor | None) -> Samples:
         """Returns each metric that can be computed for these samples."""

@@ -69,7 +69,7 @@ class Schedule(Iteration):
             self.free = {**self.free, "inertia": inertia}
         starts |= {"l_x": l_x, "l_z": l_z, "rho": rho, "lam": lam}
         following: Any = {"noise_range": noise_range, "features": features, "snr_knots": snr_knots}
-        super().__init__(iterations, **following, **starts)
+        super().__init__(iterations, **following | starts)
         self.log_lam.requires_grad_(train_lam)
         self._first_decade = self.log_l_x[0].item()
 

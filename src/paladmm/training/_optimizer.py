@@ -52,7 +52,7 @@ class Factory:
         return find_target(self._section, self.spec, trust)
 
     def _recorded(self) -> dict[str, Any]:
-        kind, spec = self._kind, {}
+        kind, spec = self._kind, dict[str, Any]()
         if inspect.isclass(kind) and kind.__module__.startswith("torch.optim."):
             spec[TARGET] = f"{kind.__module__}.{kind.__name__}"
         else:
