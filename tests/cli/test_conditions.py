@@ -74,6 +74,8 @@ def test_the_headings_of_the_training_put_the_columns_in_order(cli):
     run = paladmm.fit(wall, x, sigma=0.01, conditions=known, overrides=QUICK_FIT)
     y, turned = wall(x[:2], torch.tensor(known.values[:2])), known[["right", "left"]][:2]
     assert (run.model.solve(y, conditions=turned).x - x[:2]).abs().max() < 0.1
+    for one in (turned.iloc[0], turned.iloc[0].to_dict()):
+        assert (run.model.solve(y[:1], conditions=one).x - x[:1]).abs().max() < 0.1
     np.save("y.npy", y), turned.to_csv("c.csv")
     model = ["-m", run.folder, "--physics", f"{__name__}:wall"]
     assert cli("restore", "y.npy", *model, "--conditions", "c.csv", "-o", "x.npy")[0] == 0

@@ -80,3 +80,12 @@ def test_floats_in_other_units_are_refused_where_the_physics_has_its_own(gain, o
         paladmm.ArrayDataModule(paladmm.PeronaMalik(), clean="x.npy", snr_db=20)
     domain = paladmm.ImageDataModule(lambda u: u + u.roll(1, -1), source="x.npy", **SIZES).domain()
     assert domain.units[0] == pytest.approx(abs(x).max(), rel=0.1)
+
+
+def test_integers_that_do_not_fill_their_type_are_warned_of_or_refused(caplog):
+    np.save("x.npy", 16 * pictures(24).astype(np.uint16))
+    splits_of("x.npy")
+    assert "0.062 of white" in caplog.text
+    np.save("x.npy", 8 * pictures(24).astype(np.int16) - 1000)
+    with pytest.raises(InputError, match="0 as black"):
+        splits_of("x.npy")

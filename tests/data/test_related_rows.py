@@ -81,6 +81,36 @@ def test_independent_signals_are_split_as_without_screening(x):
     assert rows_of(screened)[Split.TEST] == sorted(test)
 
 
+def test_a_few_shuffled_trajectories_or_very_near_copies_are_no_classes():
+    order = np.random.default_rng(0).permutation(200)
+    for spread in (0.03 * noise(4, 50, 64, seed=2).cumsum(1), 1e-3 * noise(4, 50, 64, seed=2)):
+        x = (noise(4, 1, 64) + spread).reshape(200, 64)[order]
+        assert_apart(ArrayDataModule(smear, clean=x, snr_db=30), order // 50)
+
+
+@pytest.mark.parametrize("count", [300, 6000])
+def test_large_classes_are_divided_with_a_warning(count, caplog):
+    x = noise(3, 64)[np.arange(count) % 3] + 0.1 * noise(count, 64, seed=2)
+    assert np.bincount(find_groups(x)).max() < count / 20 and "few large clusters" in caplog.text
+
+
+def test_one_entry_in_a_large_unit_neither_hides_copies_nor_makes_any():
+    labels = np.random.default_rng(0).permutation(400) // 10
+    x = noise(40, 32)[labels] + 1e-3 * noise(400, 32, seed=2)
+    x[:, 0] = 1000 * noise(40, seed=3)[labels] + 30 * noise(400, seed=4)
+    assert_apart(ArrayDataModule(smear, clean=x, snr_db=30), labels)
+    x = noise(400, 32)
+    x[:, 0] = 1000 * np.random.default_rng(0).integers(8, size=400)
+    assert len(set(find_groups(x))) == 400
+
+
+def test_labels_hold_where_every_trajectory_starts_at_rest(caplog):
+    x, labels = noise(20, 20, 32).cumsum(1), np.arange(400) // 20
+    x[:, 0] = 0
+    assert_apart(ArrayDataModule(smear, clean=x.reshape(400, 32), groups=labels, snr_db=30), labels)
+    assert "20 samples, such as 0, have copies in other groups" in caplog.text
+
+
 def test_near_copies_are_found_among_thousands():
     labels = np.random.default_rng(0).permutation(5000) // 5
     groups = find_groups(steps(1000)[labels] + 0.01 * noise(5000, 64))

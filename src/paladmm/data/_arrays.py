@@ -263,7 +263,10 @@ class ArrayDataModule(DataModule):
         if 2 * is_wrong.sum() > self._count or not all(map(len, parts)):
             raise InputError(f"{_name_pairs(is_wrong)}; put both arrays in the same order")
         if is_wrong.any():
-            _log.warning(f"paladmm: warning: {_name_pairs(is_wrong)}; these pairs are left out")
+            _log.warning(
+                f"paladmm: warning: {_name_pairs(is_wrong)}. They are left out: look for a "
+                "swapped row, a blank, another unit, an outlier or very high noise"
+            )
         return dict(zip(Split, parts[::-1], strict=True))
 
     @torch.no_grad()

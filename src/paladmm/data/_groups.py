@@ -32,33 +32,59 @@ _NEAR = 0.3  # of the median distance between rows
 _LEAST_GAP = 1.5  # the distance from a cluster to the rest, over the distances within it
 _CHANCE = 0.02
 _MANY = 0.15  # of the rows; fewer near copies lower a test's error by less than that
-_LARGEST_CLUSTER = 0.2  # of the rows; a larger one is a class of signals, not copies of one
+_LARGE_CLUSTER = 0.2  # of the rows; a larger one may be a class of signals, not copies of one
+_WIDE_GAP = 25.0  # with which even a large cluster is no class
+_LARGEST_GROUP = 0.45  # of the rows; with larger ones, three splits could not be filled
 
 _FEWEST_FRAMES = 16
 _FRAME_SHARE = 0.25  # of the rows, whose nearest row must be the next or the last frame
 _NEIGHBOURHOOD = 0.1  # the share of the rows that counts as near a frame
-_LONGEST_TRAJECTORY = 0.45  # of the rows; with longer ones, three splits could not be filled
 _STRETCHES = 20
 
 Edges = np.ndarray  # pairs of row numbers, of shape (edges, 2)
+_NO_EDGES = np.zeros((0, 2), int)
 
 
 def find_groups(
     samples: np.ndarray, labels: np.ndarray | None = None, has_parts: bool = False
 ) -> np.ndarray:
     """Returns a group's number for each sample. Samples with equal `labels` share a group too."""
-    if has_parts or samples[0].size <= _SEPARATE_ENTRIES:  # each entry may have its own unit
-        spread = np.nan_to_num(samples).std(0)
-        samples = (samples - samples[0]) / np.where(spread > 0, spread, 1)
-    points = _as_points(samples)
+    points = _as_points(samples, _units(samples, has_parts))
     _, first, original = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    distinct = np.sort(first)
-    edges = [_to_first_of(original), distinct[_near_copies(points[distinct])]]
-    if labels is None:
-        edges.append(distinct[_frames(points[distinct])])
-    else:
-        edges.append(_to_first_of(labels))
-    return _components(np.concatenate(edges), len(points))
+    distinct, count = np.sort(first), len(points)
+    near, classes = (distinct[edges] for edges in _near_copies(points[distinct]))
+    copies = np.concatenate([_to_first_of(original), near])
+    if labels is not None:
+        return _with_labels(copies, labels)
+    frames = distinct[_frames(points[distinct])]
+    if len(classes) and not len(frames):
+        _log.warning(
+            "paladmm: warning: the samples form a few large clusters, and each is divided among "
+            "the splits. So the score holds for these clusters, and not for a new one. If each is "
+            "one specimen or trajectory, give groups"
+        )
+    return _components(np.concatenate([copies, frames]), count)
+
+
+def _with_labels(copies: Edges, labels: np.ndarray) -> np.ndarray:
+    """Joins the groups that share copies, unless all do, as by a common state at rest."""
+    groups = _components(np.concatenate([copies, _to_first_of(labels)]), len(labels))
+    if np.bincount(groups).max() <= max(_LARGEST_GROUP * len(labels), np.bincount(labels).max()):
+        return groups
+    shared = np.unique(copies[labels[copies[:, 0]] != labels[copies[:, 1]]])
+    _log.warning(
+        f"paladmm: warning: {len(shared)} samples, such as {shared[0]}, have copies in other "
+        f"groups. The split follows your groups, so some of these are both trained and tested on"
+    )
+    return labels
+
+
+def _units(samples: np.ndarray, has_parts: bool) -> np.ndarray:
+    """Returns a unit for each entry, so that a few large ones do not decide every distance."""
+    spread = np.nan_to_num(samples[_some_rows(len(samples))]).std(0).flatten()
+    if has_parts or len(spread) <= _SEPARATE_ENTRIES or not spread.any():
+        return np.where(spread > 0, spread, 1)
+    return (spread / (3 * np.quantile(spread[spread > 0], 0.9))).clip(1)
 
 
 def as_labels(groups: Any) -> np.ndarray:
@@ -88,7 +114,7 @@ def split_by_group(order: np.ndarray, groups: np.ndarray, held_out: Sequence[int
     if len(sizes) <= len(held_out):
         raise InputError(
             f"the {len(order)} samples form only {len(sizes)} independent group(s), so none is "
-            f"left to test on; give more, or set data.screen=false and leave out any groups"
+            f"left to test on; at least {len(held_out) + 1} are needed"
         )
     # Each group takes the place of its first row, so a large one is not held out more often.
     waiting = np.argsort(np.argsort(order)[first]).tolist()
@@ -106,18 +132,19 @@ def split_by_group(order: np.ndarray, groups: np.ndarray, held_out: Sequence[int
     if len(sizes) < len(order):
         _log.info(
             f"The {len(order)} samples form {len(sizes)} groups, of copies, near copies, frames or "
-            f"your own labels. Each group stays within one split"
+            f"your own labels. Each stays within one split; if the samples are in fact "
+            f"independent, set data.screen=false"
         )
     return [order[part_of[groups[order]] == part] for part in range(len(held_out) + 1)]
 
 
-def _as_points(samples: np.ndarray) -> np.ndarray:
+def _as_points(samples: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Returns short real rows, whose distances are about those of the samples."""
     rows = samples.reshape(len(samples), -1)
     points = []
     for start in range(0, len(rows), _COMPARED_ROWS):
         part = np.nan_to_num(rows[start : start + _COMPARED_ROWS]) - np.nan_to_num(rows[0])
-        part = part.view(part.real.dtype).astype(np.float64)
+        part = (part := part / units).view(part.real.dtype).astype(np.float64)
         if part.shape[1] > _MOST_COLUMNS:
             # Adding entries with random signs treats equal rows exactly alike, as BLAS may not.
             random = np.random.default_rng(0)
@@ -147,20 +174,22 @@ def _components(edges: Edges, count: int) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
-def _near_copies(points: np.ndarray) -> Edges:
-    """Returns edges within tight clusters. Many rows are searched in overlapping slabs."""
+def _near_copies(points: np.ndarray) -> tuple[Edges, Edges]:
+    """Returns `_clusters` of all the rows. Many rows are searched in overlapping slabs."""
     if len(points) < 3:
-        return np.zeros((0, 2), int)
+        return _NO_EDGES, _NO_EDGES
     some = points[_some_rows(len(points))]
     usual = np.median(squareform(_distances(some, some), checks=False))
     order = np.argsort(points @ (some[0] - some[1]))
     step = _ROWS_AT_ONCE // 2
     slabs = (order[k : k + _ROWS_AT_ONCE] for k in range(0, max(1, len(order) - step), step))
-    return np.concatenate([slab[_clusters(points[slab], usual, len(points))] for slab in slabs])
+    found = ([slab[part] for part in _clusters(points[slab], usual, len(points))] for slab in slabs)
+    near, classes = map(np.concatenate, zip(*found, strict=True))
+    return near, classes
 
 
-def _clusters(points: np.ndarray, usual: float, total: int) -> Edges:
-    """Returns edges within the single-linkage clusters that chance cannot explain.
+def _clusters(points: np.ndarray, usual: float, total: int) -> tuple[Edges, Edges]:
+    """Returns the edges within single-linkage clusters of near copies, and within large classes.
 
     Among independent rows in a plane, k of them lie r times nearer to each other than to the rest
     with a probability of about r^(−2(k − 1)), and in more dimensions with less. Some rows do so by
@@ -173,13 +202,17 @@ def _clusters(points: np.ndarray, usual: float, total: int) -> Edges:
     beyond = np.zeros(2 * count - 1)
     beyond[children] = within[:, None]
     gaps = (beyond[count:] / within).clip(1)
-    is_tight = (within < _NEAR * usual) & (gaps > _LEAST_GAP)
-    is_small = sizes <= max(2, _LARGEST_CLUSTER * total)
+    is_tight, is_clear = (within < _NEAR * usual) & (gaps > _LEAST_GAP), gaps > 2 * _LEAST_GAP
+    largest = np.where(gaps > _WIDE_GAP, _LARGEST_GROUP * total, _LARGE_CLUSTER * count)
+    is_small = sizes <= largest.clip(2)
     chance = np.where(is_tight & is_small, gaps ** (-2 * (sizes - 1)), 1)
     is_certain = total * chance < _CHANCE
-    clusters = _leaves_of(children, is_certain | ((chance < _CHANCE) & (gaps > 2 * _LEAST_GAP)))
-    are_many = (np.bincount(clusters)[clusters] > 1).mean() >= _MANY
-    return _to_first_of(_leaves_of(children, chance < _CHANCE if are_many else is_certain))
+    clear = _leaves_of(children, is_certain | ((chance < _CHANCE) & is_clear))
+    are_many = (np.bincount(clear)[clear] > 1).mean() >= _MANY
+    near = _leaves_of(children, chance < _CHANCE if are_many else is_certain)
+    is_class = is_tight & is_clear & ~is_small & (beyond[count:] > _NEAR * usual) & (sizes > 8)
+    classes = _leaves_of(children, is_class & (sizes < (1 - _LARGE_CLUSTER) * total))
+    return _to_first_of(near), _to_first_of(classes)[np.bincount(classes)[classes] > 1]
 
 
 def _leaves_of(children: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
@@ -202,13 +235,13 @@ def _frames(points: np.ndarray) -> Edges:
     distances[some, np.arange(len(some))] = np.inf
     votes = np.bincount(abs(distances.argmin(0) - some))
     if votes.max() < max(_FEWEST_FRAMES, _FRAME_SHARE * len(some)):
-        return np.zeros((0, 2), int)
+        return _NO_EDGES
     offset = votes.argmax()
     reach = np.quantile(distances, _NEIGHBOURHOOD, axis=1, method="lower")
     steps = np.linalg.norm(points[offset:] - points[:-offset], axis=1)
     rows = np.flatnonzero(steps < np.maximum(reach[offset:], reach[:-offset]))
     edges = np.column_stack([rows, rows + offset])
-    if np.bincount(_components(edges, count)).max() <= _LONGEST_TRAJECTORY * count:
+    if np.bincount(_components(edges, count)).max() <= _LARGEST_GROUP * count:
         return edges
     _log.warning(
         "paladmm: warning: the samples change gradually, like the frames of one or two "

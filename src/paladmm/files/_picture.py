@@ -47,7 +47,7 @@ def to_unit_range(samples: np.ndarray) -> np.ndarray:
 
 def is_unit_range(least: float, most: float) -> bool:
     """Whether a set of pictures with these extremes has 0 for black and 1 for white."""
-    return least >= -_MARGIN and _DARKEST <= most <= 1 + _MARGIN
+    return least >= -_MARGIN * most and _DARKEST <= most <= 1 + _MARGIN
 
 
 def require_unit_range(least: float, most: float) -> None:

@@ -39,8 +39,7 @@ class Domain:
 
     def condition_columns(self, headings: list[str]) -> list[int]:
         """Returns where each trained condition stands among a table's headings."""
-        if self.condition_names is None:
-            return list(range(len(headings)))
+        assert self.condition_names is not None
         given, wanted = (
             [name.strip().casefold() for name in names]
             for names in (headings, self.condition_names)

@@ -112,9 +112,11 @@ def readings_for(
         return readings
     if not (isinstance(model.physics, Conditioned) and model.domain):
         raise InputError("this model was trained without conditions, so it takes none")
-    if hasattr(conditions, "columns"):  # a DataFrame
-        columns = model.domain.condition_columns(list(map(str, conditions.columns)))
-        conditions = conditions[[conditions.columns[k] for k in columns]]
+    if model.domain.condition_names and hasattr(conditions, "keys"):  # as a DataFrame or a dict has
+        names = list(conditions.keys())
+        columns = model.domain.condition_columns(list(map(str, names)))
+        columns_by_name = (as_tensor(conditions[names[k]], "conditions") for k in columns)
+        conditions = torch.stack(torch.broadcast_tensors(*columns_by_name), -1)
     trained = model.echoes.get("conditions")
     rows = as_conditions(conditions, len(readings.y), model.domain.conditions, like=trained)
     return readings._replace(physics=model.physics.given(rows))

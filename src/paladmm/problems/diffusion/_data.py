@@ -1,11 +1,12 @@
 """Crops of clean pictures, with each picture and its copies in one split."""
 
+import logging
 from typing import Any
 
 import numpy as np
 
 from paladmm.base._built_in import is_user_defined
-from paladmm.base._errors import naming
+from paladmm.base._errors import InputError, naming
 from paladmm.base._schema import Count, Size
 from paladmm.data._base import BatchSize, DataModule, SizedSettings
 from paladmm.data._batch import Split
@@ -14,6 +15,9 @@ from paladmm.files._picture import is_unit_range, require_unit_range, to_unit_ra
 
 from ._sources import CIFAR10, Source, open_source
 
+_log = logging.getLogger(__name__)
+
+_DIM = 0.26  # 14 bits of 16
 # The shipped models trained on CIFAR-10's first 2,000 images and are reported on the next 160.
 _CIFAR_TEST = range(2000, 2160)
 
@@ -93,6 +97,11 @@ class ImageDataModule(DataModule):
                 with naming(source.name):
                     require_unit_range(*extremes)
             self.in_own_units = True
+        elif extremes[1] < _DIM and not is_user_defined(self.physics):
+            _log.warning(
+                f"paladmm: warning: the brightest value in {source.name} is {extremes[1]:.2g} of "
+                f"white, as for 12 bits stored in 16. That flatters PSNR; scale the pictures up"
+            )
         return chosen
 
     def _groups_of(self, *pools: tuple[Source, np.ndarray]) -> np.ndarray:
@@ -120,6 +129,8 @@ class ImageDataModule(DataModule):
         in_order = np.sort(chosen)  # as the frames of a film are
         groups = self._groups_of((source, in_order), *([tested] if tested else []))
         is_kept = ~np.isin(groups[: len(chosen)], groups[len(chosen) :])
+        if not is_kept.any():
+            raise InputError(f"every picture of {source.name} has a copy in data.test_source")
         if not is_kept.all():
             source.warn_of(in_order[~is_kept], "as the test source has copies")
         kept, groups = in_order[is_kept], groups[: len(chosen)][is_kept]
