@@ -147,7 +147,11 @@ def measurements_alone_more() -> None:
     runpy.run_path(str(_BURGERS / "make_data.py"))
     cases = {
         "Burgers": ([f"experiment={_BURGERS}/burgers.yaml"], 800, "mse"),
-        "link": (["experiment=link", "evaluation.metrics=[ber]"], 640, "ber"),
+        "link": (
+            ["experiment=link", "evaluation.metrics=[ber]", "trainer.max_epochs=4"],
+            640,
+            "ber",
+        ),
     }
     _table_without_signals(cases | _on_cifar("image_cnn"))
 
