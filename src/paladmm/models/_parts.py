@@ -37,6 +37,7 @@ from ._solving import rules_for
 TARGET = "_target_"
 UNSAVED = "_unsaved_"  # the arguments that had no plain form
 
+_PARTS = ("physics", "prior", "iteration")
 _COMMON_KEYS = ("iterations", "noise_range", "features", "snr_knots")
 
 _BUILT_IN = {f"paladmm.{name}": entry for name, entry in PARTS.items()}
@@ -57,16 +58,17 @@ def find_target(section: str, spec: Mapping[str, Any], trust: bool) -> Any:
     target, top = spec.get(TARGET), section.split(".")[0]
     if not isinstance(target, str):
         raise InputError(f"{section}.{TARGET} must name a class, such as my_file.py:MyClass")
-    own = f"give your own object with load(..., {top}=...)"
+    own = f"give your own object as {top}=... in Python, or as --{top} FILE.py:NAME"
     if spec.get(UNSAVED):
-        raise InputError(f"the checkpoint cannot rebuild its {section}, {target}; {own}")
+        cure = own if top in _PARTS else f"give your own as {top}=..."
+        raise InputError(f"the checkpoint cannot rebuild its {section}, {target}; {cure}")
     if target in _BUILT_IN:
         return resolve(_BUILT_IN[target])
     if not trust:
         raise InputError(
             f"the checkpoint's {section} is {target!r}, and loading it would run that code. If you "
             f"trust it, pass --trust (Python: load(..., trust=True))"
-            + (f"; or {own}" if top in ("physics", "prior", "iteration") else "")
+            + (f"; or {own}" if top in _PARTS else "")
         )
     return import_target(target)
 

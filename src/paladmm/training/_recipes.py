@@ -75,7 +75,7 @@ class MetricRecipe(Recipe):
     """A survey of the problem, and then many replays of each store pass."""
 
     is_slow_to_prepare = has_few_signals = True
-    advice = "y may not tell the signals apart: check the physics, and the noise"
+    advice = "y may not tell the signals apart: check the physics, the noise and the pairs' order"
 
     def check(self, config: Config) -> None:
         """The survey has yet to settle the prior."""
