@@ -16,8 +16,8 @@ from .experiments._evaluating import evaluate as evaluate
 from .experiments._fitting import fit as fit
 from .experiments._training import train as train
 from .inference._invert import invert as invert
-from .inference._result import Inversion as Inversion
 from .inference._solve import solve as solve
+from .inference.posterior._result import Inversion as Inversion
 from .models._model import Model as Model
 from .models._saving import load as load
 from .models._saving import save as save

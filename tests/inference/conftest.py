@@ -1,6 +1,6 @@
 import pytest
 
-from paladmm.inference import _selecting
+from paladmm.inference.search import _selecting
 
 
 @pytest.fixture(scope="module")

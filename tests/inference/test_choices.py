@@ -16,11 +16,12 @@ from sklearn.gaussian_process.kernels import Matern as TheirMatern
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError, Status
-from paladmm.inference import _gibbs, _search
-from paladmm.inference._matern import Matern, MaternFamily
-from paladmm.inference._mesh import mesh_of
-from paladmm.inference._unknowns import find_unknowns
-from paladmm.inference._whitening import Whitening
+from paladmm.inference.linear._whitening import Whitening
+from paladmm.inference.posterior import _gibbs
+from paladmm.inference.priors._matern import Matern, MaternFamily
+from paladmm.inference.problem._mesh import mesh_of
+from paladmm.inference.problem._unknowns import find_unknowns
+from paladmm.inference.search import _search
 
 PLACES, TIMES, SIGMA = np.linspace(0, 1, 32), np.linspace(0, 1, 80), 0.01
 KERNEL = np.exp(-((TIMES[:, None] - PLACES) ** 2) / 0.004) / 4

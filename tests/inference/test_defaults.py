@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError, Status
-from paladmm.inference import _matern, _search
+from paladmm.inference.priors import _matern
+from paladmm.inference.search import _search
 
 from .test_choices import KERNEL, LINE, SIGMA, TIMES, WAVE, correlations, invert, noise
 

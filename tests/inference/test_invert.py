@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError, Status
-from paladmm.inference import _search
+from paladmm.inference.search import _search
 
 CELLS, SIGMA = 24, 0.02
 KERNEL = np.exp(-((np.linspace(0, CELLS - 1, 60)[:, None] - np.arange(CELLS)) ** 2) / 8) / 5

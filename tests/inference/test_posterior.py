@@ -10,7 +10,8 @@ from sklearn.gaussian_process.kernels import Matern
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError
-from paladmm.inference import _departures, _search
+from paladmm.inference.posterior import _departures
+from paladmm.inference.search import _search
 
 from .test_choices import KERNEL, LINE, PLACES, SIGMA, STEPS, TIMES, WAVE, invert, noise
 

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm import BlackBox, FitWarning, Status
-from paladmm.inference import _exact, _search
-from paladmm.inference._settling import Settling
+from paladmm.inference.linear import _exact
+from paladmm.inference.search import _search
+from paladmm.inference.search._settling import Settling
 
 SEEDS, SIGMA, TIMES = st.integers(0, 10**6), 0.02, np.linspace(0, 5, 40)
 FEW = settings(max_examples=5)

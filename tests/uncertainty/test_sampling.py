@@ -8,7 +8,7 @@ from torch.distributions import LogNormal, MultivariateNormal, Normal, Uniform
 
 import paladmm
 from paladmm import FitWarning, InputError
-from paladmm.inference._noise_kinds import stated_noise
+from paladmm.inference.noise._noise_kinds import stated_noise
 from paladmm.physics.black_box._solves import Troubles
 from paladmm.posing._single import pose_single
 from paladmm.sampling._likelihood import Likelihood

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from paladmm.base._batches import mean_square, per_sample, seeded_noise
 from paladmm.base._errors import InputError
-from paladmm.inference._choosing import Options
-from paladmm.inference._estimating import posterior_at
-from paladmm.inference._noise_kinds import stated_noise
-from paladmm.inference._posterior import Posterior
-from paladmm.inference._refitting import estimate
-from paladmm.inference._unknowns import find_unknowns
+from paladmm.inference.noise._noise_kinds import stated_noise
+from paladmm.inference.posterior._estimating import posterior_at
+from paladmm.inference.posterior._posterior import Posterior
+from paladmm.inference.problem._unknowns import find_unknowns
+from paladmm.inference.search._choosing import Options
+from paladmm.inference.search._refitting import estimate
 from paladmm.models._model import Model
 from paladmm.models._solving import pose_for, readings_for
 from paladmm.physics._named import WHOLE

@@ -17,8 +17,8 @@ from paladmm.files._guard import require_writable
 from paladmm.files._settings import only_array, read_arrays
 from paladmm.files._variables import BUNDLE_SUFFIXES, require_storable, write_variables
 from paladmm.inference._invert import invert, reading_shapes
-from paladmm.inference._report import as_text
-from paladmm.inference._result import Inversion, concerns_of_draws
+from paladmm.inference.posterior._report import as_text
+from paladmm.inference.posterior._result import Inversion, concerns_of_draws
 from paladmm.models._parts import import_target
 from paladmm.models._saving import save
 from paladmm.physics.black_box._black_box import BlackBox, with_cache

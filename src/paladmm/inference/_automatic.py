@@ -17,11 +17,11 @@ from paladmm.priors._base import Prior
 from paladmm.solvers._interface import Solver, Step
 from paladmm.solvers._step import Parameters, State
 
-from ._choosing import Options
-from ._concerns import estimate_concerns
-from ._refitting import estimate
-from ._stops import Stop
-from ._unknowns import find_unknowns
+from .posterior._concerns import estimate_concerns
+from .problem._unknowns import find_unknowns
+from .search._choosing import Options
+from .search._refitting import estimate
+from .search._stops import Stop
 
 AUTO_ITERATIONS = 100
 

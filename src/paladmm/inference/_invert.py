@@ -19,17 +19,22 @@ from paladmm.physics.black_box._solves import Troubles, again_if_stale
 from paladmm.physics.sensors._sensors import Sensors
 from paladmm.posing._single import pose_single
 
-from ._checking_derivative import derivative_concerns
-from ._choosing import Options
-from ._concerns import error_bar_concerns, estimate_concerns, failure_concerns, rough_concerns
-from ._estimating import posterior_at
-from ._noise_kinds import stated_noise
-from ._parameters_or_field import estimate_either
-from ._refitting import Voice
-from ._result import Inversion, summarise
-from ._search import Iterate
-from ._stated_priors import Own
-from ._unknowns import Default, Unknowns, find_unknowns
+from .noise._noise_kinds import stated_noise
+from .posterior._checking_derivative import derivative_concerns
+from .posterior._concerns import (
+    error_bar_concerns,
+    estimate_concerns,
+    failure_concerns,
+    rough_concerns,
+)
+from .posterior._estimating import posterior_at
+from .posterior._result import Inversion, summarise
+from .priors._stated_priors import Own
+from .problem._unknowns import Default, Unknowns, find_unknowns
+from .search._choosing import Options
+from .search._parameters_or_field import estimate_either
+from .search._refitting import Voice
+from .search._search import Iterate
 
 _AUTO = Default("auto")
 

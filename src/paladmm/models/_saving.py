@@ -26,8 +26,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
 
 def _packed(result: Any) -> dict[str, Any]:
-    from paladmm.inference._result import Inversion  # SciPy is slow to import
-    from paladmm.inference._saving import pack_inversion
+    from paladmm.inference.posterior._result import Inversion  # SciPy is slow to import
+    from paladmm.inference.posterior._saving import pack_inversion
 
     header = {"format": RESULT_FORMAT, "format_version": _RESULT_VERSION}
     if isinstance(result, Inversion):
@@ -61,7 +61,7 @@ def load(
         return model_in(checked(path, content), physics, prior, trust, iteration)
     if (version := content.get("format_version")) != _RESULT_VERSION:
         raise InputError(f"{path} has the result format {version}; upgrade paladmm")
-    from paladmm.inference._saving import unpack_inversion
+    from paladmm.inference.posterior._saving import unpack_inversion
 
     try:
         if "draws" in content:

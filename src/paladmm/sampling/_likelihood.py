@@ -10,7 +10,13 @@ from torch.distributions import Distribution, Uniform
 
 from paladmm.base._batches import real_rows
 from paladmm.base._errors import InputError
-from paladmm.inference._noise_kinds import Kind, Predecessors, correlated_axes, grids_of, long_axes
+from paladmm.inference.noise._noise_kinds import (
+    Kind,
+    Predecessors,
+    correlated_axes,
+    grids_of,
+    long_axes,
+)
 from paladmm.posing._problem import Problem
 
 Key = tuple[str, str]  # "sigma" or "correlation", and a sensor's name; "" for all of them

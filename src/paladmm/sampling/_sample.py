@@ -12,8 +12,8 @@ from tqdm import tqdm
 from paladmm.base._batches import off_the_cpu, on_device_of
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, require_count
-from paladmm.inference._concerns import rough_concerns
-from paladmm.inference._noise_kinds import stated_noise
+from paladmm.inference.noise._noise_kinds import stated_noise
+from paladmm.inference.posterior._concerns import rough_concerns
 from paladmm.judging._fit import above_the_noise
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._solves import Troubles, again_if_stale

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError
-from paladmm.inference._least_squares import LeastSquares, descend
-from paladmm.inference._unknowns import parameters
+from paladmm.inference.problem._unknowns import parameters
+from paladmm.inference.search._least_squares import LeastSquares, descend
 
 from ._target import BudgetSpent, Target
 

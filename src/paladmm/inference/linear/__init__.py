@@ -1,0 +1,1 @@
+"""The linearised problem: its factorisations, its bounds and its evidence."""

@@ -1,0 +1,1 @@
+"""The kinds of noise, their whitening, and outliers."""

@@ -1,0 +1,1 @@
+"""What the user gets: the error bars, the concerns, the report and the file."""

@@ -1,0 +1,1 @@
+"""The priors of fields, and of a solver's constants."""

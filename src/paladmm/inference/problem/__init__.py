@@ -1,0 +1,1 @@
+"""x as one vector, where its entries lie, the residuals, and their derivative."""

@@ -1,0 +1,99 @@
+"""Whether an array with no named prior is a list of parameters or a field, as the data shows.
+
+A start that looks like a list is first fitted with no prior, which stands if the data determines
+it. Any other array is a field, unless its smoothing moves an entry to where the data rules it out.
+"""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from paladmm.base._errors import InputError
+from paladmm.inference.problem._jacobian import Whole
+from paladmm.inference.problem._unknowns import FEW, Part, Unknowns
+from paladmm.physics.black_box._solves import Troubles
+from paladmm.posing._problem import Problem
+
+from ._choosing import Options
+from ._refitting import Voice, estimate
+from ._search import Outcome
+
+_TRIAL_ITERATIONS = 200  # for numbers that may be parameters
+_INFLATION = 100.0  # of a parameter's variance by the others, that is tolerated at any noise
+_CONTRADICTION = 5.0  # standard errors of least squares, between its entry and the smoothed one
+
+
+def estimate_either(
+    problem: Problem,
+    described: Callable[[dict[str, bool]], Unknowns],
+    options: Options,
+    troubles: Troubles,
+    voice: Voice,
+) -> Outcome:
+    """`described` gives the unknowns, once it is told which parts are fields."""
+    readings, x0, as_fields = problem.readings, problem.x0, dict[str, bool]()
+    count = int((problem.weights > 0).sum()) * (1 + readings.y.is_complex())
+
+    def as_parameters(names: list[str]) -> Outcome | None:
+        unknowns = described(as_fields | dict.fromkeys(names, False))
+        parts = [part for part in unknowns.parts if part.name in names]
+        size = sum(part.size for part in parts)
+        if size > count or (size == count and (size > FEW or readings.sigma is None)):
+            return None
+        most = options.iterations or (_TRIAL_ITERATIONS if not unknowns.fields else None)
+        with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
+            outcome = estimate(readings, x0, unknowns, options._replace(iterations=most), troubles)
+            quadratic, box = outcome.quadratic, outcome.box
+            variance = box.factorised(quadratic, box.is_fixed).spread(quadratic).variance
+            inflation = np.r_[*((variance * quadratic.curvatures())[part.span] for part in parts)]
+            if _are_determined(outcome, inflation):
+                _tell_of_parameters(unknowns, voice)
+                for number, iterate in enumerate(outcome.path, 1):
+                    voice.progress(number, iterate)
+                return outcome
+        return None
+
+    doubtful = [part.name for part in described({}).parts if part.is_doubtful]
+    outcome = as_parameters(doubtful) if doubtful else None
+    as_fields |= dict.fromkeys(doubtful, outcome is None)
+    if outcome is None:
+        _tell_of_parameters(unknowns := described(as_fields), voice)
+        outcome = estimate(readings, x0, unknowns, options, troubles, voice)
+    fields = [part for part in outcome.residuals.unknowns.fields if part.is_guessed]
+    names = [p.name for p in fields if p.name not in doubtful and _is_contradicted(outcome, p)]
+    return (as_parameters(names) if names else None) or outcome
+
+
+def _tell_of_parameters(unknowns: Unknowns, voice: Voice) -> None:
+    lists = [p for p in unknowns.parts if p.prior is None and p.size > 1 and p.is_guessed]
+    if each := [f"{part.name} is taken for {part.size} separate parameters" for part in lists]:
+        voice.say(f'{", and ".join(each)}; prior="matern" makes it a field')
+
+
+def _are_determined(outcome: Outcome, inflation: np.ndarray) -> bool:
+    """They are if they stand in for each other little, or their errors are too small to swamp y."""
+    plan = outcome.choices.gaussian
+    signal = plan.noise.misfit(outcome.residuals.y) / plan.choice.scale**2
+    return bool(inflation.sum() <= max(signal, _INFLATION * len(inflation)))
+
+
+def _is_contradicted(outcome: Outcome, part: Part) -> bool:
+    """Whether least squares puts one of a field's entries far from its estimate, and is sure."""
+    quadratic, plan = outcome.quadratic, outcome.choices.gaussian
+    places = np.arange(len(plan.held))[part.span][~plan.held[part.span]]
+    if not isinstance(quadratic.jacobian, Whole) or part.size >= len(outcome.residual):
+        return False
+    columns = quadratic.jacobian.columns(places) * quadratic.weights
+    columns /= np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300)
+    inverse = np.linalg.inv(columns @ columns.T + 1e-12 * np.eye(len(places)))
+    if not _are_determined(outcome, inverse.diagonal()):
+        return False
+    rows, errors = inverse @ columns, quadratic.weights * quadratic.residual
+    steps = rows @ errors
+    # Each reading counts with its own residual too, as its noise may be above the others'.
+    checks = (1 - np.einsum("ij,ij->j", rows, columns)).clip(1e-12)
+    own = rows**2 @ ((errors - steps @ columns) ** 2 / checks)
+    scale = outcome.choices.assumptions.scale_of_error_bars(plan.choice)
+    variances = np.maximum(own, inverse.diagonal() * scale**2)
+    return bool((steps**2 > _CONTRADICTION**2 * variances).any())

@@ -1,0 +1,159 @@
+"""The estimate: a search, which is repeated if it finds outliers or has misjudged the noise.
+
+An outlier is marked as missing and the search starts afresh, so its value has no effect at all.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from paladmm.base._errors import InputError
+from paladmm.inference.noise._noise import Noise
+from paladmm.inference.noise._noise_kinds import Kind, grids_of
+from paladmm.inference.noise._outliers import LinearFit, far_from_the_rest, find_outliers, unchecked
+from paladmm.inference.posterior._concerns import fit_concerns
+from paladmm.inference.problem._jacobian import Products, Whole
+from paladmm.inference.problem._residuals import Residuals, as_array, named, shaped_like
+from paladmm.inference.problem._unknowns import Unknowns
+from paladmm.judging._fit import listed, names_of
+from paladmm.physics.black_box._solves import Troubles
+from paladmm.posing._problem import pose
+from paladmm.posing._readings import Readings
+from paladmm.posing._single import NoiseScale
+
+from ._choosing import Options
+from ._search import Outcome, Progress, Search
+
+_MOST_SEARCHES = 5  # each without the outliers that the last one showed
+_LARGEST = 1e150  # reading over σ, whose square float64 holds
+
+
+class Voice(NamedTuple):
+    """How a search tells of its progress."""
+
+    say: Callable[[str], None] = lambda line: None
+    progress: Progress = lambda number, iterate: None
+
+
+def estimate(
+    readings: Readings,
+    x0: Tensor,
+    unknowns: Unknowns,
+    options: Options,
+    troubles: Troubles,
+    voice: Voice | None = None,
+) -> Outcome:
+    """Returns one sample's outcome. Correlated noise that was not named must end in a fit."""
+    refits = _Refits(readings, x0, unknowns, troubles, voice := voice or Voice())
+    outcome = refits.without_outliers(options)
+    kinds = outcome.choices.assumptions.noise.kinds
+    guessed = [name for name, kind in kinds.items() if kind.is_auto and kind.correlation]
+    if not guessed or not fit_concerns(outcome):
+        return outcome
+    voice.say("correlated noise ends in a misfit, so it starts again with white noise")
+    white = options.noise | dict.fromkeys(guessed, Kind())
+    return refits.without_outliers(options._replace(noise=white))
+
+
+class _Refits:
+    """Its arrays have an entry for each real number of y, whether or not that was read."""
+
+    def __init__(
+        self, readings: Readings, x0: Tensor, unknowns: Unknowns, troubles: Troubles, voice: Voice
+    ) -> None:
+        self._readings, self._x0, self._unknowns = readings, x0, unknowns
+        self._troubles, self._voice, self._y = troubles, voice, as_array(readings.y)[0]
+        is_missing = readings.y.isnan()
+        if readings.sigma is not None:
+            is_missing = is_missing | readings.sigma.isinf()
+        is_read = ~is_missing.cpu().numpy().repeat(len(self._y) // is_missing.numel())
+        self._grids = {
+            name: np.where(is_read[grid], grid, -1)
+            for name, grid in grids_of(readings, np.ones(len(is_read), bool)).items()
+            if is_read[grid].any()
+        }
+
+    def without_outliers(self, options: Options) -> Outcome:
+        if not options.robust:
+            return self._search(np.zeros(len(self._y), bool), options)
+        with np.errstate(over="ignore"):
+            is_out = self._whole_readings(far_from_the_rest(self._y, self._grids))
+        tried: dict[bytes, Outcome] = {}
+        while is_out.tobytes() not in tried:
+            outcome, found = self._reviewed(self._search(is_out, options), is_out)
+            tried[is_out.tobytes()], is_out = outcome, found
+            if len(tried) == _MOST_SEARCHES:
+                return outcome
+        # Usually the last search has confirmed its own outliers. Where several searches lead to
+        # each other there is doubt, and the one that keeps the most readings stands.
+        circle = list(tried.values())[list(tried).index(is_out.tobytes()) :]
+        return max(circle, key=lambda outcome: len(outcome.residual))
+
+    def _whole_readings(self, is_out: np.ndarray) -> np.ndarray:
+        """Both parts of a complex reading go together."""
+        for grid in self._grids.values() if is_out.any() else ():
+            is_out[grid[(is_out[grid] & (grid >= 0)).any(-1)]] = True
+        return is_out
+
+    def _residuals(self, y: np.ndarray) -> Residuals:
+        readings = self._readings._replace(y=shaped_like(self._readings.y, y[None]))
+        sizes = (readings.y if readings.sigma is None else readings.y / readings.sigma).abs()
+        if names := names_of(readings, sizes.cpu().double() > _LARGEST):
+            raise InputError(
+                f"the size of {listed(names)} is too large to fit; mark a missing reading with NaN"
+            )
+        return Residuals(pose(readings, NoiseScale(self._x0)), self._unknowns, self._troubles)
+
+    def _search(self, is_out: np.ndarray, options: Options) -> Outcome:
+        if is_out.any():
+            self._voice.say(f"fitting without {listed(named(self._readings, is_out))}")
+        residuals = self._residuals(np.where(is_out, np.nan, self._y))
+        return Search(residuals, options, self._voice.progress).run()
+
+    def _reviewed(self, outcome: Outcome, is_out: np.ndarray) -> tuple[Outcome, np.ndarray]:
+        """Judges all the readings at an estimate, those too that it was found without."""
+        plan, assumptions, u = outcome.choices.gaussian, outcome.choices.assumptions, outcome.u
+        residuals, residual, jacobian = outcome.residuals, outcome.residual, plan.at.jacobian
+        noise, is_whole, left_out = plan.noise, isinstance(jacobian, Whole), outcome.left_out
+        if is_out.any():
+            predicted = as_array(residuals.physics(residuals.signals(u[None])))[0]
+            left_out = np.where(is_out, self._y - predicted, np.nan)
+            residuals = self._residuals(np.where(is_out, predicted, self._y))
+            residual = (predicted[residuals.present] * residuals.weights) - residuals.y
+            jacobian = Products(residuals, u).whole() if is_whole else jacobian
+            noise = replace(Noise.of(residuals, noise.kinds), logs=noise.logs)
+        fitted = (residuals.y + residual) / residuals.weights
+        weights = (replace(noise, sizes=noise.sizes_of(fitted)) if is_out.any() else noise).weights
+        # The noise's correlation is ignored, which makes the test less keen and no less safe.
+        quadratic = replace(
+            outcome.quadratic, jacobian=jacobian, residual=residual, weights=weights
+        )
+        if assumptions.shares_a_weight:  # at another weight, signal would pass for outliers
+            quadratic = replace(quadratic, weight=plan.choice.likeliest)
+        fit = LinearFit(weights * residual, np.zeros((len(residual), 0)))
+        if is_whole:
+            factored = outcome.box.factorised(quadratic, plan.held)
+            whitened = weights * quadratic.predicted(factored.minimum(quadratic, 0 * u))
+            is_cell = ~self._unknowns.is_parameter & ~outcome.box.is_fixed
+            cells = jacobian.mixed(scipy.sparse.diags_array(weights)) if is_cell.any() else None
+            fit = LinearFit(whitened, factored.influence(quadratic), cells, is_cell)
+        misses = np.nan_to_num(left_out[residuals.present]).clip(-(_LARGEST**0.5), _LARGEST**0.5)
+        scale = assumptions.scale_of_error_bars(plan.choice)
+        if is_out.any():
+            fit.shift(-misses * residuals.weights * weights, scale)
+        found, is_missed, is_unchecked = np.zeros((3, len(is_out)), bool)
+        if assumptions.has_heavy_tails:
+            is_unchecked[residuals.present] = unchecked(fit, scale)
+        noise = replace(noise, sizes=noise.sizes_of(fitted))
+        tempering = noise.tempering(residuals.y / residuals.weights + misses, fitted)
+        least_scale = max(assumptions.least_scale, 1.0 if noise.is_known else 0.0)
+        marks = find_outliers(fit, noise, tempering, least_scale)
+        found[residuals.present], is_missed[residuals.present] = marks
+        outcome = outcome._replace(
+            left_out=left_out, is_missed=is_missed, is_unchecked=is_unchecked & ~is_out
+        )
+        return outcome, self._whole_readings(found)
