@@ -1,6 +1,7 @@
 """Sparsity in an orthogonal wavelet basis."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import pywt
@@ -45,6 +46,21 @@ def _is_orthogonal(bank: pywt.Wavelet) -> bool:
     """Whether a wavelet is orthogonal. PyWavelets says so of dmey, which is only nearly so."""
     overlaps = np.correlate(bank.dec_lo, bank.dec_lo, "full")[len(bank.dec_lo) - 1 :: 2]
     return bank.orthogonal and np.allclose(overlaps, np.arange(len(overlaps)) == 0, atol=1e-8)
+
+
+class _Swapped(torch.autograd.Function):
+    """A copy with axes 1 and 2 of four swapped. Four floats move much faster as one number."""
+
+    @staticmethod
+    def forward(ctx: Any, runs: Tensor) -> Tensor:
+        runs = runs.contiguous()
+        is_packed = runs.is_cpu and runs.dtype == torch.float32 and runs.shape[-1] == 4
+        packed = runs.view(torch.complex128) if is_packed and not runs.storage_offset() else runs
+        return packed.transpose(1, 2).clone(memory_format=torch.contiguous_format).view(runs.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        return _Swapped.apply(upstream)
 
 
 class Wavelet(Prior):
@@ -132,12 +148,11 @@ class Wavelet(Prior):
     def _shrink_blocks(self, v: Tensor, tau: Tensor) -> Tensor:
         """Shrinks Haar's details block by block, where two matrix products beat the filter bank."""
         side, basis = self.tile_alignment, self._block_basis.to(v)
-        blocks = v.unflatten(-1, (-1, side)).unflatten(-3, (-1, side))
-        pixels = blocks.movedim((-3, -1), (0, 1))  # so that the copy runs along whole rows
-        coefficients = (basis.T @ pixels.reshape(side**2, -1)).view(-1, *pixels.shape[2:])
-        is_detail = torch.arange(side**2, device=v.device).view(-1, *[1] * v.ndim) > 0
-        shrunk = soft_threshold(coefficients, tau * is_detail).flatten(1)
-        return (basis @ shrunk).view(pixels.shape).movedim((0, 1), (-3, -1)).reshape(v.shape)
+        blocks = _Swapped.apply(v.reshape(-1, side, v.shape[-1] // side, side))
+        coefficients = (blocks.view(-1, side**2) @ basis).view(*v.shape[:-2], -1, 1, side**2)
+        is_detail = torch.arange(side**2, device=v.device) > 0
+        shrunk = soft_threshold(coefficients, tau[..., None] * is_detail)
+        return _Swapped.apply((shrunk @ basis.T).view(blocks.shape)).view(v.shape)
 
 
 def haar_levels(prox: Prox, v: Tensor) -> int:
