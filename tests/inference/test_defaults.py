@@ -97,6 +97,16 @@ def test_entries_that_the_data_determines_are_not_smoothed_away(count, is_start_
     assert (abs(found.x.numpy() - truth) < 4 * found.std.numpy()).all()
 
 
+@pytest.mark.parametrize("count", [12, 13])
+def test_numbers_in_other_units_are_parameters_from_any_start(count):
+    sizes = np.where(np.isin(np.arange(count), [3, 8]), 1000.0, 1.0)
+    matrix = (
+        np.exp(-0.5 * ((cells(200)[:, None] - np.linspace(0.1, 0.9, count)) / 0.06) ** 2) / sizes
+    )
+    found = invert(matrix, y := matrix @ (1.5 * sizes) + 30 * noise(count=200))
+    np.testing.assert_allclose(found.x, np.linalg.lstsq(matrix, y, rcond=None)[0], rtol=1e-5)
+
+
 def test_one_more_cell_than_there_are_knots_changes_nothing(monkeypatch):
     matrix = blur(120, 0.02, 50)
     expected = invert(matrix, y := matrix @ np.sin(5 * cells(120)) + noise(count=50))
@@ -131,6 +141,14 @@ def test_an_outlier_gives_exactly_what_a_missing_reading_gives(value, is_field):
         found = invert(1e-5 * matrix, y, x0)
     assert found.x.equal(expected.x) and found.std.equal(expected.std)
     assert found.residuals[9] == pytest.approx(value - 1e-5 * matrix[9] @ found.x.numpy())
+
+
+@IGNORES_CONCERNS
+def test_a_step_of_rounded_readings_is_no_outlier_and_a_placeholder_among_five_is_one():
+    for y in (np.r_[[20.5] * 19, 21], np.random.default_rng(0).poisson(0.1, 100)):
+        assert invert(np.ones((len(y), 1)), 1.0 * y, [1.0]).x.item() == pytest.approx(y.mean())
+    found = invert(LINE[::16], [1.01, 1.39, -9999, 2.22, 2.61], [0, 1.0])
+    assert found.outliers.tolist() == [False, False, True, False, False]
 
 
 def test_a_far_reading_that_the_physics_explains_is_taken_back():

@@ -52,7 +52,7 @@ class LinearFit:
         """`influence` is G, where GGᵀ takes readings to their fitted values."""
         self._residuals, self._influence = residuals, influence
         self._jacobian, self._is_cell = jacobian, is_cell
-        self._beyond, self._has_fitted_all = np.zeros(len(residuals)), True
+        self._beyond, self.was_out = np.zeros(len(residuals)), np.zeros(len(residuals), bool)
         self.checks = (1 - np.einsum("ij,ij->i", influence, influence)).clip(1e-12)
 
     def shift(self, offsets: np.ndarray, scale: float) -> None:
@@ -60,7 +60,7 @@ class LinearFit:
         reach = _EXACT * scale / self.checks**0.5
         part = offsets.clip(-reach, reach)
         self._residuals = self._residuals + part - self._influence @ (part @ self._influence)
-        self._beyond, self._has_fitted_all = offsets - part, False
+        self._beyond, self.was_out = offsets - part, offsets != 0
 
     def errors(self, is_out: np.ndarray) -> np.ndarray:
         """Returns the studentised residuals of the fit without some readings."""
@@ -76,7 +76,7 @@ class LinearFit:
         rest = self._without(is_out)[0]
         gains = self._jacobian.transposed(rest) ** 2 / self._checks_of_cells
         # A fit that holds an outlier has too rough a prior to tell. A near tie is tried without it.
-        margin = (_OFF * scale) ** 2 if self._has_fitted_all else 0.0
+        margin = 0.0 if self.was_out.any() else (_OFF * scale) ** 2
         if gains.max() <= (1 + 1 / _EXACT) * (rest**2 / self.checks).max() + margin:
             return False
         column = self._jacobian.times(np.eye(1, len(gains), int(gains.argmax()))[0])
@@ -131,7 +131,7 @@ def find_outliers(
             first, second = _neighbours(noise.grids, is_new)
             is_new[first[sizes[first] < sizes[second]]] = False  # the larger may be its cause
             is_suspect |= is_new
-    if not is_suspect.any():
+    if not (is_suspect := is_suspect | fit.was_out).any():
         return is_suspect, is_suspect
     groups = [places[noise.sizes[places].argsort(kind="stable")] for places in groups]
     while True:
@@ -196,6 +196,12 @@ def far_from_the_rest(y: np.ndarray, grids: dict[str, np.ndarray]) -> np.ndarray
             errors[places] = own / (rest or sizes[gaps[0] + 1] / _GAP)
             is_far[places] = np.abs(own) > rest
     return _lone(grids, errors, is_far) if is_far.any() else is_far
+
+
+def resolution(y: np.ndarray) -> float:
+    """Returns the step of readings that mostly repeat, as counts or a logger's do; or else 0."""
+    values = np.unique(y)
+    return float(np.diff(values).min()) if 1 < len(values) <= len(y) / 2 else 0.0
 
 
 def unchecked(fit: LinearFit, scale: float) -> np.ndarray:

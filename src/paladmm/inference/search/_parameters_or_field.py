@@ -1,7 +1,7 @@
 """Whether an array with no named prior is a list of parameters or a field, as the data shows.
 
 A start that looks like a list is first fitted with no prior, which stands if the data determines
-it. Any other array is a field, unless its smoothing moves an entry to where the data rules it out.
+it. Any other array is a field, unless the data determines its entries and contradicts that.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from ._search import Outcome
 _TRIAL_ITERATIONS = 200  # for numbers that may be parameters
 _INFLATION = 100.0  # of a parameter's variance by the others, that is tolerated at any noise
 _CONTRADICTION = 5.0  # standard errors of least squares, between its entry and the smoothed one
+_UNLIKE = 30.0  # times a neighbour's effect on y, that only a number in other units has
 
 
 def estimate_either(
@@ -79,16 +80,18 @@ def _are_determined(outcome: Outcome, inflation: np.ndarray) -> bool:
 
 
 def _is_contradicted(outcome: Outcome, part: Part) -> bool:
-    """Whether least squares puts one of a field's entries far from its estimate, and is sure."""
+    """Whether the entries are determined, and either act unlike each other or are smoothed away."""
     quadratic, plan = outcome.quadratic, outcome.choices.gaussian
     places = np.arange(len(plan.held))[part.span][~plan.held[part.span]]
     if not isinstance(quadratic.jacobian, Whole) or part.size >= len(outcome.residual):
         return False
     columns = quadratic.jacobian.columns(places) * quadratic.weights
-    columns /= np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300)
+    columns /= (sizes := np.linalg.norm(columns, axis=1).clip(1e-300))[:, None]
     inverse = np.linalg.inv(columns @ columns.T + 1e-12 * np.eye(len(places)))
     if not _are_determined(outcome, inverse.diagonal()):
         return False
+    if part.like.ndim == 2 and (np.abs(np.diff(np.log(sizes))) > np.log(_UNLIKE)).any():
+        return True
     rows, errors = inverse @ columns, quadratic.weights * quadratic.residual
     steps = rows @ errors
     # Each reading counts with its own residual too, as its noise may be above the others'.

@@ -14,7 +14,13 @@ from torch import Tensor
 from paladmm.base._errors import InputError
 from paladmm.inference.noise._noise import Noise
 from paladmm.inference.noise._noise_kinds import Kind, grids_of
-from paladmm.inference.noise._outliers import LinearFit, far_from_the_rest, find_outliers, unchecked
+from paladmm.inference.noise._outliers import (
+    LinearFit,
+    far_from_the_rest,
+    find_outliers,
+    resolution,
+    unchecked,
+)
 from paladmm.inference.posterior._concerns import fit_concerns
 from paladmm.inference.problem._jacobian import Products, Whole
 from paladmm.inference.problem._residuals import Residuals, as_array, named, shaped_like
@@ -150,7 +156,8 @@ class _Refits:
             is_unchecked[residuals.present] = unchecked(fit, scale)
         noise = replace(noise, sizes=noise.sizes_of(fitted))
         tempering = noise.tempering(residuals.y / residuals.weights + misses, fitted)
-        least_scale = max(assumptions.least_scale, 1.0 if noise.is_known else 0.0)
+        y = self._y[residuals.present].clip(-_LARGEST, _LARGEST) * residuals.weights
+        least_scale = max(assumptions.least_scale, 1.0 if noise.is_known else resolution(y) / 2)
         marks = find_outliers(fit, noise, tempering, least_scale)
         found[residuals.present], is_missed[residuals.present] = marks
         outcome = outcome._replace(
