@@ -96,6 +96,8 @@ def test_what_the_data_cannot_determine_gets_no_number():
     assert str(found).count("not determined") == 4 and found.model.physics.faint == 1
     assert found.values["strength"] == pytest.approx(0.7, abs=0.03)
     assert found.misfit_after < found.misfit_before / 2
+    alone = paladmm.calibrate(_own(Echo(0.7, 1.2)), y, x, fit="unused")
+    assert alone.notes == {"unused": "it has no effect"}
 
 
 def test_a_tensor_of_a_users_physics_is_fitted_and_the_original_is_left_alone():

@@ -125,12 +125,16 @@ def _is_overdetermined(model: Model, y: Tensor) -> bool:
 
 def _estimate(misfits: Misfits, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
     """Returns the point, the half-widths, and why some are not determined."""
-    free, notes = list(range(len(start))), dict[int, str]()
-    point, posterior = _search(misfits, find_start(misfits, start), free)
-    is_open = np.isinf(posterior.deviation)
-    for k in np.flatnonzero(is_open).tolist():
-        has_effect = misfits.cost(_moved(point, k, abs(point[k]) or 1.0)) != misfits.cost(point)
-        notes[k] = "others can mimic its effect" if has_effect else "it has no effect"
+    free, point = list(range(len(start))), find_start(misfits, start)
+    if not any(_has_an_effect(misfits, point, k) for k in free):
+        return start, np.full(len(start), np.inf), dict.fromkeys(free, "it has no effect")
+    point, posterior = _search(misfits, point, free)
+    notes = {
+        k: "others can mimic its effect"
+        if _has_an_effect(misfits, point, k)
+        else "it has no effect"
+        for k in np.flatnonzero(np.isinf(posterior.deviation)).tolist()
+    }
     # As many of those go back to their start as it takes to pin the rest down.
     while (is_open := np.isinf(posterior.deviation)).any():
         free.remove(held := int(is_open.argmax()))
@@ -173,6 +177,10 @@ def _search(misfits: Misfits, start: np.ndarray, free: list[int]) -> tuple[np.nd
         point, posterior = _descend(misfits, point, free)
         best = misfits.cost(point)
     return point, posterior
+
+
+def _has_an_effect(misfits: Misfits, point: np.ndarray, k: int) -> bool:
+    return misfits.cost(_moved(point, k, abs(point[k]) / 2 or 1.0)) != misfits.cost(point)
 
 
 def _moved(point: np.ndarray, k: int, change: float) -> np.ndarray:

@@ -198,10 +198,10 @@ def far_from_the_rest(y: np.ndarray, grids: dict[str, np.ndarray]) -> np.ndarray
     return _lone(grids, errors, is_far) if is_far.any() else is_far
 
 
-def resolution(y: np.ndarray) -> float:
-    """Returns the step of readings that mostly repeat, as counts or a logger's do; or else 0."""
+def resolution(y: np.ndarray, weights: np.ndarray) -> float:
+    """Returns the weighted step of readings that mostly repeat, as counts do; or else 0."""
     values = np.unique(y)
-    return float(np.diff(values).min()) if 1 < len(values) <= len(y) / 2 else 0.0
+    return float(np.diff(values).min() * weights.min()) if 1 < len(values) <= len(y) / 2 else 0.0
 
 
 def unchecked(fit: LinearFit, scale: float) -> np.ndarray:

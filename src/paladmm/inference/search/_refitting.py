@@ -122,45 +122,49 @@ class _Refits:
 
     def _reviewed(self, outcome: Outcome, is_out: np.ndarray) -> tuple[Outcome, np.ndarray]:
         """Judges all the readings at an estimate, those too that it was found without."""
-        plan, assumptions, u = outcome.choices.gaussian, outcome.choices.assumptions, outcome.u
-        residuals, residual, jacobian = outcome.residuals, outcome.residual, plan.at.jacobian
-        noise, is_whole, left_out = plan.noise, isinstance(jacobian, Whole), outcome.left_out
-        if is_out.any():
-            predicted = as_array(residuals.physics(residuals.signals(u[None])))[0]
+        assumptions, residuals = outcome.choices.assumptions, outcome.residuals
+        noise, residual, left_out = assumptions.noise, outcome.residual, outcome.left_out
+        if is_out.any():  # their predictions stand in for them, so that no value of theirs is used
+            predicted = as_array(residuals.physics(residuals.signals(outcome.u[None])))[0]
             left_out = np.where(is_out, self._y - predicted, np.nan)
             residuals = self._residuals(np.where(is_out, predicted, self._y))
-            residual = (predicted[residuals.present] * residuals.weights) - residuals.y
-            jacobian = Products(residuals, u).whole() if is_whole else jacobian
+            residual = predicted[residuals.present] * residuals.weights - residuals.y
             noise = replace(Noise.of(residuals, noise.kinds), logs=noise.logs)
-        fitted = (residuals.y + residual) / residuals.weights
-        weights = (replace(noise, sizes=noise.sizes_of(fitted)) if is_out.any() else noise).weights
-        # The noise's correlation is ignored, which makes the test less keen and no less safe.
-        quadratic = replace(
-            outcome.quadratic, jacobian=jacobian, residual=residual, weights=weights
-        )
-        if assumptions.shares_a_weight:  # at another weight, signal would pass for outliers
-            quadratic = replace(quadratic, weight=plan.choice.likeliest)
-        fit = LinearFit(weights * residual, np.zeros((len(residual), 0)))
-        if is_whole:
-            factored = outcome.box.factorised(quadratic, plan.held)
-            whitened = weights * quadratic.predicted(factored.minimum(quadratic, 0 * u))
-            is_cell = ~self._unknowns.is_parameter & ~outcome.box.is_fixed
-            cells = jacobian.mixed(scipy.sparse.diags_array(weights)) if is_cell.any() else None
-            fit = LinearFit(whitened, factored.influence(quadratic), cells, is_cell)
-        misses = np.nan_to_num(left_out[residuals.present]).clip(-(_LARGEST**0.5), _LARGEST**0.5)
-        scale = assumptions.scale_of_error_bars(plan.choice)
+        present, fitted = residuals.present, (residuals.y + residual) / residuals.weights
+        at_estimate = replace(noise, sizes=noise.sizes_of(fitted))
+        weights = at_estimate.weights if is_out.any() else noise.weights
+        fit = _linear_fit(outcome, residuals, residual, weights)
+        misses = np.nan_to_num(left_out[present]).clip(-(_LARGEST**0.5), _LARGEST**0.5)
+        scale = assumptions.scale_of_error_bars(outcome.choices.gaussian.choice)
         if is_out.any():
             fit.shift(-misses * residuals.weights * weights, scale)
         found, is_missed, is_unchecked = np.zeros((3, len(is_out)), bool)
         if assumptions.has_heavy_tails:
-            is_unchecked[residuals.present] = unchecked(fit, scale)
-        noise = replace(noise, sizes=noise.sizes_of(fitted))
-        tempering = noise.tempering(residuals.y / residuals.weights + misses, fitted)
-        y = self._y[residuals.present].clip(-_LARGEST, _LARGEST) * residuals.weights
-        least_scale = max(assumptions.least_scale, 1.0 if noise.is_known else resolution(y) / 2)
-        marks = find_outliers(fit, noise, tempering, least_scale)
-        found[residuals.present], is_missed[residuals.present] = marks
-        outcome = outcome._replace(
-            left_out=left_out, is_missed=is_missed, is_unchecked=is_unchecked & ~is_out
+            is_unchecked[present] = unchecked(fit, scale) & ~is_out[present]
+        y = residuals.y / residuals.weights + misses
+        least = 1.0 if noise.is_known else resolution(self._y[present], residuals.weights) / 2
+        found[present], is_missed[present] = find_outliers(
+            fit, at_estimate, at_estimate.tempering(y, fitted), max(least, assumptions.least_scale)
         )
-        return outcome, self._whole_readings(found)
+        outcome = outcome._replace(left_out=left_out, is_missed=is_missed)
+        return outcome._replace(is_unchecked=is_unchecked), self._whole_readings(found)
+
+
+def _linear_fit(
+    outcome: Outcome, residuals: Residuals, residual: np.ndarray, weights: np.ndarray
+) -> LinearFit:
+    """Ignores the noise's correlation, which makes the test less keen and no less safe."""
+    plan, u = outcome.choices.gaussian, outcome.u
+    if not isinstance(jacobian := plan.at.jacobian, Whole):
+        return LinearFit(weights * residual, np.zeros((len(residual), 0)))
+    if residuals is not outcome.residuals:
+        jacobian = Products(residuals, u).whole()
+    quadratic = replace(outcome.quadratic, jacobian=jacobian, residual=residual, weights=weights)
+    if outcome.choices.assumptions.shares_a_weight:  # at another, signal would pass for outliers
+        quadratic = replace(quadratic, weight=plan.choice.likeliest)
+    factored = outcome.box.factorised(quadratic, plan.held)
+    influence = factored.influence(quadratic)
+    whitened = weights * quadratic.predicted(factored.minimum(quadratic, 0 * u))
+    is_cell = ~residuals.unknowns.is_parameter & ~outcome.box.is_fixed
+    cells = jacobian.mixed(scipy.sparse.diags_array(weights)) if is_cell.any() else None
+    return LinearFit(whitened, influence, cells, is_cell)
