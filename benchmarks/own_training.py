@@ -18,9 +18,9 @@ import paladmm
 from paladmm.data._batch import Batch, Split
 from paladmm.data._factory import build_data
 from paladmm.evaluation._method import OURS
-from paladmm.experiments._compose import compose_config
 from paladmm.models._parts import build_physics
 from paladmm.training._module import options_in
+from paladmm.training.experiments._compose import compose_config
 
 from .measuring import ms, seconds, table
 from .workloads import Call, training_step

@@ -14,19 +14,16 @@ from paladmm.models._config import Config, SavedConfig
 
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
-LAYERS = ["base", "files", "kernels", "physics", "priors", "posing", "solvers", "judging", "metric"]
-LAYERS += ["inference", "sampling", "uncertainty", "models"]
-CORE = set(LAYERS)
+CORE = ["base", "files", "kernels", "physics", "priors", "solvers"]
+TRAINED_WING = ["models", "data", "evaluation", "training"]
+LAYERS = [*CORE, *TRAINED_WING]
 MAY_IMPORT = {layer: set(LAYERS[:index]) for index, layer in enumerate(LAYERS)} | {
     "priors": {"base"},
-    "calibration": CORE,
-    "data": CORE | {"pytorch_lightning"},
-    "evaluation": CORE | {"calibration", "data"},
-    "problems": CORE | {"data", "evaluation"},
-    "training": CORE | {"data", "evaluation", "pytorch_lightning", "wandb"},
-    "experiments": CORE
-    | {"calibration", "data", "evaluation", "training", "pytorch_lightning", "hydra", "omegaconf"},
-    "cli": CORE | {"evaluation", "experiments"},
+    "data": {*CORE, "models", "pytorch_lightning"},
+    "training": {*LAYERS, *FRAMEWORKS},
+    "inference": {*CORE, "models", "evaluation"},  # the last two for `calibrate` alone
+    "problems": {*CORE, "models", "data", "evaluation"},
+    "cli": {*CORE, "models", "evaluation", "training", "inference", "_saving"},
 }
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
@@ -62,14 +59,33 @@ def _imports(path):
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_point_one_way(layer):
-    names = (name for path in (PACKAGE / layer).rglob("*.py") for name in _imports(path))
-    used = {name.removeprefix("paladmm.").split(".")[0] for name in names}
+    used = _packages_used_by((PACKAGE / layer).rglob("*.py"))
     assert used & {*MAY_IMPORT, *FRAMEWORKS} <= MAY_IMPORT[layer] | {layer}
 
 
-def test_the_root_holds_only_packages_and_each_has_its_rule():
-    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
+def _packages_used_by(paths):
+    names = (name for path in paths for name in _imports(path))
+    return {name.removeprefix("paladmm.").split(".")[0] for name in names}
+
+
+def test_there_are_at_most_13_packages_and_each_has_its_rule():
+    assert {p.name for p in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py", "_saving.py"}
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+    assert len(MAY_IMPORT) <= 13
+
+
+def test_the_trained_wing_imports_nothing_of_the_other():
+    paths = [path for layer in LAYERS for path in (PACKAGE / layer).rglob("*.py")]
+    assert not _packages_used_by(paths) & {"inference", "_saving"}
+
+
+def test_of_the_other_wing_only_calibrate_uses_a_model():
+    paths = [p for p in (PACKAGE / "inference").rglob("*.py") if p.parent.name != "calibration"]
+    assert not _packages_used_by(paths) & set(TRAINED_WING)
+
+
+def test_only_the_experiments_know_hydra():
+    assert not _packages_used_by((PACKAGE / "training").glob("*.py")) & {"hydra", "omegaconf"}
 
 
 def test_no_imports_form_a_circle():
@@ -90,8 +106,9 @@ def test_the_model_knows_no_kind_of_signal():
 def test_only_the_model_knows_which_solvers_there_are():
     users = ("training", "evaluation", "data", "calibration", "experiments", "cli")
     for path in (path for path in SOURCES if path.parent.name in users):
-        kinds = {"MetricSolver", "AutomaticSolver", "ConsensusSolver", "PaperSolver"}
-        kinds -= {"PaperSolver"} if path.name == "_baselines.py" else set()  # it is a baseline too
+        kinds = {"MetricSolver", "AutomaticSolver", "ConsensusSolver", "IterationSolver"}
+        if path.name == "_baselines.py":  # it is a baseline too
+            kinds.remove("IterationSolver")
         assert not kinds & set(_names_and_strings(_tree(path))), path
 
 

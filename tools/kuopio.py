@@ -22,9 +22,7 @@ from torch import Tensor
 
 import paladmm
 from paladmm.base._built_in import BASELINES, resolve
-from paladmm.experiments._compose import compose_config
 from paladmm.models._solving import pose_for, solver_of, with_physics
-from paladmm.posing._problem import Problem
 from paladmm.problems.impedance._baselines import _scaled
 from paladmm.problems.impedance._classes import (
     as_classes,
@@ -35,6 +33,8 @@ from paladmm.problems.impedance._data import missing_readings
 from paladmm.problems.impedance._figures import draw_tank, missing_electrodes
 from paladmm.problems.impedance._files import read_scan, write_scan
 from paladmm.solvers import _loop
+from paladmm.solvers.posing._problem import Problem
+from paladmm.training.experiments._compose import compose_config
 
 task, folder = sys.argv[1], Path(sys.argv[2])
 model = paladmm.load(sys.argv[3] if sys.argv[3:] else "impedance")

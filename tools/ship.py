@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from paladmm.experiments._compose import compose_config
 from paladmm.models._checkpoint import read_checkpoint, write_checkpoint
+from paladmm.training.experiments._compose import compose_config
 
 content = read_checkpoint(sys.argv[1])
 config = content["config"]

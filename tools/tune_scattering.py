@@ -7,8 +7,8 @@ import torch
 import paladmm
 from paladmm.base._batches import norm
 from paladmm.evaluation._baselines import pa_ladmm
-from paladmm.experiments._compose import compose_config
 from paladmm.problems.scattering._baselines import born, csi, fista_tv
+from paladmm.training.experiments._compose import compose_config
 
 OBJECTS = 6
 CONFIG = compose_config(["experiment=scattering"])

@@ -16,8 +16,8 @@ from torchvision.datasets import CIFAR10
 
 from paladmm import InputError, Split
 from paladmm.data._factory import build_data
-from paladmm.experiments._compose import compose_config
 from paladmm.models._parts import build_physics
+from paladmm.training.experiments._compose import compose_config
 
 from ..support import image_stack
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from paladmm.experiments._compose import compose_config
 from paladmm.training import _trainer
+from paladmm.training.experiments._compose import compose_config
 
 from ..support import ROOT, run_python
 

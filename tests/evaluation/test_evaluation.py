@@ -18,10 +18,10 @@ from paladmm.evaluation._method import OURS, Context, Method, measure
 from paladmm.evaluation._metrics import Scorer, psnr, ssim
 from paladmm.evaluation._report import stronger_rivals
 from paladmm.evaluation._score import find_scores
-from paladmm.experiments._compose import compose_config
 from paladmm.problems.diffusion._filters import Wiener, bilateral
 from paladmm.problems.split_step import _kernel as _split_step
 from paladmm.training._recipes import prepare
+from paladmm.training.experiments._compose import compose_config
 
 from ..support import image_stack, relative_error, smooth_images
 

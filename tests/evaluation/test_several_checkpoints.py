@@ -12,7 +12,7 @@ from PIL import Image
 
 import paladmm
 from paladmm import InputError, Split
-from paladmm.experiments._evaluating import _by_label
+from paladmm.training.experiments._evaluating import _by_label
 
 from ..support import TINY_FIBER, sparse_signals
 

@@ -12,10 +12,10 @@ import pytest
 import scipy.stats
 import yaml
 
-from paladmm.experiments._compose import compose_config
-from paladmm.experiments._job import _cause
-from paladmm.experiments._quiet import as_a_command
-from paladmm.experiments._summary import read_jobs, write_summary
+from paladmm.training.experiments._compose import compose_config
+from paladmm.training.experiments._job import _cause
+from paladmm.training.experiments._quiet import as_a_command
+from paladmm.training.experiments._summary import read_jobs, write_summary
 
 from ..support import TINY_FIBER, read_status
 

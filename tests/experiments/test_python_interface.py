@@ -16,8 +16,8 @@ import yaml
 from torch.utils.data import DataLoader, TensorDataset
 
 import paladmm
-from paladmm.experiments._overrides import as_words
 from paladmm.physics._base import simulate
+from paladmm.training.experiments._overrides import as_words
 
 from ..support import ROOT, TINY_FIBER, run_python, same_weights, sparse_signals
 

@@ -14,14 +14,14 @@ import paladmm
 from paladmm import FitWarning, InputError
 from paladmm.data._base import domain_in_a_metric
 from paladmm.data._batch import Split
-from paladmm.metric._describing import describe
-from paladmm.metric._finding_fields import Guesses
-from paladmm.metric._smoothing import smoothed
-from paladmm.metric._start import learn_start
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import Packing
 from paladmm.physics._weighted import misfit_and_gradient, weighted
 from paladmm.physics._workers import Workers
+from paladmm.solvers.metric._describing import describe
+from paladmm.solvers.metric._finding_fields import Guesses
+from paladmm.solvers.metric._smoothing import smoothed
+from paladmm.solvers.metric._start import learn_start
 from paladmm.training._module import epoch_row
 from paladmm.training._replays import Replays
 from paladmm.training._symmetries import are_independent

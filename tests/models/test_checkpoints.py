@@ -10,13 +10,14 @@ import paladmm
 from paladmm import InputError
 from paladmm.files._bundled import shipped_models
 
-from ..support import ROOT, blur, on_parts, read_history, read_weights, relative_error
+from ..support import ROOT, blur, on_parts, quick_model, read_history, read_weights, relative_error
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
 FORMAT_3 = FORMAT_1.with_name("format_3")
 FORMAT_4 = FORMAT_1.with_name("format_4")
 FORMAT_5 = FORMAT_1.with_name("format_5")
+FORMAT_6 = FORMAT_1.with_name("format_6")
 
 
 def _edited(edit):
@@ -68,6 +69,18 @@ def test_format_5_opens_and_gives_the_intervals_it_gave():
     assert relative_error(upper - lower, expected) < 2e-2
 
 
+def test_format_6_opens_and_gives_the_estimates_it_gave():
+    y, expected = torch.load(FORMAT_6 / "estimates.pt", weights_only=True)["last"]
+    assert relative_error(paladmm.load(FORMAT_6 / "last.ckpt").solve(y).x, expected) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", shipped_models())
+def test_a_shipped_model_gives_the_estimates_of_its_release(name):
+    y, expected = torch.load(FORMAT_1.with_name("shipped_estimates.pt"), weights_only=True)[name]
+    assert relative_error(quick_model(name).solve(y).x, expected) < 1e-3
+
+
 def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli):
     Path("last.ckpt").write_bytes((FORMAT_1 / "l1.ckpt").read_bytes())
     assert cli("train", "resume=.", "trainer.max_epochs=3")[0] == 0
@@ -81,9 +94,9 @@ def test_a_format_1_run_resumes_to_the_weights_that_its_own_release_reached(cli)
     "last",
     [
         FORMAT_1 / "l1.ckpt",
-        *(own / "last.ckpt" for own in (FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5)),
+        *(own / "last.ckpt" for own in (FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6)),
     ],
-    ids=["1", "2", "3", "4", "5"],
+    ids=["1", "2", "3", "4", "5", "6"],
 )
 def test_a_run_of_each_format_resumes(cli, last):
     Path("last.ckpt").write_bytes(last.read_bytes())

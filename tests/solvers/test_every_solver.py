@@ -13,15 +13,15 @@ from paladmm import Schedule, Status
 from paladmm.files._bundled import shipped_models
 from paladmm.inference._automatic import AutomaticSolver
 from paladmm.inference._solve import _UsersScale
-from paladmm.metric._quasi_newton import QuasiNewtonSolver
 from paladmm.models._solving import pose_for, solver_of
 from paladmm.physics._base import as_physics, simulate
-from paladmm.posing._problem import pose
-from paladmm.posing._readings import as_readings
 from paladmm.problems.impedance._classes import contrast_of
 from paladmm.solvers._consensus import ConsensusSolver
 from paladmm.solvers._loop import estimates, run
-from paladmm.solvers._paper import PaperSolver
+from paladmm.solvers._unrolling import IterationSolver
+from paladmm.solvers.metric._quasi_newton import QuasiNewtonSolver
+from paladmm.solvers.posing._problem import pose
+from paladmm.solvers.posing._readings import as_readings
 
 from ..support import QUICK_FIT, disc, quick_model, relative_error, signals_for
 
@@ -63,7 +63,7 @@ def _tanks():
 
 
 _MAKERS = {
-    "paper": lambda: _untrained(PaperSolver(TV, SCHEDULE)),
+    "paper": lambda: _untrained(IterationSolver(TV, SCHEDULE)),
     "consensus": lambda: _untrained(ConsensusSolver(TV, SCHEDULE, 2), paladmm.Sensors([blur])),
     "auto": lambda: _untrained(AutomaticSolver(TV, 30)),
     "quasi-Newton": lambda: _untrained(QuasiNewtonSolver(TV, 30)),

@@ -5,12 +5,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from paladmm.metric import _products
-from paladmm.metric._coordinates import Whitening
-from paladmm.metric._geometry import Curvature, Geometry
-from paladmm.metric._linearised import LinearisedMisfit
-from paladmm.metric._metric import Metric, SampleMetrics
-from paladmm.metric._products import combination, coordinates
+from paladmm.solvers.metric import _products
+from paladmm.solvers.metric._coordinates import Whitening
+from paladmm.solvers.metric._geometry import Curvature, Geometry
+from paladmm.solvers.metric._linearised import LinearisedMisfit
+from paladmm.solvers.metric._metric import Metric, SampleMetrics
+from paladmm.solvers.metric._products import combination, coordinates
 from paladmm.training._survey import _settle_rest
 from paladmm.training._trials import Trial
 

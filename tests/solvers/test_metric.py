@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 
 import paladmm
 from paladmm.evaluation._simple import minimise
-from paladmm.metric._coordinates import COSINE, Orientation, transform
-from paladmm.metric._describing import describe
-from paladmm.metric._finding_fields import Guesses, find_fields
-from paladmm.metric._geometry import Geometry
-from paladmm.metric._metric import Metric, exact_metric, measure_metric
-from paladmm.metric._safeguard import Move, guarded_states
-from paladmm.metric._statistics import find_whitening
 from paladmm.solvers._step import Parameters, State, step_in_metric
+from paladmm.solvers.metric._coordinates import COSINE, Orientation, transform
+from paladmm.solvers.metric._describing import describe
+from paladmm.solvers.metric._finding_fields import Guesses, find_fields
+from paladmm.solvers.metric._geometry import Geometry
+from paladmm.solvers.metric._metric import Metric, exact_metric, measure_metric
+from paladmm.solvers.metric._safeguard import Move, guarded_states
+from paladmm.solvers.metric._statistics import find_whitening
 from paladmm.training._symmetries import find_symmetries, random_orientation
 
 from ..support import layered, relative_error

@@ -7,9 +7,9 @@ import paladmm
 from paladmm import L1, Fiber, InputError, PeronaMalik, Schedule, Status, Wavelet, solve
 from paladmm.evaluation._baselines import InnerSteps
 from paladmm.physics._base import as_physics, simulate
-from paladmm.posing._problem import Problem
-from paladmm.posing._readings import Readings
-from paladmm.solvers._paper import PaperSolver
+from paladmm.solvers._unrolling import IterationSolver
+from paladmm.solvers.posing._problem import Problem
+from paladmm.solvers.posing._readings import Readings
 
 from ..support import relative_error, smooth_images, sparse_signals, widen
 
@@ -169,7 +169,7 @@ def _pose(make):
     physics, prior, schedule, x = make()
     y = simulate(physics, x, 20.0, seed=0)
     problem = Problem(physics, y, physics.initial_estimate(y), Readings(physics, y))
-    return PaperSolver(prior, schedule), problem, x
+    return IterationSolver(prior, schedule), problem, x
 
 
 @EVERY_PROBLEM
@@ -202,7 +202,7 @@ def test_exact_gradients_agree_with_double_backward_and_replays_do_not(make):
     assert relative_error(schedule_gradient(_store_and_replay(solver, problem)), expected) > 1e-2
 
 
-@pytest.mark.parametrize("unroll", [_store_and_replay, PaperSolver.exact])
+@pytest.mark.parametrize("unroll", [_store_and_replay, IterationSolver.exact])
 def test_the_training_graph_does_not_grow_with_the_solvers_steps(unroll):
     def values_kept(step):
         solver, problem, _ = _pose(_images)

@@ -13,8 +13,8 @@ from skimage.metrics import structural_similarity
 import paladmm
 from paladmm import InputError
 from paladmm.data._batch import Batch
-from paladmm.experiments._compose import compose_config
 from paladmm.training._losses import Case
+from paladmm.training.experiments._compose import compose_config
 
 from ..support import ROOT, TINY_FIBER, image_stack, read_history, same_weights, smooth_images
 from .test_lightning_tools import _fitted, _loader, _module, _trainer, _weights

@@ -8,13 +8,13 @@ from pytorch_lightning import Trainer
 
 import paladmm
 from paladmm.data._batch import Batch, Split, select
-from paladmm.experiments._compose import compose_config
 from paladmm.physics._base import simulate
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 from paladmm.training._losses import Case, Loss
 from paladmm.training._module import UnrolledModule, epoch_row, options_in
 from paladmm.training._muon import _orthogonalise
 from paladmm.training._recipes import prepare
+from paladmm.training.experiments._compose import compose_config
 
 from ..support import (
     NO_BASELINES,

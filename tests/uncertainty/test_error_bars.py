@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 import paladmm
 from paladmm import FitWarning, InputError
 from paladmm.files._bundled import shipped_models
-from paladmm.metric._spread import posterior_variance
 from paladmm.models._solving import pose_for
+from paladmm.models.error_bars import _intervals
+from paladmm.models.error_bars._conformal import conformal_thresholds, rarely_exceeded
 from paladmm.physics._base import simulate
-from paladmm.uncertainty import _intervals
-from paladmm.uncertainty._conformal import conformal_thresholds, rarely_exceeded
+from paladmm.solvers.metric._spread import posterior_variance
 
 from ..support import ROOT, blocks, blur, qam_symbols, smooth_images, sparse_signals, wandb_records
 

@@ -5,9 +5,9 @@ import torch
 from skimage.filters import threshold_otsu
 
 import paladmm
+from paladmm.models.error_bars._conformal import thresholds_by_region
+from paladmm.models.error_bars._regions import EDGE, OBJECT, Regions, _otsu_limit
 from paladmm.physics._base import simulate
-from paladmm.uncertainty._conformal import thresholds_by_region
-from paladmm.uncertainty._regions import EDGE, OBJECT, Regions, _otsu_limit
 
 from ..support import sparse_signals
 

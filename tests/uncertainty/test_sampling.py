@@ -9,11 +9,11 @@ from torch.distributions import LogNormal, MultivariateNormal, Normal, Uniform
 import paladmm
 from paladmm import FitWarning, InputError
 from paladmm.inference.noise._noise_kinds import stated_noise
+from paladmm.inference.problem._single import pose_single
+from paladmm.inference.sampling._likelihood import Likelihood
+from paladmm.inference.sampling._mixing import mixing
+from paladmm.inference.sampling._target import Coordinates
 from paladmm.physics.black_box._solves import Troubles
-from paladmm.posing._single import pose_single
-from paladmm.sampling._likelihood import Likelihood
-from paladmm.sampling._mixing import mixing
-from paladmm.sampling._target import Coordinates
 
 QUIET = {"verbose": False}
 

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from paladmm.base._errors import InputError
-from paladmm.experiments._adding_error_bars import add_error_bars
 from paladmm.files._guard import require_writable
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint
+from paladmm.training.experiments._adding_error_bars import add_error_bars
 
 from ._own_parts import own_parts
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._errors import InputError, naming
-from paladmm.experiments._calibrating import calibrate, companions
 from paladmm.files._guard import note_read, require_writable
+from paladmm.inference.calibration._calibrate import calibrate, companions
 from paladmm.models._model import Model
 from paladmm.models._solving import with_physics
 from paladmm.physics.sensors._sensors import Sensors

@@ -6,9 +6,9 @@ import re
 from typing import Any
 
 from paladmm.base._errors import InputError
-from paladmm.experiments._evaluating import evaluate
-from paladmm.experiments._overrides import take_options
 from paladmm.models._checkpoint import read_checkpoint
+from paladmm.training.experiments._evaluating import evaluate
+from paladmm.training.experiments._overrides import take_options
 
 from ._own_parts import own_parts
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from paladmm._saving import save
 from paladmm.base._concerns import Concern
 from paladmm.base._errors import FitWarning, InputError, naming, require_count
 from paladmm.files._data_set import DataSet, read_data_set, shaped
@@ -20,7 +21,6 @@ from paladmm.inference._invert import invert, reading_shapes
 from paladmm.inference.posterior._report import as_text
 from paladmm.inference.posterior._result import Inversion, concerns_of_draws
 from paladmm.models._parts import import_target
-from paladmm.models._saving import save
 from paladmm.physics.black_box._black_box import BlackBox, with_cache
 from paladmm.solvers._loop import Status
 

@@ -17,7 +17,6 @@ from paladmm.base._errors import InputError, naming
 from paladmm.base._flags import Use, given_flags
 from paladmm.base._ranks import find_ranks
 from paladmm.files._settings import read_numbers
-from paladmm.judging._verdict import with_notes
 from paladmm.models._bounding import (
     bounds_for,
     error_bars_of,
@@ -30,10 +29,11 @@ from paladmm.models._outliers import review_readings
 from paladmm.models._solving import readings_for, rules_for, solve_readings
 from paladmm.models._unrolled import Unrolled
 from paladmm.models._verdict import assess
+from paladmm.models.error_bars._intervals import Intervals
 from paladmm.physics._conditioned import Conditioned
-from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
-from paladmm.uncertainty._intervals import Intervals
+from paladmm.solvers.judging._verdict import with_notes
+from paladmm.solvers.posing._readings import Readings
 
 from ._batch import PROBABILITIES, Processed, open_model, process_files, require_readable
 from ._choosing import choose_media

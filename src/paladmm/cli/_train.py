@@ -4,8 +4,8 @@ import argparse
 
 from paladmm.base._errors import InputError
 from paladmm.base._memory import keep_freed_memory
-from paladmm.experiments._compose import compose_config
-from paladmm.experiments._overrides import take_options
+from paladmm.training.experiments._compose import compose_config
+from paladmm.training.experiments._overrides import take_options
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -14,11 +14,11 @@ def run(arguments: argparse.Namespace) -> int:
     if "resume" in options and (arguments.multirun or arguments.cfg):
         raise InputError("resume continues one run in its own folder: drop -m, --cfg and out=")
     if arguments.multirun:
-        from paladmm.experiments._multirun import multirun
+        from paladmm.training.experiments._multirun import multirun
 
         return multirun(words, options.get("out"), arguments.trust)
     if "resume" in options:
-        from paladmm.experiments._training import train
+        from paladmm.training.experiments._training import train
 
         train(
             overrides=words, out=options.get("out"), resume=options["resume"], trust=arguments.trust
@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.cfg:
         print(config.as_yaml(), end="")
         return 0
-    from paladmm.experiments._training import start
+    from paladmm.training.experiments._training import start
 
     start(config, options.get("out"))
     return 0

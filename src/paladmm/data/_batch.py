@@ -11,8 +11,8 @@ from paladmm.models._solving import as_model_input, pose_for, sensor_layout
 from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._weighted import as_floats, as_sigma, with_gaps
-from paladmm.posing._problem import Problem
-from paladmm.posing._readings import Readings, as_readings
+from paladmm.solvers.posing._problem import Problem
+from paladmm.solvers.posing._readings import Readings, as_readings
 
 LABELS = (
     "the batch looks like (x, label), but its second part must be the measurement y of x; "

@@ -14,8 +14,8 @@ from torch import Tensor
 from paladmm.base._batches import per_sample
 from paladmm.models._model import Model
 from paladmm.models._solving import as_received
-from paladmm.posing._problem import Problem
-from paladmm.posing._readings import Readings
+from paladmm.solvers.posing._problem import Problem
+from paladmm.solvers.posing._readings import Readings
 
 from ._base import unit_noise
 from ._batch import Batch

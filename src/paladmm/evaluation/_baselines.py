@@ -11,15 +11,15 @@ from paladmm.base._batches import squared_norm
 from paladmm.base._devices import seed_generators
 from paladmm.models._parts import build_part
 from paladmm.models._solving import pose_for, solver_of
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import L1, Prior, Prox
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 from paladmm.solvers._ista import Ista
 from paladmm.solvers._iteration import Gradient, Variables, path_of
-from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._step import update_u, update_x, update_z
 from paladmm.solvers._theorem import estimate_lipschitz, usual_start
+from paladmm.solvers._unrolling import IterationSolver
+from paladmm.solvers.posing._problem import Problem
 
 from ._method import Context, Method, WeightedMethod, method_of
 
@@ -77,7 +77,7 @@ def pa_ladmm(
         values = {key: usual[key] if value == "auto" else value for key, value in values.items()}
     schedule = Schedule(**values, iterations=iterations or start.iterations)
     regulariser = _untrained_prior(context, prior).to(context.model.schedule.like)
-    return method_of(PaperSolver(regulariser, schedule), "PA-LADMM")
+    return method_of(IterationSolver(regulariser, schedule), "PA-LADMM")
 
 
 def _untrained_prior(context: Context, spec: dict[str, Any] | None) -> Prior:

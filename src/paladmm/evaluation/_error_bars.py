@@ -9,10 +9,10 @@ from paladmm.base._batches import from_real_rows, real_rows
 from paladmm.data._batch import Batch, readings_of
 from paladmm.models._bounding import bounds_for, error_bars_of, probabilities_for, view_of
 from paladmm.models._model import Model
-from paladmm.uncertainty._intervals import Intervals
-from paladmm.uncertainty._predictors import View
-from paladmm.uncertainty._probabilities import Probabilities
-from paladmm.uncertainty._regions import EDGE, OBJECT, Regions
+from paladmm.models.error_bars._intervals import Intervals
+from paladmm.models.error_bars._predictors import View
+from paladmm.models.error_bars._probabilities import Probabilities
+from paladmm.models.error_bars._regions import EDGE, OBJECT, Regions
 
 from ._figures import Band
 from ._interval_scores import INTERVAL_SCORES, interval_scores

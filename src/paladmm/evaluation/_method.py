@@ -19,9 +19,9 @@ from paladmm.models._bounding import within_training_bounds
 from paladmm.models._config import Config
 from paladmm.models._model import Model
 from paladmm.models._solving import as_model_input, pose_for, solver_of
-from paladmm.posing._problem import Problem, without_sigma
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver
 from paladmm.solvers._loop import estimates
+from paladmm.solvers.posing._problem import Problem, without_sigma
 
 from ._means import Groups, Samples, Summary, joined, summarise
 from ._metrics import Scorer, or_start

@@ -12,8 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from paladmm.calibration._fitting import Calibration
-
 from ._error_bars import ErrorBarReport
 from ._figures import as_text, new_figure
 from ._means import Summary
@@ -76,7 +74,7 @@ def _scale_of(score: Score, values: Iterable[float | None]) -> str:
     return "log" if score.logarithmic and is_positive else "linear"
 
 
-def _add_legend(figure: Figure, lines: Iterable[Any]) -> None:
+def add_legend(figure: Figure, lines: Iterable[Any]) -> None:
     """Puts the legend beside the panels, and widens the figure to make room for it."""
     named = {line.get_label(): line for line in lines}
     legend = figure.legend(
@@ -108,7 +106,7 @@ def convergence_figure(
     axis.set(xlabel=_ALONG[along], ylabel=as_text(score.heading))
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     axis.grid(alpha=0.3)
-    _add_legend(figure, lines + keys)
+    add_legend(figure, lines + keys)
     return figure
 
 
@@ -134,7 +132,7 @@ def schedule_figure(schedules: Schedules, styles: Styles) -> Figure:
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
         axis.grid(alpha=0.3)
     if len(schedules) > 1:
-        _add_legend(figure, lines)
+        add_legend(figure, lines)
     return figure
 
 
@@ -149,7 +147,7 @@ def coverage_figure(reports: Mapping[str, ErrorBarReport], styles: Styles) -> Fi
     axis.set(xlabel=f"Stated {quantity}", ylabel=f"Observed {quantity}")
     axis.grid(alpha=0.3)
     if list(reports) != [OURS]:
-        _add_legend(figure, lines)
+        add_legend(figure, lines)
     return figure
 
 
@@ -168,23 +166,5 @@ def sweep_figure(sweeps: Mapping[str, Sweep], styles: Styles, name: str, score: 
         axis.set(xlabel=as_text(swept))
         axis.grid(alpha=0.3)
     axes[0].set_ylabel(as_text(score.heading))
-    _add_legend(figure, lines)
-    return figure
-
-
-def calibration_figure(calibration: Calibration) -> Figure:
-    """Draws the misfit along each setting, with the fitted value and its interval."""
-    numbers, marks = calibration.numbers(), []
-    figure, (axes,) = new_figure(1, len(numbers), (3.8, 3.2))
-    for axis, (label, (value, interval)) in zip(axes, numbers.items(), strict=True):
-        axis.plot(*calibration.profiles[label], marker=".", color="black")
-        before = calibration.misfit_before
-        marks.append(axis.axhline(before, linestyle=":", color="tab:red", label="before"))
-        if interval is not None:
-            marks.append(axis.axvspan(*interval, alpha=0.3, label="95% interval"))
-        axis.set(title=f"{label}: not determined" if value is None else f"{label} = {value:.4g}")
-        axis.xaxis.set_major_locator(MaxNLocator(4))
-        axis.grid(alpha=0.3)
-    axes[0].set_ylabel("RMS misfit")
-    _add_legend(figure, marks)
+    add_legend(figure, lines)
     return figure

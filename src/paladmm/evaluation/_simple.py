@@ -9,15 +9,15 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, mean_square, real_rows
 from paladmm.data._base import training_signals
-from paladmm.metric._describing import describe
-from paladmm.metric._finding_fields import Guesses, sign_treatments
-from paladmm.metric._geometry import Geometry
-from paladmm.metric._metric import Secants, dot
-from paladmm.metric._noise import Noise
-from paladmm.metric._statistics import noise_of_pairs
 from paladmm.models._solving import as_model_input, geometry_or, rules_for
-from paladmm.posing._problem import Problem
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
+from paladmm.solvers.metric._describing import describe
+from paladmm.solvers.metric._finding_fields import Guesses, sign_treatments
+from paladmm.solvers.metric._geometry import Geometry
+from paladmm.solvers.metric._metric import Secants, dot
+from paladmm.solvers.metric._noise import Noise
+from paladmm.solvers.metric._statistics import noise_of_pairs
+from paladmm.solvers.posing._problem import Problem
 
 from ._choosing import baseline
 from ._method import Context, Method

@@ -1,1 +1,1 @@
-"""Solving without a trained model: `invert` and `solve`."""
+"""One data set at a time: `invert`, `solve`, `sample` and `calibrate`."""

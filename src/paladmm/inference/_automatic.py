@@ -9,13 +9,13 @@ from torch import Tensor
 
 from paladmm.base._batches import norm, real_rows
 from paladmm.base._concerns import Code, Concern
-from paladmm.metric._quasi_newton import affordable_probes
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._solves import Troubles
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior
 from paladmm.solvers._interface import Solver, Step
 from paladmm.solvers._step import Parameters, State
+from paladmm.solvers.metric._quasi_newton import affordable_probes
+from paladmm.solvers.posing._problem import Problem
 
 from .posterior._concerns import estimate_concerns
 from .problem._unknowns import find_unknowns

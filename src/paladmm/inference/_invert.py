@@ -12,12 +12,12 @@ from paladmm.base import _limits
 from paladmm.base._batches import as_tensor, at_least_single, in_precision, off_the_cpu
 from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
+from paladmm.inference.problem._single import pose_single
 from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._black_box import BlackBox
 from paladmm.physics.black_box._solves import Troubles, again_if_stale
 from paladmm.physics.sensors._sensors import Sensors
-from paladmm.posing._single import pose_single
 
 from .noise._noise_kinds import stated_noise
 from .posterior._checking_derivative import derivative_concerns

@@ -11,23 +11,23 @@ from paladmm.base._batches import as_tensor, marked, takes_arrays
 from paladmm.base._concerns import Concern
 from paladmm.base._devices import in_eval_mode
 from paladmm.base._errors import InputError, require_count, require_number
-from paladmm.judging._fit import misfit_concerns
-from paladmm.judging._verdict import judge, warn_of_a_batch
-from paladmm.metric._quasi_newton import QuasiNewtonSolver
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import as_floats, weighted
 from paladmm.physics.black_box._black_box import within
-from paladmm.posing._problem import Problem, Scale, pose
-from paladmm.posing._readings import Readings, as_readings
-from paladmm.posing._start import with_start
 from paladmm.priors._base import Prior, SideInformation
 from paladmm.priors._bounds import bounds_of
 from paladmm.solvers._consensus import ConsensusSolver
 from paladmm.solvers._interface import Solver
 from paladmm.solvers._iteration import Iteration, side_information
 from paladmm.solvers._loop import Result, Status, run_with_findings
-from paladmm.solvers._paper import PaperSolver
 from paladmm.solvers._schedule import Schedule
+from paladmm.solvers._unrolling import IterationSolver
+from paladmm.solvers.judging._fit import misfit_concerns
+from paladmm.solvers.judging._verdict import judge, warn_of_a_batch
+from paladmm.solvers.metric._quasi_newton import QuasiNewtonSolver
+from paladmm.solvers.posing._problem import Problem, Scale, pose
+from paladmm.solvers.posing._readings import Readings, as_readings
+from paladmm.solvers.posing._start import with_start
 
 from ._automatic import AUTO_ITERATIONS, AutomaticSolver, affords_jacobians
 
@@ -100,7 +100,7 @@ def solve(
                 raise InputError("local_steps needs Sensors, and a Schedule")
             solver = ConsensusSolver(prior, given, require_count("local_steps", local_steps))
         elif given is not None:
-            solver = PaperSolver(prior, given)
+            solver = IterationSolver(prior, given)
         problem = pose(readings, _UsersScale(x0, given))
         result, concerns = run_with_findings(solver, problem, iterations, tolerance, history)
         result.status[readings.y.isnan().flatten(1).all(1)] = Status.DIVERGED

@@ -8,11 +8,11 @@ from torch import Tensor
 from paladmm.base._batches import no_autocast
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError
-from paladmm.posing._readings import Readings
-from paladmm.uncertainty._error_bars import fingerprint_of
-from paladmm.uncertainty._intervals import Intervals
-from paladmm.uncertainty._predictors import MetricView, PlainView, Predictors, View
-from paladmm.uncertainty._probabilities import Probabilities
+from paladmm.models.error_bars._error_bars import fingerprint_of
+from paladmm.models.error_bars._intervals import Intervals
+from paladmm.models.error_bars._predictors import MetricView, PlainView, Predictors, View
+from paladmm.models.error_bars._probabilities import Probabilities
+from paladmm.solvers.posing._readings import Readings
 
 from ._solving import as_model_input, as_received, in_parts, rules_for, scale_of
 from ._unrolled import Unrolled

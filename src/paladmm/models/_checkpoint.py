@@ -20,11 +20,11 @@ from paladmm.base._process import kept_search_path
 from paladmm.files._atomic import write_atomically
 from paladmm.files._bundled import shipped_models
 from paladmm.files._guard import note_read
+from paladmm.models.error_bars._error_bars import ErrorBars
 from paladmm.physics._base import operator_of
 from paladmm.physics._conditioned import adapted
 from paladmm.priors._base import Prior
 from paladmm.solvers._iteration import Iteration
-from paladmm.uncertainty._error_bars import ErrorBars
 
 from ._bounding import blank_error_bars
 from ._describing import config_of

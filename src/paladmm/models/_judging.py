@@ -8,12 +8,12 @@ from torch import Tensor
 from paladmm.base._batches import marked, mean_square, name_samples
 from paladmm.base._concerns import Code, Concern
 from paladmm.base._errors import DivergenceError
-from paladmm.judging._verdict import Verdict
-from paladmm.metric._geometry import Geometry
+from paladmm.models.error_bars._conformal import rarely_exceeded
+from paladmm.models.error_bars._usual import distance_from_known, share_on_bounds, traits_of
 from paladmm.physics._base import Physics
 from paladmm.solvers._loop import Status
-from paladmm.uncertainty._conformal import rarely_exceeded
-from paladmm.uncertainty._usual import distance_from_known, share_on_bounds, traits_of
+from paladmm.solvers.judging._verdict import Verdict
+from paladmm.solvers.metric._geometry import Geometry
 
 from ._domain import Domain
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from paladmm.posing._readings import Readings
+from paladmm.solvers.posing._readings import Readings
 
 from ._judging import with_limits
 from ._outliers import worst_residuals

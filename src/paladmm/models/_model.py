@@ -10,11 +10,11 @@ from torch import Tensor
 from paladmm.base._batches import no_autocast
 from paladmm.base._devices import in_eval_mode
 from paladmm.base._errors import require_choice
-from paladmm.judging._verdict import Verdict, warn_of, with_notes
 from paladmm.physics._named import Packing
-from paladmm.posing._problem import pose
-from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
+from paladmm.solvers.judging._verdict import Verdict, warn_of, with_notes
+from paladmm.solvers.posing._problem import pose
+from paladmm.solvers.posing._readings import Readings
 
 from ._bounding import bounds_for, intervals_of, probabilities_for, probabilities_of
 from ._outliers import review_readings

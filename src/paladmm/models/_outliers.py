@@ -11,10 +11,10 @@ from torch import Tensor
 from paladmm.base._batches import name_readings, nan_to_zero, no_autocast, per_sample
 from paladmm.base._concerns import Concern
 from paladmm.base._robust import robust_deviation
-from paladmm.judging._fit import of_outliers
-from paladmm.metric._geometry import with_parts
-from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
+from paladmm.solvers.judging._fit import of_outliers
+from paladmm.solvers.metric._geometry import with_parts
+from paladmm.solvers.posing._readings import Readings
 
 from ._judging import misfit_limit
 from ._solving import as_model_input, as_received, scale_of, with_physics

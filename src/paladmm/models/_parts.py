@@ -20,14 +20,14 @@ from paladmm.base._errors import InputError, first_line, naming, require_count, 
 from paladmm.base._process import kept_search_path, search_folder
 from paladmm.base._recorded import ATTRIBUTES, arguments_of, as_plain
 from paladmm.files._guard import note_read
-from paladmm.metric._metric import Metric
-from paladmm.metric._plan import plan_rounds
 from paladmm.physics._base import Physics, as_physics, operator_of
 from paladmm.physics._conditioned import adapted
 from paladmm.physics._settings import set_attributes, to_double
 from paladmm.physics.sensors._sensors import Sensors
 from paladmm.solvers._iteration import Iteration
 from paladmm.solvers._schedule import Schedule
+from paladmm.solvers.metric._metric import Metric
+from paladmm.solvers.metric._plan import plan_rounds
 
 from ._config import ADMM_KEYS, SavedConfig, named_code
 from ._domain import Domain

@@ -9,10 +9,10 @@ from paladmm.base._batches import nan_to_zero, per_sample, seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import weighted
-from paladmm.posing._problem import Scale, Units
-from paladmm.posing._readings import Readings
 from paladmm.priors._base import SideInformation
 from paladmm.solvers._iteration import Iteration, side_information
+from paladmm.solvers.posing._problem import Scale, Units
+from paladmm.solvers.posing._readings import Readings
 
 from ._domain import Domain
 

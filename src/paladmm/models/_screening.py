@@ -5,8 +5,8 @@ from torch import Tensor
 
 from paladmm.base._batches import marked, name_readings, name_samples, per_sample
 from paladmm.base._concerns import Code, Concern
-from paladmm.judging._fit import of_outliers
-from paladmm.posing._readings import Readings
+from paladmm.solvers.judging._fit import of_outliers
+from paladmm.solvers.posing._readings import Readings
 
 _PLACEHOLDER = 5.0  # times the size that most readings stay below
 _MOST = 0.9

@@ -15,11 +15,6 @@ from paladmm.base._concerns import Concern
 from paladmm.base._devices import on_device
 from paladmm.base._errors import InputError, require_count
 from paladmm.base._ranks import Ranks
-from paladmm.judging._verdict import Verdict
-from paladmm.metric._coordinates import Fields
-from paladmm.metric._geometry import Geometry
-from paladmm.metric._plan import gaussian_only
-from paladmm.metric._rounds import MetricSolver
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, as_conditions
 from paladmm.physics._named import Layout
@@ -27,11 +22,16 @@ from paladmm.physics._settings import to_double, works_in_double
 from paladmm.physics._weighted import as_floats
 from paladmm.physics.sensors._joined import flat
 from paladmm.physics.sensors._sensors import Sensors
-from paladmm.posing._problem import Problem, Scale, pose
-from paladmm.posing._readings import Readings, as_readings
 from paladmm.solvers._interface import UnrolledSolver
 from paladmm.solvers._loop import Result, concatenated, run_safely
-from paladmm.solvers._paper import PaperSolver
+from paladmm.solvers._unrolling import IterationSolver
+from paladmm.solvers.judging._verdict import Verdict
+from paladmm.solvers.metric._coordinates import Fields
+from paladmm.solvers.metric._geometry import Geometry
+from paladmm.solvers.metric._plan import gaussian_only
+from paladmm.solvers.metric._rounds import MetricSolver
+from paladmm.solvers.posing._problem import Problem, Scale, pose
+from paladmm.solvers.posing._readings import Readings, as_readings
 
 from ._judging import assess_fit
 from ._scale import PlainScale
@@ -47,7 +47,7 @@ _Model = TypeVar("_Model", bound=Unrolled)
 def solver_of(model: Unrolled) -> UnrolledSolver:
     """Returns the model's solver. Nothing else needs to know which kind that is."""
     if (geometry := model.geometry) is None:
-        return PaperSolver(model.prior, model.schedule)
+        return IterationSolver(model.prior, model.schedule)
     plan = geometry.plan if geometry.is_learned else gaussian_only(geometry.plan)
     return rules_for(model.physics).metric_solver(model.prior, model.schedule, geometry, plan)
 

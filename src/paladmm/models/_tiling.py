@@ -9,10 +9,10 @@ from torch import Tensor
 
 from paladmm.base._ranks import Ranks
 from paladmm.physics._base import Physics
-from paladmm.posing._problem import Problem
-from paladmm.posing._readings import Readings
 from paladmm.solvers._interface import UnrolledSolver
 from paladmm.solvers._loop import Result, Status
+from paladmm.solvers.posing._problem import Problem
+from paladmm.solvers.posing._readings import Readings
 
 _RING_TILES_AT_ONCE = 16
 

@@ -6,12 +6,12 @@ from torch import Tensor, nn
 
 from paladmm.base._devices import move
 from paladmm.base._errors import InputError
-from paladmm.metric._geometry import Geometry
+from paladmm.models.error_bars._error_bars import ErrorBars
 from paladmm.physics._base import as_physics
 from paladmm.physics._settings import to_double, works_in_double
 from paladmm.priors._base import Prior
 from paladmm.solvers._iteration import Iteration
-from paladmm.uncertainty._error_bars import ErrorBars
+from paladmm.solvers.metric._geometry import Geometry
 
 from ._config import SavedConfig
 from ._domain import Domain

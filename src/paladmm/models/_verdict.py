@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
-from paladmm.judging._verdict import Verdict
 from paladmm.physics._conditioned import conditions_in
 from paladmm.physics._weighted import misfit_over_noise, weighted, weights_of
-from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
+from paladmm.solvers.judging._verdict import Verdict
+from paladmm.solvers.posing._readings import Readings
 
 from ._judging import (
     assess_misfit,

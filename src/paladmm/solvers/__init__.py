@@ -1,1 +1,1 @@
-"""The paper: its step, its schedules, its two passes and Theorem 1; and the loop for any solver."""
+"""`Iteration` and the paper's algorithms; store, replay and exact; the loop for any solver."""

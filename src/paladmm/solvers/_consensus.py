@@ -9,17 +9,17 @@ from torch import Tensor
 
 from paladmm.physics._weighted import Weighted
 from paladmm.physics.sensors._joined import Joined
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 from ._interface import Step
 from ._iteration import common_scale, parameters_for
-from ._paper import PaperSolver
 from ._schedule import with_inertia
 from ._step import State, update_u, update_x, update_z
+from ._unrolling import IterationSolver
 
 
 @dataclass
-class ConsensusSolver(PaperSolver):
+class ConsensusSolver(IterationSolver):
     """Takes `local_steps` gradients of this rank's own sensors for each exchange.
 
     Their misfit counts once for each rank, so that the parameters mean what they do in one process.

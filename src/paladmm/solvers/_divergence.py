@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import mean_square
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 _WORSE_THAN_START = 10.0
 _WORSE_THAN_NOTHING = 1.5

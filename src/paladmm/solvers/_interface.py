@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import norm
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior
+from paladmm.solvers.posing._problem import Problem
 
 from ._divergence import diverged
 from ._step import Parameters, State

@@ -12,7 +12,7 @@ from torch import Tensor
 from paladmm.base._batches import marked, norm, per_sample
 from paladmm.base._concerns import Concern
 from paladmm.physics._base import misfit
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 from ._interface import Solver, Step, UnrolledSolver, changes
 from ._step import State, lagrangian

@@ -1,1 +1,1 @@
-"""The LightningModule, its losses and callbacks."""
+"""The LightningModule, its losses and callbacks; and whole runs."""

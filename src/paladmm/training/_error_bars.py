@@ -16,8 +16,8 @@ from paladmm.models._bounding import blank_error_bars, predictors_for, view_of
 from paladmm.models._limits import learn_limits
 from paladmm.models._model import Model
 from paladmm.models._solving import as_model_input
-from paladmm.uncertainty._error_bars import ErrorBars, fingerprint_of
-from paladmm.uncertainty._predictors import Example
+from paladmm.models.error_bars._error_bars import ErrorBars, fingerprint_of
+from paladmm.models.error_bars._predictors import Example
 
 from ._stores import Stores
 

@@ -13,14 +13,14 @@ from paladmm.base._errors import InputError, first_line, require_number, suggest
 from paladmm.data._batch import Batch
 from paladmm.data._recorrupting import ALPHA, as_given, fingerprints
 from paladmm.evaluation._metrics import Scorer
-from paladmm.metric._coordinates import Fields
 from paladmm.models._config import names_code
 from paladmm.models._model import Model
 from paladmm.models._parts import TARGET, find_target, spec_of
 from paladmm.models._solving import fields_of
 from paladmm.physics._base import misfit
 from paladmm.physics._weighted import weighted
-from paladmm.posing._problem import Problem, Units
+from paladmm.solvers.metric._coordinates import Fields
+from paladmm.solvers.posing._problem import Problem, Units
 
 WITHOUT_SIGNALS = ("r2r", "measurement")
 

@@ -28,8 +28,8 @@ from paladmm.physics._per_sample import EachSample
 from paladmm.physics._settings import to_double
 from paladmm.physics.sensors._joined import join
 from paladmm.physics.sensors._sensors import Sensors
-from paladmm.posing._problem import Problem
 from paladmm.solvers._loop import Status, run
+from paladmm.solvers.posing._problem import Problem
 
 from ._losses import Case, Loss
 from ._noting import domain_of_batch, noise_of_loader, note_training

@@ -22,18 +22,18 @@ from paladmm.base._batches import (
 from paladmm.base._errors import InputError, naming
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch, Split, select
-from paladmm.metric._coordinates import Fields
-from paladmm.metric._geometry import Geometry
-from paladmm.metric._metric import measure_metric
-from paladmm.metric._noise import Noise
-from paladmm.metric._smoothing import Smoothed
-from paladmm.metric._statistics import noise_of_pairs
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._conditioned import conditions_in
 from paladmm.physics._weighted import linearise
 from paladmm.physics.sensors._joined import arrangement_of
-from paladmm.posing._readings import Readings
+from paladmm.solvers.metric._coordinates import Fields
+from paladmm.solvers.metric._geometry import Geometry
+from paladmm.solvers.metric._metric import measure_metric
+from paladmm.solvers.metric._noise import Noise
+from paladmm.solvers.metric._smoothing import Smoothed
+from paladmm.solvers.metric._statistics import noise_of_pairs
+from paladmm.solvers.posing._readings import Readings
 
 from ._bars import progress_bar
 from ._checks import check_start

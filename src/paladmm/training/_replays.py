@@ -18,7 +18,7 @@ from paladmm.data._batch import Batch, Split
 from paladmm.data._loading import chunks
 from paladmm.models._config import Training
 from paladmm.models._solving import geometry_of, solver_of
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 from ._bars import progress_bar
 from ._module import UnrolledModule

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from paladmm.base._batches import no_autocast
 from paladmm.data._batch import Batch, on_model, pose_batch, readings_of, select
-from paladmm.metric._rounds import StoredRounds
 from paladmm.models._model import Model
 from paladmm.models._solving import geometry_of, solve_readings, solver_of
 from paladmm.physics._conditioned import conditions_in
-from paladmm.posing._problem import Problem
 from paladmm.solvers._loop import Status
+from paladmm.solvers.metric._rounds import StoredRounds
+from paladmm.solvers.posing._problem import Problem
 
 
 class StoredBatch(NamedTuple):

@@ -13,19 +13,19 @@ from torch import Tensor
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, training_signals
 from paladmm.data._batch import Batch, Split, select
-from paladmm.metric._describing import describe
-from paladmm.metric._finding_fields import Guesses, neighbour_correlation, sign_treatments
-from paladmm.metric._geometry import Geometry, with_parts
-from paladmm.metric._metric import measure_metric
-from paladmm.metric._plan import LEARNED_PULL, plan_rounds, starting_parameters
 from paladmm.models._config import Config
 from paladmm.models._solving import rules_for
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import conditions_in
 from paladmm.physics._named import Packing
 from paladmm.physics._workers import Workers
-from paladmm.posing._readings import Readings
 from paladmm.priors._fields import sized_for
+from paladmm.solvers.metric._describing import describe
+from paladmm.solvers.metric._finding_fields import Guesses, neighbour_correlation, sign_treatments
+from paladmm.solvers.metric._geometry import Geometry, with_parts
+from paladmm.solvers.metric._metric import measure_metric
+from paladmm.solvers.metric._plan import LEARNED_PULL, plan_rounds, starting_parameters
+from paladmm.solvers.posing._readings import Readings
 
 from ._checks import check_shapes
 from ._probing import (

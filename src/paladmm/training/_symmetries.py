@@ -9,9 +9,9 @@ from torch import Tensor
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import require_choice
-from paladmm.metric._canvas import Canvas
-from paladmm.metric._coordinates import Orientation
-from paladmm.metric._geometry import Geometry
+from paladmm.solvers.metric._canvas import Canvas
+from paladmm.solvers.metric._coordinates import Orientation
+from paladmm.solvers.metric._geometry import Geometry
 
 Change = Callable[[Tensor, np.random.Generator], Tensor]
 _TOLERATED = 0.3  # of a statistic's spread among the signals

@@ -9,10 +9,6 @@ import torch
 from torch import Tensor
 
 from paladmm.data._batch import Batch, pose_batch, select
-from paladmm.metric._geometry import Geometry, with_parts
-from paladmm.metric._metric import measure_metric
-from paladmm.metric._plan import gaussian_plan
-from paladmm.metric._start import learn_start
 from paladmm.models._model import Model
 from paladmm.models._solving import solver_of
 from paladmm.physics._base import Physics
@@ -21,6 +17,10 @@ from paladmm.physics._weighted import misfit_over_noise
 from paladmm.priors._base import L1
 from paladmm.solvers._loop import run
 from paladmm.solvers._schedule import Schedule
+from paladmm.solvers.metric._geometry import Geometry, with_parts
+from paladmm.solvers.metric._metric import measure_metric
+from paladmm.solvers.metric._plan import gaussian_plan
+from paladmm.solvers.metric._start import learn_start
 
 from ._bars import progress_bar
 from ._probing import draw_probes, in_batches, white_rows

@@ -14,7 +14,7 @@ from paladmm.physics._base import as_physics
 from paladmm.physics._named import spans_of
 from paladmm.physics.sensors._joined import is_several
 from paladmm.physics.sensors._sensors import Sensors
-from paladmm.posing._readings import Readings
+from paladmm.solvers.posing._readings import Readings
 
 _TERMS = {"auto": (), "white": (), "poisson": (), "correlated": ("correlation",)}
 _TERMS |= {"relative": ("power", "floor", "unit")}

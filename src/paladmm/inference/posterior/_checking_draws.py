@@ -7,7 +7,7 @@ import numpy as np
 
 from paladmm.base._concerns import Code, Concern
 from paladmm.inference.search._search import Outcome
-from paladmm.judging._fit import above_the_noise
+from paladmm.solvers.judging._fit import above_the_noise
 
 from ._posterior import Posterior
 

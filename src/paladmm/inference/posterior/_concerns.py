@@ -5,14 +5,14 @@ import numpy as np
 from paladmm.base._concerns import Code, Concern
 from paladmm.inference.problem._residuals import as_array, named
 from paladmm.inference.search._search import Outcome
-from paladmm.judging._fit import (
+from paladmm.physics.black_box._solves import Troubles
+from paladmm.solvers.judging._fit import (
     does_not_fit,
     listed,
     misfit_concerns,
     needs_a_larger_sigma,
 )
-from paladmm.judging._verdict import DISQUALIFYING
-from paladmm.physics.black_box._solves import Troubles
+from paladmm.solvers.judging._verdict import DISQUALIFYING
 
 from ._posterior import Posterior
 

@@ -12,9 +12,9 @@ from paladmm.base._batches import on_device_of
 from paladmm.base._concerns import Concern, warn
 from paladmm.base._errors import InputError, require_count, require_level
 from paladmm.inference.search._search import Outcome
-from paladmm.judging._verdict import DISQUALIFYING
 from paladmm.physics._named import WHOLE
 from paladmm.solvers._loop import Status
+from paladmm.solvers.judging._verdict import DISQUALIFYING
 
 from ._checking_draws import Checked, DrawCheck
 from ._concerns import undetermined

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import from_real_rows, real_rows
-from paladmm.judging._fit import names_of
 from paladmm.physics.black_box._solves import SOLVER_FAILURES, Troubles
-from paladmm.posing._problem import Problem
-from paladmm.posing._readings import Readings
+from paladmm.solvers.judging._fit import names_of
+from paladmm.solvers.posing._problem import Problem
+from paladmm.solvers.posing._readings import Readings
 
 from ._unknowns import Unknowns
 

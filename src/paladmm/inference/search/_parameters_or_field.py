@@ -13,7 +13,7 @@ from paladmm.base._errors import InputError
 from paladmm.inference.problem._jacobian import Whole
 from paladmm.inference.problem._unknowns import FEW, Part, Unknowns
 from paladmm.physics.black_box._solves import Troubles
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 from ._choosing import Options
 from ._refitting import Voice, estimate

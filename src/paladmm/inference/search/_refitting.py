@@ -24,12 +24,12 @@ from paladmm.inference.noise._outliers import (
 from paladmm.inference.posterior._concerns import fit_concerns
 from paladmm.inference.problem._jacobian import Products, Whole
 from paladmm.inference.problem._residuals import Residuals, as_array, named, shaped_like
+from paladmm.inference.problem._single import NoiseScale
 from paladmm.inference.problem._unknowns import Unknowns
-from paladmm.judging._fit import listed, names_of
 from paladmm.physics.black_box._solves import Troubles
-from paladmm.posing._problem import pose
-from paladmm.posing._readings import Readings
-from paladmm.posing._single import NoiseScale
+from paladmm.solvers.judging._fit import listed, names_of
+from paladmm.solvers.posing._problem import pose
+from paladmm.solvers.posing._readings import Readings
 
 from ._choosing import Options
 from ._search import Outcome, Progress, Search

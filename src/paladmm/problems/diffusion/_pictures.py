@@ -7,15 +7,15 @@ from torch import Tensor
 from paladmm.base._built_in import is_user_defined, name_of
 from paladmm.base._concerns import Code, Concern
 from paladmm.base._errors import InputError
-from paladmm.judging._verdict import Verdict
 from paladmm.models._screening import cut_short, without_placeholders
 from paladmm.models._solving import Rules, Solve, as_received, scale_of
 from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
-from paladmm.posing._readings import Readings
 from paladmm.priors._base import Prior
 from paladmm.solvers._iteration import follows_noise
 from paladmm.solvers._loop import Result, concatenated
+from paladmm.solvers.judging._verdict import Verdict
+from paladmm.solvers.posing._readings import Readings
 
 from ._noise import is_grey
 from ._physics import PeronaMalik

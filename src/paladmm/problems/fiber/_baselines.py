@@ -10,13 +10,13 @@ from paladmm.base._batches import squared_norm
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method
 from paladmm.physics._base import Physics
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prox, soft_threshold
 from paladmm.solvers._divergence import diverged
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 from paladmm.solvers._ista import Fista, Ista
 from paladmm.solvers._iteration import Gradient, Iteration, Variables, path_of
 from paladmm.solvers._theorem import estimate_lipschitz
+from paladmm.solvers.posing._problem import Problem
 
 from ._physics import Fiber
 

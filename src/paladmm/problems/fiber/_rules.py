@@ -7,12 +7,12 @@ from torch import Tensor
 
 from paladmm.base._batches import inner_product, marked, mean_square, name_samples, squared_norm
 from paladmm.base._concerns import Code, Concern
-from paladmm.judging._verdict import Verdict
 from paladmm.models._screening import cut_short, without_placeholders
 from paladmm.models._solving import Rules
 from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
-from paladmm.posing._readings import Readings
+from paladmm.solvers.judging._verdict import Verdict
+from paladmm.solvers.posing._readings import Readings
 
 _SURE, _LEAST_DELAY = 3.5, 0.2  # standard errors for a single capture, and samples
 

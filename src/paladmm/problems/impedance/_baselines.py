@@ -14,13 +14,13 @@ from torch import Tensor
 from paladmm.base._errors import InputError
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method, WeightedMethod
-from paladmm.metric._plan import gaussian_plan
 from paladmm.models._checkpoint import load
 from paladmm.models._solving import solver_of
 from paladmm.physics._base import Physics
-from paladmm.posing._problem import Problem
 from paladmm.solvers._loop import estimates
 from paladmm.solvers._schedule import Schedule
+from paladmm.solvers.metric._plan import gaussian_plan
+from paladmm.solvers.posing._problem import Problem
 
 from ._classes import conductivity_of, contrast_of
 from ._physics import Impedance

@@ -8,7 +8,7 @@ from paladmm.base._errors import InputError
 from paladmm.models._receiver import Receiver
 from paladmm.models._solving import Rules
 from paladmm.models._unrolled import Unrolled
-from paladmm.posing._readings import Readings
+from paladmm.solvers.posing._readings import Readings
 
 from ._physics import Impedance
 from ._readings import noise_floor, require_affordable

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import per_sample, squared_norm
-from paladmm.metric._coordinates import Fields
-from paladmm.metric._geometry import Curvature, Geometry
-from paladmm.metric._metric import SampleMetrics, exact_metric
-from paladmm.metric._plan import Round
-from paladmm.metric._rounds import Anchor, MetricSolver
 from paladmm.physics._base import Physics
-from paladmm.posing._problem import Problem
-from paladmm.posing._readings import Readings
 from paladmm.solvers._iteration import parameters_for
+from paladmm.solvers.metric._coordinates import Fields
+from paladmm.solvers.metric._geometry import Curvature, Geometry
+from paladmm.solvers.metric._metric import SampleMetrics, exact_metric
+from paladmm.solvers.metric._plan import Round
+from paladmm.solvers.metric._rounds import Anchor, MetricSolver
+from paladmm.solvers.posing._problem import Problem
+from paladmm.solvers.posing._readings import Readings
 
 from ._physics import Impedance
 from ._readings import noise_floor

@@ -10,8 +10,8 @@ from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import with_settings
-from paladmm.posing._problem import Problem
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
+from paladmm.solvers.posing._problem import Problem
 
 from ._physics import FiberLink
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, require_number
-from paladmm.judging._verdict import warn_of
 from paladmm.models._checkpoint import load
 from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
@@ -23,8 +22,9 @@ from paladmm.models._solving import Received, Rules, solve_batch, with_physics
 from paladmm.models._unrolled import Unrolled
 from paladmm.models._verdict import assess
 from paladmm.physics._settings import with_settings
-from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
+from paladmm.solvers.judging._verdict import warn_of
+from paladmm.solvers.posing._readings import Readings
 
 from . import _front_end as front
 from ._constellation import Constellation, constellation_of, nearest_points

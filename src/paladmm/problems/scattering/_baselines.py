@@ -10,13 +10,13 @@ from paladmm.base._batches import inner_product, per_sample
 from paladmm.evaluation._choosing import baseline
 from paladmm.evaluation._method import Context, Method
 from paladmm.physics._base import Physics
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prox, SideInformation
 from paladmm.priors._bounds import Bounds
 from paladmm.priors._total_variation import TotalVariation
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
 from paladmm.solvers._ista import Fista
 from paladmm.solvers._iteration import Gradient, Variables, path_of
+from paladmm.solvers.posing._problem import Problem
 
 from ._krylov import couple
 from ._microwave import Microwave

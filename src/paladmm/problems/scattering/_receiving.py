@@ -10,13 +10,13 @@ from torch import Tensor
 
 from paladmm.base._batches import name_readings, norm, real_rows
 from paladmm.base._concerns import Code, Concern, warn
-from paladmm.judging._verdict import Verdict
 from paladmm.models._judging import assess_fit
 from paladmm.models._solving import Received, Rules, as_model_input, with_physics
 from paladmm.models._unrolled import Unrolled
 from paladmm.physics._base import Physics
-from paladmm.posing._readings import Readings
 from paladmm.solvers._loop import Result
+from paladmm.solvers.judging._verdict import Verdict
+from paladmm.solvers.posing._readings import Readings
 
 from ._marching import first_stage, polished
 from ._turntable import centred, find_offset, may_turn

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import mean_square
-from paladmm.metric._coordinates import PLAIN, RATIO
-from paladmm.metric._geometry import Geometry
+from paladmm.solvers.metric._coordinates import PLAIN, RATIO
+from paladmm.solvers.metric._geometry import Geometry
 
 _TOUCHING = 1e-3  # in the fields' units
 _NEIGHBOURS = 4

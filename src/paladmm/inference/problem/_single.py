@@ -16,10 +16,9 @@ from paladmm.physics.black_box._black_box import BlackBox, within
 from paladmm.physics.black_box._solves import Troubles
 from paladmm.physics.sensors._joined import is_several
 from paladmm.physics.sensors._sensors import Sensors, with_each
-
-from ._problem import Problem, Scale, pose
-from ._readings import Readings, as_readings
-from ._start import with_start
+from paladmm.solvers.posing._problem import Problem, Scale, pose
+from paladmm.solvers.posing._readings import Readings, as_readings
+from paladmm.solvers.posing._start import with_start
 
 _BATCH_HINT = (
     "the physics must take a batch, while y and x0 have no such axis; "

@@ -9,12 +9,18 @@ from torch import Tensor
 
 from paladmm.base._concerns import concerns_from_plain, plain_concerns
 from paladmm.base._errors import InputError, first_line
+from paladmm.inference.sampling._draws import Draws
+from paladmm.models._checkpoint import (
+    RESULT_FORMAT,
+    checked,
+    model_in,
+    pack,
+    read_archive,
+    write_checkpoint,
+)
+from paladmm.models._model import Model
 from paladmm.priors._base import Prior
-from paladmm.sampling._draws import Draws
 from paladmm.solvers._iteration import Iteration
-
-from ._checkpoint import RESULT_FORMAT, checked, model_in, pack, read_archive, write_checkpoint
-from ._model import Model
 
 _RESULT_VERSION = 1
 _OF_DRAWS = ("x", "r_hat", "ess", "gradients", "divergences", "sigma", "correlation")

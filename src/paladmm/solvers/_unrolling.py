@@ -19,9 +19,9 @@ from paladmm.base import _limits
 from paladmm.base._built_in import name_of
 from paladmm.base._devices import kept_generators
 from paladmm.base._errors import InputError
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior, SideInformation
 from paladmm.priors._bounds import Bounds
+from paladmm.solvers.posing._problem import Problem
 
 from ._interface import SOLVES_PER_GRADIENT, Solver, Step, UnrolledSolver
 from ._iteration import Gradient, Iteration, Variables, common_scale, follows_noise, iterate
@@ -43,7 +43,7 @@ class StoredGradients(NamedTuple):
 
 
 @dataclass
-class PaperSolver(UnrolledSolver):
+class IterationSolver(UnrolledSolver):
     """Minimises ½‖F(x) − y‖² + λR(x) by the steps of an `Iteration`."""
 
     prior: Prior
@@ -127,7 +127,7 @@ class PaperSolver(UnrolledSolver):
                 lam=statistics.median(weights) if weights else 1.0,
                 iterations=min(4 * self.iterations, _limits.ITERATIONS),
             )
-            yield from (PaperSolver(prior, schedule) for prior in priors)
+            yield from (IterationSolver(prior, schedule) for prior in priors)
 
     @torch.no_grad()
     def pde_solves(self, problem: Problem) -> list[int]:

@@ -9,10 +9,10 @@ from torch import Tensor
 from paladmm.base._batches import from_real_rows, norm, per_sample, real_rows
 from paladmm.base._errors import InputError
 from paladmm.physics._weighted import Weighted, misfit_and_gradient, probe, readings_in
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior, Prox, SideInformation
 from paladmm.solvers._interface import Solver, Step, changes
 from paladmm.solvers._step import Parameters, State
+from paladmm.solvers.posing._problem import Problem
 
 from ._metric import SampleMetrics, dot, measure_metric
 from ._safeguard import Move, guarded_states

@@ -12,7 +12,7 @@ from paladmm.base._errors import InputError
 from paladmm.physics._weighted import linearise, misfit_and_gradient
 from paladmm.physics.black_box._pool import WorkerError
 from paladmm.physics.black_box._solves import SOLVER_FAILURES, Troubles
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 from ._likelihood import Likelihood, Settings
 from ._supports import checked, log_density, onto_support

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import nan_to_zero, root_mean_square
-from paladmm.metric._coordinates import PLAIN
-from paladmm.metric._geometry import Geometry
-from paladmm.metric._spread import posterior_variance
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import misfit_over_noise, readings_in
-from paladmm.posing._problem import Scale, pose
-from paladmm.posing._readings import Readings
 from paladmm.priors._base import Prior
+from paladmm.solvers.metric._coordinates import PLAIN
+from paladmm.solvers.metric._geometry import Geometry
+from paladmm.solvers.metric._spread import posterior_variance
+from paladmm.solvers.posing._problem import Scale, pose
+from paladmm.solvers.posing._readings import Readings
 
 _MOST_CHANNELS = 4  # a longer first axis is part of the grid, unless the signal is a picture
 NOISE = 3  # the column of a plain model's numbers that holds the logarithm of its noise

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from paladmm.base._batches import as_tensor
 from paladmm.base._errors import InputError
-from paladmm.calibration._fitting import Calibration, fit_settings
 from paladmm.files._atomic import write_json
 from paladmm.models._checkpoint import load, save
 from paladmm.models._model import Model
+
+from ._fitting import Calibration, fit_settings
 
 
 def companions(out: Path) -> tuple[Path, Path]:
@@ -43,7 +44,8 @@ def calibrate(
     found = fit_settings(model, y, None if x is None else as_tensor(x, "x"), names)
     if out is not None:
         from paladmm.evaluation._figures import save as save_figure
-        from paladmm.evaluation._plots import calibration_figure
+
+        from ._figure import calibration_figure
 
         path = Path(out)
         report, plot = companions(path)

@@ -19,11 +19,11 @@ from torch import Tensor
 from paladmm.base._batches import mean_square
 from paladmm.base._devices import kept_generators
 from paladmm.physics._weighted import readings_in
-from paladmm.posing._problem import Problem
 from paladmm.priors._base import Prior, Prox
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT, Solver, Step, UnrolledSolver
 from paladmm.solvers._iteration import Iteration, parameters_for
 from paladmm.solvers._step import State, step_in_metric
+from paladmm.solvers.posing._problem import Problem
 
 from ._coordinates import Orientation
 from ._geometry import Curvature, Geometry

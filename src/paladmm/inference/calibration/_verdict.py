@@ -7,8 +7,8 @@ import torch
 
 from paladmm.base._batches import per_sample
 from paladmm.base._errors import InputError
-from paladmm.judging._fit import above_the_noise
 from paladmm.models._solving import flat_physics
+from paladmm.solvers.judging._fit import above_the_noise
 
 from ._misfits import Misfits
 

@@ -13,6 +13,7 @@ from paladmm.base._errors import InputError
 from paladmm.inference.noise._noise_kinds import stated_noise
 from paladmm.inference.posterior._estimating import posterior_at
 from paladmm.inference.posterior._posterior import Posterior
+from paladmm.inference.problem._single import pose_single
 from paladmm.inference.problem._unknowns import find_unknowns
 from paladmm.inference.search._choosing import Options
 from paladmm.inference.search._refitting import estimate
@@ -21,7 +22,6 @@ from paladmm.models._solving import pose_for, readings_for
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._black_box import BlackBox
 from paladmm.physics.black_box._solves import Troubles
-from paladmm.posing._single import pose_single
 
 from ._misfits import Misfits, find_settings
 from ._starts import find_start

@@ -14,10 +14,10 @@ from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, require_count
 from paladmm.inference.noise._noise_kinds import stated_noise
 from paladmm.inference.posterior._concerns import rough_concerns
-from paladmm.judging._fit import above_the_noise
+from paladmm.inference.problem._single import pose_single
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._solves import Troubles, again_if_stale
-from paladmm.posing._single import pose_single
+from paladmm.solvers.judging._fit import above_the_noise
 
 from ._chains import run_chains
 from ._draws import Draws

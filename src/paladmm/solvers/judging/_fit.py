@@ -7,7 +7,7 @@ from torch import Tensor
 
 from paladmm.base._batches import marked, widened
 from paladmm.base._concerns import Code, Concern
-from paladmm.posing._readings import Readings
+from paladmm.solvers.posing._readings import Readings
 
 from ._trends import is_a_trend
 

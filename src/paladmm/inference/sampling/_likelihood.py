@@ -17,7 +17,7 @@ from paladmm.inference.noise._noise_kinds import (
     grids_of,
     long_axes,
 )
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 Key = tuple[str, str]  # "sigma" or "correlation", and a sensor's name; "" for all of them
 Settings = Mapping[Key, Tensor]

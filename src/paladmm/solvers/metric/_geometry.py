@@ -12,9 +12,9 @@ from paladmm.base._errors import InputError
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import conditions_in
 from paladmm.physics._weighted import misfit_and_gradient, probe, weighted, weights_of
-from paladmm.posing._problem import Problem, Scale
-from paladmm.posing._readings import Readings
 from paladmm.priors._base import SideInformation
+from paladmm.solvers.posing._problem import Problem, Scale
+from paladmm.solvers.posing._readings import Readings
 
 from ._canvas import Canvas
 from ._conditions import Conditions

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from paladmm.physics._base import Physics
 from paladmm.physics._weighted import Composed, PullBack, linearise
-from paladmm.posing._problem import Problem
+from paladmm.solvers.posing._problem import Problem
 
 
 def smoothed(readings: Tensor, width: float, axis: int) -> Tensor:
