@@ -60,6 +60,34 @@ def test_the_sandwich_is_the_covariance_of_least_squares_under_the_true_noise(sh
     assert found.noise == "auto" and "correlated(" in str(found)
 
 
+@pytest.mark.parametrize("width", [1.5, 4])
+def test_a_tall_line_in_counts_keeps_its_readings_and_gets_its_true_scatter(width):
+    def line(p):
+        return p[0] + p[1] * np.exp(-0.5 * ((np.arange(200) - p[2]) / p[3]) ** 2)
+
+    truth = np.array([5, 5000, 100.2, width])
+    inverse = np.linalg.pinv(scipy.optimize.approx_fprime(truth, line))
+    scatter = (inverse[1] ** 2 @ line(truth)) ** 0.5
+    for seed in (2, 6, 8, 11):
+        y = 1.0 * np.random.default_rng(seed).poisson(line(truth))
+        found = invert(BlackBox(line), y, [4, 4000, 100, 2.0])
+        assert not found.outliers.any() and 0.7 < found.std[1] / scatter < 3
+
+
+@pytest.mark.parametrize("offset", [-0.03, 0.0, 0.001])
+@IGNORES_CONCERNS
+def test_a_positive_parameter_near_zero_has_the_intervals_of_a_bounded_one(offset):
+    y = LINE @ [0, 2] + noise()
+    y += offset - np.polyfit(TIMES, y, 1)[1]
+    logs, bounded = (
+        invert(LINE, y, [0.1, 1], **limit) for limit in ({"positive": True}, {"bounds": (0, None)})
+    )
+    for of in (None, lambda x: x.sum()):
+        torch.testing.assert_close(
+            logs.interval(0.9, of), bounded.interval(0.9, of), rtol=0, atol=1e-3
+        )
+
+
 def test_a_stated_sigma_is_the_least_that_the_bars_rest_on():
     found = invert(np.ones((20, 1)), np.full(20, 20.5), [20.0], sigma=0.25)
     assert found.std.item() == pytest.approx(0.25 / 20**0.5) and found.noise_scale == 1
@@ -105,6 +133,22 @@ def test_numbers_in_other_units_are_parameters_from_any_start(count):
     )
     found = invert(matrix, y := matrix @ (1.5 * sizes) + 30 * noise(count=200))
     np.testing.assert_allclose(found.x, np.linalg.lstsq(matrix, y, rcond=None)[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("count", [12, 13, 40])
+def test_amplitudes_that_the_data_determines_well_get_least_squares(count):
+    matrix, truth = blur(count, 0.45 / count, 300), np.where(np.arange(count) == 6, 1.25, 1)
+    found = invert(matrix, y := matrix @ truth + 10 * noise(count=300), sigma=0.1)
+    np.testing.assert_allclose(found.x, np.linalg.lstsq(matrix, y, rcond=None)[0], rtol=1e-5)
+
+
+def test_a_prior_that_ties_with_its_neighbour_can_be_handed_back():
+    places = np.linspace(0, 1, 30)
+    matrix = np.exp(-0.5 * ((TIMES[:, None] - places) / 0.05) ** 2) / 30 * 8
+    y = matrix @ (1 + np.exp(-(((places - 0.4) / 0.15) ** 2))) + 2 * noise(seed=1)
+    found = invert(matrix, y, sigma=0.02)
+    again = invert(matrix, y, sigma=0.02, prior=found.prior, noise=found.noise)
+    np.testing.assert_allclose(again.std, found.std, rtol=0.01)
 
 
 def test_one_more_cell_than_there_are_knots_changes_nothing(monkeypatch):

@@ -141,6 +141,8 @@ def invert(
         raise InputError(f"this problem is too large for the memory: {error}") from None
     concerns += failure_concerns(troubles, concerns) + error_bar_concerns(posterior)
     posterior.notes.extend(filter(None, [str(troubles)]))
+    if not posterior.unknowns.fields and (reference is not None or not is_by_evidence):
+        posterior.notes.append("weight and reference are for fields, and x has none; name a prior")
     found = summarise(outcome, posterior, noise, concerns)
     say(str(found))
     warn(*found.concerns)

@@ -30,6 +30,7 @@ _MOST_SHARE = 0.25  # of the readings, that are suspects
 _MOST_ROUNDS = 100
 _SIMILAR = 21  # readings of about the same size, whose noise may be larger than the others'
 _NOISIER = 1.5  # times the others' RMS, from which theirs counts, with that much room
+_MOST_GROWTH = 100.0  # of the noise, at readings too large for it to have been seen there
 _OFF = 3.5  # deviations, from which a neighbour is off too
 _ALIKE = 3.0  # the ratio up to which two neighbours' errors are alike, however small
 _UNLIKE = 10.0  # and from which they are not, however large
@@ -139,6 +140,8 @@ def find_outliers(
         for places in groups:
             is_in = ~is_suspect[places]
             usual[places] = _deviations(errors[places], is_in).clip(least_scale)
+            if not noise.is_known and not any(kind.power for kind in noise.kinds.values()):
+                usual[places] *= _possible_growth(noise.sizes[places], is_in)
             freedom = np.inf if noise.is_known else fit.checks[places][is_in].sum()
             freedom = max(freedom / _HEAVY_TAILS, min(freedom, _FEW), 0.1)
             limits[places] = -scipy.special.stdtrit(freedom, chance)
@@ -157,6 +160,12 @@ def _deviations(errors: np.ndarray, is_in: np.ndarray) -> np.ndarray:
     total, count = (scipy.ndimage.convolve1d(v, np.ones(_SIMILAR)) for v in (squares, 1.0 * is_in))
     nearby, usual = np.sqrt(total / count.clip(1)), np.sqrt(squares.sum() / max(1, is_in.sum()))
     return np.where(nearby > _NOISIER * usual, _NOISIER * nearby, usual)
+
+
+def _possible_growth(sizes: np.ndarray, is_in: np.ndarray) -> np.ndarray:
+    """The few largest readings, as on a narrow line, may have noise in proportion to their size."""
+    seen = sizes[is_in][-1 - min(_SIMILAR // 2, is_in.sum() // 4)] if is_in.any() else 0.0
+    return sizes.clip(seen, _MOST_GROWTH * seen) / seen if seen else 1 + _MOST_GROWTH * (sizes > 0)
 
 
 def _neighbours(grids: dict[str, np.ndarray], is_chosen: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from paladmm.base._errors import InputError
 from ._posterior import Posterior
 
 _SHORT = 0.01  # of a draw's departure, over which the quantity is taken to be linear
+_VAST = 20.0  # a departure in a field's logarithm, whose exponential means nothing
 
 
 def derived_interval(
@@ -24,21 +25,23 @@ def derived_interval(
     own estimate. Such a quantity gets the interval of its linearisation, round that estimate.
     """
     unknowns, u, steps = posterior.unknowns, posterior.u, posterior.steps(count, seed=0)
-    estimate, lower, upper = _values(of, posterior, u[None]), *unknowns.bounds()
+    estimate, lower, upper = _values(of, posterior, 0 * u[None]), *unknowns.bounds()
 
     def at(rows: np.ndarray) -> np.ndarray:
         values = _values(of, posterior, rows)
         return (torch.view_as_real(values) if values.is_complex() else values).numpy()
 
-    values, (centre,) = at(u + steps), at(u[None])
+    values, (centre,) = at(steps), at(0 * u[None])
     with np.errstate(invalid="ignore"):
         ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], 0)
     is_limited = unknowns.is_log.any() or ((u + steps < lower) | (u + steps > upper)).any()
-    if is_limited and not (holds := (ends[0] <= centre) & (centre <= ends[1])).all():
+    is_vast = np.abs(steps * (unknowns.is_log & ~unknowns.is_parameter)).max() > _VAST
+    holds = (ends[0] <= centre) & (centre <= ends[1]) & ~is_vast
+    if is_limited and not holds.all():
         share = _SHORT / max(1, np.abs(steps * unknowns.is_log).max())
         is_inside = (lower <= u + share * steps) & (u + share * steps <= upper)
         # An entry that would leave its bounds moves the other way, and counts with the other sign.
-        values = at(u + share * steps * is_inside) - at(u - share * steps * ~is_inside)
+        values = at(share * steps * is_inside) - at(-share * steps * ~is_inside)
         width = np.quantile(np.abs(values), level, 0) / share
         ends = np.where(holds, ends, [centre - width, centre + width])
     if failed := (~np.isfinite(values)).reshape(count, -1).any(1).sum():
@@ -49,7 +52,7 @@ def derived_interval(
 
 @torch.no_grad()
 def _values(of: Callable[[Any], Any], posterior: Posterior, rows: np.ndarray) -> Tensor:
-    """Returns a function's values at rows of u. One that wants NumPy's arrays is given them."""
+    """Returns a function's values after steps in u. One that wants NumPy's arrays is given them."""
 
     def values(parts: Any) -> Tensor:
         each = parts
@@ -57,7 +60,7 @@ def _values(of: Callable[[Any], Any], posterior: Posterior, rows: np.ndarray) ->
             each = (dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True))
         return torch.stack([widened(as_tensor(of(x), "what `of` gives").cpu()) for x in each])
 
-    draws = posterior.shaped(posterior.unknowns.signal(rows))
+    draws = posterior.shaped(posterior.moved(rows))
     try:
         return values(draws)
     except (TypeError, AttributeError, RuntimeError):

@@ -55,11 +55,22 @@ class Posterior:
     def resolution(self) -> np.ndarray:
         return self.spread.resolution.clip(0, 1) * np.isfinite(self.spread.variance)
 
+    def moved(self, steps: np.ndarray) -> np.ndarray:
+        """Returns x after steps in u.
+
+        A positive parameter that is within its error of 0 moves linearly, as far as 0. The data
+        tells x there, and not its logarithm.
+        """
+        unknowns = self.unknowns
+        is_linear = unknowns.is_log & unknowns.is_parameter & (self.deviation > 1)
+        steps = np.where(is_linear, np.log((1 + steps).clip(1e-300)), steps)
+        return unknowns.signal(self.u + steps)
+
     def interval(self, level: float) -> list[np.ndarray]:
         """An entry on a bound has its Gaussian cut off there, and an interval that starts there."""
         unknowns, deviation = self.unknowns, self.deviation
         width = scipy.special.stdtrit(self.freedom, (1 + level) / 2) * deviation
-        lower, upper = (unknowns.signal(self.u + sign * width) for sign in (-1, 1))
+        lower, upper = (self.moved(sign * width) for sign in (-1, 1))
         if self._has_heavy_tails:
             ends = np.quantile(self.departures.stored().rows, [(1 - level) / 2, (1 + level) / 2], 0)
             # The estimate is a mode, and may lie beyond them.
@@ -96,7 +107,7 @@ class Posterior:
 
     def draws(self, count: int, seed: int) -> np.ndarray:
         """Returns rows of x."""
-        return self.unknowns.signal(self.u + self.steps(count, seed))
+        return self.moved(self.steps(count, seed))
 
     def steps(self, count: int, seed: int) -> np.ndarray:
         """Returns draws less u. They allow for the noise's own error, as the intervals do."""

@@ -19,7 +19,8 @@ _MOST_FOR_CORRELATIONS = 500  # unknowns, whose covariance takes no time
 
 def report(found: Any, posterior: Posterior) -> str:
     verdict = "CONVERGED" if found.status == Status.CONVERGED else "NOT CONVERGED"
-    if any(concern.code == Code.DOES_NOT_FIT for concern in found.concerns):
+    codes = {concern.code for concern in found.concerns}
+    if Code.DOES_NOT_FIT in codes and Code.NOT_CONVERGED not in codes:
         verdict = "DOES NOT FIT"
     count = np.count_nonzero(~posterior.is_outlier)
     freedom = max(0, count - posterior.spread.resolution.sum())
@@ -97,4 +98,4 @@ def _with_error(value: float, error: float) -> str:
     if -3 <= decimals <= 6:
         return " ± ".join(f"{round(v, decimals):.{max(0, decimals)}f}" for v in (value, error))
     digits = decimals + math.floor(math.log10(abs(value) or error))
-    return f"{value:.{min(16, max(0, digits))}e} ± {error:.1e}"
+    return f"{value:.{min(14, max(0, digits))}e} ± {error:.1e}"

@@ -8,6 +8,7 @@ C is averaged over a few kinds of correlated and relative noise, each by its res
 (Patterson and Thompson, 1971). No direction gets less variance than white noise gives it.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from paladmm.inference.search._search import Outcome
 _NOT_WHITE = 2 * np.log(30)  # −2 log of the odds against each departure from white noise
 _CORRELATIONS = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 _GROWTHS = ((0.5, 0.01), (1, 0.1), (1, 0.001))  # powers, and floors over the largest reading
+_FINER_GROWTHS = tuple(itertools.product((0.5, 0.75, 1), 10 ** -np.arange(0.5, 5, 0.5)))
 _LEAST_FREEDOM = 3  # readings of a sensor beyond the parameters, to tell its noise by
 
 
@@ -81,10 +83,10 @@ class _Sensor:
     def likeliest(self) -> Kind:
         """Takes the growth, and then each axis' correlation. A departure starts a second round."""
         largest, best = self._sizes.max(), Kind()
-        growths = [(power, rounded(floor * largest)) for power, floor in _GROWTHS if largest]
         for _ in range(2):
-            kinds = [replace(best, power=p, floor=floor) for p, floor in [(0.0, 0.0), *growths]]
-            best = min(kinds, key=self._deviance)
+            growths = (_FINER_GROWTHS if best.power else _GROWTHS) if largest else ()
+            kinds = [replace(best, power=p, floor=rounded(share * largest)) for p, share in growths]
+            best = min([replace(best, power=0.0, floor=0.0), *kinds], key=self._deviance)
             for axis in self._steps:
                 kinds = [best.correlated(self._grid, axis, value) for value in _CORRELATIONS]
                 best = min(kinds, key=self._deviance)
@@ -95,7 +97,7 @@ class _Sensor:
         shares = window_shares(np.array([deviance for deviance, _ in self._tried.values()]))
         return np.sum(
             [
-                share * variance * self._covariance(kind)
+                share * max(variance, self._variance_that_counts(kind)) * self._covariance(kind)
                 for share, (kind, (_, variance)) in zip(shares, self._tried.items(), strict=True)
                 if share
             ],
@@ -118,6 +120,12 @@ class _Sensor:
             deviance = freedom * log_misfit + volume - 2 * log_determinant + odds
             self._tried[kind] = deviance, np.exp(log_misfit) / freedom
         return self._tried[kind][0]
+
+    def _variance_that_counts(self, kind: Kind) -> float:
+        """Returns that of the readings that decide the estimate, which a flat rest can hide."""
+        leverage = np.square(self._columns[:, :-1]).sum(1)
+        expected = leverage * (1 - leverage) @ kind.growth(self._sizes) ** 2
+        return leverage @ self._columns[:, -1] ** 2 / expected if expected > 0 else 0.0
 
     def _covariance(self, kind: Kind) -> np.ndarray:
         """Returns JᵀCJ for a unit variance. Along an axis, C's inverse has three diagonals."""

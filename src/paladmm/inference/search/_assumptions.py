@@ -87,7 +87,7 @@ class Assumptions:
         if not sensitivity.any() and not is_all_fixed:
             raise InputError(
                 "the readings do not change with x near x0, or the solver rounds the change away; "
-                "try another x0"
+                "check sigma, or try another x0"
             )
         for penalty in self.penalties:
             own = sensitivity[penalty.part.span].sum() or sensitivity.sum() or 1.0

@@ -107,11 +107,12 @@ class Comparison:
         best = stated if isinstance(stated, Matern) else min(starts, key=cost)
         while not isinstance(stated, Matern):
             steps = (*family.beside(best), *family.stretched(best))
-            if not (
-                step := next((p for p in steps if cost(p) < cost(best) - NEGLIGIBLE_GAIN), None)
-            ):
+            better = next((p for p in steps if cost(p) < cost(best) - NEGLIGIBLE_GAIN), None)
+            # The likeliest must end as the centre, so that naming it gives the same neighbours.
+            better = better or min([best, *family.beside(best)], key=cost)
+            if better == best:
                 break
-            best = step
+            best = better
         priors: list[FieldPrior] = ["smooth", *dict.fromkeys([best, *family.beside(best)])]
         return [known[prior] for prior in sorted(priors, key=cost)]
 

@@ -1,13 +1,14 @@
 """Whether an array with no named prior is a list of parameters or a field, as the data shows.
 
 A start that looks like a list is first fitted with no prior, which stands if the data determines
-it. Any other array is a field, unless the data determines its entries and contradicts that.
+it. Any other array is first fitted as a field, and is then put to the same kind of test.
 """
 
 import contextlib
 from collections.abc import Callable
 
 import numpy as np
+import scipy.special
 
 from paladmm.base._errors import InputError
 from paladmm.inference.problem._jacobian import Whole
@@ -21,7 +22,7 @@ from ._search import Outcome
 
 _TRIAL_ITERATIONS = 200  # for numbers that may be parameters
 _INFLATION = 100.0  # of a parameter's variance by the others, that is tolerated at any noise
-_CONTRADICTION = 5.0  # standard errors of least squares, between its entry and the smoothed one
+_CHANCE = 0.001  # that least squares contradicts a field whose prior is right
 _UNLIKE = 30.0  # times a neighbour's effect on y, that only a number in other units has
 
 
@@ -62,7 +63,7 @@ def estimate_either(
         _tell_of_parameters(unknowns := described(as_fields), voice)
         outcome = estimate(readings, x0, unknowns, options, troubles, voice)
     fields = [part for part in outcome.residuals.unknowns.fields if part.is_guessed]
-    names = [p.name for p in fields if p.name not in doubtful and _is_contradicted(outcome, p)]
+    names = [p.name for p in fields if p.name not in doubtful and _is_no_field(outcome, p)]
     return (as_parameters(names) if names else None) or outcome
 
 
@@ -79,18 +80,20 @@ def _are_determined(outcome: Outcome, inflation: np.ndarray) -> bool:
     return bool(inflation.sum() <= max(signal, _INFLATION * len(inflation)))
 
 
-def _is_contradicted(outcome: Outcome, part: Part) -> bool:
-    """Whether the entries are determined, and either act unlike each other or are smoothed away."""
+def _is_no_field(outcome: Outcome, part: Part) -> bool:
+    """Whether the entries are determined, and need no prior, differ in units or contradict it."""
     quadratic, plan = outcome.quadratic, outcome.choices.gaussian
     places = np.arange(len(plan.held))[part.span][~plan.held[part.span]]
-    if not isinstance(quadratic.jacobian, Whole) or part.size >= len(outcome.residual):
+    has_readings_to_spare = len(outcome.residual) > part.size and len(places)
+    if not isinstance(quadratic.jacobian, Whole) or not has_readings_to_spare:
         return False
     columns = quadratic.jacobian.columns(places) * quadratic.weights
     columns /= (sizes := np.linalg.norm(columns, axis=1).clip(1e-300))[:, None]
     inverse = np.linalg.inv(columns @ columns.T + 1e-12 * np.eye(len(places)))
     if not _are_determined(outcome, inverse.diagonal()):
         return False
-    if part.like.ndim == 2 and (np.abs(np.diff(np.log(sizes))) > np.log(_UNLIKE)).any():
+    differ_in_units = (np.abs(np.diff(np.log(sizes))) > np.log(_UNLIKE)).any()
+    if part.like.ndim == 2 and (inverse.diagonal().mean() <= _INFLATION or differ_in_units):
         return True
     rows, errors = inverse @ columns, quadratic.weights * quadratic.residual
     steps = rows @ errors
@@ -99,4 +102,4 @@ def _is_contradicted(outcome: Outcome, part: Part) -> bool:
     own = rows**2 @ ((errors - steps @ columns) ** 2 / checks)
     scale = outcome.choices.assumptions.scale_of_error_bars(plan.choice)
     variances = np.maximum(own, inverse.diagonal() * scale**2)
-    return bool((steps**2 > _CONTRADICTION**2 * variances).any())
+    return bool((steps**2 > scipy.special.ndtri(_CHANCE / 2 / len(steps)) ** 2 * variances).any())

@@ -110,7 +110,8 @@ class _Refits:
         sizes = (readings.y if readings.sigma is None else readings.y / readings.sigma).abs()
         if names := names_of(readings, sizes.cpu().double() > _LARGEST):
             raise InputError(
-                f"the size of {listed(names)} is too large to fit; mark a missing reading with NaN"
+                f"the size of {listed(names)} is too large to fit; check sigma, and mark a "
+                f"missing reading with NaN"
             )
         return Residuals(pose(readings, NoiseScale(self._x0)), self._unknowns, self._troubles)
 
