@@ -113,3 +113,16 @@ def test_what_its_owner_froze_stays_frozen_and_the_rest_trains(freeze):
     for _ in range(2):
         model.eval().train()
         assert network.layers[2].training and not norm.training
+
+
+def test_an_object_that_is_not_the_saved_one_gets_a_warning():
+    paladmm.save(Model(bend, Shrink(3.0), Extragradient(iterations=2)), "m.ckpt")
+    with pytest.warns(RuntimeWarning, match="strength=3.0, and this one has strength=1.0"):
+        paladmm.load("m.ckpt", physics=bend, prior=Shrink(), trust=True)
+
+
+def test_a_step_that_was_replaced_on_the_object_needs_the_object():
+    (schedule := Schedule(2, 1, 1)).step = lambda state, p, gradient, prox: state
+    paladmm.save(Model(paladmm.Fiber(), paladmm.L1(), schedule), "m.ckpt")
+    with pytest.raises(InputError, match="cannot rebuild its iteration"):
+        paladmm.load("m.ckpt")

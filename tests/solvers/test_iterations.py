@@ -100,6 +100,12 @@ def test_a_step_that_works_in_place_spoils_neither_y_nor_the_replay():
     kept, expected = y.clone(), Model(bend, L1(), paladmm.Ista(3, rate=0.4, lam=1e-20)).solve(y).x
     assert torch.allclose(Model(bend, L1(), InPlace(3)).unroll(y)[-1], expected)
     assert torch.allclose(Model(bend, L1(), Overwriting(3)).solve(y).x, expected)
+    for way in ("replay", "exact"):
+        ours, theirs = (
+            Model(bend, L1(), kind(3)).unroll(y, way) for kind in (Overwriting, InPlace)
+        )
+        assert torch.allclose(torch.stack(ours), torch.stack(theirs))
+    torch.stack(ours).sum().backward()
     assert torch.equal(y, kept)
 
 

@@ -131,6 +131,7 @@ def test_a_model_that_is_trained_on_describes_its_new_data(own_data):
         (["training.loss={l2:1}"], "unknown training.loss"),
         (["init=fiber_learned", "experiment=fiber"], "do not fit"),
         (["init=fiber", "solver.rho=2"], "starting value"),
+        ([f"init={ROOT}/tests/fixtures/format_6/last.ckpt", "iteration.rate=1"], "starting value"),
         (["init=fiber", "prior=tv"], "cannot change with init"),
     ],
 )
@@ -185,3 +186,32 @@ def test_measurements_replace_an_experiments_data_and_loss(first):
     config = compose_config([first, "data=arrays", "data.measured=y.npy"])
     assert config.training.loss == "r2r" and config.training.samples == 6 * 1840
     assert config.data["batch_size"] == 16 and config.data["snr_db"] is None
+
+
+class Normalised(paladmm.Ista):
+    def __init__(self, **settings):
+        super().__init__(**settings)
+        self.norm = torch.nn.BatchNorm1d(30)
+
+    def step(self, state, p, gradient, prox):
+        x = super().step(state, p, gradient, prox)["x"]
+        return {"x": x + 1e-3 * self.norm(x.real)}
+
+
+@pytest.mark.parametrize("differentiation", ["replay", "exact"])
+def test_only_the_pass_that_is_trained_on_moves_running_statistics(differentiation):
+    x, y = _loader().dataset.tensors
+    y[0] *= 1e20
+    model = paladmm.Model(paladmm.Fiber(), paladmm.L1(), Normalised(iterations=3))
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, y), 8)
+    _trainer(max_epochs=1).fit(
+        paladmm.UnrolledModule(model, differentiation=differentiation), loader
+    )
+    norm = model.schedule.norm
+    assert norm.num_batches_tracked == 3 and norm.running_var.isfinite().all()
+
+
+def test_a_loss_object_must_be_given_again():
+    _fitted(_module(loss=functools.partial(cubed))).trainer.save_checkpoint("c.ckpt")
+    with pytest.raises(InputError, match="give it as loss="):
+        paladmm.UnrolledModule.load_from_checkpoint("c.ckpt", trust=True)

@@ -81,6 +81,18 @@ def in_eval_mode(*parts: Any) -> Iterator[None]:
             module.training = True
 
 
+def keep_buffers(*parts: nn.Module) -> Callable[[], None]:
+    """Returns a function that puts back the running statistics of the layers in training."""
+    layers = (layer for part in parts for layer in part.modules() if layer.training)
+    kept = [(own, own.clone()) for layer in layers for own in layer.buffers(recurse=False)]
+
+    def put_back() -> None:
+        for own, earlier in kept:
+            own.data.copy_(earlier)  # unseen by autograd, as BatchNorm's own updates are
+
+    return put_back
+
+
 def on_device(module: _M, device: torch.device) -> _M:
     """Returns the module itself if it is there already, or else a copy."""
     if all(tensor.device == device for tensor in tensors_of(module)):

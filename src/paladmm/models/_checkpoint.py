@@ -27,7 +27,7 @@ from paladmm.priors._base import Prior
 from paladmm.solvers._iteration import Iteration
 
 from ._bounding import blank_error_bars
-from ._describing import config_of
+from ._describing import config_of, differences
 from ._domain import Domain
 from ._migration import FORMAT_VERSION, migrate
 from ._model import Model
@@ -161,6 +161,9 @@ def unpack(
     model.echoes = content["echoes"]
     given = {"prior": prior, "iteration": iteration}
     model.given_parts = {name for name, part in given.items() if part is not None}
+    for name in sorted(model.given_parts):
+        for change in differences(name, config, given[name]):
+            warnings.warn(change, RuntimeWarning, stacklevel=4)
     return model.eval()
 
 

@@ -1,6 +1,8 @@
 """The config that rebuilds a model. A user's part is recorded exactly, or as needing its object."""
 
 import copy
+import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +18,7 @@ from paladmm.solvers._iteration import Iteration
 from paladmm.solvers._schedule import Schedule
 
 from ._model import Model
-from ._parts import UNSAVED, build_part, is_built_in, spec_of, uncompiled
+from ._parts import TARGET, UNSAVED, build_part, is_built_in, spec_of, uncompiled
 
 _SCALARS = (bool, int, float, str)
 _OF_ANY_MODULE = {*vars(nn.Module()), "_given", "_compiled_call_impl"}
@@ -47,7 +49,7 @@ def config_of(model: Model) -> dict[str, Any]:
 
 
 def _iteration_sections(iteration: Iteration) -> tuple[dict[str, Any], dict[str, Any]]:
-    if type(iteration) is Schedule:
+    if type(iteration) is Schedule and not _has_replaced_methods(iteration):
         return as_plain(arguments_of(iteration)), {}
     unused = dict.fromkeys(Schedule.positive, "auto") | {"train_lam": True, "noise_range": None}
     return unused | {"iterations": iteration.iterations}, exact_spec(iteration)
@@ -56,6 +58,8 @@ def _iteration_sections(iteration: Iteration) -> tuple[dict[str, Any], dict[str,
 def exact_spec(part: Any) -> dict[str, Any]:
     """Returns a part's spec, which is marked as unsaved unless it builds the same part again."""
     spec = spec_of(part)
+    if _has_replaced_methods(part):
+        return spec | {UNSAVED: ["methods"]}
     if is_built_in(spec) or _is_unsaved(spec):
         return spec
     try:
@@ -73,6 +77,28 @@ def exact_spec(part: Any) -> dict[str, Any]:
         spec[ATTRIBUTES] = changed
     is_exact = _is_same(part, rebuilt) and _is_same(_attributes(part), _attributes(rebuilt))
     return spec if is_exact else spec | {UNSAVED: ["attributes"]}
+
+
+def differences(section: str, config: Mapping[str, Any], part: Any) -> list[str]:
+    """Returns words on how an object that stands in for a checkpoint's part is another one."""
+    saved, own = config.get(section) or {TARGET: "paladmm.Schedule"}, spec_of(part)
+    was, now = (re.split("[.:]", spec[TARGET])[-1] for spec in (saved, own))
+    if was != now:
+        return [f"the weights were trained for the {section} {was}, and this is {now}"]
+    if isinstance(part, Iteration):  # its starting values give way to the weights
+        own = {k: v for k, v in own.items() if k not in (*part.positive, *part.free)}
+        saved = saved | {"iterations": config["solver"]["iterations"]}
+        own["iterations"] = part.iterations
+    return [
+        f"the {section} was trained with {key}={saved[key]}, and this one has {key}={value}"
+        for key, value in own.items()
+        if key != TARGET and type(value) in _SCALARS and saved.get(key, value) != value
+    ]
+
+
+def _has_replaced_methods(part: Any) -> bool:
+    own = getattr(part, "__dict__", ())
+    return any(inspect.isfunction(getattr(type(part), name, None)) for name in own)
 
 
 def _is_unsaved(spec: Any) -> bool:

@@ -231,12 +231,17 @@ def iterate(
     table, step = parameters_for(iteration, x0, side), iteration._fastest_step()
     scale = common_scale(iteration)
     scaled = gradient if scale == 1 else lambda v: gradient(v) / scale
-    # x₀ may be the caller's own y, and a step may work in place.
-    state = _checked(iteration, "start", iteration.start(x0.clone()), x0)
+    state = _checked(iteration, "start", iteration.start(shielded(iteration, x0)), x0)
     rows = itertools.chain(table, itertools.repeat(table[-1]))
     for p, prox in zip(rows, operators, strict=False):
+        state = {**state, "x": shielded(iteration, state["x"])}
         state = _checked(iteration, "step", step(state, p, scaled, prox), x0)
         yield state, p
+
+
+def shielded(iteration: Iteration, kept: Tensor) -> Tensor:
+    """Returns a copy if the step is the user's, which may work in place."""
+    return kept if type(iteration).__module__.startswith("paladmm.") else kept.clone()
 
 
 def _checked(iteration: Iteration, method: str, state: Any, x0: Tensor) -> Variables:

@@ -5,6 +5,7 @@ hand the iteration.
 """
 
 import collections
+import functools
 import itertools
 import math
 import statistics
@@ -16,15 +17,22 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._built_in import name_of
-from paladmm.base._devices import kept_generators
+from paladmm.base._devices import keep_buffers, kept_generators
 from paladmm.base._errors import InputError
 from paladmm.priors._base import Prior, SideInformation
 from paladmm.priors._bounds import Bounds
 from paladmm.solvers.posing._problem import Problem
 
 from ._interface import SOLVES_PER_GRADIENT, Solver, Step, UnrolledSolver
-from ._iteration import Gradient, Iteration, Variables, common_scale, follows_noise, iterate
+from ._iteration import (
+    Gradient,
+    Iteration,
+    Variables,
+    common_scale,
+    follows_noise,
+    iterate,
+    shielded,
+)
 from ._schedule import Schedule
 from ._step import State
 from ._theorem import estimate_lipschitz, stable_parameters
@@ -76,11 +84,7 @@ class IterationSolver(UnrolledSolver):
             if is_admm and "z" in state and "u" in state:
                 yield Step(State(state["x"], state["z"], state["u"]), p, scale)
             else:
-                yield Step(State.at(self._shielded(state["x"])))
-
-    def _shielded(self, kept: Tensor) -> Tensor:
-        """Returns a copy if the step is the user's, which may work in place."""
-        return kept if name_of(type(self.schedule)) else kept.clone()
+                yield Step(State.at(state["x"]))
 
     def unrolled(self, problem: Problem, gradient: Gradient) -> Iterator[Tensor]:
         """Yields x₁ … x_K, with the misfit's gradient taken from `gradient`."""
@@ -94,10 +98,12 @@ class IterationSolver(UnrolledSolver):
 
         def recorded(x: Tensor) -> Tensor:
             gradients.append(problem.gradient(x))
-            return self._shielded(gradients[-1])
+            return shielded(self.schedule, gradients[-1])
 
+        put_back = keep_buffers(self.prior, self.schedule)  # the replay pass updates them
         with kept_generators(problem.y.device):  # a random prior must draw the same in the replay
             (last,) = collections.deque(self.unrolled(problem, recorded), 1)
+        put_back()
         return StoredGradients(gradients, self.diverged(problem, last))
 
     def replay(self, problem: Problem, stored: StoredGradients) -> list[Tensor]:
@@ -115,7 +121,8 @@ class IterationSolver(UnrolledSolver):
         return list(self.unrolled(problem, replayed))
 
     def exact(self, problem: Problem) -> list[Tensor]:
-        return list(self.unrolled(problem, lambda x: _LinkedGradient.apply(problem, x)))
+        shield = functools.partial(shielded, self.schedule)
+        return list(self.unrolled(problem, lambda x: _LinkedGradient.apply(problem, shield(x))))
 
     def fallbacks(self, sample: Problem) -> Iterator[Solver]:
         """Yields small constant steps with the prior, then without: it may be what blows up."""

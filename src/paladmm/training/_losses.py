@@ -23,6 +23,7 @@ from paladmm.solvers.metric._coordinates import Fields
 from paladmm.solvers.posing._problem import Problem, Units
 
 WITHOUT_SIGNALS = ("r2r", "measurement")
+_OBJECT = " (an object)"
 
 
 class Case(NamedTuple):
@@ -122,6 +123,11 @@ _TERMS: dict[str, Term] = {
 }
 
 
+def _name_of(function: Any) -> str:
+    """Only a function is whole in its name. An object has arguments too."""
+    return spec_of(function)[TARGET] + ("" if inspect.isroutine(function) else _OBJECT)
+
+
 def _users_term(name: str, function: Any) -> Term:
     function = function() if inspect.isclass(function) else function
     if not callable(function):
@@ -157,7 +163,7 @@ class Loss:
         self.weights: dict[str, float] = {}
         self._terms: list[Term] = []
         for entry, weight in (given if isinstance(given, Mapping) else {given: 1.0}).items():
-            name = entry if isinstance(entry, str) else spec_of(entry)[TARGET]
+            name = entry if isinstance(entry, str) else _name_of(entry)
             while name in self.weights:  # two lambdas
                 name += "_"
             self.weights[name] = float(require_number(f"the weight of {name}", weight, above=0))
@@ -166,6 +172,8 @@ class Loss:
                     raise InputError(f"unknown training.loss {name!r}; {suggest(name, _TERMS)}")
                 self._terms.append(_TERMS[name])
             elif isinstance(entry, str):
+                if _OBJECT in name:
+                    raise InputError(f"the loss was {name}, which was not saved; give it as loss=")
                 self._terms.append(_users_term(name, find_target("loss", {TARGET: name}, trust)))
             else:
                 self._terms.append(_users_term(name, entry))

@@ -10,6 +10,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
+from paladmm.base._devices import keep_buffers
 from paladmm.base._errors import InputError, require_choice
 from paladmm.base._schema import validated
 from paladmm.data._base import DataModule, domain_for
@@ -124,9 +125,11 @@ class UnrolledModule(LightningModule):
                 problem, stored, kept = _without(stored.diverged, problem, stored, batch)
                 path = solver.replay(problem, stored) if len(kept.y) else []
             else:
+                put_back = keep_buffers(self.model.prior, self.model.schedule)
                 path = solver.exact(problem)
                 problem, kept = _without(solver.diverged(problem, path[-1]), problem, batch)
                 if len(kept.y) < len(batch.y):
+                    put_back()
                     path = solver.exact(problem) if len(kept.y) else []
             return self._step_loss(batch, self._losses(problem, path, kept, self.hparams["alpha"]))
 

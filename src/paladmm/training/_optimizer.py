@@ -45,7 +45,8 @@ class Factory:
             raise InputError(f"{section}.lr cannot be set; the rates are training.lr and prior_lr")
 
     def _find(self, trust: bool) -> Any:
-        target = self.spec.get(TARGET)
+        if (target := self.spec.get(TARGET)) is None:
+            raise InputError(f"{self._section}.{TARGET} must name a class, as from torch.optim")
         if isinstance(target, str) and target.startswith("torch.optim.") and ":" not in target:
             kind = import_target(target)
             trust = trust or (inspect.isclass(kind) and issubclass(kind, Optimizer | LRScheduler))

@@ -13,6 +13,7 @@ from paladmm.data._base import DataModule
 from paladmm.data._batch import Batch
 from paladmm.models._checkpoint import domain_in, load_weights, read_checkpoint
 from paladmm.models._config import Config
+from paladmm.models._describing import differences
 from paladmm.models._domain import Domain, continued
 from paladmm.models._model import Model
 from paladmm.models._parts import build_model
@@ -71,6 +72,8 @@ def start_from(checkpoint: str, config: Config, model: Model, data: DataModule) 
     rest = {k: v for k, v in model.state_dict().items() if not k.startswith(parts)}
     with naming(f"init={checkpoint}"):
         load_weights(model, saved | rest)
+    for change in differences("iteration", trained, model.schedule):
+        _log.warning(f"paladmm: warning: init={checkpoint}: {change}")
     if model.domain is not None and not trained["solver"].get("metric"):  # that is surveyed anew
         model.domain = continued(domain_in(content), model.domain)
     if getattr(data.settings, "measured", None) is not None:

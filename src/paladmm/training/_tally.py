@@ -27,7 +27,7 @@ _SKIP_CAUSES = {
     "diverged": "every sample diverged; start from a larger l_x or a smaller rate, or check the "
     "data's scale",
     "zero": "the gradient was zero; check that the physics' initial_estimate has a gradient, "
-    "and that lam is not so large that the prior returns zero",
+    "that lam is not so large that the prior returns zero, and that solver.learned is not false",
     "not finite": "the gradient was NaN or infinite; check the data and the prior",
 }
 

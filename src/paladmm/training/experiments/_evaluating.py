@@ -99,9 +99,9 @@ def evaluate(
                     if part is not None
                     and (len(given) == 1 or not is_built_in(getattr(config, name)))
                 }
-                config = config.model_copy(update={k: spec_of(part) for k, part in parts.items()})
                 content["config"] = config.model_dump()
                 model = unpack(content, physics and copy_or_share(physics), trust=trust, **parts)
+                config = config.model_copy(update={k: spec_of(part) for k, part in parts.items()})
                 opened[label] = _Opened(model.to(device), trained, config)
                 _check_same_problem(label, opened[label], next(iter(opened.values())))
         model, trained, config = next(iter(opened.values()))

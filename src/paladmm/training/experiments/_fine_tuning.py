@@ -6,7 +6,7 @@ from typing import Any
 from paladmm.base._errors import InputError
 from paladmm.models._checkpoint import read_checkpoint
 from paladmm.models._config import Config, parse_config
-from paladmm.models._parts import TARGET
+from paladmm.models._parts import TARGET, UNSAVED
 from paladmm.training._optimizer import Factory
 from paladmm.training._trainer import own_callbacks
 
@@ -32,13 +32,22 @@ def config_from(checkpoint: str, words: list[str], trust: bool) -> Config:
     if "screen" in values["data"] and set(_SOURCES) & set(keys.values()):
         values["data"]["screen"] = True  # an old checkpoint's split concerns only its own data
     rest = [word for word, key in keys.items() if key not in groups]
-    values = settle(apply_overrides(values, with_default_keys(rest), ["out"]), words, trained.data)
+    values = apply_overrides(values, with_default_keys(rest), ["out"])
+    for section in ("physics", "prior", "iteration"):
+        if f"{section}.{TARGET}" in keys.values():
+            values[section].pop(UNSAVED, None)
+        elif UNSAVED in values[section]:
+            raise InputError(
+                f"the checkpoint cannot rebuild its {section}; name a class as {section}.{TARGET}, "
+                f'or in Python give `fit` the override "init", or use your own Trainer'
+            )
+    if not trust:  # before anything is imported
+        _require_harmless(values, typed_code(rest))
+    values = settle(values, words, trained.data)
     data, domain = values["data"], content["domain"]
     is_alone = data.get("measured") and not data.get("clean")
     if is_alone and domain and "data.signal_shape" not in keys.values():
         data["signal_shape"] = _signal_shape(domain)
-    if not trust:
-        _require_harmless(values, typed_code(rest))
     return parse_config(anchor_paths(values, Path()))
 
 

@@ -30,11 +30,8 @@ def settle(config: dict[str, Any], words: list[str], earlier: dict[str, Any]) ->
         training["decay"] = False
     if "trainer.max_epochs" in typed and "training.samples" not in typed:
         training["samples"] = None
-    if config.get("iteration"):
+    if config.get("iteration") or config.get("init"):
         _refuse_idle_keys(config, set(typed))
-    starts = {f"solver.{key}" for key in ("l_x", "l_z", "rho", "lam", "inertia")}
-    if config.get("init") and (idle := sorted(starts & set(typed))):
-        raise InputError(f"{idle[0]} is a starting value, but init= starts from trained ones")
     return config
 
 
@@ -65,13 +62,18 @@ def _refuse_idle_keys(config: dict[str, Any], typed: set[str]) -> None:
     from paladmm.models._parts import iteration_class
     from paladmm.solvers._schedule import Schedule
 
-    if "iterations" in config["iteration"] and "iteration.iterations" in typed:
+    if "iteration.iterations" in typed:
         raise InputError("K is solver.iterations, for any iteration")
-    if idle := [key for key in ADMM_KEYS if f"solver.{key}" in typed]:
-        kind = iteration_class(config, trust=True)
-        if not issubclass(kind, Schedule):
-            own = ", ".join(f"iteration.{name}" for name in (*kind.positive, *kind.free))
-            raise InputError(
-                f"solver.{idle[0]} is PA-LADMM's, and means nothing to {kind.title}, which has "
-                f"{own or 'no parameters'}"
-            )
+    if not any(key.startswith(("solver.", "iteration.")) for key in typed):
+        return
+    kind = iteration_class(config, trust=True)
+    own = [f"iteration.{name}" for name in (*kind.positive, *kind.free)]
+    admms = [f"solver.{key}" for key in ADMM_KEYS if f"solver.{key}" in typed]
+    if admms and not issubclass(kind, Schedule):
+        raise InputError(
+            f"{admms[0]} is PA-LADMM's, and means nothing to {kind.title}, which has "
+            f"{', '.join(own) or 'no parameters'}"
+        )
+    starts = [key for key in (*admms, *own) if key in typed and key != "solver.train_lam"]
+    if starts and config.get("init"):
+        raise InputError(f"{starts[0]} is a starting value, but init= starts from trained ones")
