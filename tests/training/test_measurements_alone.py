@@ -12,6 +12,7 @@ import paladmm
 from paladmm import InputError, Split
 from paladmm.data._batch import Batch, pose_batch, select
 from paladmm.data._recorrupting import estimated_error, recorrupted
+from paladmm.physics._base import as_physics
 from paladmm.training._losses import Case, Loss
 
 from ..support import TINY_FIBER, image_stack, relative_error, smooth_images, sparse_signals
@@ -168,3 +169,35 @@ def test_a_run_ranks_the_methods_and_says_whether_training_helped(cli, lr, verdi
     assert paladmm.load("run").error_bars is None
     errors = [row["estimated_error"] for row in paladmm.evaluate("run").values()]
     assert errors == sorted(errors)
+
+
+def test_filtered_noise_in_pictures_is_refused():
+    physics, x, sigma = _case("pictures", 40)
+    noise = 3 * sigma * torch.nn.functional.avg_pool2d(torch.randn_like(x), 3, 1, 1)
+    for channels in (3, 1):
+        with pytest.raises(InputError, match="independent"):
+            _sigmas(physics, (physics(x) + noise)[:, :channels], sigma=sigma)
+
+
+def test_neither_detail_nor_clipping_is_taken_for_the_noise():
+    physics, x, sigma = _case("pictures", 60)
+    x[:20] += 0.2 * torch.randn_like(x[:20]) * torch.linspace(0.3, 1, 20).view(-1, 1, 1, 1)
+    y = physics(x) + sigma * torch.randn_like(x)
+    y[20:30, :, :20] = 1
+    found, _ = _sigmas(physics, y)
+    assert (found / sigma - 1).abs().max() < 0.04
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_the_units_of_y_change_nothing(scale):
+    y = thrice(torch.randn(64, 6)) + 0.1 * torch.randn(64, 18)
+
+    def estimate(scale):
+        physics = as_physics(lambda x: scale * thrice(x))
+        schedule = paladmm.Schedule(*(v * scale**2 for v in (8, 2, 1, 0.01)), iterations=5)
+        data = paladmm.ArrayDataModule(physics, measured=scale * y, signal_shape=[6])
+        module = paladmm.UnrolledModule(paladmm.Model(physics, paladmm.L1(), schedule))
+        assert _trainer().validate(module, data, verbose=False)[0]["val/diverged"] == 0
+        return data._sigma.median().item() / scale
+
+    assert estimate(scale) == pytest.approx(estimate(1.0), rel=1e-3)

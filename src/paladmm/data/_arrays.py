@@ -191,6 +191,9 @@ class ArrayDataModule(DataModule):
         if counts[0] != counts[-1]:
             raise InputError(f"data.clean has {counts[0]} samples and data.measured {counts[1]}")
         self._sigma, self._mask = _read_extra("sigma", sigma), _read_extra("mask", settings.mask)
+        numbers = self._file_numbers
+        if numbers is not None and getattr(self._sigma, "shape", ()) == (len(self._files),):
+            self._sigma = torch.as_tensor(self._sigma)[numbers].view(-1, 1, 1, 1)  # one a picture
         conditions = _read_extra("conditions", settings.conditions)
         self._conditions = None if conditions is None else as_conditions(conditions, counts[0])
         if self._sigma is not None and self._y is None and settings.snr_db is not None:

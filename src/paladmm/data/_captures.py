@@ -1,6 +1,8 @@
 """Measurements in the files that `restore` reads: one file of many, or a folder of them."""
 
 import contextlib
+import logging
+import statistics
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,8 @@ from paladmm.files._layout import Wanted
 from paladmm.files._waveforms import READABLE_SUFFIXES, read_waveforms
 from paladmm.physics._base import Physics
 from paladmm.physics._settings import works_in_double
+
+_log = logging.getLogger(__name__)
 
 LOSSY_SUFFIXES = (".jpg", ".jpeg", ".heic", ".heif", ".avif")
 _LARGEST_SIDE = 64  # of the squares that pictures are cut into
@@ -69,7 +73,13 @@ def read_squares(files: list[Path]) -> tuple[np.ndarray, np.ndarray]:
         stacks.append(np.moveaxis(pixels.reshape(-1, *pixels.shape[-3:]), -1, 1))
         if (count := stacks[-1].shape[1]) != stacks[0].shape[1]:
             raise InputError(f"{file} has {count} channels, but {files[0]} {stacks[0].shape[1]}")
-    side = min(_LARGEST_SIDE, *(min(stack.shape[2:]) for stack in stacks))
+    sides = [min(stack.shape[2:]) for stack in stacks]
+    side = min(_LARGEST_SIDE, statistics.median_low(sides))
+    if small := [file for file, own in zip(files, sides, strict=True) if own < side]:
+        _log.warning(
+            f"paladmm: warning: {len(small)} pictures are under {side} pixels a side, and are "
+            f"left out; the first is {small[0]}"
+        )
     squares = [
         (stack[..., top : top + side, left : left + side], number)
         for number, stack in enumerate(stacks)

@@ -5,13 +5,14 @@ least-squares fit. These are pooled as one level or as one SNR, unless they diff
 the estimator's own scatter.
 """
 
-import itertools
+import logging
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from paladmm.base._batches import per_sample, real_rows, root_mean_square, seeded_noise
 from paladmm.base._errors import InputError
@@ -25,6 +26,8 @@ from paladmm.solvers._theorem import estimate_lipschitz
 
 from ._batch import Batch, select
 
+_log = logging.getLogger(__name__)
+
 _CLEARLY_WRONG = math.log(1.12)  # 5% costs little, and 25% costs 3 dB
 _CORRELATED = 0.2  # between neighbouring residuals, beyond what white noise leaves
 _FIRST_LOOK, _MOST_STEPS = 16, 2048  # of the least-squares fit
@@ -33,6 +36,8 @@ _NUDGE = 0.01  # of y's RMS
 _FITTED_READINGS = 2**15  # enough to know σ to about 1%
 _FEWEST_FITTED, _MOST_FITTED = 16, 512  # samples
 _AT_ONCE = 2**20  # readings
+_FEWEST_USABLE = 0.2  # the share of the samples that must show their noise
+_UNEVEN = "the noise differs between the samples, and cannot be measured in all of them"
 _IF_SURE = "if you are sure of it, give data.sigma and set data.check_noise=false"
 
 
@@ -58,6 +63,7 @@ class NoiseLevel:
         found = _by_the_physics(physics, whole)
         self._has_estimator = found is not None
         if found is None or _has_spare_readings(domain):
+            _log.info(f"Fitting {len(some.y)} measurements, to judge their noise by the residuals")
             fitted = _by_residuals(physics, domain, some)
             if fitted is not None and abs(fitted.correlation) > _CORRELATED:
                 raise InputError(
@@ -84,7 +90,7 @@ class NoiseLevel:
         else:
             parts = [_by_residuals(self._physics, self._domain, share) for share in shares]
         if None in parts:
-            raise InputError("the noise differs between the samples, and cannot be measured in all")
+            raise InputError(f"{_UNEVEN}; {_IF_SURE}")
         own = torch.cat([part.factors for part in parts if part is not None])
         return (pooled * (own / pooled) ** self._own_share).where(own > 0, pooled)
 
@@ -99,8 +105,12 @@ class NoiseLevel:
 
     def _pool(self, found: _Estimates, batch: Batch) -> None:
         usable = found.factors > 0
-        if 2 * usable.sum() <= len(usable):
-            raise InputError("the measurements hold no noise, so r2r has nothing to learn from")
+        if not usable.any() or usable.float().mean() < _FEWEST_USABLE:
+            raise InputError(
+                f"hardly any sample shows independent noise, as r2r needs. It was filtered, "
+                f"resampled, clipped or compressed as in a JPEG, or the signal's own detail hides "
+                f"it; {_IF_SURE}"
+            )
         logs, sizes = found.factors[usable].log(), _size(batch.y)[usable].log()
         self._is_one_snr = batch.sigma is None and _spread(logs - sizes) < _spread(logs)
         logs = logs - sizes if self._is_one_snr else logs
@@ -109,6 +119,8 @@ class NoiseLevel:
         share = 1 - (found.error / spread) ** 2 if spread > 0 else 0.0
         self._own_share = share if share > 0.5 else 0.0
         if batch.sigma is None:
+            if self._own_share and usable.float().mean() < 1 - _FEWEST_USABLE:
+                raise InputError(f"{_UNEVEN}; {_IF_SURE}")
             return
         chance = 3 * 1.25 * found.error / len(logs) ** 0.5  # three standard errors of a median
         if abs(math.log(self._level)) > _CLEARLY_WRONG + chance:
@@ -167,7 +179,7 @@ def _by_the_physics(physics: Physics, batch: Batch) -> _Estimates | None:
         if (estimate := (own or physics).estimate_noise(y)) is None:
             return None
         usual = root_mean_square(sigma)
-        found.append(estimate / usual)
+        found.append((estimate / usual).where((own or physics).shows_noise(y), 0))
         pure: Any = (own or physics).estimate_noise(sigma * seeded_noise(y, seed))
         of_noise.append(pure / usual)
     reference = torch.cat(of_noise)
@@ -213,11 +225,11 @@ def _residuals(
         physics, y = weighted(physics, y, sigma)
     if not 0 < (lipschitz := estimate_lipschitz(physics, x0, y, iterations=10)) < math.inf:
         return
-    # Two significant digits, so that a sample and its twin take the same steps.
+    # It is rounded, so that a sample and its twin take the same steps.
     rate = 10 ** (round(10 * math.log10(1 / lipschitz)) / 10)
     descent = Fista(_MOST_STEPS, rate=rate, beta=[k / (k + 3) for k in range(_MOST_STEPS)])
     path = path_of(descent, x0, lambda x: physics.gradient(x, y), lambda v, tau: v)
-    for steps, x in zip(itertools.count(1), path):
+    for steps, x in enumerate(tqdm(path, "fitting", _MOST_STEPS, leave=False, disable=None), 1):
         if steps >= _FIRST_LOOK and steps.bit_count() == 1:
             yield physics(x) - y
 

@@ -152,6 +152,10 @@ def measure(
             again[-1], _ = _or_start(method, solver, noisier, again[-1])
             first, second = (within_training_bounds(model, end[-1]) for end in (path, again))
             last[-1]["estimated_error"] = estimated_error(own, batch, noisier, first, second)
+            physics, y, _ = problem.readings  # beside it, the residual is in y's units too
+            last[-1]["residual_rms"] = (
+                (physics(first) - y).abs().square().flatten(1).nanmean(1).sqrt()
+            )
         if with_curve:
             earlier.append([])
             for estimate in path[:-1]:  # a lost sample keeps its own scores until it diverges

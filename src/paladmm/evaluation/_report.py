@@ -92,12 +92,7 @@ class Comparison:
 
     def report(self, folder: Path) -> Report:
         model, data, scorer = self._context.model, self._context.data, self.scorer
-        if data.batch(Split.TEST, [0]).x is None:
-            try:
-                data.measure_noise()
-            except InputError as error:
-                _log.info(f"The methods are not ranked, as {error}")
-        batches, groups = list(data.batches(Split.TEST)), data.sample_groups(Split.TEST)
+        batches, groups = _test_batches(data), data.sample_groups(Split.TEST)
         truths = [batch.x for batch in batches if batch.x is not None]
         if truths:
             scorer.data_range = scorer.settings.data_range or range_of(model, truths)
@@ -175,6 +170,17 @@ class Comparison:
             writer.save(draw(examples), name)
 
 
+def _test_batches(data: DataModule) -> list[Batch]:
+    """With no truth, the batches carry σ only if it has been measured or checked."""
+    if data.batch(Split.TEST, [0]).x is None:
+        try:
+            data.measure_noise()
+        except InputError as error:
+            _log.warning(f"paladmm: warning: the methods are not ranked, as {error}")
+            return [batch._replace(sigma=None) for batch in data.batches(Split.TEST)]
+    return list(data.batches(Split.TEST))
+
+
 def possible_keys(config: Config) -> list[str]:
     """Returns the keys that a model's row of results.json may have, but for its physics' costs."""
     names = [*config.evaluation.metric_names, *ESTIMATED, *WITHOUT_TRUTH]
@@ -195,11 +201,17 @@ def stronger_rivals(results: Results, scores: Mapping[str, Score], ours: str = O
 def _tell_whether_training_helped(outcomes: Mapping[str, Scored], groups: np.ndarray) -> None:
     before, after = (outcomes[label].samples["estimated_error"] for label in (START, OURS))
     gain, interval = mean_and_interval(before - after, groups)
-    fall = f"the estimated MSE of F(x̂) fell by {format_score(gain or 0, interval, None)}"
-    if gain is not None and interval is not None and gain > interval:
-        _log.info(f"Training helped: {fall}")
+    way, size = "fell" if (gain or 0) > 0 else "rose", format_score(abs(gain or 0), interval, None)
+    change = f"the estimated MSE of F(x̂) {way} by {size}"
+    if gain is None or interval is None:
+        _log.warning(
+            f"paladmm: warning: {change}, but one independent test sample cannot tell whether "
+            f"training helped; raise data.test_fraction"
+        )
+    elif gain > interval:
+        _log.info(f"Training helped: {change}")
     else:
-        _log.warning(f"paladmm: warning: training did not measurably help: {fall}")
+        _log.warning(f"paladmm: warning: training did not measurably help: {change}")
 
 
 def _warn_of_stronger_rivals(results: Results, scores: Mapping[str, Score], ours: str) -> None:

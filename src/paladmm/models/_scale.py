@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import math
 
+import torch
 from torch import Tensor
 
 from paladmm.base._batches import nan_to_zero, per_sample, seeded_noise
@@ -11,6 +13,7 @@ from paladmm.physics._base import Physics
 from paladmm.physics._weighted import weighted
 from paladmm.priors._base import SideInformation
 from paladmm.solvers._iteration import Iteration, side_information
+from paladmm.solvers._theorem import estimate_lipschitz
 from paladmm.solvers.posing._problem import Scale, Units
 from paladmm.solvers.posing._readings import Readings
 
@@ -72,9 +75,22 @@ def starting_point(physics: Physics, domain: Domain | None, y: Tensor) -> Tensor
     return x0 if domain.start_gain == 1 else x0 * domain.start_gain
 
 
+def _with_signals_unit(physics: Physics, domain: Domain, y: Tensor) -> Domain:
+    """Where there are no signals, the physics' gain tells their size, to a power of ten."""
+    with contextlib.suppress(RuntimeError):  # a shape that does not fit is reported elsewhere
+        x0 = torch.zeros_like(starting_point(physics, domain, y))
+        if 0 < (lipschitz := estimate_lipschitz(physics, x0, y, iterations=5)) < math.inf:
+            factor = 0.1 ** int(math.log10(lipschitz / 2) / 2)
+            x_unit, y_unit = Units(*domain.units or ())
+            return dataclasses.replace(domain, units=[factor * x_unit, y_unit], start_gain=factor)
+    return domain
+
+
 def with_start(physics: Physics, domain: Domain, y: Tensor) -> Domain:
     """Returns the domain, with a random start if a blank one would leave the solver stuck."""
     y = nan_to_zero(y)
+    if domain.signal_range is None and physics.initial_estimate(y) is y:
+        domain = _with_signals_unit(physics, domain, y[:2])
     x0 = starting_point(physics, domain, y[:2])
     if y[:2].any() and not x0.any() and physics.initial_estimate(y) is y:
         with contextlib.suppress(RuntimeError):  # a shape that does not fit is reported elsewhere

@@ -147,6 +147,10 @@ class Physics(Recorded):
         """Returns each sample's noise level judged from y alone, for `solver.noise_range`."""
         return None
 
+    def shows_noise(self, y: Tensor) -> Tensor:
+        """Returns the samples whose `estimate_noise` is close enough to train on without x."""
+        return torch.ones(len(y), dtype=torch.bool, device=y.device)
+
     def noise_concerns(self, y: Tensor) -> dict[str, Tensor]:
         """Returns the ways in which the noise is not white, each with a mask of its samples."""
         return {}

@@ -175,7 +175,7 @@ class UnrolledModule(LightningModule):
                 f"precision={self.trainer.precision} cannot be used: a PDE solver's many small "
                 f"steps vanish in 16 bits; use 32-true or 64-true"
             )
-        data = getattr(self.trainer, "datamodule", None)
+        data, self._noise = getattr(self.trainer, "datamodule", None), None
         if isinstance(data, DataModule) and (self._is_loss_open or self._loss.recorrupts):
             self._choose_loss(data.sample(1))
             if self._loss.recorrupts:

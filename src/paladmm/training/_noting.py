@@ -9,7 +9,6 @@ from typing import Any
 import torch
 
 from paladmm.base._devices import kept_generators
-from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, domain_for
 from paladmm.data._batch import Batch, on_model
 from paladmm.data._factory import data_spec
@@ -52,12 +51,15 @@ def note_training(model: Model, trainer: Any, first: Batch | None, layout: Layou
 
 
 def noise_of_loader(model: Model, trainer: Any, as_batch: Callable[[Any], Any]) -> NoiseLevel:
-    """Measures the noise of a training loader that gives no σ. Each rank reads its own share."""
-    if trainer.state.fn != "fit":
-        raise InputError("the loss r2r needs σ: use ArrayDataModule, or batches of (x, y, sigma)")
-    trainer.fit_loop.setup_data()
+    """Measures the noise of loaders that give no σ: in a fit, that of the training loader."""
+    if trainer.state.fn == "fit":
+        trainer.fit_loop.setup_data()
+        loaders = trainer.train_dataloader
+    else:
+        loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
     with kept_generators():
-        batches = itertools.islice(trainer.train_dataloader, _MOST_BATCHES)
+        every = itertools.chain(*loaders) if isinstance(loaders, list) else loaders
+        batches = itertools.islice(every, _MOST_BATCHES)
         y = torch.cat([on_model(model, as_batch(given)[0]).y for given in batches])
     assert model.domain is not None
     return NoiseLevel(flat_physics(model), model.domain, Batch(None, y, None, len(y)))

@@ -16,7 +16,7 @@ from pytorch_lightning import Callback, Trainer
 
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import kept_generators
-from paladmm.base._errors import NothingLearned
+from paladmm.base._errors import InputError, NothingLearned
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.evaluation._method import OURS, START
@@ -27,6 +27,7 @@ from paladmm.files._atomic import atomic_file, write_atomically, write_json
 from paladmm.files._folders import claim_folder, hold_folder, require_unused, track_status
 from paladmm.models._checkpoint import copy_weights, domain_in, read_checkpoint
 from paladmm.models._config import Config, ConfigWithNotice
+from paladmm.models._domain import Domain
 from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
 from paladmm.models._recorded_solves import record_solves
@@ -110,6 +111,7 @@ def _run(
     if isinstance(given, ConfigWithNotice):
         _log.log(given.notice_level, given.notice)
     if last is not None:
+        _require_same_measurements(config, model.domain, domain_in(last))
         model.domain, model.receiver = domain_in(last), Receiver(**last["receiver"])
     if is_user_defined(model.physics):
         probe = next(data.training_stream(max(32, data.settings.eval_batch_size)))
@@ -185,6 +187,15 @@ def _run(
             )
         _log.info(f"Checkpoints: {folder / 'best.ckpt'}, {folder / 'last.ckpt'}")
     return Run(model, metrics, report.results, progress.history, folder)
+
+
+def _require_same_measurements(config: Config, now: Domain | None, then: Domain | None) -> None:
+    is_measured = config.data.get("measured") and not config.solver.metric and now and then
+    if is_measured and not np.allclose(now.measurement_rms, then.measurement_rms, 1e-4, 0):  # type: ignore[union-attr]
+        raise InputError(
+            f"{config.data['measured']} has changed since the run began, so it cannot be resumed; "
+            f"start a new one from it with init="
+        )
 
 
 def _rows(model: Model, progress: Progress) -> dict[str, Model]:

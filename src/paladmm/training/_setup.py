@@ -59,10 +59,12 @@ def prepare_plainly(
         raise InputError("prior=fields and the losses relative and fields need solver=metric")
     if config.solver.newton:
         raise InputError("solver.newton needs solver=metric")
-    probe, domain = data.sample(_PROBE_SAMPLES), data.domain()
+    probe = data.sample(_PROBE_SAMPLES)
     if probe.y.isnan().any() and not is_user_defined(physics):
         raise InputError("data.measured has NaN values; missing readings need preset=learned")
     probe = probe._replace(y=probe.y.nan_to_num())
+    physics.check_measurement(probe.y)
+    domain = data.domain()
     loss.require_signals(probe)
     if probe.sigma is None and "mse_over_noise" in loss.weights:
         raise InputError("training.loss=mse_over_noise needs simulated noise, or data.sigma")
@@ -70,7 +72,6 @@ def prepare_plainly(
         raise InputError("solver.noise_range needs a physics that has estimate_noise(y)")
     if config.solver.snr_knots and physics.own_snr_db is None:
         raise InputError("solver.snr_knots needs a physics that has an own_snr_db")
-    physics.check_measurement(probe.y)
     posed, y = flat(physics, domain.sensors).for_solver(probe.y)
     x0 = starting_point(posed, domain, y)
     check_shapes(posed, x0, probe)

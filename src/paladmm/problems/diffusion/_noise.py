@@ -11,6 +11,8 @@ _FLOOR = 3e-4  # below what 8 bits can hold
 _ROUNDING_ALONE = 2.6e-3  # the most chroma that 8 bits and JPEG's upsampling leave on their own
 _FAR_MORE = 10.0  # under white noise of 40 dB, texture alone stays below this
 _UNEVEN_MARGIN = 1.1
+_BANDS_APART = 0.2  # in the logarithm; chance stays within that at 32×32
+_MOST_CLIPPED = 0.02  # of the pixels, which lowers a median by about as much
 _VALUES = 2**20  # that a median is taken over; more change nothing
 
 
@@ -95,6 +97,15 @@ def estimate(y: Tensor) -> Tensor | None:
     bands = _bands(y, (luma, chroma))
     chroma = chroma.where(~is_grey(y), luma / 3**0.5)
     return chroma.where(~_is_uneven(y, bands), _UNEVEN_MARGIN * bands.middle_luma)
+
+
+def is_white_and_plain(y: Tensor) -> Tensor:
+    """Whether two bands hold the same noise, as they do unless it is correlated, or the picture's
+    own detail shows in them. Clipped pixels have no noise at all."""
+    bands = _bands(y)
+    fine, middle = bands[1::2] if y.shape[1] == 3 else bands[::2]
+    clipped = ((y == 0) | (y == 1)).flatten(1).float().mean(1)
+    return ((middle / fine).log().abs() < _BANDS_APART) & (clipped < _MOST_CLIPPED)
 
 
 def concerns(y: Tensor) -> dict[str, Tensor]:

@@ -97,6 +97,9 @@ class PeronaMalik(FusedPhysics):
     def estimate_noise(self, y: Tensor) -> Tensor | None:
         return _noise.estimate(y)
 
+    def shows_noise(self, y: Tensor) -> Tensor:
+        return _noise.is_white_and_plain(y)
+
     def noise_concerns(self, y: Tensor) -> dict[str, Tensor]:
         return _noise.concerns(y)
 
