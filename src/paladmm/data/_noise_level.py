@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from paladmm.base._batches import per_sample, real_rows, root_mean_square, seeded_noise
+from paladmm.base._batches import nan_to_zero, per_sample, real_rows, root_mean_square, seeded_noise
 from paladmm.base._errors import InputError
 from paladmm.models._domain import Domain
 from paladmm.models._scale import starting_point
@@ -137,7 +137,7 @@ class NoiseLevel:
 
 def _size(y: Tensor) -> Tensor:
     present = (~y.isnan()).flatten(1).float().mean(1)
-    return root_mean_square(y.nan_to_num()) / present.sqrt()
+    return root_mean_square(nan_to_zero(y)) / present.sqrt()
 
 
 def _spread(values: Tensor) -> float:
@@ -156,7 +156,7 @@ def _has_spare_readings(domain: Domain) -> bool:
 
 
 def _require_white(physics: Physics, y: Tensor) -> None:
-    y = y[:: -(-y.numel() // _AT_ONCE)].nan_to_num()
+    y = nan_to_zero(y[:: -(-y.numel() // _AT_ONCE)])
     causes = dict(physics.noise_concerns(y))
     if y.ndim > 2 and y.shape[1] > 1:
         same = "its channels are copies of each other, as in a grey picture saved as RGB"
@@ -220,7 +220,7 @@ def _residuals(
     physics: Physics, domain: Domain, y: Tensor, sigma: Tensor | None
 ) -> Iterator[Tensor]:
     """Yields the residuals of Nesterov's method, each time that its steps have doubled."""
-    x0 = starting_point(physics, domain, y.nan_to_num())
+    x0 = starting_point(physics, domain, nan_to_zero(y))
     if sigma is not None or y.isnan().any():
         physics, y = weighted(physics, y, sigma)
     if not 0 < (lipschitz := estimate_lipschitz(physics, x0, y, iterations=10)) < math.inf:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base import _limits
-from paladmm.base._batches import as_tensor, marked, takes_arrays
+from paladmm.base._batches import as_tensor, marked, nan_to_zero, takes_arrays
 from paladmm.base._concerns import Concern
 from paladmm.base._devices import in_eval_mode
 from paladmm.base._errors import InputError, require_count, require_number
@@ -130,7 +130,7 @@ class _UsersScale(Scale):
     def side_information(self, readings: Readings) -> SideInformation:
         if self.schedule is None:
             return SideInformation()
-        return side_information(self.schedule, readings.physics, readings.y.nan_to_num())
+        return side_information(self.schedule, readings.physics, nan_to_zero(readings.y))
 
 
 def _with_bounded_start(readings: Readings, x0: Any, prior: Prior) -> tuple[Readings, Tensor]:

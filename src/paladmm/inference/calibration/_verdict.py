@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from paladmm.base._batches import per_sample
+from paladmm.base._batches import nan_to_zero, per_sample
 from paladmm.base._errors import InputError
 from paladmm.models._solving import flat_physics
 from paladmm.solvers.judging._fit import above_the_noise
@@ -38,7 +38,7 @@ def _noise(misfits: Misfits, point: np.ndarray, residuals: np.ndarray) -> float:
     """Returns σ as y shows it, else as the model was trained for, else the white residual."""
     model, y = misfits.at(point), misfits.y
     physics, gain = flat_physics(model), abs(model.receiver.gain)
-    received = model.receiver.undo(y.nan_to_num())
+    received = model.receiver.undo(nan_to_zero(y))
     snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else physics.own_snr_db
     sigma = None if y.isnan().any() else physics.estimate_noise(received)
     if sigma is None and model.geometry is not None:
