@@ -70,8 +70,10 @@ def test_own_arrays_train_evaluate_and_restore(cli, settings):
     assert float(history[-1]["val/loss"]) < float(history[0]["val/loss"])
     assert {row["train/diverged"] for row in history} == {"0"}
     assert cli("eval", "ckpt=run", "--trust", "out=again")[0] == 0
-    assert Path("again/results.json").read_text() == Path("run/results.json").read_text()
-    ours = json.loads(Path("run/results.json").read_text())["DU-PA-LADMM"]
+    results = json.loads(Path("run/results.json").read_text())
+    assert (results.pop("Before training", None) is None) == ("data.clean=x.npy" in settings)
+    assert json.loads(Path("again/results.json").read_text()) == results
+    ours = results["DU-PA-LADMM"]
     assert (ours["mse"] is None) == ("data.clean=x.npy" not in settings)
     assert cli("restore", "y.npy", "-m", "run/best.ckpt", "-o", "found.npy", "--trust")[0] == 0
     assert np.std(np.load("found.npy") - np.load("x.npy")) < 0.6 * np.std(np.load("x.npy"))

@@ -235,8 +235,7 @@ def test_each_route_gives_the_posterior_of_a_plane_and_a_parameter(route, readin
     x, std, resolution = gaussian_posterior(matrix, y, precision, 0.7)
     ours = [np.r_[v["field"].flatten(), v["b"]] for v in (found.x, found.std, found.resolution)]
     assert found.noise_scale == 1 and (found.std_error > 0) == (route == "randomised")
-    rounding = 1e-3 if route == "gram" else 1e-4  # a Gram matrix keeps five digits of x
-    assert (np.abs(ours[0] - x) < (rounding + found.std_error / 2) * std).all()
+    assert (np.abs(ours[0] - x) < (1e-4 + found.std_error / 2) * std).all()
     assert np.std(np.log(ours[1] / std)) <= 1e-6 + 1.5 * found.std_error
     assert abs(np.mean(ours[2] - resolution)) <= 1e-6 + 3 * found.resolution_error
     if route != "randomised":
