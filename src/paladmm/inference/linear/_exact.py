@@ -29,7 +29,15 @@ from ._whitening import Whitening
 _EPSILON = float(np.finfo(float).eps)
 _SMALL = 128  # of B's smaller side: its SVD takes milliseconds
 _SAFE = 1e-11  # λ / ‖B‖², above which B's Gram matrix gives five digits, several times as fast
+_STRONG = 1e-8  # of the largest S², above which columns of U are orthogonal to eight digits
 _VALUES_AT_ONCE = 2**22
+
+
+def _orthogonalise_weak(left: np.ndarray, strong: int) -> None:
+    """Mends the last columns of BV/S in place: dividing by a small S magnifies V's rounding."""
+    weak = left[:, strong:] - left[:, :strong] @ (left[:, :strong].T @ left[:, strong:])
+    axes, triangle = np.linalg.qr(weak)
+    left[:, strong:] = axes * np.sign(triangle.diagonal())
 
 
 class Exact(Factorisation):
@@ -67,6 +75,7 @@ class Exact(Factorisation):
             if not self._is_wide:  # U lacks the columns whose S is lost in rounding
                 self._squares = squares = squares[squares > 10 * _EPSILON * squares[0]]
                 self._left = self._whitened.T @ right[:, : len(squares)] / squares**0.5
+                _orthogonalise_weak(self._left, (squares > _STRONG * squares[0]).sum())
         self._right, self._is_decomposed = None if self._is_wide else right, True
         self._inside, self._outside = self._split(self._unpenalised.effects)
         self._outside_axes, self._outside_triangle = np.linalg.qr(self._outside)
