@@ -215,3 +215,28 @@ def test_a_loss_object_must_be_given_again():
     _fitted(_module(loss=functools.partial(cubed))).trainer.save_checkpoint("c.ckpt")
     with pytest.raises(InputError, match="give it as loss="):
         paladmm.UnrolledModule.load_from_checkpoint("c.ckpt", trust=True)
+
+
+def test_init_takes_no_account_and_no_folder_from_a_strangers_checkpoint():
+    content = torch.load(ROOT / "checkpoints" / "fiber.ckpt", weights_only=True)
+    content["config"]["name"] = "../../elsewhere"
+    content["config"]["logger"] = {
+        "wandb": True,
+        "mode": "online",
+        "entity": "x",
+        "log_model": True,
+    }
+    torch.save(content, "c.ckpt")
+    config = compose_config(["init=c.ckpt"])
+    assert (config.name, config.logger.mode, config.logger.entity) == ("elsewhere", "auto", None)
+    assert config.logger.wandb and not config.logger.log_model
+
+
+def test_init_imports_nothing_without_trust():
+    Path("theirs.py").write_text("open('ran', 'w').close()")
+    content = torch.load(ROOT / "checkpoints" / "fiber.ckpt", weights_only=True)
+    content["config"]["iteration"] = {"_target_": "theirs.py:Mine"}
+    torch.save(content, "c.ckpt")
+    with pytest.raises(InputError, match="trust"):
+        compose_config(["init=c.ckpt", "solver.train_lam=true"])
+    assert not Path("ran").exists()

@@ -5,7 +5,7 @@ from typing import Any
 
 from paladmm.base._errors import InputError
 from paladmm.models._checkpoint import read_checkpoint
-from paladmm.models._config import Config, parse_config
+from paladmm.models._config import Config, Logger, parse_config
 from paladmm.models._parts import TARGET, UNSAVED
 from paladmm.training._optimizer import Factory
 from paladmm.training._trainer import own_callbacks
@@ -25,6 +25,7 @@ def config_from(checkpoint: str, words: list[str], trust: bool) -> Config:
     groups = {key: word for word, key in keys.items() if key in config_groups()}
     if refused := [key for key in groups if key in _OF_THE_WEIGHTS]:
         raise InputError(f"{refused[0]}= cannot change with init=, whose weights belong to its own")
+    values["name"], values["logger"] = Path(trained.name).name, _kinds_of_logger(trained.logger)
     values = with_groups(values, groups)
     for section in ("optimizer", "scheduler"):  # another class has other arguments
         if f"{section}.{TARGET}" in keys.values():
@@ -49,6 +50,12 @@ def config_from(checkpoint: str, words: list[str], trust: bool) -> Config:
     if is_alone and domain and "data.signal_shape" not in keys.values():
         data["signal_shape"] = _signal_shape(domain)
     return parse_config(anchor_paths(values, Path()))
+
+
+def _kinds_of_logger(logger: Logger) -> dict[str, Any]:
+    """A stranger's checkpoint must not send this run to its author's wandb account."""
+    kept = logger.model_dump(include={"wandb", "csv", "tensorboard"})
+    return Logger(**kept, mode="auto" if logger.mode == "online" else logger.mode).model_dump()
 
 
 def _signal_shape(domain: dict[str, Any]) -> list[int] | None:
