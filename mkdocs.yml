@@ -12,7 +12,7 @@ nav:
       - Training: [own-training.md, measurements-alone.md, python.md, evaluation.md, scaling.md]
       - warnings.md
   - Explanation: [method.md, invert-method.md, fit-results.md, error-bars.md, fiber.md, images.md, performance.md, architecture.md]
-  - Reference: [reference.md, commands.md, configuration.md, fit-settings.md, checkpoints.md]
+  - Reference: [reference.md, commands.md, configuration.md, fit-settings.md, checkpoints.md, files/CHANGELOG.md]
 validation: {anchors: warn, omitted_files: warn}
 plugins:
   - search

@@ -242,7 +242,12 @@ def test_fit_takes_a_function_that_holds_a_tensor(place):
 def test_a_function_with_tensors_on_two_devices_is_told_the_cure():
     weights = torch.rand(6).to(DEVICE)
     with pytest.raises(paladmm.InputError, match=r"mixes devices.*t\.to\(x\.device\)"):
-        paladmm.fit(lambda x: x * weights + torch.linspace(0, 1, 6), torch.randn(60, 6), snr_db=40)
+        paladmm.fit(
+            lambda x: x * weights + torch.linspace(0, 1, 6),
+            torch.randn(60, 6),
+            snr_db=40,
+            overrides=QUICK_FIT,
+        )
 
 
 def test_a_complex_problem_with_gaps_is_fitted_there():
@@ -261,6 +266,7 @@ def test_a_complex_problem_with_gaps_is_fitted_there():
 
 
 @pytest.mark.skipif(KIND != "cuda", reason="only CUDA devices take part in DDP")
+@pytest.mark.filterwarnings("ignore:The AccumulateGrad node")  # Lightning wraps on another stream
 def test_ddp_trains_on_the_gpus(cli):
     words = [f"data.{split}_size=2" for split in ("train", "val", "test")] + _FIBER[:2]
     words += ["trainer=ddp", "trainer.devices=1", "trainer.max_epochs=1", "evaluation=basic"]

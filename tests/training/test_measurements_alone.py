@@ -169,6 +169,9 @@ def test_a_run_ranks_the_methods_and_says_whether_training_helped(cli, lr, verdi
     assert paladmm.load("run").error_bars is None
     errors = [row["estimated_error"] for row in paladmm.evaluate("run").values()]
     assert errors == sorted(errors)
+    np.save("y.npy", 2 * np.load("y.npy"))
+    code, _, said = cli("train", "resume=run", "trainer.max_epochs=4")
+    assert code == 2 and "has changed since" in said
 
 
 def test_filtered_noise_in_pictures_is_refused():

@@ -111,7 +111,8 @@ def _run(
     if isinstance(given, ConfigWithNotice):
         _log.log(given.notice_level, given.notice)
     if last is not None:
-        _require_same_measurements(config, model.domain, domain_in(last))
+        if Progress.saved_in(last).first_weights:  # an instrument may still be filling its folder
+            _require_same_measurements(config, model.domain, domain_in(last))
         model.domain, model.receiver = domain_in(last), Receiver(**last["receiver"])
     if is_user_defined(model.physics):
         probe = next(data.training_stream(max(32, data.settings.eval_batch_size)))
@@ -190,8 +191,7 @@ def _run(
 
 
 def _require_same_measurements(config: Config, now: Domain | None, then: Domain | None) -> None:
-    is_measured = config.data.get("measured") and not config.solver.metric and now and then
-    if is_measured and not np.allclose(now.measurement_rms, then.measurement_rms, 1e-4, 0):  # type: ignore[union-attr]
+    if now and then and not np.allclose(now.measurement_rms, then.measurement_rms, 1e-4, 0):
         raise InputError(
             f"{config.data['measured']} has changed since the run began, so it cannot be resumed; "
             f"start a new one from it with init="
