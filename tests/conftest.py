@@ -101,5 +101,6 @@ def fitted_blur(tmp_path_factory):
     import paladmm
 
     words = [*QUICK_FIT, "training.replays=200", "solver.iterations=20", "solver.positive=log"]
+    words += ["data.screen=false"]  # so that the tests' figures do not follow the search for copies
     out = tmp_path_factory.mktemp("blur")
     return paladmm.fit(blur, blocks(480), snr_db=40, overrides=words, out=out)

@@ -157,6 +157,11 @@ def wandb_runs(folder):
     return [next(r.run for r in _wandb_log(path) if r.HasField("run")) for path in paths]
 
 
+def wandb_summary_keys(folder):
+    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    return {i.key or "/".join(i.nested_key) for r in _wandb_log(path) for i in r.summary.update}
+
+
 def wandb_records(folder):
     """The logged rows and the exit code of the one offline wandb run in a folder."""
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")

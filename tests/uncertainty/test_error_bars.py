@@ -16,7 +16,15 @@ from paladmm.models.error_bars._conformal import conformal_thresholds, rarely_ex
 from paladmm.physics._base import simulate
 from paladmm.solvers.metric._spread import posterior_variance
 
-from ..support import ROOT, blocks, blur, qam_symbols, smooth_images, sparse_signals, wandb_records
+from ..support import (
+    ROOT,
+    blocks,
+    blur,
+    qam_symbols,
+    smooth_images,
+    sparse_signals,
+    wandb_summary_keys,
+)
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 OLD = ROOT / "tests" / "fixtures" / "format_1" / "l1.ckpt"
@@ -213,5 +221,6 @@ def test_eval_and_wandb_get_the_coverage(cli):
         ]
         == 0
     )
-    keys = {key.split("/_")[0] for row in wandb_records("w")[0] for key in row}
-    assert {"test/coverage", "test/interval_width", "test/interval_score"} <= keys
+    assert {"test/coverage", "test/interval_width", "test/interval_score"} <= wandb_summary_keys(
+        "w"
+    )

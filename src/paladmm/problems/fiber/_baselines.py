@@ -1,5 +1,6 @@
 """Baselines that use the fiber's pulses: back-propagation, PA-ISTA and the oracles."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ from paladmm.physics._base import Physics
 from paladmm.priors._base import Prox, soft_threshold
 from paladmm.solvers._divergence import diverged
 from paladmm.solvers._interface import SOLVES_PER_GRADIENT
-from paladmm.solvers._ista import Fista, Ista
+from paladmm.solvers._ista import Fista
 from paladmm.solvers._iteration import Gradient, Iteration, Variables, path_of
 from paladmm.solvers._theorem import estimate_lipschitz
 from paladmm.solvers.posing._problem import Problem
@@ -42,14 +43,21 @@ def dbp_least_squares(context: Context) -> Method:
     return Method("DBP + least squares", path)
 
 
-class _PublishedIsta(Iteration):
-    """PA-ISTA as its authors train it: the step and the threshold as they are, not their log10."""
+class _ThresholdIsta(Iteration):
+    """PA-ISTA with its threshold ηλ as a parameter. Trained on λ instead, it diverges more."""
 
-    free = {"rate": 0.01, "threshold": 0.001}
+    positive = {"rate": 0.01, "threshold": 0.01}
 
     def step(self, state: Variables, p: Any, gradient: Gradient, prox: Prox) -> Variables:
         x = state["x"]
         return {"x": prox(x - p.rate.abs() * gradient(x), p.threshold.abs())}
+
+
+class _PublishedIsta(_ThresholdIsta):
+    """As its authors train it: the parameters as they are, and not their log10."""
+
+    positive = {}
+    free = {"rate": 0.01, "threshold": 0.001}
 
 
 def _ista_method(
@@ -73,13 +81,14 @@ def _train(
     """Takes an Adam step at each rate. `is_tuned` scores each iterate, and clips."""
     optimizer = torch.optim.Adam(ista.parameters())
     stream = context.data.training_stream(batch_size, context.snr_db)
-    for rate, (x, y, *_) in zip(rates, stream, strict=False):
+    left = iter(rates)
+    for x, y, *_ in itertools.islice(stream, len(rates)):
         assert x is not None
         problem = context.pose(y)
         path = torch.stack(list(method.path(problem, None)))
         if diverged(problem, path[-1]).any():
             continue
-        optimizer.param_groups[0]["lr"] = rate
+        optimizer.param_groups[0]["lr"] = next(left)
         optimizer.zero_grad()
         errors = squared_norm(path - x.to(path.device)) / len(x)
         (errors.sum() if is_tuned else errors[-1]).backward()
@@ -104,7 +113,7 @@ def pa_ista_published(
 
 @baseline(_is_fiber, "waveforms", needs_truth=True)
 def pa_ista(context: Context, updates: int = 100, batch_size: int = 32, lr: float = 0.03) -> Method:
-    ista = Ista(context.model.schedule.iterations, rate=0.01, lam=1.0)
+    ista = _ThresholdIsta(context.model.schedule.iterations)
     method = _ista_method("PA-ISTA (true gradient)", ista, context.model.physics.gradient)
     rates = [lr * min(1, 2 * (1 - done / updates)) for done in range(updates)]
     _train(method, ista, context, rates, batch_size, is_tuned=True)
