@@ -19,6 +19,7 @@ from paladmm.solvers.posing._problem import Problem
 from ._choosing import Options
 from ._refitting import Voice, estimate
 from ._search import Outcome
+from ._stops import Stop
 
 _TRIAL_ITERATIONS = 200  # for numbers that may be parameters
 _INFLATION = 100.0  # of a parameter's variance by the others, that is tolerated at any noise
@@ -51,6 +52,9 @@ def estimate_either(
             inflation = np.r_[*((variance * quadratic.curvatures())[part.span] for part in parts)]
             if _are_determined(outcome, inflation):
                 _tell_of_parameters(unknowns, voice)
+                if outcome.stop == Stop.ITERATIONS and most != options.iterations:
+                    # The trial's cap is for deciding, and must not cut the fit itself short.
+                    return estimate(readings, x0, unknowns, options, troubles, voice)
                 for number, iterate in enumerate(outcome.path, 1):
                     voice.progress(number, iterate)
                 return outcome
