@@ -6,13 +6,12 @@ hooks: [tools/manual.py]
 nav:
   - Start: index.md
   - Tutorials: [tutorial-paper.md, tutorial-algorithm.md, tutorial-measurements.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
-  - How to:
-      - Your own problem: [invert.md, black-box.md, resistivity.md, own-problem.md, splits.md, experiments.md, sensors.md, calibration.md]
-      - Your own files: [files.md, impedance.md, scattering.md, microwave.md, link.md]
-      - Training: [own-training.md, measurements-alone.md, python.md, evaluation.md, scaling.md]
-      - warnings.md
-  - Explanation: [method.md, invert-method.md, fit-results.md, error-bars.md, fiber.md, images.md, performance.md, architecture.md]
-  - Reference: [reference.md, commands.md, configuration.md, fit-settings.md, checkpoints.md, files/CHANGELOG.md]
+  - Training: [configuration.md, own-training.md, measurements-alone.md, python.md, evaluation.md, scaling.md]
+  - Example signals: [own-problem.md, fit-settings.md, fit-results.md, splits.md, experiments.md, sensors.md]
+  - One data set: [invert.md, invert-method.md, black-box.md, resistivity.md]
+  - Shipped models: [files.md, calibration.md, fiber.md, images.md, impedance.md, scattering.md, microwave.md, link.md]
+  - Method and limits: [method.md, error-bars.md, warnings.md, performance.md]
+  - Reference: [reference.md, commands.md, checkpoints.md, architecture.md, files/CHANGELOG.md]
 validation: {anchors: warn, omitted_files: warn}
 plugins:
   - search
