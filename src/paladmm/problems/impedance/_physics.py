@@ -25,14 +25,12 @@ from ._readings import (
     NOISE_OVER_RMS,
     Instrument,
     neighbour_differences,
-    noise_floor,
     require_affordable,
     usual_currents,
-    whiteners,
 )
 from ._redundancy import Checks
 from ._screening import screen_file
-from ._whitened import Whitened
+from ._whitened import Whitened, Whitener
 
 _MOST_ELECTRODES = 128
 
@@ -150,7 +148,6 @@ class Impedance(Physics):
             raise InputError("electrode_shifts are for a round tank; move your own mesh's nodes")
         self.own_snr_db = -20 * math.log10(NOISE_OVER_RMS * self._usual_noise)
         self._water = None if water is None else _array("water", water, shape).numpy()
-        self._whiteners: dict[bytes, list[np.ndarray]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         empty, water = self._empty_tank
@@ -174,17 +171,15 @@ class Impedance(Physics):
 
         A reading that any sample of the batch lacks is left out of all.
         """
+        return self._whitened(y, self._noise)
+
+    def _whitened(self, y: Tensor, noise: np.ndarray) -> tuple[Physics, Tensor]:
         require_affordable(self.mesh.electrodes)
-        (empty, water), readings = self._empty_tank, y.cpu().double()
-        present = torch.from_numpy(self.measured) & ~readings.isnan().any(0)
-        if not present.any():
+        readings = y.cpu().double()
+        if not (present := self.measured & ~readings.isnan().any(0).numpy()).any():
             raise InputError("no reading is left that every sample of the batch has")
-        if (key := present.numpy().tobytes()) not in self._whiteners:  # judging a fit asks again
-            weights = present / (torch.from_numpy(self._noise) * noise_floor(water))
-            found = whiteners(self._instrument, empty, water, weights, self._usual_noise)
-            self._whiteners = {key: [matrix.numpy() for matrix in found]}
-        posed = Whitened(self, *self._whiteners[key])
-        change = (readings - water).nan_to_num().flatten(1) @ torch.from_numpy(posed.of_readings)
+        posed = Whitened(self, self._whitener.for_noise(noise, present))
+        change = posed.of_change((readings - self._empty_tank[1]).nan_to_num())
         return posed, change.to(y.dtype).to(y.device)
 
     def with_reference(self, water: Any) -> "Impedance":
@@ -270,6 +265,10 @@ class Impedance(Physics):
     @functools.cached_property
     def _checks(self) -> Checks:
         return Checks(self._instrument, *self._empty_tank)
+
+    @functools.cached_property
+    def _whitener(self) -> Whitener:
+        return Whitener(self._instrument, *self._empty_tank)
 
     @property
     def _instrument(self) -> Instrument:

@@ -10,12 +10,7 @@ from paladmm.base._errors import InputError
 
 _RELATIVE_NOISE = 1.5  # of a reading's own size, beside a floor at the RMS of all readings
 NOISE_OVER_RMS = (1 + _RELATIVE_NOISE**2) ** 0.5
-# Deviations of what changes between the reference and a measurement.
-_WATER_DRIFT, _CURRENT_DRIFT, _GAIN_DRIFT = 0.1, 2e-3, 2e-3
-_SHARED_CONTACT_DRIFT, _CONTACT_DRIFT = 0.02, 5e-3  # in the transfer matrix's units
-_MODEL_ERROR = 0.6  # of each entry of the transfer matrix, over the readings' relative noise
 _MOST_SOLVED = 64  # electrodes
-_WEAKEST = 1e-9  # information, over the strongest
 
 
 def require_affordable(electrodes: int) -> None:
@@ -114,46 +109,7 @@ class Instrument(NamedTuple):
         by_current = readings[..., None] * torch.eye(len(readings), dtype=readings.dtype)[:, None]
         return by_electrode.flatten(0, 1), by_current.flatten(0, 1)
 
-    def by_contact(self) -> Tensor:
-        """Returns the readings' derivatives by a resistance in series with each electrode."""
-        each = torch.eye(len(self.currents), dtype=self.currents.dtype).diag_embed()
-        return self.read(each).flatten(1).T
-
 
 def noise_floor(water: Tensor) -> Tensor:
     """Returns each reading's noise, at a relative level of 1."""
     return (water.square().mean() + (_RELATIVE_NOISE * water).square()).sqrt()
-
-
-def whiteners(
-    instrument: Instrument, transfer: Tensor, water: Tensor, weights: Tensor, noise: float
-) -> tuple[Tensor, Tensor]:
-    """Returns matrices that take a change in the transfer's triangle, or in the readings, to a
-    few numbers with white noise of variance 1. `weights` are 1/σ, and 0 for a missing reading.
-
-    The drifts of the water, the contacts and the gains count as noise, so they are marginalised.
-    """
-    kept = weights.flatten() > 0
-    scale, (by_electrode, by_current) = weights.flatten()[kept, None], instrument.by_gain(transfer)
-    contacts = instrument.by_contact()
-    entries = scale * instrument.by_entry()[kept]
-    leak = instrument.leakage * instrument.leaked(transfer)
-    # The water drifts as a transfer matrix does. Its own noise is in each change too, and would
-    # pass for a drift.
-    normal = entries.T @ entries
-    normal.diagonal().add_(_WEAKEST * normal.diagonal().max())
-    by_water = 2 * leak.reshape(-1, 1)  # a leak is quadratic
-    unleaked = scale * (water - leak).reshape(-1, 1)[kept]
-    by_water[kept] += entries @ torch.linalg.solve(normal, entries.T @ unleaked) / scale
-    drifts = [_WATER_DRIFT * by_water, _SHARED_CONTACT_DRIFT * contacts.sum(1, True)]
-    drifts += [_CONTACT_DRIFT * contacts, _GAIN_DRIFT * by_electrode, _CURRENT_DRIFT * by_current]
-    nuisance = scale * torch.cat(drifts, 1)[kept]
-    core = nuisance.T @ nuisance + torch.eye(nuisance.shape[1], dtype=nuisance.dtype)
-    trusted = entries - nuisance @ torch.linalg.solve(core, nuisance.T @ entries)
-    values, vectors = torch.linalg.eigh(entries.T @ trusted)
-    seen = values > _WEAKEST * values[-1]
-    values, vectors = values[seen], vectors[:, seen]
-    of_readings = weights.new_zeros(len(kept), len(values))
-    tempered = (values / (1 + values * (_MODEL_ERROR * noise) ** 2)).sqrt()
-    of_readings[kept] = (scale * trusted) @ (vectors * tempered / values)
-    return vectors * tempered, of_readings

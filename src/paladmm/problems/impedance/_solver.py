@@ -46,7 +46,7 @@ class TankGeometry(Geometry):
         y = y.where(sigma.isfinite(), torch.nan)
         largest = sigma.where(~y.isnan(), 0).amax(0).cpu().double()
         noise = (largest / noise_floor(tank._empty_tank[1])).numpy()
-        return tank._changed({"noise": np.where(noise > 0, noise, tank._noise)}).for_solver(y)
+        return tank._whitened(y, np.where(noise > 0, noise, tank._noise))
 
     def curvature(self, problem: Problem) -> Curvature:
         assert isinstance(problem.physics, Whitened)

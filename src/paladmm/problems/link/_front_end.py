@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from paladmm.base._batches import mean_square
 from paladmm.base._errors import InputError
 from paladmm.models._receiver import Receiver
 
@@ -79,35 +80,39 @@ def shifted(field: Tensor, offset: float, delay: float) -> Tensor:
 
 
 def symbols_of(field: Tensor, link: FiberLink) -> Tensor:
-    return link.initial_estimate(field[None])[0]
+    """Back-propagates a field, or a stack of them: the kernel takes eight in the time of one."""
+    symbols = link.initial_estimate(field.reshape(-1, *field.shape[-2:]))
+    return symbols.view(*field.shape[:-1], -1)
 
 
 def power_excess(
     field: Tensor, link: FiberLink, nearest: Callable[[Tensor], Tensor]
 ) -> float | None:
     """Returns how many dB more launch power would bring the symbols clearly nearer their points."""
-    head, distances = field[:, : SAMPLES * _SURVEYED // 4], {}
-    decided = nearest(symbols_of(head, link))
-    for db in _EXCESSES:
-        symbols = symbols_of(head * 10 ** (db / 20), link) / 10 ** (db / 20)
-        symbols = symbols * (decided * symbols.conj()).sum(1, True).sgn()  # the Kerr effect's turn
-        distances[db] = (symbols - nearest(symbols)).abs().square().mean().item()
-    best = min(distances, key=distances.__getitem__)
+    head = field[:, : SAMPLES * _SURVEYED // 4]
+    gains = 10 ** (torch.tensor(_EXCESSES) / 20)[:, None, None]
+    symbols, stated = symbols_of(head * gains, link) / gains, _EXCESSES.index(0)
+    decided = nearest(symbols[stated])
+    symbols = symbols * (decided * symbols.conj()).sum(2, True).sgn()  # the Kerr effect's turn
+    distances = mean_square(symbols - nearest(symbols))
     chance = _CHANCE / decided.numel() ** 0.5
-    return best if distances[best] < (1 - _CLEARLY_LESS - chance) * distances[0] else None
+    is_nearer = distances.min() < (1 - _CLEARLY_LESS - chance) * distances[stated]
+    return _EXCESSES[distances.argmin()] if is_nearer else None
 
 
-def find_timing(field: Tensor, link: FiberLink) -> tuple[float, float]:
-    """Returns the delay within ±1 sample at which the symbols' power varies least, and how much.
+def find_timings(fields: list[Tensor], link: FiberLink) -> list[tuple[float, float]]:
+    """Returns each field's least spread of the symbols' power, and the delay that gives it.
 
-    That is 1 for Gaussian noise, which a wrong sign of Q or a wrong sample rate leaves.
+    The delay is within ±1 sample. The spread is 1 for Gaussian noise, which a wrong sign of Q or a
+    wrong sample rate leaves.
     """
-    head, spreads = field[:, : SAMPLES * _SURVEYED], []
-    for k in range(_TIMINGS):
-        power = symbols_of(shifted(head, 0, SAMPLES * k / _TIMINGS), link).abs().square().sum(0)
-        spreads.append((len(field) * power.var() / power.mean() ** 2).item())
-    level, wave, *_ = np.fft.rfft(spreads) / _TIMINGS
-    return float(-np.angle(-wave) / (2 * np.pi) * SAMPLES), float(level.real - 2 * abs(wave))
+    heads = torch.stack([field[:, : SAMPLES * _SURVEYED] for field in fields])
+    trials = torch.stack([shifted(heads, 0, SAMPLES * k / _TIMINGS) for k in range(_TIMINGS)])
+    power = symbols_of(trials, link).abs().square().sum(2)
+    spreads = link.polarisations * power.var(2) / power.mean(2) ** 2
+    level, wave, *_ = np.fft.rfft(spreads.double().numpy(), axis=0) / _TIMINGS
+    delays = -np.angle(-wave) / (2 * np.pi) * SAMPLES
+    return list(zip((level.real - 2 * abs(wave)).tolist(), delays.tolist(), strict=True))
 
 
 def _strongest_tone(series: Tensor, widest: float) -> float:

@@ -207,14 +207,12 @@ def _align(
     found: dict[str, Any],
 ) -> tuple[Tensor, int] | None:
     """Undoes all but the lasers' wander. Returns None if, without pilots, nothing needs that."""
-    gain, trials = front.gain_of(field, link), []
-    for is_conjugated in (False, True):
-        trial = (field.conj() if is_conjugated else field).resolve_conj() / gain
-        offset = front.spectral_offset(trial, link)
-        delay, spread = front.find_timing(front.shifted(trial, offset, 0), link)
-        trials.append((spread, is_conjugated, offset, delay, trial))
-    trials.sort(key=lambda trial: trial[0])
-    for spread, is_conjugated, offset, delay, trial in trials:  # noqa: B007
+    gain = front.gain_of(field, link)
+    signs = [field / gain, field.conj().resolve_conj() / gain]  # of Q
+    offsets = [front.spectral_offset(trial, link) for trial in signs]
+    centred = [front.shifted(*pair, 0) for pair in zip(signs, offsets, strict=True)]
+    trials = zip(front.find_timings(centred, link), (False, True), offsets, signs, strict=True)
+    for (spread, delay), is_conjugated, offset, trial in sorted(trials):  # noqa: B007
         symbols = front.symbols_of(front.shifted(trial, offset, delay), link)
         if pilots is None or (seen := front.find_pilots(symbols, pilots)):
             break
@@ -235,7 +233,7 @@ def _align(
     assert seen is not None
     # Dispersion turns a change of the offset into a delay, so the timing is taken again.
     offset += seen.offset
-    change, _ = front.find_timing(front.shifted(trial, offset, delay), link)
+    ((_, change),) = front.find_timings([front.shifted(trial, offset, delay)], link)
     field = front.shifted(trial, offset, delay := delay + change)
     if pilots is not None:
         seen = front.find_pilots(front.symbols_of(field, link), pilots) or seen
