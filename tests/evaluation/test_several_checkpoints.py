@@ -140,7 +140,7 @@ def test_what_the_user_types_needs_no_trust_but_what_a_checkpoint_names_does(cli
         (["ckpt={a:fiber,a:fiber_fast}"], "a label of its own"),
         (["ckpt=fiber", "solver.iterations=0"], "solver.iterations must be"),
         (["ckpt=fiber", "solver.rho=1"], "belongs to training"),
-        (["ckpt=fiber", "evaluation=nothing"], "evaluation must be one of"),
+        (["ckpt=fiber", "evaluation=nothing"], "unknown evaluation 'nothing'; known: basic"),
         (["ckpt=fiber", "trust=true"], "did you mean --trust"),
         (["ckpt=fiber", "evaluation.data_range=[0,255]"], "lie from 0 to 1"),
     ],

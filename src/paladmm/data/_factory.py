@@ -12,6 +12,7 @@ from paladmm.physics._base import Physics
 
 from ._base import DataModule
 
+PUBLIC_DATA = {f"paladmm.{entry.partition(':')[2]}": entry for entry in DATA.values()}
 _ARRAYS = ("clean", "measured", "sigma", "groups")
 
 
@@ -20,11 +21,12 @@ def build_data(spec: Mapping[str, Any], physics: Physics, seed: int, trust: bool
 
     The run's `seed` orders the training batches. It draws the data too, unless the spec has one.
     """
-    public = {f"paladmm.{entry.partition(':')[2]}": entry for entry in DATA.values()}
     if (target := spec.get(TARGET)) is None:
         kind = resolve(DATA[require_choice("data.kind", spec.get("kind"), DATA)])
+    elif target in PUBLIC_DATA:
+        kind = resolve(PUBLIC_DATA[target])
     else:
-        kind = resolve(public[target]) if target in public else find_target("data", spec, trust)
+        kind = find_target("data", spec, trust)
     if not (isinstance(kind, type) and issubclass(kind, DataModule)):
         raise InputError(f"data.{TARGET} must name a subclass of paladmm.DataModule")
     settings = {key: value for key, value in spec.items() if key not in (TARGET, "kind")}

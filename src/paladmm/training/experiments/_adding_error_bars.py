@@ -17,8 +17,9 @@ from paladmm.training._error_bars import give_error_bars
 from paladmm.training._stores import Stores
 
 from ._evaluating import warn_if_trained_on
-from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
+from ._overrides import as_words, key_of
 from ._quiet import as_a_command
+from ._saved_config import overridden
 
 
 def add_error_bars(
@@ -49,12 +50,12 @@ def add_error_bars(
     words, content = as_words(overrides, ()), read_checkpoint(checkpoint)
     require_count("samples", samples)
     require_count("steps", steps)
-    for override in map(parse_override, words):
-        if not override.key_or_group.startswith("data."):
-            raise InputError(f"only data keys can change here, not {override.key_or_group}")
+    for key in map(key_of, words):
+        if not key.startswith("data."):
+            raise InputError(f"only data keys can change here, not {key}")
     path = None if out is None else Path(out).expanduser()
     trained = parse_config(content["config"])
-    config = parse_config(anchor_paths(apply_overrides(trained.model_dump(), words, ()), Path()))
+    config = overridden(trained, words)
     with as_a_command():
         model = unpack(content, physics and copy_or_share(physics), prior, trust, iteration)
         if model.domain is None:

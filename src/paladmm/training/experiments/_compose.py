@@ -2,26 +2,29 @@
 
 import contextlib
 import hashlib
-import json
 import logging
-import re
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
-from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from paladmm.base._built_in import DEFAULT_EXPERIMENT, is_user_defined
-from paladmm.base._errors import InputError, first_line, suggest
-from paladmm.files._bundled import CONFIGS
-from paladmm.models._config import Config, ConfigWithNotice, Evaluation, parse_config
+from paladmm.base._errors import InputError, suggest
+from paladmm.models._config import Config, ConfigWithNotice
 
-from ._groups import BASIC, as_plain_config, config_groups, no_experiment
-from ._overrides import anchor_paths, is_one_path, parse_override, take_options, unknown_key
-from ._settling import settle
+from ._groups import BASIC, as_plain_config, check_choices, config_groups, no_experiment
+from ._overrides import (
+    anchor_paths,
+    as_config,
+    is_one_path,
+    key_of,
+    parse_override,
+    take_options,
+)
+from ._settling import keep_meanings, settle
 
 
 def experiment_name(experiment: str) -> str:
@@ -36,25 +39,21 @@ def experiment_name(experiment: str) -> str:
 def compose_config(words: list[str], trust: bool = False) -> Config:
     """`trust` is for the code that the checkpoint of `init` names."""
     options, words = take_options(words, ["experiment"])
-    experiment, groups = options.get("experiment", DEFAULT_EXPERIMENT), config_groups()
+    experiment = options.get("experiment", DEFAULT_EXPERIMENT)
     overrides = [parse_override(word) for word in words]
     if not is_one_path(experiment) or any(override.is_sweep_override() for override in overrides):
         raise InputError("a list of values makes a sweep; add -m to run one")
-    for override in overrides:
-        if (key := override.key_or_group).startswith("hydra"):
-            raise InputError(f"{key} is for sweeps (-m); name a run's folder with out=DIR")
-        chosen = override.value() if key in groups and not override.is_delete() else []
-        for option in map(str, chosen if isinstance(chosen, list) else [chosen]):
-            if option not in groups[key]:
-                raise InputError(f"unknown {key} {option!r}; {suggest(option, groups[key])}")
+    keys = list(map(key_of, words))
+    if of_hydra := [key for key in keys if key.startswith("hydra")]:
+        raise InputError(f"{of_hydra[0]} is for sweeps (-m); name a run's folder with out=DIR")
+    check_choices(words)
     init = next((o.value() for o in overrides[::-1] if o.key_or_group == "init"), None)
     if init is not None and "experiment" not in options:
-        from ._fine_tuning import config_from  # torch is slow to import
+        from ._saved_config import config_for_init  # torch is slow to import
 
-        return config_from(str(init), words, trust)
+        return config_for_init(str(init), words, trust)
     words = [f"experiment={experiment_name(experiment)}", *words]
-    names_a_preset = any(override.key_or_group == "preset" for override in overrides)
-    if experiment not in groups["experiment"] and not names_a_preset:
+    if experiment not in config_groups()["experiment"] and "preset" not in keys:
         with contextlib.suppress(InputError):  # the plain preset then names the fault
             config = _compose([*words, "preset=learned"])
             has_signals = config.data.get("kind") != "arrays" or config.data["clean"]
@@ -92,7 +91,7 @@ def _rules_out_a_metric(config: Config) -> str | None:
 def _without_a_metric(words: list[str], cause: str | None) -> Config:
     """Returns the plain config. A `cause` that took the user there unasked is named."""
     config = _compose(words)
-    if cause and not any(word.startswith("preset=") for word in words):
+    if cause and "preset" not in map(key_of, words):
         prior = str(config.prior.get("_target_")).removeprefix("paladmm.")
         method = "your iteration" if config.iteration else "the paper's plain ADMM"
         notice = (
@@ -120,52 +119,18 @@ def _prefers_no_metric(config: Config) -> bool:
 
 
 def _compose(words: list[str]) -> Config:
-    groups = config_groups()
-    try:
-        others = [w for w in words if parse_override(w).key_or_group.partition(".")[0] != "data"]
-        is_new_data = any(word.startswith("data=") for word in words)
-        plain = settle(
-            as_plain_config(words), words, as_plain_config(others)["data"] if is_new_data else {}
-        )
-        kept = _keep_meanings(plain["evaluation"], words) if BASIC in words else []
-        config = parse_config(anchor_paths(plain, Path()))
-    except (HydraException, OmegaConfBaseException) as error:
-        if missing := re.match(r"Could not override '([^']+)'", str(error)):
-            presets = [word for word in words if word.partition("=")[0] in groups]
-            raise unknown_key(
-                as_plain_config(presets), missing[1], [*groups, "out", "resume"]
-            ) from None
-        raise InputError(first_line(error.__cause__ or error)) from None
+    def section_without_overrides(name: str) -> dict[str, Any]:
+        return as_plain_config([w for w in words if key_of(w).split(".")[0] != name])[name]
+
+    values, keys, kept = as_plain_config(words), list(map(key_of, words)), []
+    settle(values, words, section_without_overrides("data") if "data" in keys else {})
+    if BASIC in words:
+        kept = keep_meanings(values["evaluation"], section_without_overrides("evaluation"), keys)
+    config = as_config(values)
     if not kept:
         return config
     notice = f"{BASIC} keeps the experiment's own {', '.join(kept)}, so that its numbers compare"
     return ConfigWithNotice(**dict(config), notice=notice, notice_level=logging.INFO)
-
-
-def _keep_meanings(evaluation: dict[str, Any], words: list[str]) -> list[str]:
-    """Puts back how the experiment scores, and what its baselines are. Returns what that changed.
-
-    What the user sets stays as it is.
-    """
-    given = {word: parse_override(word).key_or_group for word in words}
-    others = [word for word, key in given.items() if key.partition(".")[0] != "evaluation"]
-    own, kept = as_plain_config(others)["evaluation"], []
-    basic = yaml.safe_load((CONFIGS / "evaluation" / "basic.yaml").read_bytes())
-    for key in (key for key in Evaluation.MEANINGS if key in own):
-        if (
-            f"evaluation.{key}" not in given.values()
-            and evaluation.get(key) == basic.get(key) != own[key]
-        ):
-            evaluation[key] = own[key]
-            kept.append(f"evaluation.{key}={json.dumps(own[key])}")
-    for name, options in evaluation.get("baselines", {}).items():
-        if (
-            isinstance(options, dict)
-            and (usual := own["baselines"].get(name) or {}).keys() - options
-        ):
-            evaluation["baselines"][name] = usual | options
-            kept.append(f"settings of {name}")
-    return kept
 
 
 def _register(path: Path) -> str:

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from paladmm.base import _limits
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import copy_or_share, find_device, kept_generators
-from paladmm.base._errors import InputError, naming
+from paladmm.base._errors import InputError, naming, require_count
 from paladmm.data._base import DataModule
 from paladmm.data._batch import Split
 from paladmm.data._factory import build_data
@@ -30,8 +31,9 @@ from paladmm.solvers._iteration import Iteration
 from paladmm.training._dashboard import log_report
 from paladmm.training._loggers import check_loggers, open_loggers
 
-from ._evaluation_config import Overrides
+from ._overrides import as_words, key_of, parse_override
 from ._quiet import as_a_command
+from ._saved_config import EVALUATION_GROUPS, config_for_evaluation, overridden
 
 _log = logging.getLogger(__name__)
 
@@ -85,14 +87,20 @@ def evaluate(
         physics, prior, iteration: your own object, for a checkpoint that cannot rebuild it. Of
             several checkpoints, those whose own is built in keep their prior and iteration.
     """
-    given, typed, device = _by_label(checkpoint), Overrides(overrides), find_device(device)
+    given, device = _by_label(checkpoint), find_device(device)
+    iterations, words = _take_iterations(as_words(overrides, EVALUATION_GROUPS))
     with as_a_command(), kept_generators(device):
         opened: dict[str, _Opened] = {}
         for label, path in given.items():
             content = read_checkpoint(path)
             with naming(label) if len(given) > 1 else contextlib.nullcontext():
                 trained = parse_config(content["config"])
-                config = typed.physics_of(trained) if opened else typed.applied_to(trained, trust)
+                if opened:  # of a further checkpoint, only the physics follows the overrides
+                    config = overridden(
+                        trained, [w for w in words if key_of(w).startswith("physics.")]
+                    )
+                else:
+                    config = config_for_evaluation(trained, words, trust)
                 parts: Any = {
                     name: copy_or_share(part)
                     for name, part in {"prior": prior, "iteration": iteration}.items()
@@ -106,10 +114,10 @@ def evaluate(
                 _check_same_problem(label, opened[label], next(iter(opened.values())))
         model, trained, config = next(iter(opened.values()))
         models = {label: own.model for label, own in opened.items()}
-        # `applied_to` has refused whatever is neither trusted nor the user's own.
+        # What the config names is by now either trusted or the user's own.
         check_loggers(config, trust=True)
         data = build_data(config.data, model.physics, config.seed, trust=True)
-        comparison = Comparison(model, data, config, True, sweep, models, typed.iterations)
+        comparison = Comparison(model, data, config, True, sweep, models, iterations)
         comparison.try_out()  # before a folder is made
         if len(models) == 1:
             warn_if_trained_on(data, config, trained, trust, Split.TEST)
@@ -128,6 +136,14 @@ def evaluate(
     evaluation = Evaluation(report.results)
     evaluation.metrics, evaluation.sweeps, evaluation.folder = report.metrics, report.sweeps, folder
     return evaluation
+
+
+def _take_iterations(words: list[str]) -> tuple[int | None, list[str]]:
+    """Splits off the models' K. The config keeps the K that their weights were trained for."""
+    key, count = "solver.iterations", None
+    for override in (parse_override(word) for word in words if key_of(word) == key):
+        count = require_count(key, override.value(), 1, _limits.ITERATIONS)
+    return count, [word for word in words if key_of(word) != key]
 
 
 def _by_label(given: Any) -> dict[str, Checkpoint]:

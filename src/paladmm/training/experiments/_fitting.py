@@ -29,8 +29,7 @@ from ._compose import compose_for_arrays
 from ._groups import config_groups
 from ._overrides import as_words
 from ._quiet import as_a_command
-from ._resuming import changed_words, clear_unstarted_run, require_same_run
-from ._training import resume_run
+from ._resuming import clear_unstarted_run, resume_fit
 
 _TYPICAL = 32  # signals, that tell the size of each sensor's readings
 
@@ -102,9 +101,7 @@ def fit(
         if groups is not None:
             arrays["groups"] = as_labels(groups)
         if resume and folder is not None and (folder / "last.ckpt").is_file():
-            require_same_run(folder / "last.ckpt", own, arrays, snr_db)
-            changes = changed_words(folder / "last.ckpt", words, exact_spec(operator))
-            return resume_run(folder, changes, False, InMemory(own, {}))
+            return resume_fit(folder, words, InMemory(own, arrays), snr_db)
         if signals is None:
             raise InputError("give signals; only a run that is resumed does without")
         if snr_db is None and measurements is None and sigma is None and own.own_snr_db is None:

@@ -2,17 +2,21 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from paladmm.base._errors import InputError
+from paladmm.base._errors import InputError, first_line, suggest
 from paladmm.files._bundled import CONFIGS
-from paladmm.models._config import Config, Evaluation, parse_config
+from paladmm.models._config import Config
+
+from ._overrides import key_of, parse_override, unknown_key
 
 BASIC = "evaluation=basic"
 
@@ -28,21 +32,23 @@ def no_experiment() -> str:
     return "in_memory"
 
 
-def with_groups(values: dict[str, Any], groups: Mapping[str, str]) -> dict[str, Any]:
-    """Returns a checkpoint's config with whole sections chosen anew, each by its GROUP=OPTION."""
-    if not groups:
-        return values
-    chosen = as_plain_config([f"experiment={no_experiment()}", *groups.values()])
-    if groups.get("evaluation") == BASIC:  # its numbers must still compare
-        own, basic = values["evaluation"], chosen["evaluation"]
-        basic["baselines"] = {name: own["baselines"].get(name) or {} for name in basic["baselines"]}
-        basic |= {key: own[key] for key in Evaluation.MEANINGS}
-    chosen["trainer"]["max_epochs"] = values["trainer"]["max_epochs"]
-    if chosen["solver"].get("metric", False) != values["solver"]["metric"] and "solver" in groups:
-        raise InputError("a checkpoint's weights cannot move into solver=metric, or out of it")
-    chosen["solver"] = values["solver"] | {"differentiation": chosen["solver"]["differentiation"]}
-    # Parsing fills in the keys that have defaults.
-    return parse_config(values | {group: chosen[group] for group in groups}).model_dump()
+def check_choices(words: list[str]) -> None:
+    """Refuses an option that its group does not have."""
+    groups = config_groups()
+    for override in map(parse_override, words):
+        if (key := override.key_or_group) in groups and not override.is_delete():
+            chosen = override.value()
+            for option in map(str, chosen if isinstance(chosen, list) else [chosen]):
+                if option not in groups[key]:
+                    raise InputError(f"unknown {key} {option!r}; {suggest(option, groups[key])}")
+
+
+@contextlib.contextmanager
+def hydras_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(first_line(error.__cause__ or error)) from None
 
 
 @contextlib.contextmanager
@@ -71,4 +77,12 @@ def with_default_keys(words: list[str]) -> list[str]:
 
 
 def as_plain_config(words: list[str]) -> Any:
-    return OmegaConf.to_container(composed(words), resolve=True)
+    with hydras_errors():
+        try:
+            return OmegaConf.to_container(composed(words), resolve=True)
+        except HydraException as error:
+            if not (missing := re.match(r"Could not override '([^']+)'", str(error))):
+                raise
+        choices = [word for word in words if key_of(word) in config_groups()]
+        known: Any = OmegaConf.to_container(composed(choices))
+    raise unknown_key(known, missing[1], [*config_groups(), "out", "resume"])

@@ -1,6 +1,5 @@
 """Sweeps, by Hydra's multirun: its sweeper picks the jobs, and its launcher runs them."""
 
-import contextlib
 import itertools
 import json
 import logging
@@ -9,7 +8,6 @@ import os
 import re
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +15,10 @@ import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
-from hydra.errors import HydraException
-from omegaconf.errors import OmegaConfBaseException
 
 from paladmm.base import _limits
 from paladmm.base._built_in import DEFAULT_EXPERIMENT
-from paladmm.base._errors import InputError, first_line, naming, suggest
+from paladmm.base._errors import InputError, naming, suggest
 from paladmm.base._process import kept_environment
 from paladmm.base._stopping import if_aborted
 from paladmm.files._bundled import CONFIGS
@@ -30,9 +26,9 @@ from paladmm.files._folders import claim_folder, read_status
 from paladmm.models._config import Config
 
 from ._compose import compose_config, experiment_name
-from ._groups import composed, no_experiment, own_hydra, with_default_keys
+from ._groups import composed, hydras_errors, no_experiment, own_hydra, with_default_keys
 from ._job import run_job
-from ._overrides import is_one_path, literal, parse_override, take_options
+from ._overrides import is_one_path, key_of, literal, parse_override, take_options
 
 _log = logging.getLogger(__name__)
 
@@ -43,12 +39,12 @@ def multirun(words: list[str], out: str | None, trust: bool = False) -> int:
     listed = options.get("experiment", DEFAULT_EXPERIMENT)
     given = [listed] if is_one_path(listed) else listed.split(",")
     experiments = {experiment_name(name): name for name in given}
-    if "experiment" not in options and any(word.startswith("init=") for word in words):
+    if "experiment" not in options and "init" in map(key_of, words):
         # Each job takes its config from its checkpoint, whose keys Hydra does not know.
         experiments = {no_experiment(): ""}
         words = [f"++{w}" if re.match(r"(?!hydra)\w+\.[\w.]+=", w) else w for w in words]
     words = [f"experiment={','.join(experiments)}", *words]
-    with _hydras_errors():
+    with hydras_errors():
         planned = _check_jobs(words, experiments, trust)
         out = out or options.get("hydra.sweep.dir")
         folder = claim_folder(Path(out).expanduser() if out else None, Path("runs") / "sweeps")
@@ -69,24 +65,16 @@ def multirun(words: list[str], out: str | None, trust: bool = False) -> int:
     return 1 if failed else 0
 
 
-@contextlib.contextmanager
-def _hydras_errors() -> Iterator[None]:
-    try:
-        yield
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(first_line(error.__cause__ or error)) from None
-
-
 def _own_words(job: list[str], experiments: dict[str, str]) -> list[str]:
     """Returns a job's words as the command takes them, with an experiment's file as its path."""
     named = {f"experiment={name}": f"experiment={given}" for name, given in experiments.items()}
-    own = (named.get(word, word) for word in job if not word.lstrip("+~").startswith("hydra"))
+    own = (named.get(word, word) for word in job if not key_of(word).startswith("hydra"))
     return [word for word in own if word != "experiment="]
 
 
 def _check_jobs(words: list[str], experiments: dict[str, str], trust: bool) -> list[dict[str, str]]:
     """Checks every job of a grid, and returns their swept values. Other sweepers have no grid."""
-    fixed = [word for word in words if word.lstrip("+~").startswith("hydra")]
+    fixed = [word for word in words if key_of(word).startswith("hydra")]
     sweeper = composed([f"experiment={next(iter(experiments))}", *fixed], True).hydra.sweeper
     if not sweeper["_target_"].endswith(BasicSweeper.__name__):
         return []

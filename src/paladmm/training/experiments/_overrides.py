@@ -1,9 +1,6 @@
-"""Hydra's KEY=VALUE grammar, applied to plain dictionaries.
+"""Overrides in Hydra's KEY=VALUE grammar, and the paths in them."""
 
-A checkpoint's config never goes through OmegaConf, which would run the ${...} resolvers in it.
-"""
-
-import copy
+import functools
 import json
 import os
 import re
@@ -16,9 +13,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from paladmm.base._built_in import DATA, DOWNLOADED_SOURCES
+from paladmm.base._built_in import DOWNLOADED_SOURCES
 from paladmm.base._errors import InputError, first_line, suggest
-from paladmm.models._config import named_code
+from paladmm.models._config import Config, named_code, parse_config
 
 _PATH_KEYS = (
     *("data.source", "data.test_source", "data.clean", "data.measured", "data.mask"),
@@ -108,6 +105,11 @@ def parse_override(word: str) -> Override:
         raise InputError(f"cannot read {word!r} as KEY=VALUE: {first_line(error)}") from None
 
 
+@functools.lru_cache(1024)
+def key_of(word: str) -> str:
+    return parse_override(word).key_or_group
+
+
 def unknown_key(config: Mapping[str, Any], key: str, also: Collection[str] = ()) -> InputError:
     section: Any = config
     parts = key.split(".")
@@ -117,44 +119,8 @@ def unknown_key(config: Mapping[str, Any], key: str, also: Collection[str] = ())
     return InputError(f"unknown key {key}; {suggest(parts[0], known)}")
 
 
-def apply_overrides(
-    config: Mapping[str, Any], words: list[str], options: Collection[str]
-) -> dict[str, Any]:
-    changed = copy.deepcopy(dict(config))
-    for override in map(parse_override, words):
-        key = override.key_or_group
-        if override.is_sweep_override():
-            raise InputError(f"{override.input_line} is a sweep, which only a new training can run")
-        *parents, name = key.split(".")
-        section: Any = changed
-        adds = override.is_add() or override.is_force_add()
-        for parent in parents:
-            if adds and isinstance(section, dict) and section is not changed:
-                section[parent] = section.get(parent) or {}
-            section = section.get(parent) if isinstance(section, dict) else None
-        if not isinstance(section, dict) or not (name in section or adds):
-            raise unknown_key(changed, key, options)
-        if override.is_delete():
-            del section[name]
-        else:
-            section[name] = override.value()
-    return changed
-
-
-def typed_code(words: list[str]) -> set[str]:
-    """Returns the code that the user's own overrides name. It needs no trust."""
-    typed = ((o.value(), tuple(o.key_or_group.split("."))) for o in map(parse_override, words))
-    return {target for value, path in typed for _, target in named_code(value, path)}
-
-
-def require_trust(sections: Mapping[str, Any], typed: set[str]) -> None:
-    """Refuses the code in a checkpoint's config that is neither built in nor typed by the user."""
-    from paladmm.models._parts import find_target  # torch is slow to import
-
-    our_data = {f"paladmm.{entry.partition(':')[2]}" for entry in DATA.values()}
-    for place, target in named_code(sections):
-        if target not in typed and not (place == "data" and target in our_data):
-            find_target(place, {_TARGET: target}, trust=False)
+def as_config(values: dict[str, Any]) -> Config:
+    return parse_config(anchor_paths(values, Path()))
 
 
 def anchor_paths(config: dict[str, Any], base: Path) -> dict[str, Any]:

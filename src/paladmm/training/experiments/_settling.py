@@ -1,19 +1,21 @@
 """What follows from the user's overrides, in the keys that they have left alone."""
 
+import json
+from collections.abc import Collection
 from typing import Any
 
 import yaml
 
 from paladmm.base._errors import InputError
 from paladmm.files._bundled import CONFIGS
-from paladmm.models._config import ADMM_KEYS, names_code
+from paladmm.models._config import ADMM_KEYS, Evaluation, names_code
 
 from ._overrides import parse_override
 
 _OF_ANY_DATA = ("batch_size", "eval_batch_size", "workers", "seed")
 
 
-def settle(config: dict[str, Any], words: list[str], earlier: dict[str, Any]) -> dict[str, Any]:
+def settle(config: dict[str, Any], words: list[str], earlier: dict[str, Any]) -> None:
     """Changes the config in place. `earlier` is the data that `data=` has replaced, if any."""
     typed = {override.key_or_group: override for override in map(parse_override, words)}
     data, training = config["data"], config["training"]
@@ -32,7 +34,24 @@ def settle(config: dict[str, Any], words: list[str], earlier: dict[str, Any]) ->
         training["samples"] = None
     if config.get("iteration") or config.get("init"):
         _refuse_idle_keys(config, set(typed))
-    return config
+
+
+def keep_meanings(basic: dict[str, Any], own: dict[str, Any], typed: Collection[str]) -> list[str]:
+    """Gives evaluation=basic an experiment's `own` way to score, and its baselines' options.
+
+    Returns what that changed. The keys that the user has `typed` stay as they are.
+    """
+    kept = []
+    for key in Evaluation.MEANINGS:
+        if key in own and basic.get(key) != own[key] and f"evaluation.{key}" not in typed:
+            basic[key] = own[key]
+            kept.append(f"evaluation.{key}={json.dumps(own[key])}")
+    for name, options in basic.get("baselines", {}).items():
+        usual = own["baselines"].get(name) or {}
+        if isinstance(options, dict) and usual.keys() - options:
+            basic["baselines"][name] = usual | options
+            kept.append(f"settings of {name}")
+    return kept
 
 
 def _needs_signals(loss: Any) -> bool:

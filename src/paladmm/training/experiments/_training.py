@@ -6,17 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from paladmm.base._errors import InputError
-from paladmm.models._checkpoint import read_checkpoint, unpack
-from paladmm.models._config import Config, parse_config
+from paladmm.models._config import Config
 from paladmm.training._run import Run, run_training
-from paladmm.training._setup import InMemory
 
 from ._compose import compose_config
 from ._groups import config_groups
-from ._overrides import anchor_paths, apply_overrides, as_words, parse_override
+from ._overrides import as_words
 from ._quiet import as_a_command
-
-_FREE_ON_RESUME = ("trainer.", "logger.", "callbacks.", "data.workers", "training.patience")
+from ._resuming import resume_training
 
 
 def train(
@@ -42,7 +39,7 @@ def train(
         raise InputError("resume continues one run in its own folder: drop -m, --cfg and out=")
     with as_a_command():
         if resume is not None:
-            return resume_run(Path(resume).expanduser(), words, trust)
+            return resume_training(Path(resume).expanduser(), words, trust)
         named = [] if experiment is None else [f"experiment={os.fspath(experiment)}"]
         return start(compose_config([*named, *words], trust), out)
 
@@ -50,28 +47,3 @@ def train(
 def start(config: Config, out: str | os.PathLike[str] | None) -> Run:
     with as_a_command():
         return run_training(config, None if out is None else Path(out).expanduser())
-
-
-def resume_run(path: Path, words: list[str], trust: bool, own: InMemory | None = None) -> Run:
-    path = path / "last.ckpt" if path.is_dir() else path
-    if not path.is_file():
-        raise InputError(f"there is no {path} to resume from")
-    last = read_checkpoint(path)
-    if "progress" not in last:
-        raise InputError(f"{path} holds no training state; resume from a run's last.ckpt")
-    unpack(last, own and own.physics, trust=trust)  # refuses code that the user has not trusted
-    saved = parse_config(last["config"]).model_dump()
-    for word in words:
-        key = parse_override(word).key_or_group
-        if not key.startswith(_FREE_ON_RESUME) and not _changes_nothing(saved, word):
-            raise InputError(f"{key} cannot change when a run is resumed")
-    config = parse_config(anchor_paths(apply_overrides(saved, words, ["resume"]), Path()))
-    return run_training(config, path.parent, last, trust, own)
-
-
-def _changes_nothing(saved: dict[str, Any], word: str) -> bool:
-    try:
-        changed = anchor_paths(apply_overrides(saved, [word], ()), Path())
-        return parse_config(changed).model_dump() == saved
-    except InputError:
-        return False
