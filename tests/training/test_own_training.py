@@ -240,3 +240,30 @@ def test_init_imports_nothing_without_trust():
     with pytest.raises(InputError, match="trust"):
         compose_config(["init=c.ckpt", "solver.train_lam=true"])
     assert not Path("ran").exists()
+
+
+def test_a_batch_of_one_sample_that_batch_norm_refuses_is_named():
+    model = paladmm.Model(paladmm.Fiber(), paladmm.L1(), Normalised(iterations=3))
+    loader = torch.utils.data.DataLoader(_loader().dataset, 15)
+    with pytest.raises(InputError, match="batch of one sample.*batch size"):
+        _trainer().fit(paladmm.UnrolledModule(model), loader)
+
+
+def test_a_scheduler_that_runs_out_of_steps_is_named():
+    kind = torch.optim.lr_scheduler.OneCycleLR
+    scheduler = functools.partial(kind, max_lr=0.01, total_steps=2, interval="step")
+    with pytest.raises(InputError, match="OneCycleLR fails after step 3"):
+        _fitted(_module(scheduler=scheduler))
+
+
+class InColour(paladmm.Ista):
+    def step(self, state, p, gradient, prox):
+        return {"x": torch.nn.functional.conv2d(state["x"], torch.ones(3, 3, 1, 1))}
+
+
+def test_layers_that_do_not_fit_the_signals_are_refused(refused):
+    np.save("grey.npy", image_stack(12)[..., :1])
+    words = ["experiment=image_paper", "data.source=grey.npy", "data.train_size=4"]
+    words += ["data.val_size=2", "data.test_size=2"]
+    words += [f"iteration._target_={__name__}.InColour", "iteration.lam=auto"]
+    assert "fails on signals of shape (1, 32, 32)" in refused("train", *words)

@@ -11,8 +11,9 @@ from paladmm.data._batch import Batch, Split, select
 from paladmm.physics._base import simulate
 from paladmm.solvers.posing._problem import Problem
 from paladmm.training._losses import Case, Loss
-from paladmm.training._module import UnrolledModule, epoch_row, options_in
+from paladmm.training._module import UnrolledModule, epoch_row
 from paladmm.training._muon import _orthogonalise
+from paladmm.training._options import options_in
 from paladmm.training._recipes import prepare
 from paladmm.training.experiments._compose import compose_config
 

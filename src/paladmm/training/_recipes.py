@@ -1,7 +1,8 @@
-"""What differs between the two kinds of training. `recipe_for` alone asks which one is wanted."""
+"""What differs between the two kinds of training. No other file asks which one is wanted."""
 
 from typing import Any
 
+from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from paladmm.base._devices import seed_generators
@@ -14,47 +15,31 @@ from paladmm.models._judging import with_density
 from paladmm.models._model import Model
 from paladmm.models._parts import build_part, build_physics
 from paladmm.models._solving import geometry_of, solve_batch
-from paladmm.physics._base import Physics
 from paladmm.physics._weighted import misfit_and_gradient
 from paladmm.physics._workers import Workers
 
 from ._loggers import check_loggers
-from ._module import UnrolledModule, check_options, options_in
+from ._module import UnrolledModule
+from ._options import check_options, options_in
 from ._replays import ReplayingModule, Replays
 from ._reviewing import choose_prior
 from ._setup import InMemory, prepare_in_a_metric, prepare_plainly
 from ._starting import start_from
 from ._stores import Stores
 
-Prepared = tuple[Config, Model, DataModule]
+Trainable = tuple[UnrolledModule, LightningDataModule, Stores]
 
 
 class Recipe:
     """The paper's training: each step does a store pass and then a replay pass."""
 
-    is_slow_to_prepare = has_few_signals = False
+    has_few_signals = False
     advice = "leave out the prior and the schedule, or set preset=learned, to have them found"
 
-    def check(self, config: Config) -> None:
-        """Refuses what it can before any data is read."""
-        build_part("prior", config.prior, trust=True)
-
-    def prepare(
-        self,
-        config: Config,
-        physics: Physics,
-        data: DataModule,
-        weights: dict[str, Tensor] | None,
-        workers: Workers,
-    ) -> Prepared:
-        return prepare_plainly(config, physics, data)
-
-    def module(self, config: Config, model: Model) -> tuple[UnrolledModule, Stores]:
-        return UnrolledModule(model, **options_in(config.model_dump())), Stores(model, keeps=False)
-
-    def replays(self, config: Config, module: UnrolledModule, data: DataModule) -> Replays | None:
-        """Returns what the trainer iterates over in place of the data's batches."""
-        return None
+    def trainable(self, config: Config, model: Model, data: DataModule) -> Trainable:
+        """Returns what the Trainer is handed, and the store passes that outlast the training."""
+        module = UnrolledModule(model, **options_in(config.model_dump()))
+        return module, data, Stores(model, keeps=False)
 
     def review(self, stores: Stores, data: DataModule) -> None:
         """Notes what the best weights' usual estimates are like."""
@@ -74,31 +59,14 @@ class Recipe:
 class MetricRecipe(Recipe):
     """A survey of the problem, and then many replays of each store pass."""
 
-    is_slow_to_prepare = has_few_signals = True
+    has_few_signals = True
     advice = "y may not tell the signals apart: check the physics, the noise and the pairs' order"
 
-    def check(self, config: Config) -> None:
-        """The survey has yet to settle the prior."""
-
-    def prepare(
-        self,
-        config: Config,
-        physics: Physics,
-        data: DataModule,
-        weights: dict[str, Tensor] | None,
-        workers: Workers,
-    ) -> Prepared:
-        return prepare_in_a_metric(config, physics, data, weights, workers)
-
-    def module(self, config: Config, model: Model) -> tuple[UnrolledModule, Stores]:
+    def trainable(self, config: Config, model: Model, data: DataModule) -> Trainable:
         module = ReplayingModule(model, **options_in(config.model_dump()))
         module.stores = Stores(model, keeps=isinstance(config.training.stores, int))
         module.shows_progress = config.trainer.enable_progress_bar
-        return module, module.stores
-
-    def replays(self, config: Config, module: UnrolledModule, data: DataModule) -> Replays:
-        assert isinstance(module, ReplayingModule)
-        return Replays(module, data, config.training)
+        return module, Replays(module, data, config.training), module.stores
 
     def review(self, stores: Stores, data: DataModule) -> None:
         choose_prior(stores.model, data, stores)
@@ -121,16 +89,22 @@ def prepare(
     own: InMemory | None = None,
     weights: dict[str, Tensor] | None = None,
     workers: Workers | None = None,
-) -> Prepared:
+) -> tuple[Config, Model, DataModule]:
     """Returns the config with no `auto` left, a model and data. `weights` are a resumed run's."""
     seed_generators(config.seed)
     physics = build_physics(config.physics, trust=True) if own is None else own.physics
-    (recipe := recipe_for(config)).check(config)
+    if not config.solver.metric:  # there the survey has yet to settle the prior
+        build_part("prior", config.prior, trust=True)
     choose_baselines(config.evaluation, physics, trust)
     check_loggers(config, trust)
     check_options(options_in(config.model_dump()), trust)
     data = build_data(config.data | (own.arrays if own else {}), physics, config.seed, trust)
-    config, model, data = recipe.prepare(config, physics, data, weights, workers or Workers())
+    if config.solver.metric:
+        config, model, data = prepare_in_a_metric(
+            config, physics, data, weights, workers or Workers()
+        )
+    else:
+        config, model, data = prepare_plainly(config, physics, data)
     if config.init is not None and weights is None:
         start_from(config.init, config, model, data)
     return config, model, data

@@ -4,11 +4,12 @@ A replay calls no PDE solver, so the prior gets far more steps than the physics 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
@@ -31,12 +32,20 @@ _FEWEST_REAL = 5  # samples in a step
 _STREAM = 6  # follows the other streams of a run's seed
 
 
-class Replays:
-    """An epoch's training batches. The store passes run when the first is asked for."""
+class Replays(LightningDataModule):
+    """Stands in for the data. The store passes run when the first training batch is asked for."""
 
     def __init__(self, module: "ReplayingModule", data: DataModule, settings: Training) -> None:
-        self._module, self._data = module, data
+        super().__init__()
+        self._module, self._data, self.sample_groups = module, data, data.sample_groups
         self._settings: Any = settings
+
+    def train_dataloader(self) -> Iterable[StoredBatch]:
+        return self
+
+    def val_dataloader(self) -> Any:
+        self._data.trainer = self.trainer  # which tells it the rank
+        return self._data.val_dataloader()
 
     def __len__(self) -> int:
         return self._settings.replays
@@ -136,5 +145,5 @@ class ReplayingModule(UnrolledModule):
         kept, problem, stored, lost = batch
         with no_autocast(kept.y):
             path = solver_of(self.model).replay(problem, stored)
-            losses = self._losses(problem, path, kept, self.hparams["alpha"])
+            losses = self._losses(problem, path, kept)
         return self._step_loss(kept, losses, lost)

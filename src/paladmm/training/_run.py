@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.loggers import Logger
 
 from paladmm.base._built_in import is_user_defined
 from paladmm.base._devices import kept_generators
@@ -39,10 +40,9 @@ from ._dashboard import log_model, log_report
 from ._error_bars import give_error_bars
 from ._loggers import open_loggers
 from ._module import epoch_row
-from ._recipes import Recipe, prepare, recipe_for
+from ._recipes import prepare, recipe_for
 from ._requeue import folder_of_job, mark_job
 from ._setup import InMemory
-from ._stores import Stores
 from ._trainer import build_trainer, fit, is_first_rank
 
 _log = logging.getLogger(__name__)
@@ -79,115 +79,162 @@ def run_training(
 
     `trust` is for the code that the config names; its physics and prior are already vouched for.
     """
-    workers = Workers()
-    try:
-        run = _run(given, out, last, trust, own, workers)
-    finally:
-        workers.stop()
-    recipe_for(given).release(run.model)
-    return run
-
-
-def _run(
-    given: Config,
-    out: Path | None,
-    last: dict[str, Any] | None,
-    trust: bool,
-    own: InMemory | None,
-    workers: Workers,
-) -> Run:
     parent, folder = Path("runs") / given.name, out if last is not None else None
     if last is None and (folder := folder_of_job(given, out, parent)):
         last = read_checkpoint(folder / "last.ckpt") if (folder / "last.ckpt").exists() else None
-    recipe = recipe_for(given)
-    if (
-        folder is None
-        and out is not None
-        and recipe.is_slow_to_prepare
-        and given.trainer.devices == 1
-    ):
-        require_unused(out)
-    config, model, data = prepare(given, trust, own, last and last["state_dict"], workers)
-    if isinstance(given, ConfigWithNotice):
-        _log.log(given.notice_level, given.notice)
-    if last is not None:
-        if Progress.saved_in(last).first_weights:  # an instrument may still be filling its folder
-            _require_same_measurements(config, model.domain, domain_in(last))
-        model.domain, model.receiver = domain_in(last), Receiver(**last["receiver"])
-    if is_user_defined(model.physics):
-        probe = next(data.training_stream(max(32, data.settings.eval_batch_size)))
-        if probe.x is not None:
-            model.echoes = record_solves(probe.physics or data.physics, probe.x)
-    module, stores = recipe.module(config, model)
-    module.is_described = True
-    progress = Progress() if last is None else Progress.saved_in(last)
-    if last is None and data.sample(1).x is None:
-        progress.first_weights = copy_weights(model)
-    comparison = Comparison(model, data, config, trust, models=(rows := _rows(model, progress)))
-
-    def run_trainer(trainer: Trainer) -> None:
-        if last is not None:
-            batches = -(-data.sizes[Split.TRAIN] // data.settings.batch_size)
-            trainer.strategy.checkpoint_io.resumed = for_resuming(last, trainer, batches)  # type: ignore[attr-defined]
-        if not _is_over(trainer, progress, config, last):
-            replays = recipe.replays(config, module, data)
-            fit(trainer, module, data, replays, folder / "last.ckpt" if folder and last else None)
-
-    with tempfile.TemporaryDirectory() as scratch:
-        keeper: list[Callback] = [
-            RunCheckpoints(Path(scratch), progress, config, recipe.has_few_signals)
-        ]
-        trainer = build_trainer(config, Path(scratch), [], keeper, trust)
-        if trainer.fast_dev_run or not is_first_rank(trainer):  # type: ignore[attr-defined]
-            run_trainer(trainer)
-            if trainer.is_global_zero:
-                _log.info("fast_dev_run passed. The model is untrained, and nothing was saved.")
-            return Run(model, epoch_row(module) if trainer.is_global_zero else {})
-
-    folder = folder or claim_folder(out, parent)
+    is_one_process = given.trainer.devices == given.trainer.num_nodes == 1
+    will_write = is_one_process and not getattr(given.trainer, "fast_dev_run", False)
+    if folder is None and out is not None and will_write:
+        require_unused(out)  # now, as the preparation may take minutes
     with contextlib.ExitStack() as stack:
+        stack.callback((workers := Workers()).stop)
+        config, model, data = prepare(given, trust, own, last and last["state_dict"], workers)
+        stack.callback(recipe_for(config).release, model)
+        if isinstance(given, ConfigWithNotice):
+            _log.log(given.notice_level, given.notice)
+        training = _Training(config, model, data, last, trust)
+
+        # Only a Trainer can check its arguments and tell the rank. Both come before any folder.
+        with tempfile.TemporaryDirectory() as scratch:
+            trainer = training.trainer(Path(scratch), [], [])
+            if trainer.fast_dev_run or not is_first_rank(trainer):  # type: ignore[attr-defined]
+                training.fit(trainer, folder)
+                if not trainer.is_global_zero:
+                    return Run(model)
+                _log.info("fast_dev_run passed. The model is untrained, and nothing was saved.")
+                return Run(model, epoch_row(training.module))
+
+        folder = folder or claim_folder(out, parent)
         stack.enter_context(hold_folder(folder))
         stack.enter_context(track_status(folder))
         mark_job(folder, given)
         if own is not None and own.arrays:
-            config = _with_saved_arrays(folder, config, model, own.arrays)
+            training.save_arrays(folder, own.arrays)
+        return training.run(folder, trainer.strategy.root_device)
+
+
+class _Training:
+    """A prepared model with its data, from its first step or its last checkpoint to its results."""
+
+    def __init__(
+        self,
+        config: Config,
+        model: Model,
+        data: DataModule,
+        last: dict[str, Any] | None,
+        trust: bool,
+    ) -> None:
+        self.config, self.model, self.data, self.last, self.trust = config, model, data, last, trust
+        self.recipe, self.has_truth = recipe_for(config), data.sample(1).x is not None
+        if last is None:
+            self.progress = Progress(first_weights={} if self.has_truth else copy_weights(model))
+        else:
+            self.progress = Progress.saved_in(last)
+            if self.progress.first_weights:  # an instrument may still be filling its folder
+                _require_same_measurements(config, model.domain, domain_in(last))
+            model.domain, model.receiver = domain_in(last), Receiver(**last["receiver"])
+        if is_user_defined(model.physics):
+            probe = next(data.training_stream(max(32, data.settings.eval_batch_size)))
+            if probe.x is not None:
+                model.echoes = record_solves(probe.physics or data.physics, probe.x)
+        self.module, self.batches, self.stores = self.recipe.trainable(config, model, data)
+        self.module._tally.notes_data = False
+        self.rows = _rows(model, self.progress)
+        self.comparison = Comparison(model, data, config, trust, models=self.rows)
+
+    def trainer(self, folder: Path, loggers: list[Logger], callbacks: list[Callback]) -> Trainer:
+        keeper = RunCheckpoints(folder, self.progress, self.config, self.recipe.has_few_signals)
+        return build_trainer(self.config, folder, loggers, [*callbacks, keeper], self.trust)
+
+    def fit(self, trainer: Trainer, folder: Path | None) -> None:
+        if self.last is None or folder is None:
+            fit(trainer, self.module, self.batches, None)
+        elif not _is_over(trainer, self.progress, self.config, self.last):
+            steps = -(-self.data.sizes[Split.TRAIN] // self.data.batch_size)
+            trainer.strategy.checkpoint_io.resumed = for_resuming(self.last, trainer, steps)  # type: ignore[attr-defined]
+            fit(trainer, self.module, self.batches, folder / "last.ckpt")
+
+    def run(self, folder: Path, device: torch.device) -> Run:
+        config, model, progress, comparison = (
+            self.config,
+            self.model,
+            self.progress,
+            self.comparison,
+        )
         write_atomically(folder / "config.yaml", config.as_yaml())
-        path = model.physics.describe_solver(trainer.strategy.root_device)
-        _log.info(f"Training {config.name} in {folder} (PDE solver: {path})")
+        solver = model.physics.describe_solver(device)
+        _log.info(f"Training {config.name} in {folder} (PDE solver: {solver})")
         if progress.history:
             _log.info(f"Going on after epoch {len(progress.history)}")
-        loggers = stack.enter_context(
-            open_loggers(config, folder, comparison.scorer.scores, progress)
-        )
-        is_users = config.evaluation.figures.get("examples") is not None
-        panels = ExamplePanels(data, comparison.figures["examples"], is_users)
-        keeper = [RunCheckpoints(folder, progress, config, recipe.has_few_signals)]
-        trainer = build_trainer(config, folder, loggers, [panels, *keeper], trust)
-
-        started = time.perf_counter()
-        run_trainer(trainer)
-        for row in rows.values():  # Lightning has moved it back to the CPU
-            row.to(trainer.strategy.root_device)
-        with kept_generators(trainer.strategy.root_device):
-            _keep_best(recipe, folder, stores, data, progress, time.perf_counter() - started)
-            if config.training.error_bars and data.sample(1).x is not None:
-                _add_error_bars(stores, data, config, len(progress.history))
-                write_best(folder, model, progress)
-            report = comparison.report(folder)
-        model.cpu()
-        metrics = _final_metrics(progress, report)
-        write_json(folder / "metrics.json", metrics)
-        log_report(loggers, report, trainer.global_step)
-        if config.logger.log_model:
-            log_model(loggers, folder / "best.ckpt")
-        if MEAN in stronger_rivals(report.results, report.scores):
-            metric = next(iter(report.scores))
-            raise NothingLearned(
-                f"the trained model is worse than guessing the training mean, in {metric}; "
-                + recipe.advice
-            )
+        with open_loggers(config, folder, comparison.scorer.scores, progress) as loggers:
+            is_users = config.evaluation.figures.get("examples") is not None
+            panels = ExamplePanels(self.data, comparison.figures["examples"], is_users)
+            trainer, started = self.trainer(folder, loggers, [panels]), time.perf_counter()
+            self.fit(trainer, folder)
+            for row in self.rows.values():  # Lightning has moved it back to the CPU
+                row.to(device)
+            with kept_generators(device):
+                self._keep_best(folder, time.perf_counter() - started)
+                if config.training.error_bars and self.has_truth:
+                    self._add_error_bars(folder)
+                report = comparison.report(folder)
+            model.cpu()
+            write_json(folder / "metrics.json", metrics := _final_metrics(progress, report))
+            log_report(loggers, report, trainer.global_step)
+            if config.logger.log_model:
+                log_model(loggers, folder / "best.ckpt")
+            if MEAN in stronger_rivals(report.results, report.scores):
+                raise NothingLearned(
+                    f"the trained model is worse than guessing the training mean, in "
+                    f"{next(iter(report.scores))}; {self.recipe.advice}"
+                )
         _log.info(f"Checkpoints: {folder / 'best.ckpt'}, {folder / 'last.ckpt'}")
-    return Run(model, metrics, report.results, progress.history, folder)
+        return Run(model, metrics, report.results, progress.history, folder)
+
+    def save_arrays(self, folder: Path, arrays: dict[str, np.ndarray]) -> None:
+        """Saves the arrays and names them in the config, for resuming and evaluating."""
+        paths = {name: str(folder.absolute() / f"{name}.npy") for name in arrays}
+        for name, path in paths.items():
+            with atomic_file(Path(path)) as file:
+                np.save(file, arrays[name])
+        self.config = self.config.model_copy(update={"data": self.config.data | paths})
+        self.model.config = self.config.saved()
+
+    def _keep_best(self, folder: Path, seconds: float) -> None:
+        model, data, progress = self.model, self.data, self.progress
+        if progress.best_epoch < 0:
+            raise NothingLearned("training stopped before its first validation")
+        if progress.history[progress.best_epoch]["val/diverged"] == data.sizes[Split.VAL]:
+            raise NothingLearned(
+                "nothing was learned: every validation sample diverged, even in the best epoch; "
+                "lower training.lr, or start from a larger solver.l_x or a smaller iteration.rate"
+            )
+        assert model.domain is not None
+        model.eval().load_state_dict(progress.best_weights)
+        is_double = model.schedule.like.dtype == torch.float64
+        model.domain = dataclasses.replace(model.domain, double=is_double)
+        self.recipe.review(self.stores, data)
+        write_best(folder, model, progress)
+        write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
+        _log.info(
+            f"Trained for {len(progress.history)} epochs ({seconds:.0f} s); "
+            f"the best was epoch {progress.best_epoch + 1}"
+        )
+        lost, skipped = (
+            sum(row[key] or 0 for row in progress.history)
+            for key in ("train/diverged", "train/skipped_steps")
+        )
+        if lost or skipped:
+            _log.info(f"{lost} training samples diverged and {skipped} steps were skipped")
+
+    def _add_error_bars(self, folder: Path) -> None:
+        """Spends an effort that follows the training's own, so that it adds little time."""
+        epochs = len(self.progress.history)
+        samples, steps = self.recipe.effort(self.config, self.data)
+        count = min(_MOST_FOR_WIDTHS, max(_FEWEST_FOR_WIDTHS, epochs * samples // 4))
+        steps = min(_MOST_WIDTH_STEPS, math.ceil(2 * epochs * steps))
+        give_error_bars(self.stores, self.data, count, steps)
+        write_best(folder, self.model, self.progress)
 
 
 def _require_same_measurements(config: Config, now: Domain | None, then: Domain | None) -> None:
@@ -207,70 +254,14 @@ def _rows(model: Model, progress: Progress) -> dict[str, Model]:
     return {OURS: model, START: start.eval()}
 
 
-def _with_saved_arrays(
-    folder: Path, config: Config, model: Model, arrays: dict[str, np.ndarray]
-) -> Config:
-    """Saves the arrays and names them in the config, for resuming and evaluating."""
-    paths = {name: folder.absolute() / f"{name}.npy" for name in arrays}
-    for name, path in paths.items():
-        with atomic_file(path) as file:
-            np.save(file, arrays[name])
-    config = config.model_copy(update={"data": config.data | {k: str(v) for k, v in paths.items()}})
-    model.config = config.saved()
-    return config
-
-
 def _is_over(trainer: Trainer, progress: Progress, config: Config, last: Any) -> bool:
     stoppers = bool(trainer.early_stopping_callbacks)
-    return last is not None and (
+    return (
         len(progress.history) >= config.trainer.max_epochs
         or 0 < trainer.max_steps <= last.get("global_step", 0)
         or progress.out_of_patience(config.training.patience)
         or (progress.stopped_by_callback and stoppers)
     )
-
-
-def _keep_best(
-    recipe: Recipe,
-    folder: Path,
-    stores: Stores,
-    data: DataModule,
-    progress: Progress,
-    seconds: float,
-) -> None:
-    model = stores.model
-    if progress.best_epoch < 0:
-        raise NothingLearned("training stopped before its first validation")
-    if progress.history[progress.best_epoch]["val/diverged"] == data.sizes[Split.VAL]:
-        raise NothingLearned(
-            "nothing was learned: every validation sample diverged, even in the best epoch; "
-            "lower training.lr, or start from a larger solver.l_x or a smaller iteration.rate"
-        )
-    assert model.domain is not None
-    model.eval().load_state_dict(progress.best_weights)
-    is_double = model.schedule.like.dtype == torch.float64
-    model.domain = dataclasses.replace(model.domain, double=is_double)
-    recipe.review(stores, data)
-    write_best(folder, model, progress)
-    write_history(folder, progress)  # a crash may have left it an epoch behind last.ckpt
-    _log.info(
-        f"Trained for {len(progress.history)} epochs ({seconds:.0f} s); "
-        f"the best was epoch {progress.best_epoch + 1}"
-    )
-    lost, skipped = (
-        sum(row[key] or 0 for row in progress.history)
-        for key in ("train/diverged", "train/skipped_steps")
-    )
-    if lost or skipped:
-        _log.info(f"{lost} training samples diverged and {skipped} steps were skipped")
-
-
-def _add_error_bars(stores: Stores, data: DataModule, config: Config, epochs: int) -> None:
-    """Spends an effort that follows the training's own, so that it adds a small share of time."""
-    samples, steps = recipe_for(config).effort(config, data)
-    count = min(_MOST_FOR_WIDTHS, max(_FEWEST_FOR_WIDTHS, epochs * samples // 4))
-    steps = min(_MOST_WIDTH_STEPS, math.ceil(2 * epochs * steps))
-    give_error_bars(stores, data, count, steps)
 
 
 def _final_metrics(progress: Progress, report: Report) -> dict[str, Any]:

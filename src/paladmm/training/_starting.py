@@ -18,10 +18,11 @@ from paladmm.models._domain import Domain, continued
 from paladmm.models._model import Model
 from paladmm.models._parts import build_model
 from paladmm.models._receiver import Receiver
-from paladmm.models._solving import as_model_input, pose_for, solver_of
+from paladmm.models._solving import as_model_input
 from paladmm.physics._base import Physics
-from paladmm.solvers._loop import estimates
 from paladmm.solvers._schedule import Schedule
+
+from ._checks import try_solver
 
 _log = logging.getLogger(__name__)
 _TRIED_DECADES = (-2, -1, 0, 1)  # of an iteration's λ, about the usual one
@@ -45,11 +46,10 @@ def with_start_values(
         iteration = config.iteration | {key: values[key] for key in own_keys}
         return config.model_copy(update={"solver": solver, "iteration": iteration})
 
-    @torch.no_grad()
     def error(trial: Config) -> float:
         with torch.random.fork_rng(devices=[]):
             model = build_model(trial.saved(), domain, physics, None, trust=True)
-            *_, estimate = estimates(solver_of(model), pose_for(model, probe.y))
+            estimate = try_solver(model, probe.y)
         assert probe.x is not None
         errors = squared_norm(estimate - as_model_input(model, probe.x))
         return errors.mean().nan_to_num(math.inf).item()

@@ -19,6 +19,7 @@ from paladmm.data._batch import Split
 from paladmm.evaluation._means import Groups, Samples, Summary, joined, summarise
 from paladmm.evaluation._score import Score
 
+from ._intake import note_training
 from ._optimizer import StepDecay
 
 _log = logging.getLogger(__name__)
@@ -79,8 +80,16 @@ class Tally(Callback):
         self._skips: collections.Counter[str] = collections.Counter()  # in this epoch, by cause
         self._lost_all = self._has_learned = False
         self._skips_in_a_row = 0
+        self.notes_data = True  # False where a run's own config already describes it
         self._is_noted = False
         self._own_keys = {"train/loss_step"}
+
+    def join(self, trainer: Any, module: Any) -> None:
+        """Lightning's Tuner sets the callbacks aside, and a subclass may configure its own."""
+        if trainer is not None and self not in trainer.callbacks:
+            trainer.callbacks = [*trainer.callbacks, self]
+            if trainer.training:
+                self.on_train_start(trainer, module)
 
     def row(self, trainer: Trainer) -> Summary:
         """Returns the epoch's values, then the others' logs. Those stand until they are renewed."""
@@ -108,8 +117,8 @@ class Tally(Callback):
         self.latest = {}
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        if not self._is_noted:
-            module.note_training(batch)
+        if self.notes_data and not self._is_noted:
+            note_training(module.model, trainer, batch)
             self._is_noted = True
 
     def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:

@@ -140,26 +140,7 @@ def is_first_rank(trainer: Trainer) -> bool:
     return trainer.world_size == 1 or (trainer.global_rank == 0 and not by_launcher)
 
 
-class _Replaying(LightningDataModule):
-    def __init__(self, data: Any, replays: Any) -> None:
-        super().__init__()
-        self._data, self._replays = data, replays
-
-    def train_dataloader(self) -> Any:
-        return self._replays
-
-    def sample_groups(self, split: Any) -> Any:
-        return self._data.sample_groups(split)
-
-    def val_dataloader(self) -> Any:
-        self._data.trainer = self.trainer  # which tells it the rank
-        return self._data.val_dataloader()
-
-
-def fit(trainer: Trainer, module: Any, data: Any, replays: Any, last: Path | None) -> None:
-    """Runs the Trainer. `replays`, if not None, stands in for the data's training batches."""
-    if replays is not None:
-        data = _Replaying(data, replays)
+def fit(trainer: Trainer, module: Any, data: LightningDataModule, last: Path | None) -> None:
     try:
         with kept_generators(trainer.strategy.root_device):
             trainer.fit(module, datamodule=data, ckpt_path=last)
