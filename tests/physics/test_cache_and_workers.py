@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import signal
 import sys
 import threading
 import time
@@ -16,6 +17,7 @@ import torch
 
 import paladmm
 from paladmm import BlackBox, FitWarning, InputError
+from paladmm.base._stopping import unwind
 
 T = np.linspace(0, 1, 20)
 LINE, NOISE = np.c_[np.ones(20), T], np.random.default_rng(0).normal(size=20)
@@ -176,6 +178,25 @@ def test_workers_are_processes_where_joblib_would_use_threads():
 
     with joblib.parallel_config("threading"):
         assert BlackBox(solver, workers=2)(X).equal(X)
+
+
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_solver_that_exits_is_one_failed_solve(workers):
+    box = BlackBox(lambda x: sys.exit("no convergence") if x[0] == 1 else x, workers=workers)
+    with pytest.warns(RuntimeWarning, match=r"sys.exit\('no convergence'\)"):
+        assert box(X).isnan().flatten().tolist() == [0, 1, 0, 0]
+    with pytest.raises(InputError, match=r"fails: it called sys.exit\(3\)"):
+        BlackBox(lambda x: sys.exit(3))(X)
+
+
+@pytest.mark.parametrize("handler", [unwind, lambda *_: sys.exit(143)], ids=["ours", "a user's"])
+def test_a_stop_during_a_solve_still_ends_the_caller(handler):
+    earlier = signal.signal(signal.SIGTERM, handler)
+    try:
+        with pytest.raises(SystemExit, match="143"):
+            BlackBox(lambda x: signal.raise_signal(signal.SIGTERM))(X)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
 
 @pytest.mark.slow

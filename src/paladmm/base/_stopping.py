@@ -8,6 +8,7 @@ import socket
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 
 _GRACE_SECONDS = 5.0
@@ -30,6 +31,13 @@ def unwind(number: int, frame: object) -> None:
     """Handles a signal by unwinding the stack, which removes partial files."""
     signal.signal(number, lambda *_: None)  # a second one must not cut the unwinding short
     sys.exit(128 + number)
+
+
+def is_from_a_signal(stop: SystemExit) -> bool:
+    """Whether a signal's handler raised it, and not the code that was running."""
+    handlers = [unwind, *map(signal.getsignal, signal.valid_signals())]
+    codes = {getattr(handler, "__code__", None) for handler in handlers}
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(stop.__traceback__))
 
 
 def _watch(alarm: socket.socket) -> None:

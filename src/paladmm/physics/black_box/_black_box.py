@@ -28,8 +28,8 @@ class BlackBox(Physics):
     """A physics from any function of one signal, in NumPy or anything else.
 
     Without a `jacobian` it takes differences, at one call for each entry of x, or two if the solver
-    is noisy. A call that raises or gives other readings than the first, once any has succeeded,
-    gives NaN: `invert` and the solvers in a metric then take a shorter step.
+    is noisy. A call that raises, exits or gives other readings than the first, once any has
+    succeeded, gives NaN: `invert` and the solvers in a metric then take a shorter step.
 
     Args:
         function: from a float64 array, or a dict of arrays and floats, to the readings.

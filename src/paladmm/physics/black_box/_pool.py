@@ -15,6 +15,7 @@ from torch import Tensor
 from paladmm.base._batches import as_tensor
 from paladmm.base._errors import InputError, first_line
 from paladmm.base._process import kept_environment
+from paladmm.base._stopping import is_from_a_signal
 from paladmm.physics._sending import pickled
 
 
@@ -22,24 +23,34 @@ class WorkerError(InputError):
     """No other x would help."""
 
 
-class _FailureInWorker(Exception):
-    """Stands for an exception, which may not survive pickling, by its type and message."""
+class _Failure(Exception):
+    """Stands for a solver's exit, or for an exception that may not survive pickling."""
 
 
 def described(error: Exception) -> str:
-    if isinstance(error, _FailureInWorker):
+    if isinstance(error, _Failure):
         return str(error)
     return f"{type(error).__name__}: {first_line(error)}"
 
 
 def attempt(function: Callable[[Any], Any], signal: Any) -> Any:
     """Returns what the function gives or raises. One that wants tensors is given them."""
+    outcome = _outcome(function, signal)
+    if not isinstance(outcome, TypeError | AttributeError):
+        return outcome
+    with torch.no_grad():
+        again = _outcome(function, torch.utils._pytree.tree_map(as_tensor, signal))
+    return outcome if isinstance(again, Exception) else again
+
+
+def _outcome(function: Callable[[Any], Any], signal: Any) -> Any:
     try:
         return _copied(function(signal))
+    except SystemExit as stop:
+        if is_from_a_signal(stop):
+            raise
+        return _Failure(f"it called sys.exit({stop.code!r})")
     except Exception as error:
-        if isinstance(error, TypeError | AttributeError):
-            with contextlib.suppress(Exception), torch.no_grad():
-                return _copied(function(torch.utils._pytree.tree_map(as_tensor, signal)))
         return error
 
 
@@ -90,7 +101,7 @@ def _work(sent: bytes, setting: tuple[Any, ...], number: int, signal: Any) -> tu
         os.environ.update(variables)
         outcome = attempt(_loaded(sent), signal)
     if isinstance(outcome, Exception):
-        return number, _FailureInWorker(described(outcome))
+        return number, _Failure(described(outcome))
     return number, outcome
 
 
