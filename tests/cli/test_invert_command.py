@@ -215,6 +215,34 @@ def test_a_flags_table_loses_no_row_and_gains_no_column(text, expected):
         assert read_numbers(Path("table.csv")).tolist() == expected
 
 
+@pytest.mark.parametrize(
+    ("function", "start", "is_reported"),
+    [
+        ("np.c_[T**0, T] @ p", "0\n0.5\n1.5\n", False),
+        ("np.c_[T**0, T] @ p", "0\n1\n1\n", False),
+        ("np.c_[T**0, T] @ p", "0\n1.0\n", False),
+        ("p[0] + p[1] * T", "0\n1.5\n", False),
+        ("p[0] + p[1] * T", "0\n1.0\n1.5\n", True),
+    ],
+)
+def test_a_start_may_begin_with_pandas_heading_or_with_zero(cli, function, start, is_reported):
+    Path("line.py").write_text(f"import numpy as np\nT = np.arange(9.0)\nf = lambda p: {function}")
+    Path("x0.csv").write_text(start)
+    Path("lower.csv").write_text("0\n-5.5\n-5.5\n")
+    Path("sigma.csv").write_text("0\n" + "0.01\n" * 9)
+    np.save("y.npy", 1 + 2 * np.arange(9) + 0.01 * np.sin(7 * np.arange(9) ** 2))
+    words = ["invert", "y.npy", "--physics", "line.py:f", "--black-box", "--start", "x0.csv"]
+    code, _, errors = cli(*words, "--lower", "lower.csv", "--sigma", "sigma.csv", "-o", "x.npz")
+    assert code == 0 and ("pandas' heading" in errors) == is_reported
+    np.testing.assert_allclose(_written()["x"], [1, 2], atol=0.02)
+
+
+def test_the_readings_tell_the_length_of_a_fields_start(cli):
+    Path("x0.csv").write_text("0\n" + "2.5\n" * 16)
+    code, _, errors = cli(*USUAL, "--positive", "--weight", "3", "--start", "x0.csv")
+    assert code == 0 and "pandas" not in errors and _written()["x"].shape == (16,)
+
+
 @pytest.mark.parametrize("edges", ["edges.csv", "edges.npz"])
 def test_plain_pairs_and_a_bundle_of_one_array_are_taken(cli, edges):
     pairs, words = (

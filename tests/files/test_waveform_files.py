@@ -11,7 +11,7 @@ import scipy.io
 import sigmf
 
 from paladmm import InputError
-from paladmm.files import _blanks
+from paladmm.files import _blanks, _marks
 from paladmm.files._data_set import read_data_set
 from paladmm.files._layout import Wanted
 from paladmm.files._text import parse_table, read_text
@@ -384,6 +384,62 @@ def test_an_empty_row_that_may_be_either_is_reported(text, said, monkeypatch):
     Path("y.csv").write_text(text)
     read_data_set(Path("y.csv"), (3,))
     assert len(lines) == 1 and said in lines[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal", "expected"),
+    [
+        ("25.842;1,5\n950;2,25\n-1.200;3", None, [25842, 950, -1200]),
+        ("25.842;1\n1.250,5;1\n3;1", None, [25842, 1250.5, 3]),
+        ("25.842\n1.234.567\n3", None, [25842, 1234567, 3]),
+        ("25.842;1\n1.234.567;2", "comma", [25842, 1234567]),
+        ('"25,842",1\n"1,250.5",2\n"1,234,567",3', None, [25842, 1250.5, 1234567]),
+        ("25.842;1,5\n0.125;2,5", None, [25.842, 0.125]),
+        ("Firmware;2.1\na;b\n25,842;1\n0,125;2", None, [25.842, 0.125]),
+        ("Gain;2,5\na;b\n25.842;1\n0.125;2", None, [25.842, 0.125]),
+        ("25.842,1.250\n13.500,2.750", None, [25.842, 13.5]),
+        ("100,200,300", None, [100]),
+        ("25\xa0842;1,5\n1\u202f234\u202f567,5;2", None, [25842, 1234567.5]),
+        ("25842, 1.5\n950, 2.5", None, [25842, 950]),
+    ],
+)
+def test_a_mark_of_thousands_is_told_by_the_other_numbers(text, decimal, expected, monkeypatch):
+    monkeypatch.setattr(_marks._log, "warning", pytest.fail)
+    Path("y.csv").write_bytes(text.encode())
+    assert parse_table(read_text(Path("y.csv")), decimal).values[:, 0].tolist() == expected
+
+
+def test_one_decimal_comma_tells_the_thousands_of_a_long_table():
+    lines = ["25.842;3"] * 2000
+    lines[1234] = "25.842;3,5"
+    assert (parse_table("\n".join(lines)).values[:, 0] == 25842).all()
+
+
+@pytest.mark.parametrize("text", ["25.842;1\n13.500;2", "25.842\n950"])
+def test_a_point_that_may_part_thousands_is_reported(text, monkeypatch):
+    said = []
+    monkeypatch.setattr(_marks._log, "warning", said.append)
+    assert parse_table(text).values[0, 0] == parse_table(text, "point").values[0, 0] == 25.842
+    assert len(said) == 1 and "row 1: 25.842" in said[0] and "--decimal comma" in said[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "is_reported"),
+    [("0\n1.5\n2.5\n", True), ("0.0\n1.5\n2.5\n", False), ("0\n1.5\n2\n", False)],
+)
+def test_a_zero_that_may_head_a_short_column_is_reported(text, is_reported, monkeypatch):
+    said = []
+    monkeypatch.setattr(_blanks._log, "warning", said.append)
+    Path("y.csv").write_text(text)
+    assert read_data_set(Path("y.csv"), (3,)).y[0] == 0
+    assert read_waveforms(Path("y.csv"), Wanted((3,), False))[0, 0] == 0
+    assert len(said) == 2 * is_reported and all("pandas' heading" in line for line in said)
+
+
+def test_pandas_heading_is_no_sample_of_a_capture_of_any_length(monkeypatch):
+    monkeypatch.setattr(_blanks._log, "warning", lambda text: None)
+    pd.Series(Y).to_csv("y.csv", index=False)
+    np.testing.assert_allclose(_read("y.csv", any_length=True), Y[None], atol=1e-6)
 
 
 def test_a_column_that_starts_and_ends_with_text_is_not_passed_over():

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import inspect
+import logging
 import sys
 import warnings
 from pathlib import Path
@@ -13,9 +14,10 @@ import numpy as np
 from paladmm._saving import save
 from paladmm.base._concerns import Concern
 from paladmm.base._errors import FitWarning, InputError, naming, require_count
+from paladmm.files._blanks import Fits
 from paladmm.files._data_set import DataSet, read_data_set, shaped
 from paladmm.files._guard import require_writable
-from paladmm.files._settings import only_array, read_arrays
+from paladmm.files._settings import may_be_sigma, only_array, read_arrays
 from paladmm.files._variables import BUNDLE_SUFFIXES, require_storable, write_variables
 from paladmm.inference._invert import invert, reading_shapes
 from paladmm.inference.posterior._report import as_text
@@ -36,14 +38,14 @@ def run(arguments: argparse.Namespace) -> int:
             f"-o {out} must be a .npz or .mat file, or .pt, as a result has several arrays"
         )
     physics = _physics(arguments)
-    x0, shapes = _start(physics, _value(arguments.start, arguments.decimal))
+    x0, shapes = _start(physics, arguments)
     with naming(path):
         data_set = _read(path, shapes, arguments)
     if data_set.note:
         print(f"{path}: {data_set.note}")
-    sigma = (
-        data_set.sigma if arguments.sigma is None else _value(arguments.sigma, arguments.decimal)
-    )
+    sigma = data_set.sigma
+    if arguments.sigma is not None:
+        sigma = _value(arguments.sigma, arguments.decimal, may_be_sigma)
     sigma = sigma if isinstance(shapes, dict) else only_array(sigma)
     if isinstance(sigma, np.ndarray) and sigma.ndim and not isinstance(shapes, dict):
         with naming(Path(arguments.sigma or path)):
@@ -107,8 +109,20 @@ def _write(found: Inversion, out: Path, arguments: argparse.Namespace) -> list[C
     return concerns_of_draws(found) if arguments.draws else []
 
 
-def _start(physics: Any, x0: Any) -> tuple[Any, Any]:
+def _start(physics: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
     """Returns it with the readings' shapes. A file's only array may be a part, or all of x."""
+
+    def fits(column: np.ndarray) -> bool:
+        logging.disable()  # the readings' warnings come once the start is known
+        try:
+            _read(Path(arguments.input), reading_shapes(physics, column), arguments)
+        except Exception:  # a solver may refuse a wrong length in any way
+            return False
+        finally:
+            logging.disable(logging.NOTSET)
+        return True
+
+    x0 = _value(arguments.start, arguments.decimal, fits)
     if isinstance(x0, dict) and len(x0) == 1:
         if list(x0) not in (["x"], ["arr_0"]):
             with contextlib.suppress(InputError):
@@ -117,23 +131,24 @@ def _start(physics: Any, x0: Any) -> tuple[Any, Any]:
     return x0, reading_shapes(physics, x0)
 
 
-def _value(text: str, decimal: str | None) -> Any:
+def _value(text: str, decimal: str | None, fits: Fits) -> Any:
     """Returns a number, a word such as blocky, or what a file holds."""
     with contextlib.suppress(ValueError):
         return float(text)
     if (not (path := Path(text)).suffix or text.endswith(")")) and not path.exists():
         return text
     with naming(path):
-        return read_arrays(path, decimal)
+        return read_arrays(path, decimal, fits)
 
 
 def _setting(flag: str, arguments: argparse.Namespace, parts: Any) -> Any:
     """Returns one value for all parts, or a dict from several NAME=VALUE or from a file."""
     texts = getattr(arguments, flag) or []
     decimal = "point" if flag == "edges" else arguments.decimal  # 0,1 is a pair of neighbours
+    sizes = [np.size(part) for part in (parts.values() if isinstance(parts, dict) else [parts])]
 
     def value(text: str, names: Any = ()) -> Any:
-        found = _value(text, decimal)
+        found = _value(text, decimal, lambda column: len(column) in sizes)
         if isinstance(found, dict) and not (names and (len(found) > 1 or found.keys() <= {*names})):
             with naming(Path(text)):
                 found = only_array(found)

@@ -3,7 +3,6 @@
 import argparse
 import functools
 import inspect
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, naming
 from paladmm.base._flags import Use, given_flags
 from paladmm.base._ranks import find_ranks
-from paladmm.files._settings import read_numbers
+from paladmm.files._settings import may_be_sigma, read_numbers
 from paladmm.models._bounding import (
     bounds_for,
     error_bars_of,
@@ -91,30 +90,32 @@ def _level(model: Unrolled, arguments: argparse.Namespace) -> float:
     return _DRAWN if isinstance(learned, Intervals) and learned.supports(_DRAWN) else 0.0
 
 
-def _numbers(flag: str, given: str | None, arguments: argparse.Namespace) -> np.ndarray | None:
+def _numbers(given: str, flag: str, read: Callable[[Path], np.ndarray]) -> np.ndarray:
     """Returns a flag's numbers, which are written with commas or are in a file."""
-    if given is None:
-        return None
     try:
         return np.array([float(word) for word in given.split(",")])
     except ValueError:
         with naming(f"{flag} {given}", OSError):
-            return read_numbers(Path(given), arguments.decimal)
+            return read(Path(given))
 
 
 def _sigma(arguments: argparse.Namespace, y: Tensor) -> np.ndarray | None:
-    sigma = _numbers("--sigma", arguments.sigma, arguments)
-    if sigma is not None and sigma.size in (y[0].numel(), y.numel()) and sigma.squeeze().ndim <= 1:
+    if arguments.sigma is None:
+        return None
+    sigma = _numbers(
+        arguments.sigma, "--sigma", lambda p: read_numbers(p, arguments.decimal, may_be_sigma)
+    )
+    if sigma.size in (y[0].numel(), y.numel()) and sigma.squeeze().ndim <= 1:
         return sigma.reshape(-1, *y.shape[1:])
     return sigma
 
 
 def _conditions(arguments: argparse.Namespace, model: Unrolled, captures: int) -> np.ndarray | None:
+    def read(path: Path) -> np.ndarray:
+        return read_conditions(path, model.domain, captures, arguments.decimal)
+
     given = arguments.conditions
-    if given is None or model.domain is None or not os.path.isfile(given):
-        return _numbers("--conditions", given, arguments)
-    with naming(f"--conditions {given}", OSError):
-        return read_conditions(Path(given), model.domain, captures, arguments.decimal)
+    return None if given is None else _numbers(given, "--conditions", read)
 
 
 def _known(model: Model, arguments: argparse.Namespace) -> dict[str, Any]:

@@ -1,6 +1,8 @@
-"""Missing readings in a table of one row or one column, which only its length gives away."""
+"""What only a table's length gives away: blanks that are missing readings, and pandas' heading."""
 
 import logging
+import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,10 +10,24 @@ from ._text import Table, blank_lines, lines_of
 
 _log = logging.getLogger(__name__)
 
+Fits = Callable[[np.ndarray], bool]  # whether an array is of a size that its user can take
 
-def with_blank_cells(table: Table, text: str, count: int) -> Table:
-    """Returns a single row with NaN in its blank cells, if it has `count` cells in all."""
-    line = lines_of(text)[table.first_row - 1]
+
+def with_gaps(table: Table, count: int) -> Table:
+    """Returns the table with NaN in its blank cells or rows, if that makes `count` readings."""
+    if len(table.values) == 1:
+        table = _with_blank_cells(table, count)
+    rows, columns = table.values.shape
+    if rows == count and columns == 1:
+        first, last = table.lines[[0, -1]]
+        empty = [n for n in blank_lines(lines_of(table.text)) if first < n < last]
+        if 0 < len(empty) < count - 1:  # or else it is double-spaced
+            _log.warning(f"paladmm: warning: the empty row {empty[0]} is not taken as a reading")
+    return _with_blank_rows(table, count) if rows < count != columns else table
+
+
+def _with_blank_cells(table: Table, count: int) -> Table:
+    line = lines_of(table.text)[table.first_row - 1]
     for delimiter in "\t;,|":
         filled = [k for k, cell in enumerate(line.split(delimiter)) if cell.strip()]
         if line.count(delimiter) == count - 1 and filled == table.positions:
@@ -21,14 +37,8 @@ def with_blank_cells(table: Table, text: str, count: int) -> Table:
     return table
 
 
-def with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
-    """Returns the rows. Empty lines are missing readings, if that makes them `count`."""
-    values = table.values
-    if not len(table.lines):
-        return values
-    if len(values) >= count:
-        return _single_column(table, text, count) if values.shape[1] == 1 else values
-    lines = lines_of(text.removesuffix("\n").removesuffix("\r"))
+def _with_blank_rows(table: Table, count: int) -> Table:
+    lines = lines_of(table.text.removesuffix("\n").removesuffix("\r"))
     blank = set(blank_lines(lines))
     first, last = table.lines[0], table.lines[-1]
     top = max((n for n in range(first) if n not in blank), default=0)
@@ -41,21 +51,43 @@ def with_blank_rows(table: Table, text: str, count: int) -> np.ndarray:
         for end in (last, bottom)
     }
     if len(fitting := {rows for rows in fitting if len(rows) == count}) != 1:
-        return values
+        return table
     rows = fitting.pop()
     for end in {rows[0], rows[-1]} - {first, last}:  # or else the file is a reading short
         _log.warning(f"paladmm: warning: the empty row {end} is taken as a missing reading")
-    filled = np.full((count, values.shape[1]), np.nan, values.dtype)
-    filled[np.isin(rows, table.lines)] = values
-    return filled
+    filled = np.full((count, table.values.shape[1]), np.nan, table.values.dtype)
+    filled[np.isin(rows, table.lines)] = table.values
+    return table._replace(values=filled, lines=np.array(rows))
 
 
-def _single_column(table: Table, text: str, count: int) -> np.ndarray:
-    """Drops pandas' heading, 0. Warns if an empty line may have been a missing reading."""
-    lines = lines_of(text)
-    if len(table.values) == count + 1 and lines[table.first_row - 1] == "0":
-        return table.values[1:]
-    empty = [n for n in blank_lines(lines) if table.lines[0] < n < table.lines[-1]]
-    if len(table.values) == count and 0 < len(empty) < count - 1:  # or else it is double-spaced
-        _log.warning(f"paladmm: warning: the empty row {empty[0]} is not taken as a reading")
-    return table.values
+def without_heading_zero(table: Table, fits: Fits, may_be_short: bool = False) -> Table:
+    """Returns a single column without the 0 that pandas writes above one that has no name.
+
+    That 0 may as well be a value. Which of the two `fits` decides, and then how the others are
+    written: a program that writes 2.0 or 2.50 would have written 0.0.
+
+    Args:
+        may_be_short: warn even if only the whole column fits, as it may then lack a reading.
+    """
+    values = table.values[:, 0]
+    if table.values.shape[1] > 1 or len(values) < 2 or values[0] != 0:
+        return table
+    lines = lines_of(table.text)
+    first, *others = (lines[n - 1].strip('" ') for n in table.lines)
+    if first != "0":
+        return table
+    headed = table._replace(values=table.values[1:], lines=table.lines[1:])
+    if not fits(values):
+        return headed if fits(values[1:]) else table
+    are_whole = {line.lstrip("-").isdigit() for line in others}
+    if table.headings or len(are_whole) > 1:  # pandas would not write 2 above 2.5
+        return table
+    both_fit = fits(values[1:])
+    is_heading = both_fit and any(re.search(r"[.,]\d*0$|j\)$", line) for line in others)
+    if both_fit or (may_be_short and are_whole == {False}):
+        taken = "pandas' heading" if is_heading else "a value, but may be pandas' heading"
+        _log.warning(
+            f"paladmm: warning: the 0 in row {table.lines[0]} is taken as {taken}; "
+            f"write 0.0 for a value, or give the column a name"
+        )
+    return headed if is_heading else table

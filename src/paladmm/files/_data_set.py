@@ -9,7 +9,7 @@ import numpy as np
 
 from paladmm.base._errors import InputError, require_choice
 
-from ._blanks import with_blank_cells, with_blank_rows
+from ._blanks import with_gaps, without_heading_zero
 from ._layout import heading_words, roles_of_numbers
 from ._settings import read_arrays
 from ._text import Table, parse_table, read_text
@@ -47,15 +47,14 @@ def read_data_set(
         sigma = found.get("sigma")
         sigma = sigma if sigma is None or not sigma.ndim else shaped(sigma, shape)
         return DataSet(shaped(found[names[0]], shape), sigma)
-    text, count = read_text(path), math.prod(shape)
-    table = parse_table(text, decimal, gaps=True)
+    table, count = parse_table(read_text(path), decimal, gaps=True), math.prod(shape)
     if len(shape) > 1 and table.values.shape == shape and columns is None:
         return DataSet(table.values)
-    if len(table.values) == 1 < count and table.positions[-1] < count:  # a row with blank cells
-        table = with_blank_cells(table, text, count)
+    table = without_heading_zero(table, lambda column: len(column) == count, may_be_short=True)
+    table = with_gaps(table, count)
     if table.values.shape[1] == count != len(table.values):
         table = table.transposed()
-    if len(values := with_blank_rows(table, text, count)) != count:
+    if len(values := table.values) != count:
         cause = f"{table.suspects[0]}, so " if table.suspects and len(values) < count else ""
         raise InputError(
             f"{cause}it has {len(values)} rows, but the physics gives {count} readings"

@@ -65,8 +65,8 @@ def _without_numbering(table: Table, length: int | None) -> Table:
     values, positions = table.values, table.positions
     if not table.first_row:
         return table
-    if len(values) > 1 and np.array_equal(values[0], np.arange(values.shape[1])):
-        is_plain = values.shape[1] > 1 and (values[1:].real % 1).any() and not table.headings
+    if min(values.shape) > 1 and np.array_equal(values[0], np.arange(values.shape[1])):
+        is_plain = (values[1:].real % 1).any() and not table.headings
         if len(values) - 1 == length or (is_plain and len(values) != length):
             values = values[1:]
     is_index = any(np.array_equal(values[:, 0], first + np.arange(len(values))) for first in (0, 1))

@@ -14,6 +14,7 @@ import numpy as np
 from paladmm.base._errors import InputError
 
 from ._arrays import decoding, read_npy
+from ._blanks import Fits, without_heading_zero
 from ._text import Table, blank_lines, lines_of, parse_table, read_text
 from ._variables import BUNDLE_SUFFIXES, open_variables
 from ._waveforms import TEXT_SUFFIXES
@@ -25,15 +26,12 @@ _COMMENTS = ("# ", "%", "//")
 _LEAST_COUNTED = 4  # rows, from which a column of 0, 1, 2 and so on is no accident
 
 
-def read_arrays(path: Path, decimal: str | None = None) -> Any:
+def read_arrays(path: Path, decimal: str | None = None, fits: Fits = lambda column: True) -> Any:
     """Returns a file's array, or the named arrays or numbers of a .npz, .mat or .json file."""
     if (suffix := path.suffix.lower()) == ".npy":
         return read_npy(path)
     if suffix in TEXT_SUFFIXES:
-        text = read_text(path)
-        table = parse_table(text, decimal)
-        _require_every_row(table, lines_of(text))
-        return np.atleast_1d(_without_an_index(table).squeeze())
+        return np.atleast_1d(read_table(path, decimal, fits).values.squeeze())
     if suffix == ".json":
         with decoding("JSON"):
             found = json.loads(read_text(path))
@@ -47,9 +45,25 @@ def read_arrays(path: Path, decimal: str | None = None) -> Any:
     return {name: array.squeeze() if suffix == ".mat" else array for name, array in arrays.items()}
 
 
-def read_numbers(path: Path, decimal: str | None = None) -> np.ndarray:
+def read_numbers(
+    path: Path, decimal: str | None = None, fits: Fits = lambda column: True
+) -> np.ndarray:
     """Returns the one array of a file."""
-    return only_array(read_arrays(path, decimal))
+    return only_array(read_arrays(path, decimal, fits))
+
+
+def read_table(path: Path, decimal: str | None, fits: Fits) -> Table:
+    """Returns a text file's table, without what pandas adds to it."""
+    table = parse_table(read_text(path), decimal)
+    _require_every_row(table, lines_of(table.text))
+    if _has_an_index(table):
+        headings = [line[1:] for line in table.headings]
+        return table._replace(values=table.values[:, 1:], headings=headings)
+    return without_heading_zero(table, fits)
+
+
+def may_be_sigma(column: np.ndarray) -> bool:
+    return bool(column[0] != 0)
 
 
 def only_array(found: Any) -> Any:
@@ -86,12 +100,12 @@ def _is_a_count(cells: list[str]) -> bool:
     return cells == [str(number) for number in range(len(cells))]
 
 
-def _without_an_index(table: Table) -> np.ndarray:
+def _has_an_index(table: Table) -> bool:
     values, rows = table.values, np.arange(len(table.values))
     if values.shape[1] < 2 or table.positions[0] or (values[:, 0].real % 1).any():
-        return values
+        return False
     if table.headings and all((names := table.headings[-1])[1:]):
-        return values[:, 1:] if _INDEX.fullmatch(names[0]) else values
+        return bool(_INDEX.fullmatch(names[0]))
     is_counted = (
         len(rows) >= _LEAST_COUNTED
         and values[0, 0] in (0, 1)
@@ -101,4 +115,4 @@ def _without_an_index(table: Table) -> np.ndarray:
         raise InputError(
             "its first column may only number the rows; drop it, or give each a heading"
         )
-    return values
+    return False

@@ -7,7 +7,7 @@ import csv
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from paladmm.base._errors import InputError
 
 from ._blocks import COMMENT_MARKS, NO_VALUE, read_block
 from ._guard import note_read
+from ._marks import MILLIONS, decimal_mark, in_thousands, may_have_thousands
 
 MAX_TEXT_BYTES = 200_000_000
 
@@ -33,7 +34,8 @@ _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:e[-+]?\d+)?[ij
 _UNIT = re.compile(r"\s+[(\[](?!nan|inf)[^\W\d][^()\[\]]*[)\]]", re.I)
 _SPOILT = re.compile(r"[(<>~]?[-+]?\d+[.,]\d{3,}(e[-+]?\d+)?[^\d:/]{1,6}")
 _EMBEDDED_NUMBER = re.compile(r"[^\d=:]{0,12}?([-+]?\d+\.\d{3,}(?:e[-+]?\d+)?)[^\d]{0,12}", re.I)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_AROUND_A_NUMBER = "[]'=\" "
+_SPACED_THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u202f\u2009]\d{3})+(?![\d.])")
 _LEADING_ZERO = re.compile(r"0\d")
 _MATLAB_FACTOR = re.compile(r"^ *(1\.0e[-+]\d+) \*\s*$", re.M)  # above a matrix that it displays
 _R_POSITION = re.compile(r"\s*\[\d+\] ")
@@ -62,6 +64,7 @@ class Table(NamedTuple):
     lines: np.ndarray = np.zeros(0, int)  # of a text file, for each row of values
     spoilt: str = ""  # a fault in the row above the numbers, if that looks like one of them
     labels: tuple[str, ...] = ()  # the text at the start of each row, if the rows are few
+    text: str = ""  # of a text file
 
     def transposed(self) -> "Table":
         headings = [list(self.labels)] if self.labels else []
@@ -74,6 +77,15 @@ class _Row(NamedTuple):
     numbers: dict[int, complex | float]
     # The rows right above it that have their numbers in the same places: their lines and numbers.
     above: tuple[np.ndarray, np.ndarray] | None = None
+
+    def has_decimal_comma(self) -> bool:
+        return any(decimal_mark(self.cells[k]) == "," for k in self.numbers)
+
+    def cells_at(self, positions: list[int]) -> list[str]:
+        return [self.cells[i] if i < len(self.cells) else "" for i in positions]
+
+    def is_full(self, positions: list[int]) -> bool:
+        return self.numbers.keys() >= set(positions)
 
 
 def read_text(path: Path) -> str:
@@ -91,10 +103,12 @@ def read_text(path: Path) -> str:
         )
     if text.isascii():
         return text
-    return "\n".join(
-        line if line.isascii() else unicodedata.normalize("NFKC", line).translate(_LOOKALIKES)
-        for line in lines_of(text)
-    )
+    return "\n".join(line if line.isascii() else _normalised(line) for line in lines_of(text))
+
+
+def _normalised(line: str) -> str:
+    line = _SPACED_THOUSANDS.sub(lambda number: "".join(number[0].split()), line)
+    return unicodedata.normalize("NFKC", line).translate(_LOOKALIKES)
 
 
 def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Table:
@@ -105,11 +119,12 @@ def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Ta
     numbers, lines = _filled_lines(text)
     sample = [_in_plain_spelling(line[:_WIDTH_SAMPLED]) for line in lines[-_LINES_SAMPLED:]]
     delimiter = _find_delimiter(list(zip(numbers[-_LINES_SAMPLED:], sample, strict=True)), decimal)
-    reader = _RowReader(numbers, lines, delimiter, decimal, gaps)
+    reader = _RowReader(numbers, lines, delimiter, decimal, gaps, decimal == "comma")
     rows = [row for row in reader.rows() if any(row.cells)]
+    positions, start = _find_numbers(rows, gaps)
     if decimal is None:
-        _refuse_unclear_commas(rows)
-    return _tabulate(rows, gaps)
+        _apply_thousands(rows[start:], positions, delimiter)
+    return _tabulate(rows, positions, start, gaps)._replace(text=text)
 
 
 class _RowReader(NamedTuple):
@@ -120,13 +135,27 @@ class _RowReader(NamedTuple):
     delimiter: str
     decimal: str | None
     gaps: bool
+    has_decimal_comma: bool  # for NumPy, which fails on the other mark
 
     def rows(self) -> list[_Row]:
-        rows, last = [self._row(0)] if self.lines else [], len(self.lines) - 1
-        for start in range(0, last, _MOST_AT_ONCE):
-            end = min(start + _MOST_AT_ONCE, last)
-            rows += self._after(rows[-1], start, self._row(end), end)
+        if self.decimal or self.has_decimal_comma or len(self.lines) <= _FEWEST_AT_ONCE:
+            return list(self._in_order())
+        rows, usual = [], self._row(len(self.lines) // 2).numbers.keys()
+        for row in self._in_order():
+            if row.numbers.keys() >= usual and row.has_decimal_comma():
+                # It starts again, as NumPy has taken any 25.842 above for a fraction.
+                return self._replace(has_decimal_comma=True).rows()
+            rows.append(row)
         return rows
+
+    def _in_order(self) -> Iterator[_Row]:
+        if not self.lines:
+            return
+        yield (last := self._row(0))
+        for start in range(0, len(self.lines) - 1, _MOST_AT_ONCE):
+            end = min(start + _MOST_AT_ONCE, len(self.lines) - 1)
+            first, last = last, self._row(end)
+            yield from self._after(first, start, last, end)
 
     def _row(self, k: int) -> _Row:
         text = _in_plain_spelling(self.lines[k])
@@ -134,24 +163,19 @@ class _RowReader(NamedTuple):
             text = "nan"
         return _parse(int(self.numbers[k]), text, self.delimiter, self.decimal)
 
-    def _after(self, first: _Row, start: int, last: _Row, end: int) -> list[_Row]:
-        """Returns the rows after the first, up to the last. Where NumPy fails, it tries halves."""
+    def _after(self, first: _Row, start: int, last: _Row, end: int) -> Iterator[_Row]:
+        """Yields the rows after the first, up to the last. Where NumPy fails, it tries halves."""
         if end - start < _FEWEST_AT_ONCE:
-            return [*map(self._row, range(start + 1, end)), last]
+            yield from [*map(self._row, range(start + 1, end)), last]
+            return
         if last.numbers and first.numbers.keys() == last.numbers.keys():
             lines, layout = self.lines[start + 1 : end], (last.cells, last.numbers, self.delimiter)
-            block = read_block(lines, *layout, self._has_decimal_comma(last), self.gaps)
-            if block is not None:
-                return [last._replace(above=(self.numbers[start + 1 : end], block))]
+            if (block := read_block(lines, *layout, self.has_decimal_comma, self.gaps)) is not None:
+                yield last._replace(above=(self.numbers[start + 1 : end], block))
+                return
         row = self._row(middle := (start + end) // 2)
-        return self._after(first, start, row, middle) + self._after(row, middle, last, end)
-
-    def _has_decimal_comma(self, row: _Row) -> bool:
-        if self.decimal is not None:
-            return self.decimal == "comma"
-        return any(
-            "," in (c := row.cells[k]) and not _MAYBE_THOUSANDS.fullmatch(c) for k in row.numbers
-        )
+        yield from self._after(first, start, row, middle)
+        yield from self._after(row, middle, last, end)
 
 
 def _in_plain_spelling(line: str) -> str:
@@ -180,24 +204,24 @@ def _filled_lines(text: str) -> tuple[np.ndarray, list[str]]:
 
 def _number(cell: str, decimal: str | None) -> complex | float | None:
     """Returns a number; None for text; NaN for a placeholder, so that its row is reported."""
-    text = cell.strip("[]'=\" ").lower()
+    text = cell.strip(_AROUND_A_NUMBER).lower()
     if text.endswith(("i)", "j)")):  # round a real number, brackets may mean a minus sign
         text = text.strip("() ")
     number = _read_number(text, decimal)
-    if number is None and (NO_VALUE.fullmatch(text) or _SPOILT.fullmatch(text)):
+    # 100,200,300 is read only once the delimiter is known.
+    if number is None and any(kind.fullmatch(text) for kind in (NO_VALUE, _SPOILT, MILLIONS)):
         return cmath.nan
     return number
 
 
 def _read_number(text: str, decimal: str | None) -> complex | float | None:
-    if "," in text:
+    if "," in text or decimal == "comma":
         comma_is_decimal = decimal == "comma" or (not decimal and text.rfind(",") > text.rfind("."))
-        grouping = "." if comma_is_decimal else ","
-        if grouping in text and not re.match(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+([.,]\d*)?$", text):
+        thousands, mark = ".," if comma_is_decimal else ",."
+        grouped = rf"[-+]?[1-9]\d{{0,2}}([{thousands}]\d{{3}})+([{mark}]\d*)?"
+        if thousands in text and not re.fullmatch(grouped, text):
             return None
-        text = text.replace(grouping, "").replace(",", ".")
-    elif decimal == "comma" and "." in text:
-        return None
+        text = text.replace(thousands, "").replace(",", ".")
     if "_" in text or text in ("i", "j"):  # Python would take these; here they are headings
         return None
     text = re.sub(r"(?<=\d)d(?=[-+\d])", "e", text).replace("+-", "-")
@@ -253,13 +277,14 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     # Commas part whole numbers just as well as they mark decimals, but 0,05 is no pair.
     cells = [cell for row in data(",") for cell in row.cells]
     only_whole = not any("." in cell or "," in cell for cell in cells)
+    is_spaced = all(re.search(r"\d, +[-+.\d]", line) for _, line in lines[-2:])
     if only_whole and decimal != "point" and any(map(_LEADING_ZERO.match, cells)):
         if len(best) == 1:
             raise InputError(
                 "commas seem both to part the cells and to mark decimals; save it with semicolons, "
                 "or pass --decimal point if these are whole numbers"
             )
-    elif len(best) == 1 or decimal == "point":
+    elif len(best) == 1 or decimal == "point" or (decimal is None and is_spaced):
         return ","
     elif decimal is None:
         raise InputError(
@@ -269,17 +294,24 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     return next(delimiter for delimiter in best if delimiter != ",")
 
 
-def _refuse_unclear_commas(rows: list[_Row]) -> None:
-    cells = [(row.line, row.cells[i]) for row in rows for i in row.numbers if "," in row.cells[i]]
-    if cells and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in cells):
-        raise InputError(
-            f"row {cells[0][0]}: the comma in {cells[0][1]} may mark decimals or thousands; "
-            f"pass --decimal comma or --decimal point"
-        )
+def _apply_thousands(rows: list[_Row], positions: list[int], delimiter: str) -> None:
+    """Corrects the numbers whose point or comma has been taken for a decimal one, and is not."""
+    if not may_have_thousands([cell for row in rows for cell in row.cells], delimiter):
+        return
+    columns = set(positions)
+    written = {
+        (row.line, k): row.cells[k].strip(_AROUND_A_NUMBER)
+        for row in rows
+        for k in row.numbers
+        if k in columns
+    }
+    on_line = {row.line: row for row in rows}
+    for (line, k), value in in_thousands(written, delimiter).items():
+        on_line[line].numbers[k] = value
 
 
-def _tabulate(rows: list[_Row], gaps: bool) -> Table:
-    """Returns the table. Text may come only above the numbers, below them or in its own columns."""
+def _find_numbers(rows: list[_Row], gaps: bool) -> tuple[list[int], int]:
+    """Returns the columns of numbers, and the count of headings. It mends those in `rows`."""
     votes: collections.Counter[tuple[int, ...]] = collections.Counter()
     for row in rows:
         votes[tuple(row.numbers)] += len(row.numbers) + (row.above[1].size if row.above else 0)
@@ -290,30 +322,35 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
         fuller = (key for key in votes if set(key) > set(positions) and votes[key] > 2 * len(key))
         positions = list(max(fuller, key=len, default=positions))
 
-    def cells(row: _Row) -> list[str]:
-        return [row.cells[i] if i < len(row.cells) else "" for i in positions]
-
     def has_text(row: _Row) -> bool:
         return any(cell and i not in row.numbers for i, cell in enumerate(row.cells))
 
-    def full_rows() -> list[int]:
-        return [index for index, row in enumerate(rows) if row.numbers.keys() >= set(positions)]
-
-    for top in {0, max(0, full_rows()[0] - 1)}:  # a title may stand above them
-        if _has_column_numbers(rows[top:]):
-            rows = [*rows[:top], rows[top]._replace(numbers={}), *rows[top + 1 :]]
-    if not (full := full_rows()):
+    def first_full_row() -> int:
+        for index, row in enumerate(rows):
+            if row.is_full(positions):
+                return index
         raise InputError("it holds no numbers but those of its columns")
-    start = max((index + 1 for index in range(full[0]) if has_text(rows[index])), default=0)
+
+    for top in {0, max(0, first_full_row() - 1)}:  # a title may stand above them
+        if _has_column_numbers(rows[top:]):
+            rows[top] = rows[top]._replace(numbers={})
+    start = max((k + 1 for k in range(first_full_row()) if has_text(rows[k])), default=0)
     if start and _lacks_index_heading(rows[start - 1], rows[start]):
         rows[start - 1] = rows[start - 1]._replace(cells=["", *rows[start - 1].cells])
-    headings = [cells(row) for row in rows[:start]]
+    return positions, start
+
+
+def _tabulate(rows: list[_Row], positions: list[int], start: int, gaps: bool) -> Table:
+    """Returns the table. Text may come only above the numbers, below them or in its own columns."""
+    full = [index for index, row in enumerate(rows) if row.is_full(positions)]
+    headings = [row.cells_at(positions) for row in rows[:start]]
     values: list[Any] = []
     lines: list[Any] = []
     for index, row in enumerate(rows[start:], start):
-        if row.line < 0 or (not row.numbers and (index > full[-1] or cells(row) in headings)):
+        cells = row.cells_at(positions)
+        if row.line < 0 or (not row.numbers and (index > full[-1] or cells in headings)):
             continue
-        for position, cell in zip(positions, cells(row), strict=True):
+        for position, cell in zip(positions, cells, strict=True):
             number = row.numbers.get(position)
             if gaps and (cell.lower().strip("-") in ("", "nan") or NO_VALUE.fullmatch(cell)):
                 continue
@@ -332,12 +369,12 @@ def _tabulate(rows: list[_Row], gaps: bool) -> Table:
         values.append([[row.numbers.get(position, cmath.nan) for position in positions]])
         lines.append([row.line])
     array = np.concatenate(values)
+    lines_read = np.concatenate(lines)
     suspects = _suspect_cells(rows, positions, start, full[-1])
     spoilt = _fault_in_first_row(rows[start - 1], positions, array) if start else ""
     top = next(row.above[0][0] if row.above else row.line for row in rows[full[0] :])
     labels = tuple(row.cells[0] for row in rows[start:] if row.numbers and 0 not in row.numbers)
     labels = labels if len(labels) == len(array) else ()
-    lines_read = np.concatenate(lines)
     return Table(array, positions, headings, int(top), suspects, lines_read, spoilt, labels)
 
 
@@ -350,8 +387,7 @@ def _lacks_index_heading(heading: _Row, first: _Row) -> bool:
 def _fault_in_first_row(row: _Row, positions: list[int], values: np.ndarray) -> str:
     """Returns what spoils a supposed heading whose numbers are like those in their columns."""
     known, unread = {}, []
-    for column, position in enumerate(positions):
-        cell = row.cells[position] if position < len(row.cells) else ""
+    for column, (position, cell) in enumerate(zip(positions, row.cells_at(positions), strict=True)):
         embedded = _EMBEDDED_NUMBER.fullmatch(cell)
         number = row.numbers.get(position, float(embedded[1]) if embedded else None)
         if number is not None:

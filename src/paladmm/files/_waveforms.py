@@ -10,7 +10,7 @@ from paladmm.base._errors import InputError
 
 from ._arrays import read_npy, require_finite
 from ._atomic import atomic_file
-from ._blanks import with_blank_cells, with_blank_rows
+from ._blanks import with_gaps, without_heading_zero
 from ._layout import Wanted, arrange, sample_rate_in, wrong_length
 from ._samples import SIGMF_SUFFIXES, read_raw, read_sigmf
 from ._text import Table, parse_table, read_text
@@ -37,14 +37,7 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
         samples, rate = read_sigmf(path)
         captures = _from_stream(samples, wanted)
     elif suffix in TEXT_SUFFIXES:
-        table = parse_table(text := read_text(path), wanted.decimal, wanted.gaps)
-        if (
-            wanted.gaps
-            and not wanted.any_length
-            and (count := wanted.shape[-1]) not in table.values.shape
-        ):
-            table = with_blank_cells(table, text, count) if len(table.values) == 1 else table
-            table = table._replace(values=with_blank_rows(table, text, count))
+        table = _read_table(path, wanted)
         captures = _from_table(table, wanted)
         rate = sample_rate_in(table) if wanted.any_length else None
     elif suffix == ".npy":
@@ -66,6 +59,14 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
     if np.isinf(captures).any() or (np.isnan(captures).any() and not wanted.gaps):
         raise InputError("it has values too large for float32")
     return captures, rate
+
+
+def _read_table(path: Path, wanted: Wanted) -> Table:
+    table, length = parse_table(read_text(path), wanted.decimal, wanted.gaps), wanted.shape[-1]
+    if wanted.any_length:
+        return without_heading_zero(table, lambda column: True)
+    table = without_heading_zero(table, lambda column: len(column) == length, may_be_short=True)
+    return with_gaps(table, length) if wanted.gaps else table
 
 
 def _from_stream(samples: np.ndarray, wanted: Wanted) -> np.ndarray:
