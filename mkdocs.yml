@@ -7,9 +7,9 @@ nav:
   - Start: index.md
   - Tutorials: [tutorial-paper.md, tutorial-algorithm.md, tutorial-measurements.md, tutorial-invert.md, tutorial-fit.md, tutorial-file.md]
   - Training: [configuration.md, own-training.md, measurements-alone.md, python.md, evaluation.md, scaling.md]
-  - Example signals: [own-problem.md, fit-settings.md, fit-results.md, splits.md, experiments.md, sensors.md]
+  - Example signals: [own-problem.md, fit-results.md, splits.md, experiments.md, sensors.md]
   - One data set: [invert.md, invert-method.md, black-box.md, resistivity.md]
-  - Shipped models: [files.md, calibration.md, fiber.md, images.md, impedance.md, scattering.md, microwave.md, link.md]
+  - Shipped models: [files.md, calibration.md, fiber.md, images.md, impedance.md, scattering.md, link.md]
   - Method and limits: [method.md, error-bars.md, warnings.md, performance.md]
   - Reference: [reference.md, commands.md, checkpoints.md, architecture.md, files/CHANGELOG.md]
 validation: {anchors: warn, omitted_files: warn}
