@@ -125,6 +125,27 @@ def test_training_and_evaluation_never_ask_which_solver_they_hold():
         assert "config.solver.metric" not in text or path.name == "_recipes.py", path
 
 
+def test_one_file_tells_a_model_with_a_metric_from_one_without():
+    """The others go through `kind_of`. A problem may know which kind its own models are."""
+
+    def reads_it(path):
+        members = (node for node in ast.walk(_tree(path)) if isinstance(node, ast.Attribute))
+        read = (ast.unparse(node) for node in members if isinstance(node.ctx, ast.Load))
+        return any(name.endswith("model.geometry") for name in read)
+
+    outside = [path for path in SOURCES if _room(path)[:1] != ("problems",)]
+    assert list(filter(reads_it, outside)) == [PACKAGE / "models" / "_solving.py"]
+    naming = [path for path in SOURCES if "MetricKind" in set(_names_and_strings(_tree(path)))]
+    assert [path.name for path in naming] == ["_kinds.py", "_solving.py"]
+
+
+def test_whether_a_model_or_a_calibration_fits_is_decided_in_judging():
+    for folder in ("models", "solvers", "inference/calibration"):
+        for path in (PACKAGE / folder).rglob("*.py"):
+            names = set(_names_and_strings(_tree(path)))
+            assert path.parent.name == "judging" or not {"DOES_NOT_FIT", "highest_chi2"} & names
+
+
 def test_only_the_physics_ask_whether_readings_are_joined_or_weighted():
     asking = {_room(path) for path in SOURCES if {"Joined", "Weighted"} & {*_asked_classes(path)}}
     assert asking == {("physics",)}

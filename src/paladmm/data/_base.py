@@ -21,6 +21,7 @@ from paladmm.base._schema import Range, Section, Size, validated
 from paladmm.models._domain import Domain, domain_of
 from paladmm.models._model import Model
 from paladmm.models._scale import with_start
+from paladmm.models._solving import kind_of
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, conditions_in
 from paladmm.physics._settings import works_in_double
@@ -254,7 +255,8 @@ def domain_in_a_metric(data: DataModule) -> Domain:
 
 
 def domain_for(model: Model, data: DataModule) -> Domain:
-    return data.domain() if model.geometry is None else domain_in_a_metric(data)
+    data._serves_a_metric = kind_of(model).is_surveyed
+    return data.domain()
 
 
 def training_signals(data: DataModule, most: int, snr_db: float | None = None) -> Batch:

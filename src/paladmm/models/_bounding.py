@@ -10,24 +10,21 @@ from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError
 from paladmm.models.error_bars._error_bars import fingerprint_of
 from paladmm.models.error_bars._intervals import Intervals
-from paladmm.models.error_bars._predictors import MetricView, PlainView, Predictors, View
+from paladmm.models.error_bars._predictors import Predictors, View
 from paladmm.models.error_bars._probabilities import Probabilities
 from paladmm.solvers.posing._readings import Readings
 
-from ._solving import as_model_input, as_received, in_parts, rules_for, scale_of
+from ._solving import as_model_input, as_received, in_parts, kind_of, rules_for
 from ._unrolled import Unrolled
 
 
 def view_of(model: Unrolled) -> View:
-    if model.geometry is not None:
-        return MetricView(model.geometry)
-    clamp = model.config.get("evaluation", {}).get("clamp") if model.config else None
-    return PlainView(scale_of(model), model.physics, model.prior, clamp)
+    return kind_of(model).view()
 
 
 def within_training_bounds(model: Unrolled, x: Tensor) -> Tensor:
     """Returns x within the bounds that the model has learned for its physics, if it has any."""
-    return x if model.geometry is None else view_of(model).bounded(x)
+    return kind_of(model).within_training_bounds(x)
 
 
 def blank_error_bars(model: Unrolled) -> Intervals | Probabilities:

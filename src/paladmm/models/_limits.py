@@ -1,29 +1,46 @@
 """Learning how large a model's usual misfits are, which its warnings go by."""
 
+import dataclasses
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from paladmm.solvers.posing._readings import Readings
 
-from ._judging import with_limits
 from ._outliers import worst_residuals
-from ._solving import as_model_input
+from ._solving import as_model_input, geometry_of, scale_of
 from ._unrolled import Unrolled
+from ._usual import distance_from_known, share_on_bounds, traits_of
 from ._verdict import misfits_over_noise
+from .error_bars._conformal import rarely_exceeded
 
 Solved = list[tuple[Readings, Tensor]]  # with their estimates
+
+_FALSE_ALARMS = 0.01
+_FEWEST_FOR_LIMITS, _FEWEST_TRAITS, _MOST_TRAITS = 16, 64, 384  # signals
 
 
 @torch.no_grad()
 def learn_limits(model: Unrolled, seen: Solved, held: Solved) -> None:
-    """Sets the warnings' limits from training and validation samples, if the model has any."""
-    if model.geometry is None or model.domain is None:
+    """Sets the warnings' limits from training and validation samples, if the noise is known."""
+    is_enough = sum(len(x) for _, x in held) >= _FEWEST_FOR_LIMITS
+    if model.domain is None or not scale_of(model).knows_noise or not is_enough:
         return
-    misfits, residuals = (
-        [torch.cat([figure(model, x, own).cpu() for own, x in part]) for part in (seen, held)]
-        for figure in (misfits_over_noise, worst_residuals)
-    )
-    first, second = (
-        as_model_input(model, torch.cat([x for _, x in part])) for part in (seen, held)
-    )
-    model.domain = with_limits(model.domain, model.geometry, first, second, misfits, residuals)
+
+    def limit_of(figure: Callable[[Unrolled, Tensor, Readings], Tensor]) -> float:
+        """The wider limit counts, as a few validation signals may miss a long tail."""
+        groups = [torch.cat([figure(model, x, y).cpu() for y, x in part]) for part in (seen, held)]
+        enough = (group for group in groups if len(group) >= _FEWEST_FOR_LIMITS)
+        return max(rarely_exceeded(group, _FALSE_ALARMS) for group in enough)
+
+    geometry, count = geometry_of(model), sum(len(x) for _, x in seen)
+    estimates = as_model_input(model, torch.cat([x for _, x in seen + held]))
+    limits = {"misfit": limit_of(misfits_over_noise), "residual": limit_of(worst_residuals)}
+    limits["pressed"] = share_on_bounds(geometry, estimates).max().item()
+    known, others = traits_of(geometry, estimates).tensor_split([min(_MOST_TRAITS, count * 3 // 4)])
+    traits = None
+    if len(known) >= _FEWEST_TRAITS and geometry.has_usual_traits:
+        distances, traits = distance_from_known(others, known), known.tolist()
+        limits["strangeness"] = rarely_exceeded(distances, _FALSE_ALARMS / 2)
+    model.domain = dataclasses.replace(model.domain, limits=limits, traits=traits)

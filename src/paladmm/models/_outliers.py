@@ -8,17 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import name_readings, nan_to_zero, no_autocast, per_sample
+from paladmm.base._batches import nan_to_zero, no_autocast, per_sample
 from paladmm.base._concerns import Concern
 from paladmm.base._robust import robust_deviation
 from paladmm.solvers._loop import Result
-from paladmm.solvers.judging._fit import of_outliers
 from paladmm.solvers.metric._geometry import with_parts
 from paladmm.solvers.posing._readings import Readings
 
-from ._judging import misfit_limit
-from ._solving import as_model_input, as_received, scale_of, with_physics
+from ._screening import if_few, of_outliers
+from ._solving import as_model_input, as_received, geometry_of, kind_of, scale_of, with_physics
 from ._unrolled import Unrolled
+from ._usual import misfit_limit
 from ._verdict import misfits_over_noise
 
 Solve = Callable[[Unrolled, Readings], Result]
@@ -43,23 +43,18 @@ class _Finding(NamedTuple):
 
 def _sigma(model: Unrolled, readings: Readings) -> Tensor | None:
     """Returns σ in y's shape and the user's units, if the model knows it."""
-    if readings.sigma is not None or (geometry := model.geometry) is None or not _weighs(model):
+    if readings.sigma is not None or not _weighs(model):
         return readings.sigma
     physics, y, _ = as_received(model, readings)
-    return (
-        (geometry.noise.of(physics, y) * abs(model.receiver.gain))
-        .expand(y.shape)
-        .to(readings.y.real)
-    )
+    sigma = geometry_of(model).noise.of(physics, y) * abs(model.receiver.gain)
+    return sigma.expand(y.shape).to(readings.y.real)
 
 
 @torch.no_grad()
 def _predicted(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
     with no_autocast(x := as_model_input(model, x)):
         clean = as_received(model, readings).physics(x)
-    if model.geometry is not None:
-        clean = clean - model.geometry.noise.unbiased(torch.zeros_like(clean))
-    return model.receiver.record(clean).to(readings.y)
+    return model.receiver.record(clean + kind_of(model).usual_bias(clean)).to(readings.y)
 
 
 def _distances(y: Tensor, predicted: Tensor, sigma: Tensor | None) -> Tensor:
@@ -77,12 +72,12 @@ def worst_residuals(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
 
 def _are_suspect(model: Unrolled, x: Tensor, readings: Readings) -> Tensor:
     """Returns the samples whose misfit, or whose worst residual, is beyond the usual."""
-    assert (domain := model.domain) is not None
+    if (domain := model.domain) is None or not _weighs(model):
+        return torch.zeros(len(x), dtype=torch.bool, device=x.device)
     limit = max(_OUTLIER, domain.limits["residual"] if domain.limits else 0)
-    is_far = misfits_over_noise(model, x, readings) > misfit_limit(
-        domain, readings.sigma is not None
-    )
-    return (worst_residuals(model, x, readings) > limit) | is_far.to(x.device)
+    misfits = misfits_over_noise(model, x, readings).to(x.device)
+    is_far = misfits > misfit_limit(domain, readings.sigma is not None)
+    return (worst_residuals(model, x, readings) > limit) | is_far
 
 
 def _reweighted(
@@ -97,7 +92,7 @@ def _reweighted(
 
 
 def _weighs(model: Unrolled) -> bool:
-    return model.geometry is not None and model.geometry.weighs_each_reading
+    return kind_of(model).weighs_each_reading
 
 
 def _closest_fitting(model: Unrolled) -> Unrolled:
@@ -105,11 +100,10 @@ def _closest_fitting(model: Unrolled) -> Unrolled:
 
     With either, an estimate need not fit even good readings closely.
     """
-    assert model.geometry is not None
-    fields = copy.deepcopy(model.geometry.fields)
+    fields = copy.deepcopy(geometry_of(model).fields)
     fields.floor = fields.low
     other = with_physics(model, model.physics)
-    other.geometry = with_parts(model.geometry, fields=fields, is_learned=False)
+    other.geometry = with_parts(geometry_of(model), fields=fields, is_learned=False)
     return other
 
 
@@ -118,7 +112,6 @@ def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> _Fi
     if _weighs(model):
         model = _closest_fitting(model)
     predicted, weights = _predicted(model, x, readings), torch.zeros_like(readings.y.real)
-    outliers = torch.zeros_like(weights, dtype=torch.bool)
     is_open = torch.ones_like(weights.flatten(1)[:, 0], dtype=torch.bool)
     for number in range(_ROUNDS + 1):
         sigma = _sigma(model, readings._replace(y=predicted + weights * (readings.y - predicted)))
@@ -126,22 +119,14 @@ def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> _Fi
         earlier, weights = weights, 1 / (1 + (distances / _CAUCHY).square())
         outliers = distances > _OUTLIER
         if number:  # a sample is done once nothing is far off, or nothing changes
-            change = (
-                (weights / earlier)
-                .log()
-                .abs()
-                .where(outliers | (earlier < 0.1), 0)
-                .flatten(1)
-                .amax(1)
-            )
-            is_open &= outliers.flatten(1).any(1) & (change > _SETTLED)
+            changes = (weights / earlier).log().abs().where(outliers | (earlier < 0.1), 0)
+            is_open &= outliers.flatten(1).any(1) & (changes.flatten(1).amax(1) > _SETTLED)
         if number == _ROUNDS or not is_open.any():
             break
         part = _reweighted(model, readings, predicted, weights).subset(is_open)
         found = _predicted(model, nan_to_zero(solve(model, part).x), part)
         predicted = predicted.index_put((is_open,), found)
-    are_few = outliers.flatten(1).sum(1) <= _MOST_OUTLIERS * (~readings.y.isnan()).flatten(1).sum(1)
-    return _Finding(outliers & per_sample(are_few, outliers), predicted)
+    return _Finding(if_few(outliers, readings.y, _MOST_OUTLIERS), predicted)
 
 
 def _without(model: Unrolled, readings: Readings, found: _Finding) -> Readings:
@@ -191,9 +176,8 @@ def review_readings(
     `robust` every sample is searched, and with False the outliers are only named.
     """
     x = nan_to_zero(result.x)
-    is_searched = torch.full_like(result.status, bool(robust), dtype=torch.bool)
-    if not robust and _weighs(model) and model.domain is not None:
-        is_searched = _are_suspect(model, x, readings)
+    every = torch.ones_like(result.status, dtype=torch.bool)
+    is_searched = every if robust else _are_suspect(model, x, readings)
     if not is_searched.any():
         return result, readings, []
     searched = readings.subset(is_searched)
@@ -204,12 +188,11 @@ def review_readings(
         return result, readings, []
     outliers = torch.zeros_like(readings.y, dtype=torch.bool)
     outliers[is_searched] = found.outliers
-    names = name_readings(outliers, readings.arrangement.split(outliers.float()))
     if robust is False:
-        return result, readings, [of_outliers(f"outliers: {names}", readings, outliers)]
+        return result, readings, [of_outliers("outliers", readings, outliers)]
     predicted = readings.y.index_put((is_searched,), found.predicted)
     readings = _without(model, readings, _Finding(outliers, predicted))
     again = solve(model, readings.subset(rows := outliers.flatten(1).any(1)))
     x, status = result.x.index_put((rows,), again.x), result.status.index_put((rows,), again.status)
-    concern = of_outliers(f"outliers were left out: {names}", readings, outliers)
+    concern = of_outliers("outliers were left out", readings, outliers)
     return dataclasses.replace(result, x=x, status=status), readings, [concern]

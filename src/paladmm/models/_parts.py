@@ -227,18 +227,18 @@ def build_model(
         model = Model(physics, prior, schedule)
         if (given := config["solver"]).get("metric"):
             counts = (require_count(key, given[key]) for key in ("iterations", "rounds", "linear"))
-            model.geometry = rules_for(model.physics).geometry(plan_rounds(*counts))
-            model.geometry.is_learned = given["learned"] is not False
-            model.geometry.newton = bool(given.get("newton"))
+            model.geometry = geometry = rules_for(model.physics).geometry(plan_rounds(*counts))
+            geometry.is_learned = given["learned"] is not False
+            geometry.newton = bool(given.get("newton"))
             if isinstance(damping := given.get("damping"), int | float):
-                model.geometry.damping = damping
-            if smoothing := given.get("smoothing"):
-                model.geometry.smoothing = list(smoothing)
-                model.geometry.smoothed_metrics.extend(Metric() for _ in smoothing)
+                geometry.damping = damping
+            geometry.smoothing = list(given.get("smoothing") or ())
+            geometry.smoothed_metrics.extend(Metric() for _ in geometry.smoothing)
             if isinstance(axis := given.get("time_axis"), int):
-                model.geometry.time_axis = axis
+                geometry.time_axis = axis
         if domain is not None and domain.double:
-            for part in (prior, schedule, model.geometry or schedule) if is_callers else (model,):
-                to_double(part)
+            for name, part in model.named_children():
+                if name != "physics" or not is_callers:
+                    to_double(part)
     model.domain, model.config, model.given_parts = domain, config.copy(), set()
     return model

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from paladmm.base._batches import marked, name_readings, name_samples, per_sample
 from paladmm.base._concerns import Code, Concern
-from paladmm.solvers.judging._fit import of_outliers
+from paladmm.solvers.judging._fit import names_of
 from paladmm.solvers.posing._readings import Readings
 
 _PLACEHOLDER = 5.0  # times the size that most readings stay below
@@ -16,16 +16,26 @@ _NEIGHBOURS = (-3, -2, -1, 1, 2, 3)
 _SHORTEST_END = 0.02  # of the readings
 
 
+def if_few(outliers: Tensor, y: Tensor, share: float) -> Tensor:
+    """Returns the outliers of the samples in which they are at most a share of the readings."""
+    are_few = outliers.flatten(1).sum(1) <= share * (~y.isnan()).flatten(1).sum(1)
+    return outliers & per_sample(are_few, outliers)
+
+
+def of_outliers(words: str, readings: Readings, outliers: Tensor) -> Concern:
+    """Returns the concern about a batch's outliers, which names them after these words."""
+    text = f"{words}: {name_readings(outliers, readings.arrangement.split(outliers.float()))}"
+    names = names_of(readings, outliers.any(0, keepdim=True))
+    return Concern(text, Code.OUTLIERS, marked(outliers.flatten(1).any(1)), names)
+
+
 def without_placeholders(readings: Readings, least_size: float) -> tuple[Readings, list[Concern]]:
     """Replaces readings that are far larger than the rest, such as −9999, by their neighbours'."""
     y = readings.y
     sizes = y.flatten(1)[:, :: 1 + y[0].numel() // _LOOKED_AT].abs().cpu()
     usual = sizes.kthvalue(max(1, round(_MOST * sizes.shape[1])), 1).values.clamp(min=least_size)
-    outliers = y.abs() > _PLACEHOLDER * per_sample(
-        usual.where(usual > 0, torch.inf).to(y.device), y
-    )
-    are_few = outliers.flatten(1).float().mean(1) <= _FEW  # more may be a burst of signal
-    outliers &= per_sample(are_few, outliers)
+    limit = _PLACEHOLDER * per_sample(usual.where(usual > 0, torch.inf).to(y.device), y)
+    outliers = if_few(y.abs() > limit, y, _FEW)  # more may be a burst of signal
     if not outliers.any():
         return readings, []
     *rows, places = outliers.nonzero(as_tuple=True)
@@ -35,7 +45,7 @@ def without_placeholders(readings: Readings, least_size: float) -> tuple[Reading
         weight = ~outliers[beside] / 10 ** abs(step)
         total, weights = total + y[beside].where(weight > 0, 0) * weight, weights + weight
     mended = y.index_put((*rows, places), total / weights.clamp(min=1e-9))
-    note = f"far off, and replaced from the neighbours: {name_readings(outliers)}"
+    note = "far off, and replaced from the neighbours"
     return readings._replace(y=mended), [of_outliers(note, readings, outliers)]
 
 

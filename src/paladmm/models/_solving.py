@@ -24,17 +24,15 @@ from paladmm.physics.sensors._joined import flat
 from paladmm.physics.sensors._sensors import Sensors
 from paladmm.solvers._interface import UnrolledSolver
 from paladmm.solvers._loop import Result, concatenated, run_safely
-from paladmm.solvers._unrolling import IterationSolver
 from paladmm.solvers.judging._verdict import Verdict
 from paladmm.solvers.metric._coordinates import Fields
 from paladmm.solvers.metric._geometry import Geometry
-from paladmm.solvers.metric._plan import gaussian_only
 from paladmm.solvers.metric._rounds import MetricSolver
 from paladmm.solvers.posing._problem import Problem, Scale, pose
 from paladmm.solvers.posing._readings import Readings, as_readings
 
 from ._judging import assess_fit
-from ._scale import PlainScale
+from ._kinds import Kind, MetricKind
 from ._tiling import run_in_tiles
 from ._unrolled import Unrolled
 
@@ -44,38 +42,37 @@ AUTOMATIC = 0  # as `tile`: the size that suits the physics and the prior
 _Model = TypeVar("_Model", bound=Unrolled)
 
 
+def kind_of(model: Unrolled) -> Kind:
+    if model.geometry is None:
+        return Kind(model)
+    return MetricKind(model, model.geometry, rules_for(model.physics).metric_solver)
+
+
 def solver_of(model: Unrolled) -> UnrolledSolver:
-    """Returns the model's solver. Nothing else needs to know which kind that is."""
-    if (geometry := model.geometry) is None:
-        return IterationSolver(model.prior, model.schedule)
-    plan = geometry.plan if geometry.is_learned else gaussian_only(geometry.plan)
-    return rules_for(model.physics).metric_solver(model.prior, model.schedule, geometry, plan)
+    return kind_of(model).solver()
 
 
 def scale_of(model: Unrolled) -> Scale:
-    return model.geometry or PlainScale(model.domain, model.schedule, takes_gaps(model))
+    return kind_of(model).scale()
+
+
+def takes_gaps(model: Unrolled) -> bool:
+    return kind_of(model).takes_gaps()
 
 
 def geometry_or(model: Unrolled, otherwise: Callable[[], Geometry]) -> Geometry:
     return model.geometry or otherwise()
 
 
-def geometry_of(model: Unrolled) -> Geometry:
-    """For the code that only a training in a metric runs."""
-    assert model.geometry is not None
+def geometry_of(model: Unrolled, user: str = "this") -> Geometry:
+    """Returns what a model in a metric has measured, or says that `user` needs such a model."""
+    if model.geometry is None:
+        raise InputError(f"{user} needs solver=metric, which measures each field")
     return model.geometry
 
 
 def fields_of(model: Unrolled, user: str) -> Fields:
-    """Returns the units that the model has measured for each field, or says that it lacks them."""
-    if model.geometry is None:
-        raise InputError(f"{user} needs solver=metric, which measures each field")
-    return model.geometry.fields
-
-
-def takes_gaps(model: Unrolled) -> bool:
-    """Whether readings may be missing. A built-in start and schedule count on all of them."""
-    return model.geometry is not None or is_user_defined(model.physics)
+    return geometry_of(model, user).fields
 
 
 def sensor_layout(model: Unrolled) -> Layout | None:
@@ -251,7 +248,7 @@ def _check_input(model: Unrolled, y: Tensor) -> None:
             f"the measurement has NaN or infinite values in {broken}; this model takes no missing "
             f"readings, but one from paladmm.fit does"
         )
-    shape = model.domain.measurement_shape if model.geometry and model.domain else None
+    shape = model.domain.measurement_shape if model.domain and kind_of(model).is_surveyed else None
     if shape not in (None, list(y.shape[1:])) and is_user_defined(model.physics):
         raise InputError(f"y has shape {tuple(y.shape)}, but the model takes a batch of {shape}")
     rules_for(model.physics).check(model, y)

@@ -4,45 +4,37 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
-from paladmm.physics._conditioned import conditions_in
 from paladmm.physics._weighted import misfit_over_noise, weighted, weights_of
 from paladmm.solvers._loop import Result
-from paladmm.solvers.judging._verdict import Verdict
+from paladmm.solvers.judging._trained import judge_misfits, judge_sensors
+from paladmm.solvers.judging._verdict import Verdict, rescues_in
 from paladmm.solvers.posing._readings import Readings
 
-from ._judging import (
-    assess_misfit,
-    assess_sensors,
-    assess_status,
-    misfit_limit,
-    unusual_estimates,
-)
-from ._solving import as_model_input, as_received, in_parts, rules_for, scale_of
+from ._solving import as_model_input, as_received, in_parts, kind_of, rules_for, scale_of
 from ._unrolled import Unrolled
+from ._usual import misfit_limit
 
 
 @torch.no_grad()
 def assess(model: Unrolled, result: Result, readings: Readings) -> Verdict:
     """Returns how far a result can be believed. Raises DivergenceError if a sample is unusable."""
-    rescues, domain = assess_status(result.status), model.domain
-    if domain is None:
-        return Verdict("restored", [], rescues)
-    estimate = as_model_input(model, result.x)
-    limit = misfit_limit(domain, readings.sigma is not None)
-    unusual = unusual_estimates(domain, model.geometry, estimate) if model.geometry else {}
-    if model.geometry and (conditions := conditions_in(readings.physics)) is not None:
-        unusual = dict([model.geometry.conditions.beyond(conditions)]) | unusual
-    if (misfits := sensor_misfits(model, estimate, readings)) is not None:
-        return assess_sensors(limit, misfits, unusual)._replace(rescues=rescues)
+    rescues = rescues_in(result.status)
+    return _fit_of(model, as_model_input(model, result.x), readings)._replace(rescues=rescues)
+
+
+def _fit_of(model: Unrolled, x: Tensor, readings: Readings) -> Verdict:
+    if model.domain is None:
+        return Verdict("restored", [])
+    limit = misfit_limit(model.domain, readings.sigma is not None)
+    unusual = kind_of(model).unusual(readings.physics, x)
+    if (misfits := sensor_misfits(model, x, readings)) is not None:
+        return judge_sensors(misfits, limit, unusual)
     if scale_of(model).knows_noise:
-        ratios = misfits_over_noise(model, estimate, readings)
-        return assess_misfit(limit, ratios, unusual)._replace(rescues=rescues)
+        return judge_misfits(misfits_over_noise(model, x, readings), limit, unusual)
     physics, y, _ = as_received(model, readings)
-    rules = rules_for(physics)
     with no_autocast(y):
-        if y.isnan().any():
-            y = y.where(~y.isnan(), physics(estimate))
-        return rules.assess(model, physics, estimate, y)._replace(rescues=rescues)
+        y = y.where(~y.isnan(), physics(x)) if y.isnan().any() else y
+        return rules_for(physics).assess(model, physics, x, y)
 
 
 @torch.no_grad()
@@ -66,7 +58,7 @@ def sensor_misfits(model: Unrolled, x: Tensor, readings: Readings) -> dict[str, 
     if (scale := scale_of(model)).knows_noise:
         physics, y = scale.weigh(readings)
     else:
-        snr_db = model.domain.snr_db[0] if model.domain and model.domain.snr_db else 0.0
-        physics, y = weighted(sensors, y, sensors.noise_std(y, snr_db) if sigma is None else sigma)
+        sigma = kind_of(model).sensor_sigma(sensors, y) if sigma is None else sigma
+        physics, y = weighted(sensors, y, sigma)
     residuals = physics(as_model_input(model, x)) - y
     return readings.arrangement.misfits(residuals, weights_of(physics, y) > 0)

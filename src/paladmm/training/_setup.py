@@ -113,28 +113,26 @@ def prepare_in_a_metric(
             "solver=metric has its own quasi-Newton and ADMM steps, so it takes no other "
             "iteration; use solver=replay or solver=exact"
         )
-    if (
-        Loss(config.training.loss).weights.keys() & {*WITHOUT_SIGNALS}
-        or solver.differentiation == "exact"
-    ):
+    losses = Loss(config.training.loss).weights
+    if losses.keys() & {*WITHOUT_SIGNALS} or solver.differentiation == "exact":
         raise InputError("solver=metric trains by store and replay, on a loss with clean signals")
-    domain, geometry = domain_in_a_metric(data), None
+    domain = domain_in_a_metric(data)
     if isinstance(config.training.stores, int) and solver.rounds not in ("auto", 1):
         raise InputError(
             "with several solver.rounds each epoch stores anew; set training.stores=null"
         )
     physics = adapted(physics, domain.parts, domain.conditions is not None)
     if weights is None:
-        config, geometry = survey(config, flat(physics, domain.sensors), data, workers)
+        config, surveyed = survey(config, flat(physics, domain.sensors), data, workers)
     elif isinstance(config.training.processes, int):
         workers.start(physics, config.training.processes)
     data.shuffles_entries = config.training.shuffled is True
     model = build_model(config.saved(), domain, physics, None, trust=True)
-    own = geometry_of(model)
-    own.is_learned, own.evaluate = True, workers  # until training is over
-    if geometry is not None:
-        own.load_state_dict(geometry.state_dict())
-    elif weights is not None:
+    geometry = geometry_of(model)
+    geometry.is_learned, geometry.evaluate = True, workers  # until training is over
+    if weights is None:
+        geometry.load_state_dict(surveyed.state_dict())
+    else:
         model.load_state_dict(weights)
     return config, model, data
 

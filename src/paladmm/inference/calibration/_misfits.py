@@ -12,7 +12,7 @@ from paladmm.base._errors import InputError, suggest
 from paladmm.models._changing import receiver_setting, with_changes
 from paladmm.models._model import Model
 from paladmm.models._receiver import Receiver
-from paladmm.models._solving import as_model_input, flat_physics, solve_batch
+from paladmm.models._solving import as_model_input, flat_physics, kind_of, solve_batch
 from paladmm.physics._settings import settings_of
 from paladmm.physics.sensors._joined import arrangement_of
 from paladmm.solvers._loop import run
@@ -150,9 +150,8 @@ class Misfits:
 
     def _weighed(self, gap: Tensor, y: Tensor) -> Tensor:
         """Returns the gap with each sensor weighted by its noise, and 0 for a missing reading."""
-        physics, geometry = flat_physics(self.model), self.model.geometry
-        if arrangement_of(physics).layout:
-            sigma = geometry.noise.of(physics, y) if geometry else physics.noise_std(y, 0.0)
+        if arrangement_of(physics := flat_physics(self.model)).layout:
+            sigma = kind_of(self.model).sensor_sigma(physics, y)
             gap = gap * (sigma[sigma > 0].max() / sigma).where(sigma > 0, 0)
         return gap.where(~y.isnan(), 0)
 

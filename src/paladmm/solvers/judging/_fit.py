@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import marked, widened
+from paladmm.base._batches import widened
 from paladmm.base._concerns import Code, Concern
 from paladmm.solvers.posing._readings import Readings
 
@@ -16,6 +16,9 @@ _ROOM = 1.3  # on χ², besides four of its standard deviations
 _CORRELATED = 0.5
 _WITHIN_SIGMA = 0.5  # of a σ that was given, which then covers any pattern
 _NEGLIGIBLE = 1e-3  # of y's variation: a pattern this faint may be that of the solver's rounding
+FAR_ABOVE = 3.0  # times the noise: a misfit that is too large however rough the estimate of that
+_UNEXPLAINED = 0.15  # of the signal's power, by a calibration
+_HARMLESS = 0.03  # of y's spread, which any physics may miss by
 
 
 def highest_chi2(count: float) -> float:
@@ -33,6 +36,14 @@ def above_the_noise(chi2: float, count: float) -> str | None:
 def needs_a_larger_sigma(scale: float) -> str | None:
     """Says so if a stated σ had to be multiplied by more than it may roughly be off."""
     return f"it needs a noise of {scale:.3g} times the σ given" if scale**2 > _ROOM else None
+
+
+def fails_to_explain(misfit: float, noise: float, spread: float, count: int) -> bool:
+    """Whether a fit is worthless. `misfit`, `noise` and y's `spread` are RMS values."""
+    excess, signal = misfit**2 - noise**2, max(spread**2 - noise**2, 0.0)
+    is_above = bool(above_the_noise(misfit**2 / (noise**2 or 1e-300), count))
+    is_poor = misfit > FAR_ABOVE * noise or (is_above and excess > _UNEXPLAINED * signal)
+    return is_poor and misfit > _HARMLESS * spread
 
 
 def misfit_concerns(
@@ -84,12 +95,6 @@ def does_not_fit(cause: str, sensor: str = "") -> Concern:
         f"check the physics, the noise and the bounds, or try another x0"
     )
     return Concern(text, Code.DOES_NOT_FIT, readings=[sensor] if sensor else [])
-
-
-def of_outliers(text: str, readings: Readings, outliers: Tensor) -> Concern:
-    """Returns the concern about a batch's outliers, with their samples and names."""
-    names = names_of(readings, outliers.any(0, keepdim=True))
-    return Concern(text, Code.OUTLIERS, marked(outliers.flatten(1).any(1)), names)
 
 
 def names_of(readings: Readings, is_marked: Tensor) -> list[str]:

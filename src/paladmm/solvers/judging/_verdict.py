@@ -1,11 +1,14 @@
 """The one place that turns concerns into a status and into warnings."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from torch import Tensor
+
+from paladmm.base._batches import marked, name_samples
 from paladmm.base._concerns import Code, Concern, warn
+from paladmm.base._errors import DivergenceError
 from paladmm.solvers._loop import Result, Status
 
 DISQUALIFYING = (Code.DOES_NOT_FIT, Code.NOT_CONVERGED, Code.WRONG_DERIVATIVE)
@@ -18,6 +21,19 @@ class Verdict(NamedTuple):
     summary: str
     concerns: list[Concern]
     rescues: list[Concern] = []
+
+
+def rescues_in(status: Tensor) -> list[Concern]:
+    """Returns a warning if samples were rescued, and raises DivergenceError if any could not be."""
+    if failed := name_samples(status == Status.DIVERGED):
+        raise DivergenceError(
+            f"{failed} diverged, even with a safe schedule; check that the measurement's scale "
+            f"and physics are the model's"
+        )
+    if not (is_rescued := status == Status.RESCUED).any():
+        return []
+    text = f"{name_samples(is_rescued)} diverged and got a safe, less accurate schedule instead"
+    return [Concern(text, Code.RESCUED, marked(is_rescued))]
 
 
 def with_notes(verdict: Verdict, faults: list[Concern], outliers: list[Concern]) -> Verdict:
@@ -44,8 +60,8 @@ def judge(result: Result, concerns: Iterable[Concern]) -> Result:
 
 def warn_of_a_batch(concerns: list[Concern]) -> None:
     """Gives one warning for each kind of concern, which quotes the first few samples."""
-    for _, group in itertools.groupby(sorted(concerns, key=_code), _code):
-        warn(_merged(list(group), ". "))
+    for code in sorted({concern.code for concern in concerns}):
+        warn(_merged([concern for concern in concerns if concern.code == code], ". "))
 
 
 def _merged(concerns: list[Concern], separator: str) -> Concern:
@@ -56,7 +72,3 @@ def _merged(concerns: list[Concern], separator: str) -> Concern:
     samples = sorted({sample for concern in concerns for sample in concern.samples})
     readings = dict.fromkeys(name for concern in concerns for name in concern.readings)
     return Concern(text, concerns[0].code, samples, list(readings))
-
-
-def _code(concern: Concern) -> Code:
-    return concern.code

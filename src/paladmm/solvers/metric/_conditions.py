@@ -42,8 +42,8 @@ class Conditions(Measured):
         weighted = self.features(conditions) * self.weights
         return (weighted[:, None] - self.centres).square().sum(2).argmin(1)
 
-    def beyond(self, conditions: Tensor) -> tuple[str, Tensor]:
-        """Returns the samples that are outside the training's range, after words on the worst."""
+    def beyond(self, conditions: Tensor) -> dict[str, Tensor]:
+        """Returns the samples that are outside the training's range, under words on the worst."""
         rows, least, most = _rows(conditions).cpu().double(), self.least.cpu(), self.most.cpu()
         # An entry of a whole field of conditions is judged by the field's range.
         if len(least) > _MOST_FEATURES:
@@ -55,7 +55,7 @@ class Conditions(Measured):
             f"condition {k} is {rows[sample, k]:.4g}, outside the {least[k]:.4g} to {most[k]:.4g} "
             f"trained for"
         )
-        return words, (excess > 0).any(1)
+        return {words: (excess > 0).any(1)}
 
 
 def _rows(conditions: Tensor) -> Tensor:

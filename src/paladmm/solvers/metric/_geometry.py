@@ -90,7 +90,7 @@ class Geometry(torch.nn.Module, Scale):
             )
         sigma = self.noise.of(physics, y) if sigma is None else sigma
         # A complex reading's σ is shared by its two parts.
-        return weighted(physics, self.noise.unbiased(y), sigma / (1 + y.is_complex()) ** 0.5)
+        return weighted(physics, y - self.noise.mean_in(y), sigma / (1 + y.is_complex()) ** 0.5)
 
     def start(self, readings: Readings) -> Tensor:
         """Returns the physics' own initial estimate, the learned one, or else the prior mean."""

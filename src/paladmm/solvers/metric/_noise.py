@@ -21,10 +21,10 @@ class Noise(Measured):
     bias: Tensor  # a last axis holds its real and imaginary parts
     snr_db: Tensor
 
-    def unbiased(self, y: Tensor) -> Tensor:
+    def mean_in(self, y: Tensor) -> Tensor | float:
         if not self.bias.numel():
-            return y
-        return y - (torch.view_as_complex(self.bias) if y.is_complex() else self.bias[..., 0])
+            return 0.0
+        return torch.view_as_complex(self.bias) if y.is_complex() else self.bias[..., 0]
 
     def of(self, physics: Physics, y: Tensor) -> Tensor:
         """Returns σ, shaped to broadcast against y."""

@@ -4,12 +4,42 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import mean_square
+from paladmm.physics._base import Physics
+from paladmm.physics._conditioned import conditions_in
+from paladmm.solvers.judging._trained import Faults
 from paladmm.solvers.metric._coordinates import PLAIN, RATIO
 from paladmm.solvers.metric._geometry import Geometry
+
+from ._domain import Domain
 
 _TOUCHING = 1e-3  # in the fields' units
 _NEIGHBOURS = 4
 _FLOOR = 0.01  # of the fields' deviation, under a logarithm
+_USUALLY_ON_BOUNDS = 0.05  # of the entries, for a model that has no limits of its own
+_FARTHEST_USUAL = 10.0  # times the noise
+
+
+def misfit_limit(domain: Domain, has_own_sigma: bool) -> float:
+    """Returns the highest usual misfit. The validation signals do not tell it for another σ."""
+    rough = min(_FARTHEST_USUAL, max(2.0, 1.5 * (domain.usual_misfit or 0)))
+    limit = domain.limits["misfit"] if domain.limits else rough
+    return max(limit, rough) if has_own_sigma else limit
+
+
+def unusual_estimates(domain: Domain, geometry: Geometry, physics: Physics, x: Tensor) -> Faults:
+    faults, limits, shares = {}, domain.limits or {}, share_on_bounds(geometry, x)
+    if (conditions := conditions_in(physics)) is not None:
+        faults = geometry.conditions.beyond(conditions)
+    on_bounds = (
+        f"up to {shares.max():.1%} of the estimate lies on bounds that came from the training "
+        f"signals, so the signal may lie beyond them"
+    )
+    faults[on_bounds] = shares > limits.get("pressed", _USUALLY_ON_BOUNDS)
+    if domain.traits and "strangeness" in limits:  # an older add-error-bars could drop it
+        known = torch.tensor(domain.traits, dtype=torch.float64)
+        unlike = "the estimate is unlike those of the training signals, so it may be far off"
+        faults[unlike] = distance_from_known(traits_of(geometry, x), known) > limits["strangeness"]
+    return faults
 
 
 def share_on_bounds(geometry: Geometry, x: Tensor) -> Tensor:
