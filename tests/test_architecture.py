@@ -10,7 +10,6 @@ import torch
 
 import paladmm
 from paladmm.base import _built_in
-from paladmm.models._config import Config, SavedConfig
 
 PACKAGE = Path(paladmm.__file__).parent
 FRAMEWORKS = {"pytorch_lightning", "hydra", "omegaconf", "wandb"}
@@ -157,10 +156,6 @@ def test_there_is_one_way_to_give_a_fit_warning():
         "_concerns.py",
         "_errors.py",
     ]
-
-
-def test_a_models_config_has_the_keys_of_its_schema():
-    assert list(SavedConfig.__annotations__) == list(Config.model_fields)
 
 
 def test_every_public_name_resolves():

@@ -1,5 +1,7 @@
 """Fitting a physics' settings, and being honest about how well that went."""
 
+import copy
+import gc
 import json
 from pathlib import Path
 
@@ -108,6 +110,13 @@ def test_a_tensor_of_a_users_physics_is_fitted_and_the_original_is_left_alone():
     assert model.physics.offsets.tolist() == pytest.approx([0.2, 0.2])
     with pytest.raises(InputError, match="did you mean strength"):
         paladmm.calibrate(model, x, x, fit=["strenght"])
+
+
+def test_a_calibrated_model_outlives_the_one_that_it_was_made_from():
+    x = torch.randn(8, 20)
+    model = paladmm.calibrate(_own(Echo()), Echo(0.7)(x), x, fit="strength").model
+    gc.collect()
+    model.load_state_dict(copy.deepcopy(model).state_dict())
 
 
 def test_restore_points_to_calibrate_and_takes_a_setting(cli, refused):

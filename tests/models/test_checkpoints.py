@@ -69,6 +69,22 @@ def test_format_5_opens_and_gives_the_intervals_it_gave():
     assert relative_error(upper - lower, expected) < 2e-2
 
 
+def test_old_weights_load_without_load_as_a_trainer_hands_them_over():
+    for path in (FORMAT_3 / "fitted.ckpt", FORMAT_4 / "last.ckpt"):
+        torch.nn.ModuleDict({"model": paladmm.load(path)}).load_state_dict(
+            {f"model.{k}": v for k, v in torch.load(path, weights_only=True)["state_dict"].items()}
+        )
+
+
+def test_traits_that_were_saved_without_their_limit_are_dropped():
+    y, _ = torch.load(FORMAT_3 / "estimates.pt", weights_only=True)["fitted"]
+    content = torch.load(FORMAT_3 / "fitted.ckpt", weights_only=True)
+    limits = {"misfit": 100.0, "residual": 100.0, "pressed": 1.0}
+    content["domain"] |= {"limits": limits, "traits": [[0.0] * 7] * 64}
+    torch.save(content, "edited.ckpt")
+    assert paladmm.load("edited.ckpt").restore(y).isfinite().all()
+
+
 def test_format_6_opens_and_gives_the_estimates_it_gave():
     y, expected = torch.load(FORMAT_6 / "estimates.pt", weights_only=True)["last"]
     assert relative_error(paladmm.load(FORMAT_6 / "last.ckpt").solve(y).x, expected) < 1e-4
@@ -135,6 +151,8 @@ def _flip_a_weight(path):
         (lambda path: _edited(lambda c: c.pop("domain")), "no domain"),
         (lambda path: _edited(lambda c: c["config"].pop("solver")), "solver"),
         (lambda path: _edited(lambda c: c["state_dict"].popitem()), "do not fit"),
+        (lambda path: _edited(lambda c: c["error_bars"].pop("state_dict")), "damaged"),
+        (lambda path: _edited(lambda c: c["error_bars"]["state_dict"].pop("unit")), "damaged"),
     ],
 )
 def test_a_bad_checkpoint_gets_one_line(refused, write, cause):

@@ -128,7 +128,10 @@ def checked(path: Path, content: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(content.get(key), dict):
             raise InputError(f"{path} is damaged: it has no {key}")
     content["config"] = with_absolute_paths(content["config"], path.parent)
-    return migrate(content)
+    try:
+        return migrate(content)
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged: {first_line(error)}") from error
 
 
 def domain_in(content: Mapping[str, Any]) -> Domain | None:
@@ -182,7 +185,7 @@ def _error_bars_in(saved: Any, model: Model) -> ErrorBars | None:
             learned = blank_error_bars(model)
             if learned.names[0] not in saved["state_dict"]:
                 return None
-            learned.load(saved["state_dict"])
+            learned.load_state_dict(saved["state_dict"])
         return ErrorBars(learned, saved["fingerprint"])
     except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"the checkpoint's error bars are damaged: {first_line(error)}") from error

@@ -6,7 +6,7 @@ A key that older checkpoints lack needs a default here.
 import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal, NotRequired, TypedDict, cast
+from typing import Annotated, Any, ClassVar, Literal
 
 import yaml
 from pydantic import AfterValidator, ConfigDict, Field
@@ -212,8 +212,8 @@ class Config(Section):
     scheduler: Spec = {}  # empty for `training.decay`
     init: str | None = None
 
-    def saved(self) -> "SavedConfig":
-        return cast(SavedConfig, self.model_dump())
+    def saved(self) -> dict[str, Any]:
+        return self.model_dump()
 
     def as_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)
@@ -224,27 +224,6 @@ class ConfigWithNotice(Config):
 
     notice: str = Field(exclude=True)
     notice_level: int = Field(logging.WARNING, exclude=True)
-
-
-class SavedConfig(TypedDict):
-    """A `Config` as plain values, as in a checkpoint. Old ones lack the keys that have defaults."""
-
-    name: str
-    seed: int
-    physics: Spec
-    prior: Spec
-    solver: dict[str, Any]
-    data: Spec
-    training: dict[str, Any]
-    trainer: NotRequired[dict[str, Any]]
-    logger: NotRequired[dict[str, Any]]
-    evaluation: NotRequired[dict[str, Any]]
-    callbacks: NotRequired[dict[str, Spec | None]]
-    objective: NotRequired[str]
-    iteration: NotRequired[Spec]
-    optimizer: NotRequired[Spec]
-    scheduler: NotRequired[Spec]
-    init: NotRequired[str | None]
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:

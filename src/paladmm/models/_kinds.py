@@ -39,8 +39,7 @@ class Kind:
         return PlainScale(self.model.domain, self.model.schedule, self.takes_gaps())
 
     def view(self) -> View:
-        config = self.model.config
-        clamp = config.get("evaluation", {}).get("clamp") if config else None
+        clamp = (self.model.config or {}).get("evaluation", {}).get("clamp")
         return PlainView(self.scale(), self.model.physics, self.model.prior, clamp)
 
     def usual_sigma(self, physics: Physics, y: Tensor) -> Tensor | None:

@@ -29,7 +29,7 @@ from paladmm.solvers._schedule import Schedule
 from paladmm.solvers.metric._metric import Metric
 from paladmm.solvers.metric._plan import plan_rounds
 
-from ._config import ADMM_KEYS, SavedConfig, named_code
+from ._config import ADMM_KEYS, named_code
 from ._domain import Domain
 from ._model import Model
 from ._solving import rules_for
@@ -114,7 +114,7 @@ def spec_of(part: Any) -> dict[str, Any]:
     else:
         target = f"{kind.__module__}.{kind.__qualname__}"
     is_loose = kind is part or kind in (SimpleNamespace, functools.partial)
-    unsaved = [TARGET] * (is_loose or kind.__module__ == "__main__" or "<locals>" in target)
+    unsaved = [TARGET] if is_loose or kind.__module__ == "__main__" or "<locals>" in target else []
     spec: dict[str, Any] = {TARGET: target}
     for key, value in {} if is_loose else arguments_of(part).items():
         try:
@@ -207,7 +207,7 @@ def build_iteration(config: Mapping[str, Any], trust: bool, kind: Any = None) ->
 
 
 def build_model(
-    config: SavedConfig,
+    config: dict[str, Any],
     domain: Domain | None,
     physics: Any,
     prior: Any,

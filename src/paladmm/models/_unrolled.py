@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from torch import Tensor, nn
+from torch import nn
 
 from paladmm.base._devices import move
 from paladmm.base._errors import InputError
@@ -13,8 +13,8 @@ from paladmm.priors._base import Prior
 from paladmm.solvers._iteration import Iteration
 from paladmm.solvers.metric._geometry import Geometry
 
-from ._config import SavedConfig
 from ._domain import Domain
+from ._migration import migrate_weights
 from ._receiver import Receiver
 from ._recorded_solves import RecordedSolves
 
@@ -37,12 +37,11 @@ class Unrolled(nn.Module):
         self.receiver = Receiver()
         self.geometry: Geometry | None = None
         self.domain: Domain | None = None
-        self.config: SavedConfig | None = None
+        self.config: dict[str, Any] | None = None
         self.given_parts = {"physics", "prior", "iteration"}  # that no config has built
         self.error_bars: ErrorBars | None = None
         self.echoes: RecordedSolves = {}
         self._kept_in_eval: set[str] = set()
-        self.register_load_state_dict_pre_hook(_match_compiled_names)
         if works_in_double(self.physics):
             to_double(prior)
             to_double(schedule)
@@ -60,6 +59,14 @@ class Unrolled(nn.Module):
                 part.eval()
         return self
 
+    def _load_from_state_dict(self, weights: Any, prefix: str, *others: Any) -> None:
+        """Lets weights load into a part whether it is compiled or not, and whether it was."""
+        migrate_weights(self, weights, prefix)
+        own = {plain_name(name): name for name in self.state_dict(prefix=prefix)}
+        for name in list(weights):
+            weights[own.get(plain_name(name), name)] = weights.pop(name)
+        super()._load_from_state_dict(weights, prefix, *others)
+
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         """Also moves those tensors of a user's physics that are no buffers."""
         super()._apply(fn, recurse)
@@ -74,10 +81,3 @@ def _has_only_fixed_weights(part: nn.Module) -> bool:
 def plain_name(name: str) -> str:
     """Returns a weight's name as it is without torch.compile."""
     return name.replace("_orig_mod.", "")
-
-
-def _match_compiled_names(model: Any, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Lets weights load into a part whether it is compiled or not, and whether it was or not."""
-    own = {plain_name(name): name for name in model.state_dict(prefix=prefix)}
-    for name in list(weights):
-        weights[own.get(plain_name(name), name)] = weights.pop(name)

@@ -35,7 +35,7 @@ def unusual_estimates(domain: Domain, geometry: Geometry, physics: Physics, x: T
         f"signals, so the signal may lie beyond them"
     )
     faults[on_bounds] = shares > limits.get("pressed", _USUALLY_ON_BOUNDS)
-    if domain.traits and "strangeness" in limits:  # an older add-error-bars could drop it
+    if domain.traits:
         known = torch.tensor(domain.traits, dtype=torch.float64)
         unlike = "the estimate is unlike those of the training signals, so it may be far off"
         faults[unlike] = distance_from_known(traits_of(geometry, x), known) > limits["strangeness"]

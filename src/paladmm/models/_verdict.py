@@ -60,5 +60,6 @@ def sensor_misfits(model: Unrolled, x: Tensor, readings: Readings) -> dict[str, 
     else:
         sigma = kind_of(model).sensor_sigma(sensors, y) if sigma is None else sigma
         physics, y = weighted(sensors, y, sigma)
-    residuals = physics(as_model_input(model, x)) - y
+    # A NaN that the physics gives must not pass for a sensor that has no readings.
+    residuals = (physics(as_model_input(model, x)) - y).nan_to_num(torch.inf, torch.inf, torch.inf)
     return readings.arrangement.misfits(residuals, weights_of(physics, y) > 0)

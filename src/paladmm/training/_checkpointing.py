@@ -166,6 +166,6 @@ def for_resuming(last: dict[str, Any], trainer: Trainer, steps_an_epoch: int) ->
     taken = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"]["total"]
     taken |= dict.fromkeys(taken, steps)
     # max_time counts from each start.
-    callbacks = {key: state for key, state in last.get("callbacks", {}).items() if key != "Timer"}
+    callbacks = {key: state for key, state in last["callbacks"].items() if key != "Timer"}
     lightning = {"loops": {"fit_loop": loop}, "pytorch-lightning_version": __version__}
     return content | lightning | {"epoch": epochs, "callbacks": callbacks}

@@ -15,7 +15,7 @@ from paladmm.base._measured import Measured
 
 from ._conformal import signals_needed, sorted_groups, thresholds_by_region
 from ._network import ANCHORS, REACH, Lesson, WidthNetwork, network_for, train_widths
-from ._predictors import NOISE, Example, Predictors
+from ._predictors import Example, Predictors
 from ._regions import REGIONS, Regions
 from ._standardised import Standardised, channel_rows
 
@@ -29,12 +29,6 @@ _HALO = REACH + 2  # the inputs look at two more neighbours
 _FLOOR = 1e-4  # of the values' deviation, under a logarithm
 
 
-def _require_learned_level(level: Any) -> float:
-    if not LOWEST_LEVEL <= (level := require_number("level", level)) <= HIGHEST_LEVEL:
-        raise InputError(f"level must be from {LOWEST_LEVEL} to {HIGHEST_LEVEL}, got {level:g}")
-    return level
-
-
 class Intervals(Measured):
     """Gives each entry's distances to its lower and its upper bound.
 
@@ -45,13 +39,12 @@ class Intervals(Measured):
     """
 
     names = ("centre", "unit", "typical", "spreads", "has_places", "stretches", "noises", "signals")
-    optional = ("noises",)
     centre: Tensor  # of each channel's values
     unit: Tensor
     typical: Tensor  # the usual error of each channel or entry, over the unit
     spreads: Tensor  # the training's least, mean and greatest `log_spread`; or empty
     has_places: Tensor
-    stretches: Tensor  # (regions, noise levels, _LEVELS); format 4 lacks the first axes
+    stretches: Tensor  # (regions, noise levels, _LEVELS)
     noises: Tensor
     signals: Tensor  # how many calibrated it
     network: WidthNetwork
@@ -61,12 +54,9 @@ class Intervals(Measured):
         self.maps, self.numbers = Standardised(), Standardised()
         self.regions = Regions()
 
-    def load(self, weights: dict[str, Tensor]) -> None:
-        own = {
-            k.removeprefix("network."): v for k, v in weights.items() if k.startswith("network.")
-        }
-        self.network = network_for(own)
-        self.load_state_dict(weights)
+    def _load_from_state_dict(self, weights: Any, *others: Any) -> None:
+        self.network = network_for(weights)
+        super()._load_from_state_dict(weights, *others)
 
     def learn(self, examples: list[Example], steps: int) -> None:
         """Trains the widths."""
@@ -116,12 +106,13 @@ class Intervals(Measured):
         self.regions.measure([example.predictors.values for example in examples])
         scores, places = [], []
         for example in examples:
-            needed = _stretch_to_cover(self._anchors(example.predictors), example.errors())
+            anchors = torch.cat(list(self._in_strips(example.predictors)), 4)
+            needed = _stretch_to_cover(anchors, example.errors())
             regions = self.regions.of(example.predictors.values).expand_as(needed)
             chosen = torch.randperm(needed[0].numel())[:count]
             scores.append(needed.flatten(1)[:, chosen])
             places.append(regions.flatten(1)[:, chosen])
-        noises = torch.cat([_noise_level(example.predictors) for example in examples])
+        noises = torch.cat([example.predictors.noise for example in examples])
         groups, self.noises = sorted_groups(noises, _A_GROUP, _MOST_GROUPS)
         rows, regions = torch.cat(scores), torch.cat(places)
         found = torch.stack(
@@ -135,7 +126,9 @@ class Intervals(Measured):
         return int(self.signals) >= signals_needed(level)
 
     def require(self, level: Any) -> float:
-        if not self.supports(level := _require_learned_level(level)):
+        if not LOWEST_LEVEL <= (level := require_number("level", level)) <= HIGHEST_LEVEL:
+            raise InputError(f"level must be from {LOWEST_LEVEL} to {HIGHEST_LEVEL}, got {level:g}")
+        if not self.supports(level):
             raise InputError(
                 f"a {100 * level:g}% interval needs {signals_needed(level)} validation signals to "
                 f"calibrate it, but this model had {int(self.signals)}; ask for a lower level, or "
@@ -145,7 +138,7 @@ class Intervals(Measured):
 
     def distances(self, predictors: Predictors, levels: list[float]) -> Tensor:
         """Returns (levels, below and above, B, channels, *grid), in the user's units."""
-        noises, regions = _noise_level(predictors), self.regions.of(predictors.values)
+        noises, regions = predictors.noise, self.regions.of(predictors.values)
         tables, parts, start = [self._stretches_at(level, noises) for level in levels], [], 0
         for anchors in self._in_strips(predictors):
             own = regions[:, :, start : (start := start + anchors.shape[4])].long()
@@ -155,25 +148,18 @@ class Intervals(Measured):
 
     def _stretches_at(self, level: float, noises: Tensor) -> Tensor:
         """Returns a row for each sample's noise, with a column for each region."""
-        known = self.noises.numpy() if self.noises.numel() else np.zeros(1)
+        levels, known = _LEVELS.numpy(), self.noises.numpy()
         columns = [
-            np.interp(
-                noises.numpy(), known, [np.interp(level, _LEVELS.numpy(), row) for row in rows]
-            )
-            for rows in self.stretches.view(-1, len(known), len(_LEVELS)).numpy()
+            np.interp(noises.numpy(), known, [np.interp(level, levels, row) for row in rows])
+            for rows in self.stretches.numpy()
         ]
         return torch.from_numpy(np.stack(columns, 1))
-
-    def _anchors(self, predictors: Predictors) -> Tensor:
-        return torch.cat(list(self._in_strips(predictors)), 4)
 
     @torch.no_grad()
     def _in_strips(self, predictors: Predictors) -> Iterator[Tensor]:
         """Yields the anchors' widths along the grid's first axis, so that memory stays bounded."""
-        (count, channels, length, *others), places = (
-            predictors.values.shape,
-            self._places(predictors),
-        )
+        count, channels, length, *others = predictors.values.shape
+        places = self._places(predictors)
         strip = max(8 * _HALO, _ENTRIES_AT_ONCE // (count * math.prod(others)))
         numbers = self.numbers(_padded(predictors.numbers, len(self.numbers.mean)))
         if predictors.log_spread is not None:
@@ -240,14 +226,6 @@ def _concatenated(examples: list[Example]) -> Example:
 def _padded(numbers: Tensor, count: int) -> Tensor:
     """Returns `count` columns. Another physics than the training's may give fewer or more."""
     return torch.nn.functional.pad(numbers, (0, count - numbers.shape[1]), value=math.nan)
-
-
-def _noise_level(predictors: Predictors) -> Tensor:
-    """Returns the physics' own estimate of the noise if there is one, or else the misfit."""
-    noise, misfit = predictors.numbers[:, NOISE : NOISE + 1], predictors.numbers[:, :1]
-    if predictors.log_spread is not None:  # a model in a metric, whose other numbers are conditions
-        return misfit[:, 0].nan_to_num()
-    return noise.where(noise.isfinite(), misfit)[:, 0].nan_to_num()
 
 
 def _stretched(anchors: Tensor, stretch: Tensor) -> Tensor:

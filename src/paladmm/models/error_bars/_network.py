@@ -45,10 +45,10 @@ class WidthNetwork(nn.Module):
 
 
 def network_for(weights: dict[str, Tensor]) -> WidthNetwork:
-    """Returns an untrained network of the shape that these weights have."""
-    entry, channels = weights["entry.weight"], len(weights["output.weight"]) // (2 * len(ANCHORS))
-    numbers = weights["numbers.0.weight"].shape[1]
-    return WidthNetwork(entry.shape[1], numbers, channels, entry.ndim - 2)
+    """Returns an untrained network of the shape that these weights of `Intervals` have."""
+    entry, numbers = weights["network.entry.weight"], weights["network.numbers.0.weight"]
+    channels = len(weights["network.output.weight"]) // (2 * len(ANCHORS))
+    return WidthNetwork(entry.shape[1], numbers.shape[1], channels, entry.ndim - 2)
 
 
 class Lesson(NamedTuple):

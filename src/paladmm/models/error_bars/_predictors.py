@@ -17,7 +17,6 @@ from paladmm.solvers.posing._problem import Scale, pose
 from paladmm.solvers.posing._readings import Readings
 
 _MOST_CHANNELS = 4  # a longer first axis is part of the grid, unless the signal is a picture
-NOISE = 3  # the column of a plain model's numbers that holds the logarithm of its noise
 _TINY = 1e-30
 _ROUNDING = 8  # times the precision
 
@@ -28,6 +27,7 @@ class Predictors(NamedTuple):
     estimate: Tensor  # in the user's units, within the bounds
     values: Tensor  # the estimate as the network sees it
     numbers: Tensor  # (B, n), of the whole sample. The first is the logarithm of its misfit.
+    noise: Tensor  # the logarithm of each sample's noise if y shows it, or else of its misfit
     slope: Tensor | None = None  # of the estimate by the values, where they differ
     log_spread: Tensor | None = None  # of the values' deviation in the linearised posterior
     pull: Tensor | None = None  # the step that the readings still ask for, over that deviation
@@ -67,14 +67,6 @@ class View(Protocol):
     def predictors(self, x: Tensor, readings: Readings) -> Predictors: ...
 
 
-def _log_misfit(physics: Physics, x: Tensor, y: Tensor) -> Tensor:
-    return misfit_over_noise(physics, x, y).clamp(min=_TINY).log()
-
-
-def _share_of_gaps(readings: Readings) -> Tensor:
-    return readings.y.isnan().flatten(1).float().mean(1)
-
-
 def _joined(columns: list[Tensor]) -> Tensor:
     return torch.cat([column.cpu().float().reshape(len(column), -1) for column in columns], 1)
 
@@ -108,11 +100,13 @@ class PlainView(View):
         size = root_mean_square(y).clamp(min=_TINY).log()
         noise, features = physics.estimate_noise(y), physics.solver_features(y)
         posed, weighted_y = self._scale.weigh(readings)
-        numbers = [_log_misfit(posed, x, weighted_y), size, _share_of_gaps(readings)]
-        numbers.append(size * math.nan if noise is None else noise.clamp(min=_TINY).log())
-        numbers += [] if features is None else [features]
+        misfit = misfit_over_noise(posed, x, weighted_y).clamp(min=_TINY).log()
+        noise = size * math.nan if noise is None else noise.clamp(min=_TINY).log()
+        gaps = readings.y.isnan().flatten(1).float().mean(1)
+        numbers = _joined([misfit, size, gaps, noise, *([] if features is None else [features])])
+        level = noise.where(noise.isfinite(), misfit).cpu().float().nan_to_num()
         estimate = self.planes(self.bounded(x)).cpu()
-        return Predictors(estimate, estimate, _joined(numbers))
+        return Predictors(estimate, estimate, numbers, level)
 
 
 class MetricView(View):
@@ -157,4 +151,5 @@ class MetricView(View):
         numbers = _joined([chi2.clamp(min=_TINY).log() / 2, *features])
         slope = fields.pull_back(values, fields.as_given(torch.ones_like(values)))
         maps = (part.cpu() for part in (slope, spread.log(), whitening.change(step) / spread))
-        return Predictors(self.planes(x).cpu(), values.cpu(), numbers, *maps)
+        level = numbers[:, 0].nan_to_num()
+        return Predictors(self.planes(x).cpu(), values.cpu(), numbers, level, *maps)

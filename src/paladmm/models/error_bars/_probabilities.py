@@ -26,20 +26,17 @@ class Probabilities(Measured):
     signals to the most, as a few noisy ones would otherwise decide for all.
     """
 
-    names, optional = ("temperature", "doubts"), ("doubts",)
-    temperature: Tensor  # for each group; format 4 has one number
+    names = ("temperature", "doubts")
+    temperature: Tensor  # for each group
     doubts: Tensor  # each group's log of the error rate that is stated at a temperature of 1
 
     def __init__(self, alphabet: Tensor, odds: Tensor) -> None:
-        super().__init__(temperature=torch.ones(()))
+        super().__init__()
         self.alphabet, self._log_odds = alphabet.to(torch.complex64), odds.float().log()
         self._unit = self.alphabet.std(correction=0)
         self.inputs = Standardised()
         inputs = _NUMBERS + len(_WINDOWS) + 2
         self.network = nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, 2))
-
-    def load(self, weights: dict[str, Tensor]) -> None:
-        self.load_state_dict(weights)
 
     def nearest(self, x: Tensor) -> Tensor:
         """Returns the index of each entry's nearest value."""
@@ -81,11 +78,8 @@ class Probabilities(Measured):
     @torch.no_grad()
     def of(self, predictors: Predictors) -> Tensor:
         """Returns a row of probabilities for each entry of each sample, in their order."""
-        logits, known = (
-            self._logits_of(predictors),
-            self.doubts if self.doubts.numel() else torch.zeros(1),
-        )
-        found = _between(_error_rates(logits).log(), known, self.temperature.view(-1))
+        logits = self._logits_of(predictors)
+        found = _between(_error_rates(logits).log(), self.doubts, self.temperature)
         return logits.div_(found[:, None, None]).softmax(2).flatten(0, 1)
 
     def _rows(self, examples: list[Example]) -> tuple[Tensor, Tensor, Tensor]:

@@ -23,7 +23,7 @@ class Regions(Measured):
     from a neighbour. Otsu's method finds both limits.
     """
 
-    names = optional = ("background", "unit", "limits")
+    names = ("background", "unit", "limits")
     background: Tensor
     unit: Tensor
     limits: Tensor

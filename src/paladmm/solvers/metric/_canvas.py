@@ -24,7 +24,7 @@ class Canvas(Measured):
     for fields that are a regular grid already.
     """
 
-    names = optional = ("source", "entries", "pixels", "weights", "centres")
+    names = ("source", "entries", "pixels", "weights", "centres")
     source: Tensor
     entries: Tensor
     pixels: Tensor

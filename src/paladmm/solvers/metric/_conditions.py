@@ -15,7 +15,7 @@ _MARGIN = 0.05  # of the training range
 class Conditions(Measured):
     """Each number's training range, and a map to a few features of unit size. Empty if none."""
 
-    names = optional = ("least", "most", "axes", "weights", "centres")
+    names = ("least", "most", "axes", "weights", "centres")
     least: Tensor
     most: Tensor
     axes: Tensor

@@ -26,7 +26,6 @@ class Fields(Measured):
     """
 
     names = ("form", "warp", "offset", "scale", "low", "high", "floor", "spread", "order")
-    optional = ("order",)
     form: Tensor
     warp: Tensor
     offset: Tensor
@@ -154,7 +153,7 @@ class Blocks(Measured):
     The columns of `modes` are the mesh's own cosines.
     """
 
-    names = optional = ("shapes", "modes")
+    names = ("shapes", "modes")
     shapes: Tensor
     modes: Tensor
 

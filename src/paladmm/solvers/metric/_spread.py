@@ -14,10 +14,8 @@ _AT_ONCE = 32  # eigenvectors, as fields
 
 def posterior_variance(whitening: Whitening, curvature: Curvature) -> Tensor:
     """Returns the diagonal of S (I + factor · M)⁻¹ Sᵀ for each sample, in the fields' shape."""
-    metrics = curvature.metric.metrics
-    found = whitening.mean.new_empty(len(metrics), *whitening.mean.shape)
-    for metric in set(metrics):
-        rows = [row for row, own in enumerate(metrics) if own is metric]
+    found = whitening.mean.new_empty(len(curvature.factor), *whitening.mean.shape)
+    for metric, rows in curvature.metric.rows.items():
         found[rows] = _variance(whitening, metric, curvature.factor[rows])
     return found
 

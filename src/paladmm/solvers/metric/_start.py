@@ -29,11 +29,10 @@ class LearnedStart(Measured):
     centre for each pair, anyone with the checkpoint could solve for the training signals.
     """
 
-    names = optional = ("scale", "known", "coefficients", "left_out")
+    names = ("scale", "known", "coefficients")
     scale: Tensor
     known: Tensor
     coefficients: Tensor
-    left_out: Tensor  # unused; checkpoints up to format 5 have it
 
     def change(self, y: Tensor, axis: int) -> Tensor:
         """Returns the start's distance from the mean, as rows of fields."""
