@@ -9,11 +9,13 @@ import paladmm
 from paladmm import L1, DivergenceError, Fiber, InputError, Model, Schedule, Status
 from paladmm.evaluation._metrics import psnr
 from paladmm.files._bundled import CONFIGS, shipped_models
-from paladmm.models._solving import pose_for, solve_batch, solver_of
+from paladmm.models._solving import pose_for, readings_for, solve_batch, solver_of
+from paladmm.models._verdict import assess
 from paladmm.physics._base import simulate
 from paladmm.problems.impedance._classes import contrast_of
 
 from ..support import (
+    ROOT,
     quick_model,
     relative_error,
     run_python,
@@ -24,6 +26,17 @@ from ..support import (
 )
 
 IMAGE_MODELS = ["image_paper", "image_frame", "image_cnn"]
+
+
+def test_a_sensor_that_gives_nan_at_the_estimate_is_warned_of(monkeypatch):
+    folder = ROOT / "tests" / "fixtures" / "format_3"
+    y, _ = torch.load(folder / "estimates.pt", weights_only=True)["sensors"]
+    model = paladmm.load(folder / "sensors.ckpt")
+    result, name = model.solve(y), model.physics.names[0]
+    sound = model.physics[name].forward
+    monkeypatch.setattr(model.physics[name], "forward", lambda x: sound(x) * torch.nan)
+    (concern,) = assess(model, result, readings_for(model, y)).concerns
+    assert f"the misfit of the sensor {name} is up to inf" in concern.text
 
 
 def test_every_experiment_ships_a_small_model():

@@ -208,13 +208,12 @@ class DataModule(LightningDataModule):
         domain = domain if self._serves_a_metric else with_start(physics, domain, y)
         if self.settings.snr_db is not None or self.settings.train_snr_db:
             domain = dataclasses.replace(domain, snr_db=self.snr_range(Split.TRAIN))
-        domain = dataclasses.replace(domain, sensors=arrangement_of(self.physics).layout or None)
-        conditions = None if own is None else conditions_in(own)
-        shape = None if conditions is None else list(conditions.shape[1:])
-        domain = dataclasses.replace(domain, parts=self.parts, conditions=shape)
         if not self.in_own_units:
             domain = dataclasses.replace(domain, units=None, start_gain=1.0)
-        return domain
+        conditions = None if own is None else conditions_in(own)
+        shape = None if conditions is None else list(conditions.shape[1:])
+        sensors = arrangement_of(self.physics).layout or None
+        return dataclasses.replace(domain, sensors=sensors, parts=self.parts, conditions=shape)
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(Split.TRAIN, self.settings.batch_size)

@@ -32,7 +32,7 @@ def learn_limits(model: Unrolled, seen: Solved, held: Solved) -> None:
         """The wider limit counts, as a few validation signals may miss a long tail."""
         groups = [torch.cat([figure(model, x, y).cpu() for y, x in part]) for part in (seen, held)]
         enough = (group for group in groups if len(group) >= _FEWEST_FOR_LIMITS)
-        return max(rarely_exceeded(group, _FALSE_ALARMS) for group in enough)
+        return max(rarely_exceeded(group.nan_to_num(0, 0), _FALSE_ALARMS) for group in enough)
 
     geometry, count = geometry_of(model), sum(len(x) for _, x in seen)
     estimates = as_model_input(model, torch.cat([x for _, x in seen + held]))

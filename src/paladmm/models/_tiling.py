@@ -105,10 +105,8 @@ def run_in_tiles(
         on_progress((done + len(group)) / len(windows))
     if ranks is not None:
         gathered = ranks.gathered([outcome.tolist() for outcome in outcomes])
-        x, outcomes = (
-            ranks.summed(x),
-            [torch.tensor(o, device=x.device) for own in gathered for o in own],
-        )
+        x = ranks.summed(x)
+        outcomes = [torch.tensor(outcome, device=x.device) for own in gathered for outcome in own]
     statuses, counts = torch.stack(outcomes, 1)
     status = statuses.amax(0).masked_fill((statuses == Status.DIVERGED).any(0), Status.DIVERGED)
     return Result(x, status, counts.amax(0))

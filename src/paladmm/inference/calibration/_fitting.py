@@ -22,10 +22,10 @@ from paladmm.models._solving import pose_for, readings_for
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._black_box import BlackBox
 from paladmm.physics.black_box._solves import Troubles
+from paladmm.solvers.judging._fit import fails_to_explain
 
-from ._misfits import Misfits, find_settings
+from ._misfits import Misfits, find_settings, rms
 from ._starts import find_start
-from ._verdict import require_a_fit
 
 _LEVEL = 0.95
 _DEVIATIONS = 1.96  # that hold that share
@@ -96,25 +96,30 @@ def fit_settings(model: Model, y: Any, x: Tensor | None, names: list[str]) -> Ca
         notes = dict.fromkeys(range(len(start)), reason)
     else:
         point, widths, notes = _estimate(misfits, start)
-        require_a_fit(misfits, point)
-    values: dict[str, Any] = {}
-    intervals: dict[str, Any] = {}
-    for k, (unknown, value, width) in enumerate(
-        zip(unknowns, point.tolist(), widths.tolist(), strict=True)
-    ):
-        entries = (None, None) if k in notes else (value, (value - width, value + width))
-        for table, entry in zip((values, intervals), entries, strict=True):
-            table[unknown.name] = (
-                entry if unknown.entry is None else [*table.get(unknown.name, []), entry]
-            )
+        _require_a_fit(misfits, point)
+    found: list[Any] = [None if k in notes else value for k, value in enumerate(point.tolist())]
+    intervals = [
+        None if value is None else (value - width, value + width)
+        for value, width in zip(found, widths.tolist(), strict=True)
+    ]
     profiles = {
         u.label: _profile(misfits, point, k, widths[k], count) for k, u in enumerate(unknowns)
     }
-    misfit = [math.sqrt(cost / count) for cost in (before, misfits.cost(point))]
+    before, after = (math.sqrt(cost / count) for cost in (before, misfits.cost(point)))
     reasons = {unknowns[k].label: note for k, note in notes.items()}
-    return Calibration(
-        misfits.at(point), values, intervals, misfit[0], misfit[1], reasons, profiles
-    )
+    tables = misfits.by_name(found), misfits.by_name(intervals)
+    return Calibration(misfits.at(point), *tables, before, after, reasons, profiles)
+
+
+def _require_a_fit(misfits: Misfits, point: np.ndarray) -> None:
+    residuals, y = misfits.residuals(point), misfits.y
+    spread = rms(misfits.in_residuals_units(y if y.is_complex() else y - y.nanmean()))
+    if fails_to_explain(misfit := rms(residuals), misfits.noise(point), spread, residuals.size):
+        raise InputError(
+            f"the best fit misses by {misfit / spread:.0%} of y, far above its noise; its values "
+            f"mean nothing and no model was written; name more settings to fit (such as gain, "
+            f"phase and delay), start nearer with --set, or check that x belongs to y"
+        )
 
 
 def _is_overdetermined(model: Model, y: Tensor) -> bool:
@@ -140,9 +145,8 @@ def _estimate(misfits: Misfits, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
         free.remove(held := int(is_open.argmax()))
         point[held] = start[held]
         point, posterior = _search(misfits, point, free)
-    widths = np.where(
-        np.isin(range(len(start)), free), np.subtract(*posterior.interval(_LEVEL)[::-1]) / 2, np.inf
-    )
+    lower, upper = posterior.interval(_LEVEL)
+    widths = np.where(np.isin(range(len(start)), free), (upper - lower) / 2, np.inf)
     if misfits.x is None and free:
         bias, variance = _replicated(misfits, point, free, posterior)
         variance = np.maximum(widths**2, _DEVIATIONS**2 * variance) * (1 + 1 / _REPLICATES)

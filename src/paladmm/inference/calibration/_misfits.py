@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from paladmm.base._batches import real_rows
+from paladmm.base._batches import nan_to_zero, per_sample, real_rows
 from paladmm.base._errors import InputError, suggest
 from paladmm.models._changing import receiver_setting, with_changes
 from paladmm.models._model import Model
@@ -51,11 +51,8 @@ def find_settings(model: Model, names: list[str], y: Tensor) -> list[Setting]:
             raise InputError(f"the physics has no setting {name!r}; {suggest(name, known)}")
         given = settings[name] if field is None else getattr(model.receiver, field)
         value = np.asarray(given.tolist() if hasattr(given, "tolist") else given)
-        if (
-            value.dtype.kind not in "if"
-            or value.ndim > 1
-            or (field == "phase" and not y.is_complex())
-        ):
+        is_numbers = value.dtype.kind in "if" and value.ndim <= 1
+        if not is_numbers or (field == "phase" and not y.is_complex()):
             raise InputError(f"{name} cannot be fitted: it is {given!r}, or means nothing here")
         is_angle = field == "phase" or name in model.physics.angle_settings
         for index, start in enumerate(value.astype(float).ravel().tolist()):
@@ -66,6 +63,10 @@ def find_settings(model: Model, names: list[str], y: Tensor) -> list[Setting]:
     if len(unknowns) > _MOST_UNKNOWNS:
         raise InputError(f"{len(unknowns)} numbers are past the limit of {_MOST_UNKNOWNS} to fit")
     return unknowns
+
+
+def rms(values: np.ndarray) -> float:
+    return math.sqrt(np.mean(values**2))
 
 
 class Misfits:
@@ -107,12 +108,16 @@ class Misfits:
             edge = min(physics.tile_halo or 0, length // 4) * ratio * is_cut
             self._kept += (slice(edge, ratio * length - edge),)
 
-    def at(self, point: np.ndarray) -> Model:
-        changes: dict[str, Any] = {}
-        for unknown, value in zip(self.unknowns, point.tolist(), strict=True):
+    def by_name(self, entries: list[Any]) -> dict[str, Any]:
+        """Returns one entry for each unknown under its setting's name, in a list if that is one."""
+        named: dict[str, Any] = {}
+        for unknown, entry in zip(self.unknowns, entries, strict=True):
             is_list = unknown.entry is not None
-            changes[unknown.name] = [*changes.get(unknown.name, []), value] if is_list else value
-        return with_changes(self.model, changes)
+            named[unknown.name] = [*named.get(unknown.name, []), entry] if is_list else entry
+        return named
+
+    def at(self, point: np.ndarray) -> Model:
+        return with_changes(self.model, self.by_name(point.tolist()))
 
     @torch.no_grad()
     def explained(self, point: np.ndarray, y: Tensor) -> Tensor:
@@ -134,26 +139,37 @@ class Misfits:
 
     def in_residuals_units(self, values: Tensor, y: Tensor | None = None) -> np.ndarray:
         """Returns the entries of an array like y that count, weighted, as rows of real numbers."""
-        gap = self._weighed(values, self.y if y is None else y)[self._kept]
+        gap = self._counted(values, self.y if y is None else y)
         return real_rows(gap).cpu().double().nan_to_num(math.inf, math.inf, math.inf).numpy()
 
     def best_factor(self, point: np.ndarray) -> complex:
         """Returns the number by which the model's readings come nearest to y."""
         try:
-            found, y = (
-                self._weighed(v, self.y)[self._kept]
-                for v in (self.explained(point, self.y), self.y)
-            )
+            found = self._counted(self.explained(point, self.y), self.y)
         except InputError:
             return 1
+        y = self._counted(self.y, self.y)
         return complex(((found.conj() * y).sum() / found.norm() ** 2).item())
 
-    def _weighed(self, gap: Tensor, y: Tensor) -> Tensor:
-        """Returns the gap with each sensor weighted by its noise, and 0 for a missing reading."""
+    def _counted(self, gap: Tensor, y: Tensor) -> Tensor:
+        """Returns the gap within the window, each sensor weighted, and 0 for a missing reading."""
         if arrangement_of(physics := flat_physics(self.model)).layout:
             sigma = kind_of(self.model).sensor_sigma(physics, y)
             gap = gap * (sigma[sigma > 0].max() / sigma).where(sigma > 0, 0)
-        return gap.where(~y.isnan(), 0)
+        return gap.where(~y.isnan(), 0)[self._kept]
+
+    @torch.no_grad()
+    def noise(self, point: np.ndarray) -> float:
+        """Returns σ as y shows it, else as the model was trained for, else the white residual."""
+        model, y = self.at(point), self.y
+        physics, received = flat_physics(model), model.receiver.undo(nan_to_zero(y))
+        sigma = None if y.isnan().any() else physics.estimate_noise(received)
+        sigma = kind_of(model).usual_sigma(physics, received) if sigma is None else sigma
+        if sigma is None:
+            residuals, step = self.residuals(point), 1 + y.is_complex()
+            return rms(residuals[:, step:] - residuals[:, :-step]) / math.sqrt(2)
+        sigma = abs(model.receiver.gain) * (per_sample(sigma, y) if sigma.ndim == 1 else sigma)
+        return rms(self.in_residuals_units(sigma.expand(y.shape).nan_to_num(0, 0).to(y.dtype)))
 
     def cost(self, point: np.ndarray) -> float:
         with np.errstate(over="ignore"):

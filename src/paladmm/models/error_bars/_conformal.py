@@ -43,10 +43,8 @@ def sorted_groups(keys: Tensor, size: int, most: int) -> tuple[tuple[Tensor, ...
 
 
 def _thresholds(scores: Tensor, signals: int, levels: Tensor) -> Tensor:
-    ordered, covered = (
-        scores.sort().values,
-        (levels.double() * (signals + 1) / signals).clamp(max=1),
-    )
+    ordered = scores.sort().values
+    covered = (levels.double() * (signals + 1) / signals).clamp(max=1)
     return ordered[(covered * len(ordered)).ceil().long().clamp(1, len(ordered)) - 1]
 
 

@@ -125,10 +125,8 @@ class Geometry(torch.nn.Module, Scale):
         """Returns the measured metric, adapted to the noise and the gaps of a batch."""
         posed, readings = problem.physics, problem.readings
         usual = posed if readings.sigma is None else self.weigh(readings._replace(sigma=None))[0]
-        factor, gaps = (
-            self.loudness.factor(problem.weights, weights_of(usual, problem.y)),
-            readings.y.isnan(),
-        )
+        factor = self.loudness.factor(problem.weights, weights_of(usual, problem.y))
+        gaps = readings.y.isnan()
         lacks_a_sensor = bool(readings.arrangement.absent)
         are_new = (self.gaps.are_new(gaps) | lacks_a_sensor).tolist()
         if self.training and not (gaps == gaps[:1]).all():  # each step would measure anew

@@ -26,10 +26,8 @@ def with_start(readings: Readings, given: Any, hint: str = _NO_BATCH) -> tuple[R
     physics, y, sigma = readings
     start = None if given is None else as_floats(as_tensor(given, "x0"))
     if y.ndim < 2 or (start is not None and start.ndim < 2):
-        shapes = f"y has shape {tuple(y.shape)}" + (
-            "" if start is None else f" and x0 {tuple(start.shape)}"
-        )
-        raise InputError(f"{shapes}; {hint}")
+        of_start = "" if start is None else f" and x0 {tuple(start.shape)}"
+        raise InputError(f"y has shape {tuple(y.shape)}{of_start}; {hint}")
     own = (y if start is None else start).real.dtype
     is_double = works_in_double(physics) or own == torch.float64
     precisions = [torch.float32, torch.float64][:: -1 if is_double else 1]
@@ -45,10 +43,9 @@ def with_start(readings: Readings, given: Any, hint: str = _NO_BATCH) -> tuple[R
             failures.append(error)
             continue
         if clean.shape != y.shape:
-            advice = f"; {hint}" * (clean.shape[:1] != y.shape[:1] or clean.ndim != y.ndim)
-            raise InputError(
-                f"F(x0) has shape {tuple(clean.shape)}, but y has {tuple(y.shape)}{advice}"
-            )
+            shapes = f"F(x0) has shape {tuple(clean.shape)}, but y has {tuple(y.shape)}"
+            is_batched = clean.shape[:1] == y.shape[:1] and clean.ndim == y.ndim
+            raise InputError(shapes if is_batched else f"{shapes}; {hint}")
         if clean.is_complex() or not y.is_complex():
             x0 = in_precision(x0, torch.promote_types(real, clean.real.dtype))
             y, sigma = on_device_of(x0, y), None if sigma is None else on_device_of(x0, sigma)
