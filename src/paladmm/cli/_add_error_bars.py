@@ -3,7 +3,6 @@
 import argparse
 from pathlib import Path
 
-from paladmm.base._errors import InputError
 from paladmm.files._guard import require_writable
 from paladmm.models._checkpoint import find_checkpoint, read_checkpoint
 from paladmm.training.experiments._adding_error_bars import add_error_bars
@@ -13,8 +12,6 @@ from ._own_parts import own_parts
 
 def run(arguments: argparse.Namespace) -> int:
     source, out = find_checkpoint(arguments.model), Path(arguments.out)
-    if out.is_dir():
-        raise InputError(f"-o {out} is a folder; name the new checkpoint, such as {out}/new.ckpt")
     parts = own_parts(arguments, read_checkpoint(source))
     require_writable(out, arguments.force)
     options = {name: getattr(arguments, name) for name in ("samples", "steps", "trust", "device")}

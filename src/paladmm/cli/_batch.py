@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
@@ -17,8 +16,8 @@ from paladmm.base._devices import find_device
 from paladmm.base._errors import DivergenceError, FitWarning, InputError, NoMeasurement
 from paladmm.base._flags import Use, given_flags
 from paladmm.base._ranks import find_ranks, ranks_apart
-from paladmm.files._atomic import atomic_file
 from paladmm.files._guard import is_input, note_read, require_writable
+from paladmm.files._waveforms import write_waveforms
 from paladmm.models._changing import with_changes
 from paladmm.models._checkpoint import read_checkpoint, unpack
 from paladmm.models._model import Model
@@ -28,7 +27,7 @@ from paladmm.models._solving import flat_physics, with_physics
 from ._console import describe
 from ._destinations import plan
 from ._main import REFUSED
-from ._media import Loaded, Media, listed
+from ._media import Loaded, Media
 from ._own_parts import own_parts
 
 PROBABILITIES = "probabilities"  # they have one more axis than a signal's own formats can hold
@@ -76,14 +75,17 @@ def _setting(text: str) -> tuple[str, Any]:
 def process_files(
     arguments: argparse.Namespace,
     model: Model,
-    media: Media,
+    reader: Media,
+    writer: Media,
     process: Process,
     plot: Plot | None = None,
     encode: Callable[[Tensor], Tensor] = lambda result: result,
     beside: Sequence[str] = (),
 ) -> int:
-    outputs = plan(named := media.sources(arguments.inputs), arguments.out, media, beside)
-    note_read(*outputs, *media.companions(), *files_beside_inputs(arguments))
+    sources, named = reader.sources(arguments.inputs), list(map(Path, arguments.inputs))
+    is_single = bool(reader.companions()) or (len(named) == 1 and not named[0].is_dir())
+    outputs = plan(sources, arguments.out, writer, is_single, beside)
+    note_read(*outputs, *reader.companions(), *files_beside_inputs(arguments))
     # Under torchrun the ranks share out the files; or else one file's tiles or sensors.
     ranks, skips = find_ranks(), getattr(arguments, "skip_existing", False)
     shares_files = ranks is not None and len(outputs) > 1
@@ -96,7 +98,6 @@ def process_files(
     )
 
     def handle(index: int, source: Path, target: Path) -> None:
-        require_readable(source, media)
         figure = target.with_suffix(".plot.png")
         others = {word: _path_beside(target, word) for word in beside}
         paths = [target, *others.values(), *[figure] * bool(plot)]
@@ -111,22 +112,24 @@ def process_files(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
             warnings.simplefilter("always", FitWarning)
-            batch, write, physics, _ = loaded = media.load(source, target)
+            loaded = reader.load(source, target)
             for path in paths if is_writer else ():  # a reader may find further files by itself
                 require_writable(path)
-            own = model if physics is None else with_physics(model, physics)
+            own = model if loaded.physics is None else with_physics(model, loaded.physics)
             processed = process(own, loaded, index, lambda done: advance(index + done))
-        if not is_writer:
-            return
-        target.parent.mkdir(parents=True, exist_ok=True)
-        notes = [str(warning.message) for warning in caught] + processed.warnings
-        notes += write(target, encode(processed.result.cpu()))
+            if not is_writer:
+                return
+            target.parent.mkdir(parents=True, exist_ok=True)
+            writer.write(target, encode(processed.result.cpu()), loaded)
         for word, path in others.items():
-            writer = write if word != PROBABILITIES else _write_array
-            notes += writer(path, processed.beside[word].cpu())
+            if word == PROBABILITIES:
+                write_waveforms(path, processed.beside[word].numpy(force=True), word)
+            else:
+                writer.write(path, processed.beside[word].cpu(), loaded)
         if plot:
-            plot(figure, own, batch, processed)
+            plot(figure, own, loaded.batch, processed)
         bar.write(f"{source} -> {target}: {processed.summary}")
+        notes = [str(warning.message) for warning in caught] + processed.warnings
         for warning in dict.fromkeys(notes):
             bar.write(f"paladmm: warning: {source}: {warning}", sys.stderr)
 
@@ -145,7 +148,7 @@ def process_files(
             except Exception as error:  # whatever one file does, the others go on
                 if len(outputs) == 1 and not isinstance(error, _EXPECTED):
                     raise
-                if isinstance(error, NoMeasurement) and source not in map(Path, named):
+                if isinstance(error, NoMeasurement) and source not in named:
                     passed_over += 1
                     bar.write(f"{source} is passed over: it holds no measurement")
                     continue
@@ -165,23 +168,8 @@ def _path_beside(target: Path, word: str) -> Path:
     return target.with_suffix(f".{word}{'.npy' if word == PROBABILITIES else target.suffix}")
 
 
-def _write_array(path: Path, batch: Tensor) -> list[str]:
-    with atomic_file(path) as file:
-        np.save(file, batch.squeeze(0).numpy())
-    return []
-
-
 def files_beside_inputs(arguments: argparse.Namespace) -> list[Path]:
     """Returns the other files that a command reads, and so must not overwrite."""
     named = [getattr(arguments, name, None) for name in ("reference", "sigma", "conditions")]
     named += [value for flag, value in given_flags(arguments, *Use) if flag.names_a_file]
     return list(map(Path, filter(None, named)))
-
-
-def require_readable(source: Path, media: Media) -> None:
-    if source.is_dir():
-        raise InputError(f"the folder has no {listed(media.readable)} files")
-    if not source.exists():
-        raise InputError("there is no such file")
-    if source.stat().st_size == 0:
-        raise InputError("the file is empty")

@@ -4,48 +4,37 @@ import argparse
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from paladmm.base._errors import InputError, naming
 from paladmm.files._guard import note_read, require_writable
 from paladmm.inference.calibration._calibrate import calibrate, companions
-from paladmm.models._model import Model
 from paladmm.models._solving import with_physics
 from paladmm.physics.sensors._sensors import Sensors
 
-from ._batch import files_beside_inputs, open_model, require_readable
-from ._choosing import choose_media
-from ._destinations import files_in
+from ._batch import files_beside_inputs, open_model
+from ._media import Loaded, Media, measurement_files, readable_signal_files
 
 
-def _read(
-    model: Model, arguments: argparse.Namespace, names: list[str], signals: bool
-) -> tuple[Model, Tensor, list[Path]]:
-    media = choose_media(model, arguments, reads_signals=signals)
-    names = names if signals else media.sources(names)
-    paths, loaded = [file for name in names for file in files_in(Path(name), media)], []
+def _read(media: Media, names: list[str]) -> Loaded:
+    """Returns the files as one batch, with the first one's setting."""
+    paths, loaded = media.sources(names), []
     for path in paths:
         with naming(path):
-            require_readable(path, media)
-            loaded.append(media.load(path, Path("unused.npy")))
+            loaded.append(media.load(path))
         if loaded[-1].batch.shape[1:] != loaded[0].batch.shape[1:]:
             raise InputError(f"{path} has another size than {paths[0]}; calibrate on one size")
-    if loaded[0].physics is not None and not isinstance(model.physics, Sensors):
-        model = with_physics(model, loaded[0].physics)
-    return model, torch.cat([file.batch for file in loaded]), paths + media.companions()
+    note_read(*paths, *media.companions())
+    return loaded[0]._replace(batch=torch.cat([file.batch for file in loaded]))
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model, y, paths = _read(open_model(arguments), arguments, arguments.inputs, signals=False)
-    x, out = None, Path(arguments.out)
+    model, x, out = open_model(arguments), None, Path(arguments.out)
+    y, physics, *_ = _read(measurement_files(model, arguments), arguments.inputs)
+    if physics is not None and not isinstance(model.physics, Sensors):
+        model = with_physics(model, physics)
     if arguments.clean:
-        _, x, more = _read(model, arguments, arguments.clean, signals=True)
-        paths += more
-    if out.is_dir():
-        raise InputError(
-            f"-o {out} is a folder; name the new checkpoint, such as {out}/fitted.ckpt"
-        )
-    note_read(*paths, *files_beside_inputs(arguments))
+        x = _read(readable_signal_files(model, arguments), arguments.clean).batch
+    note_read(*files_beside_inputs(arguments))
     for target in (out, *companions(out)):
         require_writable(target, arguments.force)
     print(calibrate(model, y, x, fit=arguments.fit, out=out))

@@ -1,4 +1,4 @@
-"""Which files a call reads, and where each one's result goes."""
+"""Where each input's result goes."""
 
 import collections
 import os
@@ -6,22 +6,25 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from paladmm.base._errors import InputError
-from paladmm.files._folders import files_in_folder
 from paladmm.files._waveforms import WAVEFORM_SUFFIXES
 
 from ._media import IMAGE_SUFFIXES, Media
 
 
-def plan(inputs: list[str], out: str, media: Media, beside: Sequence[str] = ()) -> dict[Path, Path]:
-    """Returns each input file with its output. A folder with no usable file stands for itself.
+def plan(
+    sources: list[Path], out: str, media: Media, is_single: bool, beside: Sequence[str]
+) -> dict[Path, Path]:
+    """Returns each input file with its output.
 
-    An output has files `beside` it, with these words in their names, which no other may take.
+    Args:
+        media: of the outputs.
+        is_single: whether the user named one file, so that `out` may be one too.
+        beside: words in the names of an output's further files, which no other may take.
     """
-    sources = list(dict.fromkeys(file for name in inputs for file in files_in(Path(name), media)))
+    sources = list(dict.fromkeys(sources))
     target = Path(out)
     suffix = target.suffix.lower()
     is_folder = target.is_dir() or out.endswith(("/", os.sep)) or not suffix
-    is_single = len(inputs) == 1 and not Path(inputs[0]).is_dir()
     if not is_folder and is_single:
         if suffix not in media.writable:
             raise InputError(
@@ -43,9 +46,3 @@ def plan(inputs: list[str], out: str, media: Media, beside: Sequence[str] = ()) 
         taken |= own
         outputs[source] = target / (name + media.output_suffix(source))
     return outputs
-
-
-def files_in(path: Path, media: Media) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    return files_in_folder(path, media.readable) or [path]

@@ -34,10 +34,9 @@ from paladmm.solvers._loop import Result
 from paladmm.solvers.judging._verdict import with_notes
 from paladmm.solvers.posing._readings import Readings
 
-from ._batch import PROBABILITIES, Processed, open_model, process_files, require_readable
-from ._choosing import choose_media
+from ._batch import PROBABILITIES, Processed, open_model, process_files
 from ._conditions import read_conditions
-from ._media import Loaded
+from ._media import Loaded, measurement_files, readable_signal_files, signal_files
 
 _DRAWN = 0.9
 
@@ -130,10 +129,8 @@ def _known(model: Model, arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _signals(model: Model, path: Path, arguments: argparse.Namespace) -> Tensor:
     plain = argparse.Namespace(**vars(arguments) | dict.fromkeys(("variable", "raw", "columns")))
-    media = choose_media(model, plain, reads_signals=True)
     with naming(path):
-        require_readable(path, media)
-        return media.load(path, path).batch
+        return readable_signal_files(model, plain).load(path).batch
 
 
 def _decision(model: Model, arguments: argparse.Namespace) -> Callable[[Tensor], Tensor]:
@@ -175,12 +172,13 @@ def run(arguments: argparse.Namespace) -> int:
         band = processed.band and Band(*processed.band)
         save(draw(Examples(on_device(model.physics, CPU), None, y, estimates, band=band)), path)
 
-    media = choose_media(model, arguments, reads_signals=False)
+    reader, writer = measurement_files(model, arguments), signal_files(model, arguments)
     known = _known(model, arguments)
     return process_files(
         arguments,
         model,
-        media,
+        reader,
+        writer,
         functools.partial(_restore, arguments, known),
         plot if arguments.plot else None,
         decide,

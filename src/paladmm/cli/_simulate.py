@@ -10,8 +10,7 @@ from paladmm.models._solving import as_model_input, flat_physics
 from paladmm.physics._base import simulate
 
 from ._batch import Processed, open_model, process_files
-from ._choosing import choose_media
-from ._media import Loaded
+from ._media import Loaded, measurement_files, readable_signal_files
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -37,5 +36,5 @@ def run(arguments: argparse.Namespace) -> int:
             raise InputError("the physics gives NaN or infinite values for it; check its scale")
         return Processed(y, f"SNR {snr_db:.4g} dB, seed {seed}", [])
 
-    media = choose_media(model, arguments, reads_signals=True)
-    return process_files(arguments, model, media, measure)
+    reader, writer = readable_signal_files(model, arguments), measurement_files(model, arguments)
+    return process_files(arguments, model, reader, writer, measure)
