@@ -39,7 +39,7 @@ class Ranks:
         # A job may start one process after another, and its store outlives them.
         process = store.add(f"paladmm/{attempt}/starts/{self.rank}", 1)
         self._store = distributed.PrefixStore(f"paladmm/{attempt}/{process}", store)
-        self._calls = self.bytes_sent = 0
+        self._calls = 0
         with self._together():
             self._group: Any = distributed.ProcessGroupGloo(
                 self._store, self.rank, self.size, patience
@@ -52,7 +52,6 @@ class Ranks:
 
     def summed(self, values: Tensor) -> Tensor:
         total = values.detach().cpu().resolve_conj().contiguous().clone()
-        self.bytes_sent += total.nbytes
         with self._together():
             self._group.allreduce(
                 [torch.view_as_real(total) if total.is_complex() else total]

@@ -49,14 +49,21 @@ def autograd_derivative(
         return torch.autograd.grad(gradient, x, direction.detach().clone())[0]
 
 
+def central_difference(
+    function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor, step: Tensor | float
+) -> Tensor:
+    """Returns the derivative of a function at x along a direction."""
+    return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
 def differenced_hessian(physics: "Physics", x: Tensor, y: Tensor, direction: Tensor) -> Tensor:
     """Returns `hessian_product` from two gradients, for a solver with no second derivative."""
     length, size = norm(direction), norm(x)
     heading = direction / per_sample(length.where(length > 0, 1), x)
     step = torch.finfo(size.dtype).eps ** (1 / 3) * size.where(size > 0, norm(y))
     step = per_sample(step.where(step > 0, 1), x)
-    change = physics.gradient(x + step * heading, y) - physics.gradient(x - step * heading, y)
-    return change / (2 * step) * per_sample(length, x)
+    slope = central_difference(lambda point: physics.gradient(point, y), x, heading, step)
+    return slope * per_sample(length, x)
 
 
 class Physics(Recorded):

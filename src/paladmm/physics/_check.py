@@ -1,6 +1,7 @@
 """Checking a user's physics before it is trusted with a training run."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,11 +18,12 @@ from paladmm.base._batches import (
 )
 from paladmm.base._errors import InputError, first_line, naming
 
-from ._base import Physics, as_physics
+from ._base import Physics, as_physics, central_difference
 from ._settings import to_double, works_in_double
 from .sensors._sensors import Sensors
 
 _DIRECTIONS = 4
+_STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # of x's size
 
 
 @takes_arrays
@@ -121,21 +123,19 @@ def _in_double_precision(physics: Physics, x: Tensor) -> tuple[Physics, Tensor]:
     return precise, wide
 
 
-def _differences(function: Any, x: Tensor, direction: Tensor) -> list[Tensor]:
+def _slopes(
+    function: Callable[[Tensor], Tensor], x: Tensor, directions: list[Tensor]
+) -> list[Tensor]:
     """Returns central differences at several steps, since the best depends on F's precision."""
-    scale = x.abs().mean().item() or 1.0
-    steps = [scale * 10.0**-power for power in range(1, 7)]
-    found: list[Tensor | None] = []
-    for h in steps:
+    scale, found = x.abs().mean().item() or 1.0, []
+    for share in _STEPS:
         try:
-            found.append((function(x + h * direction) - function(x - h * direction)) / (2 * h))
+            parts = [central_difference(function, x, d, scale * share) for d in directions]
+            found.append(torch.cat(parts))
         except (RuntimeError, ValueError):  # a long step may leave the physics' domain
-            if h == steps[-1]:
+            if share == _STEPS[-1]:
                 raise
-            found.append(None)
-    usable = [slope for slope in found if slope is not None and slope.isfinite().all()]
-    stand_in = usable[0] if usable else found[-1]
-    return [s if any(s is u for u in usable) else stand_in for s in found]  # type: ignore[misc]
+    return [slopes for slopes in found if slopes.isfinite().all()] or found
 
 
 @torch.no_grad()
@@ -146,8 +146,7 @@ def _check_gradient(physics: Physics, x: Tensor, y: Tensor, gradient: Tensor, rt
     def misfit(point: Tensor) -> Tensor:
         return squared_norm(widened((precise(point) - y).cpu())) / 2  # MPS has no float64
 
-    slopes = [_differences(misfit, wide, direction) for direction in directions]
-    candidates = [torch.cat(at_step).double() for at_step in zip(*slopes, strict=True)]
+    candidates = _slopes(misfit, wide, directions)
 
     def predicted(vector: Tensor) -> Tensor:
         return torch.cat([inner_product(widened(vector.cpu()), d.cpu()) for d in directions])
@@ -157,8 +156,8 @@ def _check_gradient(physics: Physics, x: Tensor, y: Tensor, gradient: Tensor, rt
 
     if (error := gap(gradient)) <= rtol:
         return error
-    claimed = predicted(gradient)
-    factor = (claimed @ candidates[2] / (candidates[2] @ candidates[2])).item()
+    true = candidates[len(candidates) // 2 - 1]  # at a middling step
+    factor = (predicted(gradient) @ true / (true @ true)).item()
     if gradient.is_complex() and gap(gradient.conj()) <= rtol:
         cause = "it is the complex conjugate of the right one"
     elif factor and gap(gradient / factor) <= rtol:
@@ -175,7 +174,7 @@ def _check_hessian(physics: Physics, x: Tensor, y: Tensor, rtol: float) -> None:
     # Only small steps stay on one side of a kink, and those need the precision.
     precise, wide = _in_double_precision(physics, x)
     target = in_precision(y, wide.real.dtype)
-    candidates = _differences(lambda point: precise.gradient(point, target), wide, direction)
+    candidates = _slopes(lambda point: precise.gradient(point, target), wide, [direction])
     if not (gap := min(_relative_gap(product, expected) for expected in candidates)) <= 3 * rtol:
         inherited = getattr(physics.hessian_product, "__func__", None) is Physics.hessian_product
         culprit = "the second derivative of forward" if inherited else "hessian_product"

@@ -12,7 +12,7 @@ _INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.ge
 
 
 def pickled(sent: Any, by_value: bool = True) -> bytes:
-    """Returns an object for cloudpickle to load.
+    """Returns an object for `pickle.loads`.
 
     Args:
         by_value: send the code and globals of the user's own modules, as a script's always are.

@@ -1,6 +1,7 @@
 """Sharing a batch's PDE solves among processes, for a solver that uses one core."""
 
 import math
+import pickle
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,14 +28,13 @@ _resident: Any = None  # in a worker, its physics
 
 
 def _load(sent: bytes) -> None:
-    import cloudpickle
     from joblib.externals.loky import process_executor
 
     global _resident
     # Loky would restart a worker whose solver takes much memory, as if that were a leak.
     vars(process_executor)["_USE_PSUTIL"] = False
     keep_freed_memory()
-    _resident = cloudpickle.loads(sent)
+    _resident = pickle.loads(sent)
 
 
 def _work(job: Job, arrays: list[Any]) -> list[Any]:

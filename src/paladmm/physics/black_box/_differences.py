@@ -148,20 +148,16 @@ class _Line:
         """Yields each step as it was rounded, and the change in the readings."""
         point = self._point
         moved = (point[entries] + steps).clip(self._lower[entries], self._upper[entries])
-        keys, count = (
-            list(zip(entries, moved, strict=True)),
-            max(4 * self._solves.workers, _VALUES_AT_ONCE // len(point)),
-        )
+        keys = list(zip(entries, moved, strict=True))
+        count = max(4 * self._solves.workers, _VALUES_AT_ONCE // len(point))
         for first in range(0, len(keys), count):
             new = [key for key in keys[first : first + count] if key not in self._known]
             trials = [np.where(np.arange(len(point)) == k, value, point) for k, value in new]
             found = dict(zip(new, self._solves.solved(trials, bar), strict=True))
             self._known |= {key: v for key, v in found.items() if keeps and np.isfinite(v).all()}
             for key in keys[first : first + count]:
-                yield (
-                    key[1] - point[key[0]],
-                    _as_real(found.get(key, self._known.get(key))) - self.base,
-                )
+                readings = found.get(key, self._known.get(key))
+                yield key[1] - point[key[0]], _as_real(readings) - self.base
 
     def probes(self, entries: np.ndarray, steps: np.ndarray, bar: Any = None) -> list[_Probe]:
         if bar is not None:
@@ -170,10 +166,8 @@ class _Line:
         changes, found = self._changes(entries.repeat(2), signed, bar, keeps=True), []
         for step, (near, first), (far, second) in zip(steps, changes, changes, strict=True):
             with np.errstate(all="ignore"):
-                bend = np.linalg.norm(second * (near / far) - first)
-                found.append(
-                    _Probe(step, float(np.linalg.norm(first)), max(float(bend), self.rounding / 10))
-                )
+                bend = max(float(np.linalg.norm(second * (near / far) - first)), self.rounding / 10)
+                found.append(_Probe(step, float(np.linalg.norm(first)), bend))
         return found
 
     def measured(self, entry: int, first: _Probe, size: float, largest: float) -> _Rule:
@@ -193,9 +187,8 @@ class _Line:
                 least = min(probe.error for probe in probes)
                 if least <= self._clean:
                     return _Rule(last.step, size, last.change, False)
-                if (least < _POOR and last.error > 3 * least) or (
-                    factor > 1 and np.isnan(last.change)
-                ):
+                is_worsening = least < _POOR and last.error > 3 * least
+                if is_worsening or (factor > 1 and np.isnan(last.change)):
                     break
             if min(probe.error for probe in probes) < min(_POOR, first.error / 3):
                 break
@@ -211,26 +204,19 @@ class _Line:
     ) -> np.ndarray:
         """Returns the size of each change. A failed step is tried again, shorter and turned."""
         signed, sizes = np.zeros((2, len(steps)))
+        here: Any = 0.0, 0.0  # the step and the change of the point itself
         signed[entries] = self._inward(entries, steps[entries])
         for _ in range(1 + _MOST_RETRIES):
             both = entries[is_central[entries]]
             if bar is not None:
                 bar.total += len(both)
-            behind, failed = (
-                dict(zip(both, self._changes(both, -signed[both], bar), strict=True)),
-                [],
-            )
-            for k, (step, change) in zip(
-                entries, self._changes(entries, signed[entries], bar), strict=True
-            ):
-                sides: list[Any] = [
-                    side
-                    for side in ((step, change), behind.get(k, (0.0, 0.0)))
-                    if np.isfinite(side[1]).all()
-                ]
-                (step, ahead), (back, other) = [*sides, (0.0, 0.0), (0.0, 0.0)][:2]
+            behind = dict(zip(both, self._changes(both, -signed[both], bar), strict=True))
+            ahead, failed = self._changes(entries, signed[entries], bar), []
+            for k, side in zip(entries, ahead, strict=True):
+                sides = [own for own in (side, behind.get(k, here)) if np.isfinite(own[1]).all()]
+                (step, change), (back, other) = [*sides, here, here][:2]
                 if step != back:
-                    columns[k] = (ahead - other) / (step - back)
+                    columns[k] = (change - other) / (step - back)
                     sizes[k] = np.linalg.norm(columns[k] * signed[k])
                 elif len(sides) < 2:
                     failed.append(k)

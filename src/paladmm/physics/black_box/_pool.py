@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
@@ -17,6 +18,8 @@ from paladmm.base._errors import InputError, first_line
 from paladmm.base._process import kept_environment
 from paladmm.base._stopping import is_from_a_signal
 from paladmm.physics._sending import pickled
+
+_loaded = functools.lru_cache(maxsize=1)(pickle.loads)  # a worker gets the function with each job
 
 
 class WorkerError(InputError):
@@ -103,13 +106,6 @@ def _work(sent: bytes, setting: tuple[Any, ...], number: int, signal: Any) -> tu
     if isinstance(outcome, Exception):
         return number, _Failure(described(outcome))
     return number, outcome
-
-
-@functools.lru_cache(maxsize=1)
-def _loaded(sent: bytes) -> Any:
-    import cloudpickle
-
-    return cloudpickle.loads(sent)
 
 
 def _is_joblibs(variable: str) -> bool:
