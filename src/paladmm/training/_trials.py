@@ -18,12 +18,10 @@ from paladmm.priors._base import L1
 from paladmm.solvers._loop import run
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers.metric._geometry import Geometry, with_parts
-from paladmm.solvers.metric._metric import measure_metric
 from paladmm.solvers.metric._plan import gaussian_plan
-from paladmm.solvers.metric._start import learn_start
 
 from ._bars import progress_bar
-from ._probing import draw_probes, in_batches, white_rows
+from ._probing import in_batches
 
 _log = logging.getLogger(__name__)
 USUAL_GRADIENTS = 28
@@ -88,36 +86,12 @@ class Trials:
         return model
 
 
-def longest_axis(y: Tensor) -> int:
-    return max(range(y.ndim - 1, 0, -1), key=lambda axis: y.shape[axis])
-
-
 def smoothing_for(y: Tensor, axis: int) -> list[float]:
     """Returns widths that go with the period of what differs between the readings."""
     power = torch.fft.fft((y.nan_to_num() - y.nan_to_num().mean(0)).movedim(axis, -1)).abs() ** 2
     cycles = torch.fft.fftfreq(y.shape[axis]).abs()
     period = (power.sum() / (power * cycles).sum()).clamp(max=y.shape[axis] / 4).item()
     return [float(f"{period * share:.2g}") for share in _WIDEST]
-
-
-def with_smoothing(
-    geometry: Geometry, widths: list[float], physics: Physics, training: Batch, shows_progress: bool
-) -> Geometry:
-    """Returns a copy whose first stages fit smoothed readings, each in a metric of its own."""
-    probes = (draw_probes(geometry, physics, training, shows_progress, width) for width in widths)
-    metrics = torch.nn.ModuleList(
-        measure_metric(white_rows(geometry, own, learns_noise=False)) for own in probes
-    )
-    return with_parts(geometry, smoothed_metrics=metrics, smoothing=widths)
-
-
-def with_learned_start(geometry: Geometry, training: Batch, validation: Batch) -> Geometry:
-    assert training.x is not None and validation.x is not None
-    seen, held = (
-        geometry.fields.of(x) - geometry.whitening.mean for x in (training.x, validation.x)
-    )
-    start = learn_start(seen, training.y, held, validation.y, geometry.time_axis)
-    return with_parts(geometry, learned_start=start)
 
 
 def choose_damping(trial: Callable[[float], Trial], undamped: Trial) -> tuple[float, Trial]:
