@@ -137,7 +137,7 @@ def test_a_diverged_sample_is_counted_and_stays_in_the_mean(context):
         Method("", lambda *_: [spoilt], 2),
         Scorer(context.config.evaluation, context.model),
     )
-    summary = measure(method, context.model, [batch], scorer).summary
+    summary = measure([method], context.model, [batch], scorer)[""].summary
     start = context.model.physics.initial_estimate(batch.y)
     assert summary["diverged"] == 1
     assert summary["mse"] == pytest.approx((start - batch.x)[1].norm().item() ** 2 / 4, rel=1e-5)
@@ -155,7 +155,9 @@ def test_reported_pde_solves_are_the_ones_that_are_run(context, monkeypatch):
     monkeypatch.setattr(_split_step, "split_step", counted)
     for method in methods:
         scorer = Scorer(context.config.evaluation, context.model)
-        reported = measure(method, context.model, [batch], scorer).summary["pde_solves"]
+        reported = measure([method], context.model, [batch], scorer)[method.label].summary[
+            "pde_solves"
+        ]
         problem = context.pose(batch.y)
         costs.clear()
         list(method.path(problem, None))

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -120,94 +120,93 @@ class Scored:
         return self.means | self.costs
 
 
-@torch.no_grad()
+class _Trace(NamedTuple):
+    """A method's scores, sample by sample. The last point is that of its final estimates."""
+
+    points: list[Samples]  # each also has which samples have "diverged"
+    solves: list[int]  # of the PDE, up to each iteration
+    costs: Summary
+    estimates: list[Tensor]
+
+
 def measure(
-    method: Method,
+    methods: Iterable[Method],
     model: Model,
-    batches: Iterable[Batch],
+    batches: list[Batch],
     scorer: Scorer,
     groups: Groups = None,
     with_curve: bool = False,
-    left_out: Samples | None = None,
-) -> Scored:
-    """Scores a method on the problems that `model` poses. `left_out` has masks, by score."""
+) -> dict[str, Scored]:
+    """Scores the methods on the problems that `model` poses, and returns them by their labels.
+
+    A sample that one of them has no score for is left out of that score for all.
+    """
+    traces = [(method, _trace(method, model, batches, scorer, with_curve)) for method in methods]
+    left_out: Samples = {}
+    for _, trace in traces:
+        for name, values in trace.points[-1].items():
+            left_out[name] = values.isnan() | left_out.get(name, False)
+    outcomes = {}
+    for method, (points, solves, costs, examples) in traces:
+        curve: list[Summary] = []
+        for k, point in enumerate(points, len(solves) - len(points)):
+            samples = {name: v.masked_fill(left_out[name], math.nan) for name, v in point.items()}
+            diverged = {"diverged": int(samples.pop("diverged").sum())}
+            scores = scorer.scores | (ESTIMATED if "estimated_error" in samples else {})
+            means = summarise(scores | WITHOUT_TRUTH, samples, groups)
+            curve.append(means | diverged | {"iteration": k, "pde_solves": solves[k]})
+        outcomes[method.label] = Scored(method, samples, means, costs | diverged, curve, examples)
+    return outcomes
+
+
+@torch.no_grad()
+def _trace(
+    method: Method, model: Model, batches: list[Batch], scorer: Scorer, with_curve: bool
+) -> _Trace:
     is_trained = isinstance(method, TrainedMethod)
     own = getattr(method, "model", model)
-    solver, seconds, count = solver_of(own), 0.0, 0
+    solver, seconds = solver_of(own), 0.0
     with_curve = with_curve and method.solves_per_iteration > 0 and not method.is_oracle
-    last: list[Samples] = []
-    earlier: list[list[Samples]] = []  # for each batch, and in it each iteration
+    scored: list[list[Samples]] = []  # for each batch, and in it each point
     examples: list[Tensor] = []
     for batch in batches:
         x = None if batch.x is None else as_model_input(own, batch.x)
         started = time.perf_counter()
         problem, path = _path(method, own, batch, x)
-        seconds, count = seconds + time.perf_counter() - started, count + len(batch.y)
-        path[-1], lost = _or_start(method, solver, problem, path[-1])
+        seconds += time.perf_counter() - started
+        final, lost = _or_start(method, solver, problem, path[-1])
         common = problem if own is model else pose_batch(model, batch)
-        last.append(scorer(path[-1], x) | _scores_without_truth(model, common, path[-1]))
-        last[-1]["diverged"] = lost
+        # A rival's estimate may lie where the user's solver would fail.
+        valid = within_training_bounds(model, as_model_input(model, final))
+        last = scorer(final, x) | {"diverged": lost}
         if x is None and batch.sigma is not None:
             noisier, again = _path(method, own, recorrupted(batch), None)
-            again[-1], _ = _or_start(method, solver, noisier, again[-1])
-            first, second = (within_training_bounds(model, end[-1]) for end in (path, again))
-            last[-1]["estimated_error"] = estimated_error(own, batch, noisier, first, second)
+            second = within_training_bounds(model, _or_start(method, solver, noisier, again[-1])[0])
+            last["estimated_error"] = estimated_error(own, batch, noisier, valid, second)
             physics, y, _ = problem.readings  # beside it, the residual is in y's units too
-            last[-1]["residual_rms"] = (
-                (physics(first) - y).abs().square().flatten(1).nanmean(1).sqrt()
-            )
-        if with_curve:
-            earlier.append([])
-            for estimate in path[:-1]:  # a lost sample keeps its own scores until it diverges
-                gone = lost & solver.diverged(problem, estimate) if lost.any() else lost
-                found = scorer(or_start(estimate, problem.x0, gone), x)
-                earlier[-1].append(found | {"diverged": gone})
+            last["residual_rms"] = (physics(valid) - y).abs().square().flatten(1).nanmean(1).sqrt()
+        else:
+            last["residual_rms"] = root_mean_square(common.physics(valid) - common.y)
+        earlier = []
+        for estimate in path[:-1] if with_curve else ():
+            # A lost sample keeps its own scores until it diverges.
+            gone = lost & solver.diverged(problem, estimate) if lost.any() else lost
+            earlier.append(scorer(or_start(estimate, problem.x0, gone), x) | {"diverged": gone})
+        scored.append([*earlier, last])
         if is_trained or not examples:
-            examples.append(path[-1])
+            examples.append(final)
 
-    scores = scorer.scores | (ESTIMATED if "estimated_error" in last[0] else {}) | WITHOUT_TRUTH
-    samples, diverged = _counted(last, left_out or {})
-    means = summarise(scores, samples, groups)
-    iterations = max(map(len, earlier), default=len(path) - 1)
+    count = max(map(len, scored))  # a batch that stopped early stays at its last estimate
+    points = [joined([each[min(k, len(each) - 1)] for each in scored]) for k in range(count)]
+    iterations = (count if with_curve else len(path)) - 1
     steps = solver.pde_solves(problem) if is_trained else [method.solves_per_iteration]
     steps = (steps + steps[-1:] * iterations)[:iterations]
     solves = list(itertools.accumulate(steps, initial=own.physics.start_solves))
-    points = {}
-    for k in range(iterations if with_curve else 0):
-        # A batch that stopped early stays at its last estimate.
-        at_k = [each[k] if k < len(each) else end for each, end in zip(earlier, last, strict=True)]
-        so_far, lost_so_far = _counted(at_k, left_out or {})
-        points[k] = summarise(scorer.scores, so_far, groups) | {"diverged": lost_so_far}
-    points[iterations] = means | {"diverged": diverged}
-    curve = [at | {"iteration": k, "pde_solves": solves[k]} for k, at in points.items()]
     costs = {name: solves[-1] * cost for name, cost in own.physics.solve_costs().items()}
     costs = {"pde_solves": solves[-1]} | costs | (method.costs or {})
     if scorer.settings.timed:
-        costs["seconds"] = seconds / count
-    shown = (dict.fromkeys(costs) if method.is_oracle else costs) | {"diverged": diverged}
-    return Scored(method, samples, means, shown, curve, examples)
-
-
-def measure_alike(methods: Iterable[Method], *arguments: Any, **options: Any) -> dict[str, Scored]:
-    """Returns `measure` of each method. A sample that one has no score for is left out for all."""
-    found = {method.label: measure(method, *arguments, **options) for method in methods}
-    left_out: Samples = {}
-    for outcome in found.values():
-        for name, values in outcome.samples.items():
-            left_out[name] = values.isnan() | left_out.get(name, False)
-    for label, outcome in found.items():
-        if any((v.isnan() != left_out[name]).any() for name, v in outcome.samples.items()):
-            options["left_out"] = left_out
-            found[label] = measure(outcome.method, *arguments, **options)
-    return found
-
-
-def _counted(batches: list[Samples], left_out: Samples) -> tuple[Samples, int]:
-    """Returns the scores that count, and how many samples diverged."""
-    samples = joined(batches)
-    for name in samples.keys() & left_out.keys():
-        samples[name] = samples[name].masked_fill(left_out[name], math.nan)
-    return samples, int(samples.pop("diverged").sum())
+        costs["seconds"] = seconds / sum(len(batch.y) for batch in batches)
+    return _Trace(points, solves, dict.fromkeys(costs) if method.is_oracle else costs, examples)
 
 
 def _path(
@@ -227,9 +226,3 @@ def _or_start(
     else:
         lost = ~estimate.isfinite().flatten(1).all(1)
     return or_start(estimate, problem.x0, lost) if lost.any() else estimate, lost
-
-
-def _scores_without_truth(model: Model, problem: Problem, estimate: Tensor) -> Samples:
-    # A rival's estimate may lie where the user's solver would fail.
-    valid = within_training_bounds(model, as_model_input(model, estimate))
-    return {"residual_rms": root_mean_square(problem.physics(valid) - problem.y)}

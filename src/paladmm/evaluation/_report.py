@@ -20,7 +20,7 @@ from ._choosing import Lineup, choose_baselines
 from ._error_bars import ERROR_BAR_SCORES, check_error_bars
 from ._figures import Examples, as_text, choose_figures
 from ._means import mean_and_interval
-from ._method import OURS, START, Context, Scored, measure, measure_alike, trained_method
+from ._method import OURS, START, Context, Scored, measure, trained_method
 from ._metrics import Scorer, check_range, range_of
 from ._plots import Schedules
 from ._score import ESTIMATED, WITHOUT_TRUTH, Score
@@ -85,7 +85,7 @@ class Comparison:
             if own is context.model and iterations is None:
                 continue
             try:
-                measure(trained_method(own, label, iterations), context.model, probe, self.scorer)
+                measure([trained_method(own, label, iterations)], context.model, probe, self.scorer)
             except (InputError, RuntimeError) as error:
                 name = "the model" if label == OURS else label
                 raise InputError(f"{name} cannot be tested so: {first_line(error)}") from error
@@ -98,7 +98,7 @@ class Comparison:
             scorer.data_range = scorer.settings.data_range or range_of(model, truths)
         methods = self._lineup.methods(self._context)
         running = tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
-        outcomes = measure_alike(running, model, batches, scorer, groups, with_curve=bool(truths))
+        outcomes = measure(running, model, batches, scorer, groups, with_curve=bool(truths))
         scores = scorer.scores if truths else WITHOUT_TRUTH
         if not truths and batches[0].sigma is not None:
             scores = ESTIMATED | scores

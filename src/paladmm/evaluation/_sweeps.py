@@ -12,7 +12,7 @@ from paladmm.physics._base import Physics
 from paladmm.physics._settings import settings_of, with_settings
 
 from ._choosing import Lineup
-from ._method import Context, Method, measure_alike
+from ._method import Context, Method, measure
 from ._metrics import Scorer
 from ._tables import Results
 
@@ -24,7 +24,7 @@ _MISMATCH_PERCENT = (-10.0, -5.0, 0.0, 5.0, 10.0)
 def _score(context: Context, methods: list[Method], scorer: Scorer, physics: Physics) -> Results:
     batches = list(context.data.batches(Split.TEST, context.snr_db, physics))
     groups = context.data.sample_groups(Split.TEST)
-    outcomes = measure_alike(methods, context.model, batches, scorer, groups)
+    outcomes = measure(methods, context.model, batches, scorer, groups)
     return {label: outcome.summary for label, outcome in outcomes.items()}
 
 

@@ -135,11 +135,10 @@ class _Survey:
                 "solver=metric learns from signals; set data.clean, or use solver=replay"
             )
         size = max(x[0].numel() * (1 + x.is_complex()), self.validation.y[0].numel())
-        self.training: Any = training_signals(data, min(_MOST_SIGNALS, MOST_VALUES // size))
-        physics.check_measurement(self.training.y)
-        own = select(self.training, slice(2)).physics
-        check_shapes(own or physics, self.training.x[:2], self.training)
-        self.trials = Trials(physics, self.validation, self.shows_progress)
+        training: Any = training_signals(data, min(_MOST_SIGNALS, MOST_VALUES // size))
+        physics.check_measurement(training.y)
+        check_shapes(select(training, slice(2)).physics or physics, training.x[:2], training)
+        self.training, self.trials = training, Trials(physics, self.validation, self.shows_progress)
 
     def best_coordinates(self) -> tuple[Geometry, Choices]:
         """Returns the measured geometry, in the treatment of signs that solves best."""

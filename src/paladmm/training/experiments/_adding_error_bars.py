@@ -16,7 +16,7 @@ from paladmm.models._model import Model
 from paladmm.training._error_bars import give_error_bars
 from paladmm.training._stores import Stores
 
-from ._evaluating import warn_if_trained_on
+from ._evaluating import check_overlap
 from ._overrides import as_words, key_of
 from ._quiet import as_a_command
 from ._saved_config import overridden
@@ -64,7 +64,7 @@ def add_error_bars(
         data = build_data(config.data, model.to(find_device(device)).physics, config.seed, trust)
         if data.sample(1).x is None:
             raise InputError("error bars are learned from known signals; set data.clean")
-        warn_if_trained_on(data, config, trained, trust, Split.VAL)
+        check_overlap(data, config, trained, trust, Split.VAL)
         if path is not None:  # now that the data's files are known
             require_writable(path)
         give_error_bars(Stores(model, keeps=False), data, samples, steps)

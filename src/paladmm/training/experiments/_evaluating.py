@@ -112,17 +112,16 @@ def evaluate(
                 config = config.model_copy(update={k: spec_of(part) for k, part in parts.items()})
                 opened[label] = _Opened(model.to(device), trained, config)
                 _check_same_problem(label, opened[label], next(iter(opened.values())))
-        model, trained, config = next(iter(opened.values()))
+        model, _, config = next(iter(opened.values()))
         models = {label: own.model for label, own in opened.items()}
         # What the config names is by now either trusted or the user's own.
         check_loggers(config, trust=True)
         data = build_data(config.data, model.physics, config.seed, trust=True)
         comparison = Comparison(model, data, config, True, sweep, models, iterations)
         comparison.try_out()  # before a folder is made
-        if len(models) == 1:
-            warn_if_trained_on(data, config, trained, trust, Split.TEST)
-        else:
-            _require_unseen_test_set(data, config, opened, trust)
+        for label, own in opened.items():
+            named = label if len(models) > 1 else ""
+            check_overlap(data, config, own.trained, trust, Split.TEST, named)
         if out is None:
             folder = claim_folder(None, Path("runs") / "eval" / Path(config.name).name)
         else:  # may be a run's own folder: evaluating touches no checkpoint
@@ -236,22 +235,18 @@ def _signals(data: DataModule, split: Split) -> set[int]:
     return {hash(data.clean(split, k, random).tobytes()) for k in range(data.sizes[split])}
 
 
-def warn_if_trained_on(
-    data: DataModule, config: Config, trained: Config, trust: bool, held_out: Split
+def check_overlap(
+    data: DataModule, config: Config, trained: Config, trust: bool, held_out: Split, label: str = ""
 ) -> None:
-    """Warns if another seed, size or fraction has put training items into a held-out split."""
-    for _, words in _overlaps(data, config, trained, trust, held_out):
+    """Warns if another seed, size or fraction has put a training's items into a held-out split.
+
+    A model with a `label` is compared with others, and is refused if it was trained on them.
+    """
+    for split, words in _overlaps(data, config, trained, trust, held_out):
+        words = f"{label}: {words}" if label else words
+        if label and split == Split.TRAIN:
+            raise InputError(
+                f"{words}, so the comparison would be unfair; train every model on the same data "
+                f"with the same data.seed, or test on other data"
+            )
         _log.warning(f"paladmm: warning: {words}, so the results flatter the model")
-
-
-def _require_unseen_test_set(
-    data: DataModule, config: Config, opened: Mapping[str, _Opened], trust: bool
-) -> None:
-    for label, own in opened.items():
-        for split, words in _overlaps(data, config, own.trained, trust, Split.TEST):
-            if split == Split.TRAIN:
-                raise InputError(
-                    f"{label}: {words}, so the comparison would be unfair; train every model on "
-                    f"the same data with the same data.seed, or test on other data"
-                )
-            _log.warning(f"paladmm: warning: {label}: {words}, so the results flatter it")
