@@ -183,3 +183,14 @@ def test_no_rivals_estimate_reaches_a_solver_outside_its_bounds():
         overrides=[*QUICK_FIT, "solver.iterations=32"],
     )
     assert run.results["Ridge regression"]["relative_mse"] > 0
+
+
+@pytest.mark.slow
+def test_a_fit_resumes_with_the_code_that_its_overrides_name_and_with_no_other():
+    Path("mine.py").write_text("def loss(estimate, x):\n    return (estimate - x).abs().mean(1)\n")
+    own, options = "training.loss=mine.py:loss", {"snr_db": 40, "out": "run", "resume": True}
+    paladmm.fit(blur, blocks(60), overrides=[*QUICK_FIT, own], **options)
+    with pytest.raises(InputError, match="would run that code"):
+        paladmm.fit(blur, blocks(60), overrides=QUICK_FIT, **options)
+    longer = [*QUICK_FIT, own, "trainer.max_epochs=2"]
+    assert paladmm.fit(blur, blocks(60), overrides=longer, **options).metrics["epochs"] == 2

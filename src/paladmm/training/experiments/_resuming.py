@@ -21,7 +21,7 @@ from paladmm.training._setup import InMemory
 
 from ._compose import compose_for_arrays
 from ._overrides import key_of
-from ._saved_config import overridden
+from ._saved_config import overridden, require_harmless
 
 _log = logging.getLogger(__name__)
 _FREE_GROUPS = ("trainer", "logger", "callbacks")
@@ -45,6 +45,7 @@ def resume_fit(folder: Path, words: list[str], own: InMemory, snr_db: Any) -> Ru
     """Refuses arguments that differ from the run's. The arrays and the noise may be left out."""
     last = _read_last(folder / "last.ckpt")
     saved, differences = parse_config(last["config"]), []
+    require_harmless(saved.model_dump(exclude={"physics"}), words)
     for name, given in own.arrays.items():
         kept = saved.data.get(name)
         kept = read_npy(Path(kept), None) if isinstance(kept, str) else kept
@@ -53,7 +54,7 @@ def resume_fit(folder: Path, words: list[str], own: InMemory, snr_db: Any) -> Ru
     if snr_db is not None and snr_db != saved.data.get("snr_db"):
         differences.append("snr_db")
     if not differences:
-        model = unpack(last, own.physics)
+        model = unpack(last, own.physics, trust=True)
         if change := changed_answer(flat_physics(model), model.echoes):
             differences.append(f"physics ({change})")
     if differences:
@@ -62,7 +63,7 @@ def resume_fit(folder: Path, words: list[str], own: InMemory, snr_db: Any) -> Ru
             f"same, or choose another out"
         )
     config = _resumed_config(saved, words, lambda fixed: compose_for_arrays(fixed, saved.physics))
-    return run_training(config, folder, last, trust=False, own=own._replace(arrays={}))
+    return run_training(config, folder, last, own=own._replace(arrays={}))
 
 
 def _read_last(path: Path) -> dict[str, Any]:

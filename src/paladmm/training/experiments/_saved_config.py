@@ -47,7 +47,7 @@ def config_for_evaluation(trained: Config, words: list[str], trust: bool) -> Con
     own_words = ("ckpt", "out", "sweep", "--trust", "--device")
     values = _applied(values, words, EVALUATION_GROUPS, own_words)
     if not trust:
-        _require_harmless({key: values[key] for key in ("data", "evaluation")}, words)
+        require_harmless({key: values[key] for key in ("data", "evaluation")}, words)
     return as_config(values)
 
 
@@ -73,7 +73,7 @@ def config_for_init(checkpoint: str, words: list[str], trust: bool) -> Config:
                 f'or in Python give `fit` the override "init", or use your own Trainer'
             )
     if not trust:  # before anything is imported
-        _require_harmless(values, words)
+        require_harmless(values, words)
     settle(values, words, trained.data)
     data, domain = values["data"], content["domain"]
     is_alone = data.get("measured") and not data.get("clean")
@@ -136,10 +136,11 @@ def _set_key(values: dict[str, Any], override: Override, suggested: Collection[s
         section[name] = override.value()
 
 
-def _require_harmless(sections: Mapping[str, Any], words: list[str]) -> None:
+def require_harmless(sections: Mapping[str, Any], words: list[str]) -> None:
     """Refuses the code that only the checkpoint names. What the user typed is their own."""
     given = ((o.value(), tuple(o.key_or_group.split("."))) for o in map(parse_override, words))
     typed = {target for value, path in given for _, target in named_code(value, path)}
+    typed |= {str(Path(target).expanduser().resolve()) for target in typed if ".py:" in target}
     for name, section in sections.items():
         if name == "callbacks":  # some of Lightning's and PyTorch's own classes need no trust
             theirs = {
