@@ -20,7 +20,7 @@ init: null # a checkpoint to start from; with no experiment=, its config is used
 objective: val/loss # the key of metrics.json that a sweeper such as Optuna optimises
 
 training:
-  loss: mse        # a name (docs/configuration.md), FILE.py:FUNCTION, or weights such as {l1: 1, ssim: 0.1}
+  loss: mse        # a name (docs/own-training.md), FILE.py:FUNCTION, or weights such as {l1: 1, ssim: 0.1}
   alpha: 0.0       # the loss's weight on x_1 ... x_{K-1}; x_K has weight 1
   lr: 1.0e-2       # on the schedule
   prior_lr: 1.0e-2 # on the prior's weights, and an iteration's own layers

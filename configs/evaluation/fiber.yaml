@@ -1,7 +1,5 @@
 metrics: [mse]
 mse_per_entry: false
-clamp: null
-lpips_backbone: null
 baselines:
   dbp: {}
   dbp_least_squares: {}
@@ -13,6 +11,3 @@ baselines:
   oracle_modulus: {}
 snr_sweep: [5.0, 10.0, 15.0, 20.0, 25.0]
 mismatch_keys: [beta2, gamma]
-sweeps: {}
-figures: {}
-timed: false

@@ -1,7 +1,6 @@
 metrics: [psnr, ssim, lpips, mse]
 mse_per_entry: true
 clamp: [0.0, 1.0]
-lpips_backbone: null
 baselines:
   degraded: {}
   gauss: {sigma: 0.5}
@@ -13,6 +12,3 @@ baselines:
   wiener: {pairs: 4000}
 snr_sweep: [20.0, 25.0, 30.0, 35.0, 40.0]
 mismatch_keys: [kappa, duration]
-sweeps: {}
-figures: {}
-timed: false

@@ -1,7 +1,5 @@
 metrics: [contrast_error, mse]
 mse_per_entry: true
-clamp: null
-lpips_backbone: null
 baselines: # as tools/tune_scattering.py found them on validation data
   back_propagation: {}
   born: {lam: 0.002, iterations: 20}
@@ -11,7 +9,4 @@ baselines: # as tools/tune_scattering.py found them on validation data
     {l_x: 0.9, l_z: 0.3, rho: 0.3, lam: 0.002, iterations: 250,
      prior: {_target_: paladmm.Bounds, lower: 1.0, prior: {_target_: paladmm.TotalVariation}}}
 snr_sweep: [5.0, 15.0, 25.0]
-mismatch_keys: []
-sweeps: {}
-figures: {}
 timed: true

@@ -1,4 +1,3 @@
-# Not tested: this project was developed without a GPU.
 defaults:
   - cpu
   - _self_
