@@ -224,11 +224,11 @@ class ArrayDataModule(DataModule):
     def measure_noise(self) -> None:
         if self._y is None or self._has_noise_level:
             return
-        rows, y = np.arange(self._count), torch.from_numpy(self._y)
-        y = y if self._mask is None else with_gaps(y, self._of_rows(self._mask, rows, y))
+        rows = np.arange(self._count)
+        y = self._masked(rows, torch.from_numpy(self._y))
         if self._sigma is None and (snr_db := self.settings.snr_db) is not None:
             self._sigma = _sigma_at(self.physics, y, snr_db)
-        stated = None if self._sigma is None else as_sigma(self._of_rows(self._sigma, rows, y), y)
+        stated = self._sigma_of(rows, y)
         whole = Batch(None, y, stated, len(y), self._physics_of(rows))
         if self.settings.check_noise or stated is None:
             if lossy := [file for file in self._files if file.suffix.lower() in LOSSY_SUFFIXES]:
@@ -283,12 +283,10 @@ class ArrayDataModule(DataModule):
             predicted.append(self.noiseless(physics, torch.from_numpy(self._x[share]), [])[1])
         if predicted[0].shape[1:] != y.shape[1:]:  # the checks before a training explain that
             return none
-        if self._mask is not None:
-            y = with_gaps(y, self._of_rows(self._mask, rows, y))
-        sigma: Any = 1.0
-        if self._sigma is not None:
-            sigma = as_sigma(self._of_rows(self._sigma, rows, y), y).numpy()
-        return mismatched_pairs(y.numpy(), torch.cat(predicted).numpy(), sigma)
+        sigma = self._sigma_of(rows, y := self._masked(rows, y))
+        return mismatched_pairs(
+            y.numpy(), torch.cat(predicted).numpy(), 1.0 if sigma is None else sigma.numpy()
+        )
 
     def _physics_of(self, rows: np.ndarray) -> Physics | None:
         return None if self._conditions is None else self.physics.given(self._conditions[rows])
@@ -298,9 +296,11 @@ class ArrayDataModule(DataModule):
 
     def domain(self) -> Domain:
         domain = super().domain()
-        _, y, sigma, *_ = self.sample(256) if self._has_noise_level else (None,) * 3
-        if y is not None and sigma is not None and not y.isnan().any():
-            snr = 20 * (self.physics.noise_std(y, 0.0) / root_mean_square(sigma)).log10()
+        if self._has_noise_level and not (batch := self.sample(256)).y.isnan().any():
+            assert batch.sigma is not None
+            snr = (
+                20 * (self.physics.noise_std(batch.y, 0.0) / root_mean_square(batch.sigma)).log10()
+            )
             snr = snr[snr.isfinite()].round(decimals=1).tolist()
             domain = dataclasses.replace(domain, snr_db=[min(snr), max(snr)] if snr else None)
         return dataclasses.replace(domain, condition_names=self.settings.condition_names)
@@ -358,13 +358,10 @@ class ArrayDataModule(DataModule):
             batch = Batch(x, torch.from_numpy(self._y[rows]), None, len(rows))
         else:
             batch = super().batch(split, indices, epoch, snr_db, own or physics, leader)
-        batch = batch._replace(physics=own or batch.physics)
-        y = batch.y
-        if self._mask is not None:
-            y = with_gaps(y, self._of_rows(self._mask, rows, y))
-        if self._sigma is None or snr_db is not None:
-            return batch._replace(y=y)
-        sigma = as_sigma(self._of_rows(self._sigma, rows, y), y)
+        y = self._masked(rows, batch.y)
+        batch = batch._replace(y=y, physics=own or batch.physics)
+        if snr_db is not None or (sigma := self._sigma_of(rows, y)) is None:
+            return batch
         if self._y is None:
             keys = ([self.seed, split, epoch, index] for index in indices)
             y = y + sigma * torch.stack(
@@ -374,6 +371,12 @@ class ArrayDataModule(DataModule):
 
     def draw_snr(self, split: Split, random: np.random.Generator) -> float:
         return super().draw_snr(split, random) if self._sigma is None else math.inf
+
+    def _masked(self, rows: np.ndarray, y: Tensor) -> Tensor:
+        return y if self._mask is None else with_gaps(y, self._of_rows(self._mask, rows, y))
+
+    def _sigma_of(self, rows: np.ndarray, y: Tensor) -> Tensor | None:
+        return None if self._sigma is None else as_sigma(self._of_rows(self._sigma, rows, y), y)
 
     def _of_rows(self, values: Tensor, rows: np.ndarray, y: Tensor) -> Tensor:
         """Returns the values for these rows; they are given for each sample, or once for all."""

@@ -56,17 +56,18 @@ def as_batch(batch: Any) -> Batch:
     parts = list(batch) if isinstance(batch, list | tuple) else [batch]
     if not 1 <= len(parts) <= 3 or not all(isinstance(part, Tensor) for part in parts):
         raise InputError("a batch must be tensors: (x, y), (x, y, sigma), (x, y, mask), or y alone")
-    x, y, third = ([None] * (len(parts) == 1) + parts + [None])[:3]
-    assert y is not None
+    x, y = (None, parts[0]) if len(parts) == 1 else parts[:2]
+    third = parts[2] if len(parts) == 3 else None
     if x is not None and len(x) != len(y):
         raise InputError(f"a batch has {len(x)} signals, but {len(y)} measurements")
     if y.ndim < 2:
         raise InputError(LABELS)
-    if third is not None and _is_mask(third):
+    if third is None:
+        return Batch(x, y, None, 0)
+    if _is_mask(third):
         return Batch(x, with_gaps(y, third), None, 0)
-    if third is not None and third.numel() != len(y):
-        third = as_sigma(third, as_floats(y))
-    return Batch(x, y, third if third is None or third.numel() != len(y) else third.flatten(), 0)
+    sigma = third if third.numel() == len(y) else as_sigma(third, as_floats(y))
+    return Batch(x, y, sigma.flatten() if sigma.numel() == len(y) else sigma, 0)
 
 
 def _is_mask(third: Tensor) -> bool:

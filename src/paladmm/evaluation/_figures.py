@@ -216,7 +216,7 @@ def _maps(panels: Mapping[str, Tensor], captions: Captions, band: Band | None) -
             limits = limits or {"vmin": plane.min().item(), "vmax": plane.max().item()}
             shown = axis.imshow(plane.numpy(force=True), **limits)
             axis.set(xticks=[], yticks=[])
-            axis.set_title(textwrap.fill(label, 22) * (row == 0), fontsize=10)
+            axis.set_title(textwrap.fill(label, 22) if row == 0 else "", fontsize=10)
             axis.set_xlabel(captions[label][row] if label in captions else "", fontsize=8)
         figure.colorbar(shown, ax=line, shrink=0.8)
     return figure
@@ -252,21 +252,19 @@ def curves(
 
 def _draw_band(axis: Any, band: Band, truth: Tensor | None, colours: Mapping[str, str]) -> None:
     estimate, lower, upper = (part[0].flatten().numpy(force=True) for part in band[1:])
-    parts = [(np.real, "real"), (np.imag, "imaginary")][: 1 + np.iscomplexobj(estimate)]
+    parts = (
+        {"real": np.real, "imaginary": np.imag} if np.iscomplexobj(estimate) else {"real": np.real}
+    )
     colour = "black" if colours else "tab:blue"  # the model's own
     index = np.arange(len(estimate))
-    for part, name in parts:
+    for name, part in parts.items():
         axis.fill_between(
             index, part(lower), part(upper), color=colour, alpha=0.2, lw=0, step="mid"
         )
         axis.step(index, part(estimate), color=colour, where="mid", **_PARTS[name])
         if truth is not None:
-            axis.plot(
-                index,
-                part(truth[0].flatten().numpy(force=True)),
-                ".",
-                color="tab:red",
-                markersize=3,
-            )
-    axis.set_title(band.title + ", and the truth as dots" * (truth is not None), fontsize=10)
+            dots = part(truth[0].flatten().numpy(force=True))
+            axis.plot(index, dots, ".", color="tab:red", markersize=3)
+    title = band.title if truth is None else f"{band.title}, and the truth as dots"
+    axis.set_title(title, fontsize=10)
     axis.set_xlabel("index", labelpad=0)

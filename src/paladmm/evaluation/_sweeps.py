@@ -70,7 +70,9 @@ def choose_sweeps(context: Context, wanted: str) -> list[str]:
     if "mismatch" in names and not settings.mismatch_keys:
         raise InputError("sweep=mismatch needs evaluation.mismatch_keys=[KEY,...]")
     keys = [settings.sweeps[name].key for name in names if name in settings.sweeps]
-    for key in keys + settings.mismatch_keys * ("mismatch" in names):
+    if "mismatch" in names:
+        keys += settings.mismatch_keys
+    for key in keys:
         require_number(f"physics.{key}, a swept key,", settings_of(context.model.physics).get(key))
     if names:  # data that cannot be simulated says so now
         context.data.batch(Split.TEST, [0], physics=context.model.physics)

@@ -20,7 +20,7 @@ def check_shapes(physics: Physics, x: Tensor, batch: Batch) -> None:
     try:
         shape = physics(x).shape[1:]
     except (RuntimeError, IndexError) as error:
-        hint = "; with measurements alone, set data.signal_shape" * (batch.x is None)
+        hint = "; with measurements alone, set data.signal_shape" if batch.x is None else ""
         message = f"the physics fails on signals of shape {given}: {first_line(error)}{hint}"
         raise InputError(message) from error
     if shape != batch.y.shape[1:] or (batch.x is not None and batch.x.shape[1:] != given):
