@@ -11,6 +11,7 @@ import torch
 
 import paladmm
 from paladmm.problems.impedance._protocols import protocol_for, undriven
+from paladmm.problems.impedance._whitened import Whitener
 
 from ..support import disc
 
@@ -212,3 +213,19 @@ def test_driven_and_read_pairs_may_differ_as_pyeits_do():
     currents, patterns = protocol_for("skip-2/adjacent", (theirs.n_meas_tot,))
     assert np.c_[currents.argmax(0), currents.argmin(0)].tolist() == theirs.ex_mat.tolist()
     assert undriven(currents, patterns).ravel().sum() == theirs.n_meas_tot
+
+
+def test_a_tank_with_a_reference_reads_a_file_of_other_electrodes(tmp_path):
+    np.savez(tmp_path / "tank.npz", **_tank())
+    fitted = paladmm.Impedance().with_reference(_tank(32)["reference"])
+    with pytest.warns(paladmm.FitWarning, match="trained for 32"):
+        tank, y = fitted.read_measurement(tmp_path / "tank.npz")
+    assert tank.mesh.electrodes == 16 and y.shape == (1, 16, 16)
+
+
+def test_each_frame_is_whitened_once_for_its_own_noise(cli, monkeypatch):
+    tank, whitened, whitening = _tank(), [], Whitener._whitening
+    noise = np.random.default_rng(1).normal(size=(2, 16, 16)) * [[[0.01]], [[0.03]]]
+    monkeypatch.setattr(Whitener, "_whitening", lambda *a: whitened.append(a[2]) or whitening(*a))
+    x, _ = _restore(cli, **tank | {"voltages": tank["voltages"] * (1 + noise)})
+    assert len(x) == len(whitened) == 2 and whitened[1] > 2 * whitened[0]

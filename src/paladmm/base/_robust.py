@@ -1,8 +1,9 @@
-"""The size of noise that has outliers in it."""
+"""What the outlier detectors share: the size of noise that has outliers in it, and their limit."""
 
 from torch import Tensor
 
-_MEDIAN_OF_ABS_NORMAL = 0.6745
+MEDIAN_OF_ABS_NORMAL = 0.6745
+MOST_OUTLIERS = 0.2  # of the readings; more are a wrong model or a wrong file
 
 
 def robust_deviation(residuals: Tensor) -> Tensor:
@@ -14,4 +15,4 @@ def robust_deviation(residuals: Tensor) -> Tensor:
     >>> round(robust_deviation(torch.tensor([0.2, -0.6745, 9999.0, torch.nan])).item(), 3)
     1.0
     """
-    return residuals.abs().cpu().nanmedian(-1).values / _MEDIAN_OF_ABS_NORMAL
+    return residuals.abs().cpu().nanmedian(-1).values / MEDIAN_OF_ABS_NORMAL

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MEDIAN_OF_ABS_NORMAL = 0.6745
+from paladmm.base._robust import MEDIAN_OF_ABS_NORMAL
+
 _TYPICAL = 0.02
 _FLOOR = 3e-4  # below what 8 bits can hold
 _ROUNDING_ALONE = 2.6e-3  # the most chroma that 8 bits and JPEG's upsampling leave on their own
@@ -40,11 +41,11 @@ def _detail(y: Tensor, gap: int) -> Tensor:
 
 
 def _deviation(detail: Tensor) -> Tensor:
+    """Returns `robust_deviation` without leaving the device. CUDA has no deterministic median."""
     sizes = detail.abs().flatten(1)
-    if sizes.is_cpu:
-        return sizes.median(1).values / _MEDIAN_OF_ABS_NORMAL
-    # CUDA has no deterministic median along an axis.
-    return sizes.sort(1).values[:, (sizes.shape[1] - 1) // 2] / _MEDIAN_OF_ABS_NORMAL
+    middle = (sizes.shape[1] - 1) // 2
+    median = sizes.median(1).values if sizes.is_cpu else sizes.sort(1).values[:, middle]
+    return median / MEDIAN_OF_ABS_NORMAL
 
 
 def _luma_and_chroma(detail: Tensor) -> tuple[Tensor, Tensor]:

@@ -34,17 +34,13 @@ class FiberRules(Rules):
         is_late = delay.abs() > (sure * error).clamp(min=_LEAST_DELAY)
         if not is_late.any():
             return verdict
-        which = f" ({name_samples(is_late)})" * (len(y) > 1)
+        which = f" ({name_samples(is_late)})" if len(y) > 1 else ""
         late = (
             f"the data does not fit the model: it seems shifted in time{which}; "
             f"`paladmm calibrate --fit delay` can find by how much"
         )
-        return verdict._replace(
-            concerns=[
-                *verdict.concerns,
-                Concern(late, Code.DOES_NOT_FIT, marked(is_late)),
-            ]
-        )
+        concern = Concern(late, Code.DOES_NOT_FIT, marked(is_late))
+        return verdict._replace(concerns=[*verdict.concerns, concern])
 
 
 RULES = FiberRules()

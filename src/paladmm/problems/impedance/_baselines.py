@@ -52,7 +52,8 @@ def _gaussian(
     def path(problem: Problem, _: Tensor | None) -> Iterator[Tensor]:
         return (_scaled(contrast_of(x), gain) for x in estimates(solver, problem))
 
-    return WeightedMethod(label, path, 1, title="Gauss-Newton, untrained" * (iterations > 1))
+    title = "Gauss-Newton, untrained" if iterations > 1 else None
+    return WeightedMethod(label, path, 1, title=title)
 
 
 @baseline(_is_tank, "tanks")

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from paladmm.base._batches import name_readings
-from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError
 
 from ._layouts import distance, weighted_median
@@ -24,23 +23,20 @@ def name_faulty(
     faulty: np.ndarray, present: np.ndarray, currents: np.ndarray, patterns: np.ndarray
 ) -> str:
     """Returns readings in words: as an electrode's or a channel's, if that is what they are."""
-    words, left = [], faulty.copy()
-    groups = {}
+    words, left, groups = [], faulty.copy(), {}  # a group is a row or a column of flags
     for number, (sent, taken) in enumerate(zip(currents != 0, patterns != 0, strict=True), 1):
         if taken.sum() > 1:
-            groups[f"electrode {number}'s channel"] = np.broadcast_to(taken, faulty.shape)
-        groups[f"the currents through electrode {number}"] = np.broadcast_to(
-            sent[:, None], faulty.shape
-        )
+            groups[f"electrode {number}'s channel"] = taken
+        groups[f"the currents through electrode {number}"] = sent[:, None]
     for number, taken in enumerate(np.eye(faulty.shape[1], dtype=bool)):
-        groups[f"the channel of readings [:, {number}]"] = np.broadcast_to(taken, faulty.shape)
+        groups[f"the channel of readings [:, {number}]"] = taken
     for name, group in groups.items():
         if (left & group).sum() > max(2, _MOST_OF_A_CHANNEL * (present & group).sum()):
             words.append(name)
             left &= ~group
     if left.any():
         words.append(name_readings(torch.from_numpy(left)[None]))
-    return ", ".join(words[:4]) + " and more" * (len(words) > 4)
+    return ", ".join(words[:4]) + (" and more" if len(words) > 4 else "")
 
 
 def with_whole_channels(faulty: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -61,24 +57,9 @@ def blank_readings(
         return zeros, []
     end = int(np.flatnonzero((present & ~zeros).ravel())[-1]) + 1
     if unexpected.ravel()[end:].sum() > max(2, unexpected.sum() / 2):
-        return zeros, [
-            f"it seems cut short: its last {frame.size - end} readings are 0, and are left out"
-        ]
+        cut = frame.size - end
+        return zeros, [f"it seems cut short: its last {cut} readings are 0, and are left out"]
     return zeros, [f"exactly 0, and left out: {name_faulty(zeros, present, currents, patterns)}"]
-
-
-def without_zeros(
-    frames: np.ndarray, currents: np.ndarray, patterns: np.ndarray, whose: str
-) -> np.ndarray:
-    try:
-        _, notes = blank_readings(
-            np.nansum(abs(frames), 0) + 0 * np.fmax.reduce(frames), currents, patterns
-        )
-    except InputError as error:
-        raise InputError(f"in {whose}, {error}") from None
-    for note in notes:
-        warn(Concern(f"in {whose}, {note}", Code.INPUT))
-    return np.where(frames == 0, np.nan, frames)
 
 
 def on_the_waters_scale(frame: np.ndarray, water: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -101,20 +82,16 @@ def on_the_waters_scale(frame: np.ndarray, water: np.ndarray) -> tuple[np.ndarra
     if gain < 0:
         frame, gain = -frame, -gain
         notes.append("the voltages have the other sign than the reference's, which was undone")
-    unit = 1000.0 ** round(math.log(gain, 1000))
     if 1 / _SAME_WATER < gain < _SAME_WATER:
         return frame, notes
-    if not 1 / _NEAR_A_UNIT < gain / unit < _NEAR_A_UNIT:
-        if not 1 / _FARTHEST < gain < _FARTHEST:
-            raise InputError(f"the voltages are {gain:.3g} times the reference's; check their unit")
-        notes.append(
-            f"the voltages are {gain:.3g} times the reference's; check the unit and the water"
-        )
-        return frame, notes
-    notes.append(
-        f"the voltages are in another unit than the reference, and were divided by {unit:g}"
-    )
-    return frame / unit, notes
+    unit = 1000.0 ** round(math.log(gain, 1000))
+    if 1 / _NEAR_A_UNIT < gain / unit < _NEAR_A_UNIT:
+        note = f"the voltages are in another unit than the reference, and were divided by {unit:g}"
+        return frame / unit, [*notes, note]
+    advice = f"the voltages are {gain:.3g} times the reference's; check their unit"
+    if not 1 / _FARTHEST < gain < _FARTHEST:
+        raise InputError(advice)
+    return frame, [*notes, f"{advice} and the water"]
 
 
 def impossible_readings(frame: np.ndarray, water: np.ndarray) -> np.ndarray:

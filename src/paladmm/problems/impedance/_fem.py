@@ -51,13 +51,13 @@ class Elements:
         self._within = self._position - np.append(0, self._sizes.cumsum())[self._layer]
         areas = self._sizes * (self._sizes + np.append(self._sizes[1:], 0))
         self._starts = np.append(0, areas.cumsum())
-        self._of_edges = self._scatter(*self._edges.T) @ self._stiffness
+        of_edges = self._scatter(*self._edges.T) @ self._stiffness
         # ∫(u − U)² over a segment, as three springs.
         lengths = np.linalg.norm(mesh.nodes[first] - mesh.nodes[second], axis=1)
         springs = sum(self._scatter(end, owner + count) for end in (first, second)) / 2
         to_owner = scipy.sparse.csr_array((lengths, (np.arange(len(owner)), owner)))
-        self._of_contacts = (springs - self._scatter(first, second) / 6) @ to_owner
-        both = scipy.sparse.hstack([self._of_edges, self._of_contacts]).tocsr()
+        of_contacts = (springs - self._scatter(first, second) / 6) @ to_owner
+        both = scipy.sparse.hstack([of_edges, of_contacts]).tocsr()
         filled = np.flatnonzero(np.diff(both.indptr))
         self._filled, self._assembly = torch.from_numpy(filled), both[filled]
 

@@ -13,9 +13,9 @@ from paladmm.files._arrays import read_npy
 from paladmm.files._text import parse_table, read_text
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
 
-from ._faults import without_zeros
+from ._faults import blank_readings
 from ._layouts import arranged, ideal_water
-from ._protocols import protocol_for, renumbered
+from ._protocols import protocol_for
 from ._readings import require_affordable
 
 SUFFIXES, PLAIN_SUFFIXES = BUNDLE_SUFFIXES, (".csv", ".tsv", ".txt", ".npy")
@@ -34,17 +34,6 @@ class Scan(NamedTuple):
     patterns: np.ndarray
     voltages: np.ndarray  # (frames, injections, readings); NaN where missing
     water: np.ndarray  # (injections, readings)
-
-
-class Options(NamedTuple):
-    """What a user can say of a file."""
-
-    protocol: str | None = None
-    clockwise: bool = False
-    first: str | float = "top"
-
-
-_AS_OURS = Options()
 
 
 def _contents(path: Path) -> dict[str, np.ndarray]:
@@ -121,14 +110,23 @@ def _in_phase(voltages: np.ndarray, water: np.ndarray) -> tuple[np.ndarray, np.n
     return (voltages * turn).real, (water * turn).real
 
 
-def read_scan(path: Path, reference: Path | None, options: Options = _AS_OURS) -> Scan:
+def _mean_water(frames: np.ndarray, currents: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """Returns the mean of the reference's frames, without the readings that are exactly 0."""
+    with naming("the reference"):
+        _, notes = blank_readings(np.fmax.reduce(abs(frames)), currents, patterns)
+    warn(*(Concern(f"in the reference, {note}", Code.INPUT) for note in notes))
+    with warnings.catch_warnings(action="ignore"):  # of readings that no frame has
+        return np.nanmean(np.where(frames == 0, np.nan, frames), 0)
+
+
+def read_scan(path: Path, reference: Path | None, protocol: str | None = None) -> Scan:
     own = _contents(path)
     if "voltages" not in own:
         raise NoMeasurement(
             "it has no voltages; a tank's file holds currents, patterns and voltages"
         )
     other = own if "water" in own and reference is None else _reference_for(path, reference)
-    currents, patterns = _patterns(own, other, options.protocol)
+    currents, patterns = _patterns(own, other, protocol)
     require_affordable(len(currents))
     # A file of water alone, given as the reference, may also hold a reference of its own.
     water = other.get("voltages", other.get("water"))
@@ -143,10 +141,7 @@ def read_scan(path: Path, reference: Path | None, options: Options = _AS_OURS) -
 
     ideal = ideal_water(currents, patterns)
     waters, layout = arranged("the reference", water, currents, patterns, ideal)
-    waters = np.where(np.outer(*used), waters, np.nan)
-    waters = without_zeros(waters, currents, patterns, "the reference")
-    with warnings.catch_warnings(action="ignore"):  # of readings that no frame has
-        water = np.nanmean(waters, 0)
+    water = _mean_water(np.where(np.outer(*used), waters, np.nan), currents, patterns)
     voltages, own_layout = arranged("voltages", voltages, currents, patterns, water, layout)
     for whose, name in {"the reference": layout, "the voltages": own_layout}.items():
         if name:
@@ -159,21 +154,10 @@ def read_scan(path: Path, reference: Path | None, options: Options = _AS_OURS) -
         )
     if np.nansum(np.sign(water) * ideal) < 0:  # the instrument subtracts the other way round
         voltages, water = -voltages, -water
-    order = renumbered(len(currents), options.clockwise, options.first)
-    return Scan(currents[order], patterns[order], voltages, water)
+    return Scan(currents, patterns, voltages, water)
 
 
 def write_scan(path: Path, scan: Scan) -> None:
     voltages = scan.voltages[0] if len(scan.voltages) == 1 else scan.voltages
     arrays = {"currents": scan.currents, "patterns": scan.patterns, "voltages": voltages}
     write_variables(path, arrays | {"reference": scan.water})
-
-
-def warn_of_other_electrodes(found: int, trained: int) -> None:
-    warn(
-        Concern(
-            f"it has {found} electrodes, but the model was trained for {trained}; "
-            f"physics.electrodes={found} trains one that suits it better",
-            Code.UNUSUAL,
-        )
-    )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +13,10 @@ _CLEARLY_NEARER = 0.5
 _ALIKE = 0.02  # a distance, below which noise alone decides
 
 
-class Layout(NamedTuple):
-    """Where each of a frame's numbers goes, among the (injections, readings) in a row."""
-
-    name: str
-    places: np.ndarray
-
-
-def _layouts(currents: np.ndarray, patterns: np.ndarray, size: int) -> Iterator[Layout]:
-    """Yields those for frames of so many numbers, the plainest first."""
+def _layouts(
+    currents: np.ndarray, patterns: np.ndarray, size: int
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yields each layout's name, and the flat place of each of its numbers; the plainest first."""
     grid = np.arange(currents.shape[1] * patterns.shape[1]).reshape(currents.shape[1], -1)
     orders = {"": grid}
     if grid.shape[1] == len(currents):
@@ -32,12 +26,10 @@ def _layouts(currents: np.ndarray, patterns: np.ndarray, size: int) -> Iterator[
     is_kept = undriven(currents, patterns).ravel() if size != grid.size else np.ones(size, bool)
     for name, order in orders.items():
         if len(places := order[is_kept[order]]) == size:
-            yield Layout(name, places)
+            yield name, places
             if size % len(grid) == 0:
                 by_columns = places.reshape(len(grid), -1).T.ravel()
-                yield Layout(
-                    ", ".join(filter(None, [name, "they are in column order"])), by_columns
-                )
+                yield ", ".join(filter(None, [name, "they are in column order"])), by_columns
 
 
 def _as_rows(values: np.ndarray, sizes: set[int]) -> Iterator[np.ndarray]:
@@ -51,11 +43,9 @@ def _as_rows(values: np.ndarray, sizes: set[int]) -> Iterator[np.ndarray]:
             yield values.reshape(math.prod(values.shape[:split]), -1).T
             break
     if values.ndim == 2 and not sizes & {values.size, *values.shape}:  # tables, one below another
-        yield from (
-            values.reshape(-1, n)
-            for n in sizes
-            if n and n % values.shape[1] == 0 == values.size % n
-        )
+        for size in sizes:
+            if size and size % values.shape[1] == 0 and values.size % size == 0:
+                yield values.reshape(-1, size)
 
 
 def distance(frames: np.ndarray, expected: np.ndarray) -> float:
@@ -93,13 +83,13 @@ def arranged(
     shape = currents.shape[1], patterns.shape[1]
     sizes, best = {math.prod(shape), int(undriven(currents, patterns).sum())}, None
     for rows in _as_rows(values, sizes):
-        layouts = list(_layouts(currents, patterns, rows.shape[1]))
-        for layout in sorted(layouts, key=lambda layout: layout.name != preferred):
-            frames = np.full((len(rows), math.prod(shape)), np.nan)
-            frames[:, layout.places] = rows
-            gap = distance(frames.reshape(-1, *shape)[:16], expected) + _ALIKE
+        layouts = _layouts(currents, patterns, rows.shape[1])
+        for layout, places in sorted(layouts, key=lambda pair: pair[0] != preferred):
+            frames = np.full((len(rows), *shape), np.nan)
+            frames.reshape(len(rows), math.prod(shape))[:, places] = rows
+            gap = distance(frames[:16], expected) + _ALIKE
             if best is None or gap < _CLEARLY_NEARER * best[0]:
-                best = gap, frames.reshape(-1, *shape), layout.name
+                best = gap, frames, layout
     if best is None:
         raise InputError(f"{name} has shape {values.shape}, but (injections, readings) is {shape}")
     return best[1], best[2]

@@ -21,6 +21,7 @@ from ._classes import as_classes
 from ._faults import name_faulty, with_whole_channels
 from ._fem import Transfer
 from ._mesh import own_mesh, round_tank
+from ._protocols import renumbered
 from ._readings import (
     NOISE_OVER_RMS,
     Instrument,
@@ -118,11 +119,7 @@ class Impedance(Physics):
             _array(name, given, (count, np.shape(given)[-1] if np.ndim(given) == 2 else 0))
             for name, given in (("currents", currents), ("patterns", patterns))
         )
-        if (
-            not sent.numel()
-            or (sent.sum(0).abs() > 1e-3 * sent.abs().sum(0)).any()
-            or not sent.any()
-        ):
+        if (sent.sum(0).abs() > 1e-3 * sent.abs().sum(0)).any() or not sent.any():
             raise InputError("each column of currents must add up to 0, and not all be 0")
         shape, conductance = (sent.shape[1], taken.shape[1]), self.conductivity * self.depth
         contact = _array("contact_impedance", contact_impedance, (count,))
@@ -232,16 +229,23 @@ class Impedance(Physics):
             clockwise, first: how the file numbers its electrodes. The first is at "top", "left",
                 "bottom" or "right", or so many degrees anticlockwise from the right.
         """
-        scan = _files.read_scan(Path(path), reference, _files.Options(protocol, clockwise, first))
-        changes: dict[str, Any] = {"currents": scan.currents, "patterns": scan.patterns}
-        changes |= dict.fromkeys(("measured", "water")) | {"electrode_gains": 1, "current_gains": 1}
-        changes |= {"noise": self._usual_noise}
-        if len(scan.currents) != self.mesh.electrodes:
-            _files.warn_of_other_electrodes(len(scan.currents), self.mesh.electrodes)
+        scan = _files.read_scan(Path(path), reference, protocol)
+        order = renumbered(count := len(scan.currents), clockwise, first)
+        changes: dict[str, Any] = {
+            "currents": scan.currents[order],
+            "patterns": scan.patterns[order],
+        }
+        changes |= {"measured": None, "water": None, "noise": self._usual_noise}
+        changes |= {"electrode_gains": 1, "current_gains": 1, "electrode_shifts": 0, "leakage": 0}
+        if count != self.mesh.electrodes:
+            text = (
+                f"it has {count} electrodes, but the model was trained for {self.mesh.electrodes}; "
+                f"physics.electrodes={count} trains one that suits it better"
+            )
+            warn(Concern(text, Code.UNUSUAL))
             contact = float(np.median(1 / (self._contacts * self.conductivity)))
-            segments = max(2, round(64 / len(scan.currents)))
-            changes |= {"electrodes": len(scan.currents), "contact_impedance": contact}
-            changes |= {"segments": segments}
+            changes |= {"electrodes": count, "contact_impedance": contact}
+            changes |= {"segments": max(2, round(64 / count))}
         return screen_file(self._changed(changes), scan.voltages, scan.water)
 
     def write_measurement(self, path: Path, y: Tensor) -> None:

@@ -1,11 +1,9 @@
 """A frame's noise and its outliers, from what no transfer matrix could explain."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from paladmm.base._robust import robust_deviation
+from paladmm.base._robust import MOST_OUTLIERS, robust_deviation
 
 from ._protocols import undriven
 from ._readings import Instrument, noise_floor
@@ -14,14 +12,8 @@ _USUAL = 1.5  # a channel's noise over the median's, up to which it counts as th
 _OUTLYING = 10.0  # deviations, of a reading from what the others foretell
 _HARMLESS = 0.05  # of the readings' size
 _FLICKER = 4.0  # how much more a reading may be off at a driven electrode, whose contact changes
-_MOST_OUTLIERS = 0.2
 _CHECKED = 0.02  # the least share of a reading's variance that the others must leave to it
 _ALIKE = 0.98  # of two readings' z-scores, when either could be the wrong one
-
-
-class Redundancy(NamedTuple):
-    noise: Tensor  # for each reading, relative to `noise_floor`
-    outliers: Tensor
 
 
 class Checks:
@@ -38,33 +30,28 @@ class Checks:
             normal = entries.T @ entries
             normal.diagonal().add_(1e-9 * normal.diagonal().max())
             root = torch.linalg.cholesky(normal, upper=True)
-            self._kept = (
-                present,
-                torch.linalg.solve_triangular(root, entries, upper=True, left=False),
-            )
+            basis = torch.linalg.solve_triangular(root, entries, upper=True, left=False)
+            self._kept = present, basis
         return self._kept[1]
 
-    def of(self, frame: Tensor, least: float) -> Redundancy:
-        """Returns a noise of at least `least`."""
+    def noise_and_outliers(self, frame: Tensor, least: float) -> tuple[Tensor, Tensor]:
+        """Returns each reading's noise, relative to `noise_floor` and at least `least`."""
         change, floor = frame - self._water, noise_floor(self._water)
-        basis, values = self._basis(present := change.isfinite()), change[change.isfinite()]
-        is_far = torch.from_numpy(
-            undriven(self._instrument.currents.numpy(), self._instrument.patterns.numpy())
-        )
-        left, outliers = _without_outliers(
-            basis, values, floor.where(is_far, _FLICKER * floor)[present], least
-        )
+        present, instrument = change.isfinite(), self._instrument
+        is_far = undriven(instrument.currents.numpy(), instrument.patterns.numpy())
+        values, allowed = change[present], floor.where(torch.from_numpy(is_far), _FLICKER * floor)
+        left, outliers = _without_outliers(self._basis(present), values, allowed[present], least)
         power = torch.full_like(change, torch.nan)
         power[present] = left.square().masked_fill(outliers, torch.nan)
         found = present.masked_scatter(present, outliers)
         if not left.norm() > 1e-4 * values[~outliers].norm():  # no redundancy, or no noise
-            return Redundancy(torch.full_like(power, least), found)
+            return torch.full_like(power, least), found
         factors = torch.ones_like(power)
         for axis in (0, 1):
             own = (power / factors**2).nanmean(axis, True).sqrt()
             factors = factors * (own / own.nanmedian() / _USUAL).nan_to_num(1, 1).clamp(min=1)
         usual = (power / (factors * floor) ** 2).nanmean().sqrt().item()
-        return Redundancy(max(least, usual) * factors, found)
+        return max(least, usual) * factors, found
 
 
 def _without_outliers(
@@ -74,7 +61,7 @@ def _without_outliers(
     left, free = values - basis @ (basis.T @ values), 1 - basis.square().sum(1)
     outliers, freed = torch.zeros_like(values, dtype=torch.bool), values.new_zeros(0, len(values))
     while (
-        outliers.sum() < _MOST_OUTLIERS * len(values)
+        outliers.sum() < MOST_OUTLIERS * len(values)
         and (is_checked := ~outliers & (free > _CHECKED)).any()
     ):
         z_scores = (left.abs() / floor / free.clamp(min=_CHECKED).sqrt()).where(is_checked, 0)

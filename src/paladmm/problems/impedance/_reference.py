@@ -80,10 +80,10 @@ def fit_reference(instrument: Instrument, empty: Tensor, water: Tensor, is_round
         point = point + torch.linalg.solve(normal, slopes.T @ (robust * gap) - point / prior**2)
     limit = max(_OUTLYING * robust_deviation(gap[present]).item(), _LEAST_OUTLYING / _MODEL_ERROR)
     outliers = gap.abs() > limit
-    outliers &= outliers.sum() <= _MOST_OUTLIERS * present.sum()
-    if (
-        misfit := (gap[~outliers].norm() / (weights * target)[~outliers].norm()).item()
-    ) > _WORST_FIT:
+    if outliers.sum() > _MOST_OUTLIERS * present.sum():
+        outliers = torch.zeros_like(outliers)
+    misfit = (gap[~outliers].norm() / (weights * target)[~outliers].norm()).item()
+    if misfit > _WORST_FIT:
         raise InputError(
             f"an empty tank explains the reference only to {misfit:.0%}; check that it is of water "
             f"alone, the order of the voltages, and the electrodes' number and width"

@@ -48,7 +48,7 @@ class TankRules(Rules):
         require_affordable(tank.mesh.electrodes)
         frames, notes, least = [], [], float(tank._noise.min())
         for number, given in enumerate(y):
-            name = f"sample {number}: " * (len(y) > 1)
+            name = f"sample {number}: " if len(y) > 1 else ""
             try:
                 frames.append(frame := screen_frame(tank, given, least, sigma is not None))
             except InputError as error:

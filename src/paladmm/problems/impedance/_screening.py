@@ -9,6 +9,7 @@ from torch import Tensor
 
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError
+from paladmm.base._robust import MOST_OUTLIERS
 
 from ._faults import (
     blank_readings,
@@ -19,7 +20,6 @@ from ._faults import (
 )
 from ._protocols import has_twin_places
 
-_MOST_OUTLIERS = 0.2
 _SWAPPED = 0.8  # the data's misfit as water, over the reference's
 
 
@@ -39,11 +39,10 @@ def screen_frame(tank: Any, given: Tensor, least_noise: float, knows_noise: bool
     present, outliers = np.isfinite(frame), impossible_readings(frame, water)
     if knows_noise:  # what the user's σ allows for is no fault
         return Frame(torch.from_numpy(frame), torch.from_numpy(tank._noise), notes + more)
-    noise, contradicted = tank._checks.of(
-        torch.from_numpy(np.where(outliers, np.nan, frame)), least_noise
-    )
+    possible = torch.from_numpy(np.where(outliers, np.nan, frame))
+    noise, contradicted = tank._checks.noise_and_outliers(possible, least_noise)
     outliers = with_whole_channels(outliers | contradicted.numpy(), present)
-    if outliers.sum() >= _MOST_OUTLIERS * present.sum():
+    if outliers.sum() >= MOST_OUTLIERS * present.sum():
         raise InputError(
             f"{outliers.sum()} of its {present.sum()} readings contradict the others; some may "
             f"have slipped, or be of another measurement"
@@ -60,7 +59,7 @@ def screen_file(plain: Any, voltages: np.ndarray, water: np.ndarray) -> tuple[An
         name = f"frame {number} of {len(voltages)}" if len(voltages) > 1 else ""
         try:
             frames.append(screen_frame(tank, given, plain._usual_noise))
-            notes += [f"{name}: " * bool(name) + note for note in frames[-1].notes]
+            notes += [f"{name}: {note}" if name else note for note in frames[-1].notes]
         except InputError as error:
             if number == len(voltages) and not frames:
                 raise

@@ -88,11 +88,8 @@ class Constellation(Prior):
     def decide(self, x: Tensor) -> Tensor:
         """Returns the index of each entry's nearest point."""
         points = torch.view_as_real(x.new_tensor(self.points))
-        parts = (
-            torch.view_as_real(x.resolve_conj())
-            .reshape(-1, 2)
-            .split(_SCORES_AT_ONCE // len(points))
-        )
+        pairs = torch.view_as_real(x.resolve_conj()).reshape(-1, 2)
+        parts = pairs.split(_SCORES_AT_ONCE // len(points))
         nearest = [(part @ points.T - points.square().sum(1) / 2).argmax(1) for part in parts]
         return torch.cat(nearest).view(x.shape)
 
@@ -123,8 +120,11 @@ def nearest_points(constellation: Constellation, x: Tensor) -> Tensor:
     return x.new_tensor(constellation.points)[constellation.decide(x)]
 
 
+def find_constellation(model: Unrolled) -> Constellation | None:
+    return next((part for part in model.prior.modules() if isinstance(part, Constellation)), None)
+
+
 def constellation_of(model: Unrolled) -> Constellation:
-    found = next((part for part in model.prior.modules() if isinstance(part, Constellation)), None)
-    if found is None:
+    if (found := find_constellation(model)) is None:
         raise InputError("symbol and bit errors need prior=constellation, to decide by")
     return found

@@ -5,7 +5,6 @@ into a delay. So it runs first, and all else is found from its symbols.
 """
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from paladmm.base._batches import mean_square
 from paladmm.base._errors import InputError
 from paladmm.models._receiver import Receiver
 
+from ._constellation import Constellation, nearest_points
 from ._physics import SAMPLES, FiberLink, on_points
 from ._steps import root_raised_cosine
 
@@ -85,16 +85,14 @@ def symbols_of(field: Tensor, link: FiberLink) -> Tensor:
     return symbols.view(*field.shape[:-1], -1)
 
 
-def power_excess(
-    field: Tensor, link: FiberLink, nearest: Callable[[Tensor], Tensor]
-) -> float | None:
+def power_excess(field: Tensor, link: FiberLink, constellation: Constellation) -> float | None:
     """Returns how many dB more launch power would bring the symbols clearly nearer their points."""
     head = field[:, : SAMPLES * _SURVEYED // 4]
     gains = 10 ** (torch.tensor(_EXCESSES) / 20)[:, None, None]
     symbols, stated = symbols_of(head * gains, link) / gains, _EXCESSES.index(0)
-    decided = nearest(symbols[stated])
+    decided = nearest_points(constellation, symbols[stated])
     symbols = symbols * (decided * symbols.conj()).sum(2, True).sgn()  # the Kerr effect's turn
-    distances = mean_square(symbols - nearest(symbols))
+    distances = mean_square(symbols - nearest_points(constellation, symbols))
     chance = _CHANCE / decided.numel() ** 0.5
     is_nearer = distances.min() < (1 - _CLEARLY_LESS - chance) * distances[stated]
     return _EXCESSES[distances.argmin()] if is_nearer else None

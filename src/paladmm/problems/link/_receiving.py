@@ -1,7 +1,6 @@
 """Symbols from a capture as an oscilloscope gives it."""
 
 import dataclasses
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -27,7 +26,7 @@ from paladmm.solvers.judging._verdict import warn_of
 from paladmm.solvers.posing._readings import Readings
 
 from . import _front_end as front
-from ._constellation import Constellation, constellation_of, nearest_points
+from ._constellation import Constellation, constellation_of, find_constellation, nearest_points
 from ._lasers import BLOCK, follow_phase, search_phase, turned_back
 from ._physics import SAMPLES, FiberLink
 
@@ -40,6 +39,15 @@ _UNKNOWABLE = (
     "without pilots, it cannot be known where the symbols start, which polarisation is which, or "
     "each one's phase to a quarter turn"
 )
+_PHRASES = {
+    "sample_rate": lambda rate: f"{rate / 1e9:.6g} GS/s",
+    "gain": lambda gain: f"a gain of {gain:.3g}",
+    "conjugated": lambda is_so: "the other sign of Q" if is_so else "",
+    "offset": lambda hertz: f"lasers {hertz / 1e6:z.1f} MHz apart",
+    "delay": lambda symbols: f"a delay of {symbols:z.2f} symbols",
+    "rotation": lambda angle: f"polarisations turned by {math.degrees(angle):.0f}°",
+    "linewidth": lambda hz: f"a joint linewidth near {hz / 1e3:.0f} kHz" if hz > 2e3 else "",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,26 +67,11 @@ class Reception:
     found: dict[str, Any]
 
     def __str__(self) -> str:
-        return _describe(self.found)
-
-
-def _describe(found: dict[str, Any]) -> str:
-    phrases = {
-        "sample_rate": lambda rate: f"{rate / 1e9:.6g} GS/s",
-        "gain": lambda gain: f"a gain of {gain:.3g}",
-        "conjugated": lambda is_so: "the other sign of Q" if is_so else "",
-        "offset": lambda hertz: f"lasers {hertz / 1e6:z.1f} MHz apart",
-        "delay": lambda symbols: f"a delay of {symbols:z.2f} symbols",
-        "rotation": lambda angle: f"polarisations turned by {math.degrees(angle):.0f}°",
-        "linewidth": lambda hertz: (
-            f"a joint linewidth near {hertz / 1e3:.0f} kHz" if hertz > 2e3 else ""
-        ),
-    }
-    parts = (phrase(found[key]) for key, phrase in phrases.items() if key in found)
-    text = "found " + (", ".join(filter(None, parts)) or "nothing to undo")
-    if "left_out" in found:
-        text += f"; {found['left_out']} symbols before the pilots are left out (see --keep-all)"
-    return text
+        parts = (phrase(self.found[key]) for key, phrase in _PHRASES.items() if key in self.found)
+        text = "found " + (", ".join(filter(None, parts)) or "nothing to undo")
+        if left_out := self.found.get("left_out"):
+            text += f"; {left_out} symbols before the pilots are left out (see --keep-all)"
+        return text
 
 
 def receive(
@@ -158,21 +151,15 @@ def _as_pilots(pilots: Any, constellation: Constellation, polarisations: int) ->
         return None
     symbols = torch.atleast_2d(as_tensor(pilots, "pilots").cpu().squeeze())
     symbols = symbols.T if len(symbols) != polarisations else symbols
-    if (
-        symbols.ndim != 2
-        or len(symbols) != polarisations
-        or not symbols.is_complex()
-        or symbols.shape[1] < 32
-    ):
+    is_shaped = symbols.ndim == 2 and len(symbols) == polarisations and symbols.shape[1] >= 32
+    if not is_shaped or not symbols.is_complex():
         raise InputError(
             f"pilots must be at least 32 complex symbols on each of {polarisations} polarisations, "
             f"got {symbols.dtype} of shape {tuple(symbols.shape)}"
         )
-    sizes = torch.linalg.svdvals(
-        (first := symbols[:, : front.MOST_PILOTS]).where(first.isfinite(), 0)
-    )
     if not symbols.isfinite().all() or not symbols.any(1).all():
         raise InputError("the pilots are all 0 on a polarisation, or have NaN or infinite values")
+    sizes = torch.linalg.svdvals(symbols[:, : front.MOST_PILOTS])
     if sizes[-1] < _DISTINCT * sizes[0]:
         raise InputError(
             "the pilots are the same on both polarisations, up to a factor, so they cannot tell "
@@ -188,15 +175,12 @@ def _screened(readings: Readings) -> tuple[Readings, list[Concern]]:
 
 def _warn_of_other_power(field: Tensor, link: Any, constellation: Constellation) -> None:
     """Warns if the Kerr effect is another than the stated power's. The scale cannot tell that."""
-    nearest = functools.partial(nearest_points, constellation)
-    if (excess := front.power_excess(field, link, nearest)) is not None:
-        warn(
-            Concern(
-                f"the launch power seems to be near {link.power_dbm + excess:.1f} dBm, not "
-                f"{link.power_dbm:g}, so many symbols may be wrong; give it with --set power_dbm=",
-                Code.DOES_NOT_FIT,
-            )
+    if (excess := front.power_excess(field, link, constellation)) is not None:
+        text = (
+            f"the launch power seems to be near {link.power_dbm + excess:.1f} dBm, not "
+            f"{link.power_dbm:g}, so many symbols may be wrong; give it with --set power_dbm="
         )
+        warn(Concern(text, Code.DOES_NOT_FIT))
 
 
 def _align(
@@ -302,18 +286,13 @@ def _refined(field: Tensor, phase: np.ndarray, explained: Tensor, found: dict[st
     return front.shifted(rotation.mH @ field / gain, 0, delay)
 
 
-def _decides_symbols(model: Unrolled) -> bool:
-    return any(isinstance(part, Constellation) for part in model.prior.modules())
-
-
 class LinkRules(Rules):
     def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         return _screened(readings)
 
     def alphabet(self, model: Unrolled) -> tuple[Tensor, Tensor] | None:
-        if not _decides_symbols(model):
+        if (constellation := find_constellation(model)) is None:
             return None
-        constellation = constellation_of(model)
         return torch.tensor(constellation.points), torch.tensor(constellation.probabilities)
 
     def receive(
@@ -327,12 +306,10 @@ class LinkRules(Rules):
         **known: Any,
     ) -> Received:
         link: Any = model.physics
-        if not _decides_symbols(model) or len(y) > 1:
-            if sample_rate is not None and math.isclose(
-                sample_rate, SAMPLES * 1e9 * link.symbol_rate
-            ):
-                sample_rate = None
-            if pilots is not None or sample_rate is not None:
+        if find_constellation(model) is None or len(y) > 1:
+            own_rate = SAMPLES * 1e9 * link.symbol_rate
+            is_resampled = sample_rate is not None and not math.isclose(sample_rate, own_rate)
+            if pilots is not None or is_resampled:
                 raise InputError(
                     "pilots and a sample rate need one capture in a file, and prior=constellation"
                 )

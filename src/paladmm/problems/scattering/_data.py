@@ -67,20 +67,21 @@ class ObjectDataModule(DataModule):
         higher = np.minimum(
             [np.median(own), 2 * np.median(own)], self.physics.highest_frequency / 1.1
         )
-        choices = [(8, own), (16, own), (8, higher)]
-        rigs = []
-        for count, frequencies in choices:
-            layout = _rigs.layout(count, 72, (scale * near[0], scale * near[1]))
-            rigs.append(
-                with_settings(self.physics, layout._asdict() | {"frequencies": frequencies})
+        radii = scale * near[0], scale * near[1]
+        return [
+            with_settings(
+                self.physics, _rigs.layout(count, 72, radii)._asdict() | {"frequencies": f}
             )
-        return rigs
+            for count, f in ((8, own), (16, own), (8, higher))
+        ]
 
     def noiseless(self, physics: Physics, x: Tensor, each: Generators) -> tuple[Tensor, Tensor]:
         finer = with_settings(physics, {"pixels": x.shape[-1] // 2, "tolerance": 3e-3})
-        fields = finer(avg_pool2d(x, 2))
+        return avg_pool2d(x, _DRAWN), self._miscalibrated(finer(avg_pool2d(x, 2)), each)
+
+    def _miscalibrated(self, fields: Tensor, each: Generators) -> Tensor:
         gains = [self._gains(random, fields.shape[1:]) for random in each]
-        return avg_pool2d(x, _DRAWN), fields * torch.from_numpy(np.stack(gains))
+        return fields * torch.from_numpy(np.stack(gains))
 
     def _gains(self, random: np.random.Generator, shape: torch.Size) -> np.ndarray:
         def errors(*size: int) -> np.ndarray:

@@ -62,15 +62,8 @@ def read_scan(
 
 def _positions(name: str, values: np.ndarray) -> np.ndarray:
     points = np.atleast_2d(values)
-    points = points.T if points.ndim == 2 and points.shape[1] != 2 else points
-    if (
-        points.ndim != 2
-        or points.shape[1] != 2
-        or np.iscomplexobj(points)
-        or not np.isfinite(points).all()
-    ):
-        raise InputError(f"{name} must be a list of (x, y) in metres, got shape {values.shape}")
-    return points.astype(np.float64)
+    is_transposed = len(points) == 2 and points.shape[1] != 2
+    return _rigs.positions(name, points.T if is_transposed else points)
 
 
 def _as_fields(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -118,11 +111,8 @@ def _as_scan(
         )
     unused = unused + [name for name in ("scattered", "incident") if name in given.keys() - needed]
     if unused:
-        warn(
-            Concern(
-                f"its {', '.join(unused)} is not used; known: {', '.join(_VARIABLES)}", Code.INPUT
-            )
-        )
+        text = f"its {', '.join(unused)} is not used; known: {', '.join(_VARIABLES)}"
+        warn(Concern(text, Code.INPUT))
     sources, receivers = (_positions(name, given[name]) for name in _VARIABLES[:2])
     frequencies = given["frequencies"].real.ravel().astype(np.float64)
     if not (frequencies > 0).all() or not np.isfinite(frequencies).all():
@@ -159,7 +149,7 @@ def _read_fresnel(path: Path) -> Scan:
     source, receiver = (rows[:, column].astype(int) - 1 for column in (0, 1))
     year = 2001 if receiver.max() < _rigs.RECEIVERS[2001] else 2005
     count = 36 if year == 2001 else source.max() + 1
-    sources, receivers, expected = _rigs.layout(count, _rigs.RECEIVERS[year], _rigs.RADII[year])
+    sources, receivers, expected = _rigs.fresnel(year, count)
     gigahertz, frequency = np.unique(rows[:, 2], return_inverse=True)
     if source.max() >= count or not expected[source, receiver].all():
         raise InputError(
@@ -177,21 +167,13 @@ def _read_fresnel(path: Path) -> Scan:
         raise InputError(
             f"it is cut short: it has {len(rows)} of {len(gigahertz) * expected.sum()} rows"
         )
-    factors = _calibration(sources, receivers, 1e9 * gigahertz, incident)
-    return Scan(
-        sources, receivers, 1e9 * gigahertz, ((total - incident) * factors[..., None])[None]
-    )
-
-
-def _calibration(
-    sources: np.ndarray, receivers: np.ndarray, frequencies: np.ndarray, incident: np.ndarray
-) -> np.ndarray:
-    """Returns a line source's field over the measured one, at the receiver opposite each source."""
-    apart = np.linalg.norm(sources[:, None] - receivers, axis=2)
+    # Each source is calibrated by the receiver opposite it.
+    apart, hertz = np.linalg.norm(sources[:, None] - receivers, axis=2), 1e9 * gigahertz
     opposite = incident[:, np.arange(len(sources)), apart.argmax(1)]
     if not (np.abs(opposite) > 0).all():
         raise InputError("the incident field opposite a source, which calibrates it, is missing")
-    return _green.line_source(_green.wavenumbers(frequencies)[:, None], apart.max(1)) / opposite
+    factors = _green.line_source(_green.wavenumbers(hertz)[:, None], apart.max(1)) / opposite
+    return Scan(sources, receivers, hertz, ((total - incident) * factors[..., None])[None])
 
 
 def write_scan(path: Path, scan: Scan) -> None:
@@ -202,17 +184,11 @@ def write_scan(path: Path, scan: Scan) -> None:
         rig |= {"background": np.array([scan.background])} if scan.background != 1 else {}
         write_variables(path, rig | {"scattered": fields})
         return
-    year = next((y for y, count in _rigs.RECEIVERS.items() if count == len(scan.receivers)), 2005)
-    sources, receivers, _ = _rigs.layout(
-        len(scan.sources), _rigs.RECEIVERS[year], _rigs.RADII[year]
-    )
+    year = 2001 if len(scan.receivers) == _rigs.RECEIVERS[2001] else 2005
+    sources, receivers, _ = _rigs.fresnel(year, len(scan.sources))
     is_fresnel = receivers.shape == scan.receivers.shape and np.allclose(receivers, scan.receivers)
-    if (
-        len(scan.fields) > 1
-        or scan.plane_waves
-        or scan.background != 1
-        or not (is_fresnel and np.allclose(sources, scan.sources))
-    ):
+    is_plain = len(scan.fields) == 1 and not scan.plane_waves and scan.background == 1
+    if not (is_plain and is_fresnel and np.allclose(sources, scan.sources)):
         raise InputError(
             "a Fresnel file holds one object on that institute's rig; use .npz or .mat"
         )

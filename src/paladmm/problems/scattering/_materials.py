@@ -87,9 +87,8 @@ class MaterialDataModule(ObjectDataModule):
         covers = avg_pool2d(x, x.shape[-1] // (_DRAWN * physics.pixels))
         drawn = torch.stack([_painted(physics, *pair) for pair in zip(covers, each, strict=True)])
         finer = with_settings(physics, {"pixels": drawn.shape[-1] // 2, "tolerance": 5e-3})
-        fields = finer(_pooled(drawn[:, 1], 2))
-        gains = [self._gains(random, fields.shape[1:]) for random in each]
-        return _pooled(drawn[:, 0], _DRAWN), fields * torch.from_numpy(np.stack(gains))
+        fields = self._miscalibrated(finer(_pooled(drawn[:, 1], 2)), each)
+        return _pooled(drawn[:, 0], _DRAWN), fields
 
 
 def _pooled(maps: Tensor, side: int) -> Tensor:

@@ -4,6 +4,8 @@ import numpy as np
 
 _DENSEST = 3.8
 _DEEPEST = 0.62  # (√ε − 1) × thickness: past it the lowest frequency's phase wraps round
+_KINDS = ("disc", "ellipse", "ring", "polygon", "bar", "lobed", "smooth")
+_SHARES = (0.32, 0.12, 0.12, 0.12, 0.12, 0.1, 0.1)
 
 
 def _outline(
@@ -12,9 +14,7 @@ def _outline(
     """Returns how much of each point a shape at the origin covers, from 0 to 1."""
     turn = random.uniform(0, 2 * np.pi)
     along, across = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
-    kind = random.choice(
-        ["disc", "ellipse", "ring", "polygon", "bar", "lobed", "smooth"], p=_SHARES
-    )
+    kind = random.choice(_KINDS, p=_SHARES)
     if kind in ("ellipse", "bar", "smooth"):
         across = across / random.uniform(0.3, 1)
     distance, angle = np.hypot(along, across) / radius, np.arctan2(across, along)
@@ -31,9 +31,6 @@ def _outline(
         )
         return distance < 0.9 + sum(lobes)
     return np.exp(-2.5 * distance ** random.uniform(2, 4)) if kind == "smooth" else distance < 1
-
-
-_SHARES = [0.32, 0.12, 0.12, 0.12, 0.12, 0.1, 0.1]
 
 
 def _grid(pixels: int) -> tuple[np.ndarray, np.ndarray]:

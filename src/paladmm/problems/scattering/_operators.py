@@ -48,7 +48,7 @@ class Operators:
 
     def __init__(self, rig: Rig, device: torch.device, dtype: torch.dtype) -> None:
         spacing, waves = rig.size / rig.pixels, rig.wavenumbers
-        to_receivers = _green.distances(np.array(rig.receivers), rig.size, rig.pixels)
+        apart = _green.distances(np.array(rig.receivers), rig.size, rig.pixels)
         cells = np.stack(np.meshgrid(*[_green.cell_centres(rig.size, rig.pixels)] * 2), -1)
         sources = np.array(rig.sources)[:, None, None]
 
@@ -60,14 +60,8 @@ class Operators:
         self.spectrum = stacked(lambda k: _green.kernel_spectrum(k, spacing, rig.pixels, period))
         # (F, S, N, N)
         self.incident = stacked(lambda k: _green.incident_field(k, sources, cells, rig.plane_waves))
-        self._receiving = [
-            _factored(
-                _green.cell_strength(k, spacing) * _green.line_source(k, to_receivers),
-                device,
-                dtype,
-            )
-            for k in waves
-        ]
+        couplings = (_green.cell_strength(k, spacing) * _green.line_source(k, apart) for k in waves)
+        self._receiving = [_factored(coupling, device, dtype) for coupling in couplings]
 
     def radiate(self, currents: Tensor) -> Tensor:
         """Returns the (B, F, S, R) fields at the receivers of (B, F, S, N, N) currents χu."""

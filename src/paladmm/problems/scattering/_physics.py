@@ -28,9 +28,7 @@ _POWER_ITERATIONS = 8
 
 
 def _points(name: str, given: Any, size: float) -> tuple[tuple[float, float], ...]:
-    points = np.array(given, np.float64)
-    if points.ndim != 2 or points.shape[1] != 2 or not len(points) or not np.isfinite(points).all():
-        raise InputError(f"{name} must be a list of (x, y) in metres, got shape {points.shape}")
+    points = _rigs.positions(name, given)
     if (inside := np.abs(points).max(1) <= size / 2).any():
         raise InputError(
             f"{name}[{inside.argmax()}] lies inside the {size:g} m square that is imaged"
@@ -83,7 +81,7 @@ class Scattering(FusedPhysics):
         if (sources is None) != (receivers is None):
             raise InputError("give both sources and receivers, or neither")
         if sources is None:
-            sources, receivers, usual = _rigs.fresnel_2005(8)
+            sources, receivers, usual = _rigs.fresnel(2005, 8)
             measured = usual if measured is None else measured
         listed = np.atleast_1d(frequencies).tolist()
         hertz = tuple(require_number("each frequency", value, above=0) for value in listed)
@@ -226,17 +224,9 @@ class Scattering(FusedPhysics):
 
     def write_measurement(self, path: Path, y: Tensor) -> None:
         fields = np.where(self.measured, y.numpy(force=True), np.nan)
-        _files.write_scan(
-            Path(path),
-            _files.Scan(
-                self.sources,
-                self.receivers,
-                self.frequencies,
-                fields,
-                self._background,
-                self._rig.plane_waves,
-            ),
-        )
+        rig = self.sources, self.receivers, self.frequencies
+        scan = _files.Scan(*rig, fields, self._background, self._rig.plane_waves)
+        _files.write_scan(Path(path), scan)
 
     def _operators(self, like: Tensor) -> Operators:
         return operators_of(self._rig, like.device, like.real.dtype.to_complex())

@@ -40,8 +40,10 @@ def _misfit(model: Unrolled, y: Tensor, result: Result) -> float:
     return _misfits(model.physics, x, y).mean().item()
 
 
-def _warn_of_gain_or_loss(model: Unrolled, y: Tensor, result: Result) -> None:
-    """Warns of a gain or of losses, which pass for a weaker object. The contrast is left free."""
+def _gain_or_loss(model: Unrolled, y: Tensor, result: Result) -> str | None:
+    """Names a gain or losses, which pass for a weaker object. The contrast is left free."""
+    if result.x.is_complex():
+        return None
     x, rig = as_model_input(model, result.x), model.physics
     found = [rig.for_solver(rig(1 + (x - 1) * (1 + step)))[1] for step in (0, _STEP, 1j * _STEP)]
     gap = rig.for_solver(as_model_input(model, y))[1] - found[0]
@@ -59,10 +61,17 @@ def _warn_of_gain_or_loss(model: Unrolled, y: Tensor, result: Result) -> None:
         _NEEDS_GAIN: left(stronger, found[0], 1j * found[0]),
     }
     cause, rest = min(causes.items(), key=lambda item: item[1].sum().item())
-    if (
-        (rest < _CLEARLY_BETTER * left(stronger)) & (norm(gap) > _GOOD * norm(found[0])).cpu()
-    ).any():
-        warn(Concern(f"{cause}, so ε is not to be trusted", Code.DOES_NOT_FIT))
+    is_doubtful = (norm(gap) > _GOOD * norm(found[0])).cpu()
+    return cause if (is_doubtful & (rest < _CLEARLY_BETTER * left(stronger))).any() else None
+
+
+def _gain(model: Unrolled, y: Tensor, result: Result) -> str | None:
+    """Names a gain. Losses can stand in for one, so each gain gets a solve of its own."""
+    if not _misfit(model, y, result) > _GOOD:
+        return None
+    physics, trials = model.physics, torch.cat([as_model_input(model, y) * g for g in _GAINS])
+    misfits = _misfits(physics, physics.initial_estimate(trials), trials).view(len(_GAINS), -1)
+    return _NEEDS_GAIN if (misfits.amin(0) < _CLEARLY_BETTER * misfits[0]).any() else None
 
 
 def _looks_empty(physics: Any, estimate: Tensor, y: Tensor) -> bool:
@@ -78,6 +87,8 @@ def _looks_empty(physics: Any, estimate: Tensor, y: Tensor) -> bool:
 
 
 class RigRules(Rules):
+    _hidden_fault = staticmethod(_gain_or_loss)  # of fields that came without the incident ones
+
     def screened(self, model: Unrolled, readings: Readings) -> tuple[Readings, list[Concern]]:
         """Names exact zeros, which no receiver reads, where a pair is said to be measured."""
         physics, y, _ = readings
@@ -99,33 +110,23 @@ class RigRules(Rules):
         """Tries both signs of time: with the other, a weak object looks like its mirror image."""
         physics: Any = model.physics
         received, reports = super().receive(model, y, solve, **known), []
-        if (
-            physics._scan_notes.get("sign_is_open")
-            and (own := _misfit(model, y, received.result)) > _GOOD
-        ):
+        sign_is_open = physics._scan_notes.get("sign_is_open")
+        if sign_is_open and (own := _misfit(model, y, received.result)) > _GOOD:
             other = super().receive(model, y.conj().resolve_conj(), solve)
             if (theirs := _misfit(model, other.y, other.result)) < _CLEARLY_BETTER * own:
                 received = other
                 reports.append(f"time goes as exp(+iωt), which fits to {theirs:.0%}, not {own:.0%}")
-        if physics._scan_notes.get("sign_is_open") and not received.result.x.is_complex():
-            _warn_of_gain_or_loss(model, received.y, received.result)
+        if sign_is_open and (cause := self._hidden_fault(model, received.y, received.result)):
+            warn(Concern(f"{cause}, so ε is not to be trusted", Code.DOES_NOT_FIT))
         if (background := physics._scan_notes.get("background", 1)) != 1:
             received = received._replace(finish=lambda x: background * x)
             reports.append(f"in a background of ε = {background:g}")
         return received._replace(report="; ".join(reports))
 
 
-def _warn_of_gain(model: Unrolled, y: Tensor, result: Result) -> None:
-    """Warns of a gain. Losses can stand in for one, so each gain gets a solve of its own."""
-    if _misfit(model, y, result) > _GOOD:
-        trials = torch.cat([as_model_input(model, y) * gain for gain in _GAINS])
-        physics = model.physics
-        misfits = _misfits(physics, physics.initial_estimate(trials), trials).view(len(_GAINS), -1)
-        if (misfits.amin(0) < _CLEARLY_BETTER * misfits[0]).any():
-            warn(Concern(f"{_NEEDS_GAIN}, so ε is not to be trusted", Code.DOES_NOT_FIT))
-
-
 class MicrowaveRules(RigRules):
+    _hidden_fault = staticmethod(_gain)
+
     def assess(self, model: Unrolled, physics: Any, estimate: Tensor, y: Tensor) -> Verdict:
         """Judges a polished estimate: the model's hedges a metal's edge, and so absorbs waves."""
         if (
@@ -140,11 +141,7 @@ class MicrowaveRules(RigRules):
     ) -> Received:
         """Seeks a turntable's offset, once the sign of time is known: a wrong one looks alike."""
         physics: Any = model.physics
-        if physics._scan_notes.get("sign_is_open"):
-            received = super().receive(model, y, solve, **known)
-            _warn_of_gain(model, received.y, received.result)
-            return received
-        if not may_turn(physics, y):
+        if physics._scan_notes.get("sign_is_open") or not may_turn(physics, y):
             return super().receive(model, y, solve, **known)
         fields = model.receiver.undo(as_model_input(model, y))
         first = first_stage(physics, fields)

@@ -10,14 +10,13 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from paladmm.base._robust import robust_deviation
+from paladmm.base._robust import MOST_OUTLIERS, robust_deviation
 
 from . import _green
 from ._files import Scan
 
 _NOISE = 0.1  # of the fields' size; what lies within a few times this is left to the solver
 _OUTLYING = 14.0  # deviations
-_MOST = 0.2  # of a source's readings
 
 
 def find_spikes(scan: Scan, size: float) -> np.ndarray:
@@ -57,7 +56,7 @@ def _spikes(
         return found
 
     table = np.stack([z_scores(source) for source in range(len(fields))])
-    allowed = np.ceil(_MOST * kept.sum(1))
+    allowed = np.ceil(MOST_OUTLIERS * kept.sum(1))
     while True:
         each_part = robust_deviation(torch.from_numpy(table[kept].view(float))).item()
         limit = _OUTLYING * max(1.0, 2**0.5 * each_part)

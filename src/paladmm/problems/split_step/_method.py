@@ -1,7 +1,7 @@
 """The split-step Fourier method for the nonlinear Schrödinger and Manakov equations."""
 
+import dataclasses
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from paladmm.physics._fused import FusedPhysics
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Steps:
     """A Kerr rotation, then for each step a linear filter and another rotation.
 
@@ -23,6 +23,7 @@ class Steps:
     order: np.ndarray
     kerr: np.ndarray
     receiver: np.ndarray | None = None
+    _uploaded: dict[Any, tuple[Tensor, ...]] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -37,10 +38,6 @@ class Steps:
             with torch.inference_mode(False):
                 self._uploaded[key] = torch.from_numpy(np.stack(rows)).to(*key).unbind()
         return self._uploaded[key]
-
-    @functools.cached_property
-    def _uploaded(self) -> dict[tuple[torch.device, torch.dtype], tuple[Tensor, ...]]:
-        return {}
 
 
 @functools.lru_cache(maxsize=32)
