@@ -148,6 +148,7 @@ def test_a_table_is_read_as_it_was_meant(text, y, sigma):
         ),
         ("y,err (%)\n1.5,3\n1.5,3\n1.5,3\n1.5,3", "seems relative"),
         ("y,sigma\n1.5,0.1\n1.5,\n1.5,0.1\n1.5,0.1", "reading 2 has no σ"),
+        *((f"time,y\n{row * 4}", "'y' holds no plain") for row in ("0.5,\n", "0.5,5.1 mV\n")),
         ("y\n1.5\n2.5x\n1.5\n1.5", "row 3, column 1"),
         ("y\n1.5\n1.5\n1.5", "3 rows, but the physics gives 4"),
         ("y\n\n1.5\n1.5\n1.5\n\n", "3 rows, but the physics gives 4"),

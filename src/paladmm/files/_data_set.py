@@ -106,6 +106,9 @@ def _guess_roles(table: Table) -> list[str]:
     is_axis, is_ramp = _order_of(values[:, 0])
     could_be_sigma = not (values[:, -1].real <= 0).any()
     if not {"y", "re", "im"} & set(roles):
+        for heading in table.others:
+            if heading.lower() in ("y", "value", "values"):  # or a time would pass for them
+                raise InputError(f"the column {heading!r} holds no plain numbers")
         if count == 1:
             roles = ["y"]
         elif any(headings):

@@ -64,6 +64,7 @@ class Table(NamedTuple):
     lines: np.ndarray = np.zeros(0, int)  # of a text file, for each row of values
     spoilt: str = ""  # a fault in the row above the numbers, if that looks like one of them
     labels: tuple[str, ...] = ()  # the text at the start of each row, if the rows are few
+    others: tuple[str, ...] = ()  # the headings of the columns that hold no numbers
     text: str = ""  # of a text file
 
     def transposed(self) -> "Table":
@@ -370,12 +371,14 @@ def _tabulate(rows: list[_Row], positions: list[int], start: int, gaps: bool) ->
         lines.append([row.line])
     array = np.concatenate(values)
     lines_read = np.concatenate(lines)
-    suspects = _suspect_cells(rows, positions, start, full[-1])
+    suspects = _suspect_cells(rows, positions, start, full[-1], lines_read)
     spoilt = _fault_in_first_row(rows[start - 1], positions, array) if start else ""
     top = next(row.above[0][0] if row.above else row.line for row in rows[full[0] :])
     labels = tuple(row.cells[0] for row in rows[start:] if row.numbers and 0 not in row.numbers)
     labels = labels if len(labels) == len(array) else ()
-    return Table(array, positions, headings, int(top), suspects, lines_read, spoilt, labels)
+    names = rows[start - 1].cells if start else []
+    others = tuple(names[k] for k in sorted(set(range(len(names))).difference(positions)))
+    return Table(array, positions, headings, int(top), suspects, lines_read, spoilt, labels, others)
 
 
 def _lacks_index_heading(heading: _Row, first: _Row) -> bool:
@@ -439,7 +442,7 @@ def _are_settings(row: _Row, positions: list[int]) -> bool:
 
 
 def _suspect_cells(
-    rows: list[_Row], positions: list[int], start: int, last: int
+    rows: list[_Row], positions: list[int], start: int, last: int, lines_read: np.ndarray
 ) -> tuple[str, ...]:
     """Returns text beside the numbers and gaps among them, the likeliest bad sample first."""
 
@@ -453,16 +456,13 @@ def _suspect_cells(
     above, below, first = rows[max(0, start - 1) : start], rows[last + 1 : last + 2], rows[start]
     partial = [row for row in above if row.numbers.keys() & set(positions)]
     found = [cell for row in partial + below for cell in text_in(row, positions)]
-    lines = np.concatenate(
-        [[abs(row.line)] for row in rows[start : last + 1]]
-        + [row.above[0] for row in rows[start : last + 1] if row.above]
-    )
+    passed_over = [abs(row.line) for row in rows[start:last] if not row.numbers]
+    lines = np.sort(np.r_[lines_read, np.array(passed_over, int)])
     runs_along_rows = len(positions) > len(lines)
     if runs_along_rows:
         found += text_in(
             first, [i for i, cell in enumerate(first.cells) if cell or i < positions[-1]][1:]
         )
-    lines.sort()
     if len(gaps := lines[:-1][np.diff(lines) > 1] + 1) < len(lines) // 2:
         found += [f"row {gap} is empty" for gap in gaps]
     found += [cell for row in above if len(positions) == 1 for cell in text_in(row, positions)]
