@@ -118,7 +118,7 @@ def test_each_ranks_samples_find_their_groups():
     for batch in np.split(groups, [3, 6]):
         for rank, sheet in enumerate(sheets):
             share = torch.tensor(batch[rank::2])
-            sheet.add({"loss": share} if len(share) else {}, share < 0)
+            sheet.add({"loss": share} if len(share) else {}, diverged=0)
     assert _in_order_of(sheets, groups).tolist() == [0, 1, 1, 2, 3, 0, 2]
 
 

@@ -21,7 +21,7 @@ from paladmm.data._batch import Batch, pose_batch, select
 from paladmm.data._recorrupting import recorrupted
 from paladmm.evaluation._means import Summary
 from paladmm.evaluation._metrics import Scorer, or_start
-from paladmm.models._checkpoint import domain_in, load, read_checkpoint
+from paladmm.models._checkpoint import domain_in, model_in, read_checkpoint
 from paladmm.models._config import Training
 from paladmm.models._model import Model
 from paladmm.models._scale import units_of
@@ -137,10 +137,8 @@ class UnrolledModule(LightningModule):
 
     def _differentiate_exactly(self, problem: Problem, batch: Batch) -> Tensor:
         """Keeps the PDE in the graph. If some samples diverge, the others are solved again."""
-        solver, put_back = (
-            solver_of(self.model),
-            keep_buffers(self.model.prior, self.model.schedule),
-        )
+        solver = solver_of(self.model)
+        put_back = keep_buffers(self.model.prior, self.model.schedule)
         path = solver.exact(problem)
         if not (kept := ~solver.diverged(problem, path[-1])).all():
             put_back()
@@ -157,7 +155,7 @@ class UnrolledModule(LightningModule):
     def _step_loss(self, batch: Batch, losses: Tensor, lost_earlier: int = 0) -> Tensor:
         """Returns the step's loss, from those of the samples that did not diverge."""
         ranks = self.trainer.world_size
-        self._tally.count_losses(losses, torch.tensor(len(batch.y) - len(losses) + lost_earlier))
+        self._tally.count_losses(losses, len(batch.y) - len(losses) + lost_earlier)
         if len(losses):
             self.log("train/loss_step", losses.detach().mean(), prog_bar=True)
         # DDP averages over ranks; this makes it the mean over the whole batch, however uneven.
@@ -170,7 +168,7 @@ class UnrolledModule(LightningModule):
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         batch = self._prepared(batch)
-        scores, lost = {}, batch.y.new_zeros(0, dtype=torch.bool)
+        scores, diverged = {}, 0
         if len(batch.y):
             given = recorrupted(batch) if self._loss.recorrupts else batch
             problem, estimate, lost = self._validated(given)
@@ -178,7 +176,8 @@ class UnrolledModule(LightningModule):
             if given is not batch and batch.x is not None:
                 problem, estimate, lost = self._validated(batch)
             scores |= self._scorer(or_start(estimate, problem.x0, lost), batch.x)
-        self._tally.count_scores(dataloader_idx, scores, lost)
+            diverged = int(lost.sum())
+        self._tally.count_scores(dataloader_idx, scores, diverged)
 
     def _validated(self, batch: Batch) -> tuple[Problem, Tensor, Tensor]:
         """Returns a batch's problem, its estimates, and which of them have diverged."""
@@ -270,9 +269,7 @@ class UnrolledModule(LightningModule):
         for lightnings in ("weights_only", "strict"):  # it is always loaded whole, and as weights
             options.pop(lightnings, None)
         content = read_checkpoint(checkpoint_path)
-        model = load(
-            checkpoint_path, physics=physics, prior=prior, iteration=iteration, trust=trust
-        )
+        model = model_in(content, physics=physics, prior=prior, iteration=iteration, trust=trust)
         saved = content.get("hyper_parameters") or options_in(content["config"])
         saved = {key: saved[key] for key in OPTIONS if key in saved and key not in options}
         check_options(saved, trust)

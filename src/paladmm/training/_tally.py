@@ -40,9 +40,9 @@ class _Sheet:
         self._batches: list[Samples] = []
         self._diverged = 0
 
-    def add(self, scores: Samples, lost: Tensor) -> None:
+    def add(self, scores: Samples, diverged: int) -> None:
         self._batches.append({name: values.detach().cpu() for name, values in scores.items()})
-        self._diverged += int(lost.sum())
+        self._diverged += diverged
 
     def summary(self, scores: Mapping[str, Score], groups: Groups = None) -> Summary:
         """Returns the means over all ranks. Each of them must ask."""
@@ -96,12 +96,12 @@ class Tally(Callback):
         logged = trainer.callback_metrics.items()
         return self.latest | {k: float(v) for k, v in logged if k not in self._own_keys}
 
-    def count_losses(self, losses: Tensor, lost: Tensor) -> None:
-        self._training.add({"loss": losses}, lost)
+    def count_losses(self, losses: Tensor, diverged: int) -> None:
+        self._training.add({"loss": losses}, diverged)
         self._lost_all = not len(losses)
 
-    def count_scores(self, loader: int, scores: dict[str, Tensor], lost: Tensor) -> None:
-        self._scores.setdefault(loader, _Sheet()).add(scores, lost)
+    def count_scores(self, loader: int, scores: dict[str, Tensor], diverged: int) -> None:
+        self._scores.setdefault(loader, _Sheet()).add(scores, diverged)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._is_noted = False
