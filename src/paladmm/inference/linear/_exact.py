@@ -14,6 +14,7 @@ K and E = (N − TV S / (S² + λ) UᵀC) K⁻¹, the posterior's covariance ove
 A large problem whose minimum is wanted at one λ does without the SVD, and takes a Cholesky factor.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -109,7 +110,9 @@ class Exact(Factorisation):
         amounts = -np.linalg.solve(left[:, :-1], left[:, -1])
         return self._unpenalised.steps(amounts) + self._whitening.times(v @ np.r_[amounts, 1])
 
-    def choose(self, quadratic: Quadratic, start: np.ndarray, rule: Rule) -> Choice:
+    def fits(
+        self, quadratic: Quadratic, start: np.ndarray, prior_scale: float
+    ) -> Callable[[np.ndarray], Fits]:
         self._decompose()
         centre, residual = self._from_the_prior(quadratic, start)
         inside, outside = self._split(residual)
@@ -124,7 +127,7 @@ class Exact(Factorisation):
             squares = np.square(inside + amounts @ self._inside.T)
             rest = unexplained + np.square(beyond + amounts @ self._outside_triangle.T).sum(1)
             volume = 2 * np.log(np.abs(triangles.diagonal(0, 1, 2))).sum(1) - np.log(shares).sum(1)
-            volume += np.square(gaps + amounts @ rows.T).sum(1) / rule.prior_scale**2
+            volume += np.square(gaps + amounts @ rows.T).sum(1) / prior_scale**2
             volume -= np.log(np.square(rows).sum(1)).sum()
             # The data decides what neither prior does.
             inverses = np.linalg.inv(triangles)
@@ -142,12 +145,16 @@ class Exact(Factorisation):
             parts = np.array_split(weights, min(len(weights), 1 + values // _VALUES_AT_ONCE))
             return Fits(*map(np.concatenate, zip(*map(fits, parts), strict=True)))
 
+        return in_parts
+
+    def choose(self, quadratic: Quadratic, start: np.ndarray, rule: Rule) -> Choice:
+        fits = self.fits(quadratic, start, rule.prior_scale)
         count, largest = len(self._weights), self._squares.max(initial=0)
         freedom = int(count - self._unpenalised.unbound)
         if rule.weight is not None and largest > 0:
             accuracy = (100 * _EPSILON) ** (1 if self._by_gram else 2)
             limits = accuracy * largest, largest / _EPSILON**0.25
-            return largest_evidence(in_parts, limits, count, freedom, rule)
+            return largest_evidence(fits, limits, count, freedom, rule)
         found = fits(np.array([quadratic.weight]))
         misfit, _, _, decided = (values.item() for values in found)
         scale = noise_scale(misfit, (count - decided) * (freedom > 0), rule)
@@ -161,6 +168,7 @@ class Exact(Factorisation):
         return np.square(self.influence(quadratic)).sum(1)
 
     def influence(self, quadratic: Quadratic) -> np.ndarray:
+        """Returns G, where GGᵀ = WJH⁻¹JᵀW takes the weighted readings to their fitted values."""
         _, effects = self._unpenalised_part(quadratic)
         shares = self._squares / (self._squares + quadratic.weight)
         return np.c_[self._left * shares**0.5, effects]

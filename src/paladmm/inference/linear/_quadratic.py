@@ -109,10 +109,6 @@ class Factorisation(Protocol):
     def leverage(self, quadratic: Quadratic) -> np.ndarray:
         """Returns the diagonal of WJH⁻¹JᵀW, which is each reading's share in its own fit."""
 
-    def influence(self, quadratic: Quadratic) -> np.ndarray:
-        """Returns G, where GGᵀ is all of that matrix."""
-        raise TypeError("only a whole J gives this")
-
     def draws(self, quadratic: Quadratic, count: int, random: np.random.Generator) -> np.ndarray:
         """Returns rows whose covariance is H⁻¹."""
 

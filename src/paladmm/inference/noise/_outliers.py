@@ -4,12 +4,13 @@ A reading's error is its distance from what the other readings predict, over tha
 deviation: its studentised residual. As in Rosner's test (1983), suspects are removed worst first,
 so that they cannot hide each other. A suspect is then taken back
 
-- if its error is within chance, for the noise of all readings or of those of about its size;
+- if its error is within chance, for the noise of all readings or of those of about its size, and
+  for a field that is rougher there than its prior says;
 - if one cell of a field explains it better, as then other readings see the same thing;
 - or if a neighbour is off in the same way, which is signal or misfit.
 """
 
-from functools import cached_property
+import copy
 
 import numpy as np
 import scipy.ndimage
@@ -17,8 +18,8 @@ import scipy.special
 import torch
 
 from paladmm.base._robust import robust_deviation
-from paladmm.inference.problem._jacobian import Jacobian
 
+from ._leaving_out import LinearFit
 from ._noise import Noise
 from ._noise_kinds import Predecessors, long_axes
 
@@ -31,127 +32,101 @@ _MOST_ROUNDS = 100
 _SIMILAR = 21  # readings of about the same size, whose noise may be larger than the others'
 _NOISIER = 1.5  # times the others' RMS, from which theirs counts, with that much room
 _MOST_GROWTH = 100.0  # of the noise, at readings too large for it to have been seen there
+_ROUGHER = 2.0  # times what its Gaussian prior says, that a field may vary at an edge or a line
 _OFF = 3.5  # deviations, from which a neighbour is off too
 _ALIKE = 3.0  # the ratio up to which two neighbours' errors are alike, however small
 _UNLIKE = 10.0  # and from which they are not, however large
 _GAP = 10.0  # times as far from the median as all the rest, which is seen without a fit
-_EXACT = 1e6  # deviations, beyond which an error would cost the others their digits
 _UNCHECKED = 0.05  # of its error in its residual, below which no other reading checks one
 _UNEXPECTED = 9.0  # deviations by which the others miss such a reading, for a warning
 
 
-class LinearFit:
-    """The linearised fit of all readings, from which some can be left out. All is whitened."""
-
-    def __init__(
-        self,
-        residuals: np.ndarray,
-        influence: np.ndarray,
-        jacobian: Jacobian | None = None,
-        is_cell: np.ndarray | None = None,
-    ) -> None:
-        """`influence` is G, where GGᵀ takes readings to their fitted values."""
-        self._residuals, self._influence = residuals, influence
-        self._jacobian, self._is_cell = jacobian, is_cell
-        self._beyond, self.was_out = np.zeros(len(residuals)), np.zeros(len(residuals), bool)
-        self.checks = (1 - np.einsum("ij,ij->i", influence, influence)).clip(1e-12)
-
-    def shift(self, offsets: np.ndarray, scale: float) -> None:
-        """Puts back the errors, of any size, of readings that the estimate was found without."""
-        reach = _EXACT * scale / self.checks**0.5
-        part = offsets.clip(-reach, reach)
-        self._residuals = self._residuals + part - self._influence @ (part @ self._influence)
-        self._beyond, self.was_out = offsets - part, offsets != 0
-
-    def errors(self, is_out: np.ndarray) -> np.ndarray:
-        """Returns the studentised residuals of the fit without some readings."""
-        rest, offsets, variances = self._without(is_out)
-        errors = rest / self.checks**0.5
-        errors[is_out] = (offsets + self._beyond[is_out]) / variances**0.5
-        return errors
-
-    def frees_a_cell(self, is_out: np.ndarray, scale: float) -> bool:
-        """Takes the prior off one cell, if that explains more than any one reading's removal."""
-        if self._jacobian is None:
-            return False
-        rest = self._without(is_out)[0]
-        gains = self._jacobian.transposed(rest) ** 2 / self._checks_of_cells
-        # A fit that holds an outlier has too rough a prior to tell. A near tie is tried without it.
-        margin = 0.0 if self.was_out.any() else (_OFF * scale) ** 2
-        if gains.max() <= (1 + 1 / _EXACT) * (rest**2 / self.checks).max() + margin:
-            return False
-        column = self._jacobian.times(np.eye(1, len(gains), int(gains.argmax()))[0])
-        unfitted = column - self._influence @ (column @ self._influence)
-        size = abs(column @ unfitted) ** 0.5
-        self._residuals = self._residuals - unfitted * (column @ self._residuals) / size**2
-        self._influence = np.c_[self._influence, unfitted / size]
-        self.checks = (self.checks - (unfitted / size) ** 2).clip(1e-12)
-        left = self._checks_of_cells - self._jacobian.transposed(unfitted / size) ** 2
-        self._checks_of_cells = np.where(left > self._checks_of_cells / _EXACT, left, np.inf)
-        return True
-
-    @cached_property
-    def _checks_of_cells(self) -> np.ndarray:
-        """The part of each cell's effect on y that the fit cannot follow, squared."""
-        assert self._jacobian is not None
-        effects = self._jacobian.sensitivity(np.ones(len(self.checks)))
-        checks = effects - np.square(self._jacobian.transposed(self._influence.T)).sum(0)
-        return np.where(self._is_cell & (checks > effects / _EXACT), checks, np.inf)
-
-    def _without(self, is_out: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Returns the others' residuals, and those of the readings that are out with variances."""
-        own, residuals = self._influence[is_out], self._residuals[is_out]
-        axes, values, _ = np.linalg.svd(own, full_matrices=False)
-        inflation = values**2 / (1 - values**2).clip(1e-12)
-        offsets = residuals + axes @ (inflation * (residuals @ axes))
-        rest = np.where(is_out, 0, self._residuals + self._influence @ (offsets @ own))
-        return rest, offsets, 1 + axes**2 @ inflation
-
-
 def find_outliers(
-    fit: LinearFit, noise: Noise, tempering: np.ndarray | float, least_scale: float
+    fit: LinearFit, noise: Noise, tempering: np.ndarray | float, least_scale: float, spare: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the outliers, and the readings that stay in although the fit misses them as far.
 
-    `noise.sizes` are those of the fitted readings, and `tempering` is `Noise.tempering`.
+    `noise.sizes` are those of the fitted readings, and `tempering` is `Noise.tempering`. A share
+    of the readings is `spare`, and not needed to decide what has no prior.
     """
-    count = len(noise.sizes)
-    chance, is_suspect = _FALSE_ALARMS / count / 2, np.zeros(count, bool)
-    groups = [np.flatnonzero(noise.sensors == k) for k in range(len(noise.logs))]
-    groups, usual = [places for places in groups if len(places)], np.zeros(count)
-    for _ in range(_MOST_ROUNDS):
-        errors = np.abs(fit.errors(is_suspect)) * tempering
-        for places in groups:
-            usual[places] = robust_deviation(torch.from_numpy(errors[places])).item()
-        usual = usual.clip(least_scale)
-        sizes = errors / usual * ~is_suspect
-        is_new = sizes > max(-scipy.special.ndtri(chance) - _SUSPECT, sizes.max() / 2)
-        if not is_new.any() or is_suspect.mean() >= _MOST_SHARE:
-            break
-        if not fit.frees_a_cell(is_suspect, usual[sizes.argmax()]):
-            first, second = _neighbours(noise.grids, is_new)
-            is_new[first[sizes[first] < sizes[second]]] = False  # the larger may be its cause
-            is_suspect |= is_new
-    if not (is_suspect := is_suspect | fit.was_out).any():
+    plain = copy.copy(fit)  # in which no cell is freed
+    is_suspect = _suspects(fit, noise, tempering, least_scale) | fit.was_out
+    if not is_suspect.any():
         return is_suspect, is_suspect
-    groups = [places[noise.sizes[places].argsort(kind="stable")] for places in groups]
+    groups = [places[noise.sizes[places].argsort(kind="stable")] for places in _groups(noise)]
+    usual, limits = np.zeros((2, len(is_suspect)))
     while True:
-        errors, limits = fit.errors(is_suspect) * tempering, np.zeros(count)
+        errors = fit.errors(is_suspect) * tempering
         for places in groups:
             is_in = ~is_suspect[places]
             usual[places] = _deviations(errors[places], is_in).clip(least_scale)
             if not noise.is_known and not any(kind.power for kind in noise.kinds.values()):
                 usual[places] *= _possible_growth(noise.sizes[places], is_in)
-            freedom = np.inf if noise.is_known else fit.checks[places][is_in].sum()
+            freedom = np.inf if noise.is_known else spare * is_in.sum()
             freedom = max(freedom / _HEAVY_TAILS, min(freedom, _FEW), 0.1)
-            limits[places] = -scipy.special.stdtrit(freedom, chance)
+            limits[places] = _limit(len(errors), freedom)
+        if fit.cells is not None:
+            limits *= np.sqrt(fit.checks + _ROUGHER**2 * (1 - fit.checks))
         is_far = is_suspect & (np.abs(errors) > limits * usual)
         if np.array_equal(is_far, is_suspect):
             break
         is_suspect = is_far
     is_lone = _lone(noise.grids, errors / usual, is_far)
+    is_lone &= _lone(noise.grids, plain.errors(is_far) * tempering / usual, is_far)
     misses = np.abs(fit.errors(is_lone)) * tempering * fit.checks**0.5
     return is_lone, is_far & ~is_lone & (misses > limits * usual)
+
+
+def robust_deviance(
+    fit: LinearFit, cost: float, freedom: int, noise: Noise, least_scale: float
+) -> tuple[float, np.ndarray]:
+    """Returns the noise's part of −2 log evidence if readings may be outliers, and the lone ones.
+
+    The fit has this `cost` with all readings. An outlier costs what a reading at the limit does, and
+    a little more for its size, as each order of magnitude is as likely as the next.
+    """
+    is_suspect = _suspects(fit, noise, 1.0, least_scale)
+    cost -= fit.gain(is_suspect)
+    variance = max(cost / max(1, freedom), least_scale**2)
+    errors, limit = fit.errors(is_suspect) / variance**0.5, _limit(len(is_suspect))
+    squares = errors[is_suspect] ** 2
+    odds = np.minimum(squares, limit**2 + np.log(np.maximum(1, squares / limit**2))).sum()
+    is_lone = _lone(noise.grids, errors, is_suspect & (np.abs(errors) > limit))
+    return cost / variance + freedom * np.log(variance) + odds, is_lone
+
+
+def _suspects(
+    fit: LinearFit, noise: Noise, tempering: np.ndarray | float, least_scale: float
+) -> np.ndarray:
+    """Removes readings worst first, or frees a cell of the fit where that explains more."""
+    count, groups = len(noise.sizes), _groups(noise)
+    is_suspect, usual = np.zeros(count, bool), np.zeros(count)
+    for _ in range(_MOST_ROUNDS):
+        errors = np.abs(fit.errors(is_suspect)) * tempering
+        for places in groups:
+            usual[places] = robust_deviation(torch.from_numpy(errors[places])).item()
+        sizes = errors / usual.clip(least_scale) * ~is_suspect
+        is_new = sizes > max(_limit(count) - _SUSPECT, sizes.max() / 2)
+        if not is_new.any() or is_suspect.mean() >= _MOST_SHARE:
+            break
+        if (cell := fit.better_cell(is_suspect)) is not None:
+            fit.free(cell)
+            continue
+        first, second = _neighbours(noise.grids, is_new)
+        is_new[first[sizes[first] < sizes[second]]] = False  # the larger may be its cause
+        is_suspect |= is_new
+    return is_suspect
+
+
+def _limit(count: int, freedom: float = np.inf) -> float:
+    """Returns the error that the worst of so many readings passes only as a false alarm."""
+    return float(-scipy.special.stdtrit(freedom, _FALSE_ALARMS / count / 2))
+
+
+def _groups(noise: Noise) -> list[np.ndarray]:
+    """Returns the readings of each sensor whose noise is found apart."""
+    groups = (np.flatnonzero(noise.sensors == k) for k in range(len(noise.logs)))
+    return [places for places in groups if len(places)]
 
 
 def _deviations(errors: np.ndarray, is_in: np.ndarray) -> np.ndarray:

@@ -26,10 +26,11 @@ def estimate_concerns(outcome: Outcome, on_outliers: str = "") -> list[Concern]:
         text = f"outliers were left out: {listed(names)}{on_outliers}"
         concerns.append(Concern(text, Code.OUTLIERS, readings=names))
     if names := named(readings, outcome.is_unchecked):
-        text = f"a sharp feature of x rests on {listed(names)} alone, which may be an outlier"
-        concerns.append(
-            Concern(f"{text}; mask it to compare", Code.UNCHECKED_READING, readings=names)
+        text = (
+            f"the other readings cannot tell an outlier from a sharp feature of x at "
+            f"{listed(names)}, which stayed in the fit; use mask= to compare"
         )
+        concerns.append(Concern(text, Code.UNCHECKED_READING, readings=names))
     if not outcome.stop.is_converged:
         text = f"it has not converged after {len(outcome.path)} iterations: {outcome.stop.value}"
         concerns.append(Concern(text, Code.NOT_CONVERGED))

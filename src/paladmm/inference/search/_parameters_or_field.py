@@ -38,7 +38,7 @@ def estimate_either(
     readings, x0, as_fields = problem.readings, problem.x0, dict[str, bool]()
     count = int((problem.weights > 0).sum()) * (1 + readings.y.is_complex())
 
-    def as_parameters(names: list[str]) -> Outcome | None:
+    def as_parameters(names: list[str], outliers: np.ndarray | bool = False) -> Outcome | None:
         unknowns = described(as_fields | dict.fromkeys(names, False))
         parts = [part for part in unknowns.parts if part.name in names]
         size = sum(part.size for part in parts)
@@ -46,7 +46,8 @@ def estimate_either(
             return None
         most = options.iterations or (_TRIAL_ITERATIONS if not unknowns.fields else None)
         with contextlib.suppress(InputError):  # with no prior it may go where the physics fails
-            outcome = estimate(readings, x0, unknowns, options._replace(iterations=most), troubles)
+            capped = options._replace(iterations=most)
+            outcome = estimate(readings, x0, unknowns, capped, troubles, None, outliers)
             quadratic, box = outcome.quadratic, outcome.box
             variance = box.factorised(quadratic, box.is_fixed).spread(quadratic).variance
             inflation = np.r_[*((variance * quadratic.curvatures())[part.span] for part in parts)]
@@ -54,7 +55,7 @@ def estimate_either(
                 _tell_of_parameters(unknowns, voice)
                 if outcome.stop == Stop.ITERATIONS and most != options.iterations:
                     # The trial's cap is for deciding, and must not cut the fit itself short.
-                    return estimate(readings, x0, unknowns, options, troubles, voice)
+                    return estimate(readings, x0, unknowns, options, troubles, voice, outliers)
                 for number, iterate in enumerate(outcome.path, 1):
                     voice.progress(number, iterate)
                 return outcome
@@ -68,7 +69,8 @@ def estimate_either(
         outcome = estimate(readings, x0, unknowns, options, troubles, voice)
     fields = [part for part in outcome.residuals.unknowns.fields if part.is_guessed]
     names = [p.name for p in fields if p.name not in doubtful and _is_no_field(outcome, p)]
-    return (as_parameters(names) if names else None) or outcome
+    # With no prior, the other readings may be too weak to contradict the field's outliers.
+    return (as_parameters(names, ~np.isnan(outcome.left_out)) if names else None) or outcome
 
 
 def _tell_of_parameters(unknowns: Unknowns, voice: Voice) -> None:

@@ -12,10 +12,11 @@ import scipy.sparse
 from torch import Tensor
 
 from paladmm.base._errors import InputError
+from paladmm.inference.linear._exact import Exact
+from paladmm.inference.noise._leaving_out import LinearFit
 from paladmm.inference.noise._noise import Noise
 from paladmm.inference.noise._noise_kinds import Kind, grids_of
 from paladmm.inference.noise._outliers import (
-    LinearFit,
     far_from_the_rest,
     find_outliers,
     resolution,
@@ -33,6 +34,7 @@ from paladmm.solvers.posing._readings import Readings
 
 from ._choosing import Options
 from ._search import Outcome, Progress, Search
+from ._unmasking import linear_fit, masked_suspects
 
 _MOST_SEARCHES = 5  # each without the outliers that the last one showed
 _LARGEST = 1e150  # reading over σ, whose square float64 holds
@@ -52,17 +54,21 @@ def estimate(
     options: Options,
     troubles: Troubles,
     voice: Voice | None = None,
+    outliers: np.ndarray | bool = False,
 ) -> Outcome:
-    """Returns one sample's outcome. Correlated noise that was not named must end in a fit."""
+    """Returns one sample's outcome. Correlated noise that was not named must end in a fit.
+
+    `outliers` are those that an earlier estimate has found, and stay out.
+    """
     refits = _Refits(readings, x0, unknowns, troubles, voice := voice or Voice())
-    outcome = refits.without_outliers(options)
+    outcome = refits.without_outliers(options, outliers)
     kinds = outcome.choices.assumptions.noise.kinds
     guessed = [name for name, kind in kinds.items() if kind.is_auto and kind.correlation]
     if not guessed or not fit_concerns(outcome):
         return outcome
     voice.say("correlated noise ends in a misfit, so it starts again with white noise")
     white = options.noise | dict.fromkeys(guessed, Kind())
-    return refits.without_outliers(options._replace(noise=white))
+    return refits.without_outliers(options._replace(noise=white), outliers)
 
 
 class _Refits:
@@ -83,21 +89,41 @@ class _Refits:
             if is_read[grid].any()
         }
 
-    def without_outliers(self, options: Options) -> Outcome:
+    def without_outliers(self, options: Options, outliers: np.ndarray | bool) -> Outcome:
+        """Returns the last search that has confirmed all the outliers that it was run without."""
         if not options.robust:
             return self._search(np.zeros(len(self._y), bool), options)
         with np.errstate(over="ignore"):
-            is_out = self._whole_readings(far_from_the_rest(self._y, self._grids))
+            is_out = self._whole_readings(far_from_the_rest(self._y, self._grids) | outliers)
         tried: dict[bytes, Outcome] = {}
-        while is_out.tobytes() not in tried:
+        standing, was_tried = None, is_out
+        while is_out.tobytes() not in tried and len(tried) < _MOST_SEARCHES:
             outcome, found = self._reviewed(self._search(is_out, options), is_out)
-            tried[is_out.tobytes()], is_out = outcome, found
-            if len(tried) == _MOST_SEARCHES:
-                return outcome
-        # Usually the last search has confirmed its own outliers. Where several searches lead to
-        # each other there is doubt, and the one that keeps the most readings stands.
-        circle = list(tried.values())[list(tried).index(is_out.tobytes()) :]
-        return max(circle, key=lambda outcome: len(outcome.residual))
+            is_masked, found = self._masked(outcome), found | outliers
+            outcome = outcome._replace(is_unchecked=outcome.is_unchecked | is_masked)
+            tried[is_out.tobytes()] = outcome
+            if found[is_out].all():
+                standing = outcome
+            is_out = self._whole_readings(found | is_masked & ~was_tried)
+            was_tried = was_tried | is_out
+        return standing or max(tried.values(), key=lambda outcome: len(outcome.residual))
+
+    def _masked(self, outcome: Outcome) -> np.ndarray:
+        """Returns the readings that may have bent the choice of a Gaussian prior to suit them."""
+        is_suspect, assumptions = np.zeros(len(self._y), bool), outcome.choices.assumptions
+        is_whole = isinstance(outcome.quadratic.jacobian, Whole)
+        if is_whole and assumptions.shares_a_weight and not assumptions.has_heavy_tails:
+            least = self._least_scale(outcome, outcome.residuals)
+            is_suspect[outcome.residuals.present] = masked_suspects(outcome, least)
+        return is_suspect
+
+    def _least_scale(self, outcome: Outcome, residuals: Residuals) -> float:
+        """Returns the least noise to judge readings by: σ, or half a step of rounded readings."""
+        assumptions = outcome.choices.assumptions
+        if assumptions.noise.is_known:
+            return max(1.0, assumptions.least_scale)
+        step = resolution(self._y[residuals.present], residuals.weights)
+        return max(step / 2, assumptions.least_scale)
 
     def _whole_readings(self, is_out: np.ndarray) -> np.ndarray:
         """Both parts of a complex reading go together."""
@@ -143,9 +169,10 @@ class _Refits:
         if assumptions.has_heavy_tails:
             is_unchecked[present] = unchecked(fit, scale) & ~is_out[present]
         y = residuals.y / residuals.weights + misses
-        least = 1.0 if noise.is_known else resolution(self._y[present], residuals.weights) / 2
+        spare = outcome.choices.gaussian.choice.freedom / len(outcome.residual)
+        least = self._least_scale(outcome, residuals)
         found[present], is_missed[present] = find_outliers(
-            fit, at_estimate, at_estimate.tempering(y, fitted), max(least, assumptions.least_scale)
+            fit, at_estimate, at_estimate.tempering(y, fitted), least, spare
         )
         outcome = outcome._replace(left_out=left_out, is_missed=is_missed)
         return outcome._replace(is_unchecked=is_unchecked), self._whole_readings(found)
@@ -164,8 +191,8 @@ def _linear_fit(
     if outcome.choices.assumptions.shares_a_weight:  # at another, signal would pass for outliers
         quadratic = replace(quadratic, weight=plan.choice.likeliest)
     factored = outcome.box.factorised(quadratic, plan.held)
-    influence = factored.influence(quadratic)
-    whitened = weights * quadratic.predicted(factored.minimum(quadratic, 0 * u))
-    is_cell = ~residuals.unknowns.is_parameter & ~outcome.box.is_fixed
-    cells = jacobian.mixed(scipy.sparse.diags_array(weights)) if is_cell.any() else None
-    return LinearFit(whitened, influence, cells, is_cell)
+    assert isinstance(factored, Exact)
+    fit = linear_fit(factored, quadratic)
+    if (is_cell := ~residuals.unknowns.is_parameter & ~outcome.box.is_fixed).any():
+        fit.cells = jacobian.mixed(scipy.sparse.diags_array(weights)), is_cell
+    return fit

@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     residuals: Residuals
     left_out: np.ndarray  # for each real number of y: y − F(x) if it is an outlier, or else NaN
     is_missed: np.ndarray  # for each such number: whether it is far off, with a neighbour
-    is_unchecked: np.ndarray  # and whether a sharp feature rests on it alone
+    is_unchecked: np.ndarray  # and whether it may as well be an outlier as a sharp feature
 
     @property
     def quadratic(self) -> Quadratic:

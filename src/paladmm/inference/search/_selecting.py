@@ -61,16 +61,21 @@ def _compared(comparison: Comparison, present: Weighed) -> dict[int, FieldPrior]
     return {place: part.prior for place, part in enumerate(parts) if part.prior and is_whole}
 
 
+def with_smooth_fields(comparison: Comparison, present: Weighed) -> Weighed:
+    """Gives a smooth prior to each field whose Matérn is still to be chosen."""
+    for place, prior in _compared(comparison, present).items():
+        if prior in ("auto", "matern"):
+            first = present.assumptions.penalties[place].part.materns.first
+            present = comparison.with_prior(present, place, first)
+    return present
+
+
 def _likeliest_noises(
     comparison: Comparison, present: Weighed, stated: dict[str, Kind], y: np.ndarray
 ) -> list[Weighed]:
     """A rough field can take up correlated noise, so the search starts from a smooth one too."""
-    smooth = present
-    if any(kind.correlation is None for kind in stated.values()):
-        for place, prior in _compared(comparison, present).items():
-            if prior in ("auto", "matern"):
-                first = present.assumptions.penalties[place].part.materns.first
-                smooth = comparison.with_prior(smooth, place, first)
+    is_open = any(kind.correlation is None for kind in stated.values())
+    smooth = with_smooth_fields(comparison, present) if is_open else present
     starts = [present] if smooth is present else [present, smooth]
     found = [likeliest_noise(comparison, start, stated, y) for start in starts]
     found.sort(key=lambda weighed: -weighed.deviance)
