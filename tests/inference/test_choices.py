@@ -133,6 +133,7 @@ def test_with_points_the_answer_does_not_depend_on_the_mesh(prior):
             prior=prior,
             sigma=SIGMA,
             weight=1.0 if "(" in prior else "evidence",
+            robust=False,  # no x gives this y at the first reading
         )
         along = centres.argsort()
         return [np.interp(TIMES[8:-8], centres[along], v[along]) for v in (found.x, found.std)]
@@ -234,7 +235,7 @@ def test_without_a_whole_jacobian_the_correlation_comes_from_the_residuals(monke
     monkeypatch.setattr(_search, "_SMALLER_SIDE", 0)
     matrix = np.tile(KERNEL, (5, 1))
     found = invert(matrix, matrix @ WAVE + noise(0.8, count=400))
-    assert found.noise[:14] in ("correlated(0.7", "correlated(0.8") and "too large" in str(found)
+    assert found.noise[:14] in ("correlated(0.7", "correlated(0.8")
 
 
 @pytest.mark.parametrize("sigma", [None, SIGMA])

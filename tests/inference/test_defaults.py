@@ -142,6 +142,18 @@ def test_amplitudes_that_the_data_determines_well_get_least_squares(count):
     np.testing.assert_allclose(found.x, np.linalg.lstsq(matrix, y, rcond=None)[0], rtol=1e-5)
 
 
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_determined_entries_are_a_field_only_if_neighbours_are_alike(is_shuffled):
+    matrix, truth = blur(40, 0.012, 120), 2 + np.sin(5 * cells(40))
+    truth = np.random.default_rng(0).permutation(truth) if is_shuffled else truth
+    found = invert(matrix, y := matrix @ truth + noise(count=120))
+    plain = np.linalg.lstsq(matrix, y, rcond=None)[0]
+    if is_shuffled:
+        np.testing.assert_allclose(found.x, plain, rtol=1e-5)
+    else:
+        assert (found.x.numpy() - truth).std() < (plain - truth).std() / 2
+
+
 def test_a_prior_that_ties_with_its_neighbour_can_be_handed_back():
     places = np.linspace(0, 1, 30)
     matrix = np.exp(-0.5 * ((TIMES[:, None] - places) / 0.05) ** 2) / 30 * 8
@@ -159,6 +171,60 @@ def test_one_more_cell_than_there_are_knots_changes_nothing(monkeypatch):
         found = invert(matrix, y)
         assert ((found.x - expected.x).abs() < within * expected.std).all()
         np.testing.assert_allclose(found.std, expected.std, rtol=within)
+
+
+def test_a_jacobian_that_is_too_large_to_hold_changes_little(monkeypatch):
+    matrix, truth = blur(300, 0.03), np.sin(5 * cells(300))
+    expected = invert(matrix, y := matrix @ truth + noise(count=300))
+    monkeypatch.setattr(_search, "_SMALLER_SIDE", 299)
+    found = invert(matrix, y)
+    assert found.std_error and found.prior.startswith("matern")
+    assert ((found.x - expected.x).abs() < expected.std).all()
+    assert 0.7 < (found.std / expected.std).median() < 1.4
+
+
+@pytest.mark.slow
+def test_detail_that_only_all_the_readings_show_is_not_smoothed_away(monkeypatch):
+    monkeypatch.setattr(_search, "_SMALLER_SIDE", 0)
+    truth = np.sin(9 * cells(3000)) + 0.2 * np.sin(1000 * cells(3000) ** 2)
+    y = truth + 0.02 * np.random.default_rng(0).normal(size=3000)
+    assert (invert(torch.clone, y, 0 * y).x.numpy() - truth).std() < 0.02
+
+
+def conduction(count):
+    """Two sensors under a heated face. The nearer one follows it almost reading by reading."""
+    lags = (np.arange(count)[:, None] - np.arange(count) + 1.0).clip(1e-9)
+    kernels = [lags**-1.5 * np.exp(-depth / lags) for depth in (1.5, 10)]
+    return np.vstack([kernel / kernel[-1].sum() for kernel in kernels])
+
+
+@settings(max_examples=6)
+@given(st.sets(st.integers(1, 10), min_size=1, max_size=4), st.sampled_from([None, SIGMA]))
+@IGNORES_CONCERNS
+def test_outliers_do_not_hide_by_making_the_prior_rough(places, sigma):
+    matrix, places = conduction(48), 4 * np.array(sorted(places))
+    y = matrix @ (2 + np.sin(5 * cells(48))) + noise(count=96)
+    spoilt = y + 50 * SIGMA * np.isin(np.arange(96), places) * (-1) ** (np.arange(96) // 4)
+    y[places] = np.nan
+    found, expected = (invert(matrix, v, np.full(48, 2.0), sigma=sigma) for v in (spoilt, y))
+    assert found.outliers.nonzero().flatten().tolist() == places.tolist()
+    assert found.x.equal(expected.x)
+
+
+@pytest.mark.parametrize("width", [1e-3, 0.015])
+@pytest.mark.parametrize("place", [0.3, 0.83])
+@IGNORES_CONCERNS
+def test_the_flanks_of_a_line_on_smooth_ground_are_no_outliers(width, place):
+    truth = 2 + 0.1 * np.sin(7 * cells(48)) + np.exp(-0.5 * ((cells(48) - place) / 0.02) ** 2)
+    matrix = blur(48, width)
+    assert not invert(matrix, matrix @ truth + noise(count=48) / 3).outliers.any()
+
+
+def test_a_reading_that_may_be_an_outlier_or_a_feature_stays_in_with_a_warning():
+    y = np.repeat([2.0, 2.6, 1.7, 2.4], 12) + noise(count=48)
+    y[30] += 0.8
+    with pytest.warns(FitWarning, match=r"an outlier from a sharp feature of x at y\[30\]"):
+        assert not invert(np.eye(48), y, sigma=SIGMA).outliers.any()
 
 
 @pytest.mark.parametrize("width", [0.006, 0.008])

@@ -341,5 +341,5 @@ def test_a_feature_that_rests_on_one_reading_is_named():
     y = np.r_[delay, delay @ delay / 20] @ np.repeat(BLOCKS, 2) + noise(96)
     y[47] += 50 * SIGMA
     matrix = torch.from_numpy(np.r_[delay, delay @ delay / 20].T)
-    with pytest.warns(FitWarning, match=r"rests on y\[47\] alone"):
+    with pytest.warns(FitWarning, match=r"sharp feature of x at y\[47\],"):
         invert(lambda x: x @ matrix, y, np.ones(48), sigma=SIGMA, prior="blocky")

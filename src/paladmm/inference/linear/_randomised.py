@@ -32,10 +32,13 @@ _MOST_TRIALS = 4  # of weights, for one choice
 _CLOSE = 1.1  # the ratio between two weights at which a choice ends
 
 
-def affords_factors(penalty: scipy.sparse.sparray) -> bool:
-    """Whether a penalty's sparse factors stay small: on a line or plane, or in a small volume."""
-    is_volume = penalty.nnz > 6 * penalty.shape[0]
-    return not is_volume or penalty.shape[0] <= _LARGEST_IN_3D
+def affords_factors(root: scipy.sparse.csr_array) -> bool:
+    """Whether the sparse factors of RᵀR stay small: on a line or plane, or in a small volume.
+
+    An entry that is in only one row of R adds nothing to them, as most of a large Matérn's are.
+    """
+    is_volume = (root.T @ root).nnz > 6 * root.shape[1]
+    return not is_volume or (np.bincount(root.indices) > 1).sum() <= _LARGEST_IN_3D
 
 
 class Randomised(Factorisation):
@@ -46,6 +49,7 @@ class Randomised(Factorisation):
             quadratic, levels := Levels(quadratic.root, held, _MOST_UNPENALISED)
         )
         self._penalty = (quadratic.root.T @ quadratic.root).tocsr()
+        self._affords_factors = affords_factors(quadratic.root)
         is_eliminated = levels.members @ (levels.sizes == 1) > 0
         self._is_left = ~held & ~is_eliminated
         self._resolution = np.zeros(len(held))
@@ -200,7 +204,7 @@ class _Solver:
             :, self._is_left
         ]
         self._factors = factorised(
-            near if affords_factors(near) else scipy.sparse.diags_array(near.diagonal())
+            near if owner._affords_factors else scipy.sparse.diags_array(near.diagonal())
         )
 
     def projected(self, data: np.ndarray) -> np.ndarray:

@@ -45,6 +45,12 @@ class Noise:
             )
         return replace(noise, sizes=sizes)
 
+    @classmethod
+    def white(cls, count: int) -> Self:
+        """Returns that of a row of readings whose deviation is known to be 1."""
+        grids, sensors = {"": np.arange(count)[:, None]}, np.zeros(count, int)
+        return cls(grids, {"": Kind()}, True, np.ones(count), sensors, np.zeros(1))
+
     @cached_property
     def members(self) -> dict[str, np.ndarray]:
         return {name: grid[grid >= 0] for name, grid in self.grids.items()}

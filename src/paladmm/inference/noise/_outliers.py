@@ -50,7 +50,7 @@ def find_outliers(
     of the readings is `spare`, and not needed to decide what has no prior.
     """
     plain = copy.copy(fit)  # in which no cell is freed
-    is_suspect = _suspects(fit, noise, tempering, least_scale) | fit.was_out
+    is_suspect = find_suspects(fit, noise, tempering, least_scale) | fit.was_out
     if not is_suspect.any():
         return is_suspect, is_suspect
     groups = [places[noise.sizes[places].argsort(kind="stable")] for places in _groups(noise)]
@@ -64,38 +64,20 @@ def find_outliers(
                 usual[places] *= _possible_growth(noise.sizes[places], is_in)
             freedom = np.inf if noise.is_known else spare * is_in.sum()
             freedom = max(freedom / _HEAVY_TAILS, min(freedom, _FEW), 0.1)
-            limits[places] = _limit(len(errors), freedom)
+            limits[places] = chance_limit(len(errors), freedom)
         if fit.cells is not None:
             limits *= np.sqrt(fit.checks + _ROUGHER**2 * (1 - fit.checks))
         is_far = is_suspect & (np.abs(errors) > limits * usual)
         if np.array_equal(is_far, is_suspect):
             break
         is_suspect = is_far
-    is_lone = _lone(noise.grids, errors / usual, is_far)
-    is_lone &= _lone(noise.grids, plain.errors(is_far) * tempering / usual, is_far)
+    is_lone = lone(noise.grids, errors / usual, is_far)
+    is_lone &= lone(noise.grids, plain.errors(is_far) * tempering / usual, is_far)
     misses = np.abs(fit.errors(is_lone)) * tempering * fit.checks**0.5
     return is_lone, is_far & ~is_lone & (misses > limits * usual)
 
 
-def robust_deviance(
-    fit: LinearFit, cost: float, freedom: int, noise: Noise, least_scale: float
-) -> tuple[float, np.ndarray]:
-    """Returns the noise's part of −2 log evidence if readings may be outliers, and the lone ones.
-
-    The fit has this `cost` with all readings. An outlier costs what a reading at the limit does, and
-    a little more for its size, as each order of magnitude is as likely as the next.
-    """
-    is_suspect = _suspects(fit, noise, 1.0, least_scale)
-    cost -= fit.gain(is_suspect)
-    variance = max(cost / max(1, freedom), least_scale**2)
-    errors, limit = fit.errors(is_suspect) / variance**0.5, _limit(len(is_suspect))
-    squares = errors[is_suspect] ** 2
-    odds = np.minimum(squares, limit**2 + np.log(np.maximum(1, squares / limit**2))).sum()
-    is_lone = _lone(noise.grids, errors, is_suspect & (np.abs(errors) > limit))
-    return cost / variance + freedom * np.log(variance) + odds, is_lone
-
-
-def _suspects(
+def find_suspects(
     fit: LinearFit, noise: Noise, tempering: np.ndarray | float, least_scale: float
 ) -> np.ndarray:
     """Removes readings worst first, or frees a cell of the fit where that explains more."""
@@ -106,7 +88,7 @@ def _suspects(
         for places in groups:
             usual[places] = robust_deviation(torch.from_numpy(errors[places])).item()
         sizes = errors / usual.clip(least_scale) * ~is_suspect
-        is_new = sizes > max(_limit(count) - _SUSPECT, sizes.max() / 2)
+        is_new = sizes > max(chance_limit(count) - _SUSPECT, sizes.max() / 2)
         if not is_new.any() or is_suspect.mean() >= _MOST_SHARE:
             break
         if (cell := fit.better_cell(is_suspect)) is not None:
@@ -118,7 +100,7 @@ def _suspects(
     return is_suspect
 
 
-def _limit(count: int, freedom: float = np.inf) -> float:
+def chance_limit(count: int, freedom: float = np.inf) -> float:
     """Returns the error that the worst of so many readings passes only as a false alarm."""
     return float(-scipy.special.stdtrit(freedom, _FALSE_ALARMS / count / 2))
 
@@ -155,7 +137,7 @@ def _neighbours(grids: dict[str, np.ndarray], is_chosen: np.ndarray) -> np.ndarr
     return np.hstack(pairs)
 
 
-def _lone(grids: dict[str, np.ndarray], errors: np.ndarray, is_far: np.ndarray) -> np.ndarray:
+def lone(grids: dict[str, np.ndarray], errors: np.ndarray, is_far: np.ndarray) -> np.ndarray:
     """Returns the far readings that no neighbour holds in the fit."""
     first, second = _neighbours(grids, is_far)
     own, other = np.abs(errors[first]), np.abs(errors[second])
@@ -179,7 +161,7 @@ def far_from_the_rest(y: np.ndarray, grids: dict[str, np.ndarray]) -> np.ndarray
             rest = sizes[gaps[0]]
             errors[places] = own / (rest or sizes[gaps[0] + 1] / _GAP)
             is_far[places] = np.abs(own) > rest
-    return _lone(grids, errors, is_far) if is_far.any() else is_far
+    return lone(grids, errors, is_far) if is_far.any() else is_far
 
 
 def resolution(y: np.ndarray, weights: np.ndarray) -> float:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from paladmm.inference.linear._quadratic import Spread
+from paladmm.inference.linear._randomised import affords_factors
 from paladmm.inference.priors._stated_priors import HEAVY_TAILED
-from paladmm.inference.problem._jacobian import Whole
 from paladmm.inference.search._assumptions import Linearised
 from paladmm.inference.search._comparing import window_shares
 from paladmm.inference.search._search import Outcome
@@ -64,10 +64,9 @@ def posterior_at(outcome: Outcome, is_named: bool) -> tuple[Posterior, dict[str,
 
 
 def _notes_on_fields(outcome: Outcome, departures: Gaussian | Rows) -> Iterator[str]:
-    is_whole = isinstance(outcome.choices.gaussian.at.jacobian, Whole)
     for penalty in outcome.choices.assumptions.penalties:
         name, is_open = penalty.part.name, penalty.part.prior in ("auto", "matern")
-        if is_open and not is_whole:
+        if is_open and not affords_factors(penalty.root()):
             yield f"{name} is too large for priors to be compared"
         elif penalty.part.prior == "auto" and getattr(penalty.prior, "smoothness", 0.5) == 0.5:
             yield f'{name} is rough; if it has flat regions and sharp edges, try prior="blocky"'

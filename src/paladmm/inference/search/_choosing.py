@@ -27,6 +27,7 @@ from ._assumptions import Assumptions, Linearised, WeightRule
 from ._comparing import Comparison
 from ._selecting import poor_priors, select
 from ._settling import NEGLIGIBLE_MOVE
+from ._sketching import with_sketched_priors
 
 _NEGLIGIBLE = 0.01  # a step's squared length in standard errors, for each direction that is decided
 _CREEP = 25.0  # reweighting moves x by many short steps, so each must be so much shorter, squared
@@ -145,6 +146,9 @@ class HyperparameterSearch:
         self.assumptions = weighed.assumptions
         if self.assumptions.noise.kinds != before.kinds and self._selections < _MOST_SELECTIONS:
             self._begun.remove(stage)
+        elif stage == Stage.SELECTED and not isinstance(at.jacobian, Whole):
+            weighed = weighed._replace(choice=self.gaussian.choice)
+            self.assumptions = with_sketched_priors(comparison, weighed)
         elif stage == Stage.SELECTED and self.options.reviews:
             self.concerns = poor_priors(comparison, weighed)
 

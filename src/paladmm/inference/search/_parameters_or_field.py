@@ -11,20 +11,25 @@ import numpy as np
 import scipy.special
 
 from paladmm.base._errors import InputError
+from paladmm.inference.priors._matern import Matern
 from paladmm.inference.problem._jacobian import Whole
 from paladmm.inference.problem._unknowns import FEW, Part, Unknowns
 from paladmm.physics.black_box._solves import Troubles
 from paladmm.solvers.posing._problem import Problem
 
+from ._assumptions import Linearised
 from ._choosing import Options
 from ._refitting import Voice, estimate
 from ._search import Outcome
+from ._selecting import FAR_WORSE
 from ._stops import Stop
 
 _TRIAL_ITERATIONS = 200  # for numbers that may be parameters
 _INFLATION = 100.0  # of a parameter's variance by the others, that is tolerated at any noise
-_CHANCE = 0.001  # that least squares contradicts a field whose prior is right
+_CONTRADICTION = 0.001  # the chance that least squares is so far from a field whose prior is right
+_DOUBT = 0.05  # such a chance, which is enough where the entries need no prior
 _UNLIKE = 30.0  # times a neighbour's effect on y, that only a number in other units has
+_UNRELATED = Matern(0.5, (0.01,))  # entries that scatter about one mean
 
 
 def estimate_either(
@@ -86,8 +91,18 @@ def _are_determined(outcome: Outcome, inflation: np.ndarray) -> bool:
     return bool(inflation.sum() <= max(signal, _INFLATION * len(inflation)))
 
 
+def _are_alike(outcome: Outcome, part: Part) -> bool:
+    """Whether the data leaves no doubt that neighbours are more alike than any two entries."""
+    choices, plan = outcome.choices, outcome.choices.gaussian
+    comparison = choices.comparison(Linearised(outcome.u, outcome.residual, plan.at.jacobian))
+    field = comparison.weigh(choices.assumptions.but(), plan.choice)
+    place = [penalty.part.name for penalty in field.assumptions.penalties].index(part.name)
+    unrelated = comparison.with_prior(field, place, _UNRELATED)
+    return field.choice.deviance < unrelated.choice.deviance - FAR_WORSE
+
+
 def _is_no_field(outcome: Outcome, part: Part) -> bool:
-    """Whether the entries are determined, and need no prior, differ in units or contradict it."""
+    """Whether the entries are determined, and are unrelated, differ in units or contradict x."""
     quadratic, plan = outcome.quadratic, outcome.choices.gaussian
     places = np.arange(len(plan.held))[part.span][~plan.held[part.span]]
     has_readings_to_spare = len(outcome.residual) > part.size and len(places)
@@ -99,13 +114,19 @@ def _is_no_field(outcome: Outcome, part: Part) -> bool:
     if not _are_determined(outcome, inverse.diagonal()):
         return False
     differ_in_units = (np.abs(np.diff(np.log(sizes))) > np.log(_UNLIKE)).any()
-    if part.like.ndim == 2 and (inverse.diagonal().mean() <= _INFLATION or differ_in_units):
+    if part.like.ndim == 2 and differ_in_units:
         return True
     rows, errors = inverse @ columns, quadratic.weights * quadratic.residual
-    steps = rows @ errors
+    steps = rows @ errors  # to least squares
     # Each reading counts with its own residual too, as its noise may be above the others'.
     checks = (1 - np.einsum("ij,ij->j", rows, columns)).clip(1e-12)
     own = rows**2 @ ((errors - steps @ columns) ** 2 / checks)
     scale = outcome.choices.assumptions.scale_of_error_bars(plan.choice)
-    variances = np.maximum(own, inverse.diagonal() * scale**2)
-    return bool((steps**2 > scipy.special.ndtri(_CHANCE / 2 / len(steps)) ** 2 * variances).any())
+    squares = steps**2 / np.maximum(own, inverse.diagonal() * scale**2)
+    chance = len(steps) * scipy.special.chdtrc(1, squares.max())
+    if part.like.ndim > 2 or inverse.diagonal().mean() > _INFLATION:
+        return bool(chance < _CONTRADICTION)
+    # Least squares does well here, so the prior stands only if nothing speaks against it.
+    freedom = max(1, len(steps) - plan.choice.decided)
+    of_all = scipy.special.chdtrc(freedom, np.square(steps @ columns).sum() / scale**2)
+    return bool(min(chance, of_all) < _DOUBT) or not _are_alike(outcome, part)

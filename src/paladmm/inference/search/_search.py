@@ -76,7 +76,7 @@ class Search:
         self._is_whole = self._is_few or (
             min(size, count) <= _SMALLER_SIDE
             and size * count <= _MOST_ENTRIES
-            and all(affords_factors(root.T @ root) for root in roots)
+            and all(map(affords_factors, roots))
         )
         usual = _ITERATIONS_A_PARAMETER * (size + 1) if self._is_few else _FIELD_ITERATIONS
         self._most = options.iterations or usual

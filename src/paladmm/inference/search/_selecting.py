@@ -14,7 +14,7 @@ from paladmm.inference.problem._jacobian import Whole
 from ._choosing_noise import likeliest_noise
 from ._comparing import WINDOW, Comparison, Weighed, window_shares
 
-_FAR_WORSE = 20.0  # in deviance: odds of 20,000 to 1
+FAR_WORSE = 20.0  # in deviance: odds of 20,000 to 1
 _MOST_WORK = 5e8  # readings · unknowns², up to which a named prior is checked against the others
 
 
@@ -34,9 +34,9 @@ def select(
         kinds = noise.kinds | {name: kind.before_the_choice(0) for name, kind in unnamed.items()}
         present = comparison.with_noise(present, replace(noise, kinds=kinds))
     starts = _likeliest_noises(comparison, present, named, y)
-    white = min((_likeliest_priors(comparison, start) for start in starts), key=_deviance)
+    white = min((likeliest_priors(comparison, start) for start in starts), key=_deviance)
     others = [
-        _likeliest_priors(comparison, start)
+        likeliest_priors(comparison, start)
         for start in _likeliest_noises(comparison, white.weighed, unnamed, y)
         if start.assumptions.noise.kinds != white.weighed.assumptions.noise.kinds
         and start.deviance < white.weighed.deviance
@@ -82,7 +82,7 @@ def _likeliest_noises(
     return list({str(one.assumptions.noise.kinds): one for one in found}.values())
 
 
-def _likeliest_priors(comparison: Comparison, present: Weighed) -> Selection:
+def likeliest_priors(comparison: Comparison, present: Weighed) -> Selection:
     """Gives each field that is open to it its likeliest Gaussian prior."""
     rivals = {}
     for place, stated in _compared(comparison, present).items():
@@ -108,7 +108,7 @@ def poor_priors(comparison: Comparison, named: Weighed) -> list[Concern]:
         if not is_checked or len(at.residual) * len(at.u) ** 2 > _MOST_WORK:
             continue
         best = comparison.likeliest_priors(named, place, "matern")[0]
-        if (lead := named.deviance - best.deviance) > _FAR_WORSE:
+        if (lead := named.deviance - best.deviance) > FAR_WORSE:
             name = named.assumptions.penalties[place].part.name
             text = (
                 f'as the prior of {name}, "{prior}" suits the data far worse than '

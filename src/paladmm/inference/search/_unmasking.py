@@ -1,21 +1,23 @@
 """Outliers that hide themselves, by making a field's prior rougher or its noise larger.
 
 The evidence chose the prior and its weight with them in the data. So other weights, and a smoother
-prior, are scored by an evidence that allows for outliers. The lone readings that the best of those
-rejects are only suspects: a search without them, which makes its choices afresh, decides.
+prior, are scored by an evidence that allows for outliers. The lone readings that all the likely
+ones reject are only suspects: a search without them, which makes its choices afresh, decides.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from paladmm.inference.linear._evidence import Fits, Rule, deviance, noise_scale
 from paladmm.inference.linear._exact import Exact
 from paladmm.inference.linear._quadratic import Quadratic
 from paladmm.inference.noise._leaving_out import LinearFit
-from paladmm.inference.noise._outliers import robust_deviance
+from paladmm.inference.noise._noise import Noise
+from paladmm.inference.noise._outliers import chance_limit, find_suspects, lone
 
 from ._assumptions import Linearised
-from ._comparing import Weighed
+from ._comparing import Weighed, window_shares
 from ._search import Outcome
 from ._selecting import with_smooth_fields
 
@@ -33,7 +35,7 @@ def masked_suspects(outcome: Outcome, least_scale: float) -> np.ndarray:
     here = Linearised(outcome.u, outcome.residual, plan.at.jacobian)
     present = Weighed(assumptions, plan.choice, plan.choice.deviance)
     smooth = with_smooth_fields(outcome.choices.comparison(here), present)
-    scored = []
+    rule, scored = assumptions.rule()._replace(least_scale=least_scale), []
     for weighed in [present] if smooth is present else [present, smooth]:
         quadratic = replace(
             weighed.assumptions.quadratic(here), jacobian=here.jacobian, residual=here.residual
@@ -41,11 +43,27 @@ def masked_suspects(outcome: Outcome, least_scale: float) -> np.ndarray:
         factored = outcome.box.factorised(quadratic, plan.held)
         assert isinstance(factored, Exact)
         weights = weighed.choice.likeliest * _FACTORS
-        fits = factored.fits(quadratic, 0 * here.u, assumptions.prior_scale)(weights)
-        for weight, cost, volume in zip(weights, fits.cost, fits.volume, strict=True):
+        fits = factored.fits(quadratic, 0 * here.u, rule.prior_scale)(weights)
+        for weight, *own in zip(weights, *fits, strict=True):
             fit = linear_fit(factored, replace(quadratic, weight=weight))
-            deviance, is_lone = robust_deviance(
-                fit, cost, plan.choice.freedom, plan.noise, least_scale
-            )
-            scored.append((deviance + volume, is_lone))
-    return min(scored, key=lambda pair: pair[0])[1]
+            scored.append(_with_outliers(fit, Fits(*own), plan.choice.freedom, plan.noise, rule))
+    deviances, is_lone = map(np.array, zip(*scored, strict=True))
+    return np.asarray(is_lone[window_shares(deviances) > 0].all(0))
+
+
+def _with_outliers(
+    fit: LinearFit, found: Fits, freedom: int, noise: Noise, rule: Rule
+) -> tuple[float, np.ndarray]:
+    """Returns −2 log evidence if any reading may be an outlier, and the lone ones that then are.
+
+    An outlier costs what a reading at the limit of chance does, and a little more for its size, as
+    each order of magnitude is as likely as the next.
+    """
+    is_suspect = find_suspects(fit, noise, 1.0, rule.least_scale)
+    found = found._replace(cost=found.cost - fit.gain(is_suspect))
+    scale, limit = noise_scale(float(found.cost), freedom, rule), chance_limit(len(is_suspect))
+    errors = fit.errors(is_suspect) / scale
+    squares = errors[is_suspect] ** 2
+    costs = np.minimum(squares, limit**2 + np.log(np.maximum(1, squares / limit**2)))
+    is_lone = lone(noise.grids, errors, is_suspect & (np.abs(errors) > limit))
+    return deviance(found, scale, freedom, rule) + costs.sum(), is_lone
