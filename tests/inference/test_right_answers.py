@@ -398,14 +398,23 @@ def test_it_does_not_stop_at_the_saddle_of_woods_function():
     assert found.x.tolist() == pytest.approx([1] * 4)
 
 
-def test_entries_that_prove_to_be_parameters_are_fitted_to_the_end():
+def offset_rod(conductivity):
     def rod(x):  # the offset and the first cell trade off along a curved valley
         return (1 / x["k"]).cumsum(1).repeat_interleave(2, 1) + x["offset"][:, None]
 
-    drops = np.cumsum(1 / np.repeat([20.0, 60.0, 30.0], 10)).repeat(2)
-    y = 0.3 + drops + 0.002 * np.random.default_rng(0).normal(size=60)
+    y = 0.3 + np.cumsum(1 / conductivity).repeat(2)
+    y += 0.002 * np.random.default_rng(0).normal(size=60)
     start = {"k": np.full(30, 40.0), "offset": 0.0}
+    return invert(rod, y, start, prior={"offset": (0.0, 0.5)}, positive=["k"])
+
+
+def test_layers_stay_a_field_whose_prior_decides_an_offset():
+    found = offset_rod(np.repeat([20.0, 60.0, 30.0], 10))
+    assert abs(found.x["offset"] - 0.3) < 2 * found.std["offset"] < 0.04
+
+
+def test_entries_that_prove_to_be_parameters_are_fitted_to_the_end():
     with pytest.warns(FitWarning, match=r"leaves k\[0\], offset undetermined"):
-        found = invert(rod, y, start, prior={"offset": (0.0, 0.5)}, positive=["k"])
+        found = offset_rod(np.random.default_rng(0).uniform(20, 60, 30))
     assert found.status.name == "CONVERGED"
     assert abs(found.x["offset"] - 0.3) < 2 * found.std["offset"]

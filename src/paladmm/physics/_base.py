@@ -3,8 +3,9 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -24,6 +25,7 @@ from ._numpy import call_either_way, either_way
 
 _DERIVATIVES = ("gradient", "vjp", "jvp", "hessian_product")
 _NUMERICAL = ("forward", *_DERIVATIVES, "initial_estimate", "noise_std", "estimate_noise")
+_Array = TypeVar("_Array", Tensor, np.ndarray)
 
 
 def require_graph(clean: Tensor) -> Tensor:
@@ -50,8 +52,8 @@ def autograd_derivative(
 
 
 def central_difference(
-    function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor, step: Tensor | float
-) -> Tensor:
+    function: Callable[[_Array], _Array], x: _Array, direction: _Array, step: _Array | float
+) -> _Array:
     """Returns the derivative of a function at x along a direction."""
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
 

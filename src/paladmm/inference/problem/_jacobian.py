@@ -11,7 +11,7 @@ from torch import Tensor
 
 from paladmm.base._batches import from_real_rows
 from paladmm.base._errors import InputError
-from paladmm.physics._base import require_graph, uses_autograd
+from paladmm.physics._base import central_difference, require_graph, uses_autograd
 from paladmm.physics._weighted import linearise
 from paladmm.physics.black_box._black_box import takes_differences
 
@@ -219,8 +219,7 @@ class Products(_Probed):
         # Beside a bound, both points move inwards.
         reach = np.abs(step * rows)
         centre = np.minimum(np.maximum(u, lower + reach), upper - reach)
-        ahead, behind = (residuals.predicted(centre + sign * step * rows) for sign in (1, -1))
-        return (ahead - behind) / (2 * step)
+        return central_difference(residuals.predicted, centre, rows, step)
 
 
 def signs(count: int, size: int, seed: int) -> np.ndarray:
