@@ -12,7 +12,7 @@ from paladmm.base._devices import in_eval_mode
 from paladmm.base._errors import require_choice
 from paladmm.physics._named import Packing
 from paladmm.solvers._loop import Result
-from paladmm.solvers.judging._verdict import Verdict, warn_of, with_notes
+from paladmm.solvers.judging._verdict import warn_of, with_notes
 from paladmm.solvers.posing._problem import pose
 from paladmm.solvers.posing._readings import Readings
 
@@ -73,9 +73,7 @@ class Model(Unrolled):
                 sample, with any model. False keeps the outliers.
         """
         readings = readings_for(self, y, mask, sigma, conditions=conditions)
-        result, _, verdict = self._judged(readings, tile, robust)
-        warn_of(verdict)
-        return self._as_signal(result.x)
+        return self._as_signal(self._restored(readings, tile, robust)[0])
 
     def solve(
         self,
@@ -142,9 +140,7 @@ class Model(Unrolled):
         """
         intervals_of(self).require(level)
         readings = readings_for(self, y, mask, sigma, conditions=conditions)
-        result, readings, verdict = self._judged(readings, tile, robust)
-        warn_of(verdict)
-        ((lower, upper),) = bounds_for(self, result.x, readings, [level])
+        ((lower, upper),) = bounds_for(self, *self._restored(readings, tile, robust), [level])
         return self._as_signal(lower), self._as_signal(upper)
 
     def probabilities(self, y: Tensor, *, tile: int | None = AUTOMATIC) -> Tensor:
@@ -153,21 +149,19 @@ class Model(Unrolled):
         It is for a model with a `Constellation` prior, and has the order of that one's `points`.
         """
         probabilities_of(self)
-        result, readings, verdict = self._judged(readings_for(self, y), tile, robust=None)
-        warn_of(verdict)
-        return probabilities_for(self, result.x, readings)
+        return probabilities_for(self, *self._restored(readings_for(self, y), tile, robust=None))
 
-    def _judged(
+    def _restored(
         self, readings: Readings, tile: int | None, robust: bool | None
-    ) -> tuple[Result, Readings, Verdict]:
-        """Returns the result, the readings that it rests on, and how far it can be believed."""
+    ) -> tuple[Tensor, Readings]:
+        """Returns the estimates and the readings that they rest on, and warns of any concern."""
         solve = functools.partial(solve_readings, tile=tile)
         readings, faults = rules_for(self.physics).screened(self, readings)
         with in_eval_mode(self):
-            result, readings, notes = review_readings(
-                self, solve(self, readings), readings, solve, robust
-            )
-            return result, readings, with_notes(assess(self, result, readings), faults, notes)
+            result = solve(self, readings)
+            result, readings, notes = review_readings(self, result, readings, solve, robust)
+            warn_of(with_notes(assess(self, result, readings), faults, notes))
+        return result.x, readings
 
     def _as_signal(self, x: Tensor) -> Any:
         return Packing(self.domain.parts).unpack(x) if self.domain and self.domain.parts else x
