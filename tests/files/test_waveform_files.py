@@ -365,7 +365,8 @@ def test_a_bad_cell_deep_in_a_long_table_is_named(cell, gaps):
         parse_table("\n".join(lines), gaps=gaps)
 
 
-def test_a_pandas_series_with_a_gap_is_read():
+def test_a_pandas_series_with_a_gap_is_read(monkeypatch):
+    monkeypatch.setattr(_blanks._log, "warning", pytest.fail)
     values = np.where(np.arange(LENGTH) == 5, np.nan, Y.real)
     pd.Series(values).to_csv("y.csv", index=False)
     np.testing.assert_allclose(read_data_set(Path("y.csv"), (LENGTH,)).y, values, atol=1e-6)
@@ -401,6 +402,20 @@ def test_an_empty_row_that_may_be_either_is_reported(text, said, monkeypatch):
         ("100,200,300", None, [100]),
         ("25\xa0842;1,5\n1\u202f234\u202f567,5;2", None, [25842, 1234567.5]),
         ("25842, 1.5\n950, 2.5", None, [25842, 950]),
+        ("0.5\n1\n1.125", None, [0.5, 1, 1.125]),
+        ("2500\n1\n1.125", None, [2500, 1, 1.125]),
+        ("1\t0.5\n1.125\t2", None, [1, 1.125]),
+        ("1,2,3\n1.125,3,4", None, [1, 1.125]),
+        ("25.842\t1\n13.500\t2", None, [25.842, 13.5]),
+        ("0\n25.842\n13.500", None, [0, 25.842, 13.5]),
+        ("3,000.6\n661.0", None, [3000.6, 661]),
+        ("1'002.8;1\n1\u2019234\u2019567;2", None, [1002.8, 1234567]),
+        ("y\n2,757\n661", "point", [2757, 661]),
+        ("y\n3,001\n2,757", "point", [3001, 2757]),
+        ("3,101\n2,757", "point", [3, 2]),
+        ("2500.0\n1.125", "comma", [2500, 1.125]),
+        ("1.5,2\n2.5,3", "comma", [1.5, 2.5]),
+        ("2,5;1\n1.125;2", "point", [2.5, 1125]),
     ],
 )
 def test_a_mark_of_thousands_is_told_by_the_other_numbers(text, decimal, expected, monkeypatch):
@@ -415,9 +430,52 @@ def test_one_decimal_comma_tells_the_thousands_of_a_long_table():
     assert (parse_table("\n".join(lines)).values[:, 0] == 25842).all()
 
 
-@pytest.mark.parametrize("text", ["25.842;1\n13.500;2", "25.842\n950"])
-def test_a_point_that_may_part_thousands_is_reported(text, monkeypatch):
-    said = []
+@pytest.mark.parametrize(
+    "text",
+    [
+        "25.842\n950",
+        "25.842;1\n950;2",
+        "25.842\t950",
+        "25.842\n" * 700 + "950\n" + "25.842\n" * 700,
+        "25.842;1\n" * 700 + "950;1\n" + "25.842;1\n;1\n" * 700,
+    ],
+    ids=["column", "table", "row", "long", "gaps"],
+)
+def test_a_point_beside_whole_numbers_needs_the_flag(text):
+    with pytest.raises(InputError, match=r"row 1: the point in 25\.842 .* --decimal comma"):
+        parse_table(text, gaps=True)
+    for decimal, expected in (("point", 25.842), ("comma", 25842)):
+        values = parse_table(text, decimal, gaps=True).values
+        assert set(values[values > 2]) == {expected, 950}
+
+
+@pytest.mark.parametrize("decimal", [None, "comma"])
+def test_one_decimal_point_settles_a_long_table(decimal):
+    lines = ["1.125", "3"] * 1000
+    lines[1234] = "0.5"
+    assert set(parse_table("\n".join(lines), decimal).values[:, 0]) == {1.125, 3, 0.5}
+
+
+def test_spaces_within_a_number_are_named():
+    with pytest.raises(InputError, match="row 2, column 2: '1 002.8' may be one number"):
+        parse_table("t;y\n0.1;1 002.8\n0.2;950.5\n0.3;940.5")
+
+
+def test_a_short_row_does_not_make_thousands_of_pairs():
+    with pytest.raises(InputError, match="--decimal"):
+        parse_table("1,120.5\n2,130.5\n3\n4,150.5", gaps=True)
+
+
+def test_pandas_numbers_above_several_columns_are_no_readings():
+    pd.DataFrame(np.c_[Y.real, Y.imag]).to_csv("y.csv", index=False)
+    np.testing.assert_allclose(_read("y.csv"), Y[None], atol=1e-6)
+    np.testing.assert_allclose(read_data_set(Path("y.csv"), (LENGTH,), "re,im").y, Y, atol=1e-6)
+    assert read_data_set(Path("y.csv"), (LENGTH, 2)).y[0, 0] == pytest.approx(Y[0].real)
+    assert read_data_set(Path("y.csv"), (LENGTH + 1,), "re,im").y[0] == 1j
+
+
+def test_a_point_that_may_part_thousands_is_reported(monkeypatch):
+    said, text = [], "25.842;1\n13.500;2"
     monkeypatch.setattr(_marks._log, "warning", said.append)
     assert parse_table(text).values[0, 0] == parse_table(text, "point").values[0, 0] == 25.842
     assert len(said) == 1 and "row 1: 25.842" in said[0] and "--decimal comma" in said[0]

@@ -190,7 +190,7 @@ def _add_file_arguments(command: argparse.ArgumentParser, out: str) -> None:
         help="what each column of a table holds: re, im, complex or skip, as in skip,re,im",
     )
     add("--captures", choices=["rows", "columns"], help="where a square table has its captures")
-    add("--decimal", choices=["point", "comma"], help="the decimal mark of a text file")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark, if a file leaves it open")
 
 
 def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
@@ -236,7 +236,7 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
     add("--keep-wild", action="store_true", help="leave no outlier out")
     add("--iterations", type=int, metavar="N", help="the most to run (50 for a field)")
     add("--columns", metavar="ROLES", help="y, re, im, sigma or skip for each, as in skip,y,sigma")
-    add("--decimal", choices=["point", "comma"], help="the decimal mark of a text file")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark, if a file leaves it open")
     add("--plot", action="store_true", help="save a figure, as *.plot.png")
     add("--draws", type=int, metavar="N", help="also write so many other plausible x")
     add("--covariance", action="store_true", help="also write that of the flattened x")

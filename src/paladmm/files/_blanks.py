@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._text import Table, blank_lines, lines_of
+from ._text import Table, blank_lines, counts_columns, lines_of
 
 _log = logging.getLogger(__name__)
 
@@ -20,7 +20,8 @@ def with_gaps(table: Table, count: int) -> Table:
     rows, columns = table.values.shape
     if rows == count and columns == 1:
         first, last = table.lines[[0, -1]]
-        empty = [n for n in blank_lines(lines_of(table.text)) if first < n < last]
+        unread = np.setdiff1d(blank_lines(lines_of(table.text)), table.lines)
+        empty = [int(n) for n in unread if first < n < last]
         if 0 < len(empty) < count - 1:  # or else it is double-spaced
             _log.warning(f"paladmm: warning: the empty row {empty[0]} is not taken as a reading")
     return _with_blank_rows(table, count) if rows < count != columns else table
@@ -58,6 +59,16 @@ def _with_blank_rows(table: Table, count: int) -> Table:
     filled = np.full((count, table.values.shape[1]), np.nan, table.values.dtype)
     filled[np.isin(rows, table.lines)] = table.values
     return table._replace(values=filled, lines=np.array(rows))
+
+
+def without_column_numbers(table: Table, fits: Fits) -> Table:
+    """Returns a table without pandas' heading 0, 1, …, if only the rest `fits`."""
+    if table.values.shape[1] < 2 or fits(table.values) or not fits(table.values[1:]):
+        return table
+    line = lines_of(table.text)[table.lines[0] - 1]
+    if not counts_columns(re.findall(r'[^\s,;|"]+', line)):
+        return table
+    return table._replace(values=table.values[1:], lines=table.lines[1:], first_row=table.lines[1])
 
 
 def without_heading_zero(table: Table, fits: Fits, may_be_short: bool = False) -> Table:

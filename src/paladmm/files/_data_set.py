@@ -9,7 +9,7 @@ import numpy as np
 
 from paladmm.base._errors import InputError, require_choice
 
-from ._blanks import with_gaps, without_heading_zero
+from ._blanks import with_gaps, without_column_numbers, without_heading_zero
 from ._layout import heading_words, roles_of_numbers
 from ._settings import read_arrays
 from ._text import Table, parse_table, read_text
@@ -48,6 +48,9 @@ def read_data_set(
         sigma = sigma if sigma is None or not sigma.ndim else shaped(sigma, shape)
         return DataSet(shaped(found[names[0]], shape), sigma)
     table, count = parse_table(read_text(path), decimal, gaps=True), math.prod(shape)
+    table = without_column_numbers(
+        table, lambda values: len(values) == count or values.shape in (shape, (1, count))
+    )
     if len(shape) > 1 and table.values.shape == shape and columns is None:
         return DataSet(table.values)
     table = without_heading_zero(table, lambda column: len(column) == count, may_be_short=True)

@@ -15,7 +15,7 @@ from paladmm.base._errors import InputError
 
 from ._arrays import decoding, read_npy
 from ._blanks import Fits, without_heading_zero
-from ._text import Table, blank_lines, lines_of, parse_table, read_text
+from ._text import Table, blank_lines, counts_columns, lines_of, parse_table, read_text
 from ._variables import BUNDLE_SUFFIXES, open_variables
 from ._waveforms import TEXT_SUFFIXES
 
@@ -82,7 +82,7 @@ def _require_every_row(table: Table, lines: list[str]) -> None:
     is_headed = above > 0 and not lines[above - 1].lstrip().startswith(_COMMENTS)
     names = [cell for cell in table.headings[-1] if cell] if is_headed and table.headings else []
     beside = {above: names + lines[above - 1 : above] * (is_column and is_headed)}
-    beside = {} if names and _is_a_count(names) else beside
+    beside = {} if names and counts_columns(names) else beside
     beside[last + 1] = [line for line in lines[last : last + 1] if not line.startswith(_COMMENTS)]
     for n, cells in beside.items():
         if any(_LIKE_A_NUMBER.match(cell) or _NO_VALUE.fullmatch(cell) for cell in cells):
@@ -91,13 +91,9 @@ def _require_every_row(table: Table, lines: list[str]) -> None:
     is_double_spaced = len(within) >= len(table.lines) - 1 + is_headed
     if is_column and within and not is_double_spaced:
         raise InputError(f"row {within[0]} is empty, but every entry needs a value")
-    is_counted = not is_column and _is_a_count(re.split(r"[\s,;|]+", lines[first - 1].strip()))
+    is_counted = not is_column and counts_columns(re.split(r"[\s,;|]+", lines[first - 1].strip()))
     if is_counted and not table.headings and (table.values.real % 1).any():
         raise InputError(f"row {first} may number the columns; give them names, or write 0.0 for 0")
-
-
-def _is_a_count(cells: list[str]) -> bool:
-    return cells == [str(number) for number in range(len(cells))]
 
 
 def _has_an_index(table: Table) -> bool:

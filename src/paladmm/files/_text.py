@@ -17,7 +17,15 @@ from paladmm.base._errors import InputError
 
 from ._blocks import COMMENT_MARKS, NO_VALUE, read_block
 from ._guard import note_read
-from ._marks import MILLIONS, decimal_mark, in_thousands, may_have_thousands
+from ._marks import (
+    MILLIONS,
+    Place,
+    decimal_mark,
+    in_thousands,
+    may_be_unclear,
+    may_have_thousands,
+    unclear_point,
+)
 
 MAX_TEXT_BYTES = 200_000_000
 
@@ -36,6 +44,11 @@ _SPOILT = re.compile(r"[(<>~]?[-+]?\d+[.,]\d{3,}(e[-+]?\d+)?[^\d:/]{1,6}")
 _EMBEDDED_NUMBER = re.compile(r"[^\d=:]{0,12}?([-+]?\d+\.\d{3,}(?:e[-+]?\d+)?)[^\d]{0,12}", re.I)
 _AROUND_A_NUMBER = "[]'=\" "
 _SPACED_THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u202f\u2009]\d{3})+(?![\d.])")
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}([{}]\d{{3}})+([{}]\d*)?"  # by its marks of thousands and decimals
+_BY_SPACES = re.compile(_GROUPED.format(" ", ".,"))
+_BY_COMMAS = re.compile(_GROUPED.format(",", "."))
+_BY_APOSTROPHES = re.compile(_GROUPED.format("'\u2019", ".,"))
+_ALL_ZEROS = str.maketrans("123456789", "0" * 9)
 _LEADING_ZERO = re.compile(r"0\d")
 _MATLAB_FACTOR = re.compile(r"^ *(1\.0e[-+]\d+) \*\s*$", re.M)  # above a matrix that it displays
 _R_POSITION = re.compile(r"\s*\[\d+\] ")
@@ -79,8 +92,15 @@ class _Row(NamedTuple):
     # The rows right above it that have their numbers in the same places: their lines and numbers.
     above: tuple[np.ndarray, np.ndarray] | None = None
 
-    def has_decimal_comma(self) -> bool:
-        return any(decimal_mark(self.cells[k]) == "," for k in self.numbers)
+    def written(self, positions: Iterable[int]) -> Iterator[tuple[Place, str]]:
+        for k in positions:
+            if k in self.numbers:
+                yield (self.line, k), self.cells[k].strip(_AROUND_A_NUMBER)
+
+    def shows(self, mark: str, positions: Iterable[int]) -> bool:
+        """Whether one of these numbers has a decimal mark that can be nothing else."""
+        numbers = self.written(positions if mark in "".join(self.cells) else ())
+        return any(decimal_mark(number) == mark for _, number in numbers)
 
     def cells_at(self, positions: list[int]) -> list[str]:
         return [self.cells[i] if i < len(self.cells) else "" for i in positions]
@@ -113,18 +133,27 @@ def _normalised(line: str) -> str:
 
 
 def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Table:
-    """Returns the table in a text. With `gaps`, a blank cell or a placeholder is NaN."""
+    """Returns the table in a text.
+
+    Args:
+        decimal: "point" or "comma", which counts only where the text leaves that open.
+        gaps: whether a blank cell or a placeholder is NaN.
+    """
     if factor := _MATLAB_FACTOR.search(text, 0, _WIDTH_SAMPLED):
         table = parse_table(text.replace(f"{factor[1]} *", "", 1), decimal, gaps)
         return table._replace(values=float(factor[1]) * table.values)
     numbers, lines = _filled_lines(text)
     sample = [_in_plain_spelling(line[:_WIDTH_SAMPLED]) for line in lines[-_LINES_SAMPLED:]]
     delimiter = _find_delimiter(list(zip(numbers[-_LINES_SAMPLED:], sample, strict=True)), decimal)
-    reader = _RowReader(numbers, lines, delimiter, decimal, gaps, decimal == "comma")
-    rows = [row for row in reader.rows() if any(row.cells)]
-    positions, start = _find_numbers(rows, gaps)
-    if decimal is None:
-        _apply_thousands(rows[start:], positions, delimiter)
+    reader = _RowReader(numbers, lines, delimiter, gaps, decimal == "comma")
+    rows, positions, start = reader.read()
+    has_point = any(row.shows(".", positions) for row in rows[start:])
+    if has_point and decimal == "comma":  # NumPy was told the wrong mark
+        rows, positions, start = reader._replace(has_decimal_comma=False).read()
+    is_settled = decimal or has_point or delimiter == ","
+    if not is_settled and not any(row.shows(",", positions) for row in rows[start:]):
+        _require_a_clear_point(reader, rows[start:], positions, is_headed=start > 0)
+    _apply_thousands(rows[start:], positions, delimiter, decimal, has_point)
     return _tabulate(rows, positions, start, gaps)._replace(text=text)
 
 
@@ -134,47 +163,51 @@ class _RowReader(NamedTuple):
     numbers: np.ndarray
     lines: list[str]
     delimiter: str
-    decimal: str | None
     gaps: bool
     has_decimal_comma: bool  # for NumPy, which fails on the other mark
 
-    def rows(self) -> list[_Row]:
-        if self.decimal or self.has_decimal_comma or len(self.lines) <= _FEWEST_AT_ONCE:
+    def read(self) -> tuple[list[_Row], list[int], int]:
+        """Returns the rows, the columns of numbers, and the count of headings."""
+        rows = [row for row in self._rows() if any(row.cells)]
+        return rows, *_find_numbers(rows, self.gaps)
+
+    def _rows(self) -> list[_Row]:
+        if self.has_decimal_comma or len(self.lines) <= _FEWEST_AT_ONCE:
             return list(self._in_order())
-        rows, usual = [], self._row(len(self.lines) // 2).numbers.keys()
+        rows, usual = [], self.row(len(self.lines) // 2).numbers.keys()
         for row in self._in_order():
-            if row.numbers.keys() >= usual and row.has_decimal_comma():
+            if row.numbers.keys() >= usual and row.shows(",", row.numbers):
                 # It starts again, as NumPy has taken any 25.842 above for a fraction.
-                return self._replace(has_decimal_comma=True).rows()
+                return self._replace(has_decimal_comma=True)._rows()
             rows.append(row)
         return rows
 
     def _in_order(self) -> Iterator[_Row]:
         if not self.lines:
             return
-        yield (last := self._row(0))
+        yield (last := self.row(0))
         for start in range(0, len(self.lines) - 1, _MOST_AT_ONCE):
             end = min(start + _MOST_AT_ONCE, len(self.lines) - 1)
-            first, last = last, self._row(end)
+            first, last = last, self.row(end)
             yield from self._after(first, start, last, end)
 
-    def _row(self, k: int) -> _Row:
+    def row(self, k: int) -> _Row:
         text = _in_plain_spelling(self.lines[k])
         if self.gaps and text == '""':  # as pandas writes a gap in a single column
             text = "nan"
-        return _parse(int(self.numbers[k]), text, self.delimiter, self.decimal)
+        return _parse(int(self.numbers[k]), text, self.delimiter)
 
     def _after(self, first: _Row, start: int, last: _Row, end: int) -> Iterator[_Row]:
         """Yields the rows after the first, up to the last. Where NumPy fails, it tries halves."""
         if end - start < _FEWEST_AT_ONCE:
-            yield from [*map(self._row, range(start + 1, end)), last]
+            yield from [*map(self.row, range(start + 1, end)), last]
             return
         if last.numbers and first.numbers.keys() == last.numbers.keys():
             lines, layout = self.lines[start + 1 : end], (last.cells, last.numbers, self.delimiter)
             if (block := read_block(lines, *layout, self.has_decimal_comma, self.gaps)) is not None:
                 yield last._replace(above=(self.numbers[start + 1 : end], block))
                 return
-        row = self._row(middle := (start + end) // 2)
+        row = self.row(middle := (start + end) // 2)
         yield from self._after(first, start, row, middle)
         yield from self._after(row, middle, last, end)
 
@@ -203,24 +236,26 @@ def _filled_lines(text: str) -> tuple[np.ndarray, list[str]]:
     return numbers, lines
 
 
-def _number(cell: str, decimal: str | None) -> complex | float | None:
+def _number(cell: str) -> complex | float | None:
     """Returns a number; None for text; NaN for a placeholder, so that its row is reported."""
     text = cell.strip(_AROUND_A_NUMBER).lower()
     if text.endswith(("i)", "j)")):  # round a real number, brackets may mean a minus sign
         text = text.strip("() ")
-    number = _read_number(text, decimal)
-    # 100,200,300 is read only once the delimiter is known.
-    if number is None and any(kind.fullmatch(text) for kind in (NO_VALUE, _SPOILT, MILLIONS)):
+    number = _read_number(text)
+    # 100,200,300 is read only once the delimiter is known, and 1 200 may be two numbers.
+    unread = (NO_VALUE, _SPOILT, MILLIONS, _BY_SPACES)
+    if number is None and any(kind.fullmatch(text) for kind in unread):
         return cmath.nan
     return number
 
 
-def _read_number(text: str, decimal: str | None) -> complex | float | None:
-    if "," in text or decimal == "comma":
-        comma_is_decimal = decimal == "comma" or (not decimal and text.rfind(",") > text.rfind("."))
-        thousands, mark = ".," if comma_is_decimal else ",."
-        grouped = rf"[-+]?[1-9]\d{{0,2}}([{thousands}]\d{{3}})+([{mark}]\d*)?"
-        if thousands in text and not re.fullmatch(grouped, text):
+def _read_number(text: str) -> complex | float | None:
+    """Takes the last point or comma for the decimal mark."""
+    if _BY_APOSTROPHES.fullmatch(text):
+        text = re.sub("['\u2019]", "", text)
+    if "," in text:
+        thousands, mark = ".," if text.rfind(",") > text.rfind(".") else ",."
+        if thousands in text and not re.fullmatch(_GROUPED.format(thousands, mark), text):
             return None
         text = text.replace(thousands, "").replace(",", ".")
     if "_" in text or text in ("i", "j"):  # Python would take these; here they are headings
@@ -232,7 +267,7 @@ def _read_number(text: str, decimal: str | None) -> complex | float | None:
         return None
 
 
-def _parse(line: int, text: str, delimiter: str, decimal: str | None) -> _Row:
+def _parse(line: int, text: str, delimiter: str) -> _Row:
     is_comment = text.lstrip().startswith(COMMENT_MARKS) and not NO_VALUE.match(text)
     text = text.lstrip("#%/ ") if is_comment else text.partition(" # ")[0]
     if "(" in text or " " in text:
@@ -246,10 +281,10 @@ def _parse(line: int, text: str, delimiter: str, decimal: str | None) -> _Row:
     cells = [cell.strip() for cell in cells]
     if is_comment:  # it may be a heading, but is never data
         return _Row(-line, cells, {})
-    if "_" not in text and decimal != "comma":
+    if "_" not in text:
         with contextlib.suppress(ValueError):  # one call, as a row may have a million cells
             return _Row(line, cells, dict(enumerate(np.array(cells, float).tolist())))
-    numbers = {i: n for i, cell in enumerate(cells) if (n := _number(cell, decimal)) is not None}
+    numbers = {i: n for i, cell in enumerate(cells) if (n := _number(cell)) is not None}
     return _Row(line, cells, numbers)
 
 
@@ -258,7 +293,7 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     text = "".join(line for _, line in lines)
     absent = [delimiter for delimiter in _DELIMITERS if delimiter not in text]
     tried = [delimiter for delimiter in _DELIMITERS if delimiter not in absent[1:]]  # all alike
-    parsed = {d: [_parse(n, line, d, decimal) for n, line in lines] for d in tried}
+    parsed = {d: [_parse(n, line, d) for n, line in lines] for d in tried}
 
     def unread(delimiter: str) -> int:
         return sum(
@@ -279,7 +314,14 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     cells = [cell for row in data(",") for cell in row.cells]
     only_whole = not any("." in cell or "," in cell for cell in cells)
     is_spaced = all(re.search(r"\d, +[-+.\d]", line) for _, line in lines[-2:])
-    if only_whole and decimal != "point" and any(map(_LEADING_ZERO.match, cells)):
+    has_leading_zero = any(map(_LEADING_ZERO.match, cells))
+    # Nor is 3,001, or 2,757 above 661. Without a flag, 2,757.5 above 3 may be a pair above a gap.
+    parted = [",".join(row.cells) for row in data(",") if len(row.cells) > 1]
+    is_ragged = len(parted) < len(data(",")) and (only_whole or decimal == "point")
+    may_be_thousands = not is_spaced and all(map(_BY_COMMAS.fullmatch, parted))
+    if len(best) > 1 and may_be_thousands and (is_ragged or has_leading_zero):
+        return next(delimiter for delimiter in best if delimiter != ",")
+    if only_whole and decimal != "point" and has_leading_zero:
         if len(best) == 1:
             raise InputError(
                 "commas seem both to part the cells and to mark decimals; save it with semicolons, "
@@ -295,19 +337,44 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     return next(delimiter for delimiter in best if delimiter != ",")
 
 
-def _apply_thousands(rows: list[_Row], positions: list[int], delimiter: str) -> None:
-    """Corrects the numbers whose point or comma has been taken for a decimal one, and is not."""
-    if not may_have_thousands([cell for row in rows for cell in row.cells], delimiter):
+def _require_a_clear_point(
+    reader: _RowReader, rows: list[_Row], positions: list[int], is_headed: bool
+) -> None:
+    """Refuses 3.001 above 661, unless a number that was left to NumPy shows the decimal mark."""
+    lines = np.concatenate([np.r_[row.above[0] if row.above else [], row.line] for row in rows])
+    if counts_columns(rows[0].cells):  # pandas' heading is whole, whatever stands below it
+        lines = lines[1:]
+    indices = np.flatnonzero(np.isin(reader.numbers, lines)).tolist()
+    text = "\n".join([reader.lines[k] for k in indices])
+    if not re.search(r"\.\d{3}(?!\d)", text):
         return
-    columns = set(positions)
-    written = {
-        (row.line, k): row.cells[k].strip(_AROUND_A_NUMBER)
-        for row in rows
-        for k in row.numbers
-        if k in columns
-    }
+
+    def written(chosen: Iterable[int]) -> Iterator[tuple[Place, str]]:
+        is_a_vector = len(indices) == 1 and not is_headed
+        for k in chosen:
+            for (line, column), number in reader.row(k).written(positions):
+                yield (line, 0 if is_a_vector else column), number
+
+    # A line of each layout is enough to clear most tables, however long they are.
+    alike = dict(zip(text.translate(_ALL_ZEROS).split("\n"), indices, strict=True))
+    layouts = {re.sub("-?0+", "0", line): k for line, k in alike.items()}
+    if may_be_unclear(written(layouts.values())) and (fault := unclear_point(written(indices))):
+        raise InputError(fault)
+
+
+def counts_columns(cells: list[str]) -> bool:
+    return cells == [str(number) for number in range(len(cells))]
+
+
+def _apply_thousands(
+    rows: list[_Row], positions: list[int], delimiter: str, decimal: str | None, has_point: bool
+) -> None:
+    """Corrects the numbers whose point or comma has been taken for a decimal one, and is not."""
+    if not may_have_thousands([cell for row in rows for cell in row.cells], delimiter, decimal):
+        return
+    written = {place: number for row in rows for place, number in row.written(positions)}
     on_line = {row.line: row for row in rows}
-    for (line, k), value in in_thousands(written, delimiter).items():
+    for (line, k), value in in_thousands(written, delimiter, decimal, has_point).items():
         on_line[line].numbers[k] = value
 
 
@@ -357,6 +424,8 @@ def _tabulate(rows: list[_Row], positions: list[int], start: int, gaps: bool) ->
                 continue
             if number is None or not cmath.isfinite(number):
                 fault = f"{cell!r} is not a finite number" if cell else "the cell is missing"
+                if _BY_SPACES.fullmatch(cell):
+                    fault = f"{cell!r} may be one number or several; save it without the spaces"
                 raise InputError(f"row {row.line}, column {position + 1}: {fault}")
         if len(row.numbers) > len(positions) and not _are_settings(row, positions):
             raise InputError(
@@ -424,8 +493,7 @@ def _has_column_numbers(rows: list[_Row]) -> bool:
     for row in rows[1:]:
         below += [*(row.above[1][:, 0] if row.above else ()), row.numbers.get(0)]
     names = [cell for cell in first.cells if cell]
-    is_counted = names == [str(number) for number in range(len(names))]
-    return is_counted or (below == list(range(len(below))) and all(first.cells[1:]))
+    return counts_columns(names) or (below == list(range(len(below))) and all(first.cells[1:]))
 
 
 def _are_settings(row: _Row, positions: list[int]) -> bool:

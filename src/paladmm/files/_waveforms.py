@@ -10,7 +10,7 @@ from paladmm.base._errors import InputError
 
 from ._arrays import read_npy, require_finite
 from ._atomic import atomic_file
-from ._blanks import with_gaps, without_heading_zero
+from ._blanks import with_gaps, without_column_numbers, without_heading_zero
 from ._layout import Wanted, arrange, sample_rate_in, wrong_length
 from ._samples import SIGMF_SUFFIXES, read_raw, read_sigmf
 from ._text import Table, parse_table, read_text
@@ -65,6 +65,7 @@ def _read_table(path: Path, wanted: Wanted) -> Table:
     table, length = parse_table(read_text(path), wanted.decimal, wanted.gaps), wanted.shape[-1]
     if wanted.any_length:
         return without_heading_zero(table, lambda column: True)
+    table = without_column_numbers(table, lambda values: length in values.shape)
     table = without_heading_zero(table, lambda column: len(column) == length, may_be_short=True)
     return with_gaps(table, length) if wanted.gaps else table
 
