@@ -86,6 +86,8 @@ def test_named_parts_go_under_their_names(cli):
         (["-o", "x.npy"], "must be a .npz or .mat"),
         (["--physics", "rod.py:rad"], "cannot import"),
         (["--physics", "rod.py:scaled"], "fails at the start"),
+        (["--upper", "10,000"], "--upper 10,000 is neither a number nor a file"),
+        (["--sigma", "0,5"], "--sigma 0,5 is neither a number nor a file"),
         (["--start", "none.npy"], "none.npy"),
         (["--start", "start.npz", "-o", "start.npz", "--force"], "is an input"),
         (["--columns", "y,y,sigma"], "needs one y"),
@@ -96,6 +98,42 @@ def test_named_parts_go_under_their_names(cli):
 def test_what_cannot_work_gets_one_line(refused, words, cause):
     np.savez("start.npz", x=np.ones(16))
     assert cause in refused(*USUAL, *words)
+
+
+@pytest.mark.parametrize(
+    ("code", "line"), [("import sys\ndef f(x):\n    sys.exit(0)", 3), ("raise SystemExit(0)", 1)]
+)
+def test_a_physics_that_exits_is_an_error(refused, code, line):
+    Path("leaves.py").write_text(code)
+    said = refused(*USUAL, "--physics", "leaves.py:f")
+    assert f"leaves.py, line {line}, called sys.exit(0)" in said
+
+
+@pytest.mark.parametrize("body", ["raise SystemExit('no mesh')", "raise KeyError('no mesh')"])
+def test_a_black_box_that_fails_at_the_start_gives_its_own_cause(refused, body):
+    Path("fails.py").write_text(f"def f(x):\n    {body}")
+    said = refused(*USUAL, "--physics", "fails.py:f", "--black-box")
+    assert "no mesh" in said and "--black-box" not in said and "InputError" not in said
+
+
+def test_the_decimal_flag_settles_only_the_file_that_needs_it(cli, refused):
+    Path("line.py").write_text("import torch\nf = lambda a: a * torch.arange(1, 5)")
+    Path("y.csv").write_text("y\n501\n999\n1.499\n2.001\n")
+    Path("x0.txt").write_text("400.0\n")
+    words = [*USUAL, "--physics", "line.py:f", "--start", "x0.txt"]
+    assert "y.csv: row 4: the point in 1.499" in refused(*words)
+    assert cli(*words, "--decimal", "comma")[0] == 0
+    assert _written()["x"] == pytest.approx(500, abs=1)
+
+
+def test_a_weak_signal_is_told_to_give_sigma(cli):
+    Path("line.py").write_text("import torch\nf = lambda a: a * torch.linspace(-1, 1, 100)")
+    np.savetxt("y.csv", np.linspace(-1, 1, 100) + np.random.default_rng(0).normal(size=100))
+    words = [*USUAL, "--physics", "line.py:f", "--start", "one.npy", "--force"]
+    np.save("one.npy", [1.0])
+    code, _, errors = cli(*words)
+    assert code == 1 and "giving sigma settles" in errors
+    assert cli(*words, "--sigma", "1")[0] == 0
 
 
 NAN = np.nan

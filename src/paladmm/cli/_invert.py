@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from paladmm._saving import save
+from paladmm.base._batches import as_tensor, at_least_single, in_precision
 from paladmm.base._concerns import Concern
 from paladmm.base._errors import FitWarning, InputError, naming, require_count
 from paladmm.files._blanks import Fits
@@ -19,16 +21,19 @@ from paladmm.files._data_set import DataSet, read_data_set, shaped
 from paladmm.files._guard import require_writable
 from paladmm.files._settings import may_be_sigma, only_array, read_arrays
 from paladmm.files._variables import BUNDLE_SUFFIXES, require_storable, write_variables
-from paladmm.inference._invert import invert, reading_shapes
+from paladmm.inference._invert import invert
 from paladmm.inference.posterior._report import as_text
 from paladmm.inference.posterior._result import Inversion, concerns_of_draws
 from paladmm.models._parts import import_target
+from paladmm.physics._base import as_physics
 from paladmm.physics.black_box._black_box import BlackBox, with_cache
+from paladmm.physics.sensors._sensors import Sensors
 from paladmm.solvers._loop import Status
 
 _NOT_CONVERGED = 1
 _WHOLE_RESULT = ".pt"
 _SETTINGS = ("prior", "lower", "upper", "reference", "edges", "points", "weight", "noise")
+_TAKE_WORDS = ("prior", "weight", "noise")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -45,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"{path}: {data_set.note}")
     sigma = data_set.sigma
     if arguments.sigma is not None:
-        sigma = _value(arguments.sigma, arguments.decimal, may_be_sigma)
+        sigma = _value("sigma", arguments.sigma, arguments.decimal, may_be_sigma)
     sigma = sigma if isinstance(shapes, dict) else only_array(sigma)
     if isinstance(sigma, np.ndarray) and sigma.ndim and not isinstance(shapes, dict):
         with naming(Path(arguments.sigma or path)):
@@ -115,28 +120,66 @@ def _start(physics: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
     def fits(column: np.ndarray) -> bool:
         logging.disable()  # the readings' warnings come once the start is known
         try:
-            _read(Path(arguments.input), reading_shapes(physics, column), arguments)
+            _read(Path(arguments.input), _reading_shapes(physics, column), arguments)
         except Exception:  # a solver may refuse a wrong length in any way
             return False
         finally:
             logging.disable(logging.NOTSET)
         return True
 
-    x0 = _value(arguments.start, arguments.decimal, fits)
+    x0 = _value("start", arguments.start, arguments.decimal, fits)
     if isinstance(x0, dict) and len(x0) == 1:
         if list(x0) not in (["x"], ["arr_0"]):
             with contextlib.suppress(InputError):
-                return x0, reading_shapes(physics, x0)
+                return x0, _reading_shapes(physics, x0)
         x0 = only_array(x0)
-    return x0, reading_shapes(physics, x0)
+    return x0, _reading_shapes(physics, x0)
 
 
-def _value(text: str, decimal: str | None, fits: Fits) -> Any:
+@torch.no_grad()
+def _reading_shapes(physics: Any, x0: Any) -> Any:
+    """Returns the shape of one measurement, or a dict of them for `Sensors`."""
+
+    def batch(part: Any, dtype: torch.dtype) -> torch.Tensor:
+        return in_precision(at_least_single(as_tensor(part, "--start")), dtype)[None]
+
+    parts = x0.values() if isinstance(x0, dict) else [x0]
+    if not min(map(np.size, parts), default=0):
+        raise InputError("--start is empty")
+    physics, failure = as_physics(physics), None
+    for dtype in (torch.float64, torch.float32):
+        x = (
+            {k: batch(v, dtype) for k, v in x0.items()}
+            if isinstance(x0, dict)
+            else batch(x0, dtype)
+        )
+        try:
+            found = physics(x)
+        except (RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+            failure = error
+            continue
+        if isinstance(physics, Sensors):
+            return {name: tuple(y.shape[1:]) for name, y in physics.by_name(found).items()}
+        if isinstance(found, torch.Tensor) and found.ndim > 1 and len(found) == 1:
+            return tuple(found.shape[1:])
+    cause = "it gives no batch of one" if failure is None else str(failure)
+    if failure is not None and not isinstance(failure, InputError):
+        cause = f"{type(failure).__name__}: {cause}"
+    advice = "; for a function of one signal, pass --black-box" * (
+        not isinstance(physics, BlackBox)
+    )
+    raise InputError(f"the physics fails at the start: {cause}{advice}") from failure
+
+
+def _value(flag: str, text: str, decimal: str | None, fits: Fits) -> Any:
     """Returns a number, a word such as blocky, or what a file holds."""
     with contextlib.suppress(ValueError):
         return float(text)
     if (not (path := Path(text)).suffix or text.endswith(")")) and not path.exists():
-        return text
+        if flag in _TAKE_WORDS:
+            return text
+        advice = "; write a number with a decimal point and no commas" * ("," in text)
+        raise InputError(f"--{flag} {text} is neither a number nor a file{advice}")
     with naming(path):
         return read_arrays(path, decimal, fits)
 
@@ -148,7 +191,7 @@ def _setting(flag: str, arguments: argparse.Namespace, parts: Any) -> Any:
     sizes = [np.size(part) for part in (parts.values() if isinstance(parts, dict) else [parts])]
 
     def value(text: str, names: Any = ()) -> Any:
-        found = _value(text, decimal, lambda column: len(column) in sizes)
+        found = _value(flag, text, decimal, lambda column: len(column) in sizes)
         if isinstance(found, dict) and not (names and (len(found) > 1 or found.keys() <= {*names})):
             with naming(Path(text)):
                 found = only_array(found)

@@ -8,10 +8,11 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Sequence
+import traceback
+from collections.abc import Iterator, Sequence
 
 from paladmm.base._errors import DivergenceError, InputError
-from paladmm.base._stopping import prompt_stops
+from paladmm.base._stopping import is_from_a_signal, prompt_stops
 from paladmm.files._guard import guarding_inputs
 
 from ._console import describe, set_up_console
@@ -56,6 +57,22 @@ def _without_agent_dashes(words: Sequence[str]) -> list[str]:
     ]
 
 
+@contextlib.contextmanager
+def _no_exits() -> Iterator[None]:
+    """Makes an error of a user's sys.exit, whose status 0 would pass for a finished command."""
+    try:
+        yield
+    except SystemExit as stop:
+        if is_from_a_signal(stop) or isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        frames = traceback.extract_tb(stop.__traceback__)
+        last = [frame for frame in frames if "_sitebuiltins" not in frame.filename][-1]  # of exit()
+        raise InputError(
+            f"{last.filename}, line {last.lineno}, called sys.exit({stop.code!r}) before the "
+            f"command was done"
+        ) from stop
+
+
 def _dispatch(words: Sequence[str]) -> int:
     parser = build_parser()
     arguments, rest = parser.parse_known_args(words)
@@ -74,6 +91,6 @@ def _dispatch(words: Sequence[str]) -> int:
     else:
         name = arguments.command.replace("-", "_")
         # A training rewrites the files of its own run, whose folder has a guard of its own.
-        with contextlib.nullcontext() if name == "train" else guarding_inputs():
+        with contextlib.nullcontext() if name == "train" else guarding_inputs(), _no_exits():
             return importlib.import_module(f"paladmm.cli._{name}").run(arguments)
     return 0

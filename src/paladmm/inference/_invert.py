@@ -13,11 +13,9 @@ from paladmm.base._batches import as_tensor, at_least_single, in_precision, off_
 from paladmm.base._concerns import warn
 from paladmm.base._errors import InputError, require_choice, require_count, require_number
 from paladmm.inference.problem._single import pose_single
-from paladmm.physics._base import as_physics
 from paladmm.physics._named import WHOLE
 from paladmm.physics.black_box._black_box import BlackBox
 from paladmm.physics.black_box._solves import Troubles, again_if_stale
-from paladmm.physics.sensors._sensors import Sensors
 
 from .noise._noise_kinds import stated_noise
 from .posterior._checking_derivative import derivative_concerns
@@ -154,27 +152,6 @@ def _check_size(name: str, given: Any, limit: int) -> None:
     parts = given.values() if isinstance(given, Mapping) else [given]
     size = sum(math.prod(getattr(part, "shape", ())) for part in parts)
     require_count(f"the size of {name}", size, at_least=0, at_most=limit)
-
-
-@torch.no_grad()
-def reading_shapes(physics: Any, x0: Any) -> Any:
-    """Returns the shape of one measurement, or a dict of them for `Sensors`."""
-    start, physics, failure = _as_parts(x0), as_physics(physics), None
-    for dtype in (torch.float64, torch.float32):
-        parts = {name: in_precision(part, dtype) for name, part in start.items()}
-        try:
-            found = physics(parts if isinstance(x0, Mapping) else parts[WHOLE])
-        except (RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
-            failure = error
-            continue
-        if isinstance(physics, Sensors):
-            return {name: tuple(y.shape[1:]) for name, y in physics.by_name(found).items()}
-        if isinstance(found, Tensor) and found.ndim > 1 and len(found) == 1:
-            return tuple(found.shape[1:])
-    cause = "it gives no batch of one" if failure is None else repr(failure)
-    raise InputError(
-        f"the physics fails at the start ({cause}); for a function of one signal, pass --black-box"
-    ) from failure
 
 
 def _as_parts(x0: Any, y: Any = None) -> dict[str, Tensor]:

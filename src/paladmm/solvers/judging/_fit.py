@@ -78,7 +78,10 @@ def misfit_concerns(
             cause = above_the_noise(_power(part) / halves, len(own))
         elif 0 < variation / 2 < power and len(own) > 8:
             share = max(0, 1 - power / variation)
-            cause = f"it explains only {share:.0%} of the readings' variance"
+            cause = (
+                f"it explains only {share:.0%} of the readings' variance (if the signal is just "
+                f"weak beside its noise, giving sigma settles that)"
+            )
         faint = _NEGLIGIBLE**2 * (variation or _power(own)) if sigma is None else _WITHIN_SIGMA**2
         if not cause and power > faint and (sigma is None or is_strict):
             fitted = (may_be_correlated or {}).get(name)
