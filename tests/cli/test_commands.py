@@ -10,6 +10,7 @@ from PIL import Image
 
 import paladmm
 from paladmm.files._images import read_image
+from paladmm.models._solving import rules_for
 from paladmm.physics._base import simulate
 
 from ..support import image_stack, run_python, sparse_signals
@@ -158,3 +159,11 @@ def test_data_that_fits_gets_no_warning(cli, model):
     np.save("y.npy", simulate(paladmm.Fiber(), sparse_signals(300), 15.0, seed=0).numpy())
     code, _, errors = cli("restore", "y.npy", "-m", model, "-o", "x.npy")
     assert (code, errors) == (0, "") and np.load("x.npy").shape == (300, 30)
+
+
+def test_a_file_is_screened_once(cli, capture, monkeypatch):
+    kind, calls = type(rules_for(paladmm.Fiber())), []
+    screened = kind.screened
+    monkeypatch.setattr(kind, "screened", lambda *given: calls.append(1) or screened(*given))
+    assert cli("restore", "y.npy", *FIBER, "-o", "x.npy")[0] == 0
+    assert len(calls) == 1

@@ -389,3 +389,10 @@ def test_the_survey_shows_its_progress_unless_told_not_to(is_shown, capsys):
     paladmm.fit(blur, SIGNALS, snr_db=40, overrides=words)
     errors = capsys.readouterr().err
     assert ("survey: probing" in errors) == ("survey: trial 1" in errors) == is_shown
+
+
+def test_a_failed_validation_sample_does_not_raise_the_usual_misfit(monkeypatch):
+    misfits = torch.tensor([1.25, torch.inf, torch.nan])
+    monkeypatch.setattr("paladmm.training._reviewing.misfits_over_noise", lambda *_: misfits)
+    run = paladmm.fit(blur, SIGNALS, snr_db=40, overrides=QUICK_FIT)
+    assert run.model.domain.usual_misfit == 1.25

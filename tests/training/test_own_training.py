@@ -261,9 +261,24 @@ class InColour(paladmm.Ista):
         return {"x": torch.nn.functional.conv2d(state["x"], torch.ones(3, 3, 1, 1))}
 
 
-def test_layers_that_do_not_fit_the_signals_are_refused(refused):
+@pytest.mark.parametrize("lam", ["auto", 0.1])
+def test_layers_that_do_not_fit_the_signals_are_refused(refused, lam):
     np.save("grey.npy", image_stack(12)[..., :1])
     words = ["experiment=image_paper", "data.source=grey.npy", "data.train_size=4"]
     words += ["data.val_size=2", "data.test_size=2"]
-    words += [f"iteration._target_={__name__}.InColour", "iteration.lam=auto"]
+    words += [f"iteration._target_={__name__}.InColour", f"iteration.lam={lam}"]
     assert "fails on signals of shape (1, 32, 32)" in refused("train", *words)
+
+
+def test_a_grey_picture_is_refused_by_layers_for_colour():
+    model = paladmm.load("image_paper")
+    model.prior.prox = lambda v, tau: torch.nn.functional.conv2d(v, torch.ones(3, 3, 1, 1))
+    with pytest.raises(InputError, match="trained on 3 channels, and fails on 1"):
+        model.restore(torch.rand(1, 1, 16, 16))
+
+
+def test_a_prior_that_exits_ends_a_training_with_an_error(refused):
+    Path("leaves.py").write_text("import sys\nsys.exit(0)")
+    assert "called sys.exit(0)" in refused(
+        "train", "experiment=fiber", "prior._target_=leaves.py:P"
+    )

@@ -10,7 +10,6 @@ class Measured(nn.Module):
     """A module whose buffers, in `names`, start empty and take the shape of what is loaded."""
 
     names: tuple[str, ...] = ()
-    optional: tuple[str, ...] = ()  # of those, the ones that a checkpoint may lack
 
     def __init__(self, **tensors: Tensor) -> None:
         super().__init__()
@@ -18,8 +17,6 @@ class Measured(nn.Module):
             self.register_buffer(name, tensors.get(name, torch.zeros(0)).contiguous())
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
-        for name in self.optional:
-            state.setdefault(prefix + name, torch.zeros(0))
         for name in self.names:
             if torch.is_tensor(saved := state.get(prefix + name)):
                 with torch.inference_mode(False):

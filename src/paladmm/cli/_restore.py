@@ -52,6 +52,7 @@ def _restore(
     def solve(model: Unrolled, readings: Readings) -> Result:
         return solve_readings(model, readings, on_progress=on_progress, ranks=find_ranks())
 
+    @functools.cache  # by identity: `receive` mostly returns a model and a y that it has solved
     def screened(model: Unrolled, y: Tensor) -> tuple[Readings, list[Concern]]:
         readings = readings_for(model, y, sigma=sigma, conditions=conditions)
         return rules.screened(model, readings)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from paladmm.base._batches import nan_to_zero, no_autocast, per_sample
 from paladmm.base._concerns import Concern
-from paladmm.base._robust import robust_deviation
+from paladmm.base._robust import MOST_OUTLIERS, robust_deviation
 from paladmm.solvers._loop import Result
 from paladmm.solvers.metric._geometry import with_parts
 from paladmm.solvers.posing._readings import Readings
@@ -28,7 +28,6 @@ _USUAL_DEVIATION = 1.2  # of the residuals, over σ
 _NO_WEIGHT = 1e-4
 _SETTLED = 0.2  # a change in a weight's logarithm
 _ROUNDS = 8
-_MOST_OUTLIERS = 0.2  # of the readings
 
 
 class _Finding(NamedTuple):
@@ -126,7 +125,7 @@ def _search(model: Unrolled, x: Tensor, readings: Readings, solve: Solve) -> _Fi
         part = _reweighted(model, readings, predicted, weights).subset(is_open)
         found = _predicted(model, nan_to_zero(solve(model, part).x), part)
         predicted = predicted.index_put((is_open,), found)
-    return _Finding(if_few(outliers, readings.y, _MOST_OUTLIERS), predicted)
+    return _Finding(if_few(outliers, readings.y, MOST_OUTLIERS), predicted)
 
 
 def _without(model: Unrolled, readings: Readings, found: _Finding) -> Readings:

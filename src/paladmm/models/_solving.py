@@ -1,5 +1,6 @@
 """From a user's measurements to a model's result."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -13,7 +14,7 @@ from paladmm.base._batches import as_tensor, name_samples, no_autocast, on_devic
 from paladmm.base._built_in import RULES, RULES_BY_FILE_KIND, is_user_defined, name_of, resolve
 from paladmm.base._concerns import Concern
 from paladmm.base._devices import on_device
-from paladmm.base._errors import InputError, require_count
+from paladmm.base._errors import DivergenceError, InputError, first_line, require_count
 from paladmm.base._ranks import Ranks
 from paladmm.physics._base import Physics, as_physics
 from paladmm.physics._conditioned import Conditioned, as_conditions
@@ -159,13 +160,29 @@ def solve_readings(
 
     def solve(part: Readings) -> Result:
         problem = pose(as_received(model, part), scale_of(model))
-        return run_in_tiles(loop, solver, problem, tile, on_progress, ranks)
+        with _naming_other_channels(model, problem.x0):
+            return run_in_tiles(loop, solver, problem, tile, on_progress, ranks)
 
     with no_autocast(model.schedule.like):
         results = [rules.solve(model, part, solve) for part in in_parts(model, readings)]
     result = concatenated(results, y.device)
     dtype = torch.promote_types(result.x.dtype, y.real.dtype)
     return dataclasses.replace(result, x=result.x.to(dtype))
+
+
+@contextlib.contextmanager
+def _naming_other_channels(model: Unrolled, x0: Tensor) -> Iterator[None]:
+    """Names the cause if layers that were trained on RGB, say, fail on a grey picture."""
+    try:
+        yield
+    except RuntimeError as error:
+        trained = model.domain.signal_shape if model.domain else []
+        if isinstance(error, DivergenceError) or len(trained) < 2 or trained[0] == x0.shape[1]:
+            raise
+        raise InputError(
+            f"the model was trained on {trained[0]} channels, and fails on {x0.shape[1]}: "
+            f"{first_line(error)}"
+        ) from error
 
 
 def in_parts(model: Unrolled, readings: Readings) -> Iterator[Readings]:

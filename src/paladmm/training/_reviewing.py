@@ -40,7 +40,8 @@ def choose_prior(model: Model, data: DataModule, stores: Stores) -> None:
     geometry.is_learned = config["solver"]["learned"] = chosen = min(errors, key=errors.__getitem__)
     pairs = zip(batches, estimates[chosen], strict=True)
     misfits = torch.cat([misfits_over_noise(model, x, readings_of(model, b)) for b, x in pairs])
-    model.domain = dataclasses.replace(model.domain, usual_misfit=misfits.nan_to_num().max().item())
+    usual = misfits.nan_to_num(0, 0).max().item()  # a failed solve says nothing of what is usual
+    model.domain = dataclasses.replace(model.domain, usual_misfit=usual)
     if wanted == "auto":
         _log.info(
             f"Chosen on validation data: solver.learned={str(chosen).lower()} (error "

@@ -4,7 +4,6 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from paladmm.base._batches import norm
@@ -18,16 +17,15 @@ from paladmm.models._domain import Domain
 from paladmm.models._model import Model
 from paladmm.models._parts import TARGET, build_model
 from paladmm.models._scale import starting_point
-from paladmm.models._solving import geometry_of, pose_for, solver_of
+from paladmm.models._solving import geometry_of
 from paladmm.physics._base import Physics
 from paladmm.physics._check import check_physics
 from paladmm.physics._conditioned import Conditioned, adapted
 from paladmm.physics._workers import Workers
 from paladmm.physics.sensors._joined import flat
-from paladmm.solvers._loop import estimates
 from paladmm.solvers._theorem import usual_start
 
-from ._checks import check_shapes, check_start
+from ._checks import check_shapes, check_start, try_solver
 from ._losses import WITHOUT_SIGNALS, Loss
 from ._starting import open_keys, with_start_values
 from ._survey import survey
@@ -93,8 +91,8 @@ def prepare_plainly(
         )
     model = build_model(config.saved(), domain, physics, None, trust=True)
     # A prior or an iteration that does not fit the signals says so now.
-    with torch.no_grad(), in_eval_mode(model):
-        list(estimates(solver_of(model), pose_for(model, probe.y[:1])))
+    with in_eval_mode(model):
+        try_solver(model, probe.y[:1])
     return config, model, data
 
 
