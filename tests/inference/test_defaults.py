@@ -154,6 +154,14 @@ def test_determined_entries_are_a_field_only_if_neighbours_are_alike(is_shuffled
         assert (found.x.numpy() - truth).std() < (plain - truth).std() / 2
 
 
+def test_the_collinear_terms_of_a_regression_are_no_field():
+    random = np.random.default_rng(3)
+    design = random.normal(size=(100, 1)) + 0.07 * random.normal(size=(100, 15))
+    y = design @ random.normal(size=15) + 0.5 * random.normal(size=100)
+    expected = np.linalg.lstsq(design, y, rcond=None)[0]
+    np.testing.assert_allclose(invert(design, y).x, expected, rtol=1e-5)
+
+
 def test_a_prior_that_ties_with_its_neighbour_can_be_handed_back():
     places = np.linspace(0, 1, 30)
     matrix = np.exp(-0.5 * ((TIMES[:, None] - places) / 0.05) ** 2) / 30 * 8
@@ -191,6 +199,15 @@ def test_detail_that_only_all_the_readings_show_is_not_smoothed_away(monkeypatch
     assert (invert(torch.clone, y, 0 * y).x.numpy() - truth).std() < 0.02
 
 
+@pytest.mark.slow
+def test_a_large_smooth_field_does_not_take_up_correlated_noise(monkeypatch):
+    monkeypatch.setattr(_search, "_SMALLER_SIDE", 0)
+    matrix, truth = blur(1000, 0.004), 2 + np.sin(12 * cells(1000))
+    found = invert(matrix, matrix @ truth + 5 * noise(0.8, seed=1, count=1000))
+    assert found.sigma == pytest.approx(5 * SIGMA, rel=0.15)
+    assert (found.x.numpy() - truth).std() < 2 * SIGMA
+
+
 def conduction(count):
     """Two sensors under a heated face. The nearer one follows it almost reading by reading."""
     lags = (np.arange(count)[:, None] - np.arange(count) + 1.0).clip(1e-9)
@@ -209,6 +226,24 @@ def test_outliers_do_not_hide_by_making_the_prior_rough(places, sigma):
     found, expected = (invert(matrix, v, np.full(48, 2.0), sigma=sigma) for v in (spoilt, y))
     assert found.outliers.nonzero().flatten().tolist() == places.tolist()
     assert found.x.equal(expected.x)
+
+
+@pytest.mark.parametrize("size", [30, 300, 1000])
+@IGNORES_CONCERNS
+def test_the_last_reading_of_a_laplace_transform_can_be_an_outlier(size):
+    matrix = np.exp(-np.outer(np.geomspace(0.1, 50, 25), np.linspace(0, 1, 50))) / 10
+    y = matrix @ (2 + np.sin(6 * cells(50))) + 2 * noise(seed=2, count=25)
+    y[-1] += 2 * SIGMA * size
+    assert invert(matrix, y, np.ones(50)).outliers.nonzero().tolist() == [[24]]
+
+
+@pytest.mark.parametrize("factor", [10, 1000])
+@IGNORES_CONCERNS
+def test_relative_noise_does_not_excuse_a_reading_that_is_many_times_too_large(factor):
+    matrix = blur(50, 0.04)
+    y = matrix @ (2 + np.sin(6 * cells(50))) * (1 + noise(count=50))
+    y[25] *= factor
+    assert invert(matrix, y, np.ones(50), noise="relative").outliers.nonzero().tolist() == [[25]]
 
 
 @pytest.mark.parametrize("width", [1e-3, 0.015])

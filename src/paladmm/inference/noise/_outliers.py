@@ -50,7 +50,7 @@ def find_outliers(
     of the readings is `spare`, and not needed to decide what has no prior.
     """
     plain = copy.copy(fit)  # in which no cell is freed
-    is_suspect = find_suspects(fit, noise, tempering, least_scale) | fit.was_out
+    is_suspect = find_suspects(fit, noise, least_scale) | fit.was_out
     if not is_suspect.any():
         return is_suspect, is_suspect
     groups = [places[noise.sizes[places].argsort(kind="stable")] for places in _groups(noise)]
@@ -77,14 +77,12 @@ def find_outliers(
     return is_lone, is_far & ~is_lone & (misses > limits * usual)
 
 
-def find_suspects(
-    fit: LinearFit, noise: Noise, tempering: np.ndarray | float, least_scale: float
-) -> np.ndarray:
+def find_suspects(fit: LinearFit, noise: Noise, least_scale: float) -> np.ndarray:
     """Removes readings worst first, or frees a cell of the fit where that explains more."""
     count, groups = len(noise.sizes), _groups(noise)
     is_suspect, usual = np.zeros(count, bool), np.zeros(count)
     for _ in range(_MOST_ROUNDS):
-        errors = np.abs(fit.errors(is_suspect)) * tempering
+        errors = np.abs(fit.errors(is_suspect))
         for places in groups:
             usual[places] = robust_deviation(torch.from_numpy(errors[places])).item()
         sizes = errors / usual.clip(least_scale) * ~is_suspect

@@ -31,6 +31,10 @@ class Linearised(NamedTuple):
     residual: np.ndarray
     jacobian: Jacobian
 
+    def moved(self, step: np.ndarray) -> "Linearised":
+        """Returns the same linear physics, as seen from the end of a step."""
+        return Linearised(self.u + step, self.residual + self.jacobian.times(step), self.jacobian)
+
 
 class Assumptions:
     """With no field, many parameters' Gaussian priors may be `whitened` as one penalty."""

@@ -137,18 +137,17 @@ class HyperparameterSearch:
     def _select(self, at: Linearised, u: np.ndarray, stage: Stage) -> None:
         """Chooses at u. A new kind of noise moves the estimate, so the stage then comes again."""
         self._box.forget()
-        at = Linearised(u, at.residual + at.jacobian.times(u - at.u), at.jacobian)
+        at = at.moved(u - at.u)
         comparison, before = self.comparison(at), self.assumptions.noise
         present = self.assumptions.but(replace(before, sizes=self._sizes(at)))
         present.weight_rule, self._selections = "evidence", self._selections + 1
         weighed = comparison.weigh(present, self.gaussian.choice)
         weighed, self.rivals = select(comparison, weighed, self._stated, self._y)
         self.assumptions = weighed.assumptions
+        if self.assumptions.noise.kinds == before.kinds and not isinstance(at.jacobian, Whole):
+            self.assumptions = with_sketched_priors(comparison, weighed, self._stated, self._y)
         if self.assumptions.noise.kinds != before.kinds and self._selections < _MOST_SELECTIONS:
             self._begun.remove(stage)
-        elif stage == Stage.SELECTED and not isinstance(at.jacobian, Whole):
-            weighed = weighed._replace(choice=self.gaussian.choice)
-            self.assumptions = with_sketched_priors(comparison, weighed)
         elif stage == Stage.SELECTED and self.options.reviews:
             self.concerns = poor_priors(comparison, weighed)
 

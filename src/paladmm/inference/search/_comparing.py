@@ -65,9 +65,10 @@ class Comparison:
                 has_moved |= assumptions.share(factored, quadratic, u, choice.scale)
             if factored.serves(quadratic) and not has_moved:
                 break
-        return self._weighed(assumptions, choice)
+        return self.weighed(assumptions, choice)
 
-    def _weighed(self, assumptions: Assumptions, choice: Choice) -> Weighed:
+    def weighed(self, assumptions: Assumptions, choice: Choice) -> Weighed:
+        """Adds the noise's determinant and the odds on the priors to a choice's deviance."""
         noise, deviance = assumptions.noise, choice.deviance
         for penalty in assumptions.penalties:
             if isinstance(penalty.prior, Matern):

@@ -124,9 +124,11 @@ def _is_no_field(outcome: Outcome, part: Part) -> bool:
     scale = outcome.choices.assumptions.scale_of_error_bars(plan.choice)
     squares = steps**2 / np.maximum(own, inverse.diagonal() * scale**2)
     chance = len(steps) * scipy.special.chdtrc(1, squares.max())
-    if part.like.ndim > 2 or inverse.diagonal().mean() > _INFLATION:
+    # A field's cells stand in for their neighbours above all, and a regression's terms for any.
+    is_local = np.square(np.diff(columns, axis=0)).sum() < len(places) * columns.var(0).sum()
+    if part.like.ndim > 2 or (is_local and inverse.diagonal().mean() > _INFLATION):
         return bool(chance < _CONTRADICTION)
-    # Least squares does well here, so the prior stands only if nothing speaks against it.
+    # The physics calls for no smoothing, so the prior stands only if nothing speaks against it.
     freedom = max(1, len(steps) - plan.choice.decided)
     of_all = scipy.special.chdtrc(freedom, np.square(steps @ columns).sum() / scale**2)
     return bool(min(chance, of_all) < _DOUBT) or not _are_alike(outcome, part)

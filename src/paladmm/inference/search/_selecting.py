@@ -40,7 +40,7 @@ def select(
         for start in _likeliest_noises(comparison, white.weighed, unnamed, y)
         if start.assumptions.noise.kinds != white.weighed.assumptions.noise.kinds
         and start.deviance < white.weighed.deviance
-        and not _needs_more_than_sigma(start)
+        and not needs_more_than_sigma(start)
     ]
     best = min(others, key=_deviance, default=white)
     return best if _deviance(best) < _deviance(white) - WINDOW else white
@@ -50,7 +50,7 @@ def _deviance(selection: Selection) -> float:
     return selection.weighed.deviance
 
 
-def _needs_more_than_sigma(weighed: Weighed) -> bool:
+def needs_more_than_sigma(weighed: Weighed) -> bool:
     return weighed.assumptions.noise.is_known and weighed.choice.scale > 1
 
 

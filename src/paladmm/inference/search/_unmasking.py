@@ -21,7 +21,7 @@ from ._comparing import Weighed, window_shares
 from ._search import Outcome
 from ._selecting import with_smooth_fields
 
-_FACTORS = 10.0 ** np.arange(-4, 5)  # on the weight that is likeliest with all the readings
+_DECADES_BELOW = 4  # the weight that is likeliest with all the readings, where the trials begin
 
 
 def linear_fit(factored: Exact, quadratic: Quadratic) -> LinearFit:
@@ -42,7 +42,8 @@ def masked_suspects(outcome: Outcome, least_scale: float) -> np.ndarray:
         )
         factored = outcome.box.factorised(quadratic, plan.held)
         assert isinstance(factored, Exact)
-        weights = weighed.choice.likeliest * _FACTORS
+        likeliest, largest = weighed.choice.likeliest, weighed.choice.curve[:, 0].max()
+        weights = likeliest * 10 ** np.arange(-_DECADES_BELOW, np.log10(largest / likeliest) + 0.5)
         fits = factored.fits(quadratic, 0 * here.u, rule.prior_scale)(weights)
         for weight, *own in zip(weights, *fits, strict=True):
             fit = linear_fit(factored, replace(quadratic, weight=weight))
@@ -59,8 +60,12 @@ def _with_outliers(
     An outlier costs what a reading at the limit of chance does, and a little more for its size, as
     each order of magnitude is as likely as the next.
     """
-    is_suspect = find_suspects(fit, noise, 1.0, rule.least_scale)
+    is_suspect = find_suspects(fit, noise, rule.least_scale)
     found = found._replace(cost=found.cost - fit.gain(is_suspect))
+    if (
+        found.cost < 0
+    ):  # at so small a weight, what the rest say of the suspects is lost in rounding
+        return np.inf, is_suspect
     scale, limit = noise_scale(float(found.cost), freedom, rule), chance_limit(len(is_suspect))
     errors = fit.errors(is_suspect) / scale
     squares = errors[is_suspect] ** 2
