@@ -105,7 +105,7 @@ def test_the_model_knows_no_kind_of_signal():
 def test_only_the_model_knows_which_solvers_there_are():
     users = ("training", "evaluation", "data", "calibration", "experiments", "cli")
     for path in (path for path in SOURCES if path.parent.name in users):
-        kinds = {"MetricSolver", "AutomaticSolver", "ConsensusSolver", "IterationSolver"}
+        kinds = {"MetricSolver", "ConsensusSolver", "IterationSolver"}
         if path.name == "_baselines.py":  # it is a baseline too
             kinds.remove("IterationSolver")
         assert not kinds & set(_names_and_strings(_tree(path))), path

@@ -204,8 +204,8 @@ def test_a_large_smooth_field_does_not_take_up_correlated_noise(monkeypatch):
     monkeypatch.setattr(_search, "_SMALLER_SIDE", 0)
     matrix, truth = blur(1000, 0.004), 2 + np.sin(12 * cells(1000))
     found = invert(matrix, matrix @ truth + 5 * noise(0.8, seed=1, count=1000))
-    assert found.sigma == pytest.approx(5 * SIGMA, rel=0.15)
-    assert (found.x.numpy() - truth).std() < 2 * SIGMA
+    assert found.noise in ("correlated(0.7)", "correlated(0.8)") and found.prior != "smooth"
+    assert (found.x.numpy() - truth).std() < 1.5 * found.std.median()
 
 
 def conduction(count):

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 import paladmm
 from paladmm import Schedule, Status
 from paladmm.files._bundled import shipped_models
-from paladmm.inference._automatic import AutomaticSolver
 from paladmm.inference._solve import _UsersScale
 from paladmm.models._solving import pose_for, solver_of
 from paladmm.physics._base import as_physics, simulate
@@ -65,12 +64,10 @@ def _tanks():
 _MAKERS = {
     "paper": lambda: _untrained(IterationSolver(TV, SCHEDULE)),
     "consensus": lambda: _untrained(ConsensusSolver(TV, SCHEDULE, 2), paladmm.Sensors([blur])),
-    "auto": lambda: _untrained(AutomaticSolver(TV, 30)),
     "quasi-Newton": lambda: _untrained(QuasiNewtonSolver(TV, 30)),
     "metric": lambda: _trained(_fitted(), blocks(4, 1)),
     "tank": _tanks,
 }
-_CASES = [pytest.param(n, marks=pytest.mark.slow) if n == "auto" else n for n in _MAKERS]
 
 
 @functools.cache
@@ -79,7 +76,7 @@ def _case(name):
     return solver, posed, x, simulate(as_physics(physics), x, 50.0, seed=0)
 
 
-@pytest.mark.parametrize("name", _CASES)
+@pytest.mark.parametrize("name", _MAKERS)
 @pytest.mark.slow
 def test_it_nears_the_truth_and_the_loop_tells_how(name):
     solver, posed, x, y = _case(name)
@@ -112,7 +109,7 @@ def test_a_replay_gives_the_estimate_with_a_graph_and_without_the_pde(name):
 _GAPS = st.tuples(st.integers(0, 20), st.integers(0, 10))
 
 
-@pytest.mark.parametrize("name", [case for case in _CASES if case != "tank"])
+@pytest.mark.parametrize("name", [case for case in _MAKERS if case != "tank"])
 @settings(max_examples=4)
 @given(st.lists(_GAPS, min_size=4, max_size=4), st.floats(-3, 1))
 @example([(4, 8), (10, 10), (10, 10), (0, 0)], 0)
@@ -125,6 +122,23 @@ def test_a_sample_gives_the_same_alone_and_in_any_company(name, gaps, decades):
         row[first : first + count] = torch.nan
     alone, together = (run(solver, posed(part)).x[0] for part in (y[:1], y))
     assert relative_error(together, alone) < 2e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::paladmm.FitWarning")
+def test_auto_on_a_small_problem_reports_as_the_loop_does_and_takes_each_sample_alone():
+    def solve(y, **options):
+        return paladmm.solve(blur, TV, "auto", y, x0=torch.ones_like(y), iterations=30, **options)
+
+    y = simulate(as_physics(blur), x := blocks(4, 1), 50.0, seed=0)
+    result, loose = solve(y, history=True), solve(y, tolerance=0.5)
+    assert (result.x - x).norm() < 0.6 * (1 - x).norm()
+    assert result.status.tolist() == [Status.COMPLETED] * 4
+    assert result.iterations.tolist() == [30] * 4 and result.history.misfit.shape == (30, 4)
+    assert (loose.status == Status.CONVERGED).all() and loose.iterations.max() < 30
+    y[1:] *= 1e-3
+    y[0, 4:12] = y[1, 10:20] = torch.nan
+    assert relative_error(solve(y).x[0], solve(y[:1]).x[0]) < 2e-3
 
 
 @pytest.mark.parametrize("name", shipped_models())

@@ -19,7 +19,7 @@ from paladmm.priors._bounds import bounds_of
 from paladmm.solvers._consensus import ConsensusSolver
 from paladmm.solvers._interface import Solver
 from paladmm.solvers._iteration import Iteration, side_information
-from paladmm.solvers._loop import Result, Status, run_with_findings
+from paladmm.solvers._loop import Result, Status, run
 from paladmm.solvers._schedule import Schedule
 from paladmm.solvers._unrolling import IterationSolver
 from paladmm.solvers.judging._fit import misfit_concerns
@@ -29,7 +29,7 @@ from paladmm.solvers.posing._problem import Problem, Scale, pose
 from paladmm.solvers.posing._readings import Readings, as_readings
 from paladmm.solvers.posing._start import with_start
 
-from ._automatic import AUTO_ITERATIONS, AutomaticSolver, affords_jacobians
+from ._automatic import AUTO_ITERATIONS, affords_jacobians, search_each
 
 
 @takes_arrays
@@ -89,25 +89,28 @@ def solve(
         readings, x0 = _with_bounded_start(readings, x0, prior)
         if (ranks := readings.arrangement.ranks) is not None:
             ranks.require_same({"x0": x0, "sigma": readings.sigma})
-        count = iterations or AUTO_ITERATIONS
-        solver: Solver = (
-            AutomaticSolver(prior, count, tolerance is not None)
-            if affords_jacobians(x0, readings.y, count)
-            else QuasiNewtonSolver(prior, count)
-        )
         if local_steps is not None:
             if type(given) is not Schedule or not readings.arrangement.layout:
                 raise InputError("local_steps needs Sensors, and a Schedule")
-            solver = ConsensusSolver(prior, given, require_count("local_steps", local_steps))
-        elif given is not None:
-            solver = IterationSolver(prior, given)
-        problem = pose(readings, _UsersScale(x0, given))
-        result, concerns = run_with_findings(solver, problem, iterations, tolerance, history)
+            require_count("local_steps", local_steps)
+        problem, count = pose(readings, _UsersScale(x0, given)), iterations or AUTO_ITERATIONS
+        is_searched = given is None and affords_jacobians(x0, readings.y, count)
+        if is_searched:
+            result = search_each(problem, prior, count, tolerance is not None, history)
+        else:
+            solver = _solver(prior, given, count, local_steps)
+            result = run(solver, problem, iterations, tolerance, history)
         result.status[readings.y.isnan().flatten(1).all(1)] = Status.DIVERGED
         if given is None:
-            result = judge(result, _misfits(readings, result) if concerns is None else concerns)
+            result = judge(result, result.concerns if is_searched else _misfits(readings, result))
             warn_of_a_batch(result.concerns)
         return dataclasses.replace(result, misfits=_sensor_misfits(problem, result.x))
+
+
+def _solver(prior: Prior, given: Iteration | None, count: int, local_steps: int | None) -> Solver:
+    if isinstance(given, Schedule) and local_steps:
+        return ConsensusSolver(prior, given, local_steps)
+    return QuasiNewtonSolver(prior, count) if given is None else IterationSolver(prior, given)
 
 
 @dataclasses.dataclass

@@ -22,7 +22,6 @@ class Step(NamedTuple):
     state: State
     parameters: Parameters | None = None
     scale: float = 1.0  # what u and the parameters have been divided by
-    findings: Any = None  # whatever else the solver has to tell its caller
 
 
 class Solver(Protocol):

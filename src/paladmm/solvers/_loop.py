@@ -4,7 +4,7 @@ import enum
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from paladmm.base._batches import marked, norm, per_sample
 from paladmm.base._concerns import Concern
 from paladmm.physics._base import misfit
+from paladmm.priors._base import Prior
 from paladmm.solvers.posing._problem import Problem
 
 from ._interface import Solver, Step, UnrolledSolver, changes
@@ -37,6 +38,14 @@ class History:
     z_change: Tensor
     u_change: Tensor
 
+    @classmethod
+    def of(cls, records: list[list[Any]]) -> Self:
+        columns: list[Any] = [
+            None if column[0] is None else torch.stack(column)
+            for column in zip(*records, strict=True)
+        ]
+        return cls(*columns)
+
 
 @dataclass(frozen=True)
 class Result:
@@ -50,6 +59,7 @@ class Result:
     concerns: list[Concern] = field(default_factory=list)  # the warnings of `solve(..., "auto")`
 
 
+@torch.no_grad()
 def run(
     solver: Solver,
     problem: Problem,
@@ -58,23 +68,11 @@ def run(
     history: bool = False,
 ) -> Result:
     """Returns the result of a solver's steps. With a tolerance, each sample stops for itself."""
-    return run_with_findings(solver, problem, iterations, tolerance, history)[0]
-
-
-@torch.no_grad()
-def run_with_findings(
-    solver: Solver,
-    problem: Problem,
-    iterations: int | None = None,
-    tolerance: float | None = None,
-    history: bool = False,
-) -> tuple[Result, Any]:
-    """Returns the result, and the last step's findings."""
     active = torch.ones(len(problem.x0), dtype=torch.bool, device=problem.x0.device)
     converged, counts = ~active, torch.zeros_like(active, dtype=torch.int64)
-    state, records, findings = State.at(problem.x0), [], None
+    state, records = State.at(problem.x0), []
     for step in itertools.islice(solver.steps(problem), iterations or solver.iterations):
-        previous, state, findings = state, step.state, step.findings
+        previous, state = state, step.state
         counts += active
         if tolerance is not None:
             moving, pairs = per_sample(active, state.x), zip(state, previous, strict=True)
@@ -83,23 +81,20 @@ def run_with_findings(
             converged |= distance <= tolerance * norm(state.x)
             active = ~converged & distance.isfinite()
         if history:
-            records.append(_record(solver, problem, step._replace(state=state), previous))
+            records.append(record(solver.prior, problem, step._replace(state=state), previous))
         if tolerance is not None and not active.any():
             break
     status = torch.where(converged, int(Status.CONVERGED), int(Status.COMPLETED))
     status[solver.diverged(problem, state.x)] = Status.DIVERGED
-    columns: list[Any] = [
-        None if column[0] is None else torch.stack(column) for column in zip(*records, strict=True)
-    ]
-    kept = History(*columns) if history else None
-    return Result(solver.estimate(state.x), status, counts, kept), findings
+    kept = History.of(records) if history else None
+    return Result(solver.estimate(state.x), status, counts, kept)
 
 
-def _record(solver: Solver, problem: Problem, step: Step, previous: State) -> list[Tensor | None]:
+def record(prior: Prior, problem: Problem, step: Step, previous: State) -> list[Tensor | None]:
     """Returns one row of the `History`."""
-    (state, parameters, scale, _), augmented = step, None
+    (state, parameters, scale), augmented = step, None
     fit, (x, z, u) = misfit(problem.physics, state.x, problem.y), changes(state, previous)
-    if parameters is not None and (penalty := solver.prior.penalty(state.z)) is not None:
+    if parameters is not None and (penalty := prior.penalty(state.z)) is not None:
         augmented = scale * lagrangian(state, fit / scale, penalty, parameters)
     return [fit, augmented, x, z, scale * u]
 
