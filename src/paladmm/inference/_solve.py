@@ -63,7 +63,8 @@ def solve(
         y: NaN marks a missing reading, as does a masked array.
         x0: the start; by default the physics' initial estimate.
         iterations: the most to run; by default the schedule's length, or 100 for "auto".
-        tolerance: a sample stops once x, z and u each move by less than this times ‖x‖.
+        tolerance: a sample stops once x, z and u each move by less than this times ‖x‖. Under
+            "auto", a small problem stops where `invert` would, whatever the number.
         history: also record each iteration, at the cost of one more PDE solve.
         sigma: the noise's deviation, for all readings or for each. The misfit is then over σ².
         mask: True where a reading exists.
