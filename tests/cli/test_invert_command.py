@@ -164,6 +164,7 @@ NAN = np.nan
             for head in ("t,T_mean,n,T_std", "t,T,T_min,T_err")
         ),
         ("sigma,temperature,time\n0.1,9,0\n0.1,6,1\n0.1,4,3\n0.1,3,7", [9, 6, 4, 3], [0.1] * 4),
+        (",0\n0,150.5\n1,160.5\n2,170.5\n3,180.5", [150.5, 160.5, 170.5, 180.5], None),
         ("radius,speed\n1,5.5\n2,2.5\n5,3.5\n9,7.5", [5.5, 2.5, 3.5, 7.5], None),
         ("re,im\n1.5,2\n1.5,3\n1.5,4\n1.5,5", 1.5 + 1j * np.arange(2, 6), None),
     ],
@@ -203,6 +204,12 @@ def test_a_negative_value_is_not_taken_for_a_flag(value):
     parse = build_parser().parse_args
     assert parse([*USUAL, "--lower", value]).lower == [value]
     assert parse(["restore", "y", "-m", "m", "-o", "x", "--conditions", value]).conditions == value
+
+
+@pytest.mark.parametrize("flag", ["--no-robust", "--keep-wild"])
+def test_outliers_are_kept_by_the_flag_that_restore_has(flag):
+    parse = build_parser().parse_args
+    assert parse(USUAL).robust and not parse([*USUAL, flag]).robust
 
 
 @pytest.mark.slow

@@ -413,9 +413,13 @@ def test_an_empty_row_that_may_be_either_is_reported(text, said, monkeypatch):
         ("y\n2,757\n661", "point", [2757, 661]),
         ("y\n3,001\n2,757", "point", [3001, 2757]),
         ("3,101\n2,757", "point", [3, 2]),
-        ("2500.0\n1.125", "comma", [2500, 1.125]),
+        ("2500.0\n1.25", "comma", [2500, 1.25]),
         ("1.5,2\n2.5,3", "comma", [1.5, 2.5]),
-        ("2,5;1\n1.125;2", "point", [2.5, 1125]),
+        ("2,5;1\n1,25;2", "point", [2.5, 1.25]),
+        ("6.096;0,0\n3.158;0,5", "point", [6.096, 3.158]),
+        ("6.096;0,0\n3.158;0,5", "comma", [6096, 3158]),
+        ('y,sigma\n"1,335",26.3\n611,27.1', None, [1335, 611]),
+        ("y\n1.234\n0\n2.345", None, [1.234, 0, 2.345]),
     ],
 )
 def test_a_mark_of_thousands_is_told_by_the_other_numbers(text, decimal, expected, monkeypatch):
@@ -427,7 +431,18 @@ def test_a_mark_of_thousands_is_told_by_the_other_numbers(text, decimal, expecte
 def test_one_decimal_comma_tells_the_thousands_of_a_long_table():
     lines = ["25.842;3"] * 2000
     lines[1234] = "25.842;3,5"
-    assert (parse_table("\n".join(lines)).values[:, 0] == 25842).all()
+    with pytest.raises(InputError, match="--decimal"):
+        parse_table("\n".join(lines))
+    lines[777] = "950;3"
+    assert set(parse_table("\n".join(lines)).values[:, 0]) == {25842, 950}
+
+
+@pytest.mark.parametrize(
+    "text", ["2500.0\n1.125", "2,5;1\n1.125;2", "0.5\t1.125\n1.5\t2.125", "1,293.15\n2,294.51"]
+)
+def test_a_table_that_contradicts_the_flag_is_refused(text):
+    with pytest.raises(InputError, match="against --decimal"):
+        parse_table(text, "point" if ";" in text else "comma")
 
 
 @pytest.mark.parametrize(
@@ -449,11 +464,12 @@ def test_a_point_beside_whole_numbers_needs_the_flag(text):
         assert set(values[values > 2]) == {expected, 950}
 
 
-@pytest.mark.parametrize("decimal", [None, "comma"])
-def test_one_decimal_point_settles_a_long_table(decimal):
+def test_one_decimal_point_settles_a_long_table():
     lines = ["1.125", "3"] * 1000
     lines[1234] = "0.5"
-    assert set(parse_table("\n".join(lines), decimal).values[:, 0]) == {1.125, 3, 0.5}
+    assert set(parse_table("\n".join(lines)).values[:, 0]) == {1.125, 3, 0.5}
+    with pytest.raises(InputError, match="against --decimal comma"):
+        parse_table("\n".join(lines), "comma")
 
 
 def test_spaces_within_a_number_are_named():

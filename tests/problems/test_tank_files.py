@@ -4,12 +4,14 @@ import functools
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
 import torch
 
 import paladmm
+from paladmm.problems.impedance._files import read_scan
 from paladmm.problems.impedance._protocols import protocol_for, undriven
 from paladmm.problems.impedance._whitened import Whitener
 
@@ -98,6 +100,17 @@ def test_tables_from_pyeits_own_solver_with_its_protocol_and_numbering(cli, refu
     words += ["--protocol", "adjacent"]
     assert _overlap(_restore(cli, *words, "--clockwise", "--first", "left")[0]) > 0.7
     assert _overlap(_restore(cli, *words)[0]) < 0.3
+
+
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("layout", ["matrix", "series", "frames"])
+def test_pandas_labels_are_no_voltages(layout, index):
+    y, tank = _tank()["voltages"], _tank()
+    np.savez("water.npz", **tank | {"voltages": tank["reference"]})
+    frames = np.stack([y, y * np.nan, 1.1 * y]) if layout == "frames" else y[None]
+    saved = {"matrix": y, "series": y.ravel(), "frames": frames.reshape(len(frames), -1)}[layout]
+    pd.DataFrame(saved).to_csv("y.csv", index=index)
+    np.testing.assert_allclose(read_scan(Path("y.csv"), Path("water.npz")).voltages, frames)
 
 
 def _changed(name, where, value):

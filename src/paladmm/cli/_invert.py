@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
             x0,
             sigma=sigma,
             positive=arguments.positive is not None and (arguments.positive or True),
-            robust=not arguments.keep_wild,
+            robust=arguments.robust,
             iterations=arguments.iterations,
             **{name: value for name, value in options.items() if value is not None},
         )
@@ -89,7 +89,7 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"{path} -> {out}")
     for concern in concerns:
         print(
-            f"paladmm: warning: {str(concern).replace('robust=False', '--keep-wild')}",
+            f"paladmm: warning: {str(concern).replace('robust=False', '--no-robust')}",
             file=sys.stderr,
         )
     return 0 if found.status == Status.CONVERGED else _NOT_CONVERGED

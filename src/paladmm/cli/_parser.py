@@ -233,7 +233,13 @@ def _add_invert_arguments(command: argparse.ArgumentParser) -> None:
         help="the function takes one signal, not a batch",
     )
     add("--cache", metavar="FOLDER", help="keep a black box's solves, to go on after a stop")
-    add("--keep-wild", action="store_true", help="leave no outlier out")
+    add(
+        "--no-robust",
+        "--keep-wild",
+        dest="robust",
+        action="store_false",
+        help="leave no outlier out",
+    )
     add("--iterations", type=int, metavar="N", help="the most to run (50 for a field)")
     add("--columns", metavar="ROLES", help="y, re, im, sigma or skip for each, as in skip,y,sigma")
     add("--decimal", choices=["point", "comma"], help="the decimal mark, if a file leaves it open")

@@ -8,7 +8,8 @@ import numpy as np
 
 from paladmm.base._errors import InputError
 
-from ._text import Table
+from ._headings import captures_among, heading_words
+from ._text import Table, roles_of_numbers
 
 ROLES = ("re", "im", "complex", "skip")
 
@@ -67,6 +68,7 @@ def _without_numbering(table: Table, length: int | None) -> Table:
         return table
     if min(values.shape) > 1 and np.array_equal(values[0], np.arange(values.shape[1])):
         is_plain = (values[1:].real % 1).any() and not table.headings
+        is_plain = is_plain or (values.shape[1] == length and length > 3 and not table.headings)
         if len(values) - 1 == length or (is_plain and len(values) != length):
             values = values[1:]
     is_index = any(np.array_equal(values[:, 0], first + np.arange(len(values))) for first in (0, 1))
@@ -89,8 +91,9 @@ def arrange(table: Table, wanted: Wanted) -> np.ndarray:
         raise InputError("the table is square; pass --captures rows or --captures columns")
     if rows != length or (rows == columns and wanted.captures == "rows"):
         table = table.transposed()
-    roles = roles_of_numbers(table, wanted.columns) if wanted.columns else _roles(table, wanted)
-    places = ([i for i, given in enumerate(roles) if given == role] for role in ROLES[:3])
+    given = wanted.columns
+    roles = roles_of_numbers(table.positions, given) if given else _roles(table, wanted)
+    places = ([i for i, own in enumerate(roles) if own == role] for role in ROLES[:3])
     real, imaginary, whole = (table.values.T[_by_polarisation(table, own)] for own in places)
     if np.iscomplexobj(real) and (real.imag.any() or imaginary.imag.any()):
         raise InputError("a column named re or im holds complex numbers; name it complex")
@@ -129,15 +132,6 @@ def sample_rate_in(table: Table) -> float | None:
     return None
 
 
-def roles_of_numbers(table: Table, roles: list[str]) -> list[str]:
-    """Returns the columns' roles. The user may count all columns, or only those with numbers."""
-    if len(roles) == len(table.positions):
-        return roles
-    if len(roles) > table.positions[-1] and set(roles[table.positions[-1] + 1 :]) <= {"skip"}:
-        return [roles[position] for position in table.positions]
-    raise InputError(f"--columns names {len(roles)} columns, but it has {len(table.positions)}")
-
-
 def _is_axis(column: np.ndarray, is_first: bool, may_be_a_ramp: bool) -> bool:
     """Whether a column is a time or an index: real and never turning back, however rounded."""
     if len(column) < 8 or column.imag.any():
@@ -154,13 +148,6 @@ def _is_axis(column: np.ndarray, is_first: bool, may_be_a_ramp: bool) -> bool:
     return bool(strays <= 1.01 * np.abs(steps).max() or strays < 0.02 * np.ptp(times))
 
 
-def heading_words(heading: str) -> set[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()
-    words = set(re.findall(r"[^\W\d_]+", re.sub(r"in[-_ ]phase", "inphase", spaced)))
-    words.add(re.sub(r"[\W\d_]", "", heading.lower()))  # odd capitals, as in rEaL
-    return words
-
-
 def _heading_role(heading: str) -> str | None:
     words = heading_words(heading)
     return next((role for role, known in _HEADING_WORDS.items() if words & known), None)
@@ -170,14 +157,21 @@ def _roles(table: Table, wanted: Wanted) -> list[str]:
     count = table.values.shape[1]
     # A real signal may itself be a ramp, so only a text file's first column is suspected.
     suspects = 0 if count == 1 else count if wanted.is_complex else min(1, table.first_row)
+
+    def is_time(heading: str, column: int) -> bool:
+        is_temperature = heading == "T" and column > 0 and not wanted.is_complex
+        return bool(_AXIS_HEADING.fullmatch(heading)) and not is_temperature
+
     data = [
         i
         for i in range(count)
         if not (i < suspects and _is_axis(table.values[:, i], i == 0, not wanted.is_complex))
-        and not any(_AXIS_HEADING.fullmatch(line[i]) for line in table.headings)
+        and not any(is_time(line[i], i) for line in table.headings)
     ]
     if not data:
         raise InputError("it has a time column and no signal; name its columns with --columns")
+    if not wanted.is_complex and table.headings:
+        data = captures_among(table, data)
 
     def assign(roles: list[str]) -> list[str]:
         chosen = dict(zip(data, roles, strict=True))

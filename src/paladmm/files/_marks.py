@@ -1,23 +1,31 @@
-"""Points and commas in a table's numbers: which mark decimals, and which part thousands."""
+"""Points and commas in a table's numbers: which mark decimals, and which part thousands.
 
+Only a number such as 25.842 can be read in two ways. Its own column speaks for it. Another column
+may come from another program, or hold labels such as 1,2, so that alone never makes a point part
+thousands.
+"""
+
+import collections
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 
 from paladmm.base._errors import InputError
 
 _log = logging.getLogger(__name__)
 
-_UNCLEAR = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+MARKS = {"point": ".", "comma": ","}
 MILLIONS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+")
-_WHOLE = re.compile(r"[-+]?(\d+)")
+_UNCLEAR = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_WHOLE = re.compile(r"[-+]?([1-9]\d*)")  # 0 is written so in any format
+_NAMES = {mark: name for name, mark in MARKS.items()}
 _CHOICE = "may mark decimals or thousands; pass --decimal comma or --decimal point"
 
 Place = tuple[int, int]  # a line and a column
 
 
 def decimal_mark(number: str) -> str:
-    """Returns the table's decimal mark as one number shows it, or "" if it leaves that open."""
+    """Returns the decimal mark as one number shows it, or "" if it leaves that open."""
     if MILLIONS.fullmatch(number):
         return "." if "," in number else ","
     last = max(number.rfind(","), number.rfind("."))
@@ -30,72 +38,87 @@ def may_be_unclear(numbers: Iterable[tuple[Place, str]]) -> bool:
     for (_, column), number in numbers:
         if decimal_mark(number):
             return False
-        if "." in number:
-            dotted.add(column)
-        elif _WHOLE.fullmatch(number):
-            whole.add(column)
+        (dotted if "." in number else whole).add(column)
     return bool(dotted & whole)
 
 
-def unclear_point(numbers: Iterable[tuple[Place, str]]) -> str:
-    """Says so if a column is written as whole numbers are where a point parts their thousands.
+class Marks:
+    """What the numbers of a table show, column by column.
 
-    No number of the table then shows a decimal mark, and the column has some such as 3.001 beside
-    some such as 661, but none such as 2500.
+    Args:
+        is_a_vector: whether they all count as one column.
     """
-    dotted: dict[int, str] = {}
-    longest: dict[int, int] = {}
-    for (line, column), number in numbers:
-        if decimal_mark(number):
-            return ""
-        if _UNCLEAR.fullmatch(number) and "." in number:
-            dotted.setdefault(column, f"row {line}: the point in {number} {_CHOICE}")
-        elif whole := _WHOLE.fullmatch(number):
-            longest[column] = max(longest.get(column, 0), len(whole[1]))
-    return next((text for column, text in dotted.items() if 0 < longest.get(column, 0) <= 3), "")
 
+    def __init__(self, numbers: Iterable[tuple[Place, str]], is_a_vector: bool) -> None:
+        self._shown: dict[int, set[str]] = collections.defaultdict(set)
+        self._digits: dict[int, int] = collections.defaultdict(int)  # of the longest whole number
+        self._unclear: dict[tuple[int, str], dict[Place, str]] = collections.defaultdict(dict)
+        self._millions: dict[Place, str] = {}
+        for place, number in numbers:
+            column = -1 if is_a_vector else place[1]
+            if _UNCLEAR.fullmatch(number):
+                self._unclear[column, number[-4]][place] = number
+            elif mark := decimal_mark(number):
+                self._shown[column].add(mark)
+                if MILLIONS.fullmatch(number):
+                    self._millions[place] = number
+            elif whole := _WHOLE.fullmatch(number):
+                self._digits[column] = max(self._digits[column], len(whole[1]))
+        self._in_table = set[str]().union(*self._shown.values())
 
-def may_have_thousands(cells: list[str], delimiter: str, decimal: str | None) -> bool:
-    """Whether `in_thousands` has anything to decide. It is quick, as a row may be very long."""
-    text = "\n".join(cells)
-    has_other_kinds = (
-        decimal == "comma" or delimiter == ";" or "," in text or re.search(r"\.\d{3}\.", text)
-    )
-    return bool(has_other_kinds and re.search(r"[.,]\d{3}(?!\d)", text))
+    def agree_on(self, mark: str) -> bool:
+        """Whether this is plainly the decimal mark, so that more numbers with it tell no more."""
+        with_other = (column for column, own in self._unclear if own != mark)
+        return self._in_table == {mark} and all(self._shown[column] for column in with_other)
 
-
-def in_thousands(
-    numbers: Mapping[Place, str], delimiter: str, decimal: str | None, has_point: bool
-) -> dict[Place, float]:
-    """Returns the values of those numbers whose mark parts thousands.
-
-    One such as 25.842 goes by the other numbers of its column, or else by those of the table, or
-    else by `decimal`. `has_point` says that the table shows a decimal point, if not among these.
-    """
-    shown: dict[int, set[str]] = {}
-    for (_, column), number in numbers.items():
-        if mark := decimal_mark(number):
-            shown.setdefault(column, set()).add(mark)
-    in_table = set("." if has_point else "").union(*shown.values())
-    commas = {place: number for place, number in numbers.items() if "," in number}
-    unclear = {place: number for place, number in numbers.items() if _UNCLEAR.fullmatch(number)}
-    are_commas_unclear = commas and commas.keys() <= unclear.keys()
-    if decimal and (are_commas_unclear or not in_table):
-        in_table.add("," if decimal == "comma" else ".")
-    elif are_commas_unclear:
-        (line, _), number = next(iter(commas.items()))
-        raise InputError(f"row {line}: the comma in {number} {_CHOICE}")
-    if not in_table:
-        if unclear and delimiter == ";":  # which is usual where the point parts thousands
-            (line, _), number = next(iter(unclear.items()))
+    def in_thousands(
+        self, delimiter: str, decimal: str | None, skipped: Collection[int]
+    ) -> dict[Place, float]:
+        """Returns the values of those numbers whose mark parts thousands."""
+        votes = set[str]().union(*(own for k, own in self._shown.items() if k not in skipped))
+        found, doubts = dict(self._millions), []
+        parts_thousands: bool | None
+        for (column, mark), numbers in self._unclear.items():
+            (line, _), number = next(iter(numbers.items()))
+            subject = f"row {line}: the {_NAMES[mark]} in {number}"
+            if decimal:
+                parts_thousands = mark != MARKS[decimal]
+                shown = self._shown[column] or (votes if parts_thousands else set())
+                if shown and MARKS[decimal] not in shown and column not in skipped:
+                    raise InputError(
+                        f"{subject} is unclear, as other numbers have a decimal "
+                        f"{_NAMES[min(shown)]}, against --decimal {decimal}; leave that flag "
+                        f"out, or save the table with one decimal mark"
+                    )
+            elif (parts_thousands := self._verdict(column, mark, delimiter, votes)) is None:
+                if column not in skipped:
+                    raise InputError(f"{subject} {_CHOICE}")
+            elif not parts_thousands and column not in skipped:
+                is_shown = self._shown[column] or self._is_decimal(column, mark, votes)
+                if not is_shown and (delimiter == ";" or votes):  # as where points part thousands
+                    doubts.append(f"row {line}: {number}")
+            if parts_thousands:
+                found |= numbers
+        if doubts:
             _log.warning(
-                f"paladmm: warning: row {line}: {number} is read with a decimal point, "
-                f"though that {_CHOICE}"
+                f"paladmm: warning: {doubts[0]} is read with a decimal point, though that {_CHOICE}"
             )
-        return {}
-    return {
-        place: float(re.sub("[.,]", "", number))
-        for place, number in numbers.items()
-        if MILLIONS.fullmatch(number)
-        or (place in unclear and number[-4] not in shown.get(place[1], in_table))
-    }
+        return {place: float(re.sub("[.,]", "", number)) for place, number in found.items()}
+
+    def _verdict(self, column: int, mark: str, delimiter: str, votes: set[str]) -> bool | None:
+        """Returns whether the mark parts thousands in this column, or None if it may do either."""
+        if own := self._shown[column]:
+            return mark not in own
+        if self._is_decimal(column, mark, votes):
+            return False
+        # From here on, any votes are for the other mark.
+        has_small_whole = self._digits[column] > 0  # as 611 beside 1.335
+        if mark == ",":
+            return True if votes and (has_small_whole or delimiter == ",") else None
+        if votes and delimiter == ";":
+            return True if has_small_whole else None
+        return None if has_small_whole and delimiter != "," else False
+
+    def _is_decimal(self, column: int, mark: str, votes: set[str]) -> bool:
+        """Whether the table has it as a decimal mark, or the column has a number such as 2500."""
+        return mark in (votes or self._in_table) or self._digits[column] > 3

@@ -14,12 +14,11 @@ import numpy as np
 from paladmm.base._errors import InputError
 
 from ._arrays import decoding, read_npy
-from ._blanks import Fits, without_heading_zero
+from ._blanks import Fits, without_heading_zero, without_index
 from ._text import Table, blank_lines, counts_columns, lines_of, parse_table, read_text
 from ._variables import BUNDLE_SUFFIXES, open_variables
 from ._waveforms import TEXT_SUFFIXES
 
-_INDEX = re.compile(r"(|index|unnamed: 0)", re.I)
 _LIKE_A_NUMBER = re.compile(r"[\s\"'(<>~]*[-+]?[.,]?\d|\D*\d+[.,]\d+\W*$")
 _NO_VALUE = re.compile(r"n/?a|null|none|missing|\?|-+|#.+", re.I)
 _COMMENTS = ("# ", "%", "//")
@@ -56,9 +55,9 @@ def read_table(path: Path, decimal: str | None, fits: Fits) -> Table:
     """Returns a text file's table, without what pandas adds to it."""
     table = parse_table(read_text(path), decimal)
     _require_every_row(table, lines_of(table.text))
-    if _has_an_index(table):
-        headings = [line[1:] for line in table.headings]
-        return table._replace(values=table.values[:, 1:], headings=headings)
+    if (unindexed := without_index(table)) is not table:
+        return unindexed
+    _require_no_unheaded_index(table)
     return without_heading_zero(table, fits)
 
 
@@ -96,12 +95,12 @@ def _require_every_row(table: Table, lines: list[str]) -> None:
         raise InputError(f"row {first} may number the columns; give them names, or write 0.0 for 0")
 
 
-def _has_an_index(table: Table) -> bool:
+def _require_no_unheaded_index(table: Table) -> None:
     values, rows = table.values, np.arange(len(table.values))
     if values.shape[1] < 2 or table.positions[0] or (values[:, 0].real % 1).any():
-        return False
-    if table.headings and all((names := table.headings[-1])[1:]):
-        return bool(_INDEX.fullmatch(names[0]))
+        return
+    if table.headings and all(table.headings[-1][1:]):
+        return
     is_counted = (
         len(rows) >= _LEAST_COUNTED
         and values[0, 0] in (0, 1)
@@ -111,4 +110,3 @@ def _has_an_index(table: Table) -> bool:
         raise InputError(
             "its first column may only number the rows; drop it, or give each a heading"
         )
-    return False

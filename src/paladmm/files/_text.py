@@ -17,15 +17,7 @@ from paladmm.base._errors import InputError
 
 from ._blocks import COMMENT_MARKS, NO_VALUE, read_block
 from ._guard import note_read
-from ._marks import (
-    MILLIONS,
-    Place,
-    decimal_mark,
-    in_thousands,
-    may_be_unclear,
-    may_have_thousands,
-    unclear_point,
-)
+from ._marks import MARKS, MILLIONS, Marks, Place, decimal_mark, may_be_unclear
 
 MAX_TEXT_BYTES = 200_000_000
 
@@ -36,6 +28,7 @@ _LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SAMPLED = 200
 _WIDTH_SAMPLED = 2000
+_CHARACTERS_SAMPLED = 40_000
 _FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 2**14  # lines that are given to NumPy
 _BRACKETED_PAIR = re.compile(r"\(\s*([-+]?\d*\.\d+[\w+-]*)\s*,\s*([-+]?\d*\.\d+[\w+-]*)\s*\)")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:e[-+]?\d+)?[ij])", re.I)
@@ -49,6 +42,7 @@ _BY_SPACES = re.compile(_GROUPED.format(" ", ".,"))
 _BY_COMMAS = re.compile(_GROUPED.format(",", "."))
 _BY_APOSTROPHES = re.compile(_GROUPED.format("'\u2019", ".,"))
 _ALL_ZEROS = str.maketrans("123456789", "0" * 9)
+_THREE_DIGITS = re.compile(r"[.,]\d{3}(?!\d)")
 _LEADING_ZERO = re.compile(r"0\d")
 _MATLAB_FACTOR = re.compile(r"^ *(1\.0e[-+]\d+) \*\s*$", re.M)  # above a matrix that it displays
 _R_POSITION = re.compile(r"\s*\[\d+\] ")
@@ -79,6 +73,7 @@ class Table(NamedTuple):
     labels: tuple[str, ...] = ()  # the text at the start of each row, if the rows are few
     others: tuple[str, ...] = ()  # the headings of the columns that hold no numbers
     text: str = ""  # of a text file
+    empty: tuple[tuple[int, str], ...] = ()  # the columns that hold nothing: place and heading
 
     def transposed(self) -> "Table":
         headings = [list(self.labels)] if self.labels else []
@@ -132,58 +127,68 @@ def _normalised(line: str) -> str:
     return unicodedata.normalize("NFKC", line).translate(_LOOKALIKES)
 
 
-def parse_table(text: str, decimal: str | None = None, gaps: bool = False) -> Table:
+def parse_table(
+    text: str, decimal: str | None = None, gaps: bool = False, roles: list[str] | None = None
+) -> Table:
     """Returns the table in a text.
 
     Args:
-        decimal: "point" or "comma", which counts only where the text leaves that open.
+        decimal: "point" or "comma", for the numbers that can be read in two ways.
         gaps: whether a blank cell or a placeholder is NaN.
+        roles: of the columns, as the user gave them. One to "skip" has no say in the others' marks.
     """
     if factor := _MATLAB_FACTOR.search(text, 0, _WIDTH_SAMPLED):
-        table = parse_table(text.replace(f"{factor[1]} *", "", 1), decimal, gaps)
+        table = parse_table(text.replace(f"{factor[1]} *", "", 1), decimal, gaps, roles)
         return table._replace(values=float(factor[1]) * table.values)
     numbers, lines = _filled_lines(text)
-    sample = [_in_plain_spelling(line[:_WIDTH_SAMPLED]) for line in lines[-_LINES_SAMPLED:]]
-    delimiter = _find_delimiter(list(zip(numbers[-_LINES_SAMPLED:], sample, strict=True)), decimal)
-    reader = _RowReader(numbers, lines, delimiter, gaps, decimal == "comma")
+    reader = _RowReader(numbers, lines, _find_delimiter(numbers, lines, decimal), gaps)
+    reader = reader._replace(mark=reader.usual_mark())
     rows, positions, start = reader.read()
-    has_point = any(row.shows(".", positions) for row in rows[start:])
-    if has_point and decimal == "comma":  # NumPy was told the wrong mark
-        rows, positions, start = reader._replace(has_decimal_comma=False).read()
-    is_settled = decimal or has_point or delimiter == ","
-    if not is_settled and not any(row.shows(",", positions) for row in rows[start:]):
-        _require_a_clear_point(reader, rows[start:], positions, is_headed=start > 0)
-    _apply_thousands(rows[start:], positions, delimiter, decimal, has_point)
+    if not _has_plain_points(rows[start:], positions, reader, decimal):
+        rows, positions, start = _with_thousands(reader, rows, positions, start, decimal, roles)
     return _tabulate(rows, positions, start, gaps)._replace(text=text)
 
 
+def roles_of_numbers(positions: list[int], roles: list[str]) -> list[str]:
+    """Returns the columns' roles. The user may count all columns, or only those with numbers."""
+    if len(roles) == len(positions):
+        return roles
+    if len(roles) > positions[-1] and set(roles[positions[-1] + 1 :]) <= {"skip"}:
+        return [roles[position] for position in positions]
+    raise InputError(f"--columns names {len(roles)} columns, but it has {len(positions)}")
+
+
 class _RowReader(NamedTuple):
-    """Parses a few lines cell by cell, and leaves those between two that are alike to NumPy."""
+    """Parses a few lines cell by cell, and leaves those between two that are alike to NumPy.
+
+    Either way, a number's last point or comma is taken for a decimal mark.
+    """
 
     numbers: np.ndarray
     lines: list[str]
     delimiter: str
     gaps: bool
-    has_decimal_comma: bool  # for NumPy, which fails on the other mark
+    mark: str = ""  # the decimal one for NumPy, which fails on the other; "" to do without NumPy
+
+    def usual_mark(self) -> str:
+        """Returns the mark in a few lines. A wrong one costs only time."""
+        if len(self.lines) <= _FEWEST_AT_ONCE:
+            return ""
+        for k in np.linspace(0, len(self.lines) - 1, 10, dtype=int)[:0:-1]:
+            if re.search(r"\d,\d", line := self.lines[k][:_WIDTH_SAMPLED]):
+                row = _parse(0, line, self.delimiter)
+                if any(n.rfind(",") > n.rfind(".") for _, n in row.written(row.numbers)):
+                    return ","
+        return "."
 
     def read(self) -> tuple[list[_Row], list[int], int]:
         """Returns the rows, the columns of numbers, and the count of headings."""
         rows = [row for row in self._rows() if any(row.cells)]
         return rows, *_find_numbers(rows, self.gaps)
 
-    def _rows(self) -> list[_Row]:
-        if self.has_decimal_comma or len(self.lines) <= _FEWEST_AT_ONCE:
-            return list(self._in_order())
-        rows, usual = [], self.row(len(self.lines) // 2).numbers.keys()
-        for row in self._in_order():
-            if row.numbers.keys() >= usual and row.shows(",", row.numbers):
-                # It starts again, as NumPy has taken any 25.842 above for a fraction.
-                return self._replace(has_decimal_comma=True)._rows()
-            rows.append(row)
-        return rows
-
-    def _in_order(self) -> Iterator[_Row]:
-        if not self.lines:
+    def _rows(self) -> Iterator[_Row]:
+        if not self.mark:
+            yield from map(self.row, range(len(self.lines)))
             return
         yield (last := self.row(0))
         for start in range(0, len(self.lines) - 1, _MOST_AT_ONCE):
@@ -204,7 +209,7 @@ class _RowReader(NamedTuple):
             return
         if last.numbers and first.numbers.keys() == last.numbers.keys():
             lines, layout = self.lines[start + 1 : end], (last.cells, last.numbers, self.delimiter)
-            if (block := read_block(lines, *layout, self.has_decimal_comma, self.gaps)) is not None:
+            if (block := read_block(lines, *layout, self.mark == ",", self.gaps)) is not None:
                 yield last._replace(above=(self.numbers[start + 1 : end], block))
                 return
         row = self.row(middle := (start + end) // 2)
@@ -288,8 +293,13 @@ def _parse(line: int, text: str, delimiter: str) -> _Row:
     return _Row(line, cells, numbers)
 
 
-def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
+def _find_delimiter(numbers: np.ndarray, all_lines: list[str], decimal: str | None) -> str:
     """Returns the delimiter under which most of the text is numbers."""
+    # Of long lines, fewer tell as much.
+    width = min(len(all_lines[len(all_lines) // 2]), _WIDTH_SAMPLED) if all_lines else 1
+    count = min(_LINES_SAMPLED, _CHARACTERS_SAMPLED // width)
+    sample = [_in_plain_spelling(line[:_WIDTH_SAMPLED]) for line in all_lines[-count:]]
+    lines = list(zip(numbers[-count:], sample, strict=True))
     text = "".join(line for _, line in lines)
     absent = [delimiter for delimiter in _DELIMITERS if delimiter not in text]
     tried = [delimiter for delimiter in _DELIMITERS if delimiter not in absent[1:]]  # all alike
@@ -301,6 +311,7 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
             for row in parsed[delimiter]
             for i, cell in enumerate(row.cells)
             if cmath.isnan(row.numbers.get(i, cmath.nan))
+            and not (len(row.cells) > 1 and delimiter in "\t;" and _BY_SPACES.fullmatch(cell))
         )
 
     def data(delimiter: str) -> list[_Row]:
@@ -310,6 +321,8 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     best = [delimiter for delimiter in tried if unread(delimiter) == least]
     if "," not in best or all(len(row.cells) == 1 for row in data(",")):
         return best[0]
+    if _heading_names_the_cells(all_lines, data(",")):
+        return ","
     # Commas part whole numbers just as well as they mark decimals, but 0,05 is no pair.
     cells = [cell for row in data(",") for cell in row.cells]
     only_whole = not any("." in cell or "," in cell for cell in cells)
@@ -319,6 +332,10 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     parted = [",".join(row.cells) for row in data(",") if len(row.cells) > 1]
     is_ragged = len(parted) < len(data(",")) and (only_whole or decimal == "point")
     may_be_thousands = not is_spaced and all(map(_BY_COMMAS.fullmatch, parted))
+    if len(best) > 1 and may_be_thousands and decimal == "comma" and not only_whole:
+        raise InputError(
+            f"{parted[0]} has a decimal point, against --decimal comma; pass --decimal point"
+        )
     if len(best) > 1 and may_be_thousands and (is_ragged or has_leading_zero):
         return next(delimiter for delimiter in best if delimiter != ",")
     if only_whole and decimal != "point" and has_leading_zero:
@@ -337,45 +354,104 @@ def _find_delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
     return next(delimiter for delimiter in best if delimiter != ",")
 
 
-def _require_a_clear_point(
-    reader: _RowReader, rows: list[_Row], positions: list[int], is_headed: bool
-) -> None:
-    """Refuses 3.001 above 661, unless a number that was left to NumPy shows the decimal mark."""
+def _heading_names_the_cells(lines: list[str], data: list[_Row]) -> bool:
+    """Whether the line above the numbers has a name for each cell that commas would part."""
+    heading, names = "", []
+    for line in lines[:_LINES_SAMPLED]:
+        if 0 in (row := _parse(1, line[:_WIDTH_SAMPLED], ",")).numbers:
+            break
+        if any(row.cells):
+            is_named = not row.numbers or (not row.cells[0] and counts_columns(row.cells[1:]))
+            heading, names = line, row.cells if is_named else []
+    # "Pressure, bar" is one name, and 1,05 is one number.
+    return (
+        ", " not in heading
+        and all(names[1:])
+        and all(len(row.cells) == len(names) for row in data if 0 in row.numbers)
+        and len(names) > 1
+        and not any(_LEADING_ZERO.match(cell) for row in data for cell in row.cells[1:])
+    )
+
+
+def _has_plain_points(
+    rows: list[_Row], positions: list[int], reader: _RowReader, decimal: str | None
+) -> bool:
+    """Whether every mark is a decimal point. It is quick, as a row may be very long."""
+    cells = "\n".join(["\n".join(row.cells) for row in rows])
+    if decimal == "comma" or reader.mark == "," or "," in cells or re.search(r"\.\d{3}\.", cells):
+        return False
+    return bool(decimal) or reader.delimiter == "," or any(r.shows(".", positions) for r in rows)
+
+
+def _with_thousands(
+    reader: _RowReader,
+    rows: list[_Row],
+    positions: list[int],
+    start: int,
+    decimal: str | None,
+    roles: list[str] | None,
+) -> tuple[list[_Row], list[int], int]:
+    """Corrects the numbers whose point or comma has been taken for a decimal one, and is not."""
+    if not _THREE_DIGITS.search("\n".join(reader.lines)):
+        return rows, positions, start
+    # pandas' heading is whole, whatever stands below it.
+    data = rows[start + counts_columns(rows[start].cells) :]
+    written = [number for row in data for number in row.written(positions)]
+    is_a_vector = not start and sum(bool(row.numbers) for row in data) == 1
+    if any(row.above for row in data):  # NumPy does not tell how its numbers were written
+        if (more := _samples_of_blocks(reader, data, positions, written, decimal)) is None:
+            reader = reader._replace(mark="")
+            return _with_thousands(reader, *reader.read(), decimal, roles)
+        written += more
+    marks = Marks(written, is_a_vector)
+    skipped = set()
+    if roles:
+        with contextlib.suppress(InputError):  # they may be those of the rows
+            named = zip(positions, roles_of_numbers(positions, roles), strict=True)
+            skipped = {position for position, role in named if role == "skip"}
+    on_line = {row.line: row for row in data}
+    for (line, k), value in marks.in_thousands(reader.delimiter, decimal, skipped).items():
+        on_line[line].numbers[k] = value
+    return rows, positions, start
+
+
+def _samples_of_blocks(
+    reader: _RowReader,
+    rows: list[_Row],
+    positions: list[int],
+    written: list[tuple[Place, str]],
+    decimal: str | None,
+) -> list[tuple[Place, str]] | None:
+    """Returns more numbers, enough to judge those that NumPy read; None if it takes them all.
+
+    Args:
+        written: the numbers that were not left to NumPy, which include all with the other mark.
+    """
+    if decimal and MARKS[decimal] != reader.mark:
+        return None
+    other = "." if reader.mark == "," else ","
+    has_other = any(other in number for _, number in written)
+    if (decimal and not has_other) or Marks(written, False).agree_on(reader.mark):
+        return []
+    if has_other or reader.mark == ",":
+        return None
+    # A line of each layout shows whether a column may have 661 beside 3.001.
     lines = np.concatenate([np.r_[row.above[0] if row.above else [], row.line] for row in rows])
-    if counts_columns(rows[0].cells):  # pandas' heading is whole, whatever stands below it
-        lines = lines[1:]
     indices = np.flatnonzero(np.isin(reader.numbers, lines)).tolist()
     text = "\n".join([reader.lines[k] for k in indices])
-    if not re.search(r"\.\d{3}(?!\d)", text):
-        return
-
-    def written(chosen: Iterable[int]) -> Iterator[tuple[Place, str]]:
-        is_a_vector = len(indices) == 1 and not is_headed
-        for k in chosen:
-            for (line, column), number in reader.row(k).written(positions):
-                yield (line, 0 if is_a_vector else column), number
-
-    # A line of each layout is enough to clear most tables, however long they are.
     alike = dict(zip(text.translate(_ALL_ZEROS).split("\n"), indices, strict=True))
     layouts = {re.sub("-?0+", "0", line): k for line, k in alike.items()}
-    if may_be_unclear(written(layouts.values())) and (fault := unclear_point(written(indices))):
-        raise InputError(fault)
+    more: list[tuple[Place, str]] = []
+    for k in layouts.values():
+        own = list(reader.row(k).written(positions))
+        more += own
+        if any(decimal_mark(number) for _, number in own):
+            break
+    return None if may_be_unclear(more) else more
 
 
 def counts_columns(cells: list[str]) -> bool:
     return cells == [str(number) for number in range(len(cells))]
-
-
-def _apply_thousands(
-    rows: list[_Row], positions: list[int], delimiter: str, decimal: str | None, has_point: bool
-) -> None:
-    """Corrects the numbers whose point or comma has been taken for a decimal one, and is not."""
-    if not may_have_thousands([cell for row in rows for cell in row.cells], delimiter, decimal):
-        return
-    written = {place: number for row in rows for place, number in row.written(positions)}
-    on_line = {row.line: row for row in rows}
-    for (line, k), value in in_thousands(written, delimiter, decimal, has_point).items():
-        on_line[line].numbers[k] = value
 
 
 def _find_numbers(rows: list[_Row], gaps: bool) -> tuple[list[int], int]:
@@ -389,9 +465,14 @@ def _find_numbers(rows: list[_Row], gaps: bool) -> tuple[list[int], int]:
     if gaps:  # most rows may have one
         fuller = (key for key in votes if set(key) > set(positions) and votes[key] > 2 * len(key))
         positions = list(max(fuller, key=len, default=positions))
+    if len(positions) < len(rows[0].cells) and _is_a_plain_data_frame(rows):
+        is_indexed = not rows[0].cells[0]  # without an index, the heading may yet be a row
+        rows[0] = rows[0]._replace(numbers={}) if is_indexed else rows[0]
+        return list(range(len(rows[0].cells))), int(is_indexed)
 
     def has_text(row: _Row) -> bool:
-        return any(cell and i not in row.numbers for i, cell in enumerate(row.cells))
+        dashes = "-" if gaps and row.numbers else ""  # for a missing reading
+        return any(cell.strip(dashes) and i not in row.numbers for i, cell in enumerate(row.cells))
 
     def first_full_row() -> int:
         for index, row in enumerate(rows):
@@ -408,9 +489,21 @@ def _find_numbers(rows: list[_Row], gaps: bool) -> tuple[list[int], int]:
     return positions, start
 
 
+def _is_a_plain_data_frame(rows: list[_Row]) -> bool:
+    """Whether pandas' heading counts the columns, and each cell below it is a number or empty."""
+    names = rows[0].cells
+    if len(rows) < 2 or rows[0].line < 0 or not counts_columns(names[not names[0] :]):
+        return False
+    return all(
+        len(row.cells) == len(names) and sum(map(bool, row.cells)) == len(row.numbers)
+        for row in rows[1:]
+    )
+
+
 def _tabulate(rows: list[_Row], positions: list[int], start: int, gaps: bool) -> Table:
     """Returns the table. Text may come only above the numbers, below them or in its own columns."""
     full = [index for index, row in enumerate(rows) if row.is_full(positions)]
+    full = full or list(range(start, len(rows)))  # every row has a gap
     headings = [row.cells_at(positions) for row in rows[:start]]
     values: list[Any] = []
     lines: list[Any] = []
@@ -447,7 +540,13 @@ def _tabulate(rows: list[_Row], positions: list[int], start: int, gaps: bool) ->
     labels = labels if len(labels) == len(array) else ()
     names = rows[start - 1].cells if start else []
     others = tuple(names[k] for k in sorted(set(range(len(names))).difference(positions)))
-    return Table(array, positions, headings, int(top), suspects, lines_read, spoilt, labels, others)
+    table = Table(
+        array, positions, headings, int(top), suspects, lines_read, spoilt, labels, others
+    )
+    data = [row for row in rows[start:] if row.numbers]
+    unused = sorted(set(range(len(data[0].cells))).difference(positions))
+    empty = [k for k in unused if not any(row.cells_at([k])[0] for row in data)]
+    return table._replace(empty=tuple((k, "".join(names[k : k + 1])) for k in empty))
 
 
 def _lacks_index_heading(heading: _Row, first: _Row) -> bool:

@@ -10,7 +10,13 @@ from paladmm.base._errors import InputError
 
 from ._arrays import read_npy, require_finite
 from ._atomic import atomic_file
-from ._blanks import with_gaps, without_column_numbers, without_heading_zero
+from ._blanks import (
+    as_matrix,
+    require_every_capture,
+    with_gaps,
+    without_column_numbers,
+    without_heading_zero,
+)
 from ._layout import Wanted, arrange, sample_rate_in, wrong_length
 from ._samples import SIGMF_SUFFIXES, read_raw, read_sigmf
 from ._text import Table, parse_table, read_text
@@ -39,6 +45,13 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
     elif suffix in TEXT_SUFFIXES:
         table = _read_table(path, wanted)
         captures = _from_table(table, wanted)
+        if len(wanted.shape) == 1 and wanted.columns is None:
+            rows, columns = table.values.shape
+            is_square = rows == columns == captures.shape[1]
+            are_rows = (
+                wanted.captures == "rows" if is_square else rows != captures.shape[1] <= columns
+            )
+            require_every_capture(table, len(captures), are_rows)
         rate = sample_rate_in(table) if wanted.any_length else None
     elif suffix == ".npy":
         captures = _from_array(read_npy(path), wanted)
@@ -62,9 +75,15 @@ def read_sampled(path: Path, wanted: Wanted) -> tuple[np.ndarray, float | None]:
 
 
 def _read_table(path: Path, wanted: Wanted) -> Table:
-    table, length = parse_table(read_text(path), wanted.decimal, wanted.gaps), wanted.shape[-1]
+    table = parse_table(read_text(path), wanted.decimal, wanted.gaps, wanted.columns)
+    length = wanted.shape[-1]
     if wanted.any_length:
         return without_heading_zero(table, lambda column: True)
+    if (
+        len(wanted.shape) == 2
+        and (matrix := as_matrix(table, wanted.shape, wanted.gaps)) is not None
+    ):
+        return table._replace(values=matrix)
     table = without_column_numbers(table, lambda values: length in values.shape)
     table = without_heading_zero(table, lambda column: len(column) == length, may_be_short=True)
     return with_gaps(table, length) if wanted.gaps else table

@@ -10,7 +10,8 @@ import numpy as np
 from paladmm.base._concerns import Code, Concern, warn
 from paladmm.base._errors import InputError, NoMeasurement, naming
 from paladmm.files._arrays import read_npy
-from paladmm.files._text import parse_table, read_text
+from paladmm.files._blanks import empty_rows, has_column_numbers, with_empty_rows, without_index
+from paladmm.files._text import Table, lines_of, parse_table, read_text
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables, write_variables
 
 from ._faults import blank_readings
@@ -62,7 +63,23 @@ def _plain_voltages(path: Path) -> np.ndarray:
     table = parse_table(read_text(path), gaps=True)
     if table.spoilt:
         raise InputError(table.spoilt)
-    return table.values
+    return _without_labels(without_index(table))
+
+
+def _without_labels(table: Table) -> np.ndarray:
+    """Returns the voltages without pandas' heading and index: no tank reads 0, 1, 2 and so on."""
+    values = table.values
+    if has_column_numbers(table):
+        return with_empty_rows(table).values[1:]
+    if values.shape[1] == 1:
+        # An instrument that writes 0 for the driven electrodes writes it many times.
+        lines = [line.strip('" ') for line in lines_of(table.text)]
+        return values[1:] if lines[table.lines[0] - 1] == "0" and lines.count("0") == 1 else values
+    if inner := [n for n in empty_rows(table) if table.lines[0] < n < table.lines[-1]]:
+        text = f"the empty row {inner[0]} is passed over; write NaN in it if it is a lost frame"
+        warn(Concern(text, Code.INPUT))
+    is_index = len(values) > 1 and np.array_equal(values[:, 0], np.arange(len(values)))
+    return values[:, 1:] if is_index else values
 
 
 def _reference_for(path: Path, reference: Path | None) -> dict[str, np.ndarray]:
