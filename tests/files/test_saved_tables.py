@@ -100,8 +100,9 @@ def test_other_headings_are_those_of_captures(names, said):
     assert not said
 
 
-def test_pandas_heading_is_no_capture_beside_whole_ones():
-    pd.DataFrame((100 * Y).astype(int)).to_csv(FILE, index=False)
+@pytest.mark.parametrize("title", ["", "sep=,\n", "Bench run\nOperator,B\n"])
+def test_pandas_heading_is_no_capture_beside_whole_ones(title):
+    FILE.write_text(title + pd.DataFrame((100 * Y).astype(int)).to_csv(index=False))
     np.testing.assert_array_equal(_captures(), (100 * Y).astype(int))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from paladmm.base._errors import InputError
 
+from ._blanks import has_column_numbers
 from ._headings import captures_among, heading_words
 from ._text import Table, roles_of_numbers
 
@@ -68,8 +69,8 @@ def _without_numbering(table: Table, length: int | None) -> Table:
         return table
     if min(values.shape) > 1 and np.array_equal(values[0], np.arange(values.shape[1])):
         is_plain = (values[1:].real % 1).any() and not table.headings
-        is_plain = is_plain or (values.shape[1] == length and length > 3 and not table.headings)
-        if len(values) - 1 == length or (is_plain and len(values) != length):
+        heads_captures = length == values.shape[1] > 3 and has_column_numbers(table)
+        if len(values) - 1 == length or heads_captures or (is_plain and len(values) != length):
             values = values[1:]
     is_index = any(np.array_equal(values[:, 0], first + np.arange(len(values))) for first in (0, 1))
     if is_index and length != len(values) and values.shape[1] - 1 == length:

@@ -34,7 +34,7 @@ def decimal_mark(number: str) -> str:
 
 def may_be_unclear(numbers: Iterable[tuple[Place, str]]) -> bool:
     """Whether no number shows a decimal mark, and a column has whole ones beside some with one."""
-    dotted, whole = set(), set()
+    dotted, whole = set[int](), set[int]()
     for (_, column), number in numbers:
         if decimal_mark(number):
             return False
