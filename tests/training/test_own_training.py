@@ -130,6 +130,7 @@ def test_a_model_that_is_trained_on_describes_its_new_data(own_data):
         (["scheduler._target_=torch.optim.lr_scheduler.StepLR"], "step_size"),
         (["training.loss={l2:1}"], "unknown training.loss"),
         (["init=fiber_learned", "experiment=fiber"], "do not fit"),
+        (["init=fiber"], "solver.iterations must stay 30, not 4"),
         (["init=fiber", "solver.rho=2"], "starting value"),
         ([f"init={ROOT}/tests/fixtures/format_6/last.ckpt", "iteration.rate=1"], "starting value"),
         (["init=fiber", "prior=tv"], "cannot change with init"),

@@ -21,6 +21,7 @@ from paladmm.files._arrays import read_npy, require_finite
 from paladmm.files._picture import require_channels_last, require_unit_range, to_unit_range
 from paladmm.files._variables import BUNDLE_SUFFIXES, open_variables
 from paladmm.models._domain import Domain
+from paladmm.models._receiver import NO_RECEIVER, Receiver
 from paladmm.physics._base import Physics
 from paladmm.physics._conditioned import adapted, as_conditions
 from paladmm.physics._named import Packing
@@ -159,7 +160,9 @@ class ArrayDataModule(DataModule):
         val_fraction: _Share = 0.1
         test_fraction: _Share = 0.1
 
-    def __init__(self, physics: Any, *, seed: int = 0, **given: Any) -> None:
+    def __init__(
+        self, physics: Any, *, seed: int = 0, _receiver: Receiver = NO_RECEIVER, **given: Any
+    ) -> None:
         super().__init__(physics, seed=seed, **given)
         self._simulated: dict[bytes, tuple[torch.dtype, Tensor]] = {}
         settings, are_images = self.settings, self.physics.file_kind == "image"
@@ -205,9 +208,22 @@ class ArrayDataModule(DataModule):
             with naming("data.clean"):
                 require_unit_range(self._x.min(), self._x.max())
         self._count = counts[0]
+        if _receiver != NO_RECEIVER:
+            self._undo(_receiver)
         self._groups = self._find_groups()
         self._rows = self._split()
         self.sizes = {split: len(rows) for split, rows in self._rows.items()}
+
+    def _undo(self, receiver: Receiver) -> None:
+        """Takes a receiver out of the measurements, as everything else compares them with F(x)."""
+        assert self._y is not None
+        rows = np.arange(self._count)
+        y = self._masked(rows, torch.from_numpy(self._y))
+        if receiver.delay and y.isnan().any():
+            raise InputError("data.measured has gaps, so the receiver's delay cannot be undone")
+        if (sigma := self._sigma_of(rows, y)) is not None:
+            self._sigma = receiver.undo_sigma(sigma)
+        self._y, self._undone = receiver.undo(y).contiguous().numpy(), receiver
 
     def _read_files(self, path: Path, has_signals: bool) -> np.ndarray:
         if not path.exists():
@@ -355,7 +371,8 @@ class ArrayDataModule(DataModule):
                     "a sweep simulates its measurements, so it cannot use data.measured"
                 )
             x = None if self._x is None else torch.from_numpy(self._x[rows])
-            batch = Batch(x, torch.from_numpy(self._y[rows]), None, len(rows))
+            y, is_received = torch.from_numpy(self._y[rows]), self._undone is not None
+            batch = Batch(x, y, None, len(rows), is_received=is_received)
         else:
             batch = super().batch(split, indices, epoch, snr_db, own or physics, leader)
         y = self._masked(rows, batch.y)

@@ -20,6 +20,7 @@ from paladmm.base._errors import InputError, first_line, require_count
 from paladmm.base._schema import Range, Section, Size, validated
 from paladmm.models._domain import Domain, domain_of
 from paladmm.models._model import Model
+from paladmm.models._receiver import NO_RECEIVER, Receiver
 from paladmm.models._scale import with_start
 from paladmm.models._solving import kind_of
 from paladmm.physics._base import Physics, as_physics
@@ -64,6 +65,7 @@ class DataModule(LightningDataModule):
     parts: dict[str, list[int]] | None = None  # where each signal is a row of named parts
     shuffles_entries = False  # among a training batch's signals, which makes new ones
     points: np.ndarray | None = None  # where the entries lie on a mesh
+    _undone: Receiver | None = None  # the receiver that was taken out of measured readings
 
     _surveyed: tuple[Any, Batch]
     _serves_a_metric = False  # its physics then stays as it is, and may be invalid at 0
@@ -166,7 +168,8 @@ class DataModule(LightningDataModule):
         snr = snr if snr_db is None else [snr_db] * len(each)
         sigma = physics.noise_std(clean, torch.tensor(snr, dtype=torch.float32))
         y = self.add_noise(split, x, clean, sigma, each)
-        return Batch(x, y, sigma if sigma.ndim == 1 else root_mean_square(sigma), len(x), varied)
+        sigma = sigma if sigma.ndim == 1 else root_mean_square(sigma)
+        return Batch(x, y, sigma, len(x), varied, is_received=True)
 
     def draw_snr(self, split: Split, random: np.random.Generator) -> float:
         low, high = self.snr_range(split)
@@ -202,7 +205,7 @@ class DataModule(LightningDataModule):
         return None if type(self).vary is DataModule.vary else self.physics
 
     def domain(self) -> Domain:
-        x, y, *_, own = self.sample(256)
+        x, y, _, _, own, _ = self.sample(256)
         physics, y = (self.physics, y) if self._serves_a_metric else self.physics.for_solver(y)
         domain = domain_of(physics, x, y, getattr(self.settings, "signal_shape", None))
         domain = domain if self._serves_a_metric else with_start(physics, domain, y)
@@ -248,6 +251,15 @@ def calibration_batches(data: DataModule) -> Iterator[Batch]:
     return data.batches(Split.VAL)
 
 
+def left_to_undo(receiver: Receiver, data: DataModule) -> Receiver:
+    """Returns how much of a model's receiver is still in the data's readings."""
+    if data._undone is not None:
+        return receiver.after(data._undone)
+    if receiver == NO_RECEIVER or data.batch(Split.TEST, [0]).is_received:
+        return NO_RECEIVER
+    return receiver
+
+
 def domain_in_a_metric(data: DataModule) -> Domain:
     data._serves_a_metric = True
     return data.domain()
@@ -270,7 +282,7 @@ def training_signals(data: DataModule, most: int, snr_db: float | None = None) -
         physics = parts[0].physics
         if isinstance(physics, Conditioned):
             physics = physics.given(torch.cat([part.physics.conditions for part in parts]))  # type: ignore[union-attr, misc]
-        data._surveyed = key, Batch(x, y, sigma, len(y), physics)
+        data._surveyed = key, Batch(x, y, sigma, len(y), physics, parts[0].is_received)
     return data._surveyed[1]
 
 

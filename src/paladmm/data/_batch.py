@@ -7,7 +7,8 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.models._model import Model
-from paladmm.models._solving import as_model_input, pose_for, sensor_layout
+from paladmm.models._receiver import NO_RECEIVER
+from paladmm.models._solving import as_model_input, pose_for, sensor_layout, with_receiver
 from paladmm.physics._base import Physics
 from paladmm.physics._per_sample import physics_of_samples
 from paladmm.physics._weighted import as_floats, as_sigma, with_gaps
@@ -34,6 +35,7 @@ class Batch(NamedTuple):
     sigma: Tensor | None  # None where the noise is not simulated
     total: int  # samples in the batch over all ranks; 0 if that is not known
     physics: Physics | None = None  # where the batch has a setting of its own
+    is_received: bool = False  # y has no receiver in it: it is simulated, or that has been undone
 
     def to(self, device: Any, **options: Any) -> "Batch":
         """Lightning would move the physics too, in place, and it may be the DataModule's own."""
@@ -46,7 +48,7 @@ def select(batch: Batch, samples: Tensor | slice) -> Batch:
     x, y, sigma = (None if part is None else part[samples] for part in batch[:3])
     physics = batch.physics and physics_of_samples(batch.physics, samples, len(batch.y))
     assert y is not None
-    return Batch(x, y, sigma, batch.total, physics)
+    return batch._replace(x=x, y=y, sigma=sigma, physics=physics)
 
 
 def as_batch(batch: Any) -> Batch:
@@ -88,8 +90,13 @@ def _known_sigma(batch: Batch) -> Tensor | None:
     return batch.sigma if batch.sigma is not None and batch.sigma.ndim > 1 else None
 
 
+def model_for(model: Model, batch: Batch) -> Model:
+    """Returns the model that takes a batch's readings: it undoes no receiver that they lack."""
+    return with_receiver(model, NO_RECEIVER) if batch.is_received else model
+
+
 def pose_batch(model: Model, batch: Batch) -> Problem:
-    return pose_for(model, batch.y, batch.physics, _known_sigma(batch))
+    return pose_for(model_for(model, batch), batch.y, batch.physics, _known_sigma(batch))
 
 
 def readings_of(model: Model, batch: Batch) -> Readings:

@@ -174,7 +174,7 @@ def _by_the_physics(physics: Physics, batch: Batch) -> _Estimates | None:
     if batch.y.isnan().any():
         return None
     found, of_noise = [], []
-    for seed, (_, y, sigma, _, own) in enumerate(_shares(batch)):
+    for seed, (_, y, sigma, _, own, _) in enumerate(_shares(batch)):
         sigma = torch.ones_like(y.real) if sigma is None else sigma
         if (estimate := (own or physics).estimate_noise(y)) is None:
             return None

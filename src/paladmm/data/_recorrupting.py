@@ -18,7 +18,7 @@ from paladmm.solvers.posing._problem import Problem
 from paladmm.solvers.posing._readings import Readings
 
 from ._base import unit_noise
-from ._batch import Batch
+from ._batch import Batch, model_for
 
 ALPHA = 0.5
 FIXED_DRAW = 0
@@ -46,7 +46,8 @@ def recorrupted(batch: Batch, draw: int = FIXED_DRAW) -> Batch:
 
 def as_given(model: Model, batch: Batch, noisier: Problem) -> Readings:
     """Returns y and σ before the noise was added, as the model receives them."""
-    return as_received(model, Readings(noisier.readings.physics, batch.y, deviations(batch)))
+    readings = Readings(noisier.readings.physics, batch.y, deviations(batch))
+    return as_received(model_for(model, batch), readings)
 
 
 def estimated_error(

@@ -139,6 +139,7 @@ def measure(
 ) -> dict[str, Scored]:
     """Scores the methods on the problems that `model` poses, and returns them by their labels.
 
+    Each model undoes its receiver, so that must be the one that is left in the batches.
     A sample that one of them has no score for is left out of that score for all.
     """
     traces = [(method, _trace(method, model, batches, scorer, with_curve)) for method in methods]
@@ -169,7 +170,8 @@ def _trace(
     with_curve = with_curve and method.solves_per_iteration > 0 and not method.is_oracle
     scored: list[list[Samples]] = []  # for each batch, and in it each point
     examples: list[Tensor] = []
-    for batch in batches:
+    for given in batches:
+        batch = given._replace(is_received=False)  # each model is left the receiver that it needs
         x = None if batch.x is None else as_model_input(own, batch.x)
         started = time.perf_counter()
         problem, path = _path(method, own, batch, x)

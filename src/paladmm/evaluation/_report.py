@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,11 +11,11 @@ from tqdm import tqdm
 
 from paladmm.base._devices import CPU, on_device
 from paladmm.base._errors import InputError, first_line
-from paladmm.data._base import DataModule
+from paladmm.data._base import DataModule, left_to_undo
 from paladmm.data._batch import Batch, Split
 from paladmm.models._config import Config
 from paladmm.models._model import Model
-from paladmm.models._solving import as_model_input, solver_of
+from paladmm.models._solving import as_model_input, solver_of, with_receiver
 
 from ._choosing import Lineup, choose_baselines
 from ._error_bars import ERROR_BAR_SCORES, check_error_bars
@@ -77,9 +78,19 @@ class Comparison:
         if (stated := config.evaluation.data_range) and (x := data.sample(32).x) is not None:
             check_range(stated, range_of(model, [x]))
 
+    def _for_the_data(self) -> tuple[Context, Lineup]:
+        """Returns the models as they are by now, each to undo what the data has of its receiver."""
+        first, data = self._context.model, self._context.data
+        suited = {
+            own: with_receiver(own, left_to_undo(own.receiver, data))
+            for own in {first, *self._lineup.models.values()}
+        }
+        models = {label: suited[own] for label, own in self._lineup.models.items()}
+        return replace(self._context, model=suited[first]), self._lineup._replace(models=models)
+
     def try_out(self) -> None:
         """Has each model solve one test sample, so that missing or unsuitable data shows early."""
-        context, (_, models, iterations) = self._context, self._lineup
+        context, (_, models, iterations) = self._for_the_data()
         probe = [context.data.batch(Split.TEST, [0])]
         for label, own in models.items():
             if own is context.model and iterations is None:
@@ -91,12 +102,13 @@ class Comparison:
                 raise InputError(f"{name} cannot be tested so: {first_line(error)}") from error
 
     def report(self, folder: Path) -> Report:
-        model, data, scorer = self._context.model, self._context.data, self.scorer
+        context, lineup = self._for_the_data()
+        model, data, scorer = context.model, context.data, self.scorer
         batches, groups = _test_batches(data), data.sample_groups(Split.TEST)
         truths = [batch.x for batch in batches if batch.x is not None]
         if truths:
             scorer.data_range = scorer.settings.data_range or range_of(model, truths)
-        methods = self._lineup.methods(self._context)
+        methods = lineup.methods(context)
         running = tqdm(methods, "evaluating", unit="method", leave=False, disable=None)
         outcomes = measure(running, model, batches, scorer, groups, with_curve=bool(truths))
         scores = scorer.scores if truths else WITHOUT_TRUTH
@@ -105,7 +117,7 @@ class Comparison:
             ranked = sorted(outcomes, key=lambda k: outcomes[k].means["estimated_error"] or 0)
             outcomes = {label: outcomes[label] for label in ranked}
         writer = Writer(folder, outcomes, scores, groups)
-        checks = self._check_error_bars(batches, outcomes, groups)
+        checks = _check_error_bars(lineup, batches, outcomes, groups)
         results = writer.results(checks)
         writer.write_samples_and_curves()
         tables = writer.write_tables(results, checks, self._caption(scores, groups))
@@ -120,23 +132,12 @@ class Comparison:
             _tell_whether_training_helped(outcomes, groups)
         sweeps = {}
         for swept in self._sweeps:
-            sweeps[swept] = run_sweep(swept, self._context, self._lineup, scorer)
+            sweeps[swept] = run_sweep(swept, context, lineup, scorer)
             writer.write_sweep(swept, sweeps[swept])
         _log.info(f"Results: {folder / 'results.json'}\nFigures: {folder / 'figures'}")
         titles = {label: writer.styles[label].title for label in results}
         first, shown = next(iter(self._lineup.models)), writer.titled(schedules)
         return Report(results, sweeps, scores, titles, shown, writer.figures, first)
-
-    def _check_error_bars(
-        self, batches: list[Batch], outcomes: Mapping[str, Scored], groups: np.ndarray
-    ) -> Checks:
-        """They hold for the K that a model was trained for, and for no other."""
-        checks = {
-            label: check_error_bars(model, batches, outcomes[label].estimates, groups)
-            for label, model in self._lineup.models.items()
-            if self._lineup.iterations in (None, solver_of(model).iterations)
-        }
-        return {label: check for label, check in checks.items() if check is not None}
 
     def _caption(self, scores: Mapping[str, Score], groups: np.ndarray) -> str:
         snr_db, independent = self._context.data.settings.snr_db, len(np.unique(groups))
@@ -168,6 +169,18 @@ class Comparison:
             estimates, captions, colours = by_label if is_users else by_title
             examples = Examples(physics, first.x, first.y, estimates, captions, band, colours)
             writer.save(draw(examples), name)
+
+
+def _check_error_bars(
+    lineup: Lineup, batches: list[Batch], outcomes: Mapping[str, Scored], groups: np.ndarray
+) -> Checks:
+    """They hold for the K that a model was trained for, and for no other."""
+    checks = {
+        label: check_error_bars(model, batches, outcomes[label].estimates, groups)
+        for label, model in lineup.models.items()
+        if lineup.iterations in (None, solver_of(model).iterations)
+    }
+    return {label: check for label, check in checks.items() if check is not None}
 
 
 def _test_batches(data: DataModule) -> list[Batch]:

@@ -22,8 +22,11 @@ _FEWEST_FOR_LIMITS, _FEWEST_TRAITS, _MOST_TRAITS = 16, 64, 384  # signals
 
 
 @torch.no_grad()
-def learn_limits(model: Unrolled, seen: Solved, held: Solved) -> None:
-    """Sets the warnings' limits from training and validation samples, if the noise is known."""
+def learn_limits(model: Unrolled, seen: Solved, held: Solved, is_new: Tensor) -> None:
+    """Sets the warnings' limits from training and validation samples, if the noise is known.
+
+    `is_new` marks those of all the samples whose signal has not come before, with other noise.
+    """
     is_enough = sum(len(x) for _, x in held) >= _FEWEST_FOR_LIMITS
     if model.domain is None or not scale_of(model).knows_noise or not is_enough:
         return
@@ -34,11 +37,13 @@ def learn_limits(model: Unrolled, seen: Solved, held: Solved) -> None:
         enough = (group for group in groups if len(group) >= _FEWEST_FOR_LIMITS)
         return max(rarely_exceeded(group.nan_to_num(0, 0), _FALSE_ALARMS) for group in enough)
 
-    geometry, count = geometry_of(model), sum(len(x) for _, x in seen)
+    geometry, count = geometry_of(model), int(is_new[: sum(len(x) for _, x in seen)].sum())
     estimates = as_model_input(model, torch.cat([x for _, x in seen + held]))
     limits = {"misfit": limit_of(misfits_over_noise), "residual": limit_of(worst_residuals)}
     limits["pressed"] = share_on_bounds(geometry, estimates).max().item()
-    known, others = traits_of(geometry, estimates).tensor_split([min(_MOST_TRAITS, count * 3 // 4)])
+    # A signal that comes again lies next to itself, and would set too tight a limit for new ones.
+    distinct = traits_of(geometry, estimates)[is_new]
+    known, others = distinct.tensor_split([min(_MOST_TRAITS, count * 3 // 4)])
     traits = None
     if len(known) >= _FEWEST_TRAITS and geometry.has_usual_traits:
         distances, traits = distance_from_known(others, known), known.tolist()

@@ -29,3 +29,16 @@ class Receiver(NamedTuple):
 
     def undo(self, recorded: Tensor) -> Tensor:
         return Receiver(1 / self.gain, -self.phase, -self.delay).record(recorded)
+
+    def undo_sigma(self, sigma: Tensor) -> Tensor:
+        """Returns the noise's deviation in the readings that `undo` gives."""
+        moved = sigma.roll(-round(self.delay), -1) if sigma.ndim > 1 else sigma
+        return moved / abs(self.gain)
+
+    def after(self, undone: "Receiver") -> "Receiver":
+        """Returns what is left to undo of this one, in readings that `undone` was taken out of."""
+        gain, phase, delay = undone
+        return Receiver(self.gain / gain, self.phase - phase, self.delay - delay)
+
+
+NO_RECEIVER = Receiver()

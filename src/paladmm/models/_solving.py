@@ -34,6 +34,7 @@ from paladmm.solvers.posing._readings import Readings, as_readings
 
 from ._judging import assess_fit
 from ._kinds import Kind, MetricKind
+from ._receiver import Receiver
 from ._tiling import run_in_tiles
 from ._unrolled import Unrolled
 
@@ -124,7 +125,7 @@ def as_received(model: Unrolled, readings: Readings) -> Readings:
     """Returns the readings where the model is, with its receiver undone."""
     y = model.receiver.undo(as_model_input(model, readings.y))
     if (sigma := readings.sigma) is not None:
-        sigma = as_model_input(model, sigma) / abs(model.receiver.gain)
+        sigma = model.receiver.undo_sigma(as_model_input(model, sigma))
     return Readings(on_device(readings.physics, y.device), y, sigma)
 
 
@@ -269,6 +270,15 @@ def _check_input(model: Unrolled, y: Tensor) -> None:
     if shape not in (None, list(y.shape[1:])) and is_user_defined(model.physics):
         raise InputError(f"y has shape {tuple(y.shape)}, but the model takes a batch of {shape}")
     rules_for(model.physics).check(model, y)
+
+
+def with_receiver(model: _Model, receiver: Receiver) -> _Model:
+    """Returns the same parts, not copies of them, behind another receiver."""
+    if receiver == model.receiver:
+        return model
+    other = copy.copy(model)
+    other.receiver = receiver
+    return other
 
 
 def with_physics(model: _Model, physics: Physics) -> _Model:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from paladmm.base._devices import kept_generators, seed_generators
 from paladmm.base._stopping import unwind
 from paladmm.data._base import DataModule
-from paladmm.data._batch import readings_of
+from paladmm.data._batch import model_for, readings_of
 from paladmm.evaluation._figures import Draw, Examples, as_text, render
 from paladmm.evaluation._method import OURS
 from paladmm.models._solving import solve_readings, solver_of
@@ -68,7 +68,8 @@ class ExamplePanels(Callback):
         if trainer.current_epoch % every == 0 and any(map(shows_images, trainer.loggers)):
             x, y, *_ = batch = self._data.sample(4)
             with kept_generators(module.device):
-                found = solve_readings(module.model, readings_of(module.model, batch)).x
+                model = model_for(module.model, batch)
+                found = solve_readings(model, readings_of(model, batch)).x
             label = OURS if self._is_users else as_text(solver_of(module.model).title)
             examples = Examples(self._data.physics, x, y, {label: found})
             panel = {"val/examples": render(self._draw(examples))}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, calibration_batches
-from paladmm.data._batch import Batch, Split, readings_of, select
+from paladmm.data._batch import Batch, Split, model_for, readings_of, select
 from paladmm.data._loading import chunks
 from paladmm.models._bounding import blank_error_bars, predictors_for, view_of
 from paladmm.models._limits import learn_limits
@@ -60,13 +60,21 @@ def _examples(model: Model, solved: list[Solved]) -> list[Example]:
     view, examples = view_of(model), list[Example]()
     for batch, estimate in solved:
         assert batch.x is not None
-        pairs = predictors_for(model, estimate, readings_of(model, batch))
+        pairs = predictors_for(model_for(model, batch), estimate, readings_of(model, batch))
         seen = [predictors for _, predictors in pairs]
         truth = view.planes(
             as_model_input(model, batch.x).to(as_model_input(model, estimate))
         ).cpu()
         examples += map(Example, seen, truth.split([len(part.values) for part in seen]))
     return examples
+
+
+def _are_new(solved: list[Solved]) -> Tensor:
+    """Returns which samples are the first of their signal."""
+    signals = (x for batch, _ in solved if batch.x is not None for x in batch.x)
+    keys = [hash(x.numpy(force=True).tobytes()) for x in signals]
+    firsts = {key: place for place, key in reversed(list(enumerate(keys)))}
+    return torch.tensor([firsts[key] == place for place, key in enumerate(keys)])
 
 
 @torch.no_grad()
@@ -83,7 +91,10 @@ def give_error_bars(stores: Stores, data: DataModule, samples: int, steps: int) 
         learned.learn(_examples(model, seen), steps)
         learned.calibrate(_examples(model, held))
     model.error_bars = ErrorBars(learned, fingerprint_of(model.schedule, model.prior))
-    learn_limits(model, *([(readings_of(model, b), x) for b, x in part] for part in (seen, held)))
+    taker = model_for(model, held[0].batch)
+    first, second = ([(readings_of(model, b), x) for b, x in part] for part in (seen, held))
+    learn_limits(taker, first, second, _are_new(seen + held))
+    model.domain = taker.domain
     counts = [sum(len(part.estimate) for part in parts) for parts in (seen, held)]
     _log.info(
         f"Error bars: learned on {counts[0]} training samples, and calibrated on {counts[1]} "

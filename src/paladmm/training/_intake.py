@@ -11,7 +11,7 @@ import torch
 from paladmm.base._devices import kept_generators
 from paladmm.base._errors import InputError
 from paladmm.data._base import DataModule, domain_for
-from paladmm.data._batch import LABELS, Batch, as_batch, on_model
+from paladmm.data._batch import LABELS, Batch, as_batch, model_for, on_model
 from paladmm.data._factory import data_spec
 from paladmm.data._noise_level import NoiseLevel
 from paladmm.models._describing import PLAIN_RUN, config_of
@@ -65,7 +65,8 @@ def take_batch(model: Model, trainer: Any, given: Any) -> Batch:
 
 def _domain_of_batch(model: Model, batch: Batch, layout: Layout | None) -> Domain:
     model.physics.check_measurement(batch.y)
-    physics, y = flat(model.physics, layout).for_solver(batch.y)
+    received = model_for(model, batch).receiver.undo(batch.y)
+    physics, y = flat(model.physics, layout).for_solver(received)
     domain = domain_of(physics, batch.x, y, None)
     if model.domain is None:
         domain = with_start(physics, domain, y)

@@ -17,7 +17,7 @@ from paladmm.base._devices import keep_buffers
 from paladmm.base._errors import InputError, first_line, require_choice
 from paladmm.base._schema import validated
 from paladmm.data._base import DataModule
-from paladmm.data._batch import Batch, pose_batch, select
+from paladmm.data._batch import Batch, model_for, pose_batch, select
 from paladmm.data._recorrupting import recorrupted
 from paladmm.evaluation._means import Summary
 from paladmm.evaluation._metrics import Scorer, or_start
@@ -188,13 +188,14 @@ class UnrolledModule(LightningModule):
         UnrolledModule.validation_step(self, batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
-        (_, y, sigma, _, physics), _ = read_batch(self.model, batch)
+        batch, _ = read_batch(self.model, batch)
+        model, y, sigma, physics = model_for(self.model, batch), batch.y, batch.sigma, batch.physics
         if not len(y):
             return None
         if isinstance(physics, EachSample):
             pairs = zip(physics.members, y.split(1), strict=True)
-            return torch.cat([with_physics(self.model, own).restore(one) for own, one in pairs])
-        model = self.model if physics is None else with_physics(self.model, physics)
+            return torch.cat([with_physics(model, own).restore(one) for own, one in pairs])
+        model = model if physics is None else with_physics(model, physics)
         return model.restore(y, sigma=sigma if sigma is not None and sigma.ndim > 1 else None)
 
     def configure_optimizers(self) -> Any:

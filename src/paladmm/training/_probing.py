@@ -144,7 +144,7 @@ def draw_probes(
     parts, probes = itertools.cycle(in_batches(batch)), list[Probes]()
     with progress_bar("survey: probing the physics", count, "probe", shows_progress) as bar:
         while sum(len(part.x) for part in probes) < count:
-            x, y, *_, own = next(parts)
+            x, y, _, _, own, _ = next(parts)
             assert x is not None
             posed: Any = geometry.weigh(Readings(own or physics, y))[0]
             probed = Smoothed(posed, smoothing, geometry.time_axis) if smoothing else posed

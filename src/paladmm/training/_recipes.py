@@ -3,17 +3,18 @@
 from typing import Any
 
 from pytorch_lightning import LightningDataModule
-from torch import Tensor
 
 from paladmm.base._devices import seed_generators
 from paladmm.data._base import DataModule
-from paladmm.data._batch import Split
+from paladmm.data._batch import Split, model_for
 from paladmm.data._factory import build_data
 from paladmm.evaluation._choosing import choose_baselines
+from paladmm.models._checkpoint import read_checkpoint
 from paladmm.models._config import Config
 from paladmm.models._judging import with_density
 from paladmm.models._model import Model
 from paladmm.models._parts import build_part, build_physics
+from paladmm.models._receiver import Receiver
 from paladmm.models._solving import geometry_of, solve_batch
 from paladmm.physics._weighted import misfit_and_gradient
 from paladmm.physics._workers import Workers
@@ -45,7 +46,8 @@ class Recipe:
         """Notes what the best weights' usual estimates are like."""
         model = stores.model
         assert model.domain is not None
-        estimates = solve_batch(model, data.sample(data.probe_size).y).x
+        probe = data.sample(data.probe_size)
+        estimates = solve_batch(model_for(model, probe), probe.y).x
         model.domain = with_density(model.domain, estimates)
 
     def effort(self, config: Config, data: DataModule) -> tuple[int, float]:
@@ -87,10 +89,10 @@ def prepare(
     config: Config,
     trust: bool = True,
     own: InMemory | None = None,
-    weights: dict[str, Tensor] | None = None,
+    last: dict[str, Any] | None = None,
     workers: Workers | None = None,
 ) -> tuple[Config, Model, DataModule]:
-    """Returns the config with no `auto` left, a model and data. `weights` are a resumed run's."""
+    """Returns the config with no `auto` left, a model and data. `last` is a run to resume."""
     seed_generators(config.seed)
     physics = build_physics(config.physics, trust=True) if own is None else own.physics
     if not config.solver.metric:  # there the survey has yet to settle the prior
@@ -98,13 +100,17 @@ def prepare(
     choose_baselines(config.evaluation, physics, trust)
     check_loggers(config, trust)
     check_options(options_in(config.model_dump()), trust)
-    data = build_data(config.data | (own.arrays if own else {}), physics, config.seed, trust)
+    start = read_checkpoint(config.init) if config.init is not None and last is None else None
+    receiver = Receiver(**(last or start or {}).get("receiver", {}))
+    spec, weights = config.data | (own.arrays if own else {}), last["state_dict"] if last else None
+    data = build_data(spec, physics, config.seed, trust, receiver)
     if config.solver.metric:
         config, model, data = prepare_in_a_metric(
             config, physics, data, weights, workers or Workers()
         )
     else:
         config, model, data = prepare_plainly(config, physics, data)
-    if config.init is not None and weights is None:
-        start_from(config.init, config, model, data)
+    model.receiver = receiver
+    if start is not None:
+        start_from(start, config, model)
     return config, model, data

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from paladmm.base._batches import widened
 from paladmm.data._base import DataModule
-from paladmm.data._batch import Split, readings_of
+from paladmm.data._batch import Split, model_for, readings_of
 from paladmm.models._model import Model
 from paladmm.models._solving import as_model_input, geometry_of
 from paladmm.models._verdict import misfits_over_noise
@@ -39,7 +39,8 @@ def choose_prior(model: Model, data: DataModule, stores: Stores) -> None:
         errors[choice] = losses.mean().item()
     geometry.is_learned = config["solver"]["learned"] = chosen = min(errors, key=errors.__getitem__)
     pairs = zip(batches, estimates[chosen], strict=True)
-    misfits = torch.cat([misfits_over_noise(model, x, readings_of(model, b)) for b, x in pairs])
+    taker = model_for(model, batches[0])
+    misfits = torch.cat([misfits_over_noise(taker, x, readings_of(taker, b)) for b, x in pairs])
     usual = misfits.nan_to_num(0, 0).max().item()  # a failed solve says nothing of what is usual
     model.domain = dataclasses.replace(model.domain, usual_misfit=usual)
     if wanted == "auto":

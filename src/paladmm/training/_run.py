@@ -30,7 +30,6 @@ from paladmm.models._checkpoint import copy_weights, domain_in, read_checkpoint
 from paladmm.models._config import Config, ConfigWithNotice
 from paladmm.models._domain import Domain
 from paladmm.models._model import Model
-from paladmm.models._receiver import Receiver
 from paladmm.models._recorded_solves import record_solves
 from paladmm.physics._workers import Workers
 
@@ -88,7 +87,7 @@ def run_training(
         require_unused(out)  # now, as the preparation may take minutes
     with contextlib.ExitStack() as stack:
         stack.callback((workers := Workers()).stop)
-        config, model, data = prepare(given, trust, own, last and last["state_dict"], workers)
+        config, model, data = prepare(given, trust, own, last, workers)
         stack.callback(recipe_for(config).release, model)
         if isinstance(given, ConfigWithNotice):
             _log.log(given.notice_level, given.notice)
@@ -131,8 +130,8 @@ class _Training:
         else:
             self.progress = Progress.saved_in(last)
             if self.progress.first_weights:  # an instrument may still be filling its folder
-                _require_same_measurements(config, model.domain, domain_in(last))
-            model.domain, model.receiver = domain_in(last), Receiver(**last["receiver"])
+                _require_same_measurements(config, model, domain_in(last))
+            model.domain = domain_in(last)
         if is_user_defined(model.physics):
             probe = next(data.training_stream(max(32, data.settings.eval_batch_size)))
             if probe.x is not None:
@@ -237,8 +236,12 @@ class _Training:
         write_best(folder, self.model, self.progress)
 
 
-def _require_same_measurements(config: Config, now: Domain | None, then: Domain | None) -> None:
-    if now and then and not np.allclose(now.measurement_rms, then.measurement_rms, 1e-4, 0):
+def _require_same_measurements(config: Config, model: Model, then: Domain | None) -> None:
+    if model.domain is None or then is None:
+        return
+    now = np.array(model.domain.measurement_rms)
+    gains = 1.0, abs(model.receiver.gain)  # an older run noted the readings with the gain in them
+    if not any(np.allclose(gain * now, then.measurement_rms, 1e-4, 0) for gain in gains):
         raise InputError(
             f"{config.data['measured']} has changed since the run began, so it cannot be resumed; "
             f"start a new one from it with init="

@@ -8,16 +8,14 @@ from typing import Any
 import torch
 
 from paladmm.base._batches import squared_norm
-from paladmm.base._errors import naming
-from paladmm.data._base import DataModule
+from paladmm.base._errors import InputError, naming
 from paladmm.data._batch import Batch
-from paladmm.models._checkpoint import domain_in, load_weights, read_checkpoint
+from paladmm.models._checkpoint import domain_in, load_weights
 from paladmm.models._config import Config
 from paladmm.models._describing import differences
 from paladmm.models._domain import Domain, continued
 from paladmm.models._model import Model
 from paladmm.models._parts import build_model
-from paladmm.models._receiver import Receiver
 from paladmm.models._solving import as_model_input
 from paladmm.physics._base import Physics
 from paladmm.solvers._schedule import Schedule
@@ -61,22 +59,33 @@ def with_start_values(
     return started(0)
 
 
-def start_from(checkpoint: str, config: Config, model: Model, data: DataModule) -> None:
+def start_from(content: Mapping[str, Any], config: Config, model: Model) -> None:
     """Gives a new model the weights of `init`, and the units that they count on."""
-    content = read_checkpoint(checkpoint)
     trained: Mapping[str, Any] = content["config"]
     parts: tuple[str, ...] = ("schedule.", "prior.")
     if trained["physics"] == config.physics:
         parts += ("physics.",)  # calibration may have changed its tensors
     saved = {name: value for name, value in content["state_dict"].items() if name.startswith(parts)}
     rest = {k: v for k, v in model.state_dict().items() if not k.startswith(parts)}
-    with naming(f"init={checkpoint}"):
-        load_weights(model, saved | rest)
+    with naming(f"init={config.init}"):
+        try:
+            load_weights(model, saved | rest)
+        except InputError as error:
+            if needs := _what_must_stay(trained, config):
+                raise InputError(f"its weights do not fit; {needs}") from error
+            raise
     for change in differences("iteration", trained, model.schedule):
-        _log.warning(f"paladmm: warning: init={checkpoint}: {change}")
+        _log.warning(f"paladmm: warning: init={config.init}: {change}")
     if model.domain is not None and not trained["solver"].get("metric"):  # that is surveyed anew
         model.domain = continued(domain_in(content), model.domain)
-    if getattr(data.settings, "measured", None) is not None:
-        model.receiver = Receiver(**content["receiver"])
-    elif Receiver(**content["receiver"]) != Receiver():
-        _log.info("The calibrated receiver is left behind, as simulated data has none")
+
+
+def _what_must_stay(trained: Mapping[str, Any], config: Config) -> str:
+    """Returns words on the settings that shape the weights, and are not as they were."""
+    then, now = trained["solver"], config.solver.model_dump()
+    key, needs = "rounds" if config.solver.metric else "iterations", []
+    if then.get(key, now[key]) != now[key]:
+        needs.append(f"solver.{key} must stay {then[key]}, not {now[key]}")
+    if trained["prior"] != config.prior:
+        needs.append(f"the prior must stay {trained['prior']}")
+    return ", and ".join(needs)

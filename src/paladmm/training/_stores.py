@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from paladmm.base._batches import no_autocast
-from paladmm.data._batch import Batch, on_model, pose_batch, readings_of, select
+from paladmm.data._batch import Batch, model_for, on_model, pose_batch, readings_of, select
 from paladmm.models._model import Model
 from paladmm.models._solving import geometry_of, solve_readings, solver_of
 from paladmm.physics._conditioned import conditions_in
@@ -72,5 +72,5 @@ class Stores:
         if self.keeps:
             x = self.replayed(self.remembered(batch))
             return x, ~x.isfinite().flatten(1).all(1)
-        result = solve_readings(self.model, readings_of(self.model, batch))
+        result = solve_readings(model_for(self.model, batch), readings_of(self.model, batch))
         return result.x, result.status == Status.DIVERGED

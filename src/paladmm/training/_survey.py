@@ -183,7 +183,7 @@ class _Survey:
         if isinstance(count := self.config.training.processes, int):
             self.workers.start(self.physics, count)
         elif (trainer.accelerator, trainer.devices) == ("cpu", 1):
-            x, y, *_, own = in_batches(self.training)[0]
+            x, y, _, _, own, _ = in_batches(self.training)[0]
             assert x is not None
             posed, y = geometry.weigh(Readings(own or self.physics, y))
             self.workers.start_if_faster(self.physics, posed, x, y)

@@ -61,7 +61,8 @@ def add_error_bars(
         if model.domain is None:
             raise InputError("the model was never trained")
         warn_of_other_physics(model)
-        data = build_data(config.data, model.to(find_device(device)).physics, config.seed, trust)
+        model.to(find_device(device))
+        data = build_data(config.data, model.physics, config.seed, trust, model.receiver)
         if data.sample(1).x is None:
             raise InputError("error bars are learned from known signals; set data.clean")
         check_overlap(data, config, trained, trust, Split.VAL)

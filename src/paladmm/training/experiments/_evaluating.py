@@ -116,7 +116,7 @@ def evaluate(
         models = {label: own.model for label, own in opened.items()}
         # What the config names is by now either trusted or the user's own.
         check_loggers(config, trust=True)
-        data = build_data(config.data, model.physics, config.seed, trust=True)
+        data = build_data(config.data, model.physics, config.seed, True, model.receiver)
         comparison = Comparison(model, data, config, True, sweep, models, iterations)
         comparison.try_out()  # before a folder is made
         for label, own in opened.items():
