@@ -42,6 +42,10 @@ def _running_sum(x):
     return x.cumsum(1)
 
 
+def _repeated(x):
+    return x.repeat(1, 8)
+
+
 def _scores(results):
     keys = ("mse", "residual_rms", "interval_score")
     return {(label, k): row[k] for label, row in results.items() for k in keys if k in row}
@@ -112,6 +116,18 @@ def test_a_fit_from_a_calibrated_model_surveys_the_pairs_without_the_receiver():
         assert run.model.receiver == receiver
         errors.append([run.metrics["test/mse"], (run.model.solve(recorded).x - x).norm().item()])
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
+
+
+def test_a_delayed_model_leaves_out_an_outlier_and_refuses_gaps():
+    x = torch.randn(200, 4).cumsum(1)
+    model = paladmm.fit(_repeated, x, sigma=0.01, overrides=QUICK_FIT).model
+    model.receiver = Receiver(delay=3)
+    y = model.receiver.record(_repeated(x[:1]) + 0.01 * torch.randn(1, 32))
+    y[0, 9] += 5
+    with pytest.warns(paladmm.FitWarning, match="left out"):
+        assert (model.restore(y) - x[:1]).abs().max() < 0.1
+    with pytest.raises(paladmm.InputError, match="has gaps"):
+        model.restore(y, mask=torch.arange(32) != 9)
 
 
 def test_ones_own_trainer_undoes_no_receiver_in_simulated_batches():

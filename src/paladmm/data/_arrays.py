@@ -219,8 +219,7 @@ class ArrayDataModule(DataModule):
         assert self._y is not None
         rows = np.arange(self._count)
         y = self._masked(rows, torch.from_numpy(self._y))
-        if receiver.delay and y.isnan().any():
-            raise InputError("data.measured has gaps, so the receiver's delay cannot be undone")
+        receiver.check_gaps(y)
         if (sigma := self._sigma_of(rows, y)) is not None:
             self._sigma = receiver.undo_sigma(sigma)
         self._y, self._undone = receiver.undo(y).contiguous().numpy(), receiver

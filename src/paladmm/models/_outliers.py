@@ -45,8 +45,8 @@ def _sigma(model: Unrolled, readings: Readings) -> Tensor | None:
     if readings.sigma is not None or not _weighs(model):
         return readings.sigma
     physics, y, _ = as_received(model, readings)
-    sigma = geometry_of(model).noise.of(physics, y) * abs(model.receiver.gain)
-    return sigma.expand(y.shape).to(readings.y.real)
+    sigma = geometry_of(model).noise.of(physics, y).expand(y.shape)
+    return model.receiver.inverse().undo_sigma(sigma).to(readings.y.real)
 
 
 @torch.no_grad()

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from paladmm.base._errors import InputError
+
 
 class Receiver(NamedTuple):
     """A receiver records gain · exp(i · phase) · F(x), `delay` samples late on the last axis.
@@ -27,8 +29,16 @@ class Receiver(NamedTuple):
             signal = shifted if signal.is_complex() else shifted.real
         return signal * (cmath.rect(self.gain, self.phase) if signal.is_complex() else self.gain)
 
+    def inverse(self) -> "Receiver":
+        return Receiver(1 / self.gain, -self.phase, -self.delay)
+
     def undo(self, recorded: Tensor) -> Tensor:
-        return Receiver(1 / self.gain, -self.phase, -self.delay).record(recorded)
+        return self.inverse().record(recorded)
+
+    def check_gaps(self, recorded: Tensor) -> None:
+        """A shift by a fraction of a sample would spread one NaN over its whole row."""
+        if self.delay and recorded.isnan().any():
+            raise InputError("the measurement has gaps, so the receiver's delay cannot be undone")
 
     def undo_sigma(self, sigma: Tensor) -> Tensor:
         """Returns the noise's deviation in the readings that `undo` gives."""

@@ -259,6 +259,7 @@ def _check_input(model: Unrolled, y: Tensor) -> None:
     if y.ndim < 2 or not y.numel():
         raise InputError(f"y must be a batch, with the sample first; got shape {tuple(y.shape)}")
     if takes_gaps(model):
+        model.receiver.check_gaps(y)
         if broken := name_samples(y.isinf().flatten(1).any(1) | y.isnan().flatten(1).all(1)):
             raise InputError(f"the measurement has infinite values, or only NaN, in {broken}")
     elif broken := name_samples(~y.isfinite().flatten(1).all(1)):

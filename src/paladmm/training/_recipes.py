@@ -35,7 +35,6 @@ class Recipe:
     """The paper's training: each step does a store pass and then a replay pass."""
 
     has_few_signals = False
-    length_key = "iterations"  # the key of `solver` that sets how many rows the schedule has
     advice = "leave out the prior and the schedule, or set preset=learned, to have them found"
 
     def trainable(self, config: Config, model: Model, data: DataModule) -> Trainable:
@@ -63,7 +62,6 @@ class MetricRecipe(Recipe):
     """A survey of the problem, and then many replays of each store pass."""
 
     has_few_signals = True
-    length_key = "rounds"
     advice = "y may not tell the signals apart: check the physics, the noise and the pairs' order"
 
     def trainable(self, config: Config, model: Model, data: DataModule) -> Trainable:
@@ -114,5 +112,5 @@ def prepare(
         config, model, data = prepare_plainly(config, physics, data)
     model.receiver = receiver
     if start is not None:
-        start_from(start, config, model, recipe_for(config).length_key)
+        start_from(start, config, model)
     return config, model, data

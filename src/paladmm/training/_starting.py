@@ -59,7 +59,7 @@ def with_start_values(
     return started(0)
 
 
-def start_from(content: Mapping[str, Any], config: Config, model: Model, length_key: str) -> None:
+def start_from(content: Mapping[str, Any], config: Config, model: Model) -> None:
     """Gives a new model the weights of `init`, and the units that they count on."""
     trained: Mapping[str, Any] = content["config"]
     parts: tuple[str, ...] = ("schedule.", "prior.")
@@ -71,7 +71,7 @@ def start_from(content: Mapping[str, Any], config: Config, model: Model, length_
         try:
             load_weights(model, saved | rest)
         except InputError as error:
-            if needs := _what_must_stay(trained, config, length_key):
+            if needs := _what_must_stay(trained, config):
                 raise InputError(f"its weights do not fit; {needs}") from error
             raise
     for change in differences("iteration", trained, model.schedule):
@@ -80,12 +80,11 @@ def start_from(content: Mapping[str, Any], config: Config, model: Model, length_
         model.domain = continued(domain_in(content), model.domain)
 
 
-def _what_must_stay(trained: Mapping[str, Any], config: Config, key: str) -> str:
+def _what_must_stay(trained: Mapping[str, Any], config: Config) -> str:
     """Returns words on the settings that shape the weights, and are not as they were."""
     then, now = trained["solver"], config.solver.model_dump()
-    needs = []
-    if then.get(key, now[key]) != now[key]:
-        needs.append(f"solver.{key} must stay {then[key]}, not {now[key]}")
-    if trained["prior"] != config.prior:
-        needs.append(f"the prior must stay {trained['prior']}")
+    changed = [key for key in ("iterations", "rounds") if then.get(key, now[key]) != now[key]]
+    needs = [f"solver.{key} must stay {then[key]}, not {now[key]}" for key in changed]
+    if not needs and trained["prior"] != config.prior:  # its size may follow from those
+        return f"the prior must stay {trained['prior']}"
     return ", and ".join(needs)
