@@ -42,8 +42,8 @@ def _running_sum(x):
     return x.cumsum(1)
 
 
-def _repeated(x):
-    return x.repeat(1, 8)
+def _waves(x):
+    return x @ torch.cos(torch.arange(1, 5)[:, None] * torch.arange(32) * torch.pi / 16)
 
 
 def _scores(results):
@@ -119,10 +119,10 @@ def test_a_fit_from_a_calibrated_model_surveys_the_pairs_without_the_receiver():
 
 
 def test_a_delayed_model_leaves_out_an_outlier_and_refuses_gaps():
-    x = torch.randn(200, 4).cumsum(1)
-    model = paladmm.fit(_repeated, x, sigma=0.01, overrides=QUICK_FIT).model
-    model.receiver = Receiver(delay=3)
-    y = model.receiver.record(_repeated(x[:1]) + 0.01 * torch.randn(1, 32))
+    x = torch.rand(200, 4)
+    model = paladmm.fit(_waves, x, sigma=0.01, overrides=QUICK_FIT).model
+    model.receiver = Receiver(delay=2.6)
+    y = model.receiver.record(_waves(x[:1]) + 0.01 * torch.randn(1, 32))
     y[0, 9] += 5
     with pytest.warns(paladmm.FitWarning, match="left out"):
         assert (model.restore(y) - x[:1]).abs().max() < 0.1

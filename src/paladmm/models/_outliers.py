@@ -87,6 +87,8 @@ def _reweighted(
     if not _weighs(model) or (sigma := _sigma(model, drawn_in)) is None:
         return drawn_in
     y = readings.y.where(weights > _NO_WEIGHT, drawn_in.y)  # a start is made from y itself
+    if model.receiver.delay:  # undoing it would spread an outlier to readings of full weight
+        y = drawn_in.y
     return Readings(readings.physics, y, sigma / weights.sqrt())
 
 
