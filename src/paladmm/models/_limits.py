@@ -18,7 +18,20 @@ from .error_bars._conformal import rarely_exceeded
 Solved = list[tuple[Readings, Tensor]]  # with their estimates
 
 _FALSE_ALARMS = 0.01
+_FAILED = 10.0  # times both the noise and the median figure, which only a failed solve gives
 _FEWEST_FOR_LIMITS, _FEWEST_TRAITS, _MOST_TRAITS = 16, 64, 384  # signals
+
+
+def usual_limit(figures: Tensor) -> float:
+    """Returns what a figure over the noise seldom exceeds. A failed solve is not usual.
+
+    >>> figures = torch.linspace(0.8, 1.2, 40)
+    >>> usual_limit(torch.cat([figures, torch.tensor([90.0])])) == usual_limit(figures) < 1.5
+    True
+    """
+    figures = figures.nan_to_num(0, 0)
+    has_failed = figures > _FAILED * figures.median().clamp(min=1)
+    return rarely_exceeded(figures[~has_failed], _FALSE_ALARMS)
 
 
 @torch.no_grad()
@@ -35,7 +48,7 @@ def learn_limits(model: Unrolled, seen: Solved, held: Solved, is_new: Tensor) ->
         """The wider limit counts, as a few validation signals may miss a long tail."""
         groups = [torch.cat([figure(model, x, y).cpu() for y, x in part]) for part in (seen, held)]
         enough = (group for group in groups if len(group) >= _FEWEST_FOR_LIMITS)
-        return max(rarely_exceeded(group.nan_to_num(0, 0), _FALSE_ALARMS) for group in enough)
+        return max(map(usual_limit, enough))
 
     geometry, count = geometry_of(model), int(is_new[: sum(len(x) for _, x in seen)].sum())
     estimates = as_model_input(model, torch.cat([x for _, x in seen + held]))
