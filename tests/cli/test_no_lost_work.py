@@ -50,7 +50,8 @@ def test_few_samples_leave_a_model_that_restores_and_another_physics_is_warned_o
     paladmm.add_error_bars(folder, physics=gain, samples=80, steps=5, out="new/model.ckpt")
     new, old = (paladmm.load(path, physics=gain) for path in ("new/model.ckpt", folder))
     old.domain = dataclasses.replace(old.domain, limits=new.domain.limits)  # as it once was left
-    for model in (new, old):
+    paladmm.save(old, "old.ckpt")
+    for model in (new, paladmm.load("old.ckpt", physics=gain)):
         assert (model.restore(Y[None])[0] - torch.from_numpy(SIGNALS[0])).abs().max() < 0.05
 
 
