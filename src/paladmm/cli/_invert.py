@@ -165,10 +165,9 @@ def _reading_shapes(physics: Any, x0: Any) -> Any:
     cause = "it gives no batch of one" if failure is None else str(failure)
     if failure is not None and not isinstance(failure, InputError):
         cause = f"{type(failure).__name__}: {cause}"
-    advice = "; for a function of one signal, pass --black-box" * (
-        not isinstance(physics, BlackBox)
-    )
-    raise InputError(f"the physics fails at the start: {cause}{advice}") from failure
+    if not isinstance(physics, BlackBox):
+        cause += "; for a function of one signal, pass --black-box"
+    raise InputError(f"the physics fails at the start: {cause}") from failure
 
 
 def _value(flag: str, text: str, decimal: str | None, fits: Fits) -> Any:
@@ -178,7 +177,7 @@ def _value(flag: str, text: str, decimal: str | None, fits: Fits) -> Any:
     if (not (path := Path(text)).suffix or text.endswith(")")) and not path.exists():
         if flag in _TAKE_WORDS:
             return text
-        advice = "; write a number with a decimal point and no commas" * ("," in text)
+        advice = "; write a number with a decimal point and no commas" if "," in text else ""
         raise InputError(f"--{flag} {text} is neither a number nor a file{advice}")
     with naming(path):
         return read_arrays(path, decimal, fits)

@@ -25,7 +25,7 @@ def posterior_at(outcome: Outcome, is_named: bool) -> tuple[Posterior, dict[str,
     """
     choices, box, u, residuals = outcome.choices, outcome.box, outcome.u, outcome.residuals
     plan, assumptions, unknowns = choices.gaussian, choices.assumptions, residuals.unknowns
-    choice, noise, here = plan.choice, plan.noise, Linearised(u, outcome.residual, plan.at.jacobian)
+    choice, noise, here = plan.choice, plan.noise, outcome.linearised
     # Stated Gaussians are weighed against the noise of the error bars, and not an earlier one.
     found = assumptions.quadratic(here, scale := assumptions.scale_of_error_bars(choice))
     quadratic = replace(outcome.quadratic, weight=found.weight, precision=found.precision)

@@ -17,7 +17,6 @@ from paladmm.inference.problem._unknowns import FEW, Part, Unknowns
 from paladmm.physics.black_box._solves import Troubles
 from paladmm.solvers.posing._problem import Problem
 
-from ._assumptions import Linearised
 from ._choosing import Options
 from ._refitting import Voice, estimate
 from ._search import Outcome
@@ -94,7 +93,7 @@ def _are_determined(outcome: Outcome, inflation: np.ndarray) -> bool:
 def _are_alike(outcome: Outcome, part: Part) -> bool:
     """Whether the data leaves no doubt that neighbours are more alike than any two entries."""
     choices, plan = outcome.choices, outcome.choices.gaussian
-    comparison = choices.comparison(Linearised(outcome.u, outcome.residual, plan.at.jacobian))
+    comparison = choices.comparison(outcome.linearised)
     field = comparison.weigh(choices.assumptions.but(), plan.choice)
     place = [penalty.part.name for penalty in field.assumptions.penalties].index(part.name)
     unrelated = comparison.with_prior(field, place, _UNRELATED)

@@ -56,6 +56,11 @@ class Outcome(NamedTuple):
     is_unchecked: np.ndarray  # and whether it may as well be an outlier as a sharp feature
 
     @property
+    def linearised(self) -> Linearised:
+        """The physics at the estimate, with the last Jacobian."""
+        return Linearised(self.u, self.residual, self.choices.gaussian.at.jacobian)
+
+    @property
     def quadratic(self) -> Quadratic:
         """The last cost under Gaussian priors, as seen from the estimate."""
         plan = self.choices.gaussian

@@ -16,7 +16,6 @@ from paladmm.inference.noise._leaving_out import LinearFit
 from paladmm.inference.noise._noise import Noise
 from paladmm.inference.noise._outliers import chance_limit, find_suspects, lone
 
-from ._assumptions import Linearised
 from ._comparing import Weighed, window_shares
 from ._search import Outcome
 from ._selecting import with_smooth_fields
@@ -32,7 +31,7 @@ def linear_fit(factored: Exact, quadratic: Quadratic) -> LinearFit:
 def masked_suspects(outcome: Outcome, least_scale: float) -> np.ndarray:
     """Returns True for each suspect among the readings of a search under Gaussian priors."""
     plan, assumptions = outcome.choices.gaussian, outcome.choices.assumptions
-    here = Linearised(outcome.u, outcome.residual, plan.at.jacobian)
+    here = outcome.linearised
     present = Weighed(assumptions, plan.choice, plan.choice.deviance)
     smooth = with_smooth_fields(outcome.choices.comparison(here), present)
     rule, scored = assumptions.rule()._replace(least_scale=least_scale), []
@@ -62,9 +61,8 @@ def _with_outliers(
     """
     is_suspect = find_suspects(fit, noise, rule.least_scale)
     found = found._replace(cost=found.cost - fit.gain(is_suspect))
-    if (
-        found.cost < 0
-    ):  # at so small a weight, what the rest say of the suspects is lost in rounding
+    # At a very small weight, what the rest say of the suspects is lost in rounding.
+    if found.cost < 0:
         return np.inf, is_suspect
     scale, limit = noise_scale(float(found.cost), freedom, rule), chance_limit(len(is_suspect))
     errors = fit.errors(is_suspect) / scale
